@@ -1,0 +1,50 @@
+"""Results as a table and as pictures."""
+
+import itertools
+import pathlib
+import re
+from collections.abc import Sequence
+
+from bench.harness import Result
+
+HEADER = "| problem | solver | time | ratio | compile | work memory | error |\n|---|---|---|---|---|---|---|"
+
+
+def _duration(seconds: float | None) -> str:
+    if seconds is None:
+        return ""
+    return f"{seconds:.2f} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
+
+
+def table_rows(results: Sequence[Result]) -> str:
+    """The rows of one race. The ratio is a solver's time over the first solver's."""
+    lines, baseline = [], results[0].seconds
+    for result in results:
+        cells = [
+            result.race if result is results[0] else "",
+            result.contestant,
+            result.note or _duration(result.seconds),
+            f"{result.seconds / baseline:.2f}" if result.seconds and baseline else "",
+            f"{result.compile_seconds:.1f} s" if (result.compile_seconds or 0) >= 0.05 else "",
+            "" if result.work_bytes is None else f"{result.work_bytes / 1e6:.1f} MB",
+            f"{result.error:.0e}" if result.error else "",
+        ]
+        lines.append("| " + " | ".join(cells) + " |")
+    return "\n".join(lines)
+
+
+def save_plots(results: Sequence[Result], folder: pathlib.Path) -> None:
+    """Error against time: one point for each tolerance that was tried."""
+    from matplotlib.figure import Figure
+
+    for race, group in itertools.groupby(results, lambda result: result.race):
+        curves = {result.contestant: result.curve for result in group if len(result.curve) > 1}
+        if not curves:
+            continue
+        figure = Figure(figsize=(6, 4), layout="constrained")
+        axes = figure.subplots()
+        for name, curve in curves.items():
+            axes.loglog([t for t, _ in curve], [max(error, 1e-12) for _, error in curve], "o-", label=name)
+        axes.set(title=race, xlabel="seconds", ylabel="relative objective error")
+        axes.legend()
+        figure.savefig(folder / (re.sub(r"\W+", "-", race).strip("-") + ".png"))

@@ -1,0 +1,30 @@
+"""Helpers for custom derivative rules that take symbolic zeros."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+
+from optjax.core import tree
+from optjax.core.tree import PyTree
+
+
+def is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
+
+
+def partial_jvp(fn: Callable[[Any], PyTree], primal: PyTree, tangent: PyTree) -> PyTree:
+    """The derivative of `fn` along the leaves that move.
+
+    The others are held fixed, so no zero tangent the size of the data is built or meets an infinite bound.
+    """
+    leaves, structure = jax.tree.flatten(primal)
+    moving = {index: dot for index, dot in enumerate(jax.tree.leaves(tangent)) if not is_zero(dot)}
+    if not moving:
+        return tree.zeros_like(jax.eval_shape(fn, primal))
+
+    def of_moving(values: dict[int, Any]) -> PyTree:
+        return fn(structure.unflatten([values.get(index, leaf) for index, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]

@@ -1,0 +1,137 @@
+"""Users' callables as pytrees whose leaves are the values that they capture.
+
+JAX caches compiled code by the identity of a function, which goes stale when a captured variable
+changes and misses when an equal lambda is written again. So each solve traces the callable afresh,
+lifts what it captured into leaves, and keys the compiled code on what the trace computes.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, Literal, Var
+
+from optjax.core.fingerprint import fingerprint, has_custom_rule
+from optjax.core.module import ByIdentity, Module, modules_in, static, substitute
+
+T = TypeVar("T")
+
+
+class UserCallable(Module):
+    """A callable held by a function, operator or solver. `capture` turns it into a `Captured`."""
+
+    fn: ByIdentity = static()
+
+    def __init__(self, name: str, fn: Callable[..., Any]) -> None:
+        if not callable(fn):
+            raise TypeError(f"{name} must be callable, got {type(fn).__name__}")
+        self.fn = ByIdentity(fn)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fn.target(*args)
+
+    def __repr__(self) -> str:
+        return getattr(self.fn.target, "__name__", type(self.fn.target).__name__)
+
+
+class _Program:
+    """A jaxpr of `(captured values, arguments)`, equal to any other that computes the same."""
+
+    def __init__(self, jaxpr: Jaxpr, arguments: Any, output: Any) -> None:
+        self.jaxpr, self.output = jaxpr, output
+        self.key: Hashable = fingerprint(jaxpr), arguments, output
+        if has_custom_rule(jaxpr):
+            self.key = self.key, self._derivative_fingerprint(arguments.num_leaves)
+        self.hash = hash(self.key)
+
+    def _derivative_fingerprint(self, count: int) -> Hashable:
+        def pullback(*inputs: Any) -> Any:
+            def run(*args: Any) -> list[Any]:
+                outputs = jax.core.eval_jaxpr(self.jaxpr, [], *inputs[: len(inputs) - count], *args)
+                return [out for out in outputs if jnp.issubdtype(jnp.result_type(out), jnp.inexact)]
+
+            outputs, backward = jax.vjp(run, *inputs[len(inputs) - count :])
+            return backward(outputs)
+
+        return fingerprint(jax.make_jaxpr(pullback)(*(_abstract(v.aval) for v in self.jaxpr.invars)))
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.key == other.key
+
+
+class Captured(Module):
+    """A callable traced for one set of argument shapes."""
+
+    values: list[Any]
+    program: _Program = static(repr=False)
+
+    def __call__(self, *args: Any) -> Any:
+        jaxpr = self.program.jaxpr
+        pairs = zip([*self.values, *jax.tree.leaves(args)], jaxpr.invars, strict=True)
+        inputs = [_cast(value, variable.aval) for value, variable in pairs]
+        return self.program.output.unflatten(jax.core.eval_jaxpr(jaxpr, [], *inputs))
+
+
+def _abstract(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def _cast(value: Any, aval: Any) -> Any:
+    return value if jax.typeof(value).dtype == aval.dtype else jnp.asarray(value, aval.dtype)
+
+
+def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
+    shapes = jax.tree.map(lambda leaf: _abstract(jax.typeof(leaf)), args)
+    closed, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*shapes)
+    variables, values = list(closed.jaxpr.constvars), list(closed.consts)
+
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or not (atom.aval.shape or jnp.issubdtype(atom.aval.dtype, jnp.inexact)):
+            return atom
+        variables.append(Var(atom.aval))
+        values.append(atom.val)
+        return variables[-1]
+
+    # A constant exponent is left in place, where the compiler turns the power into products.
+    equations = [
+        equation if equation.primitive.name == "pow" else equation.replace(invars=[*map(lift, equation.invars)])
+        for equation in closed.jaxpr.eqns
+    ]
+    inputs = [*variables, *closed.jaxpr.invars]
+    debug_info = closed.jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
+    jaxpr = Jaxpr([], inputs, closed.jaxpr.outvars, equations, closed.jaxpr.effects, debug_info)
+    return Captured(values, _Program(jaxpr, jax.tree.structure(args), jax.tree.structure(output)))
+
+
+def capture(tree: T, exercise: Callable[[T], Any]) -> tuple[T, Hashable]:
+    """Replace each callable in `tree` by its trace, at the shapes with which `exercise(tree)` calls it.
+
+    The methods of a user's own class can read outside variables too. The second result changes when
+    one of those does, and belongs in the key of any cache.
+    """
+    modules = list(modules_in(tree))
+    has_own_class = any(not type(module).__module__.startswith("optjax.") for module in modules)
+    if not has_own_class and not any(isinstance(module, UserCallable) for module in modules):
+        return tree, None
+    traces: list[Captured | None] = []
+
+    def recorder(fn: UserCallable) -> UserCallable:
+        slot = len(traces)
+        traces.append(None)
+
+        def record(*args: Any) -> Any:
+            traces[slot] = trace = traces[slot] or _trace(fn, args)
+            outputs = [jax.lax.full(v.aval.shape, 0, v.aval.dtype) for v in trace.program.jaxpr.outvars]
+            return trace.program.output.unflatten(outputs)
+
+        return UserCallable("fn", record)
+
+    leaves, structure = jax.tree.flatten(substitute(tree, UserCallable, recorder))
+    exercised = jax.make_jaxpr(lambda *leaves: exercise(structure.unflatten(leaves)))(*leaves)
+    remaining = iter(traces)
+    captured = substitute(tree, UserCallable, lambda fn: next(remaining) or fn)
+    return captured, fingerprint(exercised) if has_own_class else None

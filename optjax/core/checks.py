@@ -1,0 +1,222 @@
+"""Turning input as people hold it into clean arrays, or into an error that names the cause.
+
+A traced value cannot be inspected, so an invalid one becomes NaN and shows in the solve's status.
+"""
+
+import numbers
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.tree import PyTree
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def default_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def _host_array(name: str, value: Any) -> np.ndarray:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: fill or drop them")
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and value is not None:
+            missing = {"na_value": np.nan} if hasattr(value, "isna") else None
+            array = array.astype(float) if missing is None else value.to_numpy(dtype=float, **missing)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind in "biu":
+        return array.astype(default_float())
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        raise TypeError(f"{name} must hold numbers, got {type(value).__name__} of dtype {array.dtype}")
+    kind = {"f": "float", "c": "complex"}.get(array.dtype.kind)
+    widest = {"float": 64, "complex": 128}
+    dtype = f"{kind}{min(8 * array.itemsize, widest[kind])}" if kind else array.dtype
+    with np.errstate(over="ignore"):
+        return array.astype(jax.dtypes.canonicalize_dtype(np.dtype(dtype)), copy=False)
+
+
+def as_inexact(name: str, value: Any) -> Any:
+    """A floating-point array: JAX if `value` is, else NumPy, so that it can be checked inside `jit`."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    if not isinstance(value, jax.Array):
+        return _host_array(name, value)
+    if jnp.issubdtype(value.dtype, jnp.inexact):
+        return value
+    with jax.ensure_compile_time_eval():
+        return value.astype(default_float())
+
+
+def holds(test: Callable[..., Any], *values: Any) -> bool:
+    """Whether `test(xp, *values)` is true everywhere, for concrete values, wherever they live."""
+    on_host = all(
+        not isinstance(v, jax.Array) or (v.is_fully_addressable and {d.platform for d in v.devices()} == {"cpu"})
+        for v in values
+    )
+    if on_host:
+        with np.errstate(all="ignore"):
+            return bool(np.all(test(np, *map(np.asarray, values))))
+    with jax.ensure_compile_time_eval():
+        return bool(jnp.all(test(jnp, *values)))
+
+
+def require_finite(name: str, array: Any) -> None:
+    # A finite sum clears the array without a temporary of its size.
+    if is_traced(array) or holds(lambda xp, a: xp.isfinite(a.sum()) or xp.isfinite(a), array):
+        return
+    if holds(lambda xp, a: ~xp.isnan(a), array):
+        raise ValueError(f"{name} contains inf, or a number too large for {array.dtype}")
+    raise ValueError(f"{name} contains NaN")
+
+
+def on_device(array: Any) -> Array:
+    """A JAX array that later changes to a NumPy original cannot reach."""
+    return array if isinstance(array, jax.Array) else jnp.array(array)
+
+
+def as_data(name: str, value: Any, ndim: tuple[int, ...] | None = None) -> Array:
+    """A finite, non-empty floating-point array."""
+    array = as_inexact(name, value)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: it has shape {array.shape}")
+    if ndim is not None and array.ndim not in ndim:
+        wanted = " or ".join(map(str, ndim))
+        raise ValueError(f"{name} must have {wanted} dimensions, but has shape {array.shape}")
+    require_finite(name, array)
+    return on_device(array)
+
+
+def as_vector(name: str, value: Any, length: int, of: str) -> Array:
+    """Finite data with `length` entries, given flat or as a column."""
+    array = as_data(name, value)
+    if array.shape not in ((length,), (length, 1)) and not (length == 1 and array.ndim == 0):
+        raise ValueError(f"{name} has shape {array.shape}, but {of} calls for shape ({length},)")
+    return array.reshape(length)
+
+
+def _is_number_list(value: Any) -> bool:
+    if not isinstance(value, list) or not value:
+        return False
+    if all(isinstance(item, numbers.Number | np.bool_) for item in value):
+        return True
+    return all(map(_is_number_list, value)) and len({np.shape(row) for row in value}) == 1
+
+
+def as_point(value: PyTree, name: str = "x", finite: bool = False) -> PyTree:
+    """A pytree of floating-point JAX arrays. A list of plain numbers is one array."""
+
+    def clean(leaf: Any) -> Array:
+        array = as_inexact(name, leaf)
+        if finite:
+            require_finite(name, array)
+        return jnp.asarray(array)
+
+    return jax.tree.map(clean, value, is_leaf=_is_number_list)
+
+
+_RANGES: dict[str, Callable[[Any], Any]] = {
+    "real": lambda v: v == v,
+    "finite": lambda v: abs(v) < np.inf,
+    "non-negative": lambda v: (v >= 0) & (v < np.inf),
+    "positive": lambda v: (v > 0) & (v < np.inf),
+    "non-negative or infinite": lambda v: v >= 0,
+}
+
+
+def ensure(value: Any, valid: Callable[[Any], Any], message: str) -> Any:
+    """`value` if it is valid. Otherwise an error, or NaN when it is traced."""
+    if is_traced(value):
+        return jnp.where(valid(value), value, jnp.nan)
+    if not holds(lambda _, v: valid(v), value):
+        raise ValueError(f"{message}, got {value}" if np.size(value) == 1 else message)
+    return value
+
+
+def as_parameter(name: str, value: PyTree, must_be: str = "non-negative") -> PyTree:
+    """A number, an array or a pytree of them, in the named range.
+
+    Plain numbers stay Python floats, which take on the precision of whatever they meet.
+    """
+
+    def clean(leaf: Any) -> Any:
+        number = float(leaf) if isinstance(leaf, numbers.Real) else as_inexact(name, leaf)
+        if must_be != "finite" and jnp.iscomplexobj(number):
+            raise TypeError(f"{name} must be real, got complex values")
+        wanted = {"real": "a number, not NaN", "finite": "finite, not NaN or inf"}.get(must_be)
+        wanted = wanted or (must_be if "infinite" in must_be else f"{must_be} and finite")
+        number = ensure(number, _RANGES[must_be], f"{name} must be {wanted}")
+        return number if isinstance(number, float) else on_device(number)
+
+    if value is None:
+        raise TypeError(f"{name} must be a number or an array, got None")
+    return jax.tree.map(clean, value, is_leaf=_is_number_list)
+
+
+def as_scalar(name: str, value: Any, must_be: str = "non-negative") -> Any:
+    number = as_parameter(name, value, must_be)
+    if not isinstance(number, float | jax.Array) or jnp.ndim(number):
+        raise ValueError(f"{name} must be a single number; use jax.vmap to sweep over several")
+    return number
+
+
+def as_count(name: str, value: Any, minimum: int = 1) -> Any:
+    """A whole number of at least `minimum`. A traced one passes unchecked."""
+    if is_traced(value):
+        return value
+    try:
+        count = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, got {value!r}") from None
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {count}")
+    return count
+
+
+def as_size(name: str, value: Any, minimum: int = 1) -> int:
+    """A count that fixes an array shape, and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes an array shape, so it cannot be traced: pass a Python int")
+    return as_count(name, value, minimum)
+
+
+def as_choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value
+
+
+def per_entry(name: str, parameter: PyTree, x: PyTree) -> PyTree:
+    """`parameter` with the structure of `x`, each leaf broadcastable to the leaf it meets."""
+    try:
+        leaves = tree.spread(parameter, x)
+    except ValueError:
+        raise ValueError(
+            f"{name} has structure {jax.tree.structure(parameter)}, but x has {jax.tree.structure(x)}"
+        ) from None
+
+    def fit(leaf: Any, entry: Array) -> Any:
+        shape = jnp.shape(leaf)
+        if shape == (*entry.shape, 1):
+            return leaf[..., 0]
+        pairs = zip(reversed(shape), reversed(entry.shape), strict=False)
+        if len(shape) > entry.ndim or any(own not in (1, other) for own, other in pairs):
+            raise ValueError(f"{name} has shape {shape}, which does not fit x of shape {entry.shape}")
+        return leaf
+
+    return jax.tree.map(fit, leaves, x)
+
+
+def require_real(owner: object, x: PyTree) -> None:
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+        raise TypeError(f"{type(owner).__name__} is defined for real x only, but x is complex")

@@ -1,0 +1,288 @@
+"""The function protocol: what a loss, a penalty or a set can offer."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_parameter, as_point, per_entry
+from optjax.core.module import Module
+from optjax.core.tree import PyTree, Scalar
+
+# How many roundings a point may be away from a set and still count as inside.
+ROUNDING = 64
+
+
+def _takes_point(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def wrapper(self: Any, x: PyTree) -> Any:
+        return method(self, as_point(x))
+
+    return wrapper
+
+
+def _maps_point(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> PyTree:
+        (given,) = (*args, *kwargs.values())
+        point = as_point(given)
+        return tree.cast_like(method(self, point), point)
+
+    return wrapper
+
+
+def _is_prox(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def wrapper(self: Any, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        x = as_point(x)
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(step)):
+            step = as_parameter("step", step)
+        if not is_scalar(step):
+            if not self._takes_entry_steps:
+                raise ValueError(f"{type(self).__name__} is not separable, so its prox needs a scalar step")
+            per_entry("step", step, x)
+        return tree.cast_like(method(self, x, step), x)
+
+    return wrapper
+
+
+def is_scalar(step: PyTree) -> bool:
+    return isinstance(step, float | int | jax.Array) and jnp.ndim(step) == 0
+
+
+_WRAPPERS = {
+    "__call__": _takes_point,
+    "contains": _takes_point,
+    "project": _maps_point,
+    "lmo": _maps_point,
+    "prox": _is_prox,
+}
+
+
+class Function(Module):
+    """A real-valued function of a pytree: the base of every loss, penalty and set.
+
+    Subclass it with annotated fields for its numbers, and define `__call__`. To serve as a penalty it
+    also needs `prox`; with `conjugate` as well, solves that use it get a duality gap. Inputs arrive as
+    floating-point JAX arrays. Two class attributes describe it:
+
+    - `smooth`: it has a gradient everywhere in its domain. True unless you say otherwise.
+    - `separable`: it is a sum over entries, and `prox` takes a step for each. False unless you say so.
+
+    >>> class Ridge(optjax.Function):
+    ...     lam: float
+    ...     def __call__(self, x):
+    ...         return self.lam * jnp.sum(x**2) / 2
+    ...     def prox(self, x, step=1.0):
+    ...         return x / (1 + step * self.lam)
+    >>> print(Ridge(1.0).prox([2, 4]))
+    [1. 2.]
+    """
+
+    # Makes NumPy leave `np.float64(2) * f` to __rmul__.
+    __array_ufunc__ = None
+    # Whether a linear or logarithmic term may put 0 outside the conjugate's domain.
+    _tilted = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, wrap in _WRAPPERS.items():
+            if name in vars(cls):
+                setattr(cls, name, wrap(vars(cls)[name]))
+
+    def __call__(self, x: PyTree) -> Array:
+        """The value at `x`; `inf` outside the domain."""
+        raise NotImplementedError(f"{type(self).__name__} does not define its value, __call__")
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        """The minimiser of `f(p) + ‖p - x‖² / (2 step)`."""
+        raise TypeError(f"{type(self).__name__} has no closed-form prox")
+
+    def conjugate(self) -> "Function":
+        """The function `v ↦ sup ⟨v, x⟩ - f(x)`."""
+        if not self._has_conjugate:
+            raise TypeError(f"{type(self).__name__} has no known conjugate")
+        return _algebra().Conjugate(self)
+
+    def __add__(self, other: Any) -> "Function":
+        return _algebra().add(self, other)
+
+    def __radd__(self, other: Any) -> "Function":
+        return _algebra().add(other, self)
+
+    def __mul__(self, factor: Scalar) -> "Function":
+        return _algebra().Scaled(factor, self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Scalar) -> "Function":
+        return self * (1 / divisor)
+
+    # Abilities.
+
+    @property
+    def smooth(self) -> bool:
+        return True
+
+    @property
+    def separable(self) -> bool:
+        return False
+
+    @property
+    def _is_quadratic(self) -> bool:
+        """Whether the Hessian is constant."""
+        return False
+
+    @property
+    def _takes_entry_steps(self) -> bool:
+        return self.separable
+
+    @property
+    def _has_prox(self) -> bool:
+        return self._defines("prox")
+
+    @property
+    def _has_conjugate(self) -> bool:
+        return self._defines("conjugate") or self._defines("_dual_value")
+
+    def _defines(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Function, method)
+
+    def _template(self) -> PyTree | None:
+        """The shapes and dtypes of `x`, where the function's data fix them."""
+        return None
+
+    def _is_empty(self) -> Any:
+        """Whether this function's own parameters leave it no domain."""
+        return False
+
+    # As a penalty.
+
+    def _inside_value(self, x: PyTree) -> Array:
+        """The value at a point known to be in the domain, which spares sets their membership test."""
+        return self(x)
+
+    def _prox_and_value(self, x: PyTree, step: PyTree) -> tuple[PyTree, Array]:
+        point = self.prox(x, step)
+        return point, self._inside_value(point)
+
+    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+        """`x - prox(x, step)`. Override it where the subtraction can be avoided."""
+        return tree.sub(x, self.prox(x, step))
+
+    def _admissible(self, steps: PyTree) -> PyTree:
+        """The largest steps below the given per-entry ones that `prox` takes in closed form."""
+        return steps if self.separable else -tree.largest(tree.neg(steps))
+
+    def _enter_domain(self, x: PyTree) -> PyTree:
+        """`x` if it is in the domain, else a nearby point that is."""
+        return tree.select(jnp.isfinite(self(x)), x, self.prox(x, 1.0))
+
+    def _prox_of_sum(self, other: "Function") -> "Function | None":
+        """`self + other` as a function with a prox, if one is known."""
+        return None
+
+    # As a loss: f(x) = outer(image(x)) with a linear image, which solvers carry along with x.
+
+    def _image(self, x: PyTree) -> PyTree:
+        return x
+
+    def _outer(self) -> "Function":
+        return self
+
+    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+        """The adjoint of `_image`, with the structure and dtypes of `x`."""
+        return slope
+
+    def _diagonal(self, x: PyTree) -> PyTree | None:
+        """Per-entry numbers proportional to the typical curvature along each entry, where known."""
+        return None
+
+    def _data_scale(self, x: PyTree) -> Array | None:
+        """The size of objective that the data suggest, for judging an optimum of zero."""
+        return None
+
+    def _balance(self, slope: PyTree, x: PyTree, g: "Function") -> PyTree:
+        """A nearby dual point that meets the condition of an intercept which `g` leaves free."""
+        return slope
+
+    # Duality. The conjugate comes apart into its domain and its value there.
+
+    def _dual_value(self, v: PyTree) -> Array:
+        """The conjugate at a point of its domain."""
+        return self.conjugate()(v)
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        """The nearest point in the closure of the conjugate's domain."""
+        return v
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        """A number `t` such that `v / max(1, t)` is in the conjugate's domain; `inf` if there is none."""
+        outside = tree.largest(tree.tmap(lambda a, b: jnp.abs(a - b), v, self._dual_project(v)))
+        slack = ROUNDING * tree.epsilon(v) * tree.largest(tree.tmap(jnp.abs, v))
+        return jnp.where(outside <= slack, 0, jnp.inf).astype(outside.dtype)
+
+    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+        """`f(x) + f*(v) - ⟨x, v⟩`, for `x` and `v` in their domains."""
+        return self._inside_value(x) + self._dual_value(v) - tree.vdot(x, v)
+
+
+def _algebra() -> Any:
+    # The operators return subclasses of Function, which cannot be imported before it exists.
+    from optjax.core import algebra
+
+    return algebra
+
+
+class Penalty(Function):
+    """A function that is finite everywhere and, unless it says otherwise, has kinks."""
+
+    smooth = False
+
+    def _enter_domain(self, x: PyTree) -> PyTree:
+        return x
+
+
+class Norm(Penalty):
+    """A positively homogeneous penalty, whose conjugate is the indicator of a ball."""
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return jnp.zeros((), tree.real_dtype(v))
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        return self._shrinkage(v, 1.0)
+
+
+def gauge(magnitude: Any, bound: Any) -> Array:
+    """`magnitude / bound`, where a bound of 0 admits only 0."""
+    return tree.ratio(magnitude, bound, jnp.where(magnitude > 0, jnp.inf, 0))
+
+
+class Zero(Norm):
+    """The absent penalty."""
+
+    smooth = True
+    separable = True
+    _is_quadratic = True
+
+    def __call__(self, x: PyTree) -> Array:
+        return tree.total(tree.tmap(lambda leaf: jnp.zeros((), jnp.finfo(leaf.dtype).dtype), x))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return x
+
+    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+        return tree.zeros_like(x)
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return self(v)
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        return gauge(tree.largest(tree.tmap(jnp.abs, v)), 0.0)
+
+    def _prox_of_sum(self, other: Function) -> Function:
+        return other

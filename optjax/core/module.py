@@ -1,0 +1,120 @@
+"""The immutable pytree that every function, problem, solver and state is made of."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that is part of the structure, not a leaf. Its value must be hashable.
+
+    Takes the keyword arguments of `dataclasses.field`.
+    """
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+class _SealAfterInit(type):
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        instance = super().__call__(*args, **kwargs)
+        undeclared = vars(instance).keys() - {*instance._leaf_names, *instance._static_names}
+        if undeclared:
+            raise TypeError(
+                f"{cls.__name__} sets {sorted(undeclared)} without declaring it: "
+                "annotate every field in the class body"
+            )
+        vars(instance)["_sealed"] = True
+        return instance
+
+
+@dataclass_transform(eq_default=False, field_specifiers=(static, dataclasses.field))
+class Module(metaclass=_SealAfterInit):
+    """An immutable dataclass and pytree. Annotated fields are its children unless marked `static()`."""
+
+    _leaf_names: ClassVar[tuple[str, ...]] = ()
+    _static_names: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        generate_init = "__init__" not in vars(cls) and bool(inspect.get_annotations(cls))
+        dataclasses.dataclass(cls, init=generate_init, eq=False, repr=False)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        cls._leaf_names = tuple(f.name for f in fields if not f.metadata.get("static"))
+        cls._static_names = tuple(f.name for f in fields if f.metadata.get("static"))
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(self, n) for n in self._leaf_names], tuple(getattr(self, n) for n in self._static_names)
+
+    def _flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
+        children, statics = self._flatten()
+        return list(zip(map(jax.tree_util.GetAttrKey, self._leaf_names), children, strict=True)), statics
+
+    @classmethod
+    def _unflatten(cls, statics: Any, children: Any) -> Self:
+        # JAX rebuilds trees around placeholders, so the checks in __init__ must not run.
+        instance = object.__new__(cls)
+        values = zip(cls._leaf_names + cls._static_names, (*children, *statics), strict=True)
+        vars(instance).update(values, _sealed=True)
+        return instance
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_sealed" in vars(self):
+            raise AttributeError(f"{type(self).__name__} is immutable: build a new one to change {name}")
+        vars(self)[name] = value
+
+    def _replace(self, **changes: Any) -> Self:
+        instance = object.__new__(type(self))
+        vars(instance).update(vars(self), **changes)
+        return instance
+
+    def __repr__(self) -> str:
+        names = [f.name for f in dataclasses.fields(self) if f.repr]  # type: ignore[arg-type]
+        shown = (f"{n}={brief(getattr(self, n))}" for n in names if getattr(self, n) is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def brief(value: Any) -> str:
+    """A one-line description: scalars by value, arrays by dtype and shape."""
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        if value.ndim or isinstance(value, jax.core.Tracer) or not jax.numpy.issubdtype(value.dtype, np.number):
+            return f"{value.dtype}[{','.join(map(str, value.shape))}]"
+        value = value.item()
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {brief(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, tuple | list):
+        return "(" + ", ".join([*map(brief, value[:8]), *["..."] * (len(value) > 8)]) + ")"
+    return repr(value)
+
+
+def modules_in(tree: Any) -> Iterator[Module]:
+    """Every module in `tree`, at any depth."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Module)):
+        if isinstance(node, Module):
+            yield node
+            yield from modules_in(node._flatten()[0])
+
+
+def substitute(tree: T, kind: type, change: Callable[[Any], Any]) -> T:
+    """`tree` with `change` applied to each outermost node of the given kind."""
+    matches = lambda node: isinstance(node, kind)
+    return jax.tree.map(lambda node: change(node) if matches(node) else node, tree, is_leaf=matches)
+
+
+class ByIdentity:
+    """Makes any object a static field: hashable, and equal only to itself."""
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+
+    def __hash__(self) -> int:
+        return id(self.target)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByIdentity) and other.target is self.target

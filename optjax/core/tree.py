@@ -1,0 +1,180 @@
+"""Pytrees of arrays as vectors. Complex entries count as pairs of reals."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+PyTree = Any
+Scalar = Any  # a Python number or a 0-d array
+
+tmap = jax.tree.map
+
+
+def add(a: PyTree, b: PyTree) -> PyTree:
+    return tmap(operator.add, a, b)
+
+
+def sub(a: PyTree, b: PyTree) -> PyTree:
+    return tmap(operator.sub, a, b)
+
+
+def neg(a: PyTree) -> PyTree:
+    return tmap(operator.neg, a)
+
+
+def conj(a: PyTree) -> PyTree:
+    return tmap(jnp.conj, a)
+
+
+def zeros_like(a: PyTree) -> PyTree:
+    return tmap(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), a)
+
+
+def spread(prefix: PyTree, like: PyTree) -> PyTree:
+    """Repeat each leaf of `prefix` over the matching subtree of `like`."""
+    return tmap(lambda leaf, subtree: tmap(lambda _: leaf, subtree), prefix, like)
+
+
+def scale(factor: PyTree, a: PyTree) -> PyTree:
+    """`factor * a` in the dtypes of `a`. `factor` is a scalar or any prefix of `a`."""
+    return tmap(lambda c, leaf: (c * leaf).astype(leaf.dtype), spread(factor, a), a)
+
+
+def divide(a: PyTree, divisor: PyTree) -> PyTree:
+    return tmap(lambda c, leaf: (leaf / c).astype(leaf.dtype), spread(divisor, a), a)
+
+
+def axpy(factor: PyTree, a: PyTree, b: PyTree) -> PyTree:
+    """`factor * a + b` in the dtypes of `b`."""
+    return tmap(lambda c, u, v: (c * u + v).astype(v.dtype), spread(factor, a), a, b)
+
+
+def cast_like(a: PyTree, like: PyTree) -> PyTree:
+    def cast(leaf: Array, model: Array) -> Array:
+        return jnp.asarray(leaf if jnp.iscomplexobj(model) else jnp.real(leaf)).astype(model.dtype)
+
+    return tmap(cast, a, like)
+
+
+def select(condition: Any, a: PyTree, b: PyTree) -> PyTree:
+    return tmap(lambda u, v: jnp.where(condition, u, v), a, b)
+
+
+def total(a: PyTree) -> Array:
+    """The sum of all entries."""
+    sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(a)]
+    return functools.reduce(operator.add, sums) if sums else jnp.asarray(0.0)
+
+
+def total_of(term: Callable[..., Array], like: PyTree, *others: PyTree) -> Array:
+    """The sum of `term` over the entries of `like` and of `others`, which may be prefixes of it.
+
+    Each reduction compiles to three kernels on a CPU, so terms that end in one number share one.
+    """
+    return total(tmap(term, like, *(spread(other, like) for other in others)))
+
+
+def largest(a: PyTree) -> Array:
+    peaks = [jnp.max(leaf) for leaf in jax.tree.leaves(a) if jnp.size(leaf)]
+    return functools.reduce(jnp.maximum, peaks) if peaks else jnp.asarray(0.0)
+
+
+def every(a: PyTree) -> Array:
+    return functools.reduce(operator.and_, map(jnp.all, jax.tree.leaves(a)), jnp.asarray(True))
+
+
+def vdot(a: PyTree, b: PyTree) -> Array:
+    """The real inner product. Multiply-and-sum, unlike a dot, keeps full precision on accelerators."""
+    return total(tmap(product, a, b))
+
+
+def product(a: Array, b: Array) -> Array:
+    return jnp.real(jnp.conj(a) * b)
+
+
+def square(a: PyTree) -> Array:
+    return vdot(a, a)
+
+
+def abs2(a: Array) -> Array:
+    return product(a, a)
+
+
+def norm(a: PyTree) -> Array:
+    """The Euclidean norm, free of overflow and underflow, with derivative 0 at 0."""
+    peak = jax.lax.stop_gradient(largest(tmap(jnp.abs, a)))
+    unit = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
+    return unit * safe_sqrt(square(divide(a, unit)))
+
+
+def safe_sqrt(a: Array) -> Array:
+    """The square root with derivative 0 at 0."""
+    return jnp.where(a == 0, 0, jnp.sqrt(jnp.where(a == 0, 1, a)))
+
+
+def ratio(numerator: Any, denominator: Any, otherwise: Any = 0) -> Array:
+    """The quotient, or `otherwise` where the denominator is 0, with finite derivatives."""
+    vanishes = denominator == 0
+    return jnp.where(vanishes, otherwise, numerator / jnp.where(vanishes, 1, denominator))
+
+
+def size(a: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(a))
+
+
+def real_dtype(a: PyTree) -> np.dtype:
+    """The real dtype in which sums over `a` come out."""
+    return jnp.finfo(jnp.result_type(*(leaf.dtype for leaf in jax.tree.leaves(a)))).dtype
+
+
+def epsilon(a: PyTree) -> float:
+    """The machine epsilon of the least precise leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(a))
+
+
+def ravel(a: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """All entries as one vector, and the way back."""
+    leaves, structure = jax.tree.flatten(a)
+    ends = np.cumsum([leaf.size for leaf in leaves])
+
+    def unravel(vector: Array) -> PyTree:
+        parts = [vector[end - u.size : end].reshape(u.shape) for u, end in zip(leaves, ends, strict=True)]
+        return cast_like(structure.unflatten(parts), a)
+
+    return jnp.concatenate([leaf.ravel() for leaf in leaves]), unravel
+
+
+def probe(like: PyTree, seed: Any = 0) -> PyTree:
+    """A fixed pseudo-random direction with entries of size 0.5 to 1.5 and either sign.
+
+    An integer hash compiles to one small kernel, where `jax.random` would add to every compilation.
+    """
+
+    def entries(leaf: Array, salt: int) -> Array:
+        bits = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape)
+        bits += (jnp.asarray(seed, jnp.uint32) * 1009 + salt + 1) * np.uint32(0x9E3779B9)
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+        uniform = (bits >> 8).astype(jnp.finfo(leaf.dtype).dtype) / 2**23 - 1
+        return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
+
+    def fill(index: int, leaf: Array) -> Array:
+        if jnp.iscomplexobj(leaf):
+            return (entries(leaf, 2 * index) + 1j * entries(leaf, 2 * index + 1)) / math.sqrt(2)
+        return entries(leaf, 2 * index)
+
+    leaves, structure = jax.tree.flatten(like)
+    return structure.unflatten([fill(index, leaf) for index, leaf in enumerate(leaves)])
+
+
+def value_and_gradient(fn: Callable[[PyTree], Array], x: PyTree) -> tuple[Array, PyTree]:
+    """The value and the direction of steepest ascent, the conjugate of what `jax.grad` returns."""
+    value, gradient = jax.value_and_grad(fn)(x)
+    return value, conj(gradient)

@@ -1,0 +1,1 @@
+"""The loop, stopping, history, progress and derivatives of every solver."""

@@ -1,0 +1,67 @@
+"""Derivatives of a solution. The loop itself runs with none, and they are attached afterwards."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.control import lane_max
+from optjax.core.tree import PyTree
+from optjax.driver.solution import Solution
+from optjax.problems.base import Problem
+from optjax.solvers.base import Solver
+
+_Answer = tuple[PyTree, PyTree, Array]  # x, dual, value
+
+
+@jax.custom_jvp
+def _solves(problem: Problem, answer: _Answer) -> _Answer:
+    """`answer`, seen as a function of the problem that it solves."""
+    return answer
+
+
+def _solves_jvp(primals: tuple[Problem, _Answer], tangents: tuple[Problem, Any]) -> tuple[_Answer, _Answer]:
+    problem, change = primals[0], tangents[0]
+    answer = _solves(*primals)  # the recursion is what gives higher derivatives
+    return answer, tree.cast_like(problem._tangents(answer[0], answer[1], change), answer)
+
+
+_solves.defjvp(_solves_jvp, symbolic_zeros=True)
+
+
+def implicit(problem: Problem, solution: Solution) -> Solution:
+    """Differentiate the optimality conditions at the solution."""
+    x, dual, value = _solves(problem, (solution.x, solution.dual, solution.value))
+    return solution._replace(x=x, dual=dual, value=value)
+
+
+def unrolled(problem: Problem, solver: Solver, start: Any, solution: Solution, max_steps: int) -> Solution:
+    """Differentiate a replay of the steps that the solve took, in memory that grows as `√max_steps`."""
+    width = max(math.isqrt(max_steps), 1)
+    longest = lane_max(solution.steps)
+
+    def guarded(advance: Any) -> Any:
+        return jax.checkpoint(lambda state, at: (jax.lax.cond(at < longest, advance, lambda s, _: s, state, at), None))
+
+    def step(state: Any, at: Array) -> Any:
+        return tree.select(at < solution.steps, solver.update(problem, state), state)
+
+    def block(state: Any, at: Array) -> Any:
+        return jax.lax.scan(guarded(step), state, at + jnp.arange(width))[0]
+
+    state = jax.lax.scan(guarded(block), start, jnp.arange(0, max_steps, width))[0]
+    replayed = state.x, problem._dual_of(state), problem._inside_value(state.x), state
+    x, dual, value, state = _graft((solution.x, solution.dual, solution.value, solution.state), replayed)
+    return solution._replace(x=x, dual=dual, value=value, state=state)
+
+
+@jax.custom_jvp
+def _graft(values: PyTree, source: PyTree) -> PyTree:
+    """`values`, the very numbers that were examined, with the derivatives of `source`."""
+    return values
+
+
+_graft.defjvp(lambda primals, tangents: (_graft(*primals), tangents[1]))

@@ -1,0 +1,169 @@
+"""The loop: plain steps until the iterate settles, then an examination by the problem, and again.
+
+Examining costs a step or more, so it waits until the iterate moves little enough that it might pass.
+The inner loop has no branches, and under `vmap` the lanes meet only at the few examinations.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.driver.progress import ProgressBar
+from optjax.driver.solution import Code, History, Solution, Status
+from optjax.problems.base import Problem, Report
+from optjax.problems.certificate import NOISE_FLOOR
+from optjax.solvers.base import Solver
+
+
+class _Run(NamedTuple):
+    """What changes at every step."""
+
+    state: Any
+    steps: Array
+    movement: Array  # the last step's length relative to x
+    rested: Array  # whether the last step left x alone, as a rejected trial does
+    failure: Array  # RUNNING, or how a step left the finite numbers
+    history: History | None
+
+
+class _Plan(NamedTuple):
+    """When to examine next, and the best that examinations have seen."""
+
+    earliest: Array
+    latest: Array
+    threshold: Array  # on the movement
+    least_residual: Array
+    least_value: Array
+    improved_at: Array
+
+
+def value_of(problem: Problem, state: Any) -> Array:
+    return state.value if hasattr(state, "value") else problem._inside_value(state.x)
+
+
+class Loop:
+    """One solve, from a solver's state to a `Solution`."""
+
+    def __init__(
+        self, problem: Problem, solver: Solver, state: Any, tol: Array, max_steps: Array, bar: ProgressBar | None
+    ) -> None:
+        self.problem, self.solver, self.start, self.max_steps, self.bar = problem, solver, state, max_steps, bar
+        self.examine = problem._examiner(state.x)
+        self.eps = tree.epsilon(state.x)
+        self.first_value = value_of(problem, state)
+        self.first_size = tree.square(state.x)
+        self.tol = jnp.asarray(tol, self.first_value.dtype)
+
+    def run(self, history_length: int | None) -> Solution:
+        inf, zero = jnp.full((), jnp.inf, self.first_value.dtype), jnp.int32(0)
+        history = None if history_length is None else History(*[jnp.zeros(history_length, inf.dtype)] * 3)
+        failure = jnp.where(jnp.isfinite(self.first_value), Code.RUNNING, Code.NON_FINITE)
+        failure = jnp.where(self.problem._has_empty_set(), Code.INFEASIBLE, failure).astype(jnp.int32)
+        run = _Run(self.start, zero, inf, jnp.asarray(False), failure, history)
+        first = jnp.where(self.tol > 0, 0, self.max_steps)
+        plan = _Plan(first, first, inf, inf, inf, zero)
+        report = Report(inf, inf, inf, inf, dual=self.problem._dual_of(self.start))
+        carry = run, plan, tree.tmap(jnp.asarray, report), jnp.int32(Code.RUNNING)
+        run, _, report, code = jax.lax.while_loop(lambda carry: carry[3] == Code.RUNNING, self._round, carry)
+
+        if run.history is not None:
+            last = History(report.value, report.residual, report.gap)
+            pad = lambda entries, end: jnp.where(jnp.arange(len(entries)) < run.steps - 1, entries, end)
+            history = tree.tmap(pad, run.history, last)
+        if self.bar is not None:
+            self.bar.finish(run.steps, self.max_steps, report.value, report.residual, code)
+        return Solution(
+            x=run.state.x,
+            value=report.value,
+            converged=code == Code.CONVERGED,
+            status=Status(code),
+            steps=run.steps,
+            residual=report.residual,
+            gap=jnp.where(jnp.isnan(report.gap), jnp.inf, report.gap),
+            dual=report.dual,
+            history=history,
+            state=run.state,
+            method=type(self.solver).__name__,
+        )
+
+    def _round(self, carry: tuple[_Run, _Plan, Report, Array]) -> tuple[_Run, _Plan, Report, Array]:
+        run, plan, last, code = carry
+
+        def go_on(run: _Run) -> Array:
+            due = (run.steps >= plan.latest) | ((run.steps >= plan.earliest) & (run.movement <= plan.threshold))
+            # Under vmap a finished lane still runs this loop, so it must see that it has finished.
+            return (code == Code.RUNNING) & (run.failure == Code.RUNNING) & (run.steps < self.max_steps) & ~due
+
+        run = jax.lax.while_loop(go_on, lambda run: self._step(run, last), run)
+        # A negative tolerance spares a finished lane the costly part of the examination.
+        report = self.examine(run.state, jnp.where(code == Code.RUNNING, self.tol, -1))
+        report = tree.tmap(lambda new, old: jnp.asarray(new, old.dtype), report, last)
+        plan = self._replan(run, plan, report)
+        return run, plan, report, self._verdict(run, plan, report)
+
+    def _step(self, run: _Run, last: Report) -> _Run:
+        state = self.solver.update(self.problem, run.state)
+        value, size = value_of(self.problem, state), tree.square(state.x)
+        finite = jnp.isfinite(value + size) & (value > -(jnp.finfo(value.dtype).max ** 0.8))
+        overflowed = ~jnp.isnan(value + size) | self._has_risen(value_of(self.problem, run.state))
+        failure = jnp.where(finite, Code.RUNNING, jnp.where(overflowed, Code.DIVERGED, Code.NON_FINITE))
+
+        shift = tree.square(tree.sub(state.x, run.state.x))
+        movement = jnp.sqrt(tree.ratio(shift, size + self.eps * self.first_size)).astype(run.movement.dtype)
+        movement = jnp.where((shift == 0) & ~run.rested, run.movement, movement)
+
+        state, steps, history = tree.select(finite, state, run.state), run.steps + finite, run.history
+        if history is not None and len(history.value):
+            report = self.examine(state, None)
+            entry = History(report.value, report.residual, report.gap)
+            history = tree.tmap(lambda entries, new: entries.at[run.steps].set(new), history, entry)
+        if self.bar is not None:
+            self.bar.tick(steps, self.max_steps, value, last.residual)
+        return _Run(state, steps, movement, shift == 0, failure.astype(jnp.int32), history)
+
+    def _has_risen(self, value: Array) -> Array:
+        return self.problem._starts_feasible & (value - self.first_value > jnp.abs(self.first_value) / 4)
+
+    def _replan(self, run: _Run, plan: _Plan, report: Report) -> _Plan:
+        steps = run.steps
+        # The residual falls roughly as the movement does, which says how much further that has to fall.
+        shortfall = jnp.clip(jnp.nan_to_num(self.tol / report.residual), 1e-3, 0.5)
+        threshold = jnp.where(jnp.isfinite(run.movement), run.movement * shortfall, self.tol)
+        threshold = jnp.where(run.movement > 1e3 * self.tol, self.tol, threshold)
+        earliest = steps + 1 + jnp.where(report.costly, steps // 4, steps // 16)
+        latest = jnp.maximum(2 * steps, 256)
+        if self.solver._costly_steps:
+            earliest = latest = steps + 1 + steps // 16
+        improved = report.residual < 0.9 * plan.least_residual
+        improved |= report.value < plan.least_value - NOISE_FLOOR * self.eps * jnp.abs(report.value)
+        return _Plan(
+            earliest=earliest,
+            latest=latest,
+            threshold=jnp.maximum(threshold, NOISE_FLOOR * self.eps),
+            least_residual=jnp.where(improved, jnp.fmin(report.residual, plan.least_residual), plan.least_residual),
+            least_value=jnp.where(improved, jnp.fmin(report.value, plan.least_value), plan.least_value),
+            improved_at=jnp.where(improved, steps, plan.improved_at),
+        )
+
+    def _verdict(self, run: _Run, plan: _Plan, report: Report) -> Array:
+        at_floor = jnp.minimum(report.stationarity, run.movement) <= NOISE_FLOOR * self.eps
+        patience = 8 if self.solver._costly_steps else 100
+        stalled = at_floor & (run.steps > 2 * plan.improved_at + patience)
+        spent = run.steps >= self.max_steps
+        outcomes = [
+            (run.failure != Code.RUNNING, run.failure),
+            (jnp.isnan(report.stationarity), Code.NON_FINITE),
+            (report.residual <= self.tol, Code.CONVERGED),
+            (report.infeasible, Code.INFEASIBLE),
+            (report.unbounded, Code.DIVERGED),
+            (stalled & (self.tol > 0), Code.STALLED),
+            (spent & self._has_risen(report.value) & (report.stationarity > 1e-2), Code.DIVERGED),
+            (spent, Code.MAX_STEPS),
+        ]
+        code = jnp.int32(Code.RUNNING)
+        for applies, outcome in reversed(outcomes):
+            code = jnp.where(applies, jnp.int32(outcome), code)
+        return code

@@ -1,0 +1,134 @@
+"""What a solve returns."""
+
+import enum
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from optjax.core.checks import is_traced
+from optjax.core.module import Module, brief, static
+from optjax.core.tree import PyTree
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve that was called eagerly ended without converging."""
+
+
+class Code(enum.IntEnum):
+    RUNNING = -1
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    DIVERGED = 3
+    NON_FINITE = 4
+    INFEASIBLE = 5
+
+
+_WORDS = {
+    Code.CONVERGED: ("converged", ""),
+    Code.MAX_STEPS: ("out of steps", "Raise max_steps, or pass state=solution.state to go on."),
+    Code.STALLED: (
+        "stalled at the dtype's precision",
+        "Loosen tol, rescale the problem or use float64. A loss with kinks stalls a gradient method too.",
+    ),
+    Code.DIVERGED: ("diverged", "The step is too large, or the objective is unbounded below."),
+    Code.NON_FINITE: ("non-finite", "The objective or its gradient is NaN or inf: check x0 and the data."),
+    Code.INFEASIBLE: ("infeasible", "No point satisfies all of the constraints."),
+}
+
+
+class Status(Module):
+    """Why a solve ended. It prints in words, and compares lane by lane with the constants below.
+
+    >>> solution = optjax.minimize(lambda x: (x - 3) ** 2, 0.0)
+    >>> print(solution.status, solution.status == optjax.Status.CONVERGED)
+    converged True
+    """
+
+    code: Any
+
+    CONVERGED: ClassVar["Status"]
+    MAX_STEPS: ClassVar["Status"]
+    STALLED: ClassVar["Status"]
+    DIVERGED: ClassVar["Status"]
+    NON_FINITE: ClassVar["Status"]
+    INFEASIBLE: ClassVar["Status"]
+
+    def __eq__(self, other: object) -> Any:
+        if isinstance(other, str):
+            raise TypeError("compare a status with a constant such as optjax.Status.CONVERGED, not a string")
+        return self.code == (other.code if isinstance(other, Status) else other)
+
+    def __ne__(self, other: object) -> Any:
+        return (self == other) ^ True
+
+    def __hash__(self) -> int:
+        return int(self)
+
+    def __int__(self) -> int:
+        return int(self.code)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.code, dtype)
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index])
+
+    def __iter__(self) -> Any:
+        return map(Status, self.code)
+
+    def __repr__(self) -> str:
+        if is_traced(self.code) or not isinstance(self.code, int | jax.Array | np.ndarray | np.integer):
+            return f"Status({brief(self.code)})"
+        if np.ndim(self.code) == 0:
+            return _WORDS[Code(int(self))][0]
+        codes, counts = np.unique(np.asarray(self.code), return_counts=True)
+        return "[" + ", ".join(f"{n} {Status(int(c))}" for c, n in zip(codes, counts, strict=True)) + "]"
+
+
+for _code in _WORDS:
+    setattr(Status, _code.name, Status(int(_code)))
+
+
+def advice(status: Status) -> str:
+    return _WORDS[Code(int(status))][1]
+
+
+class History(Module):
+    """`value`, `residual` and `gap` after each step: `max_steps` entries, padded with the last."""
+
+    value: Array
+    residual: Array
+    gap: Array
+
+
+class Solution(Module):
+    """The result of `solve` or `minimize`.
+
+    - `x`, `value`: the answer, with the structure and dtypes of `x0`, and its objective.
+    - `converged`, `status`: whether `residual ≤ tol`, and why the solve ended.
+    - `steps`, `residual`: the updates made by this call, and the relative error that `tol` bounds.
+    - `gap`: a proven upper bound on `value` minus the optimum; `inf` where none is known.
+    - `dual`: the multipliers, where the problem has constraints.
+    - `history`: a `History` if one was asked for.
+    - `state`: the solver's state; pass it as `state=` to go on from here.
+    - `method`: the name of the solver that ran.
+    """
+
+    x: PyTree
+    value: Array
+    converged: Array
+    status: Status
+    steps: Array
+    residual: Array
+    gap: Array
+    dual: PyTree
+    history: History | None
+    state: Any
+    method: str = static()
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={brief(getattr(self, name))}" for name in ("steps", "value", "residual", "gap", "x"))
+        return f"Solution({self.status!r}, method={self.method}, {shown})"

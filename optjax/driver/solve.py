@@ -1,0 +1,166 @@
+"""The entry points: check the arguments, run the compiled solve, warn if it failed."""
+
+import functools
+import inspect
+import itertools
+import os
+import traceback
+import warnings
+from collections.abc import Callable, Hashable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.capture import capture
+from optjax.core.checks import as_choice, as_count, as_scalar, as_size, is_traced
+from optjax.core.function import Function
+from optjax.core.tree import PyTree
+from optjax.driver import derivatives
+from optjax.driver.choice import default_solver
+from optjax.driver.loop import Loop, value_of
+from optjax.driver.progress import ProgressBar
+from optjax.driver.solution import Code, ConvergenceWarning, Solution, advice
+from optjax.problems.base import Problem
+from optjax.problems.composite import Composite
+from optjax.solvers.base import Solver, require_problem
+
+
+def solve(
+    problem: Problem,
+    x0: PyTree = None,
+    *,
+    solver: Solver | None = None,
+    tol: float | Array | None = None,
+    max_steps: int | None = None,
+    key: Array | None = None,
+    state: Any = None,
+    diff: Literal["implicit", "unroll"] = "implicit",
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Solve `problem`. The call can be jitted, vmapped and differentiated.
+
+    Args:
+        problem: what to solve, such as `Composite(f, g)` or one of `optjax.models`.
+        x0: the start, a pytree of real or complex arrays. Zeros by default, where the data fix the shape.
+        solver: the method. By default one is chosen from the problem's structure.
+        tol: the relative error to reach; by default 1e-6 in float64 and 1e-4 in float32. With 0, exactly
+            `max_steps` steps are taken.
+        max_steps: the most updates that this call makes; by default 20,000 for a first-order method.
+        key: a JAX random key, for a randomised solver.
+        state: the `state` of an earlier solution, to go on from there instead of from `x0`.
+        diff: `"implicit"` differentiates the optimality conditions. `"unroll"` differentiates the steps
+            taken, and so reaches `x0` and the solver's hyperparameters too.
+        history: record the value, residual and gap after each step.
+        progress: show a progress bar, also inside `jit`.
+
+    >>> problem = optjax.Composite(losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5))
+    >>> print(optjax.solve(problem).x.round(2))
+    [2. 0.]
+    """
+    require_problem(problem)
+    as_choice("diff", diff, ("implicit", "unroll"))
+    if state is not None and (isinstance(state, Solution) or not hasattr(state, "x")):
+        raise TypeError(f"state must be a solver's state, such as solution.state, got {type(state).__name__}")
+    x0 = problem._start(x0 if state is None else state.x)
+    solver = default_solver(problem, x0) if solver is None else solver
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an instance such as solvers.FISTA(), got {solver!r}")
+    solver._check(problem)
+    tol = (1e-6 if tree.epsilon(x0) < 1e-10 else 1e-4) if tol is None else as_scalar("tol", tol)
+    budget = solver._max_steps if max_steps is None else as_count("max_steps", max_steps, 0)
+    length = as_size("max_steps", budget, 0) if history or diff == "unroll" else None
+
+    exercise = lambda parts: (parts[0]._exercise(parts[2]), parts[1]._exercise(parts[2]))
+    (problem, solver, _), version = capture((problem, solver, x0), exercise)
+    options = dict(diff=diff, length=length, history=bool(history), progress=bool(progress), version=version)
+    solution = _solve(problem, solver, x0, state, key, tol, budget, **options)
+    _warn_unless_converged(solution, tol)
+    return solution
+
+
+def minimize(
+    f: Function | Callable[[PyTree], Any], x0: PyTree = None, g: Function | None = None, **options: Any
+) -> Solution:
+    """Minimise `f(x) + g(x)` from `x0`: short for `solve(Composite(f, g), x0, **options)`.
+
+    >>> print(optjax.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2), sets.Box(0, 1)).x)
+    [1. 1.]
+    """
+    if isinstance(f, Problem):
+        raise TypeError("f is a whole problem: pass it to optjax.solve")
+    if isinstance(x0, Function):
+        raise TypeError("x0 is a function: the order is minimize(f, x0, g), or write minimize(f, g=g)")
+    return solve(Composite(f, g), x0, **options)
+
+
+@functools.partial(jax.jit, static_argnames=("diff", "length", "history", "progress", "version"))
+def _solve(
+    problem: Problem,
+    solver: Solver,
+    x0: PyTree,
+    state: Any,
+    key: Array | None,
+    tol: Array,
+    max_steps: Array,
+    *,
+    diff: str,
+    length: int | None,
+    history: bool,
+    progress: bool,
+    version: Hashable,
+) -> Solution:
+    def begin(problem: Problem, solver: Solver, x0: PyTree, state: Any) -> Any:
+        return solver.init(problem, x0, key=key) if state is None else _resume(problem, solver, state)
+
+    with jax.default_matmul_precision("highest"):
+        fixed_problem, fixed_solver, *origin, tol = jax.lax.stop_gradient((problem, solver, x0, state, tol))
+        bar = ProgressBar(type(solver).__name__) if progress else None
+        start = begin(fixed_problem, fixed_solver, *origin)
+        loop = Loop(fixed_problem, fixed_solver, start, tol, jnp.asarray(max_steps, jnp.int32), bar)
+        solution = loop.run(length if history else None)
+        if diff == "implicit":
+            return derivatives.implicit(problem, solution)
+        assert length is not None
+        return derivatives.unrolled(problem, solver, begin(problem, solver, x0, state), solution, length)
+
+
+def _resume(problem: Problem, solver: Solver, state: Any) -> Any:
+    """`state`, or a fresh one at the same point if it was made for other data or parameters."""
+    fresh = solver.init(problem, state.x, key=getattr(state, "key", None))
+    outline = lambda s: (jax.tree.structure(s), [leaf.shape for leaf in jax.tree.leaves(s)])
+    if outline(fresh) != outline(state):
+        raise ValueError(
+            f"state is a {type(state).__name__} that does not fit {type(solver).__name__} on this problem: "
+            "pass the solver that made it, or start from x0=state.x"
+        )
+    # A solver may keep values and products, which other data or parameters make stale.
+    stored, actual = value_of(problem, state), problem._inside_value(state.x)
+    eps = tree.epsilon(state.x)
+    nearby = problem._inside_value(tree.scale(1 + 256 * eps, state.x))
+    current = jnp.abs(stored - actual) <= 256 * eps * jnp.abs(actual) + jnp.nan_to_num(jnp.abs(nearby - actual))
+    if getattr(state, "image", None) is not None:
+        current &= tree.norm(tree.sub(state.image, fresh.image)) <= eps**0.5 * tree.norm(fresh.image)
+    return tree.tmap(lambda old, new: jnp.where(current, old, new).astype(new.dtype), state, fresh)
+
+
+def _warn_unless_converged(solution: Solution, tol: Any) -> None:
+    if is_traced((solution.status, solution.residual, tol)):
+        return
+    code = int(solution.status)
+    if code == Code.CONVERGED or (code == Code.MAX_STEPS and tol == 0):
+        return
+    message = (
+        f"{solution.method} did not converge: {solution.status} after {solution.steps} steps, "
+        f"with residual {solution.residual:.1e} against tol {tol:.1e}. {advice(solution.status)}"
+    )
+    warnings.warn(message, ConvergenceWarning, stacklevel=_frames_inside_package())
+
+
+def _frames_inside_package() -> int:
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return sum(1 for _ in itertools.takewhile(lambda frame: frame.f_code.co_filename.startswith(package), frames))

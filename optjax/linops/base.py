@@ -1,0 +1,67 @@
+"""The linear operator protocol."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_point
+from optjax.core.module import Module
+from optjax.core.tree import PyTree
+
+# Accelerators multiply in reduced precision unless asked not to.
+FULL = jax.lax.Precision.HIGHEST
+
+
+class LinearOperator(Module):
+    """A linear map, applied as `op @ x`, with its adjoint `op.adjoint(y)`.
+
+    A subclass defines `shape`, `apply` and `adjoint`. Like a matrix, an operator acts on the first axis
+    of its argument.
+    """
+
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of outputs and of inputs."""
+        raise NotImplementedError(f"{type(self).__name__} does not define its shape")
+
+    @property
+    def dtype(self) -> np.dtype:
+        dtypes = [leaf.dtype for leaf in jax.tree.leaves(self) if hasattr(leaf, "dtype")]
+        inexact = [dtype for dtype in dtypes if jax.numpy.issubdtype(dtype, np.inexact)]
+        return jax.dtypes.canonicalize_dtype(jax.numpy.result_type(float, *inexact))
+
+    def apply(self, x: PyTree) -> PyTree:
+        """The product with `x`."""
+        raise NotImplementedError(f"{type(self).__name__} does not define apply")
+
+    def adjoint(self, y: PyTree) -> PyTree:
+        """The product of the conjugate transpose with `y`."""
+        raise NotImplementedError(f"{type(self).__name__} does not define adjoint")
+
+    def __matmul__(self, x: Any) -> Any:
+        return self.apply(as_point(x))
+
+    def _column_squares(self, weights: Array) -> Array:
+        """`Σ_i weights_i |A_ij|²` for each column: here an estimate from a few products."""
+        rows = jax.ShapeDtypeStruct(weights.shape, self.dtype)
+        column = lambda seed: tree.abs2(self.adjoint(tree.safe_sqrt(weights) * tree.probe(rows, seed)))
+        return jax.vmap(column)(jax.numpy.arange(16)).mean(0)
+
+    def _main_diagonal(self) -> Array | None:
+        return None
+
+    def _symmetric_part(self) -> "LinearOperator":
+        """`(A + Aᴴ) / 2` for a stored matrix. Other operators are taken at their word."""
+        return self
+
+
+def require_leading(op: LinearOperator, x: Array, axis: int) -> None:
+    """Check that `x` fits the input (axis 1) or the output (axis 0) of `op`."""
+    if not isinstance(x, jax.Array | np.ndarray) or x.shape[:1] != (op.shape[axis],):
+        found = f"shape {x.shape}" if hasattr(x, "shape") else f"structure {jax.tree.structure(x)}"
+        raise ValueError(f"an operator of shape {op.shape} needs {op.shape[axis]} rows, but x has {found}")

@@ -1,0 +1,42 @@
+"""A dense matrix as an operator."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_data, holds, is_traced
+from optjax.linops.base import FULL, LinearOperator, require_leading
+
+
+class Dense(LinearOperator):
+    """A matrix held in full. Neither product transposes or copies it."""
+
+    matrix: Array
+
+    def __init__(self, matrix: Any, *, name: str = "matrix") -> None:
+        self.matrix = as_data(name, matrix, ndim=(2,))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-2], self.matrix.shape[-1]
+
+    def apply(self, x: Array) -> Array:
+        require_leading(self, x, 1)
+        return jnp.tensordot(self.matrix, x, (1, 0), precision=FULL)
+
+    def adjoint(self, y: Array) -> Array:
+        require_leading(self, y, 0)
+        return jnp.moveaxis(jnp.tensordot(jnp.conj(y), self.matrix, (0, 0), precision=FULL), -1, 0).conj()
+
+    def _column_squares(self, weights: Array) -> Array:
+        return jnp.sum(weights[:, None] * tree.abs2(self.matrix), axis=0)
+
+    def _main_diagonal(self) -> Array:
+        return jnp.diagonal(self.matrix)
+
+    def _symmetric_part(self) -> LinearOperator:
+        if not is_traced(self.matrix) and holds(lambda _, m: m == m.conj().T, self.matrix):
+            return self
+        return self._replace(matrix=(self.matrix + self.matrix.conj().T) / 2)

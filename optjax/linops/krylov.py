@@ -1,0 +1,77 @@
+"""Conjugate gradients on pytrees."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.tree import PyTree
+
+LinearMap = Callable[[PyTree], PyTree]
+
+
+class Krylov(NamedTuple):
+    """The state of conjugate gradients for `A x = b`."""
+
+    x: PyTree
+    residual: PyTree  # b - A x
+    direction: PyTree
+    rho: Array  # the residual's squared norm in the preconditioner's metric
+    decrease: Array  # how far x·Ax/2 - b·x has fallen
+    curvature: Array  # along the last direction; not positive if A is not
+    steps: Array
+
+
+def krylov_start(x: PyTree, residual: PyTree, precondition: LinearMap) -> Krylov:
+    direction = precondition(residual)
+    rho = tree.vdot(residual, direction)
+    return Krylov(x, residual, direction, rho, jnp.zeros_like(rho), jnp.ones_like(rho), jnp.int32(0))
+
+
+def krylov_step(state: Krylov, matvec: LinearMap, precondition: LinearMap) -> Krylov:
+    product = matvec(state.direction)
+    curvature = tree.vdot(state.direction, product)
+    length = tree.ratio(state.rho, curvature)
+    residual = tree.axpy(-length, product, state.residual)
+    preconditioned = precondition(residual)
+    rho = tree.vdot(residual, preconditioned)
+    return Krylov(
+        x=tree.axpy(length, state.direction, state.x),
+        residual=residual,
+        direction=tree.axpy(tree.ratio(rho, state.rho), state.direction, preconditioned),
+        rho=rho,
+        decrease=state.decrease + jnp.abs(length) * state.rho / 2,
+        curvature=curvature,
+        steps=state.steps + 1,
+    )
+
+
+def krylov_solve(matvec: LinearMap, b: PyTree, precondition: LinearMap, go_on: Callable[[Krylov], Any]) -> Krylov:
+    """Iterate from zero for as long as `go_on(state)`."""
+    start = krylov_start(tree.zeros_like(b), b, precondition)
+    return jax.lax.while_loop(go_on, lambda state: krylov_step(state, matvec, precondition), start)
+
+
+def solve_to_rounding(matvec: LinearMap, b: PyTree, precondition: LinearMap = lambda r: r) -> PyTree:
+    """A solution of a symmetric, possibly singular system; NaN if there is none."""
+    eps = tree.epsilon(b)
+    unit = tree.largest(tree.tmap(jnp.abs, b))
+    start = krylov_start(tree.zeros_like(b), tree.divide(b, jnp.where(unit > 0, unit, 1)), precondition)
+    limit = min(20 * tree.size(b) + 100, 100_000)
+
+    # On a singular system rounding makes the iterates blow up in the end, so the best one is kept.
+    def step(carry: tuple[Krylov, PyTree, Array]) -> tuple[Krylov, PyTree, Array]:
+        state, best, least = carry
+        state = krylov_step(state, matvec, precondition)
+        return state, tree.select(state.rho < least, state.x, best), jnp.fmin(state.rho, least)
+
+    def go_on(carry: tuple[Krylov, PyTree, Array]) -> Array:
+        state, _, least = carry
+        unfinished = least > max(8 * eps, 1e-13) ** 2 * start.rho
+        return unfinished & (state.rho * eps**2 < least) & (state.curvature != 0) & (state.steps < limit)
+
+    _, best, least = jax.lax.while_loop(go_on, step, (start, start.x, start.rho))
+    return tree.scale(jnp.where(least <= eps**0.6 * start.rho, unit, jnp.nan), best)

@@ -1,0 +1,66 @@
+"""Losses for two classes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import xlog1py, xlogy
+
+from optjax.core.checks import require_real
+from optjax.core.tree import PyTree
+from optjax.losses.labels import as_signs
+from optjax.losses.linear import LinearLoss, SampleLoss
+
+
+class BinaryLoss(LinearLoss):
+    """A loss of the margin `y·(a·x)`, with the labels stored as -1 and +1."""
+
+    def _clean_targets(self, y: Any) -> Array:
+        return as_signs(y, type(self).__name__, jnp.promote_types(jnp.finfo(self.A.dtype).dtype, jnp.float32))
+
+    def _image(self, x: PyTree) -> Array:
+        z = super()._image(x)
+        require_real(self, z)
+        return z
+
+
+@jax.custom_jvp
+def softplus(t: Array) -> Array:
+    """`log(1 + eᵗ)`, whose first two derivatives keep their relative accuracy in both tails."""
+    return jnp.maximum(t, 0) + jnp.log1p(jnp.exp(-jnp.abs(t)))
+
+
+@jax.custom_jvp
+def sigmoid(t: Array) -> Array:
+    small = jnp.exp(-jnp.abs(t))
+    return jnp.where(t > 0, 1, small) / (1 + small)
+
+
+softplus.defjvps(lambda tangent, _, t: sigmoid(t) * tangent)
+sigmoid.defjvps(lambda tangent, _, t: sigmoid(t) * sigmoid(-t) * tangent)
+
+
+class _Logistic(SampleLoss):
+    curvature = 0.25
+
+    def value(self, z: Array, y: Array) -> Array:
+        return softplus(-y * z)
+
+    def conjugate(self, slope: Array, y: Array) -> Array:
+        miss = -y * slope
+        return xlogy(miss, miss) + xlog1py(1 - miss, -miss)
+
+    def slope_bounds(self, y: Array) -> tuple[Array, Array]:
+        return jnp.minimum(-y, 0), jnp.maximum(-y, 0)
+
+
+class Logistic(BinaryLoss):
+    """The mean over samples of `log(1 + exp(-y·(a·x)))`.
+
+    `y` holds two classes, such as 0/1, -1/+1, booleans or strings; the greater is the positive one.
+    `intercept` and `sample_weight` are as for `LeastSquares`.
+    """
+
+    def _sample_loss(self) -> SampleLoss:
+        return _Logistic()

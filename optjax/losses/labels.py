@@ -1,0 +1,53 @@
+"""Class labels as people hold them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from optjax.core.checks import is_traced, require_finite
+
+
+def _flat(labels: Any) -> Any:
+    if labels.size == 0:
+        raise ValueError(f"y is empty: it has shape {labels.shape}")
+    if labels.ndim == 0 or labels.shape[1:] not in ((), (1,)):
+        raise ValueError(f"y must hold one label for each sample, but has shape {labels.shape}")
+    return labels.reshape(-1)
+
+
+def encode(y: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted distinct labels of a concrete `y`, and each sample's position among them."""
+    labels = _flat(np.asarray(y))
+    if np.ma.is_masked(y) or (hasattr(y, "isna") and np.any(y.isna())):
+        raise ValueError("y contains NaN or missing labels")
+    if labels.dtype == object:
+        if any(label is None or label != label for label in labels):
+            raise ValueError("y contains NaN or missing labels")
+        labels = np.array(labels.tolist())
+    if labels.dtype.kind == "f":
+        require_finite("y", labels)
+    return np.unique(labels, return_inverse=True)
+
+
+def is_local(y: Any) -> bool:
+    """Whether the values of `y` can be read here and now."""
+    return not is_traced(y) and getattr(y, "is_fully_addressable", True)
+
+
+def as_signs(y: Any, owner: str, dtype: Any) -> Array:
+    """-1 for the lesser of two labels and +1 for the greater. A lone class must be 0, -1 or 1."""
+    if is_local(y):
+        classes, codes = encode(y)
+        if len(classes) > 2:
+            shown = ", ".join(map(str, classes[:5])) + ", ..." * (len(classes) > 5)
+            raise ValueError(f"{owner} is a binary loss for two classes, but y has {len(classes)} classes: {shown}")
+        if len(classes) == 1 and classes.tolist()[0] not in (0, 1, -1):
+            raise ValueError(f"y has the one class {classes[0]}: label it 0, -1 or 1 to say which side it is")
+        y = y if hasattr(y, "sharding") else codes if len(classes) == 2 else codes + int(classes[0])
+    labels = _flat(jnp.asarray(y))
+    least, greatest = jnp.min(labels), jnp.max(labels)
+    positive = jnp.where(least == greatest, labels > 0, labels == greatest)
+    valid = ((labels == least) | (labels == greatest)) & jnp.isfinite(labels)
+    return jnp.where(valid, jnp.where(positive, 1, -1), jnp.nan).astype(dtype)

@@ -1,0 +1,208 @@
+"""What all linear models share: a weighted mean over samples of a loss of `A @ coef + intercept`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_data, as_inexact, as_vector, ensure
+from optjax.core.function import Function
+from optjax.core.module import Module, brief, static
+from optjax.core.tree import PyTree
+from optjax.linops import LinearOperator, as_operator
+
+
+class SampleLoss(Module):
+    """A loss of predictions `z` and targets `y`, sample by sample along the first axis.
+
+    Its conjugate in `z` is finite for slopes between `slope_bounds`, an interval that holds 0.
+    """
+
+    smooth = True
+    quadratic = False
+    curvature = 1.0  # a typical second derivative
+
+    def value(self, z: Array, y: Array) -> Array:
+        raise NotImplementedError
+
+    def conjugate(self, slope: Array, y: Array) -> Array:
+        raise NotImplementedError
+
+    def slope_bounds(self, y: Array) -> tuple[Any, Any] | None:
+        return None
+
+    def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
+        return self.value(z, y) + self.conjugate(slope, y) - tree.product(z, slope)
+
+    def clip_slope(self, slope: Array, y: Array) -> Array:
+        bounds = self.slope_bounds(y)
+        return slope if bounds is None else jnp.clip(slope, *bounds)
+
+    def balance(self, slope: Array, y: Array, weights: Array) -> Array:
+        """Nearby valid slopes whose weighted sum over the samples is zero."""
+        if self.slope_bounds(y) is None:
+            return slope - jnp.sum(weights * slope, axis=0)
+        # Shrinking the heavier sign towards 0 cannot leave the interval.
+        up, down = (jnp.sum(weights * jnp.maximum(sign * slope, 0), axis=0) for sign in (1, -1))
+        return slope * tree.ratio(jnp.minimum(up, down), jnp.where(slope > 0, up, down))
+
+
+class MeanLoss(Function):
+    """`Σ weights_i · loss(z_i, y_i)` as a function of the predictions."""
+
+    loss: SampleLoss
+    y: Array
+    weights: Array  # they sum to 1
+
+    def _column(self, like: Array) -> Array:
+        return self.weights.reshape(-1, *[1] * (like.ndim - 1))
+
+    def _mean(self, terms: Array) -> Array:
+        return jnp.sum(self._column(terms) * terms)
+
+    def _slopes(self, v: Array) -> Array:
+        return self.loss.clip_slope(tree.ratio(v, self._column(v)), self.y)
+
+    def __call__(self, z: Array) -> Array:
+        return self._mean(self.loss.value(z, self.y))
+
+    @property
+    def smooth(self) -> bool:
+        return self.loss.smooth
+
+    @property
+    def _has_conjugate(self) -> bool:
+        return type(self.loss).conjugate is not SampleLoss.conjugate
+
+    def _dual_value(self, v: Array) -> Array:
+        return self._mean(self.loss.conjugate(self._slopes(v), self.y))
+
+    def _dual_project(self, v: Array) -> Array:
+        return (self._column(v) * self._slopes(v)).astype(v.dtype)
+
+    def _fenchel_gap(self, z: Array, v: Array) -> Array:
+        return self._mean(self.loss.fenchel_gap(z, self._slopes(v), self.y))
+
+
+class LinearLoss(Function):
+    """The base of the losses of a linear model."""
+
+    A: LinearOperator
+    y: Array
+    sample_weight: Array | None
+    intercept: bool = static()
+
+    def __init__(self, A: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None) -> None:
+        self.A = as_operator(A)
+        self.y = self._clean_targets(y)
+        samples = self.A.shape[0]
+        if self.y.shape[0] != samples:
+            raise ValueError(f"A has shape {self.A.shape} but y has shape {self.y.shape}: their rows must match")
+        self.sample_weight = as_sample_weight(sample_weight, samples, f"A of shape {self.A.shape}")
+        self.intercept = bool(intercept)
+
+    def _clean_targets(self, y: Any) -> Array:
+        targets = as_data("y", y, ndim=(1, 2))
+        # Integer targets have no precision of their own, so they take that of A.
+        if getattr(getattr(y, "dtype", None), "kind", "f") in "biu":
+            targets = targets.astype(jnp.finfo(self.A.dtype).dtype)
+        return targets[:, 0] if targets.shape[1:] == (1,) else targets
+
+    def _sample_loss(self) -> SampleLoss:
+        raise NotImplementedError
+
+    @property
+    def _outputs(self) -> tuple[int, ...]:
+        """The shape of one sample's prediction."""
+        return self.y.shape[1:]
+
+    @property
+    def _weights(self) -> Array:
+        samples, dtype = self.A.shape[0], jnp.finfo(jnp.promote_types(self.A.dtype, jnp.float32)).dtype
+        if self.sample_weight is None:
+            return jnp.full(samples, 1 / samples, dtype)
+        return (self.sample_weight / jnp.sum(self.sample_weight)).astype(dtype)
+
+    def __call__(self, x: PyTree) -> Array:
+        return self._outer()(self._image(x))
+
+    @property
+    def smooth(self) -> bool:
+        return self._sample_loss().smooth
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return self._sample_loss().quadratic
+
+    def _template(self) -> PyTree:
+        dtype = jnp.result_type(self.A.dtype, jnp.float32, *[self.y.dtype] * jnp.iscomplexobj(self.y))
+        coef = jax.ShapeDtypeStruct((self.A.shape[1], *self._outputs), dtype)
+        return (coef, jax.ShapeDtypeStruct(self._outputs, dtype)) if self.intercept else coef
+
+    def _split(self, x: PyTree) -> tuple[Array, Array | None]:
+        name, shape = type(self).__name__, (self.A.shape[1], *self._outputs)
+        if self.intercept and not (isinstance(x, tuple | list) and len(x) == 2):
+            raise ValueError(f"{name} with intercept=True takes x = (coef, intercept), but x is {brief(x)}")
+        coef, offset = x if self.intercept else (x, None)
+        if getattr(coef, "shape", None) not in (shape, (*shape, 1)):
+            raise ValueError(
+                f"A has shape {self.A.shape}, so {name} takes coefficients of shape {shape}, "
+                f"but x is {brief(x)} (shape {getattr(coef, 'shape', 'of no single array')})"
+            )
+        if offset is not None and getattr(offset, "shape", None) not in (self._outputs, (*self._outputs, 1)):
+            raise ValueError(f"{name} takes an intercept of shape {self._outputs}, but it is {brief(offset)}")
+        return coef.reshape(shape), None if offset is None else offset.reshape(self._outputs)
+
+    def _join(self, coef: Array, offset: Array, like: PyTree) -> PyTree:
+        parts = jax.tree.structure(like).unflatten([coef, offset] if self.intercept else [coef])
+        return tree.tmap(lambda part, leaf: part.reshape(leaf.shape), parts, like)
+
+    def _image(self, x: PyTree) -> Array:
+        coef, offset = self._split(x)
+        z = self.A.apply(coef)
+        z = z if offset is None else z + offset
+        return z + 0j if jnp.iscomplexobj(self.y) else z
+
+    def _outer(self) -> MeanLoss:
+        return MeanLoss(self._sample_loss(), self.y, self._weights)
+
+    def _adjoint(self, slope: Array, x: PyTree) -> PyTree:
+        return tree.cast_like(self._join(self.A.adjoint(slope), jnp.sum(slope, axis=0), x), x)
+
+    def _diagonal(self, x: PyTree) -> PyTree:
+        columns = self.A._column_squares(self._weights)
+        coef = jnp.broadcast_to(columns.reshape(-1, *[1] * len(self._outputs)), (*columns.shape, *self._outputs))
+        diagonal = tree.scale(self._sample_loss().curvature, self._join(coef, jnp.ones(self._outputs), x))
+        return tree.cast_like(diagonal, tree.tmap(jnp.real, x))
+
+    def _data_scale(self, x: PyTree) -> Array:
+        return jnp.abs(self._outer()(tree.zeros_like(jax.eval_shape(self._image, x))))
+
+    def _balance(self, slope: Array, x: PyTree, g: Function) -> Array:
+        if not self.intercept:
+            return slope
+        coef, offset = self._split(tree.zeros_like(x))
+        assert offset is not None
+        pushes = (self._join(coef, offset + sign, x) for sign in (1, -1))
+        free = tree.every([self._split(g._dual_project(push))[1] == 0 for push in pushes])
+        outer = self._outer()
+        weights = outer._column(slope)
+        balanced = weights * outer.loss.balance(outer._slopes(slope), self.y, weights)
+        return jnp.where(free, balanced, slope).astype(slope.dtype)
+
+    def __repr__(self) -> str:
+        samples, features = self.A.shape
+        return f"{type(self).__name__}({samples} samples, {features} features{', intercept' * self.intercept})"
+
+
+def as_sample_weight(sample_weight: Any, samples: int, of: str) -> Array | None:
+    if sample_weight is None:
+        return None
+    weights = as_inexact("sample_weight", sample_weight)
+    if jnp.iscomplexobj(weights):
+        raise TypeError("sample_weight must be real, got complex values")
+    weights = ensure(weights, lambda w: ~(w < 0), "sample_weight must be non-negative, with no negative entry")
+    weights = ensure(weights, lambda w: ~(w == 0).all(), "sample_weight must not be all zero")
+    return as_vector("sample_weight", weights, samples, of)

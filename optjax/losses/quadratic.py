@@ -1,0 +1,65 @@
+"""The general quadratic."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.autodiff import is_zero, partial_jvp
+from optjax.core.checks import as_vector
+from optjax.core.function import Function
+from optjax.core.module import brief
+from optjax.core.tree import PyTree
+from optjax.linops import LinearOperator, as_operator
+
+
+class Quadratic(Function):
+    """`x·Qx / 2 + c·x`. Only the symmetric part of a dense `Q` counts; an operator must be symmetric.
+
+    >>> print(losses.Quadratic([[2, 0], [0, 4]], [1, 1])([1.0, 1.0]))
+    5.0
+    """
+
+    Q: LinearOperator
+    c: Array
+
+    _is_quadratic = True
+
+    def __init__(self, Q: Any, c: Any = None) -> None:
+        self.Q = as_operator(Q, name="Q")
+        rows, columns = self.Q.shape
+        if rows != columns:
+            raise ValueError(f"Q must be square, but has shape {self.Q.shape}")
+        self.Q = self.Q._symmetric_part()
+        self.c = jnp.zeros(rows, self.Q.dtype) if c is None else as_vector("c", c, rows, f"Q of shape {self.Q.shape}")
+
+    def __call__(self, x: PyTree) -> Array:
+        if getattr(x, "shape", None) != self.c.shape:
+            raise ValueError(f"Q has shape {self.Q.shape}, so x must have shape {self.c.shape}, but is {brief(x)}")
+        return _half_form(self.Q, x) + tree.vdot(self.c, x)
+
+    def _template(self) -> PyTree:
+        return jax.ShapeDtypeStruct(self.c.shape, jnp.result_type(self.Q.dtype, self.c.dtype, jnp.float32))
+
+    def _diagonal(self, x: PyTree) -> PyTree | None:
+        diagonal = self.Q._main_diagonal()
+        return None if diagonal is None else jnp.abs(diagonal).astype(tree.real_dtype(x))
+
+
+@jax.custom_jvp
+def _half_form(Q: LinearOperator, x: Array) -> Array:
+    return tree.vdot(x, Q.apply(x)) / 2
+
+
+def _half_form_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Symmetry gives the gradient from the one product that the value needs.
+    (Q, x), (Q_dot, x_dot) = primals, tangents
+    product = Q.apply(x)
+    value = tree.vdot(x, product) / 2
+    change = partial_jvp(lambda Q: tree.vdot(x, Q.apply(x)) / 2, Q, Q_dot)
+    return value, change if is_zero(x_dot) else change + tree.vdot(product, x_dot)
+
+
+_half_form.defjvp(_half_form_jvp, symbolic_zeros=True)

@@ -1,0 +1,46 @@
+"""The duality gap of `outer(image(x)) + g(x)`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.function import ROUNDING, Function
+from optjax.core.module import modules_in
+from optjax.core.tree import PyTree
+from optjax.problems.smooth import Point
+
+
+class Bound(NamedTuple):
+    gap: Array
+    informative: Array  # False if only the dual point 0 was feasible
+
+
+def has_dual(f: Function, g: Function) -> bool:
+    return f._outer()._has_conjugate and g._has_conjugate
+
+
+def duality_gap(f: Function, g: Function, point: Point, slope: PyTree, metric: PyTree) -> Bound:
+    """An upper bound on the objective's excess at `point`, from any guess at the optimal slope.
+
+    The guess is shrunk until it is dual feasible. No shrinking repairs an entry that `g` leaves free,
+    so there a violation within the rounding error of the adjoint product counts as zero.
+    """
+    outer, x, eps = f._outer(), point.x, tree.epsilon(point.x)
+    slope = f._balance(outer._dual_project(slope), x, g)
+    pull = tree.neg(f._adjoint(slope, x))
+
+    def forgive(v: Array, allowed: Array, curvature: Array) -> Array:
+        rounding = 16 * eps * jnp.sqrt(curvature * (2 * jnp.abs(point.loss)))
+        return jnp.where(jnp.abs(v - allowed) <= rounding, allowed, v)
+
+    repaired = tree.tmap(forgive, pull, g._dual_project(pull), metric)
+    fraction = 1 / jnp.maximum(g._dual_gauge(repaired), 1)
+    slope, v = tree.scale(fraction, slope), tree.scale(fraction, repaired)
+    gap = outer._fenchel_gap(point.z, slope) + g._fenchel_gap(x, v)
+    gap += fraction * tree.total_of(lambda u, a, b: jnp.abs(u * (a - b)), x, pull, repaired)
+    feasible = ~jnp.isnan(gap)
+    if any(getattr(part, "_tilted", False) for part in modules_in((outer, g))):
+        feasible &= jnp.maximum(outer._dual_gauge(slope), g._dual_gauge(v)) <= 1 + ROUNDING * eps
+    return Bound(jnp.where(feasible, jnp.maximum(gap, 0), jnp.inf), feasible & (fraction > 0))

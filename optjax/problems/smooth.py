@@ -1,0 +1,111 @@
+"""A loss near a point: its value, gradient and curvature, at the fewest passes over the data."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.function import Function
+from optjax.core.tree import PyTree
+
+LinearMap = Callable[[PyTree], PyTree]
+
+
+class Point(NamedTuple):
+    """`x` with what is known of `f(x) = outer(image(x))` there."""
+
+    x: PyTree
+    image: PyTree  # `A @ x` for a linear model; None where it would only repeat x
+    loss: Array
+    slope: PyTree  # the gradient of outer at the image
+
+    @property
+    def z(self) -> PyTree:
+        return self.x if self.image is None else self.image
+
+
+def evaluate(f: Function, x: PyTree, image: PyTree = None) -> Point:
+    """One pass over the data, or none if the image is given."""
+    outer = f._outer()
+    if outer is not f and image is None:
+        image = f._image(x)
+    return Point(x, image, *tree.value_and_gradient(outer, x if image is None else image))
+
+
+def gradient(f: Function, point: Point) -> PyTree:
+    """One pass over the data."""
+    return f._adjoint(point.slope, point.x)
+
+
+def outer_hessian(f: Function, point: Point) -> LinearMap:
+    outer = f._outer()
+    return jax.linearize(lambda z: tree.value_and_gradient(outer, z)[1], point.z)[1]
+
+
+def hessian(f: Function, point: Point) -> LinearMap:
+    bend, image = outer_hessian(f, point), linear_image(f, point.x)
+    return lambda v: f._adjoint(bend(image(v)), point.x)
+
+
+def linear_image(f: Function, x: PyTree) -> LinearMap:
+    return lambda v: f._image(tree.cast_like(v, x))
+
+
+class Units(NamedTuple):
+    """The relative stiffness of each entry of x, which does not change during a solve."""
+
+    weights: PyTree
+    known: bool  # False when the loss is opaque, and the weights are all 1
+    probe_image: PyTree  # the image of a direction with unit weighted length per entry
+
+
+def units(f: Function, x: PyTree, per_entry: bool = True) -> Units:
+    diagonal = f._diagonal(x) if per_entry else None
+    if diagonal is None:
+        weights = tree.tmap(lambda leaf: jnp.ones(leaf.shape, tree.real_dtype(leaf)), x)
+    else:
+        # An entry that the loss ignores is as soft as the softest that it does not.
+        softest = -tree.largest(tree.tmap(lambda d: jnp.where(d > 0, -d, -jnp.inf), diagonal))
+        softest = jnp.where(softest < jnp.inf, softest, 1)
+        weights = tree.tmap(lambda d: jnp.where(d > 0, d, softest).astype(d.dtype), diagonal)
+    direction = tree.divide(tree.probe(x), tree.tmap(jnp.sqrt, weights))
+    return Units(weights, diagonal is not None, f._image(direction))
+
+
+def stiffness(f: Function, point: Point, scale: Units) -> Array:
+    """The mean curvature at `point`, as a multiple of `scale.weights`. Always positive."""
+    bent = outer_hessian(f, point)(scale.probe_image)
+    if point.image is None and not scale.known:
+        mean = tree.norm(bent) / tree.norm(scale.probe_image)
+    else:
+        mean = jnp.abs(tree.vdot(scale.probe_image, bent)) / tree.size(point.x)
+    flat: Array | float = 1.0
+    if not scale.known:  # with no curvature to go by, a step is as long as x
+        length = tree.norm(point.x)
+        flat = tree.norm(gradient(f, point)) / jnp.where(length > 0, length, 1)
+        flat = jnp.where((flat > 0) & (flat < jnp.inf), flat, 1)
+    usable = (mean > jnp.finfo(mean.dtype).tiny ** 0.75) & (mean < jnp.inf)
+    return jnp.where(usable, mean, flat).astype(tree.real_dtype(point.x))
+
+
+def equilibrate(product: LinearMap, metric: PyTree, x: PyTree) -> PyTree:
+    """Per-entry curvatures of an opaque Hessian, by Ruiz's iteration on a few probes.
+
+    Each round halves the logarithm of the spread. A metric that is good already costs one round.
+    """
+
+    def refine(carry: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
+        metric, _, done = carry
+        root = tree.tmap(jnp.sqrt, metric)
+        scaled = lambda seed: tree.divide(product(tree.divide(tree.probe(x, seed), root)), root)
+        samples = jax.vmap(scaled)(4 * done + jnp.arange(1, 5))
+        rows = tree.tmap(lambda s: jnp.sqrt(jnp.mean(tree.abs2(s), axis=0)), samples)
+        rows = tree.tmap(lambda r: jnp.where((r > 0) & (r < jnp.inf), r, 1), rows)
+        even = tree.every(tree.tmap(lambda r: (r > 1 / 30) & (r < 30), rows))
+        return tree.select(even, metric, tree.scale(rows, metric)), even, done + 1
+
+    start = metric, jnp.asarray(False), jnp.int32(0)
+    return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 8), refine, start)[0]

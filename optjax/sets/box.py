@@ -1,0 +1,114 @@
+"""Bounds on each entry."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_parameter, holds, is_traced, per_entry, require_real
+from optjax.core.function import Function, gauge
+from optjax.core.tree import PyTree
+from optjax.sets.base import Set
+
+
+class Box(Set):
+    """`lower ≤ x ≤ upper`. Each bound is a number, an array or a pytree like `x`; infinite or `None` for none.
+
+    >>> print(sets.Box(0, 1).project([-1.0, 0.5, 2.0]))
+    [0.  0.5 1. ]
+    """
+
+    lower: PyTree
+    upper: PyTree
+
+    separable = True
+
+    def __init__(self, lower: PyTree = None, upper: PyTree = None) -> None:
+        self.lower = as_parameter("lower", -jnp.inf if lower is None else lower, "real")
+        self.upper = as_parameter("upper", jnp.inf if upper is None else upper, "real")
+        for low, high in self._pairs():
+            try:
+                jnp.broadcast_shapes(jnp.shape(low), jnp.shape(high))
+            except ValueError:
+                shapes = f"lower has shape {jnp.shape(low)} and upper has shape {jnp.shape(high)}"
+                raise ValueError(f"{shapes}, which do not match") from None
+            if not is_traced((low, high)) and not holds(lambda _, a, b: _leaves_room(a, b), low, high):
+                raise ValueError("lower is above upper, or a bound is infinite the wrong way: the box is empty")
+
+    def _pairs(self) -> list[tuple[Any, Any]]:
+        deeper = max(self.lower, self.upper, key=lambda bound: jax.tree.structure(bound).num_nodes)
+        try:
+            lower, upper = (jax.tree.leaves(tree.spread(b, deeper)) for b in (self.lower, self.upper))
+        except ValueError:
+            raise ValueError("lower and upper are pytrees of different structure") from None
+        return list(zip(lower, upper, strict=True))
+
+    def _map(self, fn: Callable[..., Any], x: PyTree) -> PyTree:
+        require_real(self, x)
+        bounds = per_entry("lower", self.lower, x), per_entry("upper", self.upper, x)
+        return tree.tmap(fn, x, *tree.tmap(tree.cast_like, bounds, (x, x)))
+
+    def project(self, x: PyTree) -> PyTree:
+        def clip(entry: Array, low: Array, high: Array) -> Array:
+            clipped = jnp.where(entry <= low, low, jnp.where(entry >= high, high, entry))
+            return jnp.where(low <= high, clipped, jnp.nan)
+
+        return self._map(clip, x)
+
+    def contains(self, x: PyTree) -> Array:
+        slack = 4 * tree.epsilon(x)
+        near = lambda entry, point: jnp.abs(entry - point) <= slack * jnp.abs(point)
+        return tree.every(tree.tmap(near, x, self.project(x)))
+
+    def lmo(self, direction: PyTree) -> PyTree:
+        if not self._has_lmo:
+            raise ValueError(f"{type(self).__name__} is unbounded, so it has no lmo")
+        bounded = lambda low, high: jnp.isfinite(low) & jnp.isfinite(high)
+        corner = lambda d, low, high: jnp.where(bounded(low, high), jnp.where(d > 0, low, high), jnp.nan)
+        return self._map(corner, direction)
+
+    @property
+    def _has_lmo(self) -> bool:
+        bounds = jax.tree.leaves((self.lower, self.upper))
+        return all(is_traced(bound) or holds(lambda xp, b: xp.isfinite(b), bound) for bound in bounds)
+
+    def _is_empty(self) -> Array:
+        valid = [_leaves_room(low, high) | jnp.isnan(low + 0 * jnp.sign(high)) for low, high in self._pairs()]
+        return ~tree.every(valid)
+
+    def _prox_of_sum(self, other: Function) -> Function | None:
+        bounds = (self.lower, self.upper, other.lower, other.upper) if isinstance(other, Box) else ()
+        if not bounds or not all(isinstance(bound, float | jax.Array) for bound in bounds):
+            return None
+        return Box(jnp.maximum(bounds[0], bounds[2]), jnp.minimum(bounds[1], bounds[3]))
+
+    def _dual_value(self, v: PyTree) -> Array:
+        finite = lambda bound: jnp.where(jnp.isinf(bound), 0, bound)
+        return tree.total(self._map(lambda u, low, high: u * jnp.where(u > 0, finite(high), finite(low)), v))
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        return self._map(lambda u, low, high: jnp.where(jnp.isinf(jnp.where(u > 0, high, low)), 0, u), v)
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        return gauge(tree.largest(tree.tmap(jnp.abs, tree.sub(v, self._dual_project(v)))), 0.0)
+
+
+def _leaves_room(low: Any, high: Any) -> Any:
+    return (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
+
+
+class NonNegative(Box):
+    """`x ≥ 0`."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0, None)
+
+    @property
+    def _has_lmo(self) -> bool:
+        return False
+
+    def __repr__(self) -> str:
+        return "NonNegative()"

@@ -1,0 +1,94 @@
+"""The solver protocol, and the refusals that solvers share."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from optjax.core.function import Zero
+from optjax.core.module import Module
+from optjax.core.tree import PyTree
+from optjax.problems.base import Problem
+from optjax.problems.composite import Composite
+
+
+def _is_init(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def wrapper(self: "Solver", problem: Problem, x0: PyTree = None, *, key: Array | None = None) -> Any:
+        require_problem(problem)
+        self._check(problem)
+        return method(self, problem, problem._start(x0), key=key)
+
+    return wrapper
+
+
+class Solver(Module):
+    """A method, as a pytree of its hyperparameters with two pure functions.
+
+    Subclass it with annotated fields and define `init` and `update`. The state is any pytree with an
+    attribute `x`. Stopping, history and derivatives come from `optjax.solve`.
+
+    >>> class Iterate(optjax.Module):
+    ...     x: jax.Array
+    >>> class GradientDescent(solvers.Solver):
+    ...     rate: float
+    ...     def init(self, problem, x0, *, key=None):
+    ...         return Iterate(x0)
+    ...     def update(self, problem, state):
+    ...         return Iterate(state.x - self.rate * jax.grad(problem.f)(state.x))
+    >>> print(optjax.minimize(lambda x: (x - 3) ** 2, 0.0, solver=GradientDescent(0.5)).x)
+    3.0
+    """
+
+    _max_steps = 20_000  # the driver's default
+    _costly_steps = False  # whether a step costs so much that the driver should examine every one
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "init" in vars(cls):
+            cls.init = _is_init(vars(cls)["init"])  # type: ignore[method-assign]
+
+    def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> Any:
+        """The state at `x0`. A randomised method needs `key`."""
+        raise NotImplementedError(f"{type(self).__name__} does not define init")
+
+    def update(self, problem: Any, state: Any) -> Any:
+        """The state one step later, with the same structure and dtypes."""
+        raise NotImplementedError(f"{type(self).__name__} does not define update")
+
+    def _check(self, problem: Problem) -> None:
+        """Raise if the problem lacks an ability that the method needs."""
+
+    def _exercise(self, x: PyTree) -> Any:
+        """Call the callables among the hyperparameters, so that they can be traced."""
+        return [child._exercise(x) for child in self._flatten()[0] if hasattr(child, "_exercise")]
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a problem such as optjax.Composite(f, g), got {type(problem).__name__}. "
+            "To minimise a function, call optjax.minimize(f, x0)"
+        )
+
+
+def refusal(solver: Solver, needs: str, instead: str) -> TypeError:
+    return TypeError(f"{type(solver).__name__} needs {needs}. {instead}")
+
+
+def require_composite(solver: Solver, problem: Problem, *, smooth: bool = True, prox: bool = True) -> Composite:
+    if not isinstance(problem, Composite):
+        needs = f"a Composite problem, but got {type(problem).__name__}"
+        raise refusal(solver, needs, "Leave solver= out, and solve() picks one that fits")
+    if smooth and not problem.f.smooth:
+        needs = f"a smooth f, but {problem.f!r} has no gradient at some points"
+        raise refusal(solver, needs, "Pass a penalty or a set as g, or use Subgradient")
+    if prox and not problem.g._has_prox:
+        needs = f"the prox of g, but {problem.g!r} has none in closed form"
+        raise refusal(solver, needs, "Add a smooth term to f instead, or use PrimalDual")
+    return problem
+
+
+def is_unpenalised(problem: Composite) -> bool:
+    return isinstance(problem.g, Zero)

@@ -1,0 +1,106 @@
+"""The accelerated proximal gradient method for `f + g`:
+
+    t⁺ = (1 + √(1 + 4t²·s/s⁺)) / 2
+    y  = x + (t - 1)/t⁺ · (x - x⁻)
+    x⁺ = prox_g(y - s⁺∇f(y), s⁺)
+
+The ratio of step sizes keeps the guarantee when the step grows.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_count, as_scalar
+from optjax.core.module import Module, static
+from optjax.core.tree import PyTree, Scalar
+from optjax.problems import smooth
+from optjax.problems.composite import Composite
+from optjax.solvers.base import Solver, require_composite
+from optjax.solvers.proximal_gradient import first_point, forward_backward, step_size
+from optjax.solvers.steps import Armijo, Backtracking, ExactLineSearch, _as_rule, _Pace, _Rule
+
+
+def momentum(t: Array, step_ratio: Scalar = 1.0) -> tuple[Array, Array]:
+    """The next `t` and the weight of the last move. `t = 0` starts afresh."""
+    t_next = (1 + jnp.sqrt(1 + 4 * t**2 * step_ratio)) / 2
+    return t_next, jnp.maximum(t - 1, 0) / t_next
+
+
+def extrapolate(weight: Scalar, now: PyTree, before: PyTree) -> PyTree:
+    return tree.axpy(weight, tree.sub(now, before), now)
+
+
+class FISTAState(Module):
+    x: PyTree
+    value: Array  # f(x) + g(x)
+    steps: Array  # updates so far, rejected trials included
+    image: PyTree  # A @ x, for a linear model: extrapolating it with x saves a pass over A
+    previous: tuple[PyTree, PyTree]  # x and its image one accepted step ago
+    t: Array
+    last_size: Array  # of the last accepted step
+    pace: _Pace  # the step rule's state
+
+
+class FISTA(Solver):
+    """FISTA, which is Nesterov's method when there is no `g`.
+
+    `step` is a number, a schedule or `steps.Backtracking` (the default). `restart` drops the momentum
+    when it points uphill (`"adaptive"`), every so many steps (a number), or never (`None`). A known
+    `strong_convexity` of `f` sets the constant momentum that is optimal for it.
+
+    With step `1/L` and no restart, the objective's excess is at most `2LR²/(k+1)²`.
+    """
+
+    step: _Rule
+    period: Any
+    strong_convexity: Scalar | None
+    adaptive: bool = static()
+
+    def __init__(
+        self, step: Any = None, *, restart: Any = "adaptive", strong_convexity: Scalar | None = None
+    ) -> None:
+        known = strong_convexity is not None
+        self.strong_convexity = as_scalar("strong_convexity", strong_convexity, "positive") if known else None
+        self.step = _as_rule(step, Backtracking(precondition=not known))
+        if isinstance(self.step, Armijo | ExactLineSearch):
+            raise ValueError(f"FISTA can diverge under {type(self.step).__name__}: use it with ProximalGradient")
+        if known and isinstance(self.step, Backtracking):  # the constant is for the plain metric
+            self.step = self.step._replace(precondition=False)
+        self.adaptive = isinstance(restart, str)
+        if isinstance(restart, str | bool) and restart != "adaptive":
+            raise ValueError(f"restart must be 'adaptive', a number of steps or None, got {restart!r}")
+        self.period = None if self.adaptive or restart is None else as_count("restart", restart)
+
+    def _check(self, problem: Any) -> None:
+        require_composite(self, problem)
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> FISTAState:
+        point, value = first_point(problem, x0)
+        pace = self.step._start(problem, point)
+        previous = tree.tmap(jnp.copy, (point.x, point.image))  # a buffer can be donated only once
+        t, last_size = jnp.zeros_like(pace.size), jnp.ones_like(pace.size)
+        return FISTAState(point.x, value, jnp.int32(0), point.image, previous, t, last_size, pace)
+
+    def update(self, problem: Composite, state: FISTAState) -> FISTAState:
+        size, now = step_size(self.step, state.pace, state.steps), (state.x, state.image)
+        t, weight = momentum(state.t, tree.ratio(state.last_size, size, 1))
+        if self.strong_convexity is not None:
+            root = jnp.sqrt(jnp.minimum(self.strong_convexity * size, 1))
+            weight = jnp.where(state.t > 0, (1 - root) / (1 + root), 0)
+        y = smooth.evaluate(problem.f, *extrapolate(weight, now, state.previous))
+        trial = forward_backward(problem, self.step, state.pace, size, y)
+        x = trial.point.x
+
+        if self.adaptive:
+            uphill = tree.vdot(tree.divide(tree.sub(y.x, x), state.pace.shape), tree.sub(x, state.x)) > 0
+            t = jnp.where(uphill, 1, t)
+        elif self.period is not None:
+            t = jnp.where((state.steps + 1) % self.period == 0, 0, t)
+        moved = FISTAState(x, trial.value, state.steps + 1, trial.point.image, now, t, size, trial.pace)
+        # No step is short enough if the momentum itself has left the domain.
+        inside = problem.f._is_quadratic or jnp.isfinite(y.loss + tree.total(y.slope))
+        stayed = state._replace(steps=moved.steps, t=jnp.where(inside, state.t, 0), pace=trial.pace)
+        return tree.select(trial.accepted, moved, stayed)

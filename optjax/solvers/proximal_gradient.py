@@ -1,0 +1,83 @@
+"""The proximal gradient method for `f + g`:
+
+    x⁺ = prox_g(x - s∇f(x), s)
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.module import Module
+from optjax.core.tree import PyTree
+from optjax.problems import smooth
+from optjax.problems.composite import Composite
+from optjax.problems.smooth import Point
+from optjax.solvers.base import Solver, is_unpenalised, refusal, require_composite
+from optjax.solvers.steps import Backtracking, ExactLineSearch, _as_rule, _Pace, _Rule
+
+
+class Trial(NamedTuple):
+    point: Point
+    value: Array
+    accepted: Any
+    pace: _Pace
+
+
+def first_point(problem: Composite, x0: PyTree) -> tuple[Point, Array]:
+    """The start, moved into the domain of `g`, and the objective there."""
+    point = smooth.evaluate(problem.f, problem.g._enter_domain(x0))
+    return point, point.loss + problem.g._inside_value(point.x)
+
+
+def step_size(rule: _Rule, pace: _Pace, count: Array) -> Array:
+    return jnp.asarray(rule._size(pace, count), pace.size.dtype)
+
+
+def forward_backward(problem: Composite, rule: _Rule, pace: _Pace, size: Array, start: Point) -> Trial:
+    """Try one proximal gradient step from `start`, in two passes over the data."""
+    gradient = smooth.gradient(problem.f, start)
+    size = rule._along(size, problem, start, gradient)
+    steps = tree.scale(size, pace.shape)
+    x, penalty = problem.g._prox_and_value(tree.axpy(tree.neg(steps), gradient, start.x), steps)
+    point = smooth.evaluate(problem.f, x)
+    return Trial(point, point.loss + penalty, *rule._review(problem.f, pace._replace(size=size), start, point))
+
+
+class ProximalGradientState(Module):
+    x: PyTree
+    value: Array  # f(x) + g(x)
+    steps: Array  # updates so far, rejected trials included
+    image: PyTree  # A @ x, for a linear model
+    loss: Array  # f(x)
+    slope: PyTree  # the loss's gradient in the image
+    pace: _Pace  # the step rule's state
+
+
+class ProximalGradient(Solver):
+    """Gradient descent, projected gradient, ISTA or iterative hard thresholding, depending on `g`.
+
+    `step` is a number, a schedule, or `Backtracking` (the default), `Armijo` or `ExactLineSearch` from
+    `solvers.steps`. With step `1/L` the objective never rises, and its excess is at most `LR²/2k`.
+    """
+
+    step: _Rule
+
+    def __init__(self, step: Any = None) -> None:
+        self.step = _as_rule(step, Backtracking())
+
+    def _check(self, problem: Any) -> None:
+        if not is_unpenalised(require_composite(self, problem)) and isinstance(self.step, ExactLineSearch):
+            raise refusal(self, "a problem with no g for ExactLineSearch", "Use steps.Backtracking")
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> ProximalGradientState:
+        point, value = first_point(problem, x0)
+        pace = self.step._start(problem, point)
+        return ProximalGradientState(point.x, value, jnp.int32(0), point.image, point.loss, point.slope, pace)
+
+    def update(self, problem: Composite, state: ProximalGradientState) -> ProximalGradientState:
+        start = Point(state.x, state.image, state.loss, state.slope)
+        trial = forward_backward(problem, self.step, state.pace, step_size(self.step, state.pace, state.steps), start)
+        point, value = tree.select(trial.accepted, (trial.point, trial.value), (start, state.value))
+        return ProximalGradientState(point.x, value, state.steps + 1, point.image, point.loss, point.slope, trial.pace)

@@ -1,0 +1,164 @@
+"""Step rules, for the `step=` argument of a solver. A number or an optax schedule works there too.
+
+A rule that searches tries one step in each update and accepts or rejects it. No loop nests inside
+another, so a vmapped sweep does not wait at every step for its slowest search.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.capture import UserCallable
+from optjax.core.checks import as_scalar, ensure
+
+from optjax.core.function import Function
+from optjax.core.module import Module, brief, static
+from optjax.core.tree import PyTree, Scalar
+from optjax.problems import smooth
+from optjax.problems.composite import Composite
+from optjax.problems.smooth import Point
+from optjax.solvers.line_search import minimise_along
+
+__all__ = ["Armijo", "Backtracking", "ExactLineSearch"]
+
+
+class _Pace(NamedTuple):
+    """The state of a step rule. Entry i of x takes the step `size * shape[i]`."""
+
+    size: Array
+    shape: PyTree
+    streak: Array  # steps in a row that could have been much longer
+
+
+class _Rule(Module):
+    def _start(self, problem: Composite, point: Point) -> _Pace:
+        one = jnp.ones((), tree.real_dtype(point.x))
+        return _Pace(one, one, jnp.int32(0))
+
+    def _size(self, pace: _Pace, count: Array) -> Scalar:
+        """The size of the next step, before its gradient is known."""
+        return pace.size
+
+    def _along(self, size: Array, problem: Composite, point: Point, gradient: PyTree) -> Array:
+        """The size of the next step, now that its gradient is known."""
+        return size
+
+    def _review(self, f: Function, pace: _Pace, start: Point, trial: Point) -> tuple[Any, _Pace]:
+        """Whether to accept the trial point, and the state for the next one."""
+        return True, pace
+
+
+class _Constant(_Rule):
+    size: Scalar
+
+    def _size(self, pace: _Pace, count: Array) -> Scalar:
+        return self.size
+
+    def __repr__(self) -> str:
+        return brief(self.size)
+
+
+class _Schedule(_Rule):
+    schedule: UserCallable
+
+    def _size(self, pace: _Pace, count: Array) -> Scalar:
+        return self.schedule(count)
+
+    def _exercise(self, x: PyTree) -> Any:
+        return self.schedule(jnp.int32(0))
+
+
+def _as_rule(step: Any, default: _Rule | None = None) -> Any:
+    if step is None or isinstance(step, _Rule):
+        return default if step is None else step
+    if isinstance(step, type | str):
+        raise TypeError(f"step must be a number, a schedule or a rule such as steps.Backtracking(), got {step!r}")
+    return _Schedule(UserCallable("step", step)) if callable(step) else _Constant(as_scalar("step", step, "positive"))
+
+
+class Backtracking(_Rule):
+    """The longest step under which the loss stays below its quadratic model. The default.
+
+    A rejected trial shortens the step to what the curvature it met allows; accepted ones lengthen it.
+    `initial` is the first size to try, by default from the curvature at the start. With `precondition`,
+    each entry's step is divided by the mean square of its feature, as far as the loss reveals that and
+    the penalty's prox allows, which makes the run independent of the features' units.
+    """
+
+    initial: Scalar | None
+    precondition: bool = static()
+
+    def __init__(self, initial: Scalar | None = None, *, precondition: bool = True) -> None:
+        self.initial = None if initial is None else as_scalar("initial", initial, "positive")
+        self.precondition = bool(precondition)
+
+    @property
+    def _limit(self) -> Scalar:
+        """The most that step times curvature may be."""
+        return 1.0
+
+    def _start(self, problem: Composite, point: Point) -> _Pace:
+        pace = super()._start(problem, point)
+        units = smooth.units(problem.f, point.x, self.precondition)
+        size = 1 / smooth.stiffness(problem.f, point, units) if self.initial is None else self.initial
+        shape = problem.g._admissible(tree.tmap(jnp.reciprocal, units.weights)) if units.known else pace.shape
+        return pace._replace(size=jnp.asarray(size, pace.size.dtype), shape=shape)
+
+    def _review(self, f: Function, pace: _Pace, start: Point, trial: Point) -> tuple[Array, _Pace]:
+        # The size changes by factors from a fixed ladder, so it is locally constant in them.
+        strain = _strain(f._is_quadratic, *jax.lax.stop_gradient((pace, start, trial))) / jax.lax.stop_gradient(self._limit)
+        accepted = strain <= 1
+        streak = jnp.where(strain < 0.5, pace.streak + 1, 0)
+        rungs_up = jnp.where(strain < 0.9, jnp.where(strain < 0.01, jnp.minimum(1 + streak // 2, 8), 1), 0)
+        rungs_down = jnp.where(jnp.isfinite(strain), jnp.minimum(jnp.ceil(8 * jnp.log2(strain)) + 3, 80), 16)
+        size = pace.size * jnp.exp2(jnp.where(accepted, rungs_up, -rungs_down) / 8).astype(pace.size.dtype)
+        extremes = jnp.finfo(size.dtype)
+        return accepted, _Pace(jnp.clip(size, extremes.tiny**0.8, extremes.max**0.8), pace.shape, streak)
+
+
+def _strain(quadratic: bool, pace: _Pace, start: Point, trial: Point) -> Array:
+    """The step times the curvature met between two points, from products already made. NaN off the domain."""
+    eps = tree.epsilon(start.x)
+    shift = tree.sub(trial.z, start.z)
+    curvature = tree.vdot(tree.sub(trial.slope, start.slope), shift)
+    padded = lambda a, b, shape: (tree.abs2(b - a) + (4 * eps) ** 2 * tree.abs2(a)) / shape
+    room = tree.total_of(padded, start.x, trial.x, pace.shape) / pace.size
+    finite = jnp.isfinite(curvature + room + trial.loss)
+    if not quadratic:
+        # Slopes and values agree to third order. The guarantee needs values, but they drown in rounding first.
+        by_values = 2 * (trial.loss - start.loss - tree.vdot(start.slope, shift))
+        position = tree.vdot(start.x, tree.divide(start.x, pace.shape)) / pace.size
+        noise = 64 * eps * (jnp.abs(trial.loss) + jnp.abs(start.loss) + position)
+        curvature = jnp.where(jnp.abs(by_values - curvature) > noise, by_values, curvature)
+        finite &= jnp.isfinite(by_values)
+    return jnp.where(finite, tree.ratio(curvature, room, 0.9), jnp.nan)
+
+
+class Armijo(Backtracking):
+    """The longest step that lowers the objective by `decrease` times what its slope promises.
+
+    For `decrease` below 1/2 it allows longer steps than `Backtracking`, too long for an accelerated method.
+    """
+
+    decrease: Scalar
+
+    def __init__(self, initial: Scalar | None = None, *, decrease: Scalar = 0.1, precondition: bool = True) -> None:
+        super().__init__(initial, precondition=precondition)
+        self.decrease = ensure(as_scalar("decrease", decrease, "positive"), lambda c: c < 1, "decrease must be below 1")
+
+    @property
+    def _limit(self) -> Scalar:
+        return 2 * (1 - self.decrease)
+
+
+class ExactLineSearch(_Rule):
+    """The step that minimises the loss along the gradient. For problems with no penalty.
+
+    One Newton step on the line is exact for a quadratic; other losses take a few more, inside a bracket.
+    """
+
+    def _along(self, size: Array, problem: Composite, point: Point, gradient: PyTree) -> Array:
+        return minimise_along(problem.f, point, tree.neg(gradient)).astype(size.dtype)
