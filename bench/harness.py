@@ -102,18 +102,33 @@ def _tune(race: Race, contestant: Contestant, result: Result, settings: Settings
         return None
     first, _ = _clock(run, contestant.settings[0])
     patience = 10 if settings.quick else 40
-    for setting in contestant.settings:
+    goal = race.target or settings.target
+
+    def passes(setting: Any) -> bool:
         seconds, answer = _clock(run, setting)
-        if result.compile_seconds is None:
-            result.compile_seconds = getattr(run, "compile_seconds", max(first - seconds, 0))
-        result.error, result.setting = float(race.error(answer)), setting
-        result.work_bytes = getattr(run, "work_bytes", None)
-        result.curve.append((seconds, result.error))
-        if result.error <= (race.target or settings.target):
-            return lambda setting=setting: _clock(run, setting)[0]
+        error = float(race.error(answer))
+        result.curve.append((seconds, error))
+        if error <= goal or result.setting is None:
+            result.error = error
+        if error <= goal:
+            result.setting = setting
+        return error <= goal
+
+    for position, setting in enumerate(contestant.settings):
+        found = passes(setting)
+        if position == 0:
+            result.compile_seconds = getattr(run, "compile_seconds", max(first - result.curve[0][0], 0))
+            result.work_bytes = getattr(run, "work_bytes", None)
+        if found:
+            if position and isinstance(setting, float):  # bisect between the failure and the success
+                failed = contestant.settings[position - 1]
+                for _ in range(0 if settings.quick else 2):
+                    middle = (failed * result.setting) ** 0.5
+                    failed = failed if passes(middle) else middle
+            return lambda: _clock(run, result.setting)[0]
         if sum(seconds for seconds, _ in result.curve) > patience:
             break
-    result.note = f"missed the target: error {result.error:.0e} after {seconds:.2g} s"
+    result.note = f"missed the target: error {result.error:.0e} after {result.curve[-1][0]:.2g} s"
     return None
 
 

@@ -38,7 +38,7 @@ def save_plots(results: Sequence[Result], folder: pathlib.Path) -> None:
     from matplotlib.figure import Figure
 
     for race, group in itertools.groupby(results, lambda result: result.race):
-        curves = {result.contestant: result.curve for result in group if len(result.curve) > 1}
+        curves = {result.contestant: sorted(result.curve) for result in group if len(result.curve) > 1}
         if not curves:
             continue
         figure = Figure(figsize=(6, 4), layout="constrained")

@@ -110,7 +110,9 @@ class Scaled(Wrapper):
         return None if scale is None else self.factor * scale
 
     def _balance(self, slope: PyTree, x: PyTree, g: Function) -> PyTree:
-        return tree.scale(self.factor, self.f._balance(self._unscaled(slope), x, g))
+        unscaled = self._unscaled(slope)
+        balanced = self.f._balance(unscaled, x, g)
+        return slope if balanced is unscaled else tree.scale(self.factor, balanced)
 
     def _dual_value(self, v: PyTree) -> Array:
         return self._times(self.f._dual_value(self._unscaled(v)))

@@ -25,6 +25,6 @@ def partial_jvp(fn: Callable[[Any], PyTree], primal: PyTree, tangent: PyTree) ->
         return tree.zeros_like(jax.eval_shape(fn, primal))
 
     def of_moving(values: dict[int, Any]) -> PyTree:
-        return fn(structure.unflatten([values.get(index, leaf) for index, leaf in enumerate(leaves)]))
+        return fn(jax.tree.unflatten(structure, [values.get(index, leaf) for index, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]

@@ -90,9 +90,10 @@ def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
     variables, values = list(closed.jaxpr.constvars), list(closed.consts)
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or not (atom.aval.shape or jnp.issubdtype(atom.aval.dtype, jnp.inexact)):
+        aval = atom.aval
+        if not isinstance(atom, Literal) or not (aval.shape or jnp.issubdtype(aval.dtype, jnp.inexact)):
             return atom
-        variables.append(Var(atom.aval))
+        variables.append(Var(aval))
         values.append(atom.val)
         return variables[-1]
 
@@ -107,15 +108,21 @@ def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
     return Captured(values, _Program(jaxpr, jax.tree.structure(args), jax.tree.structure(output)))
 
 
+def _is_own_class(module: Module) -> bool:
+    return not type(module).__module__.startswith("optjax.")
+
+
+def has_user_code(tree: Any) -> bool:
+    return any(isinstance(module, UserCallable) or _is_own_class(module) for module in modules_in(tree))
+
+
 def capture(tree: T, exercise: Callable[[T], Any]) -> tuple[T, Hashable]:
     """Replace each callable in `tree` by its trace, at the shapes with which `exercise(tree)` calls it.
 
     The methods of a user's own class can read outside variables too. The second result changes when
     one of those does, and belongs in the key of any cache.
     """
-    modules = list(modules_in(tree))
-    has_own_class = any(not type(module).__module__.startswith("optjax.") for module in modules)
-    if not has_own_class and not any(isinstance(module, UserCallable) for module in modules):
+    if not has_user_code(tree):
         return tree, None
     traces: list[Captured | None] = []
 
@@ -125,13 +132,13 @@ def capture(tree: T, exercise: Callable[[T], Any]) -> tuple[T, Hashable]:
 
         def record(*args: Any) -> Any:
             traces[slot] = trace = traces[slot] or _trace(fn, args)
-            outputs = [jax.lax.full(v.aval.shape, 0, v.aval.dtype) for v in trace.program.jaxpr.outvars]
-            return trace.program.output.unflatten(outputs)
+            outputs = [_abstract(v.aval) for v in trace.program.jaxpr.outvars]
+            return trace.program.output.unflatten([jax.lax.full(out.shape, 0, out.dtype) for out in outputs])
 
         return UserCallable("fn", record)
 
     leaves, structure = jax.tree.flatten(substitute(tree, UserCallable, recorder))
-    exercised = jax.make_jaxpr(lambda *leaves: exercise(structure.unflatten(leaves)))(*leaves)
+    exercised = jax.make_jaxpr(lambda *leaves: exercise(jax.tree.unflatten(structure, leaves)))(*leaves)
     remaining = iter(traces)
     captured = substitute(tree, UserCallable, lambda fn: next(remaining) or fn)
-    return captured, fingerprint(exercised) if has_own_class else None
+    return captured, fingerprint(exercised) if any(map(_is_own_class, modules_in(tree))) else None

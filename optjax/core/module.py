@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
@@ -25,19 +25,21 @@ class _SealAfterInit(type):
         undeclared = vars(instance).keys() - {*instance._leaf_names, *instance._static_names}
         if undeclared:
             raise TypeError(
-                f"{cls.__name__} sets {sorted(undeclared)} without declaring it: "
-                "annotate every field in the class body"
+                f"{cls.__name__} sets {sorted(undeclared)} without declaring it: annotate every field in the class body"
             )
         vars(instance)["_sealed"] = True
         return instance
 
 
-@dataclass_transform(eq_default=False, field_specifiers=(static, dataclasses.field))
 class Module(metaclass=_SealAfterInit):
     """An immutable dataclass and pytree. Annotated fields are its children unless marked `static()`."""
 
     _leaf_names: ClassVar[tuple[str, ...]] = ()
     _static_names: ClassVar[tuple[str, ...]] = ()
+
+    if TYPE_CHECKING:  # a subclass with no __init__ of its own gets one from its fields
+
+        def __init__(self, *args: Any, **kwargs: Any) -> None: ...
 
     def __init_subclass__(cls) -> None:
         generate_init = "__init__" not in vars(cls) and bool(inspect.get_annotations(cls))

@@ -146,7 +146,7 @@ def ravel(a: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
 
     def unravel(vector: Array) -> PyTree:
         parts = [vector[end - u.size : end].reshape(u.shape) for u, end in zip(leaves, ends, strict=True)]
-        return cast_like(structure.unflatten(parts), a)
+        return cast_like(jax.tree.unflatten(structure, parts), a)
 
     return jnp.concatenate([leaf.ravel() for leaf in leaves]), unravel
 
@@ -171,7 +171,7 @@ def probe(like: PyTree, seed: Any = 0) -> PyTree:
         return entries(leaf, 2 * index)
 
     leaves, structure = jax.tree.flatten(like)
-    return structure.unflatten([fill(index, leaf) for index, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [fill(index, leaf) for index, leaf in enumerate(leaves)])
 
 
 def value_and_gradient(fn: Callable[[PyTree], Array], x: PyTree) -> tuple[Array, PyTree]:

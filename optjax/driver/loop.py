@@ -15,7 +15,7 @@ from optjax.driver.progress import ProgressBar
 from optjax.driver.solution import Code, History, Solution, Status
 from optjax.problems.base import Problem, Report
 from optjax.problems.certificate import NOISE_FLOOR
-from optjax.solvers.base import Solver
+from optjax.solvers.base import Solver, State
 
 
 class _Run(NamedTuple):
@@ -41,7 +41,7 @@ class _Plan(NamedTuple):
 
 
 def value_of(problem: Problem, state: Any) -> Array:
-    return state.value if hasattr(state, "value") else problem._inside_value(state.x)
+    return state.value if isinstance(state, State) else problem._inside_value(state.x)
 
 
 class Loop:
@@ -107,7 +107,7 @@ class Loop:
     def _step(self, run: _Run, last: Report) -> _Run:
         state = self.solver.update(self.problem, run.state)
         value, size = value_of(self.problem, state), tree.square(state.x)
-        finite = jnp.isfinite(value + size) & (value > -(jnp.finfo(value.dtype).max ** 0.8))
+        finite = jnp.isfinite(value + size) & (value > -(jnp.finfo(value.dtype).max ** 0.5))
         overflowed = ~jnp.isnan(value + size) | self._has_risen(value_of(self.problem, run.state))
         failure = jnp.where(finite, Code.RUNNING, jnp.where(overflowed, Code.DIVERGED, Code.NON_FINITE))
 
@@ -155,7 +155,7 @@ class Loop:
         spent = run.steps >= self.max_steps
         outcomes = [
             (run.failure != Code.RUNNING, run.failure),
-            (jnp.isnan(report.stationarity), Code.NON_FINITE),
+            (~jnp.isfinite(report.stationarity), Code.NON_FINITE),
             (report.residual <= self.tol, Code.CONVERGED),
             (report.infeasible, Code.INFEASIBLE),
             (report.unbounded, Code.DIVERGED),

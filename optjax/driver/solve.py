@@ -20,12 +20,12 @@ from optjax.core.function import Function
 from optjax.core.tree import PyTree
 from optjax.driver import derivatives
 from optjax.driver.choice import default_solver
-from optjax.driver.loop import Loop, value_of
+from optjax.driver.loop import Loop
 from optjax.driver.progress import ProgressBar
 from optjax.driver.solution import Code, ConvergenceWarning, Solution, advice
 from optjax.problems.base import Problem
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, require_problem
+from optjax.solvers.base import Solver, State, require_problem
 
 
 def solve(
@@ -114,7 +114,7 @@ def _solve(
     version: Hashable,
 ) -> Solution:
     def begin(problem: Problem, solver: Solver, x0: PyTree, state: Any) -> Any:
-        return solver.init(problem, x0, key=key) if state is None else _resume(problem, solver, state)
+        return solver.init(problem, x0, key=key) if state is None else _resume(problem, solver, state, key)
 
     with jax.default_matmul_precision("highest"):
         fixed_problem, fixed_solver, *origin, tol = jax.lax.stop_gradient((problem, solver, x0, state, tol))
@@ -128,22 +128,27 @@ def _solve(
         return derivatives.unrolled(problem, solver, begin(problem, solver, x0, state), solution, length)
 
 
-def _resume(problem: Problem, solver: Solver, state: Any) -> Any:
+def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> Any:
     """`state`, or a fresh one at the same point if it was made for other data or parameters."""
-    fresh = solver.init(problem, state.x, key=getattr(state, "key", None))
+    key = getattr(state, "key", key)
+    fresh = solver.init(problem, state.x, key=key)
     outline = lambda s: (jax.tree.structure(s), [leaf.shape for leaf in jax.tree.leaves(s)])
     if outline(fresh) != outline(state):
         raise ValueError(
             f"state is a {type(state).__name__} that does not fit {type(solver).__name__} on this problem: "
             "pass the solver that made it, or start from x0=state.x"
         )
-    # A solver may keep values and products, which other data or parameters make stale.
-    stored, actual = value_of(problem, state), problem._inside_value(state.x)
-    eps = tree.epsilon(state.x)
-    nearby = problem._inside_value(tree.scale(1 + 256 * eps, state.x))
-    current = jnp.abs(stored - actual) <= 256 * eps * jnp.abs(actual) + jnp.nan_to_num(jnp.abs(nearby - actual))
-    if getattr(state, "image", None) is not None:
-        current &= tree.norm(tree.sub(state.image, fresh.image)) <= eps**0.5 * tree.norm(fresh.image)
+    if not isinstance(state, State):
+        return state
+    # What the state keeps must match the problem, to within what rounding x would change.
+    slack = 256 * tree.epsilon(state.x)
+    nearby = solver.init(problem, tree.scale(1 + slack, state.x), key=key)
+    kept = lambda s: jax.tree.leaves((s.value, s._products))
+    distance = lambda a, b: jnp.nan_to_num(tree.norm(a - b))
+    rows = zip(kept(state), kept(fresh), kept(nearby), strict=True)
+    current = tree.every(
+        [distance(old, new) <= slack * tree.norm(new) + distance(near, new) for old, new, near in rows]
+    )
     return tree.tmap(lambda old, new: jnp.where(current, old, new).astype(new.dtype), state, fresh)
 
 

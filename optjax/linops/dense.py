@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -31,7 +32,17 @@ class Dense(LinearOperator):
         return jnp.moveaxis(jnp.tensordot(jnp.conj(y), self.matrix, (0, 0), precision=FULL), -1, 0).conj()
 
     def _column_squares(self, weights: Array) -> Array:
-        return jnp.sum(weights[:, None] * tree.abs2(self.matrix), axis=0)
+        columns = self.shape[1]
+        if columns <= 4096:
+            return jnp.sum(weights[:, None] * tree.abs2(self.matrix), axis=0)
+
+        # On a CPU, JAX 0.10 takes ten times as long over that sum when rows are longer.
+        def fill(index: Array, squares: Array) -> Array:
+            block = jax.lax.dynamic_slice_in_dim(self.matrix, 128 * index, 128, axis=1)
+            part = (weights @ tree.abs2(block)).astype(squares.dtype)
+            return jax.lax.dynamic_update_slice_in_dim(squares, part, 128 * index, axis=0)
+
+        return jax.lax.fori_loop(0, -(-columns // 128), fill, jnp.zeros(columns, weights.dtype))
 
     def _main_diagonal(self) -> Array:
         return jnp.diagonal(self.matrix)

@@ -156,7 +156,7 @@ class LinearLoss(Function):
         return coef.reshape(shape), None if offset is None else offset.reshape(self._outputs)
 
     def _join(self, coef: Array, offset: Array, like: PyTree) -> PyTree:
-        parts = jax.tree.structure(like).unflatten([coef, offset] if self.intercept else [coef])
+        parts = jax.tree.unflatten(jax.tree.structure(like), [coef, offset] if self.intercept else [coef])
         return tree.tmap(lambda part, leaf: part.reshape(leaf.shape), parts, like)
 
     def _image(self, x: PyTree) -> Array:

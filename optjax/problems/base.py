@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.capture import has_user_code
 from optjax.core.checks import as_point
 from optjax.core.function import Function
 from optjax.core.module import Module, modules_in
 from optjax.core.tree import PyTree
+from optjax.sets import Set
 
 
 class Report(NamedTuple):
@@ -29,6 +31,14 @@ class Report(NamedTuple):
 
 # (solver state, tol) -> report. With tol=None it takes only the cheap measures.
 Examiner = Callable[[Any, Any], Report]
+
+
+def exercise(f: Function, x: PyTree) -> Any:
+    """Call each ability of `f` that can run a user's code."""
+    if not has_user_code(f):
+        return None
+    lmo = f.lmo(x) if isinstance(f, Set) and f._has_lmo else None
+    return f._inside_value(x), f.prox(x, 1.0) if f._has_prox else None, lmo
 
 
 class Problem(Module):

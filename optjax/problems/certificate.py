@@ -54,21 +54,20 @@ class Certificate:
 
     def __call__(self, state: Any, tol: Any) -> Report:
         f, g, x, eps = self.f, self.g, state.x, self.eps
-        point = smooth.evaluate(f, x)
-        value = point.loss + g._inside_value(x)
-        gradient = smooth.gradient(f, point)
+        point = smooth.at_state(f, state)
+        value, gradient = point.loss + g._inside_value(x), point.gradient
         metric = tree.scale(smooth.stiffness(f, point, self.units), self.units.weights)
 
         steps = g._admissible(tree.tmap(jnp.reciprocal, metric))
         move = tree.sub(g.prox(tree.axpy(tree.neg(steps), gradient, x), steps), x)
         reach = self._energy(x, tree.tmap(jnp.reciprocal, steps))
         moved = tree.vdot(move, tree.divide(move, steps))
-        stationarity = jnp.sqrt(tree.ratio(moved, reach + jnp.abs(value), jnp.sign(moved))).astype(value.dtype)
+        stationarity = jnp.sqrt(tree.ratio(moved, reach + jnp.abs(value), tree.ratio(moved, moved))).astype(value.dtype)
         at_floor = stationarity <= NOISE_FLOOR * eps
 
         bound = Bound(jnp.full_like(value, jnp.inf), jnp.asarray(False))
         if self.has_dual:
-            bound = duality_gap(f, g, point, point.slope, metric)
+            bound = duality_gap(f, g, point, metric)
         gap = bound.gap.astype(value.dtype)
         verdict = _Verdict(relative_error(value, gap, self._scale(reach), eps, at_floor), gap)
 
@@ -78,7 +77,7 @@ class Certificate:
             hopeless = (verdict.error > 1e3 * tol) | ~bound.informative | at_floor
             refine = (stationarity <= tol) | (at_floor & (tol >= 0))
             refine &= (verdict.error > tol) & (hopeless | (stationarity <= 1e-3 * tol))
-            improve = lambda _: self._refined(point, value, gradient, metric, bound, tol, at_floor)
+            improve = lambda _: self._refined(point, value, metric, bound, tol, at_floor)
             verdict = when(refine, improve, verdict)
         # Far from the solution a missing bound says nothing, and the residual is the step's length alone.
         judged = refine | (bound.informative & jnp.isfinite(verdict.error))
@@ -95,7 +94,7 @@ class Certificate:
         return energy if self.data_scale is None else jnp.where(self.data_scale > 0, self.data_scale, energy)
 
     def _refined(
-        self, point: smooth.Point, value: Array, gradient: PyTree, metric: PyTree, plain: Bound, tol: Any, at_floor: Any
+        self, point: smooth.Point, value: Array, metric: PyTree, plain: Bound, tol: Any, at_floor: Any
     ) -> _Verdict:
         f, g = self.f, self.g
         if not self.units.known:
@@ -105,13 +104,13 @@ class Certificate:
         relative = lambda error: relative_error(value, error, scale, self.eps, at_floor)
         # A decrease as large as the value is what an optimum of zero looks like, so that is followed up.
         give_up = jnp.where(size > self.eps**0.5 * scale, jnp.maximum(tol, self.eps) * size, jnp.inf)
-        step, decrease = _newton_step(f, g, point, gradient, metric, size, tol, exact, give_up)
+        step, decrease = _newton_step(f, g, point, metric, size, tol, exact, give_up)
         estimate = relative(_ESTIMATE_MARGIN * decrease)
         estimated = _Verdict(estimate, jnp.full_like(value, jnp.inf))
         if not self.has_dual:
             return estimated
         slope = tree.add(point.slope, smooth.outer_hessian(f, point)(smooth.linear_image(f, point.x)(step)))
-        sharp = duality_gap(f, g, point, slope, metric)
+        sharp = duality_gap(f, g, point, metric, slope)
         gap = jnp.minimum(plain.gap, sharp.gap).astype(value.dtype)
         proven = _Verdict(relative(gap), gap)
         # The estimate decides only where no further step would bring a proof.
@@ -121,13 +120,13 @@ class Certificate:
 
 
 def _newton_step(
-    f: Function, g: Function, point: smooth.Point, gradient: PyTree, metric: PyTree, size: Array, tol: Any, exact: Any, give_up: Array
+    f: Function, g: Function, point: smooth.Point, metric: PyTree, size: Array, tol: Any, exact: Any, give_up: Array
 ) -> tuple[PyTree, Array]:
     """The Newton step and the decrease that it predicts, given up once that exceeds `give_up`.
 
     With `exact`, the linear solve goes on to rounding level, as the dual point of a free entry needs.
     """
-    x, eps = point.x, tree.epsilon(point.x)
+    x, gradient, eps = point.x, point.gradient, tree.epsilon(point.x)
     system = Linearisation(f, g, point, gradient, metric)
     steps, free = system.steps, system.prox_jacobian
 
@@ -148,7 +147,7 @@ def _newton_step(
     known = jnp.maximum(known + tree.total_of(outside_model, x, coarse, held, gradient, steps, metric), 0)
 
     # The damping makes a singular Hessian harmless, and turns the residual into a bound on what is left.
-    damping = 4 * eps
+    damping = min(4 * eps, 5e-9)
     damped = lambda u: tree.axpy(damping, tree.scale(metric, u), system.reduced(u))
     allowed = jnp.maximum(tol, eps) * size / _ESTIMATE_MARGIN
     limit = min(10 * tree.size(x) + 20, 10_000)

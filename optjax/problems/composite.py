@@ -12,7 +12,7 @@ from optjax.core.closure import as_function
 from optjax.core.function import Function, Zero
 from optjax.core.tree import PyTree
 from optjax.problems import smooth
-from optjax.problems.base import Examiner, Problem
+from optjax.problems.base import Examiner, Problem, exercise
 from optjax.problems.certificate import Certificate
 from optjax.problems.newton import Linearisation, local_metric
 
@@ -43,7 +43,7 @@ class Composite(Problem):
         return self.g._template() if template is None else template
 
     def _exercise(self, x: PyTree) -> Any:
-        return self.f(x), self.g._inside_value(x), self.g.prox(x, 1.0) if self.g._has_prox else None
+        return exercise(self.f, x), exercise(self.g, x)
 
     def _examiner(self, x0: PyTree) -> Examiner:
         return Certificate(self.f, self.g, x0)

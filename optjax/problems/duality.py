@@ -9,7 +9,7 @@ from optjax.core import tree
 from optjax.core.function import ROUNDING, Function
 from optjax.core.module import modules_in
 from optjax.core.tree import PyTree
-from optjax.problems.smooth import Point
+from optjax.problems.smooth import Point, gradient
 
 
 class Bound(NamedTuple):
@@ -21,18 +21,20 @@ def has_dual(f: Function, g: Function) -> bool:
     return f._outer()._has_conjugate and g._has_conjugate
 
 
-def duality_gap(f: Function, g: Function, point: Point, slope: PyTree, metric: PyTree) -> Bound:
-    """An upper bound on the objective's excess at `point`, from any guess at the optimal slope.
+def duality_gap(f: Function, g: Function, point: Point, metric: PyTree, guess: PyTree = None) -> Bound:
+    """An upper bound on the objective's excess at `point`, from a guess at the optimal slope.
 
-    The guess is shrunk until it is dual feasible. No shrinking repairs an entry that `g` leaves free,
+    The guess, by default the slope at the point, is
+    shrunk until it is dual feasible. No shrinking repairs an entry that `g` leaves free,
     so there a violation within the rounding error of the adjoint product counts as zero.
     """
     outer, x, eps = f._outer(), point.x, tree.epsilon(point.x)
-    slope = f._balance(outer._dual_project(slope), x, g)
-    pull = tree.neg(f._adjoint(slope, x))
+    slope = point.slope if guess is None else outer._dual_project(guess)
+    balanced = f._balance(slope, x, g)
+    slope, pull = balanced, tree.neg(gradient(f, point) if balanced is point.slope else f._adjoint(balanced, x))
 
     def forgive(v: Array, allowed: Array, curvature: Array) -> Array:
-        rounding = 16 * eps * jnp.sqrt(curvature * (2 * jnp.abs(point.loss)))
+        rounding = 2 * eps * jnp.sqrt(curvature * (2 * jnp.abs(point.loss)))
         return jnp.where(jnp.abs(v - allowed) <= rounding, allowed, v)
 
     repaired = tree.tmap(forgive, pull, g._dual_project(pull), metric)

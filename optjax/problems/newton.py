@@ -50,18 +50,21 @@ class Linearisation:
         def jacobian(v: PyTree) -> PyTree:
             return tree.add(self.held(v), self.prox_jacobian(tree.scale(self.steps, self.hessian(v))))
 
-        def inverse(_: object, r: PyTree) -> PyTree:
+        def inverse(r: PyTree) -> PyTree:
             held = self.held(r)
             u = solve_to_rounding(self.reduced, self.right_side(r, held), self.precondition)
             return tree.add(held, self.prox_jacobian(u))
 
-        def inverse_transposed(_: object, cotangent: PyTree) -> PyTree:
+        def inverse_transposed(cotangent: PyTree) -> PyTree:
             c = tree.conj(cotangent)  # JAX transposes without conjugating
             free = self.prox_jacobian(solve_to_rounding(self.reduced, self.prox_jacobian(c), self.precondition))
             spring = tree.divide(free, self.steps)
             return tree.conj(tree.add(spring, self.held(tree.sub(tree.add(c, spring), self.hessian(free)))))
 
-        return jax.lax.custom_linear_solve(jacobian, r, inverse, inverse_transposed)
+        # JAX cannot transpose the solve if only some leaves of r vary, so it is handed one vector.
+        vector, unravel = tree.ravel(r)
+        flat = lambda fn: lambda *args: tree.ravel(fn(unravel(args[-1])))[0]
+        return unravel(jax.lax.custom_linear_solve(flat(jacobian), vector, flat(inverse), flat(inverse_transposed)))
 
 
 def local_metric(f: Function, point: smooth.Point, scale: smooth.Units) -> PyTree:

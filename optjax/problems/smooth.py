@@ -1,7 +1,7 @@
 """A loss near a point: its value, gradient and curvature, at the fewest passes over the data."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,23 +21,31 @@ class Point(NamedTuple):
     image: PyTree  # `A @ x` for a linear model; None where it would only repeat x
     loss: Array
     slope: PyTree  # the gradient of outer at the image
+    gradient: PyTree = None  # of f, if it has been computed
 
     @property
     def z(self) -> PyTree:
         return self.x if self.image is None else self.image
 
 
-def evaluate(f: Function, x: PyTree, image: PyTree = None) -> Point:
+def evaluate(f: Function, x: PyTree, image: PyTree = None, gradient: PyTree = None) -> Point:
     """One pass over the data, or none if the image is given."""
     outer = f._outer()
     if outer is not f and image is None:
         image = f._image(x)
-    return Point(x, image, *tree.value_and_gradient(outer, x if image is None else image))
+    loss, slope = tree.value_and_gradient(outer, x if image is None else image)
+    return Point(x, image, loss, gradient if image is None and gradient is not None else slope, gradient)
 
 
 def gradient(f: Function, point: Point) -> PyTree:
-    """One pass over the data."""
-    return f._adjoint(point.slope, point.x)
+    """One pass over the data, unless it is known."""
+    return f._adjoint(point.slope, point.x) if point.gradient is None else point.gradient
+
+
+def at_state(f: Function, state: Any) -> Point:
+    """The point of a solver's state, with its gradient, from whatever products the state keeps."""
+    point = evaluate(f, state.x, *getattr(state, "_products", ()))
+    return point._replace(gradient=gradient(f, point))
 
 
 def outer_hessian(f: Function, point: Point) -> LinearMap:
@@ -77,6 +85,8 @@ def units(f: Function, x: PyTree, per_entry: bool = True) -> Units:
 
 def stiffness(f: Function, point: Point, scale: Units) -> Array:
     """The mean curvature at `point`, as a multiple of `scale.weights`. Always positive."""
+    if scale.known and f._is_quadratic:  # the weights are the Hessian's diagonal
+        return jnp.ones((), tree.real_dtype(point.x))
     bent = outer_hessian(f, point)(scale.probe_image)
     if point.image is None and not scale.known:
         mean = tree.norm(bent) / tree.norm(scale.probe_image)

@@ -29,9 +29,7 @@ class Set(Function):
 
     def lmo(self, direction: PyTree) -> PyTree:
         """A point of the set that minimises `⟨direction, ·⟩`."""
-        raise TypeError(
-            f"{type(self).__name__} has no lmo: the set is unbounded, or no closed form is known for it"
-        )
+        raise TypeError(f"{type(self).__name__} has no lmo: the set is unbounded, or no closed form is known for it")
 
     def contains(self, x: PyTree) -> Array:
         """Whether `x` is in the set, up to rounding."""

@@ -39,7 +39,9 @@ class Box(Set):
                 raise ValueError("lower is above upper, or a bound is infinite the wrong way: the box is empty")
 
     def _pairs(self) -> list[tuple[Any, Any]]:
-        deeper = max(self.lower, self.upper, key=lambda bound: jax.tree.structure(bound).num_nodes)
+        deeper = max(
+            self.lower, self.upper, key=lambda bound: max(len(path) for path, _ in jax.tree.leaves_with_path(bound))
+        )
         try:
             lower, upper = (jax.tree.leaves(tree.spread(b, deeper)) for b in (self.lower, self.upper))
         except ValueError:

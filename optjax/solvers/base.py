@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array
 
 from optjax.core.function import Zero
@@ -13,12 +14,27 @@ from optjax.problems.base import Problem
 from optjax.problems.composite import Composite
 
 
+class State(Module):
+    """The fields that the state of every built-in solver starts with."""
+
+    x: PyTree
+    value: Array  # the objective at x
+    steps: Array  # updates so far, rejected trials included
+
+    @property
+    def _products(self) -> tuple[PyTree, ...]:
+        """The loss's image and gradient at `x`, as far as they are kept exactly. They spare the driver passes."""
+        return ()
+
+
 def _is_init(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def wrapper(self: "Solver", problem: Problem, x0: PyTree = None, *, key: Array | None = None) -> Any:
         require_problem(problem)
         self._check(problem)
-        return method(self, problem, problem._start(x0), key=key)
+        x0 = problem._start(x0)
+        jax.eval_shape(lambda x: problem._inside_value(x), x0)  # the loss's shape errors say the most
+        return method(self, problem, x0, key=key)
 
     return wrapper
 

@@ -1,6 +1,6 @@
 """The proximal gradient method for `f + g`:
 
-    x⁺ = prox_g(x - s∇f(x), s)
+x⁺ = prox_g(x - s∇f(x), s)
 """
 
 from typing import Any, NamedTuple
@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.module import Module
 from optjax.core.tree import PyTree
 from optjax.problems import smooth
 from optjax.problems.composite import Composite
 from optjax.problems.smooth import Point
-from optjax.solvers.base import Solver, is_unpenalised, refusal, require_composite
+from optjax.solvers.base import Solver, State, is_unpenalised, refusal, require_composite
 from optjax.solvers.steps import Backtracking, ExactLineSearch, _as_rule, _Pace, _Rule
 
 
@@ -31,6 +30,11 @@ def first_point(problem: Composite, x0: PyTree) -> tuple[Point, Array]:
     return point, point.loss + problem.g._inside_value(point.x)
 
 
+def kept(problem: Composite, point: Point) -> Point:
+    """`point` as a state stores it: with its gradient, and without a second copy of x."""
+    return point._replace(x=None, gradient=tree.tmap(jnp.copy, smooth.gradient(problem.f, point)))
+
+
 def step_size(rule: _Rule, pace: _Pace, count: Array) -> Array:
     return jnp.asarray(rule._size(pace, count), pace.size.dtype)
 
@@ -45,14 +49,13 @@ def forward_backward(problem: Composite, rule: _Rule, pace: _Pace, size: Array, 
     return Trial(point, point.loss + penalty, *rule._review(problem.f, pace._replace(size=size), start, point))
 
 
-class ProximalGradientState(Module):
-    x: PyTree
-    value: Array  # f(x) + g(x)
-    steps: Array  # updates so far, rejected trials included
-    image: PyTree  # A @ x, for a linear model
-    loss: Array  # f(x)
-    slope: PyTree  # the loss's gradient in the image
+class ProximalGradientState(State):
+    point: Point  # what is known of the loss at x
     pace: _Pace  # the step rule's state
+
+    @property
+    def _products(self) -> tuple[PyTree, ...]:
+        return self.point.image, self.point.gradient
 
 
 class ProximalGradient(Solver):
@@ -73,11 +76,13 @@ class ProximalGradient(Solver):
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> ProximalGradientState:
         point, value = first_point(problem, x0)
-        pace = self.step._start(problem, point)
-        return ProximalGradientState(point.x, value, jnp.int32(0), point.image, point.loss, point.slope, pace)
+        return ProximalGradientState(
+            point.x, value, jnp.int32(0), kept(problem, point), self.step._start(problem, point)
+        )
 
     def update(self, problem: Composite, state: ProximalGradientState) -> ProximalGradientState:
-        start = Point(state.x, state.image, state.loss, state.slope)
-        trial = forward_backward(problem, self.step, state.pace, step_size(self.step, state.pace, state.steps), start)
-        point, value = tree.select(trial.accepted, (trial.point, trial.value), (start, state.value))
-        return ProximalGradientState(point.x, value, state.steps + 1, point.image, point.loss, point.slope, trial.pace)
+        size = step_size(self.step, state.pace, state.steps)
+        trial = forward_backward(problem, self.step, state.pace, size, state.point._replace(x=state.x))
+        stayed = state._replace(steps=state.steps + 1, pace=trial.pace)
+        moved = stayed._replace(x=trial.point.x, value=trial.value, point=kept(problem, trial.point))
+        return tree.select(trial.accepted, moved, stayed)

@@ -13,7 +13,6 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.capture import UserCallable
 from optjax.core.checks import as_scalar, ensure
-
 from optjax.core.function import Function
 from optjax.core.module import Module, brief, static
 from optjax.core.tree import PyTree, Scalar
@@ -24,19 +23,21 @@ from optjax.solvers.line_search import minimise_along
 
 __all__ = ["Armijo", "Backtracking", "ExactLineSearch"]
 
+# Backtracking steers step times curvature to this share of its limit, so that few trials are rejected.
+_AIM = 0.8
+
 
 class _Pace(NamedTuple):
     """The state of a step rule. Entry i of x takes the step `size * shape[i]`."""
 
     size: Array
     shape: PyTree
-    streak: Array  # steps in a row that could have been much longer
 
 
 class _Rule(Module):
     def _start(self, problem: Composite, point: Point) -> _Pace:
         one = jnp.ones((), tree.real_dtype(point.x))
-        return _Pace(one, one, jnp.int32(0))
+        return _Pace(one, jnp.ones_like(one))
 
     def _size(self, pace: _Pace, count: Array) -> Scalar:
         """The size of the next step, before its gradient is known."""
@@ -109,14 +110,14 @@ class Backtracking(_Rule):
 
     def _review(self, f: Function, pace: _Pace, start: Point, trial: Point) -> tuple[Array, _Pace]:
         # The size changes by factors from a fixed ladder, so it is locally constant in them.
-        strain = _strain(f._is_quadratic, *jax.lax.stop_gradient((pace, start, trial))) / jax.lax.stop_gradient(self._limit)
-        accepted = strain <= 1
-        streak = jnp.where(strain < 0.5, pace.streak + 1, 0)
-        rungs_up = jnp.where(strain < 0.9, jnp.where(strain < 0.01, jnp.minimum(1 + streak // 2, 8), 1), 0)
-        rungs_down = jnp.where(jnp.isfinite(strain), jnp.minimum(jnp.ceil(8 * jnp.log2(strain)) + 3, 80), 16)
-        size = pace.size * jnp.exp2(jnp.where(accepted, rungs_up, -rungs_down) / 8).astype(pace.size.dtype)
+        strain = _strain(f._is_quadratic, *jax.lax.stop_gradient((pace, start, trial))) / jax.lax.stop_gradient(
+            self._limit
+        )
+        up = jnp.where(strain < 0.01, 8, jnp.where(strain < 0.25, 3, 1))
+        down = jnp.where(jnp.isfinite(strain), jnp.minimum(jnp.ceil(8 * jnp.log2(strain / _AIM)), 80), 16)
+        size = pace.size * jnp.exp2(jnp.where(strain <= _AIM, up, -down) / 8).astype(pace.size.dtype)
         extremes = jnp.finfo(size.dtype)
-        return accepted, _Pace(jnp.clip(size, extremes.tiny**0.8, extremes.max**0.8), pace.shape, streak)
+        return strain <= 1, _Pace(jnp.clip(size, extremes.tiny**0.8, extremes.max**0.8), pace.shape)
 
 
 def _strain(quadratic: bool, pace: _Pace, start: Point, trial: Point) -> Array:
@@ -134,7 +135,7 @@ def _strain(quadratic: bool, pace: _Pace, start: Point, trial: Point) -> Array:
         noise = 64 * eps * (jnp.abs(trial.loss) + jnp.abs(start.loss) + position)
         curvature = jnp.where(jnp.abs(by_values - curvature) > noise, by_values, curvature)
         finite &= jnp.isfinite(by_values)
-    return jnp.where(finite, tree.ratio(curvature, room, 0.9), jnp.nan)
+    return jnp.where(finite, tree.ratio(curvature, room, _AIM / 2), jnp.nan)
 
 
 class Armijo(Backtracking):

@@ -1,0 +1,136 @@
+"""Independent references and measuring tools that tests share."""
+
+import contextlib
+import functools
+import os
+import subprocess
+import sys
+import warnings
+
+import cvxpy as cp
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from sklearn import datasets
+
+import optjax
+
+PROMISE = {"float32": 1e-4, "float64": 1e-6}
+
+
+def promise(dtype):
+    return PROMISE[np.dtype(dtype).name]
+
+
+def flat(tree):
+    return np.asarray(ravel_pytree(tree)[0])
+
+
+def assert_close(actual, expected, tol):
+    """Equal to within `tol` times the largest expected entry, or `tol` itself if that is below 1e-9."""
+    actual, expected = flat(actual), flat(expected)
+    assert np.all(np.isfinite(actual))
+    size = np.abs(expected).max(initial=0)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tol * (size if size > 1e-9 else 1))
+
+
+def random_like(tree, rng):
+    def draw(leaf):
+        noise = rng.standard_normal(np.shape(leaf))
+        return noise + 1j * rng.standard_normal(np.shape(leaf)) if np.iscomplexobj(leaf) else noise
+
+    return jax.tree.map(draw, tree)
+
+
+def central_difference(fn, at, direction, h=1e-6):
+    ahead, behind = (fn(jax.tree.map(lambda a, d, s=s: a + s * d, at, direction)) for s in (h, -h))
+    return jax.tree.map(lambda a, b: (np.asarray(a) - np.asarray(b)) / (2 * h), ahead, behind)
+
+
+def assert_derivatives(fn, at, direction=None, *, tol=1e-5, h=1e-6, modes=("forward", "reverse")):
+    """Forward and reverse mode against central differences, along one direction."""
+    rng = np.random.default_rng(1)
+    at = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf) * 1.0, at)
+    direction = random_like(at, rng) if direction is None else direction
+    weights = random_like(jax.eval_shape(fn, at), rng)
+
+    @jax.jit
+    def everything(at):
+        value, forward = jax.jvp(fn, (at,), (direction,)) if "forward" in modes else (fn(at), None)
+        return value, forward, jax.vjp(fn, at)[1](weights)[0] if "reverse" in modes else None
+
+    expected = central_difference(lambda at: everything(at)[0], at, direction, h)
+    _, forward, backward = everything(at)
+    if forward is not None:
+        assert_close(forward, expected, tol)
+    if backward is not None:
+        size = max(np.abs(flat(weights) * flat(expected)).sum(), 1e-3)
+        assert abs(np.real(flat(backward) @ flat(direction) - flat(weights) @ flat(expected))) <= tol * size
+
+
+def cvx_minimum(objective, constraints=()):
+    problem = cp.Problem(cp.Minimize(objective), list(constraints))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the last digits asked for are not always there
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+    return problem.value
+
+
+def assert_solved(solution, optimum, dtype="float64"):
+    """The solve converged, its value keeps the promise, and its gap is a true bound."""
+    assert solution.converged, solution
+    excess = float(solution.value) - optimum
+    assert abs(excess) <= promise(dtype) * abs(optimum)
+    assert excess <= solution.gap + max(4 * np.finfo(dtype).eps, 1e-9) * abs(optimum)
+
+
+@functools.cache
+def regression(samples=30, features=8, seed=0):
+    """The problem that most tests share, so that they share compiled code too."""
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((samples, features))
+    truth = np.where(np.arange(features) < 4, rng.uniform(1, 2, features) * (-1) ** np.arange(features), 0)
+    return A, A @ truth + 0.5 * rng.standard_normal(samples)
+
+
+def lasso_reference(A, y, lam):
+    x = cp.Variable(A.shape[1])
+    optimum = cvx_minimum(cp.sum_squares(A @ x - y) / (2 * len(y)) + lam * cp.norm1(x))
+    return x.value, optimum
+
+
+@functools.cache
+def dataset(name, standardise=False):
+    A, y = getattr(datasets, f"load_{name}")(return_X_y=True)
+    return ((A - A.mean(0)) / np.where(A.std(0) > 0, A.std(0), 1) if standardise else A), y
+
+
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **details: _compilations.append(event) if "backend_compile" in event else None
+)
+
+
+@contextlib.contextmanager
+def no_compilation():
+    before = len(_compilations)
+    yield
+    assert len(_compilations) == before, "something was compiled"
+
+
+@contextlib.contextmanager
+def quietly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", optjax.ConvergenceWarning)
+        yield
+
+
+def run_python(*arguments, cwd=None, env=None):
+    """Run a fresh interpreter with default JAX settings, and return what it printed."""
+    clean = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=cwd, env=clean | (env or {}), capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
