@@ -1,17 +1,19 @@
 """optjax: differentiable optimisation solvers in JAX."""
 
-from optjax import linops, losses, models, prox, sets, solvers
+from optjax import linops, losses, models, prox, sets, solvers, theory, tuning
 from optjax.core.function import Function
 from optjax.core.module import Module, static
 from optjax.driver.solution import ConvergenceWarning, History, Solution, Status
 from optjax.driver.solve import minimize, solve
 from optjax.problems.composite import Composite
+from optjax.problems.feasibility import Feasibility
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Composite",
     "ConvergenceWarning",
+    "Feasibility",
     "Function",
     "History",
     "Module",
@@ -26,4 +28,6 @@ __all__ = [
     "solve",
     "solvers",
     "static",
+    "theory",
+    "tuning",
 ]

@@ -1,18 +1,12 @@
-"""What `c * f`, `f + g` and `f.conjugate()` return."""
-
-import functools
-import numbers
-from typing import Any
+"""What `c * f` and `f.conjugate()` return."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_scalar
-from optjax.core.closure import as_function
 from optjax.core.function import ROUNDING, Function
 from optjax.core.module import brief
-from optjax.core.per_leaf import PerLeaf
 from optjax.core.tree import PyTree, Scalar
 
 
@@ -62,6 +56,9 @@ class Scaled(Wrapper):
     def _is_quadratic(self) -> bool:
         return self.f._is_quadratic
 
+    def _summands(self) -> list[Function]:
+        return [term._rescaled(self.factor) for term in self.f._summands()]
+
     def _times(self, value: Array) -> Array:
         infinite = jnp.isinf(value)
         return jnp.where(infinite, value, self.factor * jnp.where(infinite, 0, value))
@@ -101,6 +98,9 @@ class Scaled(Wrapper):
     def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
         return self.f._adjoint(slope, x)
 
+    def _unit_image(self, index: Array, x: PyTree) -> PyTree:
+        return self.f._unit_image(index, x)
+
     def _diagonal(self, x: PyTree) -> PyTree | None:
         diagonal = self.f._diagonal(x)
         return None if diagonal is None else tree.scale(self.factor, diagonal)
@@ -131,82 +131,6 @@ class Scaled(Wrapper):
         return f"{brief(self.factor)} * {self.f!r}"
 
 
-class Sum(Function):
-    """A sum of functions with no closed-form prox."""
-
-    terms: tuple[Function, ...]
-
-    def __call__(self, x: PyTree) -> Array:
-        return tree.total([term(x) for term in self.terms])
-
-    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        raise TypeError(f"the sum {self!r} has no closed-form prox")
-
-    @property
-    def smooth(self) -> bool:
-        return all(term.smooth for term in self.terms)
-
-    @property
-    def _is_quadratic(self) -> bool:
-        return all(term._is_quadratic for term in self.terms)
-
-    @property
-    def _has_prox(self) -> bool:
-        return False
-
-    def _template(self) -> PyTree | None:
-        return next((t for t in (term._template() for term in self.terms) if t is not None), None)
-
-    def _inside_value(self, x: PyTree) -> Array:
-        return tree.total([term._inside_value(x) for term in self.terms])
-
-    def _image(self, x: PyTree) -> PyTree:
-        return tuple(term._image(x) for term in self.terms)
-
-    def _outer(self) -> Function:
-        return PerLeaf(tuple(term._outer() for term in self.terms))
-
-    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
-        parts = (term._adjoint(part, x) for term, part in zip(self.terms, slope, strict=True))
-        return functools.reduce(tree.add, parts)
-
-    def _diagonal(self, x: PyTree) -> PyTree | None:
-        parts = [term._diagonal(x) for term in self.terms]
-        return None if any(part is None for part in parts) else functools.reduce(tree.add, parts)
-
-    def _data_scale(self, x: PyTree) -> Array | None:
-        known = [scale for scale in (term._data_scale(x) for term in self.terms) if scale is not None]
-        return tree.total(known) if known else None
-
-    def __repr__(self) -> str:
-        return "(" + " + ".join(map(repr, self.terms)) + ")"
-
-
-def add(left: Any, right: Any) -> Function:
-    """`left + right`, with terms merged wherever the prox of their sum is known."""
-    if isinstance(left, numbers.Number) and left == 0:  # how the built-in sum() starts
-        return right
-    terms: list[Function] = []
-    for operand in (as_function("each term of a sum", left), as_function("each term of a sum", right)):
-        for term in operand.terms if isinstance(operand, Sum) else (operand,):
-            _absorb(terms, term)
-    return terms[0] if len(terms) == 1 else Sum(tuple(terms))
-
-
-def _absorb(terms: list[Function], new: Function) -> None:
-    for index, term in enumerate(terms if new._has_prox else ()):
-        merged = term._has_prox and (_merge(term, new) or _merge(new, term))
-        if merged:
-            terms[index] = merged
-            return
-    terms.append(new)
-
-
-def _merge(a: Function, b: Function) -> Function | None:
-    merged = a._prox_of_sum(b)
-    return merged if merged is not None and merged._has_prox else None
-
-
 class Conjugate(Wrapper):
     """`f*`, with its prox from the Moreau identity."""
 
@@ -215,12 +139,12 @@ class Conjugate(Wrapper):
         return jnp.where(inside, self.f._dual_value(x), jnp.inf)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        # At step 0 the prox is the projection onto the domain.
+        # At step 0 only the projection below is left.
         safe = tree.tmap(lambda s: jnp.where(s == 0, 1, s), step)
         moved = tree.scale(safe, self.f._shrinkage(tree.divide(x, safe), tree.tmap(jnp.reciprocal, safe)))
         point = tree.tmap(lambda s, a, b: jnp.where(s == 0, a, b), tree.spread(step, x), x, moved)
         # The identity cancels digits, which can leave the point just outside the domain.
-        return self.f._dual_project(point) if self.f._defines("_dual_project") else point
+        return self.f._dual_project(point)
 
     def conjugate(self) -> Function:
         return self.f
@@ -231,6 +155,9 @@ class Conjugate(Wrapper):
 
     def _inside_value(self, x: PyTree) -> Array:
         return self.f._dual_value(x)
+
+    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+        return tree.scale(step, self.f.prox(tree.divide(x, step), tree.tmap(jnp.reciprocal, step)))
 
     def _dual_value(self, v: PyTree) -> Array:
         return self.f(v)

@@ -28,3 +28,12 @@ def partial_jvp(fn: Callable[[Any], PyTree], primal: PyTree, tangent: PyTree) ->
         return fn(jax.tree.unflatten(structure, [values.get(index, leaf) for index, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
+
+
+@jax.custom_jvp
+def graft(values: PyTree, source: PyTree) -> PyTree:
+    """`values`, with the derivatives of `source`."""
+    return values
+
+
+graft.defjvp(lambda primals, tangents: (graft(*primals), tangents[1]))

@@ -105,12 +105,12 @@ def as_vector(name: str, value: Any, length: int, of: str) -> Array:
     return array.reshape(length)
 
 
-def _is_number_list(value: Any) -> bool:
+def is_number_list(value: Any) -> bool:
     if not isinstance(value, list) or not value:
         return False
     if all(isinstance(item, numbers.Number | np.bool_) for item in value):
         return True
-    return all(map(_is_number_list, value)) and len({np.shape(row) for row in value}) == 1
+    return all(map(is_number_list, value)) and len({np.shape(row) for row in value}) == 1
 
 
 def as_point(value: PyTree, name: str = "x", finite: bool = False) -> PyTree:
@@ -122,7 +122,27 @@ def as_point(value: PyTree, name: str = "x", finite: bool = False) -> PyTree:
             require_finite(name, array)
         return jnp.asarray(array)
 
-    return jax.tree.map(clean, value, is_leaf=_is_number_list)
+    return jax.tree.map(clean, value, is_leaf=is_number_list)
+
+
+def as_masked(values: PyTree, mask: PyTree) -> tuple[PyTree, PyTree]:
+    """Partly known values, with 0 for the rest, and the mask of the known. With no mask, NaN marks the rest."""
+
+    def clean(leaf: Any, known: Any) -> tuple[Array, Array]:
+        array = as_inexact("values", np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMA(leaf) else leaf)
+        known = array == array if known is None else as_inexact("mask", known) != 0
+        if array.shape not in (known.shape, ()):
+            raise ValueError(f"mask has shape {known.shape}, but values has shape {array.shape}")
+        array = (jnp if is_traced((array, known)) else np).where(known, array, 0)
+        require_finite("values", array)
+        return jnp.asarray(array), jnp.asarray(known)
+
+    leaves, structure = jax.tree.flatten(values, is_leaf=is_number_list)
+    masks = [None] * len(leaves) if mask is None else jax.tree.leaves(mask, is_leaf=is_number_list)
+    if len(masks) != len(leaves):
+        raise ValueError("mask and values are pytrees of different structure")
+    pairs = list(map(clean, leaves, masks))
+    return jax.tree.unflatten(structure, [v for v, _ in pairs]), jax.tree.unflatten(structure, [m for _, m in pairs])
 
 
 _RANGES: dict[str, Callable[[Any], Any]] = {
@@ -160,7 +180,7 @@ def as_parameter(name: str, value: PyTree, must_be: str = "non-negative") -> PyT
 
     if value is None:
         raise TypeError(f"{name} must be a number or an array, got None")
-    return jax.tree.map(clean, value, is_leaf=_is_number_list)
+    return jax.tree.map(clean, value, is_leaf=is_number_list)
 
 
 def as_scalar(name: str, value: Any, must_be: str = "non-negative") -> Any:

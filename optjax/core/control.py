@@ -26,4 +26,9 @@ def _lane_max_batched(axis_size: int, in_batched: Any, value: Array) -> tuple[Ar
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`, else `value`. Under `vmap` the work is skipped unless a lane needs it."""
     apply = lambda value: tree.select(condition, change(value), value)
-    return jax.lax.cond(lane_max(condition), apply, lambda value: value, value)
+    return jax.lax.cond(lane_max(jnp.asarray(condition)), apply, lambda value: value, value)
+
+
+def repeat_while(go_on: Callable[[T], Array], step: Callable[[T], T], value: T, most: int) -> T:
+    """A `while` loop of at most `most` steps, which reverse mode can differentiate."""
+    return jax.lax.scan(lambda value, _: (when(go_on(value), step, value), None), value, length=most)[0]

@@ -1,8 +1,9 @@
 """The function protocol: what a loss, a penalty or a set can offer."""
 
 import functools
+import importlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_parameter, as_point, per_entry
-from optjax.core.module import Module
+from optjax.core.module import Module, modules_in
 from optjax.core.tree import PyTree, Scalar
 
 # How many roundings a point may be away from a set and still count as inside.
@@ -87,6 +88,11 @@ class Function(Module):
     __array_ufunc__ = None
     # Whether a linear or logarithmic term may put 0 outside the conjugate's domain.
     _tilted = False
+    _convex = True
+    # The fields in which the function is jointly linear, so that `c * f` is a function of the same class.
+    _weights_in: ClassVar[tuple[str, ...]] = ()
+    # Terms that merge with anything do so last.
+    _merge_order = 0
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -106,16 +112,16 @@ class Function(Module):
         """The function `v ↦ sup ⟨v, x⟩ - f(x)`."""
         if not self._has_conjugate:
             raise TypeError(f"{type(self).__name__} has no known conjugate")
-        return _algebra().Conjugate(self)
+        return _sibling("algebra").Conjugate(self)
 
     def __add__(self, other: Any) -> "Function":
-        return _algebra().add(self, other)
+        return _sibling("sums").add(self, other)
 
     def __radd__(self, other: Any) -> "Function":
-        return _algebra().add(other, self)
+        return _sibling("sums").add(other, self)
 
     def __mul__(self, factor: Scalar) -> "Function":
-        return _algebra().Scaled(factor, self)
+        return _sibling("algebra").Scaled(factor, self)
 
     __rmul__ = __mul__
 
@@ -182,6 +188,14 @@ class Function(Module):
         """`x` if it is in the domain, else a nearby point that is."""
         return tree.select(jnp.isfinite(self(x)), x, self.prox(x, 1.0))
 
+    def _summands(self) -> list["Function"]:
+        """The simplest terms that add up to this function."""
+        return [self]
+
+    def _rescaled(self, factor: Scalar) -> "Function":
+        times = lambda name: tree.tmap(lambda weight: weight * factor, getattr(self, name))
+        return self._replace(**{name: times(name) for name in self._weights_in}) if self._weights_in else self * factor
+
     def _prox_of_sum(self, other: "Function") -> "Function | None":
         """`self + other` as a function with a prox, if one is known."""
         return None
@@ -197,6 +211,11 @@ class Function(Module):
     def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
         """The adjoint of `_image`, with the structure and dtypes of `x`."""
         return slope
+
+    def _unit_image(self, index: Array, x: PyTree) -> PyTree:
+        """The image of the unit vector at `index` of `tree.ravel(x)`: for a linear model, one column."""
+        entries, unravel = tree.ravel(x)
+        return self._image(unravel((jnp.arange(entries.size) == index).astype(entries.dtype)))
 
     def _diagonal(self, x: PyTree) -> PyTree | None:
         """Per-entry numbers proportional to the typical curvature along each entry, where known."""
@@ -231,11 +250,14 @@ class Function(Module):
         return self._inside_value(x) + self._dual_value(v) - tree.vdot(x, v)
 
 
-def _algebra() -> Any:
+def _sibling(module: str) -> Any:
     # The operators return subclasses of Function, which cannot be imported before it exists.
-    from optjax.core import algebra
+    return importlib.import_module(f"optjax.core.{module}")
 
-    return algebra
+
+def is_convex(f: Function) -> bool:
+    """False if any part of `f` is known not to be convex."""
+    return all(getattr(part, "_convex", True) for part in modules_in(f))
 
 
 class Penalty(Function):
@@ -284,5 +306,8 @@ class Zero(Norm):
     def _dual_gauge(self, v: PyTree) -> Array:
         return gauge(tree.largest(tree.tmap(jnp.abs, v)), 0.0)
 
-    def _prox_of_sum(self, other: Function) -> Function:
-        return other
+    def _diagonal(self, x: PyTree) -> PyTree:
+        return tree.zeros_like(tree.tmap(jnp.real, x))
+
+    def _summands(self) -> list[Function]:
+        return []

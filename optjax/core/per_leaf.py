@@ -111,6 +111,44 @@ class PerLeaf(Function):
     def _enter_domain(self, x: PyTree) -> PyTree:
         return self._join(self._each(lambda f, part: f._enter_domain(part), x), x)
 
+    def _summands(self) -> list[Function]:
+        if self._has_prox or self.smooth:
+            return [self]
+        # The terms of each part that has no prox come apart, so that a solver can split them.
+        parts = self._parts
+        only = lambda place, f: PerLeaf(
+            self._structure.unflatten([f if i == place else None for i in range(len(parts))])
+        )
+        apart: list[Function] = [
+            only(place, term) for place, f in enumerate(parts) if not f._has_prox for term in f._summands()
+        ]
+        together = [f if f._has_prox and f._summands() else None for f in parts]
+        return apart + [PerLeaf(self._structure.unflatten(together))] * any(f is not None for f in together)
+
+    @property
+    def _has_image(self) -> bool:
+        return not self._has_prox and any(f._outer() is not f for f in self._parts)
+
+    def _image(self, x: PyTree) -> PyTree:
+        return tuple(self._each(lambda f, part: f._image(part), x)) if self._has_image else x
+
+    def _outer(self) -> Function:
+        return PerLeaf(tuple(f._outer() for f in self._parts)) if self._has_image else self
+
+    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+        if not self._has_image:
+            return slope
+        return self._join(
+            [f._adjoint(s, part) for f, s, part in zip(self._parts, slope, self._split(x), strict=True)], x
+        )
+
+    def _diagonal(self, x: PyTree) -> PyTree | None:
+        parts = self._each(lambda f, part: f._diagonal(part), x)
+        return None if any(part is None for part in parts) else self._join(parts, x)
+
+    def _rescaled(self, factor: Any) -> Function:
+        return PerLeaf(self._structure.unflatten([factor * f for f in self._parts]))
+
     def _prox_of_sum(self, other: Function) -> Function | None:
         if isinstance(other, PerLeaf) and other._structure == self._structure:
             others = other._parts

@@ -107,11 +107,43 @@ def abs2(a: Array) -> Array:
     return product(a, a)
 
 
+def is_moderate(squares: Array) -> Array:
+    """Whether a sum of squares has neither overflowed nor lost digits to underflow."""
+    limits = jnp.finfo(squares.dtype)
+    return (squares > limits.tiny / limits.eps**2) & (squares < jnp.inf)
+
+
+@jax.custom_jvp
 def norm(a: PyTree) -> Array:
     """The Euclidean norm, free of overflow and underflow, with derivative 0 at 0."""
-    peak = jax.lax.stop_gradient(largest(tmap(jnp.abs, a)))
+    peak = largest(tmap(jnp.abs, a))
     unit = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
-    return unit * safe_sqrt(square(divide(a, unit)))
+    return unit * jnp.sqrt(square(divide(a, unit)))
+
+
+@norm.defjvp
+def _norm_jvp(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Array, Array]:
+    length = norm(*primals)
+    return length, vdot(tmap(lambda leaf: ratio(leaf, length), *primals), *tangents).astype(length.dtype)
+
+
+def magnitude(a: Array) -> Array:
+    """`|a|`, with derivative 0 at 0."""
+    return jnp.where(a == 0, 0, jnp.abs(jnp.where(a == 0, 1, a)))
+
+
+def phase(a: Array) -> Array:
+    """`a / |a|`, and 0 at 0. Unlike `jnp.sign` it has the right derivative for complex `a`."""
+    return ratio(a, magnitude(a)) if jnp.iscomplexobj(a) else jnp.sign(a)
+
+
+def clip_magnitude(a: Array, bound: Any) -> Array:
+    return jnp.where(jnp.abs(a) < bound, a, jnp.where(jnp.isinf(bound), 0, bound) * phase(a))
+
+
+def with_magnitude(a: Array, new: Array, slope_at_zero: Any) -> Array:
+    """`a` with its magnitudes replaced. At 0, where there is no phase, the derivative is given."""
+    return jnp.where(a == 0, slope_at_zero * a, new * phase(a))
 
 
 def safe_sqrt(a: Array) -> Array:
@@ -122,7 +154,19 @@ def safe_sqrt(a: Array) -> Array:
 def ratio(numerator: Any, denominator: Any, otherwise: Any = 0) -> Array:
     """The quotient, or `otherwise` where the denominator is 0, with finite derivatives."""
     vanishes = denominator == 0
-    return jnp.where(vanishes, otherwise, numerator / jnp.where(vanishes, 1, denominator))
+    return jnp.where(vanishes, otherwise, _quotient(numerator * 1.0, jnp.where(vanishes, 1.0, denominator)))
+
+
+@jax.custom_jvp
+def _quotient(a: Array, b: Array) -> Array:
+    return a / b
+
+
+@_quotient.defjvp
+def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # The usual rule squares the denominator, which overflows in float32 long before the result does.
+    quotient = _quotient(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
 
 
 def size(a: PyTree) -> int:
@@ -149,6 +193,14 @@ def ravel(a: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
         return cast_like(jax.tree.unflatten(structure, parts), a)
 
     return jnp.concatenate([leaf.ravel() for leaf in leaves]), unravel
+
+
+def ravel_real(a: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """As `ravel`, with the imaginary parts after the real ones."""
+    vector, unravel = ravel(a)
+    if not jnp.iscomplexobj(vector):
+        return vector, unravel
+    return jnp.concatenate([vector.real, vector.imag]), lambda v: unravel(v[: vector.size] + 1j * v[vector.size :])
 
 
 def probe(like: PyTree, seed: Any = 0) -> PyTree:

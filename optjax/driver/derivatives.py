@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.autodiff import graft
 from optjax.core.control import lane_max
 from optjax.core.tree import PyTree
 from optjax.driver.solution import Solution
@@ -54,14 +55,6 @@ def unrolled(problem: Problem, solver: Solver, start: Any, solution: Solution, m
 
     state = jax.lax.scan(guarded(block), start, jnp.arange(0, max_steps, width))[0]
     replayed = state.x, problem._dual_of(state), problem._inside_value(state.x), state
-    x, dual, value, state = _graft((solution.x, solution.dual, solution.value, solution.state), replayed)
+    # The numbers stay the very ones that were examined.
+    x, dual, value, state = graft((solution.x, solution.dual, solution.value, solution.state), replayed)
     return solution._replace(x=x, dual=dual, value=value, state=state)
-
-
-@jax.custom_jvp
-def _graft(values: PyTree, source: PyTree) -> PyTree:
-    """`values`, the very numbers that were examined, with the derivatives of `source`."""
-    return values
-
-
-_graft.defjvp(lambda primals, tangents: (_graft(*primals), tangents[1]))

@@ -24,7 +24,7 @@ class _Run(NamedTuple):
     state: Any
     steps: Array
     movement: Array  # the last step's length relative to x
-    rested: Array  # whether the last step left x alone, as a rejected trial does
+    rested: Array  # steps in a row that left x alone, as rejected trials do
     failure: Array  # RUNNING, or how a step left the finite numbers
     history: History | None
 
@@ -51,7 +51,7 @@ class Loop:
         self, problem: Problem, solver: Solver, state: Any, tol: Array, max_steps: Array, bar: ProgressBar | None
     ) -> None:
         self.problem, self.solver, self.start, self.max_steps, self.bar = problem, solver, state, max_steps, bar
-        self.examine = problem._examiner(state.x)
+        self.examine = solver._examiner(problem, state)
         self.eps = tree.epsilon(state.x)
         self.first_value = value_of(problem, state)
         self.first_size = tree.square(state.x)
@@ -62,7 +62,7 @@ class Loop:
         history = None if history_length is None else History(*[jnp.zeros(history_length, inf.dtype)] * 3)
         failure = jnp.where(jnp.isfinite(self.first_value), Code.RUNNING, Code.NON_FINITE)
         failure = jnp.where(self.problem._has_empty_set(), Code.INFEASIBLE, failure).astype(jnp.int32)
-        run = _Run(self.start, zero, inf, jnp.asarray(False), failure, history)
+        run = _Run(self.start, zero, inf, zero, failure, history)
         first = jnp.where(self.tol > 0, 0, self.max_steps)
         plan = _Plan(first, first, inf, inf, inf, zero)
         report = Report(inf, inf, inf, inf, dual=self.problem._dual_of(self.start))
@@ -112,8 +112,9 @@ class Loop:
         failure = jnp.where(finite, Code.RUNNING, jnp.where(overflowed, Code.DIVERGED, Code.NON_FINITE))
 
         shift = tree.square(tree.sub(state.x, run.state.x))
+        rested = jnp.where(shift == 0, run.rested + 1, 0)
         movement = jnp.sqrt(tree.ratio(shift, size + self.eps * self.first_size)).astype(run.movement.dtype)
-        movement = jnp.where((shift == 0) & ~run.rested, run.movement, movement)
+        movement = jnp.where((shift == 0) & (rested < 4), run.movement, movement)
 
         state, steps, history = tree.select(finite, state, run.state), run.steps + finite, run.history
         if history is not None and len(history.value):
@@ -122,7 +123,7 @@ class Loop:
             history = tree.tmap(lambda entries, new: entries.at[run.steps].set(new), history, entry)
         if self.bar is not None:
             self.bar.tick(steps, self.max_steps, value, last.residual)
-        return _Run(state, steps, movement, shift == 0, failure.astype(jnp.int32), history)
+        return _Run(state, steps, movement, rested, failure.astype(jnp.int32), history)
 
     def _has_risen(self, value: Array) -> Array:
         return self.problem._starts_feasible & (value - self.first_value > jnp.abs(self.first_value) / 4)
@@ -135,6 +136,8 @@ class Loop:
         threshold = jnp.where(run.movement > 1e3 * self.tol, self.tol, threshold)
         earliest = steps + 1 + jnp.where(report.costly, steps // 4, steps // 16)
         latest = jnp.maximum(2 * steps, 256)
+        if self.solver._wanders:
+            earliest = latest = steps + 2 + steps // 8
         if self.solver._costly_steps:
             earliest = latest = steps + 1 + steps // 16
         improved = report.residual < 0.9 * plan.least_residual
@@ -149,14 +152,15 @@ class Loop:
         )
 
     def _verdict(self, run: _Run, plan: _Plan, report: Report) -> Array:
-        at_floor = jnp.minimum(report.stationarity, run.movement) <= NOISE_FLOOR * self.eps
+        movement = jnp.inf if self.solver._wanders else run.movement
+        at_floor = jnp.minimum(report.stationarity, movement) <= NOISE_FLOOR * self.eps
         patience = 8 if self.solver._costly_steps else 100
         stalled = at_floor & (run.steps > 2 * plan.improved_at + patience)
         spent = run.steps >= self.max_steps
         outcomes = [
             (run.failure != Code.RUNNING, run.failure),
             (~jnp.isfinite(report.stationarity), Code.NON_FINITE),
-            (report.residual <= self.tol, Code.CONVERGED),
+            ((report.residual <= self.tol) & ~(report.local & (run.movement > self.tol)), Code.CONVERGED),
             (report.infeasible, Code.INFEASIBLE),
             (report.unbounded, Code.DIVERGED),
             (stalled & (self.tol > 0), Code.STALLED),

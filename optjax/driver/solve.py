@@ -19,7 +19,7 @@ from optjax.core.checks import as_choice, as_count, as_scalar, as_size, is_trace
 from optjax.core.function import Function
 from optjax.core.tree import PyTree
 from optjax.driver import derivatives
-from optjax.driver.choice import default_solver
+from optjax.driver.choice import choose
 from optjax.driver.loop import Loop
 from optjax.driver.progress import ProgressBar
 from optjax.driver.solution import Code, ConvergenceWarning, Solution, advice
@@ -66,12 +66,14 @@ def solve(
     if state is not None and (isinstance(state, Solution) or not hasattr(state, "x")):
         raise TypeError(f"state must be a solver's state, such as solution.state, got {type(state).__name__}")
     x0 = problem._start(x0 if state is None else state.x)
-    solver = default_solver(problem, x0) if solver is None else solver
+    if solver is None:
+        problem, solver = choose(problem, x0, state)
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as solvers.FISTA(), got {solver!r}")
     solver._check(problem)
     tol = (1e-6 if tree.epsilon(x0) < 1e-10 else 1e-4) if tol is None else as_scalar("tol", tol)
     budget = solver._max_steps if max_steps is None else as_count("max_steps", max_steps, 0)
+    diff = diff if problem._has_one_solution else "unroll"
     length = as_size("max_steps", budget, 0) if history or diff == "unroll" else None
 
     exercise = lambda parts: (parts[0]._exercise(parts[2]), parts[1]._exercise(parts[2]))
@@ -123,9 +125,11 @@ def _solve(
         loop = Loop(fixed_problem, fixed_solver, start, tol, jnp.asarray(max_steps, jnp.int32), bar)
         solution = loop.run(length if history else None)
         if diff == "implicit":
-            return derivatives.implicit(problem, solution)
-        assert length is not None
-        return derivatives.unrolled(problem, solver, begin(problem, solver, x0, state), solution, length)
+            solution = derivatives.implicit(problem, solution)
+        else:
+            assert length is not None
+            solution = derivatives.unrolled(problem, solver, begin(problem, solver, x0, state), solution, length)
+        return solution._replace(dual=problem._public_dual(solution.dual))
 
 
 def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> Any:

@@ -1,5 +1,6 @@
 """The linear operator protocol."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_point
-from optjax.core.module import Module
+from optjax.core.module import Module, brief
 from optjax.core.tree import PyTree
 
 # Accelerators multiply in reduced precision unless asked not to.
@@ -44,13 +45,20 @@ class LinearOperator(Module):
         raise NotImplementedError(f"{type(self).__name__} does not define adjoint")
 
     def __matmul__(self, x: Any) -> Any:
+        if isinstance(x, LinearOperator):
+            raise TypeError("to multiply two operators, use linops.Product(A, B)")
         return self.apply(as_point(x))
 
     def _column_squares(self, weights: Array) -> Array:
         """`Σ_i weights_i |A_ij|²` for each column: here an estimate from a few products."""
-        rows = jax.ShapeDtypeStruct(weights.shape, self.dtype)
-        column = lambda seed: tree.abs2(self.adjoint(tree.safe_sqrt(weights) * tree.probe(rows, seed)))
-        return jax.vmap(column)(jax.numpy.arange(16)).mean(0)
+        return _mean_squares(self.adjoint, weights, self.dtype)
+
+    def _row_squares(self, weights: Array) -> Array:
+        """`Σ_j weights_j |A_ij|²` for each row, likewise."""
+        return _mean_squares(self.apply, weights, self.dtype)
+
+    def _column(self, index: Array) -> Array:
+        return self.apply((jax.numpy.arange(self.shape[1]) == index).astype(self.dtype))
 
     def _main_diagonal(self) -> Array | None:
         return None
@@ -60,8 +68,20 @@ class LinearOperator(Module):
         return self
 
 
+def _mean_squares(product: Callable[[Array], Array], weights: Array, dtype: np.dtype) -> Array:
+    like = jax.ShapeDtypeStruct(weights.shape, dtype)
+    sample = lambda seed: tree.abs2(product(tree.safe_sqrt(weights) * tree.probe(like, seed)))
+    return jax.vmap(sample)(jax.numpy.arange(16)).mean(0)
+
+
 def require_leading(op: LinearOperator, x: Array, axis: int) -> None:
     """Check that `x` fits the input (axis 1) or the output (axis 0) of `op`."""
     if not isinstance(x, jax.Array | np.ndarray) or x.shape[:1] != (op.shape[axis],):
         found = f"shape {x.shape}" if hasattr(x, "shape") else f"structure {jax.tree.structure(x)}"
         raise ValueError(f"an operator of shape {op.shape} needs {op.shape[axis]} rows, but x has {found}")
+
+
+def as_vector_for(owner: object, op: LinearOperator, x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    if tree.size(x) != op.shape[1]:
+        raise ValueError(f"{type(owner).__name__} has a matrix of shape {op.shape}, but x is {brief(x)}")
+    return tree.ravel(x)

@@ -75,3 +75,18 @@ def solve_to_rounding(matvec: LinearMap, b: PyTree, precondition: LinearMap = la
 
     _, best, least = jax.lax.while_loop(go_on, step, (start, start.x, start.rho))
     return tree.scale(jnp.where(least <= eps**0.6 * start.rho, unit, jnp.nan), best)
+
+
+def linear_solve(matvec: LinearMap, b: PyTree, inverse: LinearMap, inverse_adjoint: LinearMap) -> PyTree:
+    """`inverse(b)`, with derivatives of every order taken from `matvec`, the map that it inverts."""
+    # JAX cannot transpose the solve if only some leaves of b vary, so it is handed one vector.
+    vector, unravel = tree.ravel(b)
+    flat = lambda fn: lambda *args: tree.ravel(fn(unravel(args[-1])))[0]
+    transposed = lambda c: tree.conj(inverse_adjoint(tree.conj(c)))  # JAX transposes without conjugating
+    return unravel(jax.lax.custom_linear_solve(flat(matvec), vector, flat(inverse), flat(transposed)))
+
+
+def solve_symmetric(matvec: LinearMap, b: PyTree, precondition: LinearMap = lambda r: r) -> PyTree:
+    """`solve_to_rounding`, made differentiable."""
+    inverse = lambda r: solve_to_rounding(matvec, r, precondition)
+    return linear_solve(matvec, b, inverse, inverse)

@@ -1,7 +1,25 @@
 """Losses. Those of data are means over the samples, and any callable is a loss too."""
 
-from optjax.losses.classification import Logistic
+from optjax.losses.classification import Hinge, Logistic, SquaredHinge
+from optjax.losses.custom import FiniteSum, LinearModel
+from optjax.losses.matrices import LogDet, ObservedEntries
 from optjax.losses.quadratic import Quadratic
-from optjax.losses.regression import LeastSquares
+from optjax.losses.regression import Absolute, Huber, LeastSquares, Poisson, Quantile
+from optjax.losses.softmax import Softmax
 
-__all__ = ["LeastSquares", "Logistic", "Quadratic"]
+__all__ = [
+    "Absolute",
+    "FiniteSum",
+    "Hinge",
+    "Huber",
+    "LeastSquares",
+    "LinearModel",
+    "LogDet",
+    "Logistic",
+    "ObservedEntries",
+    "Poisson",
+    "Quadratic",
+    "Quantile",
+    "Softmax",
+    "SquaredHinge",
+]

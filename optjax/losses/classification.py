@@ -7,22 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
-from optjax.core.checks import require_real
-from optjax.core.tree import PyTree
 from optjax.losses.labels import as_signs
-from optjax.losses.linear import LinearLoss, SampleLoss
+from optjax.losses.linear import RealLoss, SampleLoss
+from optjax.losses.piecewise import Piecewise
 
 
-class BinaryLoss(LinearLoss):
+class BinaryLoss(RealLoss):
     """A loss of the margin `y·(a·x)`, with the labels stored as -1 and +1."""
 
     def _clean_targets(self, y: Any) -> Array:
-        return as_signs(y, type(self).__name__, jnp.promote_types(jnp.finfo(self.A.dtype).dtype, jnp.float32))
-
-    def _image(self, x: PyTree) -> Array:
-        z = super()._image(x)
-        require_real(self, z)
-        return z
+        return as_signs(y, type(self).__name__, self._real_dtype)
 
 
 @jax.custom_jvp
@@ -64,3 +58,17 @@ class Logistic(BinaryLoss):
 
     def _sample_loss(self) -> SampleLoss:
         return _Logistic()
+
+
+class Hinge(BinaryLoss):
+    """The mean of `max(0, 1 - y·(a·x))`, with labels as for `Logistic`. Not smooth."""
+
+    def _sample_loss(self) -> SampleLoss:
+        return Piecewise(1.0, 0.0, by_label=True)
+
+
+class SquaredHinge(BinaryLoss):
+    """The mean of `max(0, 1 - y·(a·x))²`, with labels as for `Logistic`."""
+
+    def _sample_loss(self) -> SampleLoss:
+        return Piecewise(jnp.inf, 0.0, softness=0.5, by_label=True)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from optjax.core.checks import is_traced, require_finite
+from optjax.core.checks import as_inexact, as_size, ensure, is_traced, require_finite
 
 
 def _flat(labels: Any) -> Any:
@@ -51,3 +51,18 @@ def as_signs(y: Any, owner: str, dtype: Any) -> Array:
     positive = jnp.where(least == greatest, labels > 0, labels == greatest)
     valid = ((labels == least) | (labels == greatest)) & jnp.isfinite(labels)
     return jnp.where(valid, jnp.where(positive, 1, -1), jnp.nan).astype(dtype)
+
+
+def as_one_hot(y: Any, classes: int | None, dtype: Any) -> Array:
+    """A row for each sample, with 1 in the column of its class."""
+    if classes is None:
+        if not is_local(y):
+            raise TypeError("y is traced, so the number of classes cannot be read from it: pass classes=")
+        names, codes = encode(y)
+        if len(names) < 2:
+            raise ValueError(f"y has only the class {names[0]}: pass classes= to say how many there are")
+        y, classes = codes, len(names)
+    count = as_size("classes", classes, 2)
+    valid = lambda codes: (codes >= 0) & (codes < count) & (codes % 1 == 0)
+    column = jnp.asarray(_flat(ensure(as_inexact("y", y), valid, f"y must hold the labels 0 to {count - 1}")))[:, None]
+    return ((column == jnp.arange(count)) + 0 * column).astype(dtype)

@@ -1,5 +1,6 @@
 """What all linear models share: a weighted mean over samples of a loss of `A @ coef + intercept`."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.checks import as_data, as_inexact, as_vector, ensure
+from optjax.core.checks import as_data, as_inexact, as_vector, ensure, require_real
 from optjax.core.function import Function
 from optjax.core.module import Module, brief, static
 from optjax.core.tree import PyTree
@@ -36,6 +37,10 @@ class SampleLoss(Module):
     def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
         return self.value(z, y) + self.conjugate(slope, y) - tree.product(z, slope)
 
+    def shrinkage(self, z: Array, step: Array, y: Array) -> Array:
+        """`z` minus its prox."""
+        raise NotImplementedError
+
     def clip_slope(self, slope: Array, y: Array) -> Array:
         bounds = self.slope_bounds(y)
         return slope if bounds is None else jnp.clip(slope, *bounds)
@@ -56,6 +61,8 @@ class MeanLoss(Function):
     y: Array
     weights: Array  # they sum to 1
 
+    separable = True
+
     def _column(self, like: Array) -> Array:
         return self.weights.reshape(-1, *[1] * (like.ndim - 1))
 
@@ -71,6 +78,20 @@ class MeanLoss(Function):
     @property
     def smooth(self) -> bool:
         return self.loss.smooth
+
+    def prox(self, z: Array, step: PyTree = 1.0) -> Array:
+        return z - self._shrinkage(z, step)
+
+    def _shrinkage(self, z: Array, step: PyTree) -> Array:
+        return self.loss.shrinkage(z, step * self._column(z), self.y).astype(z.dtype)
+
+    @property
+    def _has_prox(self) -> bool:
+        return type(self.loss).shrinkage is not SampleLoss.shrinkage
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return self.loss.quadratic
 
     @property
     def _has_conjugate(self) -> bool:
@@ -107,7 +128,7 @@ class LinearLoss(Function):
         targets = as_data("y", y, ndim=(1, 2))
         # Integer targets have no precision of their own, so they take that of A.
         if getattr(getattr(y, "dtype", None), "kind", "f") in "biu":
-            targets = targets.astype(jnp.finfo(self.A.dtype).dtype)
+            targets = targets.astype(self._real_dtype)
         return targets[:, 0] if targets.shape[1:] == (1,) else targets
 
     def _sample_loss(self) -> SampleLoss:
@@ -119,8 +140,12 @@ class LinearLoss(Function):
         return self.y.shape[1:]
 
     @property
+    def _real_dtype(self) -> Any:
+        return jnp.finfo(jnp.promote_types(self.A.dtype, jnp.float32)).dtype
+
+    @property
     def _weights(self) -> Array:
-        samples, dtype = self.A.shape[0], jnp.finfo(jnp.promote_types(self.A.dtype, jnp.float32)).dtype
+        samples, dtype = self.A.shape[0], self._real_dtype
         if self.sample_weight is None:
             return jnp.full(samples, 1 / samples, dtype)
         return (self.sample_weight / jnp.sum(self.sample_weight)).astype(dtype)
@@ -171,6 +196,13 @@ class LinearLoss(Function):
     def _adjoint(self, slope: Array, x: PyTree) -> PyTree:
         return tree.cast_like(self._join(self.A.adjoint(slope), jnp.sum(slope, axis=0), x), x)
 
+    def _unit_image(self, index: Array, x: PyTree) -> Array:
+        features, width = self.A.shape[1], math.prod(self._outputs)
+        column = self.A._column(jnp.minimum(index // width, features - 1))
+        column = jnp.where(index // width < features, column, 1)  # the intercept comes last
+        image = (column[:, None] * (jnp.arange(width) == index % width)).reshape(-1, *self._outputs)
+        return image.astype(jax.eval_shape(self._image, x).dtype)
+
     def _diagonal(self, x: PyTree) -> PyTree:
         columns = self.A._column_squares(self._weights)
         coef = jnp.broadcast_to(columns.reshape(-1, *[1] * len(self._outputs)), (*columns.shape, *self._outputs))
@@ -195,6 +227,15 @@ class LinearLoss(Function):
     def __repr__(self) -> str:
         samples, features = self.A.shape
         return f"{type(self).__name__}({samples} samples, {features} features{', intercept' * self.intercept})"
+
+
+class RealLoss(LinearLoss):
+    """A linear model whose loss has no meaning for complex predictions."""
+
+    def _image(self, x: PyTree) -> Array:
+        z = super()._image(x)
+        require_real(self, z)
+        return z
 
 
 def as_sample_weight(sample_weight: Any, samples: int, of: str) -> Array | None:

@@ -12,7 +12,8 @@ from optjax.core.checks import as_vector
 from optjax.core.function import Function
 from optjax.core.module import brief
 from optjax.core.tree import PyTree
-from optjax.linops import LinearOperator, as_operator
+from optjax.linops import Dense, LinearOperator, as_operator
+from optjax.linops.quadratic_prox import quadratic_prox
 
 
 class Quadratic(Function):
@@ -26,6 +27,7 @@ class Quadratic(Function):
     c: Array
 
     _is_quadratic = True
+    _takes_entry_steps = True
 
     def __init__(self, Q: Any, c: Any = None) -> None:
         self.Q = as_operator(Q, name="Q")
@@ -39,6 +41,30 @@ class Quadratic(Function):
         if getattr(x, "shape", None) != self.c.shape:
             raise ValueError(f"Q has shape {self.Q.shape}, so x must have shape {self.c.shape}, but is {brief(x)}")
         return _half_form(self.Q, x) + tree.vdot(self.c, x)
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return quadratic_prox(self, x, step)
+
+    @property
+    def _has_conjugate(self) -> bool:
+        # It takes a Cholesky factor, which for a large Q would cost more than the solve.
+        return isinstance(self.Q, Dense) and self.Q.shape[0] <= 512
+
+    def _half_inverse_form(self, v: Array) -> Array:
+        """`v·Q⁻¹v / 2`; NaN unless `Q` is positive definite, well clear of rounding."""
+        assert isinstance(self.Q, Dense)
+        factor = jnp.linalg.cholesky(self.Q.matrix)
+        definite = jnp.all(
+            tree.abs2(jnp.diagonal(factor)) > 256 * tree.epsilon(factor) * jnp.diagonal(self.Q.matrix).real
+        )
+        solved = jax.scipy.linalg.solve_triangular(factor.astype(jnp.result_type(factor, v)), v, lower=True)
+        return jnp.where(definite, tree.square(solved) / 2, jnp.nan)
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return self._half_inverse_form(v - self.c)
+
+    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+        return self._half_inverse_form(self.Q.apply(x) + self.c - v)
 
     def _template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.c.shape, jnp.result_type(self.Q.dtype, self.c.dtype, jnp.float32))

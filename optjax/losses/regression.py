@@ -1,10 +1,17 @@
 """Losses for regression."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import xlogy
 
 from optjax.core import tree
-from optjax.losses.linear import LinearLoss, SampleLoss
+from optjax.core.checks import as_inexact, as_scalar, ensure, is_traced
+from optjax.core.tree import PyTree, Scalar
+from optjax.linops.quadratic_prox import quadratic_prox
+from optjax.losses.linear import LinearLoss, RealLoss, SampleLoss
+from optjax.losses.piecewise import Piecewise
 
 
 class _Squared(SampleLoss):
@@ -19,6 +26,9 @@ class _Squared(SampleLoss):
     def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
         return tree.abs2(z - y - slope) / 2
 
+    def shrinkage(self, z: Array, step: Array, y: Array) -> Array:
+        return (z - y) * (step / (1 + step))
+
 
 class LeastSquares(LinearLoss):
     """The mean over samples of `|a·x - y|² / 2`.
@@ -30,5 +40,69 @@ class LeastSquares(LinearLoss):
     1.0
     """
 
+    _takes_entry_steps = True
+
     def _sample_loss(self) -> SampleLoss:
         return _Squared()
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return quadratic_prox(self, x, step)
+
+
+class Huber(RealLoss):
+    """The mean of `r²/2` for residuals `r = a·x - y` within `delta`, and of `delta·(|r| - delta/2)` beyond."""
+
+    delta: Scalar
+
+    def __init__(
+        self, A: Any, y: Any, delta: Scalar = 1.0, *, intercept: bool = False, sample_weight: Any = None
+    ) -> None:
+        super().__init__(A, y, intercept=intercept, sample_weight=sample_weight)
+        self.delta = as_scalar("delta", delta, "positive")
+
+    def _sample_loss(self) -> SampleLoss:
+        return Piecewise(self.delta, self.delta, softness=1.0)
+
+
+class Absolute(RealLoss):
+    """The mean of `|a·x - y|`. Not smooth."""
+
+    def _sample_loss(self) -> SampleLoss:
+        return Piecewise(1.0, 1.0)
+
+
+class Quantile(RealLoss):
+    """The mean pinball loss `max(q·r, (q - 1)·r)` of `r = y - a·x`, for `q = quantile`. Not smooth."""
+
+    quantile: Scalar
+
+    def __init__(
+        self, A: Any, y: Any, quantile: Scalar = 0.5, *, intercept: bool = False, sample_weight: Any = None
+    ) -> None:
+        super().__init__(A, y, intercept=intercept, sample_weight=sample_weight)
+        self.quantile = ensure(as_scalar("quantile", quantile), lambda q: q <= 1, "quantile must be between 0 and 1")
+
+    def _sample_loss(self) -> SampleLoss:
+        return Piecewise(self.quantile, 1 - self.quantile)
+
+
+class _Poisson(SampleLoss):
+    def value(self, z: Array, y: Array) -> Array:
+        return jnp.exp(z) - y * z
+
+    def conjugate(self, slope: Array, y: Array) -> Array:
+        return xlogy(slope + y, slope + y) - (slope + y)
+
+    def slope_bounds(self, y: Array) -> tuple[Any, Any]:
+        return -y, jnp.inf
+
+
+class Poisson(RealLoss):
+    """The mean of `exp(a·x) - y·(a·x)`: the Poisson likelihood of counts `y`, with a log link."""
+
+    def _clean_targets(self, y: Any) -> Array:
+        counts = ensure(as_inexact("y", y), lambda y: ~(y < 0), "y must be non-negative for a Poisson loss")
+        return super()._clean_targets(counts if is_traced(y) else y)
+
+    def _sample_loss(self) -> SampleLoss:
+        return _Poisson()

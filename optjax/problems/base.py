@@ -13,6 +13,7 @@ from optjax.core.checks import as_point
 from optjax.core.function import Function
 from optjax.core.module import Module, modules_in
 from optjax.core.tree import PyTree
+from optjax.problems.splitting import Splitting
 from optjax.sets import Set
 
 
@@ -27,6 +28,7 @@ class Report(NamedTuple):
     infeasible: Any = False
     unbounded: Any = False
     dual: PyTree = None
+    local: Any = False  # whether a longer step might still find a better point, so that the solver must rest too
 
 
 # (solver state, tol) -> report. With tol=None it takes only the cheap measures.
@@ -46,6 +48,8 @@ class Problem(Module):
 
     # Whether every start is feasible, so that ending well above the first value means divergence.
     _starts_feasible = True
+    # If not, the optimality conditions do not say how the answer moves, and the steps are differentiated.
+    _has_one_solution = True
 
     def value(self, x: PyTree) -> Array:
         """The objective at `x`."""
@@ -59,7 +63,12 @@ class Problem(Module):
         """The shapes and dtypes of `x`, where the data fix them."""
         return None
 
-    def _examiner(self, x0: PyTree) -> Examiner:
+    def _splitting(self) -> Splitting:
+        """The problem in the form that splitting methods solve."""
+        raise TypeError(f"a splitting method cannot solve a {type(self).__name__} problem")
+
+    def _examiner(self, start: Any) -> Examiner:
+        """The judge of a solve that begins in the state `start`."""
         raise NotImplementedError
 
     def _tangents(self, x: PyTree, dual: PyTree, change: "Problem") -> tuple[PyTree, PyTree, Array]:
@@ -71,7 +80,11 @@ class Problem(Module):
         raise NotImplementedError
 
     def _dual_of(self, state: Any) -> PyTree:
-        """The multipliers in a solver's state."""
+        """The multipliers in a solver's state, one array for each coupled term of the splitting."""
+        return getattr(state, "multipliers", None)
+
+    def _public_dual(self, dual: PyTree) -> PyTree:
+        """Those multipliers as `Solution.dual` shows them."""
         return None
 
     def _has_empty_set(self) -> Array:

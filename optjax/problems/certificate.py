@@ -12,13 +12,12 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.control import when
-from optjax.core.function import Function
+from optjax.core.function import Function, is_convex
 from optjax.core.tree import PyTree
 from optjax.linops.krylov import Krylov, krylov_solve
 from optjax.problems import smooth
 from optjax.problems.base import Report
 from optjax.problems.duality import Bound, duality_gap, has_dual
-from optjax.problems.newton import Linearisation
 
 # A Newton model is exact only for a quadratic. This covers objectives as flat as x⁸ and then some.
 _ESTIMATE_MARGIN = 8
@@ -58,7 +57,7 @@ class Certificate:
         value, gradient = point.loss + g._inside_value(x), point.gradient
         metric = tree.scale(smooth.stiffness(f, point, self.units), self.units.weights)
 
-        steps = g._admissible(tree.tmap(jnp.reciprocal, metric))
+        steps = smooth.probing_steps(g, metric)
         move = tree.sub(g.prox(tree.axpy(tree.neg(steps), gradient, x), steps), x)
         reach = self._energy(x, tree.tmap(jnp.reciprocal, steps))
         moved = tree.vdot(move, tree.divide(move, steps))
@@ -74,17 +73,20 @@ class Certificate:
         refine = jnp.asarray(False)
         if tol is not None:
             # A gap that is closing by itself is cheaper to wait for.
+            overdue = stationarity <= 1e-3 * tol
             hopeless = (verdict.error > 1e3 * tol) | ~bound.informative | at_floor
             refine = (stationarity <= tol) | (at_floor & (tol >= 0))
-            refine &= (verdict.error > tol) & (hopeless | (stationarity <= 1e-3 * tol))
-            improve = lambda _: self._refined(point, value, metric, bound, tol, at_floor)
+            refine &= (verdict.error > tol) & (hopeless | overdue)
+            improve = lambda _: self._refined(point, value, metric, bound, tol, at_floor, overdue)
             verdict = when(refine, improve, verdict)
         # Far from the solution a missing bound says nothing, and the residual is the step's length alone.
         judged = refine | (bound.informative & jnp.isfinite(verdict.error))
         residual = jnp.maximum(stationarity, jnp.where(judged, verdict.error, 0))
         if tol is not None:
             residual = jnp.where((residual <= tol) & ~(verdict.error <= tol), jnp.inf, residual)
-        return Report(value, residual, verdict.gap + 4 * eps * jnp.abs(value), stationarity, refine)
+        return Report(
+            value, residual, verdict.gap + 4 * eps * jnp.abs(value), stationarity, refine, local=not is_convex(g)
+        )
 
     def _energy(self, x: PyTree, metric: PyTree) -> Array:
         """The squared size of `x`. The start's size sets a floor, or a solution at 0 could never be near."""
@@ -94,7 +96,7 @@ class Certificate:
         return energy if self.data_scale is None else jnp.where(self.data_scale > 0, self.data_scale, energy)
 
     def _refined(
-        self, point: smooth.Point, value: Array, metric: PyTree, plain: Bound, tol: Any, at_floor: Any
+        self, point: smooth.Point, value: Array, metric: PyTree, plain: Bound, tol: Any, at_floor: Any, overdue: Any
     ) -> _Verdict:
         f, g = self.f, self.g
         if not self.units.known:
@@ -114,7 +116,7 @@ class Certificate:
         gap = jnp.minimum(plain.gap, sharp.gap).astype(value.dtype)
         proven = _Verdict(relative(gap), gap)
         # The estimate decides only where no further step would bring a proof.
-        beyond_proof = (proven.error > tol) & (at_floor | ~(sharp.informative | plain.informative))
+        beyond_proof = (proven.error > tol) & (at_floor | (overdue & ~(sharp.informative | plain.informative)))
         verdict = tree.select(beyond_proof & (estimate <= tol), estimated, proven)
         return verdict._replace(error=jnp.where(beyond_proof, jnp.minimum(estimate, proven.error), verdict.error))
 
@@ -127,7 +129,7 @@ def _newton_step(
     With `exact`, the linear solve goes on to rounding level, as the dual point of a free entry needs.
     """
     x, gradient, eps = point.x, point.gradient, tree.epsilon(point.x)
-    system = Linearisation(f, g, point, gradient, metric)
+    system = smooth.linearise(f, g, point, metric)
     steps, free = system.steps, system.prox_jacobian
 
     # prox(w) - x loses all digits below those of x. Along free directions they can be had another way.
@@ -147,7 +149,7 @@ def _newton_step(
     known = jnp.maximum(known + tree.total_of(outside_model, x, coarse, held, gradient, steps, metric), 0)
 
     # The damping makes a singular Hessian harmless, and turns the residual into a bound on what is left.
-    damping = min(4 * eps, 5e-9)
+    damping = jnp.maximum(min(4 * eps, 5e-9), jnp.clip(tol, 0, 0.1) ** 2.5).astype(size.dtype)
     damped = lambda u: tree.axpy(damping, tree.scale(metric, u), system.reduced(u))
     allowed = jnp.maximum(tol, eps) * size / _ESTIMATE_MARGIN
     limit = min(10 * tree.size(x) + 20, 10_000)

@@ -1,6 +1,7 @@
 """Minimise `f(x) + g(x)`."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -14,7 +15,8 @@ from optjax.core.tree import PyTree
 from optjax.problems import smooth
 from optjax.problems.base import Examiner, Problem, exercise
 from optjax.problems.certificate import Certificate
-from optjax.problems.newton import Linearisation, local_metric
+from optjax.problems.saddle import SaddleCertificate, envelope, saddle_tangents
+from optjax.problems.splitting import Splitting, split
 
 
 class Composite(Problem):
@@ -36,7 +38,7 @@ class Composite(Problem):
         return self.f(x) + self.g(x)
 
     def _inside_value(self, x: PyTree) -> Array:
-        return self.f(x) + self.g._inside_value(x)
+        return self.f._inside_value(x) + self.g._inside_value(x)
 
     def _template(self) -> PyTree | None:
         template = self.f._template()
@@ -45,26 +47,39 @@ class Composite(Problem):
     def _exercise(self, x: PyTree) -> Any:
         return exercise(self.f, x), exercise(self.g, x)
 
-    def _examiner(self, x0: PyTree) -> Examiner:
-        return Certificate(self.f, self.g, x0)
+    def _splitting(self) -> Splitting:
+        return split(self.f, self.g)
+
+    def _sorted(self) -> "Composite":
+        """The same problem with a smooth `f` and a `g` that has a prox, if its terms allow that."""
+        if self.f.smooth and self.g._has_prox:
+            return self
+        form = self._splitting()
+        return self if form.coupled.terms else Composite(form.smooth, form.g)
+
+    def _examiner(self, start: Any) -> Examiner:
+        if self._dual_of(start) is not None:
+            return SaddleCertificate(self._splitting(), start.x)
+        problem = self._sorted()
+        # What a state keeps of the loss is for the terms as they were given.
+        examine = Certificate(problem.f, problem.g, start.x)
+        return examine if problem is self else lambda state, tol: examine(SimpleNamespace(x=state.x), tol)
 
     def _tangents(self, x: PyTree, dual: PyTree, change: Problem) -> tuple[PyTree, PyTree, Array]:
-        f, g = self.f, self.g
+        if dual is not None:
+            return saddle_tangents(Composite._splitting, self, change, x, dual)
+        f, g = self._sorted().f, self._sorted().g
         point = smooth.evaluate(f, x)
         # Any steps give the same derivative, so they are constants.
         fixed_f, fixed_point = jax.lax.stop_gradient((f, point))
-        metric = local_metric(fixed_f, fixed_point, smooth.units(fixed_f, fixed_point.x))
-        system = Linearisation(f, g, point, smooth.gradient(f, point), metric)
+        metric = smooth.local_metric(fixed_f, fixed_point, smooth.units(fixed_f, fixed_point.x))
+        system = smooth.linearise(f, g, point, metric)
         steps = system.steps
 
         def prox_step(problem: Composite) -> PyTree:
+            problem = problem._sorted()
             gradient = smooth.gradient(problem.f, smooth.evaluate(problem.f, x))
             return problem.g.prox(tree.axpy(tree.neg(steps), gradient, x), steps)
 
-        def envelope(problem: Composite) -> Array:
-            # g enters through its Moreau envelope, which is smooth in a set's parameters too.
-            target, penalty = problem.g._prox_and_value(system.pushed, steps)
-            offset = tree.sub(target, system.pushed)
-            return problem.f(x) + penalty + tree.vdot(offset, tree.divide(offset, steps)) / 2
-
-        return system.solve(partial_jvp(prox_step, self, change)), None, partial_jvp(envelope, self, change)
+        value = lambda problem: problem._sorted().f(x) + envelope(problem._sorted().g, system.pushed, steps)
+        return system.solve(partial_jvp(prox_step, self, change)), None, partial_jvp(value, self, change)

@@ -1,6 +1,5 @@
 """A loss near a point: its value, gradient and curvature, at the fewest passes over the data."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.function import Function
+from optjax.core.function import Function, is_convex
 from optjax.core.tree import PyTree
-
-LinearMap = Callable[[PyTree], PyTree]
+from optjax.linops.eigen import ritz_pairs
+from optjax.linops.fixed_point import Linearisation
+from optjax.linops.krylov import LinearMap
+from optjax.prox import Linear
 
 
 class Point(NamedTuple):
@@ -70,15 +71,20 @@ class Units(NamedTuple):
     probe_image: PyTree  # the image of a direction with unit weighted length per entry
 
 
-def units(f: Function, x: PyTree, per_entry: bool = True) -> Units:
-    diagonal = f._diagonal(x) if per_entry else None
+def positive(weights: PyTree) -> PyTree:
+    """`weights` with each 0 raised to the least of the others: what nothing holds is as soft as the softest."""
+    softest = -tree.largest(tree.tmap(lambda w: jnp.where(w > 0, -w, -jnp.inf), weights))
+    softest = jnp.where(softest < jnp.inf, softest, 1)
+    return tree.tmap(lambda w: jnp.where(w > 0, w, softest).astype(w.dtype), weights)
+
+
+def units(f: Function, x: PyTree, per_entry: bool = True, weights: PyTree = None) -> Units:
+    """One pass over the data for the weights, unless they are given, and one for the probe."""
+    diagonal = f._diagonal(x) if per_entry and weights is None else weights
     if diagonal is None:
         weights = tree.tmap(lambda leaf: jnp.ones(leaf.shape, tree.real_dtype(leaf)), x)
     else:
-        # An entry that the loss ignores is as soft as the softest that it does not.
-        softest = -tree.largest(tree.tmap(lambda d: jnp.where(d > 0, -d, -jnp.inf), diagonal))
-        softest = jnp.where(softest < jnp.inf, softest, 1)
-        weights = tree.tmap(lambda d: jnp.where(d > 0, d, softest).astype(d.dtype), diagonal)
+        weights = positive(diagonal)
     direction = tree.divide(tree.probe(x), tree.tmap(jnp.sqrt, weights))
     return Units(weights, diagonal is not None, f._image(direction))
 
@@ -119,3 +125,38 @@ def equilibrate(product: LinearMap, metric: PyTree, x: PyTree) -> PyTree:
 
     start = metric, jnp.asarray(False), jnp.int32(0)
     return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 8), refine, start)[0]
+
+
+def local_metric(f: Function, point: Point, scale: Units) -> PyTree:
+    """A curvature for each entry, whatever its units."""
+    metric = tree.scale(stiffness(f, point, scale), scale.weights)
+    return metric if scale.known else equilibrate(hessian(f, point), metric, point.x)
+
+
+def curvatures(f: Function, x: PyTree) -> PyTree:
+    """`local_metric` at `x`, but 0 throughout for a linear function."""
+    if all(isinstance(term, Linear) for term in f._summands()):
+        return tree.zeros_like(tree.tmap(jnp.real, x))
+    return local_metric(f, evaluate(f, x), units(f, x))
+
+
+def probing_steps(g: Function, metric: PyTree) -> PyTree:
+    """The steps at which optimality is tested.
+
+    For a convex `g` all steps have the same fixed points. Otherwise shorter steps have more of them, and
+    a short one accepts the local minimum that a solver has come to.
+    """
+    return g._admissible(tree.tmap(lambda curvature: (1 if is_convex(g) else 0.01) / curvature, metric))
+
+
+def linearise(f: Function, g: Function, point: Point, metric: PyTree) -> Linearisation:
+    steps = jax.lax.stop_gradient(probing_steps(g, metric))
+    return Linearisation(lambda w: g.prox(w, steps), point.x, gradient(f, point), hessian(f, point), steps, metric)
+
+
+def ritz_values(f: Function, point: Point, steps: int = 60) -> Array:
+    """Estimates of the Hessian's eigenvalues in ascending order, the extreme ones best."""
+    start, unravel = tree.ravel_real(tree.probe(point.x))
+    bend = hessian(f, point)
+    product = lambda v: tree.ravel_real(bend(unravel(v)))[0]
+    return ritz_pairs(product, start / tree.norm(start), min(steps, start.size))[0]

@@ -1,30 +1,19 @@
-"""The ℓ1 norm, the squared ℓ2 norm and their sum."""
+"""The ℓ1 norm, the squared ℓ2 norm, their sum, and the linear function."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_parameter, per_entry
-from optjax.core.function import Function, Norm, Penalty, gauge
+from optjax.core.function import Function, Norm, Penalty, gauge, is_scalar
 from optjax.core.tree import PyTree
-
-
-def magnitude(x: Array) -> Array:
-    """`|x|`, with derivative 0 at 0."""
-    return jnp.where(x == 0, 0, jnp.abs(jnp.where(x == 0, 1, x)))
-
-
-def phase(x: Array) -> Array:
-    """`x / |x|`, and 0 at 0. Unlike `jnp.sign` it has the right derivative for complex `x`."""
-    return tree.ratio(x, magnitude(x)) if jnp.iscomplexobj(x) else jnp.sign(x)
-
-
-def clip_magnitude(x: Array, bound: Array) -> Array:
-    return jnp.where(jnp.abs(x) < bound, x, jnp.where(jnp.isinf(bound), 0, bound) * phase(x))
+from optjax.prox.merged import L1InBox, WithLinear, WithSquare
+from optjax.sets import Box
 
 
 def soft_threshold(x: Array, threshold: Array) -> Array:
-    return x - clip_magnitude(x, threshold)
+    return x - tree.clip_magnitude(x, threshold)
 
 
 def _products(name: str, weight: PyTree, step: PyTree, x: PyTree) -> PyTree:
@@ -41,18 +30,19 @@ class L1(Norm):
     lam: PyTree
 
     separable = True
+    _weights_in = ("lam",)
 
     def __init__(self, lam: PyTree = 1.0) -> None:
         self.lam = as_parameter("lam", lam)
 
     def __call__(self, x: PyTree) -> Array:
-        return tree.total(tree.tmap(lambda u, lam: lam * magnitude(u), x, per_entry("lam", self.lam, x)))
+        return tree.total(tree.tmap(lambda u, lam: lam * tree.magnitude(u), x, per_entry("lam", self.lam, x)))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return tree.tmap(soft_threshold, x, _products("lam", self.lam, step, x))
 
     def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
-        return tree.cast_like(tree.tmap(clip_magnitude, x, _products("lam", self.lam, step, x)), x)
+        return tree.cast_like(tree.tmap(tree.clip_magnitude, x, _products("lam", self.lam, step, x)), x)
 
     def _dual_gauge(self, v: PyTree) -> Array:
         return tree.largest(tree.tmap(lambda u, lam: gauge(jnp.abs(u), lam), v, per_entry("lam", self.lam, v)))
@@ -62,7 +52,11 @@ class L1(Norm):
         return tree.total_of(term, x, v, per_entry("lam", self.lam, x))
 
     def _prox_of_sum(self, other: Function) -> Function | None:
-        return ElasticNet(self.lam, other.lam) if isinstance(other, SquaredL2) else None
+        if isinstance(other, L1):
+            return self._replace(lam=_add_weights(self.lam, other.lam))
+        if isinstance(other, SquaredL2):
+            return ElasticNet._unflatten((), (self.lam, other.lam))
+        return L1InBox(self, other) if isinstance(other, Box) else None
 
 
 class SquaredL2(Penalty):
@@ -73,6 +67,8 @@ class SquaredL2(Penalty):
     smooth = True
     separable = True
     _is_quadratic = True
+    _weights_in = ("lam",)
+    _merge_order = 2
 
     def __init__(self, lam: PyTree = 1.0) -> None:
         self.lam = as_parameter("lam", lam)
@@ -89,6 +85,11 @@ class SquaredL2(Penalty):
     def _diagonal(self, x: PyTree) -> PyTree:
         fill = lambda u, lam: jnp.broadcast_to(lam, u.shape).astype(tree.real_dtype(u))
         return tree.tmap(fill, x, per_entry("lam", self.lam, x))
+
+    def _prox_of_sum(self, other: Function) -> Function | None:
+        if isinstance(other, SquaredL2):
+            return self._replace(lam=_add_weights(self.lam, other.lam))
+        return WithSquare(other, self, self.lam) if other._takes_entry_steps or is_scalar(self.lam) else None
 
     def _dual_value(self, v: PyTree) -> Array:
         return tree.vdot(tree.tmap(tree.ratio, v, per_entry("lam", self.lam, v)), v) / 2
@@ -127,6 +128,9 @@ class ElasticNet(Penalty):
         lasso, ridge = self._parts
         return tree.add(lasso._shrinkage(x, step), ridge._shrinkage(lasso.prox(x, step), step))
 
+    def _summands(self) -> list[Function]:
+        return list(self._parts)
+
     def _unsmoothed(self, v: PyTree) -> PyTree:
         """The entries of `v` whose `l2` is 0, and which the ℓ1 ball therefore bounds."""
         return tree.sub(v, self._parts[1]._dual_project(v))
@@ -141,3 +145,46 @@ class ElasticNet(Penalty):
 
     def _dual_gauge(self, v: PyTree) -> Array:
         return self._parts[0]._dual_gauge(self._unsmoothed(v))
+
+
+class Linear(Penalty):
+    """`⟨c, x⟩`. `c` is a number, an array or a pytree like `x`. `f + Linear(c)` has a prox if `f` has."""
+
+    c: PyTree
+
+    smooth = True
+    separable = True
+    _is_quadratic = True
+    _tilted = True
+    _weights_in = ("c",)
+    _merge_order = 3
+
+    def __init__(self, c: PyTree) -> None:
+        self.c = as_parameter("c", c, "finite")
+
+    def __call__(self, x: PyTree) -> Array:
+        return tree.vdot(per_entry("c", self.c, x), x)
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return tree.sub(x, self._shrinkage(x, step))
+
+    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+        return tree.scale(step, self._dual_project(x))
+
+    def _diagonal(self, x: PyTree) -> PyTree:
+        return tree.zeros_like(tree.tmap(jnp.real, x))
+
+    def _prox_of_sum(self, other: Function) -> Function:
+        return WithLinear(other, self)
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return jnp.zeros((), tree.real_dtype(v))
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        return tree.cast_like(tree.tmap(lambda c, u: jnp.broadcast_to(c, u.shape), per_entry("c", self.c, v), v), v)
+
+
+def _add_weights(a: PyTree, b: PyTree) -> PyTree:
+    if isinstance(a, float | jax.Array):
+        return tree.tmap(lambda leaf: leaf + a, b)
+    return tree.add(a, tree.spread(b, a))

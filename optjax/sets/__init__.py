@@ -1,6 +1,33 @@
 """Constraint sets. Each is also the function that is 0 on the set and `inf` elsewhere."""
 
+from optjax.sets.affine import Affine, FixedEntries
+from optjax.sets.balls import L1Ball, L2Ball, LinfBall, Simplex
 from optjax.sets.base import Set
 from optjax.sets.box import Box, NonNegative
+from optjax.sets.cones import PSD, SecondOrderCone
+from optjax.sets.matrices import LowRank, NuclearBall, SpectralBall
+from optjax.sets.planes import BoxHyperplane, Halfspace, Hyperplane
+from optjax.sets.polyhedron import Polyhedron
+from optjax.sets.sparsity import Sparse
 
-__all__ = ["Box", "NonNegative", "Set"]
+__all__ = [
+    "PSD",
+    "Affine",
+    "Box",
+    "BoxHyperplane",
+    "FixedEntries",
+    "Halfspace",
+    "Hyperplane",
+    "L1Ball",
+    "L2Ball",
+    "LinfBall",
+    "LowRank",
+    "NonNegative",
+    "NuclearBall",
+    "Polyhedron",
+    "SecondOrderCone",
+    "Set",
+    "Simplex",
+    "Sparse",
+    "SpectralBall",
+]

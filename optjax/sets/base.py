@@ -1,9 +1,14 @@
 """The set protocol."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.autodiff import graft
 from optjax.core.function import ROUNDING, Function
 from optjax.core.tree import PyTree
 
@@ -42,6 +47,16 @@ class Set(Function):
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return self.project(x)
 
+    def __add__(self, other: Any) -> Function:
+        """The intersection of two sets is a set, if its projection is known."""
+        total = super().__add__(other)
+        merged = getattr(total, "_equivalent", None) if isinstance(other, Set) else None
+        return merged if isinstance(merged, Set) else total
+
+    def _rough_lmo(self, direction: PyTree, accuracy: Any) -> PyTree:
+        """`lmo`, where a relative error of `accuracy` is good enough."""
+        return self.lmo(direction)
+
     def _extent(self, x: PyTree) -> Array | float:
         """The size of the numbers, besides `x`, that a projection rounds."""
         return 0.0
@@ -55,6 +70,9 @@ class Set(Function):
         own = type(self)
         return self._has_lmo or own._dual_value is not Set._dual_value or self._defines("conjugate")
 
+    def _rescaled(self, factor: Any) -> Function:
+        return self
+
     def _inside_value(self, x: PyTree) -> Array:
         return jnp.zeros((), tree.real_dtype(x))
 
@@ -63,3 +81,16 @@ class Set(Function):
 
     def _dual_value(self, v: PyTree) -> Array:
         return tree.vdot(v, self.lmo(tree.neg(v))) if self._has_lmo else self.conjugate()(v)
+
+
+def reprojected(owner: Set, once: Callable[[Set, PyTree], PyTree], x: PyTree) -> PyTree:
+    """`once(owner, x)`, repeated while it cancels so many digits that its result may lie outside the set."""
+    first = once(owner, x)
+    fixed, *pair = jax.lax.stop_gradient((owner, x, first))
+    peak = lambda point: tree.largest(tree.tmap(jnp.abs, point))
+
+    def again(carry: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
+        return peak(carry[1]), once(fixed, carry[1]), carry[2] + 1
+
+    cancelled = lambda carry: (carry[0] > 4 * peak(carry[1])) & (carry[2] < 12)
+    return graft(jax.lax.while_loop(cancelled, again, (peak(pair[0]), pair[1], jnp.int32(0)))[1], first)

@@ -25,6 +25,7 @@ class Box(Set):
     upper: PyTree
 
     separable = True
+    _merge_order = 1
 
     def __init__(self, lower: PyTree = None, upper: PyTree = None) -> None:
         self.lower = as_parameter("lower", -jnp.inf if lower is None else lower, "real")

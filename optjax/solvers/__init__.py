@@ -2,7 +2,44 @@
 
 from optjax.solvers import steps
 from optjax.solvers.base import Solver
+from optjax.solvers.chebyshev import Chebyshev
+from optjax.solvers.conjugate_gradient import ConjugateGradient
+from optjax.solvers.coordinate_descent import CoordinateDescent
 from optjax.solvers.fista import FISTA
+from optjax.solvers.frank_wolfe import FrankWolfe
+from optjax.solvers.heavy_ball import HeavyBall
+from optjax.solvers.lbfgs import LBFGS
+from optjax.solvers.linear_coupling import LinearCoupling
+from optjax.solvers.mirror_descent import MirrorDescent
+from optjax.solvers.newton import Newton
+from optjax.solvers.omp import OMP
+from optjax.solvers.primal_dual import PrimalDual
+from optjax.solvers.projections import AlternatingProjections, Dykstra, GreedyProjections
 from optjax.solvers.proximal_gradient import ProximalGradient
+from optjax.solvers.proximal_point import ProximalPoint
+from optjax.solvers.sparsa import SpaRSA
+from optjax.solvers.subgradient import Subgradient
 
-__all__ = ["FISTA", "ProximalGradient", "Solver", "steps"]
+__all__ = [
+    "FISTA",
+    "LBFGS",
+    "OMP",
+    "AlternatingProjections",
+    "Chebyshev",
+    "ConjugateGradient",
+    "CoordinateDescent",
+    "Dykstra",
+    "FrankWolfe",
+    "GreedyProjections",
+    "HeavyBall",
+    "LinearCoupling",
+    "MirrorDescent",
+    "Newton",
+    "PrimalDual",
+    "ProximalGradient",
+    "ProximalPoint",
+    "Solver",
+    "SpaRSA",
+    "Subgradient",
+    "steps",
+]

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from optjax.core.function import Zero
+from optjax.core.function import Function, Zero
 from optjax.core.module import Module
 from optjax.core.tree import PyTree
-from optjax.problems.base import Problem
+from optjax.problems.base import Examiner, Problem
 from optjax.problems.composite import Composite
 
 
@@ -59,6 +60,7 @@ class Solver(Module):
 
     _max_steps = 20_000  # the driver's default
     _costly_steps = False  # whether a step costs so much that the driver should examine every one
+    _wanders = False  # whether x can rest, or keep moving, without that saying how near the solution it is
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -75,6 +77,10 @@ class Solver(Module):
 
     def _check(self, problem: Problem) -> None:
         """Raise if the problem lacks an ability that the method needs."""
+
+    def _examiner(self, problem: Any, start: Any) -> Examiner:
+        """The problem's own judge, unless the method has a bound that the problem cannot know."""
+        return problem._examiner(start)
 
     def _exercise(self, x: PyTree) -> Any:
         """Call the callables among the hyperparameters, so that they can be traced."""
@@ -99,11 +105,41 @@ def require_composite(solver: Solver, problem: Problem, *, smooth: bool = True, 
         raise refusal(solver, needs, "Leave solver= out, and solve() picks one that fits")
     if smooth and not problem.f.smooth:
         needs = f"a smooth f, but {problem.f!r} has no gradient at some points"
-        raise refusal(solver, needs, "Pass a penalty or a set as g, or use Subgradient")
+        raise refusal(solver, needs, "Pass a penalty or a set as g, or use PrimalDual or Subgradient")
     if prox and not problem.g._has_prox:
         needs = f"the prox of g, but {problem.g!r} has none in closed form"
         raise refusal(solver, needs, "Add a smooth term to f instead, or use PrimalDual")
     return problem
+
+
+def require_smooth(solver: Solver, problem: Problem, *, quadratic: bool = False) -> None:
+    """For methods that take no prox, and so handle a smooth `g` as part of the loss."""
+    composite = require_composite(solver, problem, prox=False)
+    if not composite.g.smooth:
+        raise refusal(
+            solver, f"a smooth objective, but g is {composite.g!r}", "Use FISTA or Newton, which take its prox"
+        )
+    if quadratic and not objective(composite)._is_quadratic:
+        needs = f"a quadratic objective such as LeastSquares or Quadratic, but got {objective(composite)!r}"
+        raise refusal(solver, needs, "Use LBFGS")
+
+
+def require_key(solver: Solver, key: Array | None) -> Array:
+    """The key's raw numbers, which any checkpoint format can store."""
+    if key is None:
+        raise ValueError(f"{type(solver).__name__} is randomised, so it needs key=, such as jax.random.key(0)")
+    if not hasattr(key, "dtype") or not (jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape == (2,)):
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), got {key!r}")
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def step_key(state: Any) -> Array:
+    """The key for the update that follows `state`."""
+    return jax.random.fold_in(jax.random.wrap_key_data(state.key, impl="threefry2x32"), state.steps)
+
+
+def objective(problem: Composite) -> Function:
+    return problem.f if is_unpenalised(problem) else problem.f + problem.g
 
 
 def is_unpenalised(problem: Composite) -> bool:

@@ -15,6 +15,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_count, as_scalar
+from optjax.core.function import is_convex
 from optjax.core.module import static
 from optjax.core.tree import PyTree, Scalar
 from optjax.problems import smooth
@@ -32,6 +33,27 @@ def momentum(t: Array, step_ratio: Scalar = 1.0) -> tuple[Array, Array]:
 
 def extrapolate(weight: Scalar, now: PyTree, before: PyTree) -> PyTree:
     return tree.axpy(weight, tree.sub(now, before), now)
+
+
+def accelerable(solver: Solver, step: Any) -> _Rule:
+    rule = _as_rule(step, Backtracking())
+    if isinstance(rule, Armijo | ExactLineSearch):
+        raise ValueError(
+            f"{type(solver).__name__} can diverge under {type(rule).__name__}: use it with ProximalGradient"
+        )
+    return rule
+
+
+def as_restart(restart: Any) -> tuple[bool, Any]:
+    """Whether restarts are adaptive, and their period if they have one."""
+    if isinstance(restart, str | bool) and restart != "adaptive":
+        raise ValueError(f"restart must be 'adaptive', a number of steps or None, got {restart!r}")
+    return isinstance(restart, str), None if isinstance(restart, str | None) else as_count("restart", restart)
+
+
+def points_uphill(start: PyTree, end: PyTree, last: PyTree, shape: PyTree) -> Array:
+    """Whether the move from `last` to `end` goes against the proximal gradient step from `start` to `end`."""
+    return tree.vdot(tree.divide(tree.sub(start, end), shape), tree.sub(end, last)) > 0
 
 
 class FISTAState(State):
@@ -69,15 +91,10 @@ class FISTA(Solver):
     def __init__(self, step: Any = None, *, restart: Any = "adaptive", strong_convexity: Scalar | None = None) -> None:
         known = strong_convexity is not None
         self.strong_convexity = as_scalar("strong_convexity", strong_convexity, "positive") if known else None
-        self.step = _as_rule(step, Backtracking(precondition=not known))
-        if isinstance(self.step, Armijo | ExactLineSearch):
-            raise ValueError(f"FISTA can diverge under {type(self.step).__name__}: use it with ProximalGradient")
+        self.step = accelerable(self, step)
         if known and isinstance(self.step, Backtracking):  # the constant is for the plain metric
             self.step = self.step._replace(precondition=False)
-        self.adaptive = isinstance(restart, str)
-        if isinstance(restart, str | bool) and restart != "adaptive":
-            raise ValueError(f"restart must be 'adaptive', a number of steps or None, got {restart!r}")
-        self.period = None if self.adaptive or restart is None else as_count("restart", restart)
+        self.adaptive, self.period = as_restart(restart)
 
     def _check(self, problem: Any) -> None:
         require_composite(self, problem)
@@ -97,7 +114,9 @@ class FISTA(Solver):
         point, value, accepted, pace = forward_backward(problem, self.step, state.pace, size, y)
 
         if self.adaptive:
-            uphill = tree.vdot(tree.divide(tree.sub(y.x, point.x), pace.shape), tree.sub(point.x, state.x)) > 0
+            uphill = points_uphill(y.x, point.x, state.x, pace.shape)
+            if not is_convex(problem.g):  # the momentum can carry over a ridge, which only the value shows
+                uphill |= value > state.value
             t = jnp.where(uphill, 0, t)
             # A step that was too long for the model is still worth keeping if it went down.
             accepted |= jnp.isfinite(value) & (value < state.value - 16 * tree.epsilon(y.x) * jnp.abs(value))

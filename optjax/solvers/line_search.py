@@ -8,9 +8,54 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.autodiff import graft
 from optjax.core.function import Function
 from optjax.core.tree import PyTree
 from optjax.problems.smooth import Point
+
+
+class _Search(NamedTuple):
+    low: Array
+    high: Array
+    length: Array  # the next to try
+    best: tuple[Array, Array, PyTree]  # the last length that went down enough, with the loss and slope there
+    done: Array
+    trials: Array
+
+
+def wolfe_step(f: Function, point: Point, direction: PyTree) -> tuple[Point, Array]:
+    """The point at which a search from length 1 meets the Wolfe conditions, and its length; 0 if none is found.
+
+    Near a minimum, rounding hides the decrease. The slope then decides, as in Hager and Zhang's test.
+    """
+    outer, shift = f._outer(), f._image(direction)
+    fixed_outer, z, fixed_shift, loss, slope = jax.lax.stop_gradient((outer, point.z, shift, point.loss, point.slope))
+    first_rate, eps = tree.vdot(slope, fixed_shift), tree.epsilon(point.x)
+    noise = 16 * eps * (jnp.abs(loss) + tree.total_of(lambda s, u: jnp.abs(s * u), slope, z))
+
+    def try_next(s: _Search) -> _Search:
+        value, slope = tree.value_and_gradient(fixed_outer, tree.axpy(s.length, fixed_shift, z))
+        rate = tree.vdot(slope, fixed_shift)
+        falls = value <= loss + 1e-4 * s.length * first_rate - noise
+        # By the trapezium rule, the slopes at both ends imply the same decrease.
+        falls |= (rate <= -0.8 * first_rate) & (value <= loss + eps**0.5 * jnp.abs(loss) + noise)
+        falls &= jnp.isfinite(value + rate)
+        low, high = jnp.where(falls, s.length, s.low), jnp.where(falls, s.high, s.length)
+        # The first cuts follow the secant, rounded to a power of 2 so that the length is locally constant.
+        secant = jnp.exp2(jnp.round(jnp.log2(jnp.clip(jnp.nan_to_num(first_rate / (first_rate - rate)), 2**-10, 0.5))))
+        cut = jnp.where(rate > 0, secant, 0.25).astype(low.dtype)
+        length = jnp.where(jnp.isinf(high), 4 * low, jnp.where(low == 0, cut * high, (low + high) / 2))
+        best = tree.select(falls, (s.length, value, slope), s.best)
+        return _Search(low, high, length, best, falls & (rate >= 0.9 * first_rate), s.trials + 1)
+
+    zero = jnp.zeros((), tree.real_dtype(point.x))
+    start = _Search(zero, zero + jnp.inf, zero + 1, (zero, loss, slope), ~(first_rate < 0), jnp.int32(0))
+    length, *found = jax.lax.while_loop(lambda s: ~s.done & (s.trials < 40), try_next, start).best
+    move = lambda d, origin: tree.select(length > 0, tree.axpy(length, d, origin), origin)
+    x, image = move(direction, point.x), None if point.image is None else move(shift, point.image)
+    # The search's numbers are kept; evaluating again, which only derivatives need, is otherwise compiled away.
+    loss, slope = graft(tuple(found), tree.value_and_gradient(outer, x if image is None else image))
+    return Point(x, image, loss, slope), length
 
 
 class _Bracket(NamedTuple):

@@ -39,12 +39,16 @@ def step_size(rule: _Rule, pace: _Pace, count: Array) -> Array:
     return jnp.asarray(rule._size(pace, count), pace.size.dtype)
 
 
-def forward_backward(problem: Composite, rule: _Rule, pace: _Pace, size: Array, start: Point) -> Trial:
-    """Try one proximal gradient step from `start`, in two passes over the data."""
+def forward_backward(
+    problem: Composite, rule: _Rule, pace: _Pace, size: Array, start: Point, origin: PyTree = None
+) -> Trial:
+    """Try one proximal gradient step with the gradient at `start`, from there or from `origin`: two passes."""
     gradient = smooth.gradient(problem.f, start)
     size = rule._along(size, problem, start, gradient)
     steps = tree.scale(size, pace.shape)
-    x, penalty = problem.g._prox_and_value(tree.axpy(tree.neg(steps), gradient, start.x), steps)
+    x, penalty = problem.g._prox_and_value(
+        tree.axpy(tree.neg(steps), gradient, start.x if origin is None else origin), steps
+    )
     point = smooth.evaluate(problem.f, x)
     return Trial(point, point.loss + penalty, *rule._review(problem.f, pace._replace(size=size), start, point))
 

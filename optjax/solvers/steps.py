@@ -21,7 +21,7 @@ from optjax.problems.composite import Composite
 from optjax.problems.smooth import Point
 from optjax.solvers.line_search import minimise_along
 
-__all__ = ["Armijo", "Backtracking", "ExactLineSearch"]
+__all__ = ["Armijo", "Backtracking", "ExactLineSearch", "Harmonic", "InverseSqrt", "Polyak", "StronglyConvex"]
 
 # Backtracking steers step times curvature to this share of its limit, so that few trials are rejected.
 _AIM = 0.8
@@ -39,7 +39,7 @@ class _Rule(Module):
         one = jnp.ones((), tree.real_dtype(point.x))
         return _Pace(one, jnp.ones_like(one))
 
-    def _size(self, pace: _Pace, count: Array) -> Scalar:
+    def _size(self, pace: Any, count: Array) -> Scalar:
         """The size of the next step, before its gradient is known."""
         return pace.size
 
@@ -55,7 +55,7 @@ class _Rule(Module):
 class _Constant(_Rule):
     size: Scalar
 
-    def _size(self, pace: _Pace, count: Array) -> Scalar:
+    def _size(self, pace: Any, count: Array) -> Scalar:
         return self.size
 
     def __repr__(self) -> str:
@@ -65,14 +65,79 @@ class _Constant(_Rule):
 class _Schedule(_Rule):
     schedule: UserCallable
 
-    def _size(self, pace: _Pace, count: Array) -> Scalar:
+    def _size(self, pace: Any, count: Array) -> Scalar:
         return self.schedule(count)
 
     def _exercise(self, x: PyTree) -> Any:
         return self.schedule(jnp.int32(0))
 
 
+class InverseSqrt(_Rule):
+    """`initial / √(k + 1)` at step `k = 0, 1, ...`."""
+
+    initial: Scalar
+
+    def __init__(self, initial: Scalar = 1.0) -> None:
+        self.initial = as_scalar("initial", initial, "positive")
+
+    def _size(self, pace: Any, count: Array) -> Scalar:
+        return self.initial / jnp.sqrt(count + 1.0)
+
+
+class Harmonic(_Rule):
+    """`scale / (k + offset)` at step `k = 0, 1, ...`. The defaults give Frank-Wolfe's `2 / (k + 2)`."""
+
+    scale: Scalar
+    offset: Scalar
+
+    def __init__(self, scale: Scalar = 2.0, offset: Scalar = 2.0) -> None:
+        self.scale, self.offset = as_scalar("scale", scale, "positive"), as_scalar("offset", offset, "positive")
+
+    def _size(self, pace: Any, count: Array) -> Scalar:
+        return self.scale / (count + self.offset)
+
+
+class StronglyConvex(Harmonic):
+    """`2 / (μ(k + 1))` at step `k = 1, 2, ...`, for an objective whose `strong_convexity` is μ."""
+
+    def __init__(self, strong_convexity: Scalar) -> None:
+        super().__init__(2 / as_scalar("strong_convexity", strong_convexity, "positive"), 2.0)
+
+
+class Polyak(Module):
+    """`(F(x) - optimum) / ‖subgradient‖²`, for `Subgradient` when the optimal value is known."""
+
+    optimum: Scalar
+
+    def __init__(self, optimum: Scalar = 0.0) -> None:
+        self.optimum = as_scalar("optimum", optimum, "finite")
+
+
+def _as_schedule(solver: object, step: Any) -> Any:
+    """`step` as a rule that depends on the count alone, or None."""
+    if isinstance(step, Backtracking | ExactLineSearch):
+        raise ValueError(
+            f"{type(solver).__name__} does not take {type(step).__name__}: leave step out, and it finds its own"
+        )
+    return _as_rule(step)
+
+
+def _ladder(rungs: Array, like: Array) -> Array:
+    """A factor of `2^(rungs/8)`. Sizes that change by whole rungs are locally constant in what decides them."""
+    return jnp.exp2(jax.lax.stop_gradient(rungs) / 8).astype(like.dtype)
+
+
+def _adapted(size: Array, strain: Array) -> Array:
+    """The size after a trial whose step times curvature was `strain`, or NaN off the domain."""
+    up = jnp.where(strain < 0.01, 8, jnp.where(strain < 0.25, 3, 1))
+    down = jnp.where(jnp.isfinite(strain), jnp.minimum(jnp.ceil(8 * jnp.log2(strain / _AIM)), 80), 16)
+    extremes = jnp.finfo(size.dtype)
+    return jnp.clip(size * _ladder(jnp.where(strain <= _AIM, up, -down), size), extremes.tiny**0.8, extremes.max**0.8)
+
+
 def _as_rule(step: Any, default: _Rule | None = None) -> Any:
+    if isinstance(step, Polyak):
+        raise ValueError("steps.Polyak is for the Subgradient method")
     if step is None or isinstance(step, _Rule):
         return default if step is None else step
     if isinstance(step, type | str):
@@ -109,15 +174,10 @@ class Backtracking(_Rule):
         return pace._replace(size=jnp.asarray(size, pace.size.dtype), shape=shape)
 
     def _review(self, f: Function, pace: _Pace, start: Point, trial: Point) -> tuple[Array, _Pace]:
-        # The size changes by factors from a fixed ladder, so it is locally constant in them.
         strain = _strain(f._is_quadratic, *jax.lax.stop_gradient((pace, start, trial))) / jax.lax.stop_gradient(
             self._limit
         )
-        up = jnp.where(strain < 0.01, 8, jnp.where(strain < 0.25, 3, 1))
-        down = jnp.where(jnp.isfinite(strain), jnp.minimum(jnp.ceil(8 * jnp.log2(strain / _AIM)), 80), 16)
-        size = pace.size * jnp.exp2(jnp.where(strain <= _AIM, up, -down) / 8).astype(pace.size.dtype)
-        extremes = jnp.finfo(size.dtype)
-        return strain <= 1, _Pace(jnp.clip(size, extremes.tiny**0.8, extremes.max**0.8), pace.shape)
+        return strain <= 1, pace._replace(size=_adapted(pace.size, strain))
 
 
 def _strain(quadratic: bool, pace: _Pace, start: Point, trial: Point) -> Array:

@@ -42,4 +42,4 @@ def test_problems_and_solutions_can_be_copied(clone):
 def test_arithmetic_on_functions():
     x, f, g = np.array([1.0, -2.0]), prox.L1(1.0), prox.SquaredL2(2.0)
     assert (np.float64(2) * f + g / 5 + (lambda x: x[0]))(x) == pytest.approx(8.0)
-    assert isinstance(sum([g, f]), prox.ElasticNet)
+    assert_close(sum([g, f]).prox(x), prox.ElasticNet(1.0, 2.0).prox(x), 1e-15)

@@ -7,7 +7,7 @@ import pytest
 
 import optjax
 from optjax import solvers
-from tests.support.solver_list import NESTED_START, SOLVERS, joined
+from tests.support.solver_list import MEETING, NESTED_START, SOLVERS, joined
 from tests.support.tools import assert_close, assert_derivatives, no_compilation, promise
 
 STEPS = 6
@@ -63,8 +63,9 @@ def test_converges_without_compiling_twice(entry, dtype):
     assert solution.converged
     assert {leaf.dtype for leaf in jax.tree.leaves((solution.x, solution.value))} == {dtype}
     with jax.enable_x64(True):
-        best = optjax.solve(entry.kind.vector(0.2), tol=1e-10).value
-    assert abs(float(solution.value) - float(best)) <= (entry.tol or promise(dtype)) * abs(float(best)) + 1e-9
+        best = float(optjax.solve(entry.kind.vector(0.2), tol=1e-10).value)
+    floor = promise(dtype) ** 2 * (entry.kind is MEETING)  # its value is a squared distance
+    assert abs(float(solution.value) - best) <= (entry.tol or promise(dtype)) * abs(best) + floor
 
 
 @over(SOLVERS)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from optjax import Composite, losses, prox, solvers
+from optjax import Composite, Feasibility, losses, prox, sets, solvers
 from optjax.solvers import steps
 from tests.support.tools import regression
 
@@ -48,6 +48,10 @@ def as_one_loss(kind):
 
 LASSO = composite(prox.L1)
 RIDGE = as_one_loss(composite(prox.SquaredL2))
+SPLIT = composite(lambda t: prox.L1(t) + prox.Linf(t))
+SIMPLEX = dataclasses.replace(composite(lambda t: sets.Simplex(30 * t)), complex=None)
+SUBSET = Kind(lambda t: Composite(losses.LeastSquares(A, Y + t * A[:, 0]), sets.Sparse(4)))
+MEETING = Kind(lambda t: Feasibility([sets.Affine(A[:3], t * Y[:3]), sets.Box(-0.2, 0.3), sets.Halfspace(1, 0)]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +70,8 @@ class Entry:
         return self.make(**{name: values[0] for name, values in self.hyper.items()} | changes)
 
 
+SPECTRUM = {"smoothness": (3.0, 4.0), "strong_convexity": (0.3, 0.2)}
+
 SOLVERS = [
     Entry("ProximalGradient", solvers.ProximalGradient, LASSO),
     Entry("ProximalGradient-fixed", solvers.ProximalGradient, LASSO, {"step": (0.2, 0.3)}, variant=True),
@@ -78,6 +84,10 @@ SOLVERS = [
     ),
     Entry("ProximalGradient-exact", lambda: solvers.ProximalGradient(steps.ExactLineSearch()), RIDGE, variant=True),
     Entry("FISTA", solvers.FISTA, LASSO),
+    Entry("PrimalDual", solvers.PrimalDual, SPLIT),
+    Entry(
+        "PrimalDual-textbook", solvers.PrimalDual, SPLIT, {"step": (0.2, 0.3), "dual_step": (1.0, 0.5)}, variant=True
+    ),
     Entry(
         "FISTA-textbook",
         solvers.FISTA,
@@ -86,4 +96,31 @@ SOLVERS = [
         variant=True,
     ),
     Entry("FISTA-schedule", lambda: solvers.FISTA(lambda k: 0.2 + 0.1 / (1 + k), restart=None), LASSO, variant=True),
+    Entry("HeavyBall", solvers.HeavyBall, LASSO, {"momentum": (0.5, 0.8)}),
+    Entry("HeavyBall-tuned", solvers.HeavyBall, RIDGE, SPECTRUM, variant=True),
+    Entry("Chebyshev", solvers.Chebyshev, dataclasses.replace(RIDGE, nested=None)),
+    Entry("Chebyshev-known", solvers.Chebyshev, RIDGE, SPECTRUM, variant=True),
+    Entry("LinearCoupling", solvers.LinearCoupling, LASSO, {"restart": (20, 3)}),
+    Entry("SpaRSA", solvers.SpaRSA, LASSO, {"step": (0.3, 5.0)}),
+    Entry("ProximalPoint", solvers.ProximalPoint, LASSO, {"step": (5.0, 2.0)}),
+    Entry("ConjugateGradient", solvers.ConjugateGradient, RIDGE),
+    Entry("LBFGS", solvers.LBFGS, RIDGE),
+    Entry("Newton", solvers.Newton, RIDGE),
+    Entry("Newton-proximal", solvers.Newton, LASSO, variant=True),
+    Entry("Subgradient", solvers.Subgradient, LASSO, {"step": (0.2, 0.1)}),
+    Entry("MirrorDescent", solvers.MirrorDescent, SIMPLEX),
+    Entry("FrankWolfe", solvers.FrankWolfe, SIMPLEX),
+    Entry("CoordinateDescent", solvers.CoordinateDescent, LASSO),
+    Entry(
+        "CoordinateDescent-blocks",
+        lambda **hyper: solvers.CoordinateDescent(order="importance", block_size=3, **hyper),
+        LASSO,
+        {"gamma": (1.0, 4.0)},
+        random=True,
+        variant=True,
+    ),
+    Entry("OMP", solvers.OMP, SUBSET),
+    Entry("AlternatingProjections", solvers.AlternatingProjections, MEETING),
+    Entry("GreedyProjections", solvers.GreedyProjections, MEETING),
+    Entry("Dykstra", solvers.Dykstra, MEETING),
 ]

@@ -1,0 +1,130 @@
+"""Sums of functions, and the prox of those for which one is known."""
+
+import functools
+import numbers
+from typing import Any
+
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.closure import as_function
+from optjax.core.function import Function, Zero
+from optjax.core.per_leaf import PerLeaf
+from optjax.core.tree import PyTree
+
+
+class Delegating(Function):
+    """A penalty that hands its prox and its conjugate to an equal function, `_equivalent`."""
+
+    @property
+    def _equivalent(self) -> Function | None:
+        raise NotImplementedError
+
+    @property
+    def _known(self) -> Function:
+        equivalent = self._equivalent
+        if equivalent is None:
+            raise TypeError(f"{self!r} has no closed-form prox; optjax.solve splits such a sum")
+        return equivalent
+
+    def __call__(self, x: PyTree) -> Array:
+        return self._known(x)
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return self._known.prox(x, step)
+
+    def _inside_value(self, x: PyTree) -> Array:
+        return self._known._inside_value(x)
+
+
+def _forward_ability(name: str) -> property:
+    return property(lambda self: self._equivalent is not None and getattr(self._equivalent, name))
+
+
+def _forward_method(name: str) -> Any:
+    return lambda self, *args: getattr(self._known, name)(*args)
+
+
+for _name in ("smooth", "separable", "_takes_entry_steps", "_has_prox", "_has_conjugate"):
+    setattr(Delegating, _name, _forward_ability(_name))
+for _name in (
+    *("_prox_and_value", "_shrinkage", "_admissible", "_enter_domain"),
+    *("_dual_value", "_dual_project", "_dual_gauge", "_fenchel_gap"),
+):
+    setattr(Delegating, _name, _forward_method(_name))
+
+
+class Sum(Delegating):
+    """What `f + g` returns."""
+
+    terms: tuple[Function, ...]
+
+    def __call__(self, x: PyTree) -> Array:
+        return tree.total([term(x) for term in self.terms])
+
+    @property
+    def _equivalent(self) -> Function | None:
+        merged = merge(self._summands()) or [Zero()]
+        return merged[0] if len(merged) == 1 and merged[0]._has_prox else None
+
+    @property
+    def smooth(self) -> bool:
+        return all(term.smooth for term in self.terms)
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return all(term._is_quadratic for term in self.terms)
+
+    def _summands(self) -> list[Function]:
+        return [part for term in self.terms for part in term._summands()]
+
+    def _template(self) -> PyTree | None:
+        return next((t for t in (term._template() for term in self.terms) if t is not None), None)
+
+    def _inside_value(self, x: PyTree) -> Array:
+        return tree.total([term._inside_value(x) for term in self.terms])
+
+    def _image(self, x: PyTree) -> PyTree:
+        return tuple(term._image(x) for term in self.terms)
+
+    def _outer(self) -> Function:
+        return PerLeaf(tuple(term._outer() for term in self.terms))
+
+    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+        parts = (term._adjoint(part, x) for term, part in zip(self.terms, slope, strict=True))
+        return functools.reduce(tree.add, parts)
+
+    def _unit_image(self, index: Array, x: PyTree) -> PyTree:
+        return tuple(term._unit_image(index, x) for term in self.terms)
+
+    def _diagonal(self, x: PyTree) -> PyTree | None:
+        parts = [term._diagonal(x) for term in self.terms]
+        return None if any(part is None for part in parts) else functools.reduce(tree.add, parts)
+
+    def _data_scale(self, x: PyTree) -> Array | None:
+        known = [scale for scale in (term._data_scale(x) for term in self.terms) if scale is not None]
+        return tree.total(known) if known else None
+
+    def __repr__(self) -> str:
+        return "(" + " + ".join(map(repr, self.terms)) + ")"
+
+
+def add(left: Any, right: Any) -> Function:
+    if isinstance(left, numbers.Number) and left == 0:  # how the built-in sum() starts
+        return right
+    operands = [as_function("each term of a sum", operand) for operand in (left, right)]
+    return Sum(tuple(term for f in operands for term in (f.terms if isinstance(f, Sum) else (f,))))
+
+
+def merge(terms: list[Function]) -> list[Function]:
+    """The terms, with each group whose sum has a known prox made into one function."""
+    merged: list[Function] = []
+    for new in sorted(terms, key=lambda term: term._merge_order):
+        for index, term in enumerate(merged):
+            pair = term._has_prox and new._has_prox and (term._prox_of_sum(new) or new._prox_of_sum(term))
+            if pair and pair._has_prox:
+                merged[index] = pair
+                break
+        else:
+            merged.append(new)
+    return merged

@@ -1,0 +1,80 @@
+"""Operators made of others."""
+
+import functools
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from optjax.linops.base import LinearOperator, require_leading
+from optjax.linops.convert import as_operator
+
+
+class _Combination(LinearOperator):
+    operators: tuple[LinearOperator, ...]
+
+    def __init__(self, *operators: Any) -> None:
+        if not operators:
+            raise ValueError(f"{type(self).__name__} needs at least one operator")
+        self.operators = tuple(as_operator(op, name="each operator") for op in operators)
+        for first, second in itertools.pairwise(self.operators):
+            if not self._fit(first, second):
+                raise ValueError(f"{type(self).__name__} cannot join the shapes {first.shape} and {second.shape}")
+
+    def _fit(self, first: LinearOperator, second: LinearOperator) -> bool:
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(*(op.dtype for op in self.operators))
+
+
+class Stack(_Combination):
+    """`Stack(A, B, ...)`: matrices or operators, one above another."""
+
+    def _fit(self, first: LinearOperator, second: LinearOperator) -> bool:
+        return first.shape[1] == second.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(op.shape[0] for op in self.operators), self.operators[0].shape[1]
+
+    def _blocks(self, y: Array) -> Any:
+        ends = list(itertools.accumulate(op.shape[0] for op in self.operators))
+        return zip(self.operators, jnp.split(y, ends[:-1]), strict=True)
+
+    def apply(self, x: Array) -> Array:
+        return jnp.concatenate([op.apply(x) for op in self.operators])
+
+    def adjoint(self, y: Array) -> Array:
+        require_leading(self, y, 0)
+        return functools.reduce(jnp.add, (op.adjoint(block) for op, block in self._blocks(y)))
+
+    def _column_squares(self, weights: Array) -> Array:
+        return functools.reduce(jnp.add, (op._column_squares(block) for op, block in self._blocks(weights)))
+
+    def _row_squares(self, weights: Array) -> Array:
+        return jnp.concatenate([op._row_squares(weights) for op in self.operators])
+
+
+class Product(_Combination):
+    """`Product(A, B, ...)`: the product `A @ B @ ...`, applied factor by factor."""
+
+    def _fit(self, first: LinearOperator, second: LinearOperator) -> bool:
+        return first.shape[1] == second.shape[0]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operators[0].shape[0], self.operators[-1].shape[1]
+
+    def apply(self, x: Array) -> Array:
+        for op in reversed(self.operators):
+            x = op.apply(x)
+        return x
+
+    def adjoint(self, y: Array) -> Array:
+        for op in self.operators:
+            y = op.adjoint(y)
+        return y

@@ -1,0 +1,80 @@
+"""The linearised fixed point of a proximal gradient step, which serves to judge a point and to differentiate it.
+
+A minimiser of `f + g` satisfies `x = prox(x - S∇f(x))` for steps S. With D the Jacobian of the prox and
+H the Hessian of f, this condition has the Jacobian `J = I - D + DSH`, which is not symmetric. But the
+solution of `J d = r` is `d = e + Du`, where `e = r - Dr` and
+
+    (S⁻¹(D - D²) + DHD) u = D(S⁻¹(r + e) - He)
+
+is symmetric, and positive semidefinite for a convex problem. Conjugate gradients solve that.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import tree
+from optjax.core.tree import PyTree
+from optjax.linops.krylov import LinearMap, linear_solve, solve_to_rounding
+from optjax.linops.minres import minres
+
+
+class Linearisation:
+    """The maps above at `x`. `metric` holds a curvature for each entry, and preconditions the solve."""
+
+    def __init__(
+        self, prox: LinearMap, x: PyTree, gradient: PyTree, hessian: LinearMap, steps: PyTree, metric: PyTree
+    ) -> None:
+        self.hessian, self.steps, self.metric = hessian, steps, metric
+        self.pushed = tree.axpy(tree.neg(steps), gradient, x)
+        self.target, self.prox_jacobian = jax.linearize(prox, self.pushed)
+
+    def held(self, v: PyTree) -> PyTree:
+        """The part of `v` that the penalty pins down."""
+        return tree.sub(v, self.prox_jacobian(v))
+
+    def reduced(self, u: PyTree) -> PyTree:
+        """The symmetric matrix."""
+        free = self.prox_jacobian(u)
+        return self.prox_jacobian(tree.add(tree.divide(tree.sub(u, free), self.steps), self.hessian(free)))
+
+    def right_side(self, r: PyTree, held: PyTree) -> PyTree:
+        return self.prox_jacobian(tree.sub(tree.divide(tree.add(r, held), self.steps), self.hessian(held)))
+
+    def precondition(self, v: PyTree) -> PyTree:
+        return tree.divide(v, self.metric)
+
+    def _invert(self, b: PyTree) -> PyTree:
+        return solve_to_rounding(self.reduced, b, self.precondition)
+
+    def _flip(self, v: PyTree) -> PyTree:
+        """The signs E for which E·H·E is the adjoint of H."""
+        return v
+
+    def solve(self, r: PyTree) -> PyTree:
+        """`J⁻¹ r`, differentiable to any order in `r` and in the problem."""
+
+        def jacobian(v: PyTree) -> PyTree:
+            return tree.add(self.held(v), self.prox_jacobian(tree.scale(self.steps, self.hessian(v))))
+
+        def inverse(r: PyTree) -> PyTree:
+            held = self.held(r)
+            u = self._invert(self.right_side(r, held))
+            return tree.add(held, self.prox_jacobian(u))
+
+        def inverse_adjoint(c: PyTree) -> PyTree:
+            c = self._flip(c)
+            free = self.prox_jacobian(self._invert(self.prox_jacobian(c)))
+            spring = tree.divide(free, self.steps)
+            return self._flip(tree.add(spring, self.held(tree.sub(tree.add(c, spring), self.hessian(free)))))
+
+        return linear_solve(jacobian, r, inverse, inverse_adjoint)
+
+
+class SaddleLinearisation(Linearisation):
+    """The same for a pair `(x, y)`, where H is `[[∇²f, Kᴴ], [-K, 0]]`: symmetric once its last rows change sign."""
+
+    def _flip(self, v: PyTree) -> PyTree:
+        return v[0], tree.neg(v[1])
+
+    def _invert(self, b: PyTree) -> PyTree:
+        return minres(lambda u: self._flip(self.reduced(u)), self._flip(b), tree.tmap(jnp.sqrt, self.steps))

@@ -1,0 +1,146 @@
+"""Sparse matrices as operators. They are never made dense."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_inexact, is_traced, require_finite
+from optjax.core.module import Module, static
+from optjax.linops.base import LinearOperator, require_leading
+
+# Summing rows in runs of this many entries fuses the gather and leaves a quarter of the scatter, which
+# is as fast as SciPy. Padding whole rows to one length would waste memory when a few rows are long.
+_RUN = 4
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class _Runs(Module):
+    """A matrix's entries, in runs of equal length that each lie within one row."""
+
+    values: Array  # (runs, length), padded with zeros
+    columns: Array  # (runs, length)
+    rows: Array  # (runs,)
+    height: int = static()
+    starts: Array | None = None  # each row's first run, if the runs are in order
+    longest: int = static(default=0)  # the most runs in a row
+
+    def row(self, index: Array) -> tuple[Array, Array]:
+        """The values and columns of one row, padded with zeros to the length of the longest."""
+        assert self.starts is not None
+        start = self.starts[index]
+        window = lambda array: jax.lax.dynamic_slice_in_dim(array, start, self.longest)
+        return (window(self.values) * (window(self.rows) == index)[:, None]).ravel(), window(self.columns).ravel()
+
+    def times(self, x: Array, values: Array | None = None) -> Array:
+        values = self.values if values is None else values
+        values = values.reshape(*values.shape, *[1] * (x.ndim - 1))
+        sums = sum(values[:, k] * x.at[self.columns[:, k]].get(**_IN_BOUNDS) for k in range(values.shape[1]))
+        result = jnp.zeros((self.height, *x.shape[1:]), jnp.result_type(values, x))
+        return result.at[self.rows].add(sums, **_IN_BOUNDS)
+
+
+def _pack(matrix: scipy.sparse.csr_array) -> _Runs:
+    lengths = np.diff(matrix.indptr)
+    runs = -(-lengths // _RUN)
+    slots = np.arange(matrix.nnz) + np.repeat(_RUN * (np.cumsum(runs) - runs) - matrix.indptr[:-1], lengths)
+    values, columns = (np.zeros(_RUN * runs.sum(), dtype) for dtype in (matrix.dtype, np.int32))
+    values[slots], columns[slots] = matrix.data, matrix.indices
+    rows = np.repeat(np.arange(len(runs), dtype=np.int32), runs)
+    values, columns = values.reshape(-1, _RUN), columns.reshape(-1, _RUN)
+    starts = jnp.asarray(np.cumsum(runs) - runs, jnp.int32)
+    return _Runs(jnp.asarray(values), jnp.asarray(columns), jnp.asarray(rows), len(runs), starts, int(runs.max()))
+
+
+def _triplets(matrix: Any, name: str) -> tuple[Any, Any, Any]:
+    """Values, rows and columns. Padding, which JAX marks by an index out of range, becomes zeros."""
+    if scipy.sparse.issparse(matrix):
+        entries = scipy.sparse.coo_array(matrix)
+        return entries.data, entries.row, entries.col
+    if matrix.n_batch or matrix.n_dense:
+        raise ValueError(f"{name} has batch or dense dimensions; only a plain sparse matrix is supported")
+    xp: Any = jnp if is_traced(matrix) else np
+    values, indices = xp.asarray(matrix.data), xp.asarray(matrix.indices)
+    if hasattr(matrix, "indptr"):
+        rows, columns = xp.searchsorted(xp.asarray(matrix.indptr), xp.arange(len(values)), side="right") - 1, indices
+    else:
+        rows, columns = indices.T
+    real = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
+    return xp.where(real, values, 0), xp.where(real, rows, 0), xp.where(real, columns, 0)
+
+
+class Sparse(LinearOperator):
+    """A SciPy sparse matrix or array in any format, or a JAX `BCOO` or `BCSR`. Duplicate entries add up.
+
+    It is stored once by rows and once by columns. A traced matrix cannot be repacked, and is about half
+    as fast: to pass one through `jit`, wrap it in `Sparse` first.
+    """
+
+    by_row: _Runs
+    by_column: _Runs  # of the conjugate transpose
+
+    def __init__(self, matrix: Any, *, name: str = "matrix") -> None:
+        if not is_sparse(matrix):
+            raise TypeError(f"{name} must be a SciPy or JAX sparse matrix, got {type(matrix).__name__}")
+        if len(matrix.shape) != 2:
+            raise ValueError(f"{name} must have 2 dimensions, but has shape {matrix.shape}")
+        if 0 in matrix.shape:
+            raise ValueError(f"{name} is empty: it has shape {matrix.shape}")
+        values, rows, columns = _triplets(matrix, name)
+        values = as_inexact(name, values)
+        require_finite(name, values)
+        if is_traced((values, rows, columns)):
+            self.by_row = _Runs(values[:, None], columns[:, None], rows, matrix.shape[0])
+            self.by_column = _Runs(values.conj()[:, None], rows[:, None], columns, matrix.shape[1])
+        else:
+            values = values.astype(np.promote_types(values.dtype, np.float32), copy=False)
+            clean = scipy.sparse.csr_array((values, (rows, columns)), matrix.shape)
+            self.by_row, self.by_column = _pack(clean), _pack(clean.T.conj().tocsr())
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.by_row.height, self.by_column.height
+
+    def apply(self, x: Array) -> Array:
+        require_leading(self, x, 1)
+        return self.by_row.times(jnp.asarray(x))
+
+    def adjoint(self, y: Array) -> Array:
+        require_leading(self, y, 0)
+        return self.by_column.times(jnp.asarray(y))
+
+    def _column_squares(self, weights: Array) -> Array:
+        return self.by_column.times(weights, tree.abs2(self.by_column.values))
+
+    def _row_squares(self, weights: Array) -> Array:
+        return self.by_row.times(weights, tree.abs2(self.by_row.values))
+
+    def _column(self, index: Array) -> Array:
+        if self.by_column.starts is None:
+            return super()._column(index)
+        values, rows = self.by_column.row(index)
+        return jnp.zeros(self.shape[0], values.dtype).at[rows].add(values.conj())
+
+    def _main_diagonal(self) -> Array:
+        runs = self.by_row
+        return runs.times(jnp.ones(self.shape[1], self.dtype), runs.values * (runs.columns == runs.rows[:, None]))
+
+    def _symmetric_part(self) -> LinearOperator:
+        def halves(a: _Runs, b: _Runs) -> _Runs:
+            unordered = (runs._replace(starts=None, longest=0) for runs in (a, b))
+            both = tree.tmap(lambda u, v: jnp.concatenate([u, v]), *unordered)
+            return both._replace(values=both.values / 2)
+
+        runs = halves(self.by_row, self.by_column)
+        return self._replace(by_row=runs, by_column=runs)
+
+    def __repr__(self) -> str:
+        return f"Sparse({self.shape[0]}x{self.shape[1]})"
+
+
+def is_sparse(matrix: Any) -> bool:
+    return scipy.sparse.issparse(matrix) or type(matrix).__name__ in ("BCOO", "BCSR")

@@ -1,0 +1,50 @@
+"""The per-sample losses that are piecewise linear or quadratic in the residual `z - y`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core.module import static
+from optjax.core.tree import Scalar
+from optjax.losses.linear import SampleLoss
+
+
+class Piecewise(SampleLoss):
+    """`max over slopes in [-below, above] of slope·(z - y) - softness·slope²/2`.
+
+    With `by_label`, the two bounds swap for the samples whose label is -1.
+    """
+
+    below: Scalar
+    above: Scalar
+    softness: float = static(default=0.0)
+    by_label: bool = static(default=False)
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return self.softness > 0
+
+    def slope_bounds(self, y: Array) -> tuple[Any, Any]:
+        if not self.by_label:
+            return -self.below, self.above
+        return jnp.where(y > 0, -self.below, -self.above), jnp.where(y > 0, self.above, self.below)
+
+    def value(self, z: Array, y: Array) -> Array:
+        residual, (low, high) = z - y, self.slope_bounds(y)
+        if not self.smooth:
+            return residual * jnp.where(residual > 0, high, jnp.where(residual < 0, low, 0))
+        slope = residual / self.softness
+        slope = jnp.where(slope <= low, low, jnp.where(slope >= high, high, slope))
+        return slope * (residual - self.softness * slope / 2)
+
+    def conjugate(self, slope: Array, y: Array) -> Array:
+        return slope * (y + self.softness * slope / 2)
+
+    def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
+        return self.value(z, y) - slope * (z - y - self.softness * slope / 2)
+
+    def shrinkage(self, z: Array, step: Array, y: Array) -> Array:
+        low, high = self.slope_bounds(y)
+        pulled = (z - y) * (step / (step + self.softness) if self.smooth else 1)
+        return jnp.where(pulled <= step * low, step * low, jnp.where(pulled >= step * high, step * high, pulled))

@@ -1,0 +1,62 @@
+"""The loss for any number of classes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import xlogy
+
+from optjax.core import tree
+from optjax.losses.labels import as_one_hot
+from optjax.losses.linear import RealLoss, SampleLoss
+
+
+class _CrossEntropy(SampleLoss):
+    """Rows of `y` are one-hot, and a slope is a row of probabilities minus that."""
+
+    curvature = 0.25
+
+    def value(self, z: Array, y: Array) -> Array:
+        margins = z - jnp.sum(y * z, axis=-1, keepdims=True)
+        peak = jax.lax.stop_gradient(jnp.max(margins, axis=-1))
+        # Leaving the true class's term out of the sum keeps the digits of a loss near 0.
+        others = jnp.sum((1 - y) * jnp.exp(margins - peak[..., None]), axis=-1)
+        return peak + jnp.log1p(jnp.expm1(-peak) + others)
+
+    def conjugate(self, slope: Array, y: Array) -> Array:
+        probabilities = jnp.maximum(slope + y, 0)
+        return jnp.sum(xlogy(probabilities, probabilities), axis=-1)
+
+    def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
+        margins = z - jnp.sum(y * z, axis=-1, keepdims=True)
+        return self.value(z, y) + self.conjugate(slope, y) - jnp.sum(margins * slope, axis=-1)
+
+    def clip_slope(self, slope: Array, y: Array) -> Array:
+        wrong = (1 - y) * jnp.maximum(slope, 0)
+        wrong /= jnp.maximum(jnp.sum(wrong, axis=-1, keepdims=True), 1)
+        return wrong - y * jnp.sum(wrong, axis=-1, keepdims=True)
+
+    def balance(self, slope: Array, y: Array, weights: Array) -> Array:
+        # Mix in the least of one shared row of probabilities that brings each class to its true share.
+        excess, shares = jnp.sum(weights * slope, axis=0), jnp.sum(weights * y, axis=0)
+        mix = jnp.clip(jnp.max(tree.ratio(excess, excess + shares)), 0, 1)
+        return (1 - mix) * (slope - excess) + mix * (shares - y)
+
+
+class Softmax(RealLoss):
+    """The mean cross-entropy of `softmax(a @ x)`, where `x` has a column for each class in sorted order.
+
+    `y` holds labels of any kind. With `classes=k` they must be 0 to k - 1, and may be traced or miss a class.
+    """
+
+    def __init__(
+        self, A: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None, classes: int | None = None
+    ) -> None:
+        super().__init__(A, (y, classes), intercept=intercept, sample_weight=sample_weight)
+
+    def _clean_targets(self, y: Any) -> Array:
+        return as_one_hot(y[0], y[1], self._real_dtype)
+
+    def _sample_loss(self) -> SampleLoss:
+        return _CrossEntropy()

@@ -1,0 +1,83 @@
+"""Find a point in all of several sets."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_point
+from optjax.core.function import is_convex
+from optjax.core.tree import PyTree
+from optjax.problems.base import Examiner, Problem, Report, exercise
+from optjax.sets import Set
+
+
+class Feasibility(Problem):
+    """Find a point in the intersection of `sets`. Its value is half the sum of the squared distances to them.
+
+    `tol` bounds the largest distance, relative to the size of `x`. Convex sets that are disjoint end as
+    infeasible. Any common point is a solution, so derivatives are those of the steps taken.
+
+    >>> print(optjax.solve(optjax.Feasibility([sets.NonNegative(), sets.Hyperplane(1, 2)]), [4.0, -1.0]).converged)
+    True
+    """
+
+    sets: tuple[Set, ...]
+
+    _has_one_solution = False
+    _starts_feasible = False
+
+    def __init__(self, sets: Iterable[Set]) -> None:
+        self.sets = (sets,) if isinstance(sets, Set) else tuple(sets)
+        if not self.sets or not all(isinstance(member, Set) for member in self.sets):
+            raise TypeError(f"sets must be a non-empty list of sets from optjax.sets, got {sets!r}")
+
+    def _squared_distances(self, x: PyTree) -> Array:
+        return jnp.stack([tree.square(tree.sub(x, member.project(x))) for member in self.sets])
+
+    def value(self, x: PyTree) -> Array:
+        return jnp.sum(self._squared_distances(as_point(x))) / 2
+
+    def _inside_value(self, x: PyTree) -> Array:
+        return self.value(x)
+
+    def _template(self) -> PyTree | None:
+        return next((t for t in (member._template() for member in self.sets) if t is not None), None)
+
+    def _exercise(self, x: PyTree) -> Any:
+        return [exercise(member, x) for member in self.sets]
+
+    def _sweep(self, x: PyTree) -> tuple[PyTree, Array]:
+        """Project onto each set in turn. The second result is the sum of the squared moves."""
+        moves = []
+        for member in self.sets:
+            x, before = member.project(x), x
+            moves.append(tree.square(tree.sub(x, before)))
+        return x, tree.total(moves)
+
+    def _examiner(self, start: Any) -> Examiner:
+        eps = tree.epsilon(start.x)
+
+        def examine(state: Any, tol: Any) -> Report:
+            squares = self._squared_distances(state.x)
+            distance, size = jnp.sqrt(squares.max()), tree.norm(state.x) + eps**0.5 * tree.norm(start.x)
+            residual = tree.ratio(distance, size, jnp.sign(distance))
+            disjoint = tol is not None and all(map(is_convex, self.sets)) and self._disjoint(state, distance + size)
+            return Report(squares.sum() / 2, residual, jnp.inf + residual, residual, infeasible=disjoint)
+
+        return examine
+
+    def _disjoint(self, state: Any, size: Array) -> Array:
+        """Whether any common point would have to lie very far away.
+
+        A sweep comes nearer to it by the sum of its squared moves. If it ends almost where it began, that
+        is possible only from a distance of at least that sum over twice the net move.
+        """
+        eps = tree.epsilon(state.x)
+        sweeps = jnp.minimum(getattr(state, "steps", 0) // 16, 100)
+        x = jax.lax.fori_loop(0, sweeps, lambda _, x: self._sweep(x)[0], state.x)
+        after, moves = self._sweep(x)
+        return moves > 2 * eps**-0.4 * size * (tree.norm(tree.sub(after, x)) + 4 * eps * size)

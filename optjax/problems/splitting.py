@@ -1,0 +1,138 @@
+"""Any problem as `smooth(x) + g(x) + h(Kx)`, where `g` and `h` have a prox: the form that splitting methods solve.
+
+With a multiplier `y` for `Kx`, a solution is a fixed point, for any steps T and Σ, of
+
+    x = prox_g(x - T(∇smooth(x) + Kᴴy)),    y = prox_h*(y + ΣKx)
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.function import Function, Zero
+from optjax.core.module import Module, modules_in
+from optjax.core.sums import Delegating, Sum, merge
+from optjax.core.tree import PyTree
+from optjax.linops.krylov import LinearMap
+from optjax.problems import smooth
+from optjax.sets import Set
+
+
+class Whole(Delegating):
+    """A function that is handled through its own prox, even if it has a linear image."""
+
+    f: Function
+
+    @property
+    def _equivalent(self) -> Function:
+        return self.f
+
+
+def total(terms: list[Function]) -> Function:
+    return Zero() if not terms else terms[0] if len(terms) == 1 else Sum(tuple(terms))
+
+
+class Splitting(Module):
+    smooth: Function
+    g: Function
+    coupled: Sum  # its image is Kx and its outer function is h
+
+    @property
+    def h(self) -> Function:
+        return self.coupled._outer()
+
+    def image(self, x: PyTree) -> PyTree:
+        return self.coupled._image(x)
+
+    def adjoint(self, y: PyTree, x: PyTree) -> PyTree:
+        return self.coupled._adjoint(y, x) if self.coupled.terms else tree.zeros_like(x)
+
+    def dual_step(self, y: PyTree, image: PyTree, steps: PyTree) -> tuple[PyTree, PyTree]:
+        """`prox_h*(y + Σ·image)`, and the point of `h` at which that is a subgradient."""
+        pushed, inverse = tree.add(image, tree.divide(y, steps)), tree.tmap(jnp.reciprocal, steps)
+        return tree.scale(steps, self.h._shrinkage(pushed, inverse)), self.h.prox(pushed, inverse)
+
+    def admissible_dual(self, steps: PyTree) -> PyTree:
+        return tree.tmap(jnp.reciprocal, self.h._admissible(tree.tmap(jnp.reciprocal, steps)))
+
+
+def split(f: Function, g: Function, constraints: tuple[Function, ...] = ()) -> Splitting:
+    """Sort the terms of `f + g`. `constraints` go last among the coupled terms, in their order."""
+    smooth_terms = [term for term in f._summands() if term.smooth]
+    rest = merge([*g._summands(), *(term for term in f._summands() if not term.smooth)])
+    direct = [term for term in rest if term._has_prox]
+    # Iterates satisfy the term that plays g exactly, which matters most for a set.
+    kept = min(direct, key=lambda term: (term.smooth, not restricts(term))) if direct else Zero()
+    coupled: list[Function] = []
+    for term in (term for term in rest if term is not kept):
+        if term.smooth:
+            smooth_terms.append(term)
+        elif term._has_prox or term._outer()._has_prox:
+            coupled.append(Whole(term) if term._has_prox else term)
+        else:
+            raise TypeError(f"{term!r} has neither a gradient nor a prox, so only solvers.Subgradient can handle it")
+    return Splitting(total(smooth_terms), kept, Sum((*coupled, *constraints)))
+
+
+def restricts(f: Function) -> bool:
+    return any(isinstance(part, Set) for part in modules_in(f))
+
+
+class Scaling(NamedTuple):
+    """Weights that even out the rows and columns of K: `Kᴴ·rows·K ≼ columns`."""
+
+    rows: PyTree
+    columns: PyTree
+    curvatures: PyTree  # of the smooth term, for each entry; 0 if it is linear
+
+    @property
+    def stiffness(self) -> Array:
+        """The balance at which the coupled terms are as stiff as the smooth one; 1 if either is absent."""
+        balance = tree.ratio(tree.total(self.curvatures), tree.total(self.columns))
+        return jnp.where(balance > 0, balance, 1)
+
+    def sizes(self, x: PyTree, y: PyTree) -> tuple[Array, Array]:
+        """The squared lengths of a primal and a dual vector."""
+        return tree.vdot(x, tree.scale(self.columns, x)), tree.vdot(y, tree.divide(y, self.rows))
+
+    def steps(self, form: Splitting, balance: Array, smoothness: Array | float) -> tuple[PyTree, PyTree]:
+        """Primal and dual steps that are safe together. `balance` trades one for the other."""
+        stiffness = tree.tmap(
+            lambda c, m: (balance * c + smoothness * m).astype(c.dtype), self.columns, self.curvatures
+        )
+        primal = form.g._admissible(tree.tmap(jnp.reciprocal, smooth.positive(stiffness)))
+        return primal, tree.scale(balance, self.rows)
+
+
+def equilibrate(form: Splitting, x: PyTree) -> Scaling:
+    """Sinkhorn's iteration on the squared entries of K, estimated from products, then the norm of the result."""
+    image = jax.eval_shape(form.image, x)
+    ones = lambda like: tree.tmap(lambda leaf: jnp.ones(leaf.shape, tree.real_dtype(leaf)), like)
+    root = lambda weights: tree.tmap(jnp.sqrt, weights)
+    forward = lambda columns, v: form.image(tree.divide(v, root(smooth.positive(columns))))
+    backward = lambda rows, v: form.adjoint(tree.scale(root(rows), v), x)
+
+    def mean_squares(product: LinearMap, like: PyTree) -> PyTree:
+        samples = jax.vmap(lambda seed: product(tree.probe(like, seed)))(jnp.arange(12))
+        return tree.tmap(lambda sample: jnp.mean(tree.abs2(sample), axis=0), samples)
+
+    def even_out(_: Array, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        lengths = smooth.positive(mean_squares(lambda v: forward(pair[1], v), x))
+        rows = tree.cast_like(tree.spread(form.admissible_dual(tree.tmap(jnp.reciprocal, lengths)), pair[0]), pair[0])
+        rows = tree.tmap(lambda new, old: jnp.broadcast_to(new, old.shape), rows, pair[0])
+        return rows, mean_squares(lambda v: backward(rows, v), image)
+
+    def power(_: Array, v: PyTree) -> PyTree:
+        v = tree.tmap(lambda leaf: tree.ratio(leaf, tree.norm(v)), v)
+        pulled = form.adjoint(tree.scale(rows, forward(columns, v)), x)
+        return tree.divide(pulled, root(smooth.positive(columns)))
+
+    rows, columns = ones(image), tree.zeros_like(ones(x))
+    if form.coupled.terms:
+        columns = mean_squares(lambda v: backward(rows, v), image)
+        rows, columns = jax.lax.fori_loop(0, 5, even_out, (rows, columns))
+        columns = tree.scale(1.1 * tree.norm(jax.lax.fori_loop(0, 40, power, tree.probe(x))), columns)
+    return Scaling(form.admissible_dual(rows), columns, smooth.curvatures(form.smooth, x))

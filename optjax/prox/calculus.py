@@ -1,0 +1,240 @@
+"""New functions from old ones."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.algebra import Wrapper
+from optjax.core.checks import as_parameter, as_scalar, holds, is_traced, per_entry
+from optjax.core.closure import as_function
+from optjax.core.function import ROUNDING, Function, Penalty, gauge, is_convex
+from optjax.core.tree import PyTree, Scalar
+from optjax.linops import LinearOperator, as_operator
+from optjax.sets import L2Ball, Set
+
+
+def _with_prox(owner: str, f: Any) -> Function:
+    if not isinstance(f, Function) or not f._has_prox:
+        raise TypeError(f"{owner} needs a function with a prox, got {f!r}")
+    return f
+
+
+def _value_near(f: Function, z: PyTree, size: Array) -> Array:
+    """`f(z)`, forgiving a `z` that arithmetic on numbers of the given size has rounded out of the domain."""
+    if not f._has_prox:
+        return f(z)
+    inside = f._enter_domain(z)
+    near = tree.norm(tree.sub(z, inside)) <= ROUNDING * tree.epsilon(z) * size
+    return jnp.where(near, f._inside_value(inside), jnp.inf)
+
+
+class Translated(Wrapper):
+    """`f(x - offset)`. `offset` is a number, an array or a pytree like `x`.
+
+    >>> print(prox.Translated(sets.L2Ball(1.0), [5.0, 0.0]).prox([0.0, 0.0]))
+    [4. 0.]
+    """
+
+    offset: PyTree
+
+    def __init__(self, f: Function, offset: PyTree) -> None:
+        self.f, self.offset = as_function("f", f), as_parameter("offset", offset, "finite")
+
+    def _shift(self, x: PyTree, sign: int = -1) -> PyTree:
+        return tree.cast_like(tree.tmap(lambda u, b: u + sign * b, x, per_entry("offset", self.offset, x)), x)
+
+    def __call__(self, x: PyTree) -> Array:
+        return _value_near(self.f, self._shift(x), tree.norm(x) + tree.norm(self._shift(x)))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return self._shift(self.f.prox(self._shift(x), step), 1)
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return self.f._is_quadratic
+
+    def _inside_value(self, x: PyTree) -> Array:
+        return self.f._inside_value(self._shift(x))
+
+    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+        return self.f._shrinkage(self._shift(x), step)
+
+    def _enter_domain(self, x: PyTree) -> PyTree:
+        inside = self.f._enter_domain(self._shift(x))
+        return tree.tmap(lambda u, z, p, q: jnp.where(z == p, u, q), x, self._shift(x), inside, self._shift(inside, 1))
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return self.f._dual_value(v) + tree.vdot(per_entry("offset", self.offset, v), v)
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        return self.f._dual_project(v)
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        return self.f._dual_gauge(v)
+
+    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+        return self.f._fenchel_gap(self._shift(x), v)
+
+
+class Composed(Function):
+    """`f(A @ x)` for a matrix or operator `A`. It has no prox of its own, and `solve` splits it off."""
+
+    f: Function
+    A: LinearOperator
+
+    def __init__(self, f: Function, A: Any) -> None:
+        self.f, self.A = as_function("f", f), as_operator(A)
+
+    def __call__(self, x: PyTree) -> Array:
+        z = self.A.apply(x)
+        return _value_near(self.f, z, tree.norm(z))
+
+    @property
+    def smooth(self) -> bool:
+        return self.f.smooth
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return self.f._is_quadratic
+
+    def _rescaled(self, factor: Scalar) -> Function:
+        return self._replace(f=factor * self.f)
+
+    def _inside_value(self, x: PyTree) -> Array:
+        return self.f._inside_value(self.A.apply(x))
+
+    def _image(self, x: PyTree) -> PyTree:
+        return self.f._image(self.A.apply(x))
+
+    def _outer(self) -> Function:
+        return self.f._outer()
+
+    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+        inner = tree.zeros_like(jax.eval_shape(self.A.apply, x))
+        return tree.cast_like(self.A.adjoint(self.f._adjoint(slope, inner)), x)
+
+
+class Orthogonal(Composed):
+    """`f(A @ x)` for an `A` with orthonormal rows, such as a wavelet transform. It keeps the prox of `f`."""
+
+    def __init__(self, f: Function, A: Any) -> None:
+        super().__init__(_with_prox("Orthogonal", f), A)
+        if not is_traced(self.A):
+            with jax.ensure_compile_time_eval():
+                error = self._defect()
+                if not is_traced(error) and not holds(lambda _, e: e <= 1, error):
+                    raise ValueError(
+                        "A must have orthonormal rows, with A @ A.T = I; for any other A use prox.Composed"
+                    )
+
+    def _defect(self) -> Array:
+        """How far `A Aᴴ` is from the identity along one direction, in units of what is allowed."""
+        y = tree.probe(jax.ShapeDtypeStruct(self.A.shape[:1], self.A.dtype))
+        return tree.norm(self.A.apply(self.A.adjoint(y)) - y) / (tree.norm(y) * 1e-4)
+
+    def _through(self, change: Any, x: Array) -> Array:
+        """`x` with `change` applied to its coordinates in the rows of `A`."""
+        z = self.A.apply(x)
+        rest = 0 if self.A.shape[0] == self.A.shape[1] else x - self.A.adjoint(z)
+        return tree.cast_like(self.A.adjoint(change(z)) + rest, x)
+
+    def __call__(self, x: PyTree) -> Array:
+        return _value_near(self.f, self.A.apply(x), tree.norm(x))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return jnp.where(self._defect() <= 1, self._through(lambda z: self.f.prox(z, step), x), jnp.nan)
+
+    @property
+    def _has_conjugate(self) -> bool:
+        return self.f._has_conjugate
+
+    def _enter_domain(self, x: PyTree) -> PyTree:
+        return jnp.where(jnp.isfinite(self(x)), x, self._through(self.f._enter_domain, x))
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return self.f._dual_value(self.A.apply(v))
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        return tree.cast_like(self.A.adjoint(self.f._dual_project(self.A.apply(v))), v)
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        z = self.A.apply(v)
+        in_rows = tree.norm(v - self.A.adjoint(z)) <= ROUNDING * tree.epsilon(v) * tree.norm(v)
+        allowed = self.f._dual_project(z)
+        near = jnp.abs(z - allowed) <= ROUNDING * tree.epsilon(v) * tree.norm(v)
+        return jnp.where(in_rows, self.f._dual_gauge(jnp.where(near, allowed, z)), jnp.inf)
+
+
+class MoreauEnvelope(Wrapper):
+    """`min_p f(p) + ‖x - p‖² / (2 smoothing)`: a smooth stand-in for a convex `f`.
+
+    That of `L1` is the Huber function, and that of a set is its squared distance over `2 smoothing`.
+    """
+
+    smoothing: Scalar
+
+    def __init__(self, f: Function, smoothing: Scalar = 1.0) -> None:
+        self.f, self.smoothing = _with_prox("MoreauEnvelope", f), as_scalar("smoothing", smoothing, "positive")
+
+    def __call__(self, x: PyTree) -> Array:
+        value = self.f._prox_and_value(x, self.smoothing)[1]
+        return value + tree.square(self.f._shrinkage(x, self.smoothing)) / (2 * self.smoothing)
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return tree.sub(x, self._shrinkage(x, step))
+
+    @property
+    def smooth(self) -> bool:
+        return is_convex(self.f)
+
+    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+        longer = tree.tmap(lambda s: s + self.smoothing, step)
+        return tree.scale(tree.tmap(jnp.divide, step, longer), self.f._shrinkage(x, longer))
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return self.f._dual_value(v) + self.smoothing * tree.square(v) / 2
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        return self.f._dual_project(v)
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        return self.f._dual_gauge(v)
+
+
+class Distance(Penalty):
+    """`lam` times the Euclidean distance from `x` to a set."""
+
+    to: Set
+    lam: Scalar
+
+    _weights_in = ("lam",)
+
+    def __init__(self, to: Set, lam: Scalar = 1.0) -> None:
+        if not isinstance(to, Set):
+            raise TypeError(f"Distance needs a set from optjax.sets, got {to!r}")
+        self.to, self.lam = to, as_scalar("lam", lam)
+
+    def __call__(self, x: PyTree) -> Array:
+        return self.lam * tree.norm(tree.sub(x, self.to.project(x)))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return tree.sub(x, self._shrinkage(x, step))
+
+    @property
+    def _has_conjugate(self) -> bool:
+        return self.to._has_conjugate
+
+    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+        return L2Ball._unflatten((), (step * self.lam,)).project(tree.sub(x, self.to.project(x)))
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return self.to._dual_value(v)
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        return L2Ball._unflatten((), (self.lam,)).project(self.to._dual_project(v))
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        return jnp.maximum(self.to._dual_gauge(v), gauge(tree.norm(v), self.lam))

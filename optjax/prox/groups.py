@@ -1,0 +1,213 @@
+"""Sums of norms over groups of entries."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_inexact, as_parameter, as_scalar, is_traced, per_entry
+from optjax.core.function import Function, Norm, gauge, is_scalar
+from optjax.core.groups import Groups, Partition, onto_l1_balls, part_norms
+from optjax.core.module import static
+from optjax.core.sums import Delegating
+from optjax.core.tree import PyTree, Scalar
+from optjax.linops.dual_prox import composed_prox
+from optjax.linops.selection import Selection
+from optjax.prox.elementwise import L1
+from optjax.prox.merged import TwoNorms
+
+
+class _SumOfNorms(Norm):
+    lam: Scalar
+
+    _weights_in = ("lam",)
+
+    def _parts(self, x: PyTree) -> tuple[Partition, Any]:
+        """The partition of `tree.ravel(x)`, and each part's weight."""
+        raise NotImplementedError
+
+
+class SumOfL2(_SumOfNorms):
+    _takes_entry_steps = True
+
+    def __call__(self, x: PyTree) -> Array:
+        parts, weights = self._parts(x)
+        return jnp.sum(weights * part_norms(parts, tree.ravel(x)[0]))
+
+    def _fractions(self, x: PyTree, step: PyTree) -> tuple[Array, Array]:
+        """The share of each entry that the prox keeps, and the share that it takes."""
+        (parts, weights), entries = self._parts(x), tree.ravel(x)[0]
+        if is_scalar(step):
+            norms, thresholds = part_norms(parts, entries), step * weights
+            taken = parts.expand(
+                jnp.where(norms < thresholds, 1, tree.ratio(thresholds, jnp.maximum(norms, thresholds)))
+            )
+            return 1 - taken, taken
+        fill = lambda s, leaf: jnp.broadcast_to(s, leaf.shape).astype(tree.real_dtype(leaf))
+        steps = tree.ravel(tree.tmap(fill, per_entry("step", step, x), x))[0]
+        thresholds = steps * parts.expand(weights + jnp.zeros_like(parts.sum(steps)))
+        radii = parts.expand(_shrunk_norms(parts, tree.magnitude(entries), thresholds))
+        return tree.ratio(radii, radii + thresholds, 1), tree.ratio(thresholds, radii + thresholds)
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        entries, unravel = tree.ravel(x)
+        return unravel(entries * self._fractions(x, step)[0])
+
+    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+        entries, unravel = tree.ravel(x)
+        return unravel(entries * self._fractions(x, step)[1])
+
+    def _prox_of_sum(self, other: Function) -> Function | None:
+        return TwoNorms(other, self) if isinstance(other, L1) else None
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        parts, weights = self._parts(v)
+        return jnp.max(gauge(part_norms(parts, tree.ravel(v)[0]), weights))
+
+
+def _shrunk_norms(parts: Partition, sizes: Array, thresholds: Array) -> Array:
+    """Each part's norm `r` after a prox with unequal steps: the root of `‖sizes / (r + thresholds)‖ = 1`, or 0.
+
+    The reciprocal of that norm is concave in `r`, so Newton's method climbs to the root from below.
+    """
+
+    def newton(radii: Array, sizes: Array, thresholds: Array) -> Array:
+        spans = parts.expand(radii) + thresholds
+        shares = tree.ratio(sizes, spans) ** 2
+        squared, slope = parts.sum(shares), parts.sum(tree.ratio(shares, spans))
+        following = radii + tree.ratio(squared, slope) * (tree.safe_sqrt(squared) - 1)
+        return jnp.where(following <= 0, 0, following)
+
+    def climb(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        radii = newton(carry[0], *fixed)
+        return radii, jnp.any(radii > carry[0] * (1 + tree.epsilon(sizes) ** 0.5)), carry[2] + 1
+
+    fixed = jax.lax.stop_gradient((sizes, thresholds))
+    below = jnp.maximum(part_norms(parts, fixed[0]) - parts.max(fixed[1]), parts.max(fixed[0] - fixed[1]))
+    start = jnp.maximum(below, 0), jnp.asarray(True), jnp.int32(0)
+    radii = jax.lax.while_loop(lambda carry: carry[1] & (carry[2] < 50), climb, start)[0]
+    # Two steps from the root carry its first three derivatives.
+    return newton(newton(radii, sizes, thresholds), sizes, thresholds)
+
+
+class SumOfLinf(_SumOfNorms):
+    def __call__(self, x: PyTree) -> Array:
+        parts, weights = self._parts(x)
+        return jnp.sum(weights * parts.max(tree.magnitude(tree.ravel(x)[0])))
+
+    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+        (parts, weights), (entries, unravel) = self._parts(x), tree.ravel(x)
+        sizes, radii = tree.magnitude(entries), step * weights
+        inside = parts.expand((parts.sum(sizes) < radii) * 1.0)
+        return unravel(tree.with_magnitude(entries, onto_l1_balls(parts, sizes, radii), inside))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return tree.sub(x, self._shrinkage(x, step))
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        parts, weights = self._parts(v)
+        return jnp.max(gauge(parts.sum(jnp.abs(tree.ravel(v)[0])), weights))
+
+
+class _Grouped(_SumOfNorms):
+    groups: Groups
+    weights: Array | None
+
+    def __init__(self, lam: Scalar, groups: Any, weights: Any = None) -> None:
+        self.lam, self.groups = as_scalar("lam", lam), Groups(groups)
+        self.weights = None if weights is None else as_parameter("weights", as_inexact("weights", weights))
+        if self.weights is not None and is_traced(groups):
+            self.groups = self.groups._replace(count=self.weights.size)
+        if self.weights is not None and self.weights.shape != (self.groups.count,):
+            raise ValueError(f"weights has shape {self.weights.shape}, but there are {self.groups.count} groups")
+
+    def _parts(self, x: PyTree) -> tuple[Partition, Any]:
+        return self.groups.over(x), self.lam if self.weights is None else self.lam * self.weights
+
+
+class GroupL1(_Grouped, SumOfL2):
+    """`lam·Σ weights_g·‖x_g‖₂`, the group lasso penalty.
+
+    `groups` has a label for each entry of `x`, or for each row; groups may have any sizes and need not be
+    contiguous. `weights` has one number for each label, in sorted order, and is 1 by default.
+
+    >>> print(prox.GroupL1(1.0, [0, 0, 1]).prox([3.0, 4.0, 0.5]).round(2))
+    [2.4 3.2 0. ]
+    """
+
+    def _admissible(self, steps: PyTree) -> PyTree:
+        parts, (entries, unravel) = self.groups.over(steps), tree.ravel(steps)
+        return unravel(-parts.expand(parts.max(-entries)))
+
+
+class GroupLinf(_Grouped, SumOfLinf):
+    """`lam·Σ weights_g·max |x_g|`, with `groups` and `weights` as for `GroupL1`."""
+
+
+class SparseGroupL1(Delegating):
+    """`L1(l1) + GroupL1(lam, groups, weights)`."""
+
+    entries: L1
+    groups: GroupL1
+
+    def __init__(self, l1: PyTree, lam: Scalar, groups: Any, weights: Any = None) -> None:
+        self.entries, self.groups = L1(l1), GroupL1(lam, groups, weights)
+
+    @property
+    def _equivalent(self) -> Function:
+        return TwoNorms(self.entries, self.groups)
+
+    def _summands(self) -> list[Function]:
+        return [self.entries, self.groups]
+
+
+class OverlappingGroupL1(Norm):
+    """`lam·Σ weights_g·‖x[g]‖₂`, where `groups` is a list of lists of indices that may share entries.
+
+    The prox has no formula: it is solved to rounding error at each call.
+    """
+
+    copies: GroupL1  # acts on the entries of all groups, laid end to end
+    indices: Array
+    length: int = static()  # that x must have at least
+    overlap: int = static()  # the most groups that hold one entry
+
+    def __init__(self, lam: Scalar, groups: Sequence[Sequence[int]], weights: Any = None) -> None:
+        members = [np.asarray(group) for group in groups]
+        if not members or any(m.ndim != 1 or m.size == 0 or m.dtype.kind not in "iu" or m.min() < 0 for m in members):
+            raise ValueError("groups must be a list of non-empty lists of non-negative indices")
+        indices = np.concatenate(members)
+        self.copies = GroupL1(lam, np.repeat(np.arange(len(members)), [m.size for m in members]), weights)
+        self.indices = jnp.asarray(indices, jnp.int32)
+        self.length, self.overlap = int(indices.max()) + 1, int(np.bincount(indices).max())
+
+    def _selection(self, entries: Array) -> Selection:
+        if entries.size < self.length:
+            raise ValueError(f"groups holds the index {self.length - 1}, but x has only {entries.size} entries")
+        return Selection(self.indices, entries.size, entries.dtype)
+
+    def __call__(self, x: PyTree) -> Array:
+        entries = tree.ravel(x)[0]
+        return self.copies(self._selection(entries).apply(entries))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        entries, unravel = tree.ravel(x)
+        point = composed_prox(self._selection(entries), self.copies._rescaled(step).conjugate(), entries, self.overlap)
+        # What is left of a group that the dual cancels is the error of the inner solve.
+        selection, parts = self._selection(entries), self.copies._parts(self.indices)[0]
+        noise = max(256 * tree.epsilon(x), 1e-6) * jnp.max(jnp.abs(entries - point))
+        cancelled = parts.expand((parts.max(jnp.abs(selection.apply(point))) < noise) * 1.0)
+        return unravel(jnp.where(selection.adjoint(cancelled) > 0, 0, point))
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        outside = tree.ravel(self.prox(v))[0]
+        selection, (parts, weights) = self._selection(outside), self.copies._parts(self.indices)
+        # What lies outside the dual ball is shared among the groups that can bear it.
+        bears = parts.expand((weights + jnp.zeros(self.copies.groups.count) > 0) * 1.0)
+        bearers = selection.adjoint(bears)
+        stray = gauge(jnp.max(jnp.abs(outside) * (bearers == 0)), 0.0)
+        return 1 + stray + self.copies._dual_gauge(bears * selection.apply(tree.ratio(outside, bearers)))

@@ -1,0 +1,98 @@
+"""Penalties on positive entries."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_parameter, per_entry, require_real
+from optjax.core.function import Function, gauge
+from optjax.core.tree import PyTree
+
+
+class _Positive(Function):
+    lam: PyTree
+
+    separable = True
+    _weights_in = ("lam",)
+
+    def __init__(self, lam: PyTree = 1.0) -> None:
+        self.lam = as_parameter("lam", lam)
+
+    def _lams(self, x: PyTree) -> PyTree:
+        require_real(self, x)
+        return per_entry("lam", self.lam, x)
+
+    def _shrink(self, u: Array, weight: Array) -> Array:
+        raise NotImplementedError
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        entry = lambda u, lam, s: self._shrink(u, jnp.broadcast_to(lam * s, u.shape).astype(u.dtype))
+        return tree.tmap(entry, x, self._lams(x), per_entry("step", step, x))
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        return gauge(tree.largest(tree.sub(v, self._dual_project(v))), 0.0)
+
+
+def _log(u: Array) -> Array:
+    return jnp.log(jnp.where(u > 0, u, 1))
+
+
+def barrier_root(u: Array, weight: Array) -> Array:
+    """The positive root of `p² - u·p = weight`, without cancellation."""
+    root = jnp.hypot(u, 2 * tree.safe_sqrt(weight))
+    return jnp.where(u > 0, u / 2 + root / 2, tree.ratio(2 * weight, root - u))
+
+
+class LogBarrier(_Positive):
+    """`-Σ lam·log(x_i)`, for positive entries. A weight of 0 leaves the constraint `x_i ≥ 0`."""
+
+    _tilted = True
+
+    def __call__(self, x: PyTree) -> Array:
+        term = lambda u, lam: jnp.where((u < 0) | ((u == 0) & (lam > 0)), jnp.inf, -lam * _log(u) + 0 * u)
+        return tree.total_of(term, x, self._lams(x))
+
+    def _shrink(self, u: Array, weight: Array) -> Array:
+        return jnp.maximum(barrier_root(u, weight), jnp.where(weight > 0, jnp.finfo(u.dtype).tiny, -1))
+
+    def _dual_value(self, v: PyTree) -> Array:
+        term = lambda u, lam: jnp.where((u >= 0) & (lam > 0), jnp.inf, lam * (_log(lam * 1.0) - _log(-u) - 1))
+        return tree.total_of(term, v, self._lams(v))
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        return tree.tmap(lambda u: jnp.where(u > 0, 0, u), v)
+
+
+class NegativeEntropy(_Positive):
+    """`Σ lam·x_i·log(x_i)`, for non-negative entries."""
+
+    def __call__(self, x: PyTree) -> Array:
+        return tree.total_of(lambda u, lam: jnp.where(u < 0, jnp.inf, lam * u * _log(u)), x, self._lams(x))
+
+    def _shrink(self, u: Array, weight: Array) -> Array:
+        return _entropy_root(u, weight)
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return tree.total_of(lambda u, lam: lam * jnp.exp(tree.ratio(u, lam) - 1), v, self._lams(v))
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        return tree.tmap(lambda u, lam: jnp.where((u > 0) & (lam == 0), 0, u), v, self._lams(v))
+
+
+@jax.custom_jvp
+def _entropy_root(u: Array, weight: Array) -> Array:
+    """The root of `p + weight·(log p + 1) = u`: with `p = weight·w`, of `w + log w = level`."""
+    level = jnp.clip(tree.ratio(u, weight) - 1 - _log(weight), -1e30, 1e30)
+    log_w = jnp.where(level > 1, _log(level), level)
+    for _ in range(6):  # Newton's method descends on this convex equation, and doubles its digits
+        log_w -= (jnp.exp(log_w) + log_w - level) / (jnp.exp(log_w) + 1)
+    log_p = log_w + _log(weight)
+    root = jnp.where(level > 1, u - weight * (log_p + 1), jnp.exp(log_p))
+    return jnp.where(weight == 0, jnp.maximum(u, 0), root)
+
+
+@_entropy_root.defjvp
+def _entropy_root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    root = _entropy_root(*primals)
+    return root, tree.ratio(root, root + primals[1]) * (tangents[0] - (_log(root) + 1) * tangents[1])

@@ -1,0 +1,86 @@
+"""Norms that couple all entries: ℓ2, ℓ∞ and the sorted ℓ1 norm."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_inexact, as_parameter, as_scalar, ensure
+from optjax.core.function import Norm, gauge
+from optjax.core.groups import Labelled, Partition, Whole
+from optjax.core.tree import PyTree, Scalar
+from optjax.prox.groups import SumOfL2, SumOfLinf
+
+
+class L2(SumOfL2):
+    """`lam·‖x‖₂`, not squared."""
+
+    def __init__(self, lam: Scalar = 1.0) -> None:
+        self.lam = as_scalar("lam", lam)
+
+    def _parts(self, x: PyTree) -> tuple[Partition, Any]:
+        return Whole(), self.lam
+
+
+class Linf(SumOfLinf):
+    """`lam·max |x_i|`."""
+
+    def __init__(self, lam: Scalar = 1.0) -> None:
+        self.lam = as_scalar("lam", lam)
+
+    def _parts(self, x: PyTree) -> tuple[Partition, Any]:
+        return Whole(), self.lam
+
+
+class SortedL1(Norm):
+    """`Σ lam_i·|x|_(i)` over the magnitudes in descending order: the SLOPE or OWL norm.
+
+    `lam` has a weight for each entry of `x`, in non-increasing order.
+    """
+
+    lam: Array
+
+    _weights_in = ("lam",)
+
+    def __init__(self, lam: Any) -> None:
+        weights = as_inexact("lam", lam)
+        if weights.ndim != 1:
+            raise ValueError("lam must be a vector with a weight for each entry of x")
+        self.lam = as_parameter("lam", ensure(weights, lambda w: ~(w[1:] > w[:-1]).any(), "lam must be non-increasing"))
+
+    def _sorted(self, x: PyTree) -> tuple[Array, Array]:
+        """The magnitudes in descending order, and where each came from."""
+        sizes = tree.magnitude(tree.ravel(x)[0])
+        if sizes.shape != self.lam.shape:
+            raise ValueError(f"lam has shape {self.lam.shape}, but x has {sizes.size} entries")
+        order = jnp.argsort(-jax.lax.stop_gradient(sizes))
+        return sizes[order], order
+
+    def __call__(self, x: PyTree) -> Array:
+        return tree.vdot(self.lam, self._sorted(x)[0])
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        (entries, unravel), (sizes, order) = tree.ravel(x), self._sorted(x)
+        fitted = _decreasing_fit(sizes - step * self.lam)
+        shrunk = jnp.zeros_like(fitted).at[order].set(jnp.where(fitted < 0, 0, fitted))
+        return unravel(tree.with_magnitude(entries, shrunk, step * self.lam[-1] == 0))
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        return jnp.max(gauge(jnp.cumsum(self._sorted(v)[0]), jnp.cumsum(self.lam)))
+
+
+def _decreasing_fit(y: Array) -> Array:
+    """Isotonic regression, by pooling all adjacent violators at once until none is left."""
+
+    def means(y: Array, starts: Array) -> Array:
+        pools = Labelled(jnp.cumsum(starts) - 1, len(y))
+        return pools.expand(tree.ratio(pools.sum(y), pools.sum(jnp.ones_like(y))))
+
+    def pool(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        fitted = means(jax.lax.stop_gradient(y), carry[0])
+        violates = carry[0] & (jnp.diff(fitted, prepend=fitted[0]) > 0)
+        return carry[0] & ~violates, jnp.any(violates)
+
+    return means(y, jax.lax.while_loop(lambda carry: carry[1], pool, (jnp.ones(len(y), bool), jnp.asarray(True)))[0])

@@ -1,0 +1,43 @@
+"""The nuclear norm."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_scalar
+from optjax.core.function import Norm, gauge
+from optjax.core.tree import PyTree, Scalar
+from optjax.linops.spectral import as_matrix, map_singular_values, singular_values
+from optjax.sets import SpectralBall
+
+
+def _lowered(values: Array, threshold: Array) -> tuple[Array, Array]:
+    return jnp.where(values < threshold, 0, values - threshold), (values >= threshold).astype(values.dtype)
+
+
+class Nuclear(Norm):
+    """`lam` times the sum of the singular values of a matrix."""
+
+    lam: Scalar
+
+    _weights_in = ("lam",)
+
+    def __init__(self, lam: Scalar = 1.0) -> None:
+        self.lam = as_scalar("lam", lam)
+
+    def __call__(self, x: PyTree) -> Array:
+        return self.lam * jnp.sum(singular_values(as_matrix(self, x)[0]))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return self._prox_and_value(x, step)[0]
+
+    def _prox_and_value(self, x: PyTree, step: PyTree) -> tuple[PyTree, Array]:
+        matrix, restore = as_matrix(self, x)
+        point, values = map_singular_values(_lowered, matrix, jnp.asarray(step * self.lam, tree.real_dtype(matrix)))
+        return restore(point), self.lam * jnp.sum(values)
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        return SpectralBall._unflatten((), (self.lam,)).project(v)
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        return gauge(singular_values(as_matrix(self, v)[0])[0], self.lam)

@@ -1,0 +1,109 @@
+"""Sets given by linear equations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_masked, as_vector, is_traced, per_entry
+from optjax.core.function import ROUNDING
+from optjax.core.tree import PyTree
+from optjax.linops import Dense, LinearOperator, as_operator
+from optjax.linops.base import as_vector_for
+from optjax.linops.krylov import solve_symmetric
+from optjax.sets.base import Set, reprojected
+
+
+class Affine(Set):
+    """`A x = b`, where rows may be redundant. `x` may be any pytree with as many entries as `A` has columns."""
+
+    A: LinearOperator
+    b: Array
+
+    def __init__(self, A: Any, b: Any) -> None:
+        self.A = as_operator(A)
+        self.b = as_vector("b", b, self.A.shape[0], f"A of shape {self.A.shape}")
+        if not is_traced(self):
+            with jax.ensure_compile_time_eval():
+                if self._is_empty():
+                    raise ValueError("Affine is empty: the equations A x = b contradict each other")
+
+    def _shortest(self, target: Array) -> Array:
+        """The shortest `d` with `A d = target`."""
+        # Rows of equal length keep their units from deciding which of them count as redundant.
+        ones = jnp.ones(self.A.shape[1], tree.real_dtype(target))
+        if isinstance(self.A, Dense):
+            lengths = jax.lax.stop_gradient(jax.vmap(tree.norm)(self.A.matrix))
+            lengths = jnp.where(lengths > 0, lengths, 1)
+            cutoff = 4 * np.sqrt(max(self.A.shape)) * tree.epsilon(self.A.matrix)
+            inverse = jnp.linalg.pinv(self.A.matrix / lengths[:, None], rtol=cutoff)
+            return jnp.matmul(inverse, target / lengths, precision="highest")
+        squares = jax.lax.stop_gradient(self.A._row_squares(ones))
+        gram = lambda y: self.A.apply(self.A.adjoint(y))
+        return self.A.adjoint(solve_symmetric(gram, target, lambda r: tree.ratio(r, squares)))
+
+    def _is_empty(self) -> Array:
+        nearest = self._shortest(self.b)
+        sizes = jnp.sqrt(self.A._row_squares(jnp.ones(nearest.shape, tree.real_dtype(nearest)))) * tree.norm(nearest)
+        slack = tree.epsilon(nearest) ** 0.5 * (sizes + jnp.abs(self.b))
+        return jnp.any(~(jnp.abs(self.A.apply(nearest) - self.b) <= slack))
+
+    def project(self, x: PyTree) -> PyTree:
+        entries, unravel = as_vector_for(self, self.A, x)
+
+        def once(affine: Any, x: Array) -> Array:
+            correction = lambda x: affine._shortest(affine.b - affine.A.apply(x))
+            x = x + correction(x)
+            # A second step removes what the conditioning of A leaves, unless that is noise with no solution.
+            return x + jax.lax.stop_gradient(jnp.nan_to_num(correction(x)))
+
+        return unravel(reprojected(self, once, entries.astype(jnp.result_type(entries, self.A.dtype, self.b))))
+
+    def contains(self, x: PyTree) -> Array:
+        entries, _ = as_vector_for(self, self.A, x)
+        lengths = jnp.sqrt(self.A._row_squares(jnp.ones(entries.shape, tree.real_dtype(entries))))
+        slack = ROUNDING * tree.epsilon(x) * (lengths * tree.norm(entries) + jnp.abs(self.b))
+        return jnp.all(jnp.abs(self.A.apply(entries) - self.b) <= slack)
+
+    def _template(self) -> PyTree:
+        return jax.ShapeDtypeStruct(self.A.shape[1:], jnp.result_type(self.A.dtype, self.b))
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return tree.vdot(tree.ravel(v)[0], self._shortest(self.b))
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        entries, unravel = as_vector_for(self, self.A, v)
+        return unravel(self._shortest(self.A.apply(entries)))
+
+
+class FixedEntries(Set):
+    """`x` equals `values` where `mask` is true. With no mask, wherever `values` is not NaN."""
+
+    values: PyTree
+    mask: PyTree
+
+    separable = True
+
+    def __init__(self, values: PyTree, mask: PyTree = None) -> None:
+        self.values, self.mask = as_masked(values, mask)
+
+    def _choose(self, fixed: Callable[[Array, Array], Array], free: Callable[[Array], Array], x: PyTree) -> PyTree:
+        pick = lambda u, value, mask: jnp.where(mask, fixed(u, value), free(u))
+        return tree.tmap(pick, x, per_entry("values", self.values, x), per_entry("mask", self.mask, x))
+
+    def project(self, x: PyTree) -> PyTree:
+        return self._choose(lambda _, value: value, lambda u: u, x)
+
+    def _template(self) -> PyTree | None:
+        leaves = jax.tree.leaves(self.values)
+        return tree.tmap(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), self.values) if leaves[0].ndim else None
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return tree.total(self._choose(tree.product, lambda u: 0 * u.real, v))
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        return self._choose(lambda u, _: u, jnp.zeros_like, v)

@@ -1,0 +1,114 @@
+"""The simplex and the balls of the vector norms."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_scalar, holds, is_traced, require_real
+from optjax.core.function import gauge
+from optjax.core.groups import Whole, onto_l1_balls, onto_simplices, part_norms
+from optjax.core.tree import PyTree, Scalar
+from optjax.sets.base import Set
+
+
+class Simplex(Set):
+    """Non-negative entries that sum to `total`.
+
+    >>> print(sets.Simplex().project([1.0, 0.5, -1.0]))
+    [0.75 0.25 0.  ]
+    """
+
+    total: Scalar
+
+    def __init__(self, total: Scalar = 1.0) -> None:
+        self.total = as_scalar("total", total)
+
+    def project(self, x: PyTree) -> PyTree:
+        require_real(self, x)
+        entries, unravel = tree.ravel(x)
+        return unravel(onto_simplices(Whole(), entries, self.total))
+
+    def lmo(self, direction: PyTree) -> PyTree:
+        require_real(self, direction)
+        entries, unravel = tree.ravel(direction)
+        return unravel(self.total * (jnp.arange(entries.size) == jnp.argmin(entries)))
+
+
+class Ball(Set):
+    """A ball around 0. An infinite radius is no constraint."""
+
+    radius: Scalar
+
+    def __init__(self, radius: Scalar = 1.0) -> None:
+        self.radius = as_scalar("radius", radius, "non-negative or infinite")
+
+    @property
+    def _finite_radius(self) -> Scalar:
+        """The radius for formulas that an infinite one does not reach, where it would spoil derivatives."""
+        return jnp.where(jnp.isinf(self.radius), 0, self.radius)
+
+    @property
+    def _has_lmo(self) -> bool:
+        return is_traced(self.radius) or holds(lambda xp, radius: xp.isfinite(radius), self.radius)
+
+    @property
+    def _has_conjugate(self) -> bool:
+        return True
+
+    def _extreme_point(self, direction: PyTree) -> PyTree:
+        """The point of the unit ball farthest along `direction`."""
+        raise NotImplementedError
+
+    def lmo(self, direction: PyTree) -> PyTree:
+        if not self._has_lmo:
+            raise ValueError(f"{type(self).__name__} with an infinite radius is unbounded, so it has no lmo")
+        return tree.scale(-self.radius, self._extreme_point(direction))
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return self._finite_radius * tree.vdot(v, self._extreme_point(v))
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        return tree.scale(1 - jnp.isinf(self.radius), v)
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        return gauge(jnp.isinf(self.radius) * tree.largest(tree.tmap(jnp.abs, v)), 0.0)
+
+
+class L1Ball(Ball):
+    """`Σ |x_i| ≤ radius`."""
+
+    def project(self, x: PyTree) -> PyTree:
+        entries, unravel = tree.ravel(x)
+        sizes = tree.magnitude(entries)
+        shrunk = onto_l1_balls(Whole(), sizes, self.radius)
+        return unravel(tree.with_magnitude(entries, shrunk, jnp.sum(sizes) < self.radius))
+
+    def _extreme_point(self, direction: PyTree) -> PyTree:
+        entries, unravel = tree.ravel(direction)
+        return unravel(tree.phase(entries) * (jnp.arange(entries.size) == jnp.argmax(jnp.abs(entries))))
+
+
+class L2Ball(Ball):
+    """`‖x‖₂ ≤ radius`."""
+
+    def project(self, x: PyTree) -> PyTree:
+        length = part_norms(Whole(), tree.ravel(x)[0])
+        inside = (length <= self.radius) & (self.radius > 0)
+        unit, radius = jnp.where(inside, 1, length), jnp.where(inside, 1, self.radius)
+        return tree.tmap(lambda leaf: tree.ratio(leaf, unit) * radius, x)
+
+    def _extreme_point(self, direction: PyTree) -> PyTree:
+        length = tree.norm(direction)
+        return tree.tmap(lambda leaf: tree.ratio(leaf, length), direction)
+
+
+class LinfBall(Ball):
+    """`|x_i| ≤ radius` for every entry."""
+
+    separable = True
+
+    def project(self, x: PyTree) -> PyTree:
+        return tree.tmap(lambda leaf: tree.clip_magnitude(leaf, self.radius), x)
+
+    def _extreme_point(self, direction: PyTree) -> PyTree:
+        return tree.tmap(tree.phase, direction)

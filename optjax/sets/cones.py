@@ -1,0 +1,47 @@
+"""The second-order cone and the positive semidefinite cone."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import require_real
+from optjax.core.tree import PyTree
+from optjax.linops.spectral import as_matrix, map_eigenvalues
+from optjax.sets.base import Set
+
+
+class _Cone(Set):
+    """A cone, whose conjugate is the indicator of its polar."""
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return self._inside_value(v)
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        return tree.sub(v, self.project(v))
+
+
+class SecondOrderCone(_Cone):
+    """`‖v‖₂ ≤ t`, where `t` is the first entry of `x` and `v` the rest. `x` may be the pair `(t, v)`."""
+
+    def project(self, x: PyTree) -> PyTree:
+        require_real(self, x)
+        entries, unravel = tree.ravel(x)
+        t, v = entries[0], entries[1:]
+        length = tree.norm(v)
+        height = t / 2 + length / 2
+        on_surface = height * jnp.concatenate([jnp.ones_like(t)[None], tree.ratio(v, length)])
+        return unravel(jnp.where(length <= -t, 0, jnp.where(length <= t, entries, on_surface)))
+
+
+def _positive_part(values: Array, _: Any) -> tuple[Array, Array]:
+    return jnp.where(values <= 0, 0, values), (values > 0).astype(values.dtype)
+
+
+class PSD(_Cone):
+    """Symmetric, or Hermitian, matrices with no negative eigenvalue."""
+
+    def project(self, x: PyTree) -> PyTree:
+        matrix, restore = as_matrix(self, x, square=True)
+        return restore(map_eigenvalues(_positive_part, matrix, ()))

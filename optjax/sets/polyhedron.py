@@ -1,0 +1,87 @@
+"""Any number of linear inequalities and equations."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from optjax import linops
+from optjax.core import tree
+from optjax.core.checks import as_vector, is_traced, require_real
+from optjax.core.function import ROUNDING
+from optjax.core.tree import PyTree
+from optjax.linops.base import as_vector_for
+from optjax.linops.dual_prox import composed_prox
+from optjax.sets.base import Set, reprojected
+from optjax.sets.box import Box
+
+
+class Polyhedron(Set):
+    """`G x ≤ h`, and `A x = b` if those are given.
+
+    The projection has no formula: it is a quadratic program, solved to rounding error at each call.
+    """
+
+    rows: linops.LinearOperator
+    limits: Box  # on rows @ x
+
+    def __init__(self, G: Any, h: Any, A: Any = None, b: Any = None) -> None:
+        if (A is None) != (b is None):
+            raise ValueError("A and b must be given together")
+        self.rows = linops.as_operator(G, name="G")
+        upper = as_vector("h", h, self.rows.shape[0], f"G of shape {self.rows.shape}")
+        lower = jnp.full_like(upper, -jnp.inf)
+        if A is not None:
+            equations = linops.as_operator(A)
+            b = as_vector("b", b, equations.shape[0], f"A of shape {equations.shape}")
+            self.rows = linops.Stack(self.rows, equations)
+            lower, upper = jnp.concatenate([lower, b]), jnp.concatenate([upper, b])
+        self.limits = Box(lower, upper)
+        if not is_traced(self) and np.prod(self.rows.shape) <= 10**6 and not _is_feasible(self.rows, lower, upper):
+            raise ValueError("Polyhedron is empty: no point satisfies all of its constraints")
+
+    def _row_lengths(self, like: Array) -> Array:
+        return jax.lax.stop_gradient(jnp.sqrt(self.rows._row_squares(jnp.ones_like(like))))
+
+    def project(self, x: PyTree) -> PyTree:
+        require_real(self, x)
+        entries, unravel = as_vector_for(self, self.rows, x)
+        entries = entries.astype(jnp.result_type(entries, self.rows.dtype))
+
+        def once(polyhedron: Any, x: Array) -> Array:
+            units = tree.ratio(1, polyhedron._row_lengths(x), 1)
+            rows = linops.Product(linops.Diagonal(units), polyhedron.rows)
+            limits = polyhedron.limits
+            scaled = limits._replace(lower=units * limits.lower, upper=units * limits.upper)
+            bound = 1.05 * linops.norm(jax.lax.stop_gradient(rows)) ** 2
+            return composed_prox(rows, scaled.conjugate(), x, jnp.maximum(bound, 1))
+
+        return unravel(reprojected(self, once, entries))
+
+    def contains(self, x: PyTree) -> Array:
+        entries, _ = as_vector_for(self, self.rows, x)
+        image = self.rows.apply(entries)
+        reach = jnp.max(tree.ratio(jnp.abs(self.limits.upper), self._row_lengths(entries)))
+        slack = ROUNDING * tree.epsilon(x) * self._row_lengths(entries) * (tree.norm(entries) + reach)
+        return jnp.all(jnp.abs(image - self.limits.project(image)) <= slack)
+
+    def _template(self) -> PyTree:
+        return jax.ShapeDtypeStruct(self.rows.shape[1:], self.rows.dtype)
+
+
+def _is_feasible(rows: linops.LinearOperator, lower: Array, upper: Array) -> bool:
+    from scipy.optimize import LinearConstraint, milp  # slow to import, and rarely needed
+
+    with jax.ensure_compile_time_eval():
+        tall = rows.shape[0] >= rows.shape[1]
+        unit = jnp.eye(min(rows.shape), dtype=rows.dtype)
+        matrix = np.asarray(rows.apply(unit) if tall else rows.adjoint(unit).T, float)
+    lengths = np.linalg.norm(matrix, axis=1)
+    lengths[lengths == 0] = 1
+    lower, upper = np.asarray(lower, float) / lengths, np.asarray(upper, float) / lengths
+    size = np.abs(upper).max() or 1
+    slack = 16 * np.finfo(rows.dtype).eps
+    constraint = LinearConstraint(matrix / lengths[:, None], lower / size - slack, upper / size + slack)
+    return milp(np.zeros(rows.shape[1]), constraints=constraint, bounds=(-np.inf, np.inf)).status != 2

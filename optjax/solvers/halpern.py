@@ -1,0 +1,53 @@
+"""Restarted Halpern iteration, which speeds up any splitting method `z ↦ T(z)`:
+
+    z⁺ = (k + 1)/(k + 2) · (z + relaxation·(T(z) - z)) + 1/(k + 2) · anchor
+
+The anchor moves to the current point whenever `‖T(z) - z‖` has fallen enough.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.tree import PyTree
+
+
+class Cycle(NamedTuple):
+    anchor: PyTree
+    age: Array  # steps since the anchor was set
+    first_error: Array  # ‖T(z) - z‖² at that time
+    last_error: Array
+
+
+def start_cycle(anchor: PyTree, like: Array) -> Cycle:
+    return Cycle(tree.tmap(jnp.copy, anchor), jnp.int32(0), jnp.zeros_like(like), jnp.zeros_like(like))
+
+
+def anchored(
+    cycle: Cycle, now: PyTree, target: PyTree, error: Array, total_steps: Array, relaxation: float
+) -> tuple[PyTree, Cycle, Array]:
+    """The next iterate, the cycle, and whether it has restarted. `target` is `T(now)`."""
+    error = jax.lax.stop_gradient(error).astype(cycle.last_error.dtype)
+    first = jnp.where(cycle.age == 0, error, cycle.first_error)
+    enough = (error <= 0.04 * first) | ((error <= 0.3 * first) & (error > cycle.last_error))
+    restarts = (cycle.age >= 5) & (enough | (cycle.age >= 0.3 * total_steps))
+    relaxed = tree.axpy(relaxation, tree.sub(target, now), now)
+    mixed = tree.axpy(1 / (cycle.age + 2), tree.sub(cycle.anchor, relaxed), relaxed)
+    going_on = mixed, Cycle(cycle.anchor, cycle.age + 1, first, error)
+    iterate, cycle = tree.select(restarts, (target, start_cycle(target, error)), going_on)
+    return iterate, cycle, restarts
+
+
+def rebalanced(balance: Array, travelled: tuple[Array, Array], sizes: tuple[Array, Array], eps: float) -> Array:
+    """A step towards the balance under which primal and dual travelled equally far. Lengths are squared."""
+    primal, dual = (jnp.maximum(far, (8 * eps) ** 2 * size) for far, size in zip(travelled, sizes, strict=True))
+    moving = (travelled[0] + tree.ratio(travelled[1], balance**2)) > (64 * eps) ** 2 * (
+        sizes[0] + tree.ratio(sizes[1], balance**2)
+    )
+    wanted = jnp.sqrt(tree.ratio(dual, primal, jnp.inf)) / balance
+    # Whole rungs of a ladder keep the result locally constant in the data.
+    rungs = jax.lax.stop_gradient(jnp.round(jnp.clip(2 * jnp.log2(wanted), -12, 12)))
+    return balance * jnp.exp2(jnp.where(moving & (dual > 0), rungs, 0) / 4).astype(balance.dtype)

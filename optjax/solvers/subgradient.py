@@ -1,0 +1,135 @@
+"""The projected, or proximal, subgradient method:
+
+p⁺ = prox_g(p - α·∂f(p), α)
+
+It does not go down at every step, so the answer `x` is the best iterate or a mean of the iterates.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_choice
+from optjax.core.function import Zero
+from optjax.core.module import static
+from optjax.core.tree import PyTree
+from optjax.problems import smooth
+from optjax.problems.base import Examiner, Report
+from optjax.problems.certificate import relative_error
+from optjax.problems.composite import Composite
+from optjax.problems.splitting import restricts
+from optjax.solvers.base import Solver, State, objective, require_composite
+from optjax.solvers.steps import Polyak, _as_schedule, _Rule
+
+
+class _Level(NamedTuple):
+    """Polyak's step towards a guessed optimum, `drop` below the best value at the start of a phase."""
+
+    reference: Array
+    drop: Array
+    age: Array
+
+
+class SubgradientState(State):
+    iterate: PyTree  # p
+    least: Array  # the least value of any iterate
+    weight: Array  # in the mean so far
+    level: _Level
+    shape: PyTree  # each entry's share of the step
+    multipliers: PyTree  # a running mean of the kinked terms' slopes, which gives the duality gap
+
+
+class Subgradient(Solver):
+    """For convex objectives with kinks. It is slow: expect a few digits, and an honest `converged=False`.
+
+    `step` is a number, a schedule, or `Polyak`, `InverseSqrt` or `StronglyConvex` from `solvers.steps`. By
+    default it aims Polyak's step at a level that it adjusts. `output` is the `"best"` iterate, the
+    `"mean"` weighted by the steps, or the `"late-mean"` weighted by the step's number.
+    """
+
+    step: _Rule | Polyak | None
+    output: str = static()
+
+    _wanders = True
+
+    def __init__(self, step: Any = None, *, output: str = "best") -> None:
+        self.step = step if isinstance(step, Polyak) else _as_schedule(self, step)
+        self.output = as_choice("output", output, ("best", "mean", "late-mean"))
+
+    def _check(self, problem: Any) -> None:
+        require_composite(self, problem, smooth=False, prox=False)
+        if not problem.g._has_prox and restricts(problem.g):
+            require_composite(self, problem, smooth=False)
+
+    def _terms(self, problem: Composite) -> Any:
+        return (problem.f, problem.g) if problem.g._has_prox else (objective(problem), Zero())
+
+    def _slopes(self, problem: Composite, x: PyTree) -> PyTree:
+        form = problem._splitting()
+        return tree.value_and_gradient(form.h._inside_value, form.image(x))[1] if form.coupled.terms else None
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> SubgradientState:
+        f, g = self._terms(problem)
+        x = g._enter_domain(x0)
+        value, zero = problem._inside_value(x), jnp.zeros((), tree.real_dtype(x))
+        shape = zero + 1
+        if self.step is None:
+            shape = g._admissible(tree.tmap(jnp.reciprocal, smooth.units(f, x).weights))
+        level = _Level(value, jnp.where(value == 0, 1, jnp.abs(value) / 2), jnp.int32(0))
+        copy, slopes = tree.tmap(jnp.copy, (x, value)), self._slopes(problem, x)
+        return SubgradientState(x, value, jnp.int32(0), *copy, zero, tree.tmap(jnp.copy, level), shape, slopes)
+
+    def update(self, problem: Composite, state: SubgradientState) -> SubgradientState:
+        (f, g), p, level, count = self._terms(problem), state.iterate, state.level, state.steps + 1
+        loss, slope = tree.value_and_gradient(f, p)
+        penalty, push = tree.value_and_gradient(g._inside_value, p)
+        if isinstance(self.step, _Rule):
+            size = self.step._size(None, state.steps)
+        else:
+            target = level.reference - level.drop if self.step is None else self.step.optimum
+            both = tree.add(slope, push)
+            size = tree.ratio(jnp.maximum(loss + penalty - target, 0), tree.vdot(both, tree.scale(state.shape, both)))
+        size = jnp.asarray(size, state.weight.dtype)
+        steps = tree.scale(size, state.shape)
+        following = g.prox(tree.axpy(tree.neg(steps), slope, p), steps)
+
+        reached = problem._inside_value(following)
+        weight = size if self.output == "mean" else count.astype(size.dtype)
+        if self.output == "best":
+            x, value = tree.select(reached < state.value, (following, reached), (state.x, state.value))
+        else:
+            x = tree.axpy(tree.ratio(weight, state.weight + weight), tree.sub(p, state.x), state.x)
+            value = problem._inside_value(x)
+        least = jnp.minimum(state.least, reached)
+        multipliers = state.multipliers
+        if multipliers is not None:
+            multipliers = tree.axpy(4 / (count + 3), tree.sub(self._slopes(problem, p), multipliers), multipliers)
+        value += 0 * reached  # an iterate that is no longer finite must show
+        level = _next_level(level, least, count)
+        return SubgradientState(
+            x, value, count, following, least, state.weight + weight, level, state.shape, multipliers
+        )
+
+    def _examiner(self, problem: Composite, start: SubgradientState) -> Examiner:
+        examine, rule = problem._examiner(start), self.step
+        if not isinstance(rule, Polyak):
+            return examine
+
+        def with_known_optimum(state: SubgradientState, tol: Any) -> Report:
+            report = examine(state, tol)
+            excess, eps = jnp.abs(report.value - rule.optimum), tree.epsilon(state.x)
+            error = relative_error(report.value, excess, jnp.abs(start.value), eps, True)
+            return report._replace(
+                residual=jnp.fmin(report.residual, error), stationarity=jnp.fmin(report.stationarity, error)
+            )
+
+        return with_known_optimum
+
+
+def _next_level(level: _Level, least: Array, count: Array) -> _Level:
+    """Aim lower once the level is half reached, and less low when that takes too long."""
+    reached, overdue = least <= level.reference - level.drop / 2, level.age >= 10 + count // 8
+    drop = level.drop * jnp.where(reached, jnp.where(level.age < 3, 1.5, 1), 0.5).astype(least.dtype)
+    return tree.select(reached | overdue, _Level(least, drop, jnp.int32(0)), level._replace(age=level.age + 1))

@@ -1,0 +1,50 @@
+"""The methods' guarantees as functions, and tools to hold a run against them."""
+
+from optjax.theory.bounds import (
+    chebyshev_distance,
+    coordinate_descent,
+    fista,
+    frank_wolfe,
+    linear_coupling_steps,
+    lower_bound,
+    momentum_rate,
+    nonconvex_gradient,
+    proximal_gradient,
+    proximal_gradient_distance,
+    proximal_point,
+    restart_period,
+    steps_needed,
+    subgradient,
+    subgradient_polyak,
+    subgradient_strongly_convex,
+)
+from optjax.theory.generalisation import hoeffding, minimiser_stability, sgd_stability, vc_bound
+from optjax.theory.measure import Constants, Rate, estimate_constants, observed_rate, worst_case_quadratic
+
+__all__ = [
+    "Constants",
+    "Rate",
+    "chebyshev_distance",
+    "coordinate_descent",
+    "estimate_constants",
+    "fista",
+    "frank_wolfe",
+    "hoeffding",
+    "linear_coupling_steps",
+    "lower_bound",
+    "minimiser_stability",
+    "momentum_rate",
+    "nonconvex_gradient",
+    "observed_rate",
+    "proximal_gradient",
+    "proximal_gradient_distance",
+    "proximal_point",
+    "restart_period",
+    "sgd_stability",
+    "steps_needed",
+    "subgradient",
+    "subgradient_polyak",
+    "subgradient_strongly_convex",
+    "vc_bound",
+    "worst_case_quadratic",
+]

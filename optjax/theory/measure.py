@@ -1,0 +1,72 @@
+"""The constants of a problem, the hardest problem, and the rate that a run really had."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from optjax.core.checks import as_scalar, as_size
+from optjax.core.tree import PyTree
+from optjax.losses import Quadratic
+from optjax.problems import smooth
+from optjax.problems.composite import Composite
+
+
+class Constants(NamedTuple):
+    L: Array
+    mu: Array
+
+
+def estimate_constants(f: Any, x: PyTree = None, *, steps: int = 60) -> Constants:
+    """The extreme eigenvalues of the Hessian of `f` at `x`, by `steps` steps of Lanczos's method.
+
+    They are exact if `x` has at most `steps` entries; otherwise `L` errs low and `mu` high. For a loss that
+    is not quadratic they are local, though at the default `x = 0` the logistic loss has its largest curvature.
+    """
+    problem = Composite(f)
+    with jax.default_matmul_precision("highest"):
+        values = smooth.ritz_values(problem.f, smooth.evaluate(problem.f, problem._start(x)), as_size("steps", steps))
+    return Constants(values[-1], values[0])
+
+
+def worst_case_quadratic(k: int, *, L: float = 1.0) -> tuple[Quadratic, np.ndarray]:
+    """Nesterov's tridiagonal quadratic in `2k + 1` dimensions, hardest for `k` steps from 0, and its minimiser."""
+    size, quarter = 2 * as_size("k", k, 0) + 1, as_scalar("L", L, "positive") / 4
+    Q = 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
+    return Quadratic(quarter * Q, -quarter * np.eye(size)[0]), 1 - np.arange(1, size + 1) / (size + 1)
+
+
+class Rate(NamedTuple):
+    """`"sublinear"` with the `p` of `1/k^p`, `"linear"` with its factor a step, or `"superlinear"` with its order."""
+
+    kind: str
+    value: float
+
+
+def observed_rate(errors: Any, *, optimum: float | None = None) -> Rate:
+    """The law that best fits a run's errors, such as `solution.history.gap`, or its values given the `optimum`.
+
+    A history's padding, and errors that have reached rounding level, are left out.
+
+    >>> theory.observed_rate([0.5**k for k in range(30)]).kind
+    'linear'
+    """
+    values = np.asarray(errors)
+    if values.ndim != 1 or values.dtype.kind not in "fiu":
+        raise ValueError("errors must be one number for each step, such as solution.history.gap")
+    floor = 0 if optimum is None else 16 * np.finfo(np.result_type(values, np.float32)).eps * abs(optimum)
+    least = np.fmin.accumulate(values.astype(float) - (optimum or 0))
+    usable = np.flatnonzero(np.isfinite(least) & (least > floor))
+    usable = usable[usable <= np.nanargmin(least)]
+    if len(usable) < 3:
+        raise ValueError("a rate takes at least 3 finite errors that fall and are above rounding level")
+    steps, logs = usable + 1.0, np.log(least[usable])
+    drops = -np.diff(logs)
+    if len(drops) < 30 and (drops[-3:] > 0).all() and (drops[-3:][1:] > 1.25 * drops[-3:][:-1]).all():
+        return Rate("superlinear", float(drops[-1] / drops[-2]))
+    late = slice(len(steps) // 5, None)  # early steps say little about the law
+    lines = [np.polyfit(t[late], logs[late], 1, full=True) for t in (steps, np.log(steps))]
+    if np.sum(lines[0][1]) <= np.sum(lines[1][1]):
+        return Rate("linear", float(np.exp(lines[0][0][0])))
+    return Rate("sublinear", float(-lines[1][0][0]))
