@@ -112,6 +112,9 @@ class Groups(Module):
         """The partition of `tree.ravel(x)`."""
         if isinstance(self.labels, jax.Array) and self.labels.shape == (tree.size(x),):
             return self.blocks or Labelled(self.labels, self.count)
+        leaves = jax.tree.leaves(x)
+        if isinstance(self.labels, jax.Array) and len(leaves) == 1:  # such as what optax.masked leaves of a tree
+            x = leaves[0]
         shapes = [[leaf.shape for leaf in jax.tree.leaves(t)] for t in (self.labels, x)]
         same_tree = len({jax.tree.structure(self.labels), jax.tree.structure(x)}) == 1
         if not same_tree or any(own != other[: len(own)] for own, other in zip(*shapes, strict=True)):

@@ -17,7 +17,7 @@ def choose(problem: Problem, x0: PyTree, state: Any) -> tuple[Problem, Solver]:
         return problem, _by_structure(problem, x0)
     # A state names its solver, so that it can be resumed whatever the default has become.
     maker = getattr(solvers, type(state).__name__.removesuffix("State"), None)
-    return problem, _by_structure(problem, x0) if maker is None else maker()
+    return problem, _by_structure(problem, x0) if maker is None or maker is solvers.Optax else maker()
 
 
 def _by_structure(problem: Problem, x0: PyTree) -> Solver:

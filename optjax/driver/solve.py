@@ -134,7 +134,8 @@ def _solve(
 
 def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> Any:
     """`state`, or a fresh one at the same point if it was made for other data or parameters."""
-    key = getattr(state, "key", key)
+    if getattr(state, "key", None) is not None:
+        key = jax.random.wrap_key_data(state.key, impl="threefry2x32")
     fresh = solver.init(problem, state.x, key=key)
     outline = lambda s: (jax.tree.structure(s), [leaf.shape for leaf in jax.tree.leaves(s)])
     if outline(fresh) != outline(state):
@@ -142,14 +143,18 @@ def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> 
             f"state is a {type(state).__name__} that does not fit {type(solver).__name__} on this problem: "
             "pass the solver that made it, or start from x0=state.x"
         )
-    if not isinstance(state, State):
+    if not isinstance(state, State) or not problem._has_one_solution:
         return state
-    # What the state keeps must match the problem, to within what rounding x would change.
+
+    # What the state keeps must match the problem, to within what rounding would change.
+    def kept_at(x: PyTree) -> list[Array]:
+        products = solver.init(problem, x, key=key)._products if state._products else ()
+        return jax.tree.leaves((problem._inside_value(x), products))
+
     slack = 256 * tree.epsilon(state.x)
-    nearby = solver.init(problem, tree.scale(1 + slack, state.x), key=key)
-    kept = lambda s: jax.tree.leaves((s.value, s._products))
+    stored, actual = jax.tree.leaves((state.value, state._products)), kept_at(state.x)
     distance = lambda a, b: jnp.nan_to_num(tree.norm(a - b))
-    rows = zip(kept(state), kept(fresh), kept(nearby), strict=True)
+    rows = zip(stored, actual, kept_at(tree.scale(1 + slack, state.x)), strict=True)
     current = tree.every(
         [distance(old, new) <= slack * tree.norm(new) + distance(near, new) for old, new, near in rows]
     )

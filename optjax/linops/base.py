@@ -60,12 +60,39 @@ class LinearOperator(Module):
     def _column(self, index: Array) -> Array:
         return self.apply((jax.numpy.arange(self.shape[1]) == index).astype(self.dtype))
 
+    def _rows(self, indices: Array) -> "LinearOperator":
+        """The operator of some rows. This fallback costs a whole product for each use."""
+        return _SomeRows(self, indices)
+
     def _main_diagonal(self) -> Array | None:
         return None
 
     def _symmetric_part(self) -> "LinearOperator":
         """`(A + Aᴴ) / 2` for a stored matrix. Other operators are taken at their word."""
         return self
+
+
+class _SomeRows(LinearOperator):
+    whole: LinearOperator
+    indices: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.indices.shape[-1], self.whole.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.whole.dtype
+
+    def apply(self, x: Array) -> Array:
+        return self.whole.apply(x).at[self.indices].get(mode="clip")
+
+    def adjoint(self, y: Array) -> Array:
+        spread = jax.numpy.zeros((self.whole.shape[0], *y.shape[1:]), y.dtype)
+        return self.whole.adjoint(spread.at[self.indices].add(y, mode="clip"))
+
+    def _row_squares(self, weights: Array) -> Array:
+        return self.whole._row_squares(weights).at[self.indices].get(mode="clip")
 
 
 def _mean_squares(product: Callable[[Array], Array], weights: Array, dtype: np.dtype) -> Array:

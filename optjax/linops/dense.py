@@ -50,6 +50,9 @@ class Dense(LinearOperator):
     def _column(self, index: Array) -> Array:
         return jax.lax.dynamic_index_in_dim(self.matrix, index, axis=1, keepdims=False)
 
+    def _rows(self, indices: Array) -> LinearOperator:
+        return self._replace(matrix=self.matrix.at[indices].get(mode="clip"))
+
     def _main_diagonal(self) -> Array:
         return jnp.diagonal(self.matrix)
 

@@ -126,7 +126,7 @@ def top_singular_pair(A: Any, *, tol: Any = None) -> tuple[Array, Array, Array]:
     pull = across(gram(op)(v))
     gap = lambda w: across(value * w - gram(fixed)(across(w)))
     turn = solve_symmetric(gap, pull - jax.lax.stop_gradient(pull))
-    v = graft(v, v + jnp.where(value > 0, turn, 0))
+    v = graft(v, v + jnp.where(value > 0, across(turn), 0))
     image = op.apply(v)
     sigma = tree.norm(image)
     return jnp.where(sigma > 0, _unit(image), _unit(jnp.ones_like(image))), sigma, v

@@ -73,6 +73,28 @@ def _triplets(matrix: Any, name: str) -> tuple[Any, Any, Any]:
     return xp.where(real, values, 0), xp.where(real, rows, 0), xp.where(real, columns, 0)
 
 
+class PaddedRows(LinearOperator):
+    """A few sparse rows, all padded to one length."""
+
+    values: Array
+    columns: Array
+    width: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.values), self.width
+
+    def apply(self, x: Array) -> Array:
+        return jnp.sum((self.values.T * x[self.columns].T).T, axis=1)
+
+    def adjoint(self, y: Array) -> Array:
+        terms = (self.values.conj().T * y[:, None].T).T
+        return jnp.zeros((self.width, *y.shape[1:]), terms.dtype).at[self.columns].add(terms)
+
+    def _row_squares(self, weights: Array) -> Array:
+        return jnp.sum(tree.abs2(self.values) * weights[self.columns], axis=1)
+
+
 class Sparse(LinearOperator):
     """A SciPy sparse matrix or array in any format, or a JAX `BCOO` or `BCSR`. Duplicate entries add up.
 
@@ -124,6 +146,11 @@ class Sparse(LinearOperator):
             return super()._column(index)
         values, rows = self.by_column.row(index)
         return jnp.zeros(self.shape[0], values.dtype).at[rows].add(values.conj())
+
+    def _rows(self, indices: Array) -> LinearOperator:
+        if self.by_row.starts is None:
+            return super()._rows(indices)
+        return PaddedRows(*jax.vmap(self.by_row.row)(jnp.minimum(indices, self.shape[0] - 1)), self.shape[1])
 
     def _main_diagonal(self) -> Array:
         runs = self.by_row

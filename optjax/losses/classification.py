@@ -48,6 +48,12 @@ class _Logistic(SampleLoss):
     def slope_bounds(self, y: Array) -> tuple[Array, Array]:
         return jnp.minimum(-y, 0), jnp.maximum(-y, 0)
 
+    def shrinkage(self, z: Array, step: Array, y: Array) -> Array:
+        # At the prox, u = -y·z solves u + step·sigmoid(u) = level. From 0, Newton's method never overshoots.
+        level = -y * z
+        newton = lambda _, u: u - (u + step * sigmoid(u) - level) / (1 + step * sigmoid(u) * sigmoid(-u))
+        return -y * step * sigmoid(jax.lax.fori_loop(0, 16, newton, jnp.clip(0, level - step, level)))
+
 
 class Logistic(BinaryLoss):
     """The mean over samples of `log(1 + exp(-y·(a·x)))`.

@@ -12,6 +12,7 @@ from optjax.core.tree import PyTree, Scalar
 from optjax.linops.quadratic_prox import quadratic_prox
 from optjax.losses.linear import LinearLoss, RealLoss, SampleLoss
 from optjax.losses.piecewise import Piecewise
+from optjax.prox.logarithmic import entropy_root
 
 
 class _Squared(SampleLoss):
@@ -95,6 +96,11 @@ class _Poisson(SampleLoss):
 
     def slope_bounds(self, y: Array) -> tuple[Any, Any]:
         return -y, jnp.inf
+
+    def shrinkage(self, z: Array, step: Array, y: Array) -> Array:
+        # At the prox, p = step·exp(z) solves p + log p + 1 = level.
+        level = z + step * y + 1 + jnp.log(jnp.where(step > 0, step, 1))
+        return jnp.where(step > 0, entropy_root(level, jnp.ones_like(level)) - step * y, 0)
 
 
 class Poisson(RealLoss):

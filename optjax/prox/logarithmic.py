@@ -71,7 +71,7 @@ class NegativeEntropy(_Positive):
         return tree.total_of(lambda u, lam: jnp.where(u < 0, jnp.inf, lam * u * _log(u)), x, self._lams(x))
 
     def _shrink(self, u: Array, weight: Array) -> Array:
-        return _entropy_root(u, weight)
+        return entropy_root(u, weight)
 
     def _dual_value(self, v: PyTree) -> Array:
         return tree.total_of(lambda u, lam: lam * jnp.exp(tree.ratio(u, lam) - 1), v, self._lams(v))
@@ -81,7 +81,7 @@ class NegativeEntropy(_Positive):
 
 
 @jax.custom_jvp
-def _entropy_root(u: Array, weight: Array) -> Array:
+def entropy_root(u: Array, weight: Array) -> Array:
     """The root of `p + weight·(log p + 1) = u`: with `p = weight·w`, of `w + log w = level`."""
     level = jnp.clip(tree.ratio(u, weight) - 1 - _log(weight), -1e30, 1e30)
     log_w = jnp.where(level > 1, _log(level), level)
@@ -92,7 +92,7 @@ def _entropy_root(u: Array, weight: Array) -> Array:
     return jnp.where(weight == 0, jnp.maximum(u, 0), root)
 
 
-@_entropy_root.defjvp
+@entropy_root.defjvp
 def _entropy_root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    root = _entropy_root(*primals)
+    root = entropy_root(*primals)
     return root, tree.ratio(root, root + primals[1]) * (tangents[0] - (_log(root) + 1) * tangents[1])

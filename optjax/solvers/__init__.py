@@ -5,6 +5,7 @@ from optjax.solvers.base import Solver
 from optjax.solvers.chebyshev import Chebyshev
 from optjax.solvers.conjugate_gradient import ConjugateGradient
 from optjax.solvers.coordinate_descent import CoordinateDescent
+from optjax.solvers.dynamic_sampling import DynamicSampling
 from optjax.solvers.fista import FISTA
 from optjax.solvers.frank_wolfe import FrankWolfe
 from optjax.solvers.heavy_ball import HeavyBall
@@ -13,28 +14,40 @@ from optjax.solvers.linear_coupling import LinearCoupling
 from optjax.solvers.mirror_descent import MirrorDescent
 from optjax.solvers.newton import Newton
 from optjax.solvers.omp import OMP
+from optjax.solvers.optax_adapter import Optax
 from optjax.solvers.primal_dual import PrimalDual
 from optjax.solvers.projections import AlternatingProjections, Dykstra, GreedyProjections
 from optjax.solvers.proximal_gradient import ProximalGradient
 from optjax.solvers.proximal_point import ProximalPoint
+from optjax.solvers.saga import SAG, SAGA
+from optjax.solvers.sdca import SDCA
+from optjax.solvers.sgd import SGD
 from optjax.solvers.sparsa import SpaRSA
 from optjax.solvers.subgradient import Subgradient
+from optjax.solvers.svrg import SVRG
 
 __all__ = [
     "FISTA",
     "LBFGS",
     "OMP",
+    "SAG",
+    "SAGA",
+    "SDCA",
+    "SGD",
+    "SVRG",
     "AlternatingProjections",
     "Chebyshev",
     "ConjugateGradient",
     "CoordinateDescent",
     "Dykstra",
+    "DynamicSampling",
     "FrankWolfe",
     "GreedyProjections",
     "HeavyBall",
     "LinearCoupling",
     "MirrorDescent",
     "Newton",
+    "Optax",
     "PrimalDual",
     "ProximalGradient",
     "ProximalPoint",

@@ -18,8 +18,8 @@ from optjax.solvers.proximal_gradient import ProximalGradientState, first_point,
 from optjax.solvers.steps import Backtracking, _Rule
 
 
-def as_momentum(momentum: Scalar) -> Scalar:
-    return ensure(as_scalar("momentum", momentum), lambda beta: beta < 1, "momentum must be below 1")
+def as_momentum(momentum: Scalar, name: str = "momentum") -> Scalar:
+    return ensure(as_scalar(name, momentum), lambda beta: beta < 1, f"{name} must be below 1")
 
 
 def as_spectrum(smoothness: Scalar | None, strong_convexity: Scalar | None) -> tuple[Any, Any]:

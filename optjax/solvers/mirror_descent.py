@@ -18,7 +18,7 @@ from optjax.core.tree import PyTree
 from optjax.problems import smooth
 from optjax.problems.composite import Composite
 from optjax.sets import NonNegative, Set, Simplex
-from optjax.solvers.base import Solver, State, is_unpenalised, refusal, require_composite
+from optjax.solvers.base import Solver, State, require_composite
 from optjax.solvers.steps import _adapted, _as_schedule, _Rule
 
 
@@ -35,6 +35,12 @@ class Mirror(Module):
 
     def is_entropic(self, g: Function) -> bool:
         return self.name == "entropic" or (self.name is None and isinstance(g, Simplex))
+
+    def require_fit(self, owner: str, g: Function) -> None:
+        if self.name == "entropic" and not isinstance(g, Simplex | NonNegative):
+            raise TypeError(f"{owner} needs a Simplex or NonNegative for the entropic map, but g is {g!r}")
+        if self.maps and g._summands() and not isinstance(g, Set):
+            raise TypeError(f"{owner} needs g to be a set for a map of your own, but it is {g!r}")
 
     def start(self, g: Function, x: PyTree) -> PyTree:
         """A point of the set at which the map is defined."""
@@ -85,13 +91,7 @@ class MirrorDescent(Solver):
         self.step, self.mirror = _as_schedule(self, step), Mirror(mirror)
 
     def _check(self, problem: Any) -> None:
-        g = require_composite(self, problem, smooth=self.step is None).g
-        if self.mirror.name == "entropic" and not isinstance(g, Simplex | NonNegative):
-            raise refusal(
-                self, f"a Simplex or NonNegative for the entropic map, but g is {g!r}", "Use mirror='euclidean'"
-            )
-        if self.mirror.maps and not (isinstance(g, Set) or is_unpenalised(problem)):
-            raise refusal(self, f"g to be a set for a map of your own, but it is {g!r}", "Add a smooth penalty to f")
+        self.mirror.require_fit("MirrorDescent", require_composite(self, problem, smooth=self.step is None).g)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> MirrorDescentState:
         point = smooth.evaluate(problem.f, self.mirror.start(problem.g, x0))

@@ -20,6 +20,7 @@ from optjax.problems.base import Examiner, Report
 from optjax.problems.certificate import relative_error
 from optjax.problems.composite import Composite
 from optjax.problems.splitting import restricts
+from optjax.solvers import averaging
 from optjax.solvers.base import Solver, State, objective, require_composite
 from optjax.solvers.steps import Polyak, _as_schedule, _Rule
 
@@ -35,7 +36,7 @@ class _Level(NamedTuple):
 class SubgradientState(State):
     iterate: PyTree  # p
     least: Array  # the least value of any iterate
-    weight: Array  # in the mean so far
+    average: Any
     level: _Level
     shape: PyTree  # each entry's share of the step
     multipliers: PyTree  # a running mean of the kinked terms' slopes, which gives the duality gap
@@ -45,18 +46,18 @@ class Subgradient(Solver):
     """For convex objectives with kinks. It is slow: expect a few digits, and an honest `converged=False`.
 
     `step` is a number, a schedule, or `Polyak`, `InverseSqrt` or `StronglyConvex` from `solvers.steps`. By
-    default it aims Polyak's step at a level that it adjusts. `output` is the `"best"` iterate, the
-    `"mean"` weighted by the steps, or the `"late-mean"` weighted by the step's number.
+    default it aims Polyak's step at a level that it adjusts. It returns the best iterate, or with
+    `average` a mean as for `SGD`: `"step"` suits any steps, and `"linear"` suits `StronglyConvex`.
     """
 
     step: _Rule | Polyak | None
-    output: str = static()
+    average: str | None = static()
 
     _wanders = True
 
-    def __init__(self, step: Any = None, *, output: str = "best") -> None:
+    def __init__(self, step: Any = None, *, average: str | None = None) -> None:
         self.step = step if isinstance(step, Polyak) else _as_schedule(self, step)
-        self.output = as_choice("output", output, ("best", "mean", "late-mean"))
+        self.average = as_choice("average", average, (None, *averaging.KINDS))
 
     def _check(self, problem: Any) -> None:
         require_composite(self, problem, smooth=False, prox=False)
@@ -78,8 +79,9 @@ class Subgradient(Solver):
         if self.step is None:
             shape = g._admissible(tree.tmap(jnp.reciprocal, smooth.units(f, x).weights))
         level = _Level(value, jnp.where(value == 0, 1, jnp.abs(value) / 2), jnp.int32(0))
+        average = self.average and averaging.start_average(self.average, x)
         copy, slopes = tree.tmap(jnp.copy, (x, value)), self._slopes(problem, x)
-        return SubgradientState(x, value, jnp.int32(0), *copy, zero, tree.tmap(jnp.copy, level), shape, slopes)
+        return SubgradientState(x, value, jnp.int32(0), *copy, average, tree.tmap(jnp.copy, level), shape, slopes)
 
     def update(self, problem: Composite, state: SubgradientState) -> SubgradientState:
         (f, g), p, level, count = self._terms(problem), state.iterate, state.level, state.steps + 1
@@ -91,26 +93,25 @@ class Subgradient(Solver):
             target = level.reference - level.drop if self.step is None else self.step.optimum
             both = tree.add(slope, push)
             size = tree.ratio(jnp.maximum(loss + penalty - target, 0), tree.vdot(both, tree.scale(state.shape, both)))
-        size = jnp.asarray(size, state.weight.dtype)
+        size = jnp.asarray(size, tree.real_dtype(p))
         steps = tree.scale(size, state.shape)
         following = g.prox(tree.axpy(tree.neg(steps), slope, p), steps)
 
         reached = problem._inside_value(following)
-        weight = size if self.output == "mean" else count.astype(size.dtype)
-        if self.output == "best":
-            x, value = tree.select(reached < state.value, (following, reached), (state.x, state.value))
+        least, average = jnp.minimum(state.least, reached), state.average
+        if self.average is None:
+            # Of iterates that rounding cannot tell apart, the latest is the likeliest to be near.
+            best = reached <= least + 4 * tree.epsilon(p) * jnp.abs(least)
+            x, value = tree.select(best, (following, reached), (state.x, state.value))
         else:
-            x = tree.axpy(tree.ratio(weight, state.weight + weight), tree.sub(p, state.x), state.x)
-            value = problem._inside_value(x)
-        least = jnp.minimum(state.least, reached)
+            average = averaging.add_to_average(self.average, average, p, count, size)
+            x, value = average.mean, problem._inside_value(average.mean)
         multipliers = state.multipliers
         if multipliers is not None:
             multipliers = tree.axpy(4 / (count + 3), tree.sub(self._slopes(problem, p), multipliers), multipliers)
         value += 0 * reached  # an iterate that is no longer finite must show
         level = _next_level(level, least, count)
-        return SubgradientState(
-            x, value, count, following, least, state.weight + weight, level, state.shape, multipliers
-        )
+        return SubgradientState(x, value, count, following, least, average, level, state.shape, multipliers)
 
     def _examiner(self, problem: Composite, start: SubgradientState) -> Examiner:
         examine, rule = problem._examiner(start), self.step
@@ -132,4 +133,6 @@ def _next_level(level: _Level, least: Array, count: Array) -> _Level:
     """Aim lower once the level is half reached, and less low when that takes too long."""
     reached, overdue = least <= level.reference - level.drop / 2, level.age >= 10 + count // 8
     drop = level.drop * jnp.where(reached, jnp.where(level.age < 3, 1.5, 1), 0.5).astype(least.dtype)
+    # Steps too short to cross a kink would spoil the mean of the slopes.
+    drop = jnp.maximum(drop, 128 * jnp.finfo(drop.dtype).eps * jnp.abs(least))
     return tree.select(reached | overdue, _Level(least, drop, jnp.int32(0)), level._replace(age=level.age + 1))

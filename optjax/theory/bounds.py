@@ -27,7 +27,7 @@ def proximal_gradient_distance(k: ArrayLike, *, L: float, mu: float, R: float, t
 
 
 def nonconvex_gradient(k: ArrayLike, *, L: float, excess: float) -> Any:
-    """A bound on the least `‖∇f‖²` among the first `k` iterates, at step `1/L`, from a start `excess` above the infimum."""
+    """A bound on the least `‖∇f‖²` among the first `k` iterates, at step `1/L`, starting `excess` too high."""
     return 2 * L * excess / _count(k)
 
 
@@ -87,6 +87,50 @@ def coordinate_descent(k: ArrayLike, *, curvatures: ArrayLike, mu: float, excess
         raise ValueError(f"gamma must be 0 or 1, got {gamma}")
     each = _count(curvatures)
     return excess * (1 - mu / (each.sum() if gamma else each.size * each.max())) ** _count(k)
+
+
+def sgd_noise_floor(*, step: float, L: float, mu: float, variance: float) -> float:
+    """`step·L·variance / 2mu`: the mean excess at which SGD with a constant `step ≤ 1/L` levels off."""
+    return step * L * variance / (2 * mu)
+
+
+def sgd(k: ArrayLike, *, step: float, L: float, mu: float, variance: float, excess: float) -> Any:
+    """The mean excess of SGD with a constant `step ≤ 1/L`: linear, down to the noise floor."""
+    return sgd_noise_floor(step=step, L=L, mu=mu, variance=variance) + excess * (1 - step * mu) ** _count(k)
+
+
+def sgd_decaying(
+    k: ArrayLike, *, scale: float, offset: float, L: float, mu: float, variance: float, excess: float
+) -> Any:
+    """The mean excess of SGD under `steps.Harmonic(scale, offset)`, for `1/mu < scale ≤ offset/L`."""
+    if not 1 / mu < scale <= offset / L:
+        raise ValueError("the bound needs 1/mu < scale ≤ offset/L")
+    return max(scale**2 * L * variance / (2 * (scale * mu - 1)), offset * excess) / (offset + _count(k))
+
+
+def svrg_rate(*, step: float, inner_steps: int, L: float, mu: float) -> float:
+    """The factor by which the mean excess shrinks with each mean or random snapshot. `L` is a sample's largest."""
+    return (1 / (inner_steps * mu * step) + 2 * L * step) / (1 - 2 * L * step)
+
+
+def saga_rate(*, n: int, L: float, mu: float) -> float:
+    """The factor a sample for the mean squared distance, at step `1/(2(mu·n + L))`."""
+    return 1 - mu / (2 * (mu * n + L))
+
+
+def sag_rate(*, n: int, L: float, mu: float) -> float:
+    """The factor a sample for the mean excess, at step `1/(16L)`."""
+    return 1 - min(mu / (16 * L), 1 / (8 * n))
+
+
+def sdca_rate(*, n: int, L: float, mu: float) -> float:
+    """The factor a sample for the dual's mean error, with `‖a_i‖ ≤ 1`, an `L`-smooth loss and `SquaredL2(mu)`."""
+    return 1 - mu / (L + mu * n)
+
+
+def experts_regret(rounds: ArrayLike, *, experts: int) -> Any:
+    """`√(2T ln m)`, for multiplicative weights on losses in [-1, 1]."""
+    return np.sqrt(2 * _count(rounds) * np.log(experts))
 
 
 def lower_bound(k: ArrayLike, *, L: float, R: float) -> Any:

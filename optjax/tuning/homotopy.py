@@ -67,7 +67,7 @@ def lars(A: Any, y: Any, *, intercept: bool = False, max_steps: int | None = Non
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _trace(f: LeastSquares, intercept: bool, steps: int) -> LarsPath:
     (samples, features), dtype = f.A.shape, jnp.result_type(f.A.dtype, f.y)
-    slots, eps = max(min(samples - intercept, features, steps), 1), float(jnp.finfo(dtype).eps)
+    slots, eps = max(min(samples - intercept, features, steps + 1), 1), float(jnp.finfo(dtype).eps)
     centred = lambda v: v - jnp.mean(v) if intercept else v
     y = centred(f.y.astype(dtype))
     correlate = lambda residual: f.A.adjoint(centred(residual)) / samples

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from optjax import Composite, Feasibility, losses, prox, sets, solvers
 from optjax.solvers import steps
@@ -50,6 +51,12 @@ LASSO = composite(prox.L1)
 RIDGE = as_one_loss(composite(prox.SquaredL2))
 SPLIT = composite(lambda t: prox.L1(t) + prox.Linf(t))
 SIMPLEX = dataclasses.replace(composite(lambda t: sets.Simplex(30 * t)), complex=None)
+SAMPLED = dataclasses.replace(
+    LASSO,
+    nested=lambda t: Composite(
+        losses.FiniteSum(lambda x, row: (row[0] @ joined(x) - row[1]) ** 2 / 2, (A, Y)), prox.L1(t)
+    ),
+)
 SUBSET = Kind(lambda t: Composite(losses.LeastSquares(A, Y + t * A[:, 0]), sets.Sparse(4)))
 MEETING = Kind(lambda t: Feasibility([sets.Affine(A[:3], t * Y[:3]), sets.Box(-0.2, 0.3), sets.Halfspace(1, 0)]))
 
@@ -123,4 +130,13 @@ SOLVERS = [
     Entry("AlternatingProjections", solvers.AlternatingProjections, MEETING),
     Entry("GreedyProjections", solvers.GreedyProjections, MEETING),
     Entry("Dykstra", solvers.Dykstra, MEETING),
+    Entry("SGD", solvers.SGD, SAMPLED, {"momentum": (0.1, 0.5)}, random=True, tol=0.05),
+    Entry("DynamicSampling", solvers.DynamicSampling, SAMPLED, {"chi": (0.9, 0.3)}, random=True),
+    Entry("SVRG", solvers.SVRG, SAMPLED, random=True),
+    Entry("SAGA", solvers.SAGA, SAMPLED, random=True),
+    Entry("SAG", solvers.SAG, SAMPLED, {"step": (0.05, 0.02)}, random=True),
+    Entry(
+        "SDCA", solvers.SDCA, dataclasses.replace(composite(lambda t: prox.ElasticNet(t, t)), nested=None), random=True
+    ),
+    Entry("Optax", lambda rate: solvers.Optax(optax.sgd(rate, 0.5)), RIDGE, {"rate": (0.3, 0.2)}),
 ]

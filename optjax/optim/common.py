@@ -1,0 +1,88 @@
+"""What the transformations share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_scalar
+from optjax.core.function import Function, Zero
+from optjax.core.per_leaf import PerLeaf
+from optjax.core.tree import PyTree
+
+_NO_PARAMS = (
+    "You are using a transformation that requires the current value of parameters, "
+    "but you are not passing `params` when calling `update`."
+)
+
+
+def widened(values: PyTree) -> PyTree:
+    """In float32 at least: half precision would lose small steps and slow averages."""
+    return tree.tmap(lambda leaf: jnp.asarray(leaf, jnp.promote_types(jnp.result_type(leaf), jnp.float32)), values)
+
+
+def as_rate(learning_rate: optax.ScalarOrSchedule) -> Callable[[Array], Any]:
+    if isinstance(learning_rate, Function):
+        raise TypeError("learning_rate is a penalty or a set: the order is (learning_rate, g)")
+    if callable(learning_rate):
+        return learning_rate
+    rate = as_scalar("learning_rate", learning_rate)
+    return lambda count: rate
+
+
+def as_penalty(owner: str, g: Any, *, per_entry: bool = False) -> Function:
+    if g is None:
+        return Zero()
+    if not isinstance(g, Function):
+        raise TypeError(
+            f"{owner} needs g to be a penalty or a set, got {type(g).__name__}. "
+            "optax.inject_hyperparams mistakes g for a schedule unless you pass static_args='g'"
+        )
+    if not g._has_prox:
+        raise TypeError(f"{owner} needs the prox of g, but {g!r} has none in closed form")
+    if per_entry and not _takes_entry_steps(g):
+        raise ValueError(
+            f"{owner} takes the prox in its own metric, with a step for each entry, and {g!r} has no such prox. "
+            "Separable functions and group norms do; for others use prox_sgd"
+        )
+    return g
+
+
+def _takes_entry_steps(g: Function) -> bool:
+    if isinstance(g, PerLeaf):
+        return all(map(_takes_entry_steps, g._parts))
+    return g._takes_entry_steps and all(map(_takes_entry_steps, g._summands() if g._summands() != [g] else ()))
+
+
+def transformation(
+    init: Callable[[PyTree], Any], move: Callable[..., tuple[PyTree, Any]]
+) -> optax.GradientTransformationExtraArgs:
+    """The transformation for `move(grads, state, params, **extra)`, which returns the new parameters and state.
+
+    Its update is `new - params`. For a new value of 0 that is exact, and so is the zero after `apply_updates`.
+    """
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[PyTree, Any]:
+        if params is None:
+            raise ValueError(_NO_PARAMS)
+        # A parameter with no gradient, such as a frozen one, is left alone.
+        missing = lambda leaf: leaf is None
+        active = jax.tree.map(lambda u, p: None if u is None else p, updates, params, is_leaf=missing)
+        start = widened(active)
+        new, state = move(tree.cast_like(updates, start), state, start, **extra)
+        step = lambda after, before, u, p: (after - before).astype(jnp.result_type(u, p))
+        return tree.tmap(step, new, start, updates, active), state
+
+    return optax.GradientTransformationExtraArgs(lambda params: init(widened(params)), update)
+
+
+def descend(g: Function, params: PyTree, direction: PyTree, steps: PyTree) -> PyTree:
+    return g.prox(tree.axpy(tree.neg(steps), direction, params), steps)
+
+
+def counter() -> Array:
+    return jnp.zeros((), jnp.int32)

@@ -1,0 +1,108 @@
+"""Optimisers that keep the parameters in a set, and online learners that track their regret."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.function import Function
+from optjax.core.module import Module
+from optjax.core.tree import PyTree, Scalar
+from optjax.optim.common import as_penalty, as_rate, counter, transformation
+from optjax.optim.proximal import Transformation
+from optjax.sets import Set, Simplex
+from optjax.solvers.frank_wolfe import require_lmo, towards
+from optjax.solvers.heavy_ball import as_momentum
+from optjax.solvers.mirror_descent import Mirror
+
+
+def project(g: Function) -> Transformation:
+    """Chain this after any optimiser to project the new parameters onto a set, or a `PerLeaf` of sets.
+
+    >>> tx, params = optax.chain(optax.sgd(1.0), optim.project(sets.NonNegative())), jnp.ones(2)
+    >>> print(optax.apply_updates(params, tx.update(jnp.array([3.0, -1.0]), tx.init(params), params)[0]))
+    [0. 2.]
+    """
+    constraint = as_penalty("project", g)
+    if not _only_sets(constraint):
+        raise TypeError(f"project needs a set, but got {g!r}; for a penalty use prox_sgd or prox_adam")
+    move = lambda updates, state, params, **_: (constraint.prox(tree.add(params, updates)), state)
+    return transformation(lambda _: optax.EmptyState(), move)
+
+
+def _only_sets(g: Function) -> bool:
+    return isinstance(g, Set) or not g._summands() or (hasattr(g, "functions") and all(map(_only_sets, g._parts)))  # type: ignore[attr-defined]
+
+
+class FrankWolfeState(Module):
+    count: Array
+    gradient: PyTree  # its running mean, with momentum
+
+
+def frank_wolfe(learning_rate: optax.ScalarOrSchedule | None, g: Set, *, momentum: Scalar = 0.0) -> Transformation:
+    """Move the share `learning_rate` of the way to the vertex of `g` that the gradient favours.
+
+    `None` is the schedule `2/(k + 2)`, whose first step enters the set; any other rate needs a start inside.
+    Noisy gradients need `momentum`, which averages them.
+    """
+    rate = as_rate((lambda count: 2 / (count + 2)) if learning_rate is None else learning_rate)
+    region, beta = require_lmo("frank_wolfe", as_penalty("frank_wolfe", g)), as_momentum(momentum)
+
+    def move(grads: PyTree, state: FrankWolfeState, params: PyTree, **_: Any) -> tuple[PyTree, FrankWolfeState]:
+        gradient = tree.axpy(1 - beta, grads, tree.scale(beta, state.gradient))
+        new = towards(params, region.lmo(gradient), jnp.minimum(rate(state.count), 1))
+        return new, FrankWolfeState(optax.safe_increment(state.count), gradient)
+
+    return transformation(lambda params: FrankWolfeState(counter(), tree.zeros_like(params)), move)
+
+
+def mirror_descent(
+    learning_rate: optax.ScalarOrSchedule, g: Function | None = None, *, mirror: Any = None
+) -> Transformation:
+    """Steps in the geometry of `mirror`, as for `solvers.MirrorDescent`. The entropic map needs a positive start."""
+    rate, region, geometry = as_rate(learning_rate), as_penalty("mirror_descent", g), Mirror(mirror)
+    geometry.require_fit("mirror_descent", region)
+
+    def move(grads: PyTree, state: Any, params: PyTree, **_: Any) -> tuple[PyTree, Any]:
+        new = geometry.move(region, params, grads, rate(state.count))
+        return new, optax.ScaleByScheduleState(optax.safe_increment(state.count))
+
+    return transformation(lambda _: optax.ScaleByScheduleState(counter()), move)
+
+
+class RegretState(Module):
+    count: Array
+    total_losses: PyTree  # of each expert, or the sum of the gradients
+    total_loss: Array  # of the parameters that were played
+    regret: Array  # that, less the total of the best fixed choice in hindsight
+
+
+def _online(learning_rate: optax.ScalarOrSchedule, region: Set, geometry: Mirror) -> Transformation:
+    rate = as_rate(learning_rate)
+
+    def move(losses: PyTree, state: RegretState, params: PyTree, **_: Any) -> tuple[PyTree, RegretState]:
+        totals, played = tree.add(state.total_losses, losses), state.total_loss + tree.vdot(losses, params)
+        regret = played - tree.vdot(totals, region.lmo(totals))
+        new = geometry.move(region, params, losses, rate(state.count))
+        return new, RegretState(optax.safe_increment(state.count), totals, played, regret)
+
+    zero = lambda params: jnp.zeros((), tree.real_dtype(params))
+    return transformation(
+        lambda params: RegretState(counter(), tree.zeros_like(params), zero(params), zero(params)), move
+    )
+
+
+def multiplicative_weights(learning_rate: optax.ScalarOrSchedule) -> Transformation:
+    """Online learning from experts: the parameters are probabilities, and the "gradient" is each expert's loss.
+
+    With losses in [-1, 1], `m` experts, a uniform start and the rate `√(2 ln m / T)`, `state.regret` after `T`
+    rounds is at most `√(2T ln m)`.
+    """
+    return _online(learning_rate, Simplex(), Mirror("entropic"))
+
+
+def online_gradient(learning_rate: optax.ScalarOrSchedule, g: Set) -> Transformation:
+    """Online projected gradient. `state.regret` is that of the linearised losses, which bounds the true one."""
+    return _online(learning_rate, require_lmo("online_gradient", as_penalty("online_gradient", g)), Mirror("euclidean"))

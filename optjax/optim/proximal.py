@@ -1,0 +1,144 @@
+"""Optimisers for `loss + g`. Give them the gradient of the loss alone."""
+
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_scalar
+from optjax.core.function import Function
+from optjax.core.module import Module
+from optjax.core.tree import PyTree, Scalar
+from optjax.optim.common import as_penalty, as_rate, counter, descend, transformation
+from optjax.solvers import fista as recurrence
+from optjax.solvers.heavy_ball import as_momentum
+from optjax.solvers.optax_adapter import HandlesPenalty
+from optjax.solvers.sgd import with_momentum
+
+Transformation: TypeAlias = optax.GradientTransformationExtraArgs
+
+
+class ProxSGDState(Module, HandlesPenalty):
+    count: Array
+    velocity: PyTree
+
+
+def prox_sgd(
+    learning_rate: optax.ScalarOrSchedule,
+    g: Function | None = None,
+    *,
+    momentum: Scalar | None = None,
+    nesterov: bool = False,
+) -> Transformation:
+    """`optax.sgd`, followed by the prox of `g`.
+
+    >>> tx, params = optim.prox_sgd(0.5, prox.L1(1.0)), jnp.array([2.0, 0.25])
+    >>> updates, state = tx.update(jnp.zeros(2), tx.init(params), params)
+    >>> print(optax.apply_updates(params, updates))
+    [1.5 0. ]
+    """
+    rate, penalty = as_rate(learning_rate), as_penalty("prox_sgd", g)
+    beta = None if momentum is None else as_momentum(momentum)
+
+    def move(grads: PyTree, state: ProxSGDState, params: PyTree, **_: Any) -> tuple[PyTree, ProxSGDState]:
+        direction, size, velocity = with_momentum(beta, nesterov, grads, rate(state.count), state.velocity)
+        return descend(penalty, params, direction, size), ProxSGDState(optax.safe_increment(state.count), velocity)
+
+    return transformation(
+        lambda params: ProxSGDState(counter(), None if beta is None else tree.zeros_like(params)), move
+    )
+
+
+class ProxAdamState(Module, HandlesPenalty):
+    count: Array
+    mu: PyTree
+    nu: PyTree
+
+
+def prox_adam(
+    learning_rate: optax.ScalarOrSchedule,
+    g: Function | None = None,
+    *,
+    b1: Scalar = 0.9,
+    b2: Scalar = 0.999,
+    eps: Scalar = 1e-8,
+) -> Transformation:
+    """`optax.adam`, followed by the prox of `g` with Adam's own step for each entry.
+
+    Its fixed points therefore minimise `loss + g`. `g` must be separable, or a group norm.
+    """
+    rate, penalty = as_rate(learning_rate), as_penalty("prox_adam", g, per_entry=True)
+    b1, b2, eps = as_momentum(b1, "b1"), as_momentum(b2, "b2"), as_scalar("eps", eps, "positive")
+
+    def move(grads: PyTree, state: ProxAdamState, params: PyTree, **_: Any) -> tuple[PyTree, ProxAdamState]:
+        count = optax.safe_increment(state.count)
+        mu = tree.axpy(1 - b1, grads, tree.scale(b1, state.mu))
+        nu = tree.axpy(1 - b2, tree.tmap(tree.abs2, grads), tree.scale(b2, state.nu))
+        steps = _adaptive_steps(rate(state.count), tree.scale(1 / (1 - b2**count), nu), eps)
+        return descend(penalty, params, tree.scale(1 / (1 - b1**count), mu), steps), ProxAdamState(count, mu, nu)
+
+    init = lambda params: ProxAdamState(
+        counter(), tree.zeros_like(params), tree.zeros_like(tree.tmap(jnp.real, params))
+    )
+    return transformation(init, move)
+
+
+def _adaptive_steps(rate: Scalar, squares: PyTree, eps: Scalar) -> PyTree:
+    return tree.tmap(lambda square: (rate / (tree.safe_sqrt(square) + eps)).astype(square.dtype), squares)
+
+
+class ProxAdagradState(Module, HandlesPenalty):
+    count: Array
+    sum_of_squares: PyTree
+
+
+def prox_adagrad(
+    learning_rate: optax.ScalarOrSchedule,
+    g: Function | None = None,
+    *,
+    initial_accumulator_value: Scalar = 0.1,
+    eps: Scalar = 1e-7,
+) -> Transformation:
+    """`optax.adagrad`, followed by the prox of `g` in its own metric, as for `prox_adam`."""
+    rate, penalty = as_rate(learning_rate), as_penalty("prox_adagrad", g, per_entry=True)
+    initial, eps = as_scalar("initial_accumulator_value", initial_accumulator_value), as_scalar("eps", eps, "positive")
+
+    def move(grads: PyTree, state: ProxAdagradState, params: PyTree, **_: Any) -> tuple[PyTree, ProxAdagradState]:
+        squares = tree.add(state.sum_of_squares, tree.tmap(tree.abs2, grads))
+        steps = _adaptive_steps(rate(state.count), tree.tmap(lambda square: square + eps, squares), 0)
+        return descend(penalty, params, grads, steps), ProxAdagradState(optax.safe_increment(state.count), squares)
+
+    fill = lambda leaf: jnp.full(leaf.shape, initial, tree.real_dtype(leaf))
+    return transformation(lambda params: ProxAdagradState(counter(), tree.tmap(fill, params)), move)
+
+
+class FistaState(Module, HandlesPenalty):
+    count: Array
+    x: PyTree  # the last prox point
+    t: Array
+
+
+def fista(
+    learning_rate: optax.ScalarOrSchedule, g: Function | None = None, *, restart: Any = "adaptive"
+) -> Transformation:
+    """FISTA for full-batch loops, with `restart` as for `solvers.FISTA`.
+
+    The parameters are the extrapolated point, at which the gradient is taken. They converge too, but the
+    iterate that is always feasible, and that the guarantee is about, is `state.x`.
+    """
+    rate, penalty, (adaptive, period) = as_rate(learning_rate), as_penalty("fista", g), recurrence.as_restart(restart)
+
+    def move(grads: PyTree, state: FistaState, params: PyTree, **_: Any) -> tuple[PyTree, FistaState]:
+        x, count = descend(penalty, params, grads, rate(state.count)), optax.safe_increment(state.count)
+        due = (
+            recurrence.points_uphill(params, x, state.x, 1.0)
+            if adaptive
+            else period is not None and count % period == 0
+        )
+        t, weight = recurrence.momentum(jnp.where(due, 0, state.t))
+        return recurrence.extrapolate(weight, x, state.x), FistaState(count, x, t)
+
+    init = lambda params: FistaState(counter(), tree.tmap(jnp.copy, params), jnp.ones((), tree.real_dtype(params)))
+    return transformation(init, move)

@@ -1,0 +1,83 @@
+"""SAGA and SAG, which remember each sample's last gradient in a table whose weighted sum is ḡ:
+
+SAGA:  x⁺ = prox_g(x - s(∇f_B(x) - table_B + ḡ), s)
+SAG:   x⁺ = prox_g(x - s·ḡ⁺, s)
+"""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.tree import PyTree
+from optjax.problems.composite import Composite
+from optjax.problems.samples import Samples
+from optjax.solvers.base import step_key
+from optjax.solvers.stochastic import StochasticSolver, StochasticState, descend, stratified
+
+
+class SAGAState(StochasticState):
+    table: PyTree  # for a linear model one slope for each sample and output; otherwise whole gradients
+
+
+class SAGState(SAGAState):
+    pass
+
+
+class SAGA(StochasticSolver):
+    """Unbiased variance reduction from a table of past gradients. With no `step` it needs no tuning.
+
+    With single samples, step `1/(2(μn + L))` gives the rate `1 - μ·step` a sample, and `1/(3L)` needs no μ.
+    """
+
+    _state = SAGAState
+    _unbiased = True
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> SAGAState:
+        fields = self._begin(problem, x0, key)
+        return self._state(*fields, Samples(problem.f, x0).everyone.entries(fields[0]))
+
+    def update(self, problem: Composite, state: SAGAState) -> SAGAState:
+        samples = Samples(problem.f, state.x)
+        size = self._size_of_batch(samples)
+        batches = -(-samples.count // size)
+        draw = stratified(samples, size, batches, step_key(state))
+        read = lambda table, indices: tree.tmap(lambda leaf: leaf.at[indices].get(mode="clip"), table)
+
+        def step(carry: Any, inputs: Any) -> Any:
+            (x, mean, table, old), (indices, shares, length, upcoming) = carry, inputs
+            batch = samples.take(indices)
+            new = batch.entries(x)
+            change = batch.combine(tree.sub(new, old), shares, x)
+            # A share is the sample's weight times the number of batches.
+            renewed = tree.axpy(1 / batches, change, mean)
+            direction = tree.add(change, mean) if self._unbiased else renewed
+            x = descend(problem, x, samples.with_rest(direction, x), length, state.pace.shape)
+            # Writing before the next read lets XLA update the table in place.
+            table = tree.tmap(
+                lambda leaf, rows: leaf.at[indices].set(rows, mode="drop", unique_indices=True), table, new
+            )
+            return (x, renewed, table, read(table, upcoming)), None
+
+        # Summing afresh each epoch keeps rounding errors from piling up in the mean.
+        mean = samples.everyone.combine(state.table, samples.weights, state.x)
+        start = state.x, mean, state.table, read(state.table, draw.indices[0])
+        inputs = (
+            draw.indices,
+            draw.shares,
+            self._sizes(samples, state, batches, 0.5),
+            jax.numpy.roll(draw.indices, -1, 0),
+        )
+        x, _, table, _ = jax.lax.scan(step, start, inputs)[0]
+        return self._conclude(problem, state, state._replace(x=x, table=table))
+
+
+class SAG(SAGA):
+    """Steps along the mean of the table: biased, but steadier than `SAGA`.
+
+    With single samples, step `1/(16L)` gives the rate `1 - min(μ/16L, 1/8n)` a sample.
+    """
+
+    _state = SAGState
+    _unbiased = False
