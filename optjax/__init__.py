@@ -6,18 +6,24 @@ from optjax.core.module import Module, static
 from optjax.driver.solution import ConvergenceWarning, History, Solution, Status
 from optjax.driver.solve import minimize, solve
 from optjax.problems.composite import Composite
+from optjax.problems.consensus import Consensus
+from optjax.problems.constrained import Constrained
 from optjax.problems.feasibility import Feasibility
+from optjax.problems.split import Split
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Composite",
+    "Consensus",
+    "Constrained",
     "ConvergenceWarning",
     "Feasibility",
     "Function",
     "History",
     "Module",
     "Solution",
+    "Split",
     "Status",
     "linops",
     "losses",

@@ -63,7 +63,10 @@ def lbfgs_race(name: str, loss: Any, ours: Any, x0: np.ndarray, arrays: Any, set
     fits = {"optjax": fit, "optax": optax_lbfgs, "Optimistix": optimistix_lbfgs, "JAXopt": jaxopt_lbfgs}
     cast = [np.asarray(array, settings.dtype) for array in (x0, *arrays)]
     build = lambda fit: lambda: Compiled(lambda tol, x0, *arrays: fit(loss, x0, tol, *arrays), *cast)
-    return Race(name, [Contestant(name, build(fit)) for name, fit in fits.items()], error)
+    contestants = [Contestant(name, build(fit)) for name, fit in fits.items()]
+    counted = lambda k, x0, *arrays: optjax.minimize(ours(*arrays), x0, solver=solvers.LBFGS(), tol=0, max_steps=k).x
+    contestants.insert(1, Contestant("optjax, set steps", lambda: Compiled(counted, *cast, example=1), STEP_COUNTS[15:]))
+    return Race(name, contestants, error)
 
 
 def logistic(x: Any, A: Any, signs: Any) -> Any:

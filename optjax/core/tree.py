@@ -138,7 +138,21 @@ def phase(a: Array) -> Array:
 
 
 def clip_magnitude(a: Array, bound: Any) -> Array:
+    if not jnp.iscomplexobj(a):
+        return _clamp(a, jnp.broadcast_to(bound, a.shape).astype(a.dtype))
     return jnp.where(jnp.abs(a) < bound, a, jnp.where(jnp.isinf(bound), 0, bound) * phase(a))
+
+
+@jax.custom_jvp
+def _clamp(a: Array, bound: Array) -> Array:
+    return jnp.minimum(jnp.maximum(a, -bound), bound)
+
+
+@_clamp.defjvp
+def _clamp_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # Autodiff would split a tie in half, which at a bound of 0 is plainly wrong.
+    a, bound = primals
+    return _clamp(a, bound), jnp.where(jnp.abs(a) < bound, tangents[0], jnp.sign(a) * tangents[1])
 
 
 def with_magnitude(a: Array, new: Array, slope_at_zero: Any) -> Array:
@@ -146,9 +160,13 @@ def with_magnitude(a: Array, new: Array, slope_at_zero: Any) -> Array:
     return jnp.where(a == 0, slope_at_zero * a, new * phase(a))
 
 
+@jax.custom_jvp
 def safe_sqrt(a: Array) -> Array:
     """The square root with derivative 0 at 0."""
-    return jnp.where(a == 0, 0, jnp.sqrt(jnp.where(a == 0, 1, a)))
+    return jnp.sqrt(a)
+
+
+safe_sqrt.defjvps(lambda tangent, _, a: tangent * ratio(0.5, safe_sqrt(a)))
 
 
 def ratio(numerator: Any, denominator: Any, otherwise: Any = 0) -> Array:

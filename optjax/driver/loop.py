@@ -84,6 +84,7 @@ class Loop:
             residual=report.residual,
             gap=jnp.where(jnp.isnan(report.gap), jnp.inf, report.gap),
             dual=report.dual,
+            z=None,
             history=history,
             state=run.state,
             method=type(self.solver).__name__,

@@ -112,6 +112,7 @@ class Solution(Module):
     - `steps`, `residual`: the updates made by this call, and the relative error that `tol` bounds.
     - `gap`: a proven upper bound on `value` minus the optimum; `inf` where none is known.
     - `dual`: the multipliers, where the problem has constraints.
+    - `z`: the second variable of a `Split` problem.
     - `history`: a `History` if one was asked for.
     - `state`: the solver's state; pass it as `state=` to go on from here.
     - `method`: the name of the solver that ran.
@@ -125,6 +126,7 @@ class Solution(Module):
     residual: Array
     gap: Array
     dual: PyTree
+    z: PyTree
     history: History | None
     state: Any
     method: str = static()

@@ -22,6 +22,7 @@ from optjax.driver import derivatives
 from optjax.driver.choice import choose
 from optjax.driver.loop import Loop
 from optjax.driver.progress import ProgressBar
+from optjax.driver.sharding import partitioned
 from optjax.driver.solution import Code, ConvergenceWarning, Solution, advice
 from optjax.problems.base import Problem
 from optjax.problems.composite import Composite
@@ -115,21 +116,24 @@ def _solve(
     progress: bool,
     version: Hashable,
 ) -> Solution:
-    def begin(problem: Problem, solver: Solver, x0: PyTree, state: Any) -> Any:
+    def begin(problem: Problem, solver: Solver, x0: PyTree, state: Any, key: Array | None) -> Any:
         return solver.init(problem, x0, key=key) if state is None else _resume(problem, solver, state, key)
 
-    with jax.default_matmul_precision("highest"):
-        fixed_problem, fixed_solver, *origin, tol = jax.lax.stop_gradient((problem, solver, x0, state, tol))
+    def run(problem: Problem, solver: Solver, origin: tuple[Any, ...], tol: Array, max_steps: Array) -> Solution:
+        fixed_problem, fixed_solver, fixed_origin, tol = jax.lax.stop_gradient((problem, solver, origin, tol))
         bar = ProgressBar(type(solver).__name__) if progress else None
-        start = begin(fixed_problem, fixed_solver, *origin)
+        start = begin(fixed_problem, fixed_solver, *fixed_origin)
         loop = Loop(fixed_problem, fixed_solver, start, tol, jnp.asarray(max_steps, jnp.int32), bar)
         solution = loop.run(length if history else None)
         if diff == "implicit":
             solution = derivatives.implicit(problem, solution)
         else:
             assert length is not None
-            solution = derivatives.unrolled(problem, solver, begin(problem, solver, x0, state), solution, length)
-        return solution._replace(dual=problem._public_dual(solution.dual))
+            solution = derivatives.unrolled(problem, solver, begin(problem, solver, *origin), solution, length)
+        return solution._replace(**problem._publish(solution.x, solution.dual))
+
+    with jax.default_matmul_precision("highest"):
+        return partitioned(run, problem, solver, (x0, state, key), tol, max_steps)
 
 
 def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> Any:

@@ -29,7 +29,12 @@ def svrg(learning_rate: optax.ScalarOrSchedule, g: Function | None = None) -> Tr
     rate, penalty = as_rate(learning_rate), as_penalty("svrg", g)
 
     def move(grads: PyTree, state: Any, params: PyTree, *, snapshot_grads: PyTree, full_grads: PyTree, **_: Any) -> Any:
-        new = descend(penalty, params, corrected(grads, snapshot_grads, full_grads), rate(state.count))
+        # optax.masked hides leaves from the gradients, but not from extra arguments.
+        hidden = lambda node: node is None or isinstance(node, optax.MaskedNode)
+        visible = lambda other: jax.tree.map(lambda u, v: u if hidden(u) else v, grads, other, is_leaf=hidden)
+        new = descend(
+            penalty, params, corrected(grads, visible(snapshot_grads), visible(full_grads)), rate(state.count)
+        )
         return new, ProxSGDState(optax.safe_increment(state.count), None)
 
     return transformation(lambda _: ProxSGDState(counter(), None), move)

@@ -83,9 +83,9 @@ class Problem(Module):
         """The multipliers in a solver's state, one array for each coupled term of the splitting."""
         return getattr(state, "multipliers", None)
 
-    def _public_dual(self, dual: PyTree) -> PyTree:
-        """Those multipliers as `Solution.dual` shows them."""
-        return None
+    def _publish(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
+        """The fields of the `Solution` that differ from what the solver worked with."""
+        return {"dual": None}
 
     def _has_empty_set(self) -> Array:
         return ~tree.every([~jnp.asarray(f._is_empty()) for f in modules_in(self) if isinstance(f, Function)])

@@ -149,7 +149,7 @@ def _newton_step(
     known = jnp.maximum(known + tree.total_of(outside_model, x, coarse, held, gradient, steps, metric), 0)
 
     # The damping makes a singular Hessian harmless, and turns the residual into a bound on what is left.
-    damping = jnp.maximum(min(4 * eps, 5e-9), jnp.clip(tol, 0, 0.1) ** 2.5).astype(size.dtype)
+    damping = jnp.maximum(min(4 * eps, 5e-9), ~exact * jnp.clip(tol, 0, 0.1) ** 2.5).astype(size.dtype)
     damped = lambda u: tree.axpy(damping, tree.scale(metric, u), system.reduced(u))
     allowed = jnp.maximum(tol, eps) * size / _ESTIMATE_MARGIN
     limit = min(10 * tree.size(x) + 20, 10_000)

@@ -16,7 +16,7 @@ from optjax.problems import smooth
 from optjax.problems.base import Examiner, Problem, exercise
 from optjax.problems.certificate import Certificate
 from optjax.problems.saddle import SaddleCertificate, envelope, saddle_tangents
-from optjax.problems.splitting import Splitting, split
+from optjax.problems.splitting import Splitting, split, total
 
 
 class Composite(Problem):
@@ -50,6 +50,10 @@ class Composite(Problem):
     def _splitting(self) -> Splitting:
         return split(self.f, self.g)
 
+    @property
+    def _starts_feasible(self) -> bool:  # type: ignore[override]
+        return self.g._has_prox and self.f.smooth
+
     def _sorted(self) -> "Composite":
         """The same problem with a smooth `f` and a `g` that has a prox, if its terms allow that."""
         if self.f.smooth and self.g._has_prox:
@@ -59,15 +63,18 @@ class Composite(Problem):
 
     def _examiner(self, start: Any) -> Examiner:
         if self._dual_of(start) is not None:
-            return SaddleCertificate(self._splitting(), start.x)
+            return SaddleCertificate(self._splitting(), start)
         problem = self._sorted()
+        terms = problem.f._summands()
+        if not problem.g._summands() and len(terms) > 1 and terms[-1].separable and terms[-1]._has_conjugate:
+            problem = Composite(total(terms[:-1]), terms[-1])  # as g, a ridge term gives a gap with no linear solve
         # What a state keeps of the loss is for the terms as they were given.
         examine = Certificate(problem.f, problem.g, start.x)
         return examine if problem is self else lambda state, tol: examine(SimpleNamespace(x=state.x), tol)
 
     def _tangents(self, x: PyTree, dual: PyTree, change: Problem) -> tuple[PyTree, PyTree, Array]:
         if dual is not None:
-            return saddle_tangents(Composite._splitting, self, change, x, dual)
+            return saddle_tangents(type(self)._splitting, self, change, x, dual)
         f, g = self._sorted().f, self._sorted().g
         point = smooth.evaluate(f, x)
         # Any steps give the same derivative, so they are constants.

@@ -18,7 +18,8 @@ from optjax.problems import smooth
 from optjax.problems.base import Report
 from optjax.problems.certificate import NOISE_FLOOR, relative_error
 from optjax.problems.duality import Bound, duality_gap, has_dual
-from optjax.problems.splitting import Scaling, Splitting, equilibrate, total
+from optjax.problems.rays import is_infeasible, is_unbounded
+from optjax.problems.splitting import Scaling, Splitting, equilibrate, restricts, total
 
 
 def natural_steps(form: Splitting, scaling: Scaling, x: PyTree, y: PyTree, value: Array) -> tuple[PyTree, PyTree]:
@@ -33,9 +34,9 @@ def natural_steps(form: Splitting, scaling: Scaling, x: PyTree, y: PyTree, value
 class SaddleCertificate:
     """The examiner of a splitting, for states that keep `y` as their `multipliers`."""
 
-    def __init__(self, form: Splitting, x0: PyTree) -> None:
-        self.form, self.x0 = form, x0
-        self.eps, self.scaling = tree.epsilon(x0), equilibrate(form, x0)
+    def __init__(self, form: Splitting, start: Any) -> None:
+        self.form, self.x0, self.eps = form, (x0 := start.x), tree.epsilon(start.x)
+        self.scaling = getattr(start, "scaling", None) or equilibrate(form, x0, safe=False)
         self.terms = [form.smooth] * bool(form.smooth._summands()) + list(form.coupled.terms)
         self.has_dual = has_dual(total(self.terms), form.g)
         self.data_scale = total(self.terms)._data_scale(x0)
@@ -53,7 +54,7 @@ class SaddleCertificate:
 
         pull = tree.add(gradient, form.adjoint(y, x))
         x_next, next_penalty = form.g._prox_and_value(tree.axpy(tree.neg(primal_steps), pull, x), primal_steps)
-        z = form.dual_step(y, image, dual_steps)[1]
+        y_next, z = form.dual_step(y, image, dual_steps)
         move, slip = tree.sub(x_next, x), tree.sub(image, z)
         size = tree.total_of(lambda u, u0, s: (tree.abs2(u) + eps * tree.abs2(u0)) / s, x, self.x0, primal_steps)
         moved, slipped = tree.vdot(move, tree.divide(move, primal_steps)), tree.vdot(slip, tree.scale(dual_steps, slip))
@@ -64,7 +65,8 @@ class SaddleCertificate:
 
         # The two complementarity gaps, and the dual residual over a distance as long as x.
         estimate = jnp.abs(penalty - next_penalty - tree.vdot(pull, move)) + jnp.sqrt(moved * size)
-        estimate += jnp.abs(coupled - form.h._inside_value(z)) + tree.total_of(lambda a, b: jnp.abs(a * b), y, slip)
+        slack = tree.total_of(lambda a, b: jnp.abs(a * b), y, slip)
+        estimate += jnp.abs(coupled - form.h._inside_value(z)) + slack
         scale = size if self.data_scale is None else jnp.where(self.data_scale > 0, self.data_scale, size)
         relative = lambda error: relative_error(value, error, scale, eps, at_floor)
         error, gap = relative(2 * estimate), jnp.full_like(value, jnp.inf)
@@ -83,7 +85,18 @@ class SaddleCertificate:
             error = jnp.where(estimated, error, proven)
             gap = jnp.where(hidden, jnp.inf, bound.gap + 4 * eps * jnp.abs(value)).astype(value.dtype)
         residual = jnp.maximum(stationarity, jnp.where(jnp.isinf(error), 1, error))
-        return Report(value, residual, gap, stationarity, refine, dual=y)
+        report = Report(value, residual, gap, stationarity, refine, dual=y)
+        if tol is None or not restricts(form.h):
+            return report
+        # An iterate outside the constraints can be below the optimum, which only the estimate sees.
+        report = report._replace(residual=jnp.maximum(residual, jnp.minimum(relative(2 * slack), 1)))
+        imbalance = tree.sub(form.adjoint(tree.sub(y_next, y), x), tree.add(gradient, tree.divide(move, primal_steps)))
+        verdicts = lambda _: (
+            is_infeasible(form, self.scaling, x_next, y_next, z, imbalance, value),
+            is_unbounded(form, self.scaling, x, value, state.steps) & form.smooth._is_quadratic,
+        )
+        infeasible, unbounded = when((report.residual > tol) & (state.steps > 0), verdicts, (jnp.asarray(False),) * 2)
+        return report._replace(infeasible=infeasible, unbounded=unbounded)
 
     def _violation(self, x: PyTree, image: PyTree, gradient: PyTree) -> Array:
         """How far `Kx` is outside the domain of `h`, relative to the size of its terms."""
@@ -135,7 +148,7 @@ def saddle_tangents(
     """How `x`, `y` and the optimal value move when `problem`, whose splitting is `form_of(problem)`, moves."""
     form = form_of(problem)
     fixed, *at = jax.lax.stop_gradient((form, x, y))
-    scaling = equilibrate(fixed, at[0])
+    scaling = equilibrate(fixed, at[0], safe=False)
     steps = _derivative_steps(fixed, scaling, *at)
 
     def field(form: Splitting, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
@@ -165,7 +178,7 @@ def _derivative_steps(form: Splitting, scaling: Scaling, x: PyTree, y: PyTree) -
     """Steps that tell active constraints from inactive ones, and that scale the linear system well."""
     primal, dual = scaling.sizes(x, y)
     balance = jnp.sqrt(tree.ratio(dual, primal))
-    balance = jnp.where(tree.total(scaling.curvatures) > 0, jnp.maximum(balance, scaling.stiffness / 10), balance)
+    balance = jnp.where(tree.total(scaling.curvatures) > 0, jnp.maximum(balance, 0.1), balance)
     return scaling.steps(form, jnp.where(balance > 0, balance, 1), 1.0)
 
 

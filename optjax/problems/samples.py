@@ -119,9 +119,9 @@ class Samples:
 
     def default_batch_size(self) -> int:
         """Large enough to hide a loop's overhead, and small enough to leave many steps in an epoch."""
-        return min(max(math.isqrt(self.count) // 2, 1), 512)
+        return min(max(math.isqrt(self.count) // 2, self.count // 150, 1), 1024)
 
-    def sample_curvatures(self, x: PyTree, shape: PyTree) -> Array:
+    def sample_curvatures(self, x: PyTree, lengths: Array) -> Array:
         """Each sample's smoothness near `x`, times its weight. For a linear model only."""
         z = self.loss._image(x)
         push = tree.probe(z)
@@ -130,7 +130,7 @@ class Samples:
         local = size(bent) / size(push)
         # A sample on a flat piece of its loss may soon be on a curved one.
         least = self.loss._sample_loss().curvature * (1 / 16 if self.loss._sample_loss().smooth else 1)
-        return self.weights * jnp.maximum(local, least) * self.everyone.lengths(shape, x)
+        return self.weights * jnp.maximum(local, least) * lengths
 
     def batch_curvature(self, x: PyTree, shape: PyTree, indices: Array) -> Array:
         """The top eigenvalue of the Hessian of one batch's estimate, in the metric of the steps."""

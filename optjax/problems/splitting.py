@@ -61,14 +61,16 @@ class Splitting(Module):
 
 def split(f: Function, g: Function, constraints: tuple[Function, ...] = ()) -> Splitting:
     """Sort the terms of `f + g`. `constraints` go last among the coupled terms, in their order."""
-    smooth_terms = [term for term in f._summands() if term.smooth]
-    rest = merge([*g._summands(), *(term for term in f._summands() if not term.smooth)])
-    direct = [term for term in rest if term._has_prox]
+    # A term such as a logarithm is safer under its prox, which cannot leave its domain.
+    by_gradient = lambda term: term.smooth and (term._is_quadratic or not term._has_prox)
+    smooth_terms = [term for term in f._summands() if by_gradient(term)]
+    rest = merge([*g._summands(), *(term for term in f._summands() if not by_gradient(term))])
+    direct = [term for term in rest if term._has_prox and not (term._is_quadratic and constraints)]
     # Iterates satisfy the term that plays g exactly, which matters most for a set.
     kept = min(direct, key=lambda term: (term.smooth, not restricts(term))) if direct else Zero()
     coupled: list[Function] = []
     for term in (term for term in rest if term is not kept):
-        if term.smooth:
+        if by_gradient(term):
             smooth_terms.append(term)
         elif term._has_prox or term._outer()._has_prox:
             coupled.append(Whole(term) if term._has_prox else term)
@@ -88,11 +90,19 @@ class Scaling(NamedTuple):
     columns: PyTree
     curvatures: PyTree  # of the smooth term, for each entry; 0 if it is linear
 
-    @property
-    def stiffness(self) -> Array:
-        """The balance at which the coupled terms are as stiff as the smooth one; 1 if either is absent."""
-        balance = tree.ratio(tree.total(self.curvatures), tree.total(self.columns))
-        return jnp.where(balance > 0, balance, 1)
+    def first_balance(self, form: Splitting, x: PyTree, value: Array) -> Array:
+        """A guess at the multipliers' size over that of x, which scales with the objective."""
+        image = form.image(x)
+        slope = tree.value_and_gradient(form.h._inside_value, image)[1]
+        pull = tree.value_and_gradient(lambda x: form.smooth(x) + form.g._inside_value(x), x)[1]
+        force = tree.vdot(slope, tree.divide(slope, self.rows)) + tree.vdot(
+            pull, tree.divide(pull, smooth.positive(self.columns))
+        )
+        inside = form.h._enter_domain(image)
+        reach = self.sizes(x, slope)[0] + tree.vdot(inside, tree.scale(self.rows, inside))
+        guess = jnp.where(reach > 0, jnp.sqrt(tree.ratio(force, reach)), tree.ratio(force, jnp.abs(value)))
+        curved = tree.total(self.curvatures) > 0
+        return jnp.where(curved | ~(guess > 0), 1, guess).astype(tree.real_dtype(x))
 
     def sizes(self, x: PyTree, y: PyTree) -> tuple[Array, Array]:
         """The squared lengths of a primal and a dual vector."""
@@ -107,8 +117,12 @@ class Scaling(NamedTuple):
         return primal, tree.scale(balance, self.rows)
 
 
-def equilibrate(form: Splitting, x: PyTree) -> Scaling:
-    """Sinkhorn's iteration on the squared entries of K, estimated from products, then the norm of the result."""
+def equilibrate(form: Splitting, x: PyTree, safe: bool = True) -> Scaling:
+    """Sinkhorn's iteration on the squared entries of K, estimated from products.
+
+    The smooth term's curvature counts towards the columns, so that a balance of 1 suits it. With `safe`, the
+    columns are then raised by the norm of the scaled K.
+    """
     image = jax.eval_shape(form.image, x)
     ones = lambda like: tree.tmap(lambda leaf: jnp.ones(leaf.shape, tree.real_dtype(leaf)), like)
     root = lambda weights: tree.tmap(jnp.sqrt, weights)
@@ -116,11 +130,11 @@ def equilibrate(form: Splitting, x: PyTree) -> Scaling:
     backward = lambda rows, v: form.adjoint(tree.scale(root(rows), v), x)
 
     def mean_squares(product: LinearMap, like: PyTree) -> PyTree:
-        samples = jax.vmap(lambda seed: product(tree.probe(like, seed)))(jnp.arange(12))
+        samples = jax.vmap(lambda seed: product(tree.probe(like, seed)))(jnp.arange(8))
         return tree.tmap(lambda sample: jnp.mean(tree.abs2(sample), axis=0), samples)
 
     def even_out(_: Array, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        lengths = smooth.positive(mean_squares(lambda v: forward(pair[1], v), x))
+        lengths = smooth.positive(mean_squares(lambda v: forward(tree.axpy(share, pair[1], curvatures), v), x))
         rows = tree.cast_like(tree.spread(form.admissible_dual(tree.tmap(jnp.reciprocal, lengths)), pair[0]), pair[0])
         rows = tree.tmap(lambda new, old: jnp.broadcast_to(new, old.shape), rows, pair[0])
         return rows, mean_squares(lambda v: backward(rows, v), image)
@@ -130,9 +144,12 @@ def equilibrate(form: Splitting, x: PyTree) -> Scaling:
         pulled = form.adjoint(tree.scale(rows, forward(columns, v)), x)
         return tree.divide(pulled, root(smooth.positive(columns)))
 
+    curvatures = smooth.curvatures(form.smooth, x)
     rows, columns = ones(image), tree.zeros_like(ones(x))
     if form.coupled.terms:
-        columns = mean_squares(lambda v: backward(rows, v), image)
-        rows, columns = jax.lax.fori_loop(0, 5, even_out, (rows, columns))
+        share = min(1, tree.size(x) / tree.size(image)) / 2  # keeps many rows from drowning the curvature
+        columns = tree.select(tree.total(curvatures) > 0, columns, mean_squares(lambda v: backward(rows, v), image))
+        rows, columns = jax.lax.fori_loop(0, 4, even_out, (rows, columns))
+    if form.coupled.terms and safe:
         columns = tree.scale(1.1 * tree.norm(jax.lax.fori_loop(0, 40, power, tree.probe(x))), columns)
-    return Scaling(form.admissible_dual(rows), columns, smooth.curvatures(form.smooth, x))
+    return Scaling(form.admissible_dual(rows), columns, curvatures)

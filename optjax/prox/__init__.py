@@ -4,6 +4,7 @@ from optjax.core.per_leaf import PerLeaf
 from optjax.prox.calculus import Composed, Distance, MoreauEnvelope, Orthogonal, Translated
 from optjax.prox.elementwise import L1, ElasticNet, Linear, SquaredL2
 from optjax.prox.groups import GroupL1, GroupLinf, OverlappingGroupL1, SparseGroupL1
+from optjax.prox.image_variation import TV2D
 from optjax.prox.logarithmic import LogBarrier, NegativeEntropy
 from optjax.prox.nonconvex import L0, MCP, SCAD
 from optjax.prox.norms import L2, Linf, SortedL1
@@ -18,6 +19,7 @@ __all__ = [
     "MCP",
     "SCAD",
     "TV1D",
+    "TV2D",
     "Composed",
     "Distance",
     "ElasticNet",

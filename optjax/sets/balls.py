@@ -94,8 +94,7 @@ class L2Ball(Ball):
     def project(self, x: PyTree) -> PyTree:
         length = part_norms(Whole(), tree.ravel(x)[0])
         inside = (length <= self.radius) & (self.radius > 0)
-        unit, radius = jnp.where(inside, 1, length), jnp.where(inside, 1, self.radius)
-        return tree.tmap(lambda leaf: tree.ratio(leaf, unit) * radius, x)
+        return tree.scale(jnp.where(inside, 1, tree.ratio(self._finite_radius, length)), x)
 
     def _extreme_point(self, direction: PyTree) -> PyTree:
         length = tree.norm(direction)

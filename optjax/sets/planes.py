@@ -8,6 +8,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_parameter, as_scalar, holds, is_traced, per_entry, require_real
+from optjax.core.control import when
 from optjax.core.function import Function
 from optjax.core.groups import Whole, part_norms
 from optjax.core.tree import PyTree, Scalar
@@ -45,7 +46,13 @@ class _Plane(Set):
             normal, offset = plane._normal(x)
             return tree.axpy(-plane._violation(tree.vdot(normal, x) - offset), normal, x)
 
-        return reprojected(self, once, x)
+        # The plain formula serves unless a's square leaves the dtype's range, or most of x cancels.
+        require_real(self, x)
+        a = tree.tmap(lambda u, leaf: jnp.broadcast_to(u, leaf.shape), per_entry("a", self.a, x), x)
+        squared = tree.square(a)
+        shift = self._violation(tree.vdot(a, x) - self.b) / jnp.where(tree.is_moderate(squared), squared, 1)
+        plain = tree.is_moderate(squared) & (shift**2 * squared < 0.75 * tree.square(x))
+        return when(~plain, lambda _: reprojected(self, once, x), tree.axpy(jnp.where(plain, -shift, 0), a, x))
 
     def _dual_value(self, v: PyTree) -> Array:
         normal, offset = self._normal(v)

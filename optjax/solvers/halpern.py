@@ -51,3 +51,9 @@ def rebalanced(balance: Array, travelled: tuple[Array, Array], sizes: tuple[Arra
     # Whole rungs of a ladder keep the result locally constant in the data.
     rungs = jax.lax.stop_gradient(jnp.round(jnp.clip(2 * jnp.log2(wanted), -12, 12)))
     return balance * jnp.exp2(jnp.where(moving & (dual > 0), rungs, 0) / 4).astype(balance.dtype)
+
+
+def is_due(steps: Array) -> Array:
+    """Whether `steps` is one of 8, 12, 16, 24, 32, ...: often at first, then rarely enough to let a method settle."""
+    odd_part = steps // jnp.maximum(steps & -steps, 1)
+    return (steps >= 8) & (odd_part <= 3)

@@ -63,9 +63,7 @@ class PrimalDual(Solver):
         x = form.g._enter_domain(x0)
         image, value, scaling = form.image(x), problem._inside_value(x), equilibrate(form, x)
         iterate = _Iterate(x, tree.zeros_like(image), image)
-        slope = tree.value_and_gradient(form.h._inside_value, image)[1]
-        guess = tree.ratio(tree.vdot(slope, tree.divide(slope, scaling.rows)), jnp.abs(value))
-        balance = jnp.where(guess > 0, guess, scaling.stiffness).astype(tree.real_dtype(x))
+        balance = scaling.first_balance(form, x, value)
         cycle = start_cycle(iterate, balance)
         copy = tree.tmap(jnp.copy, iterate)
         return PrimalDualState(x, value, jnp.int32(0), iterate.y, copy, cycle, scaling, balance, jnp.ones_like(balance))

@@ -10,6 +10,7 @@ import jax
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.control import when
 from optjax.core.tree import PyTree
 from optjax.problems.composite import Composite
 from optjax.problems.samples import Samples
@@ -19,6 +20,7 @@ from optjax.solvers.stochastic import StochasticSolver, StochasticState, descend
 
 class SAGAState(StochasticState):
     table: PyTree  # for a linear model one slope for each sample and output; otherwise whole gradients
+    mean: PyTree  # ḡ
 
 
 class SAGState(SAGAState):
@@ -36,7 +38,9 @@ class SAGA(StochasticSolver):
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> SAGAState:
         fields = self._begin(problem, x0, key)
-        return self._state(*fields, Samples(problem.f, x0).everyone.entries(fields[0]))
+        samples = Samples(problem.f, x0)
+        table = samples.everyone.entries(fields[0])
+        return self._state(*fields, table, samples.everyone.combine(table, samples.weights, x0))
 
     def update(self, problem: Composite, state: SAGAState) -> SAGAState:
         samples = Samples(problem.f, state.x)
@@ -60,8 +64,9 @@ class SAGA(StochasticSolver):
             )
             return (x, renewed, table, read(table, upcoming)), None
 
-        # Summing afresh each epoch keeps rounding errors from piling up in the mean.
-        mean = samples.everyone.combine(state.table, samples.weights, state.x)
+        # Summing afresh now and then keeps rounding errors from piling up in the mean.
+        afresh = lambda _: samples.everyone.combine(state.table, samples.weights, state.x)
+        mean = when(state.steps % 8 == 7, afresh, state.mean)
         start = state.x, mean, state.table, read(state.table, draw.indices[0])
         inputs = (
             draw.indices,
@@ -69,8 +74,8 @@ class SAGA(StochasticSolver):
             self._sizes(samples, state, batches, 0.5),
             jax.numpy.roll(draw.indices, -1, 0),
         )
-        x, _, table, _ = jax.lax.scan(step, start, inputs)[0]
-        return self._conclude(problem, state, state._replace(x=x, table=table))
+        x, mean, table, _ = jax.lax.scan(step, start, inputs)[0]
+        return self._conclude(problem, state, state._replace(x=x, table=table, mean=mean))
 
 
 class SAG(SAGA):

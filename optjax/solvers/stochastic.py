@@ -28,7 +28,10 @@ class Draw(NamedTuple):
 def stratified(samples: Samples, size: int, batches: int, key: Array) -> Draw:
     """Independent batches of distinct samples, one from each of `size` strata. No sort is needed."""
     depth = -(-samples.count // size)
-    indices = jax.random.randint(key, (batches, size), 0, depth, jnp.int32) * size + jnp.arange(size, dtype=jnp.int32)
+    # In a large batch, neighbouring strata share their draw: memory gives up runs of rows far faster.
+    run = min(max(size // 24, 1), 16)
+    rows = jnp.repeat(jax.random.randint(key, (batches, -(-size // run)), 0, depth, jnp.int32), run, axis=1)
+    indices = rows[:, :size] * size + jnp.arange(size, dtype=jnp.int32)
     return Draw(indices, depth * weights_of(samples, indices), jnp.ones(batches, samples.weights.dtype))
 
 
@@ -54,6 +57,7 @@ class Pace(NamedTuple):
     """The step that a solver finds for itself: `trust / (a batch's curvature)`, times `shape` for each entry."""
 
     shape: PyTree
+    lengths: Array | None  # of a linear model's rows, squared, in that metric
     trust: Array
     recent: Array  # the last few accepted values
 
@@ -70,7 +74,6 @@ class StochasticSolver(Solver):
     batch_size: int | None = static()
 
     _max_steps = 5000
-    _costly_steps = True
     _needs_smooth = True
 
     def __init__(self, step: Any = None, *, batch_size: int | None = None) -> None:
@@ -91,7 +94,9 @@ class StochasticSolver(Solver):
         value, one = problem._inside_value(x), jnp.ones((), tree.real_dtype(x))
         units = smooth.units(problem.f, x, per_entry=self.step is None)
         shape = problem.g._admissible(tree.tmap(jnp.reciprocal, units.weights)) if units.known else jnp.copy(one)
-        return x, value, jnp.int32(0), require_key(self, key), Pace(shape, one, jnp.full(3, value))
+        samples = data_term(problem.f) and Samples(problem.f, x)
+        lengths = samples.everyone.lengths(shape, x) if samples and samples.linear else None
+        return x, value, jnp.int32(0), require_key(self, key), Pace(shape, lengths, one, jnp.full(3, value))
 
     def _scheduled(self, state: StochasticState, batches: int) -> Array:
         rule: Any = self.step
@@ -103,12 +108,12 @@ class StochasticSolver(Solver):
         dtype = state.pace.trust.dtype
         if self.step is not None:
             return self._scheduled(state, batches)
-        size, x, shape = self._size_of_batch(samples), *jax.lax.stop_gradient((state.x, state.pace.shape))
+        size, x, (shape, lengths, *_) = self._size_of_batch(samples), *jax.lax.stop_gradient((state.x, state.pace))
         fixed = Samples(jax.lax.stop_gradient(samples.f), x)
         trial = jax.random.randint(jax.random.fold_in(step_key(state), 1), (8 if size < 8 else 3, size), 0, fixed.count)
         curvature = jnp.max(jax.vmap(lambda indices: fixed.batch_curvature(x, shape, indices))(trial))
         if fixed.linear:  # a few batches can miss the one steep sample
-            curvature = jnp.maximum(curvature, fixed.count * jnp.max(fixed.sample_curvatures(x, shape)) / size)
+            curvature = jnp.maximum(curvature, fixed.count * jnp.max(fixed.sample_curvatures(x, lengths)) / size)
         rungs = jnp.floor(-8 * jnp.log2(jnp.where(curvature > 0, curvature, 1)))
         return jnp.full(batches, boldness * state.pace.trust * _ladder(rungs, state.pace.trust), dtype)
 
@@ -119,7 +124,7 @@ class StochasticSolver(Solver):
             return new
         worst = jnp.max(old.pace.recent)
         fine = new.value <= worst + (leeway + 64 * tree.epsilon(old.x)) * jnp.abs(worst)
-        pace = Pace(old.pace.shape, jnp.minimum(1.05 * old.pace.trust, 1), jnp.append(old.pace.recent[1:], new.value))
+        pace = old.pace._replace(trust=jnp.minimum(1.05 * old.pace.trust, 1), recent=jnp.append(old.pace.recent[1:], new.value))
         undone = old._replace(steps=new.steps, pace=old.pace._replace(trust=jnp.maximum(old.pace.trust / 2, 1e-9)))
         return tree.select(fine, new._replace(pace=pace), undone)
 

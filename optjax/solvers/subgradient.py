@@ -40,6 +40,7 @@ class SubgradientState(State):
     level: _Level
     shape: PyTree  # each entry's share of the step
     multipliers: PyTree  # a running mean of the kinked terms' slopes, which gives the duality gap
+    slope_weight: Array
 
 
 class Subgradient(Solver):
@@ -81,7 +82,7 @@ class Subgradient(Solver):
         level = _Level(value, jnp.where(value == 0, 1, jnp.abs(value) / 2), jnp.int32(0))
         average = self.average and averaging.start_average(self.average, x)
         copy, slopes = tree.tmap(jnp.copy, (x, value)), self._slopes(problem, x)
-        return SubgradientState(x, value, jnp.int32(0), *copy, average, tree.tmap(jnp.copy, level), shape, slopes)
+        return SubgradientState(x, value, jnp.int32(0), *copy, average, tree.tmap(jnp.copy, level), shape, slopes, zero)
 
     def update(self, problem: Composite, state: SubgradientState) -> SubgradientState:
         (f, g), p, level, count = self._terms(problem), state.iterate, state.level, state.steps + 1
@@ -106,12 +107,21 @@ class Subgradient(Solver):
         else:
             average = averaging.add_to_average(self.average, average, p, count, size)
             x, value = average.mean, problem._inside_value(average.mean)
-        multipliers = state.multipliers
+        multipliers, slope_weight = state.multipliers, state.slope_weight
         if multipliers is not None:
-            multipliers = tree.axpy(4 / (count + 3), tree.sub(self._slopes(problem, p), multipliers), multipliers)
+            # Weighted as the steps were, the slopes cancel as the moves did. Later phases count for more.
+            share = count.astype(size.dtype) ** 2 * (
+                size if self.step is not None else size / level.drop.astype(size.dtype)
+            )
+            slope_weight += share
+            multipliers = tree.axpy(
+                tree.ratio(share, slope_weight), tree.sub(self._slopes(problem, p), multipliers), multipliers
+            )
         value += 0 * reached  # an iterate that is no longer finite must show
         level = _next_level(level, least, count)
-        return SubgradientState(x, value, count, following, least, average, level, state.shape, multipliers)
+        return SubgradientState(
+            x, value, count, following, least, average, level, state.shape, multipliers, slope_weight
+        )
 
     def _examiner(self, problem: Composite, start: SubgradientState) -> Examiner:
         examine, rule = problem._examiner(start), self.step

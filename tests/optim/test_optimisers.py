@@ -107,7 +107,7 @@ def test_averaging():
 @pytest.mark.parametrize("name", ["svrg", "saga"])
 def test_streamed_variance_reduction_finds_the_lasso(name, rng):
     batch_gradient = jax.grad(
-        lambda x, i: jnp.mean((jnp.reshape(A, (6, 5, 8))[i] @ x - jnp.reshape(Y, (6, 5))[i]) ** 2) / 2
+        lambda x, i: jnp.mean((jnp.array(A).reshape(6, 5, 8)[i] @ x - jnp.array(Y).reshape(6, 5)[i]) ** 2) / 2
     )
     tx = optim.svrg(0.05, prox.L1(0.1)) if name == "svrg" else optim.saga(0.05, prox.L1(0.1), num_batches=6)
 
@@ -136,7 +136,7 @@ def test_regret(adversarial, rng):
     for tx, bound in learners:
 
         def play(pair, noise, tx=tx):
-            loss = jnp.where(pair[0] >= jnp.median(pair[0]), 1.0, -1.0) if adversarial else noise
+            loss = jnp.where(jnp.arange(experts) == jnp.argmax(pair[0]), 1.0, -1.0) if adversarial else noise
             updates, state = tx.update(loss, pair[1], pair[0])
             return (optax.apply_updates(pair[0], updates), state), (loss, pair[0], state.regret)
 

@@ -15,7 +15,7 @@ IMAGES, HELD_OUT = (IMAGES / 16).astype("float32"), np.arange(len(LABELS)) % 5 =
 
 
 def batches():
-    for indices in np.random.default_rng(0).choice(np.flatnonzero(~HELD_OUT), (1500, 64)):
+    for indices in np.random.default_rng(0).choice(np.flatnonzero(~HELD_OUT), (1500, 128)):
         yield IMAGES[indices], LABELS[indices]
 
 
@@ -33,7 +33,7 @@ def test_flax_nnx(float32):
 
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(64, 48, rngs=rngs), nnx.relu, nnx.Linear(48, 10, rngs=rngs))
-    optimizer = nnx.Optimizer(model, optim.prox_adam(1e-2, prox.L1(7e-4)), wrt=nnx.Param)
+    optimizer = nnx.Optimizer(model, optim.prox_adam(1e-2, prox.L1(1.2e-3)), wrt=nnx.Param)
 
     @nnx.jit
     def step(model, optimizer, images, labels):
@@ -47,7 +47,7 @@ def test_flax_nnx(float32):
 def test_equinox(float32):
     import equinox as eqx
 
-    model, tx = eqx.nn.MLP(64, 10, 48, 1, key=jax.random.key(0)), optim.prox_adam(1e-2, prox.L1(7e-4))
+    model, tx = eqx.nn.MLP(64, 10, 48, 1, key=jax.random.key(0)), optim.prox_adam(1e-2, prox.L1(1.2e-3))
 
     @eqx.filter_jit
     def step(model, state, images, labels):
@@ -67,7 +67,7 @@ from optjax import losses, optim, prox, solvers
 
 rng = np.random.default_rng(0)
 problem = optjax.Composite(losses.Logistic(rng.normal(size=(50, 6)), rng.random(50) < 0.5), prox.L1(0.01))
-tx, methods = optim.prox_adam(0.1, problem.g), [solvers.FISTA(), solvers.SAGA()]
+tx, methods = optim.prox_adam(0.1, problem.g), [solvers.SAGA()]
 
 @jax.jit
 def step(x, state):

@@ -185,9 +185,12 @@ def test_the_lassos_exact_support_and_the_same_run_for_the_same_key(solver):
     assert (fit(0) == fit(0)).all() and (fit(0) != fit(1)).any()
 
 
-def test_saga_keeps_one_number_for_each_sample_of_a_linear_model():
+def test_saga_needs_memory_for_samples_plus_features():
+    A, y = regression(2000, 200)
+    fit = lambda A, y: optjax.minimize(losses.Logistic(A, y), None, prox.L1(0.1), solver=solvers.SAGA(), key=KEY).x
+    assert jax.jit(fit).lower(A, y > 0).compile().memory_analysis().temp_size_in_bytes < A.nbytes / 2
     state = jax.eval_shape(lambda: solvers.SAGA().init(Composite(losses.LeastSquares(*regression(300, 100))), key=KEY))
-    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 300 + 3 * 100
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 2 * 300 + 3 * 100
 
 
 def test_a_sweep_over_steps_penalties_and_keys_equals_the_separate_runs():

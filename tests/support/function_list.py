@@ -53,6 +53,11 @@ def sorted_l1(x, weights):
     return sum(drop * cp.sum_largest(cp.abs(x), k + 1) for k, drop in enumerate(drops))
 
 
+def image_variation(x):
+    down, across = cp.vstack([cp.diff(x), np.zeros((1, 2))]), cp.hstack([cp.diff(x, axis=1), np.zeros((3, 1))])
+    return cp.sum(cp.norm(cp.vstack([down.flatten("C"), across.flatten("C")]), 2, axis=0))
+
+
 def distance_to_ball(x):
     return cp.pos(cp.norm2(x) - 1)
 
@@ -93,6 +98,7 @@ PENALTIES = [
     Entry("Nuclear", prox.Nuclear, cp.normNuc, complex=True, **TALL),
     Entry("Nuclear-wide", prox.Nuclear, cp.normNuc, **WIDE),
     Entry("TV1D", lambda t: prox.TV1D(t / 2), lambda x: cp.tv(x) / 2, **ANYWHERE),
+    Entry("TV2D", prox.TV2D, image_variation, **TALL),
     Entry("SortedL1", lambda t: prox.SortedL1(t * DESCENDING), lambda x: sorted_l1(x, DESCENDING), complex=True),
     Entry(
         "Tikhonov",

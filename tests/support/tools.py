@@ -127,8 +127,8 @@ def quietly():
 
 
 def run_python(*arguments, cwd=None, env=None):
-    """Run a fresh interpreter with default JAX settings, and return what it printed."""
-    clean = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    """Run a fresh interpreter in JAX's default precision, and return what it printed."""
+    clean = dict(os.environ)
     done = subprocess.run(
         [sys.executable, *arguments], cwd=cwd, env=clean | (env or {}), capture_output=True, text=True, timeout=600
     )

@@ -1,0 +1,168 @@
+"""Minimise a sum of losses that are held apart, such as on different devices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.algebra import Wrapper
+from optjax.core.checks import is_traced
+from optjax.core.closure import as_function
+from optjax.core.function import Function, is_scalar
+from optjax.core.sums import Sum
+from optjax.core.tree import PyTree
+from optjax.problems import smooth
+from optjax.problems.composite import Composite
+from optjax.problems.splitting import Splitting, Whole, split, total
+
+
+def _first(stacked: PyTree, ask: Any) -> Any:
+    """What `ask` says of one block. It must depend on shapes alone."""
+    answers = []
+    jax.eval_shape(jax.vmap(lambda f: answers.append(ask(f))), stacked)
+    return answers[0]
+
+
+def _over_blocks(method: str, combine: Any) -> Any:
+    return lambda self, *args: combine(jax.vmap(lambda f, *args: getattr(f, method)(*args))(self.f, *args))
+
+
+class _EachBlock(Wrapper):
+    """`Σ f_i(x_i)`, where the leaves of `f` and of `x` have a first axis over the blocks."""
+
+    def __call__(self, x: PyTree) -> Array:
+        return jnp.sum(jax.vmap(lambda f, x: f(x))(self.f, x))
+
+    def _with_steps(self, method: str, x: PyTree, step: PyTree) -> PyTree:
+        return jax.vmap(lambda f, x, s: getattr(f, method)(x, s), (0, 0, None if is_scalar(step) else 0))(
+            self.f, x, step
+        )
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return self._with_steps("prox", x, step)
+
+    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+        return self._with_steps("_shrinkage", x, step)
+
+    def _admissible(self, steps: PyTree) -> PyTree:
+        return Function._admissible(self, steps)
+
+    _inside_value = _over_blocks("_inside_value", jnp.sum)
+    _enter_domain = _over_blocks("_enter_domain", lambda x: x)
+    _dual_value = _over_blocks("_dual_value", jnp.sum)
+    _dual_project = _over_blocks("_dual_project", lambda v: v)
+    _dual_gauge = _over_blocks("_dual_gauge", jnp.max)
+    _fenchel_gap = _over_blocks("_fenchel_gap", jnp.sum)
+
+
+class Blocks(Function):
+    """`Σ f_i(x)` for a function whose leaves have a first axis over the blocks."""
+
+    stacked: Function
+
+    def _each(self, fn: Any, *batched: PyTree) -> PyTree:
+        return jax.vmap(fn)(self.stacked, *batched)
+
+    def _summed(self, fn: Any, *batched: PyTree) -> PyTree:
+        return tree.tmap(lambda leaf: jnp.sum(leaf, axis=0), self._each(fn, *batched))
+
+    def __call__(self, x: PyTree) -> Array:
+        return self._summed(lambda f: f(x))
+
+    @property
+    def smooth(self) -> bool:
+        return self.stacked.smooth
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return self.stacked._is_quadratic
+
+    def _template(self) -> PyTree | None:
+        return _first(self.stacked, lambda f: f._template())
+
+    def _inside_value(self, x: PyTree) -> Array:
+        return self._summed(lambda f: f._inside_value(x))
+
+    def _image(self, x: PyTree) -> PyTree:
+        return self._each(lambda f: f._image(x))
+
+    def _outer(self) -> Function:
+        return _EachBlock(self._each(lambda f: f._outer()))
+
+    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+        return self._summed(lambda f, slope: f._adjoint(slope, x), slope)
+
+    def _diagonal(self, x: PyTree) -> PyTree | None:
+        return self._summed(lambda f: f._diagonal(x))
+
+    def _data_scale(self, x: PyTree) -> Array | None:
+        return self._summed(lambda f: f._data_scale(x))
+
+
+def _stack(*leaves: Any) -> Array:
+    """One array of all the blocks' leaves. Blocks on different devices stay where they are."""
+    placed = all(isinstance(leaf, jax.Array) and not is_traced(leaf) and len(leaf.devices()) == 1 for leaf in leaves)
+    devices = [next(iter(leaf.devices())) for leaf in leaves] if placed else []
+    if len(leaves) == 1 or len(set(devices)) < len(leaves):
+        return jnp.stack(leaves)
+    sharding = jax.NamedSharding(jax.sharding.Mesh(np.array(devices), ("blocks",)), jax.P("blocks"))
+    shape = len(leaves), *leaves[0].shape
+    return jax.make_array_from_single_device_arrays(shape, sharding, [leaf[None] for leaf in leaves])
+
+
+class Consensus(Composite):
+    """Minimise `Σ f_i(x) + g(x)`, as the blocks' own `x_i` under the constraint that they all equal `x`.
+
+    `fs` is a list of losses, or one loss whose arrays have a first axis over the blocks, as made by
+    `jax.vmap(losses.LeastSquares)(As, ys)`. Blocks of one class and shape run together, each on the device
+    that holds it. Row `i` of `Solution.dual` is the multiplier of `x_i - x`.
+    """
+
+    def __init__(self, fs: Sequence[Any] | Function, g: Function | None = None) -> None:
+        if isinstance(fs, Function):
+            lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(fs)}
+            if len(lengths) != 1 or lengths == {()}:
+                raise ValueError(
+                    "fs must be a list of losses, or one loss whose arrays share a first axis over the blocks"
+                )
+            super().__init__(Blocks(fs), g)
+            return
+        blocks = [as_function("each entry of fs", f) for f in fs]
+        if not blocks:
+            raise ValueError("fs is empty")
+        outlines = {(jax.tree.structure(f), tuple(map(jnp.shape, jax.tree.leaves(f)))) for f in blocks}
+        alike = len(outlines) == 1 and jax.tree.leaves(blocks[0])
+        super().__init__(Blocks(jax.tree.map(_stack, *blocks)) if alike else Sum(tuple(blocks)), g)
+
+    def _over(self, fn: Any, *batched: PyTree) -> PyTree:
+        """`fn(f_i, *rows)` for each block, stacked."""
+        if isinstance(self.f, Blocks):
+            return self.f._each(fn, *batched)
+        assert isinstance(self.f, Sum)
+        results = [fn(f, *tree.tmap(lambda leaf, i=i: leaf[i], batched)) for i, f in enumerate(self.f.terms)]
+        return tree.tmap(lambda *leaves: jnp.stack(leaves), *results)
+
+    def _splitting(self) -> Splitting:
+        if self.f.smooth:
+            return super()._splitting()
+        # Each kinked block is one coupled term, so that its multiplier can be told from the others.
+        terms = self.f.terms if isinstance(self.f, Sum) else (self.f,)
+        kinked = tuple(Whole(term) if term._has_prox else term for term in terms if not term.smooth)
+        return split(total([term for term in terms if term.smooth]), self.g, kinked)
+
+    def _publish(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
+        slope_of = lambda f: smooth.gradient(f, smooth.evaluate(f, x))
+        if self.f.smooth:
+            return {"dual": tree.neg(self._over(slope_of))}
+        if isinstance(self.f, Blocks):
+            return {"dual": tree.neg(self.f._each(lambda f, y: f._adjoint(y, x), multipliers[-1]))}
+        assert isinstance(self.f, Sum)
+        own = iter(multipliers[-sum(not f.smooth for f in self.f.terms) :])
+        pulls = [
+            slope_of(f) if f.smooth else next(own) if f._has_prox else f._adjoint(next(own), x) for f in self.f.terms
+        ]
+        return {"dual": tree.tmap(lambda *leaves: -jnp.stack(leaves), *pulls)}

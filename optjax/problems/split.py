@@ -1,0 +1,175 @@
+"""Minimise `f(x) + g(z)` subject to `Ax + Bz = c`."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_data, as_point, as_scalar, ensure, per_entry
+from optjax.core.closure import as_function
+from optjax.core.function import Function, Zero
+from optjax.core.module import brief
+from optjax.core.per_leaf import PerLeaf
+from optjax.core.sums import Sum
+from optjax.core.tree import PyTree
+from optjax.linops import Identity, LinearOperator, as_operator
+from optjax.problems import smooth
+from optjax.problems.base import exercise
+from optjax.problems.coupled import CoupledProblem
+from optjax.problems.splitting import Splitting, Whole, split, total
+from optjax.prox import Translated
+from optjax.prox.dilated import Dilated
+from optjax.sets import FixedEntries
+
+
+class _Pair(NamedTuple):
+    x: PyTree
+    z: PyTree
+
+
+def _as_map(name: str, value: Any) -> Any:
+    """An operator, a number that stands for that multiple of the identity, or None."""
+    if value is None or isinstance(value, Identity):
+        return value and 1.0
+    if isinstance(value, numbers.Real) or getattr(value, "shape", None) == ():
+        return ensure(as_scalar(name, value, "finite"), lambda factor: factor != 0, f"{name} must not be 0")
+    return as_operator(value, name=name)
+
+
+def _apply(op: Any, x: PyTree) -> PyTree:
+    return op.apply(x) if isinstance(op, LinearOperator) else x if op is None else tree.scale(op, x)
+
+
+def _apply_adjoint(op: Any, y: PyTree, like: PyTree) -> PyTree:
+    return tree.cast_like(op.adjoint(y) if isinstance(op, LinearOperator) else _apply(op, y), like)
+
+
+class _Coupling(Function):
+    """`h(Ax)`, or with `B` the same of `Ax + Bz` for the pair `(x, z)`."""
+
+    h: Function
+    A: Any
+    B: Any
+
+    smooth = False
+
+    def _image(self, x: PyTree) -> PyTree:
+        parts = [_apply(self.A, x)] if self.B is None else [_apply(self.A, x[0]), _apply(self.B, x[1])]
+        if len(parts) == 2 and parts[0].shape != parts[1].shape:
+            raise ValueError(f"Ax is {brief(parts[0])} but Bz is {brief(parts[1])}: their shapes must match")
+        return tree.tmap(lambda *terms: sum(terms[1:], terms[0]).astype(tree.ravel(x)[0].dtype), *parts)
+
+    def _outer(self) -> Function:
+        return self.h
+
+    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+        if self.B is None:
+            return _apply_adjoint(self.A, slope, x)
+        return _Pair(_apply_adjoint(self.A, slope, x[0]), _apply_adjoint(self.B, slope, x[1]))
+
+
+class Split(CoupledProblem):
+    """Minimise `f(x) + g(z)` subject to `Ax + Bz = c`; by default `x = z`.
+
+    `A` and `B` are matrices, operators, or numbers for multiples of the identity. The solution has `x`, `z`,
+    and in `dual` the multiplier of `f + g + y·(Ax + Bz - c)`.
+
+    >>> problem = optjax.Split(losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5))
+    >>> print(optjax.solve(problem).z.round(2))
+    [2. 0.]
+    """
+
+    f: Function
+    g: Function
+    A: Any
+    B: Any
+    c: Array | None
+
+    def __init__(self, f: Any, g: Any, A: Any = None, B: Any = None, c: Any = None) -> None:
+        self.f, self.g = (Zero() if term is None else as_function(name, term) for name, term in [("f", f), ("g", g)])
+        self.A, self.B, self.c = _as_map("A", A), _as_map("B", B), None if c is None else as_data("c", c)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the constraint is `x = z`, and g can act on x itself."""
+        return self.A is None and self.B is None and self.c is None and self.g._has_prox
+
+    @property
+    def _keeps_z(self) -> bool:
+        """Whether z cannot be eliminated, so that solvers work on the pair `(x, z)`."""
+        return isinstance(self.B, LinearOperator) or not self.g._has_prox
+
+    @property
+    def _B(self) -> Any:
+        return -1.0 if self.B is None else self.B
+
+    def _z(self, x: PyTree) -> PyTree:
+        """The z that meets the constraint, when B is a number."""
+        image = _apply(self.A, x)
+        return tree.divide(tree.neg(image) if self.c is None else self._c(image) - image, self._B)
+
+    def _c(self, like: Array) -> Array:
+        return tree.cast_like(per_entry("c", self.c, like), like)
+
+    def value(self, x: PyTree) -> Array:
+        """`f(x) + g(z)`. Where B is a matrix, or g has no prox, `x` is the pair `(x, z)`."""
+        x = as_point(x)
+        return self.f(x[0]) + self.g(x[1]) if self._keeps_z else self.f(x) + self.g(self._z(x))
+
+    def _inside_value(self, x: PyTree) -> Array:
+        x, z = x if self._keeps_z else (x, self._z(x))
+        return self.f._inside_value(x) + self.g._inside_value(z)
+
+    def _template(self) -> PyTree | None:
+        columns = self.c.shape[1:] if self.c is not None else ()
+        shapes = [self.f._template()]
+        if isinstance(self.A, LinearOperator):
+            shapes.append(jax.ShapeDtypeStruct((self.A.shape[1], *columns), self.A.dtype))
+        elif isinstance(self.B, LinearOperator):
+            shapes.append(jax.ShapeDtypeStruct((self.B.shape[0], *columns), self.B.dtype))
+        else:
+            shapes += [self.g._template(), self.c if self.c is not None and self.c.ndim else None]
+        return next((shape for shape in shapes if shape is not None), None)
+
+    def _start(self, x0: PyTree) -> PyTree:
+        if not self._keeps_z or isinstance(x0, _Pair):
+            return super()._start(x0)
+        x = super()._start(x0)
+        z = jax.eval_shape(lambda x: _apply(self.A, x), x)
+        if isinstance(self.B, LinearOperator):
+            z = jax.ShapeDtypeStruct((self.B.shape[1], *z.shape[1:]), z.dtype)
+        return _Pair(x, tree.tmap(lambda leaf: jnp.zeros(leaf.shape, tree.ravel(x)[0].dtype), z))
+
+    def _exercise(self, x: PyTree) -> Any:
+        x, z = x if self._keeps_z else (x, self._z(x))
+        return exercise(self.f, x), exercise(self.g, z), _apply(self.A, x), _apply(self._B, z)
+
+    def _splitting(self) -> Splitting:
+        if self._is_plain:
+            form = split(self.f, Zero())
+            coupled = (Whole(form.g),) * bool(form.g._summands()) + form.coupled.terms
+            return Splitting(form.smooth, self.g, Sum(coupled))
+        if self._keeps_z:
+            parts = [split(term, Zero()) for term in (self.f, self.g)]
+            on = lambda place, f: PerLeaf(_Pair(*(f if i == place else None for i in range(2))))
+            inner = [on(place, term) for place, part in enumerate(parts) for term in part.coupled.terms]
+            equation = _Coupling(
+                FixedEntries._unflatten((), (0.0 if self.c is None else self.c, True)), self.A, self._B
+            )
+            both = lambda name: PerLeaf(_Pair(*(getattr(part, name) for part in parts)))
+            return Splitting(total(both("smooth")._summands()), both("g"), Sum((*inner, equation)))
+        h: Function = Dilated(self.g, -1 / self._B)
+        h = h if self.c is None else Translated._unflatten((), (h, self.c))
+        return split(self.f, Zero(), (Whole(h) if self.A is None else _Coupling(h, self.A, None),))
+
+    def _publish(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
+        if self._keeps_z:
+            return {"x": x[0], "z": x[1], "dual": multipliers[-1]}
+        if not self._is_plain:
+            return {"z": self.g._enter_domain(self._z(x)), "dual": multipliers[-1]}
+        form = self._splitting()
+        pull = tree.add(smooth.gradient(form.smooth, smooth.evaluate(form.smooth, x)), form.adjoint(multipliers, x))
+        return {"z": x, "dual": tree.neg(pull)}

@@ -1,0 +1,63 @@
+"""The total variation of an image."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_scalar
+from optjax.core.function import Function, Norm, Penalty, gauge
+from optjax.core.module import brief, static
+from optjax.core.tree import PyTree, Scalar
+from optjax.linops import ImageGradient
+from optjax.prox.elementwise import L1
+
+
+class _PixelNorms(Norm):
+    """`lam` times the sum of the lengths of a vector field, whose components lie along the first axis."""
+
+    lam: Scalar
+
+    def _lengths(self, field: Array) -> Array:
+        return tree.safe_sqrt(sum(map(tree.abs2, field), jnp.zeros((), tree.real_dtype(field))))
+
+    def __call__(self, x: PyTree) -> Array:
+        return self.lam * jnp.sum(self._lengths(x))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return x - self._shrinkage(x, step)
+
+    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+        lengths, radius = self._lengths(x), step * self.lam
+        return (x * jnp.where(lengths < radius, 1, tree.ratio(radius, lengths))).astype(x.dtype)
+
+    def _dual_gauge(self, v: PyTree) -> Array:
+        return gauge(jnp.max(self._lengths(v)), self.lam)
+
+
+class TV2D(Penalty):
+    """`lam` times the sum over the pixels of the gradient's length, or if not `isotropic` of its ℓ1 norm.
+
+    It has no closed-form prox, and `solve` splits it off.
+    """
+
+    lam: Scalar
+    isotropic: bool = static()
+
+    _weights_in = ("lam",)
+
+    def __init__(self, lam: Scalar = 1.0, *, isotropic: bool = True) -> None:
+        self.lam, self.isotropic = as_scalar("lam", lam), bool(isotropic)
+
+    def __call__(self, x: PyTree) -> Array:
+        return self._outer()(self._image(x))
+
+    def _image(self, x: PyTree) -> Array:
+        if getattr(x, "ndim", None) != 2:
+            raise ValueError(f"TV2D needs x to be one image (2-D), but x is {brief(x)}")
+        return ImageGradient(x.shape).apply(x)
+
+    def _outer(self) -> Function:
+        return (_PixelNorms if self.isotropic else L1)._unflatten((), (self.lam,))
+
+    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+        return ImageGradient(x.shape).adjoint(slope)

@@ -1,0 +1,122 @@
+"""The method of multipliers:
+
+x⁺ = argmin f(x) + g(x) + min_z [h(z) + ‖Kx + y/R - z‖²_R / 2],    y⁺ = prox_h*(y + RKx⁺)
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_scalar, as_size
+from optjax.core.function import Function
+from optjax.core.module import static
+from optjax.core.sums import Sum
+from optjax.core.tree import PyTree, Scalar
+from optjax.problems.base import Problem
+from optjax.problems.composite import Composite
+from optjax.problems.splitting import Scaling, equilibrate
+from optjax.solvers.base import Solver, State, refusal
+from optjax.solvers.fista import FISTA
+from optjax.solvers.proximal_point import run_inner
+
+
+class _Envelope(Function):
+    """`min_z h(z) + ‖w + shift - z‖²_weights / 2` as a function of `w`."""
+
+    h: Function
+    shift: PyTree
+    weights: PyTree
+
+    def __call__(self, w: PyTree) -> Array:
+        pushed, steps = tree.add(w, self.shift), tree.tmap(jnp.reciprocal, self.weights)
+        offset = self.h._shrinkage(pushed, steps)
+        return self.h._prox_and_value(pushed, steps)[1] + tree.vdot(offset, tree.scale(self.weights, offset)) / 2
+
+
+class _Augmentation(Function):
+    """That envelope of `Kx`."""
+
+    coupled: Sum
+    envelope: _Envelope
+    diagonal: PyTree
+
+    def __call__(self, x: PyTree) -> Array:
+        return self.envelope(self._image(x))
+
+    def _image(self, x: PyTree) -> PyTree:
+        return self.coupled._image(x)
+
+    def _outer(self) -> Function:
+        return self.envelope
+
+    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+        return self.coupled._adjoint(slope, x)
+
+    def _diagonal(self, x: PyTree) -> PyTree:
+        return self.diagonal
+
+
+class AugmentedLagrangianState(State):
+    multipliers: PyTree
+    rho: Array  # R = rho·scaling.rows
+    slip: Array  # the last change of the multipliers over R, squared
+    scaling: Scaling
+
+
+class AugmentedLagrangian(Solver):
+    """Constraints for any smooth `f`, as a sequence of problems that `inner`, by default FISTA, solves.
+
+    With a given `rho` and exact inner solves, the dual's error after `k` steps is at most `‖y₀ - y*‖²/(2ρk)`.
+    Left out, it is scaled row by row, and grows while the constraints' violation falls slowly.
+    """
+
+    rho: Scalar | None
+    inner: Solver
+    inner_steps: int = static()
+
+    _max_steps = 2000
+    _costly_steps = True
+
+    def __init__(self, rho: Scalar | None = None, *, inner: Solver | None = None, inner_steps: int = 1000) -> None:
+        if not isinstance(inner, Solver | None):
+            raise TypeError(f"inner must be a solver such as solvers.LBFGS(), got {inner!r}")
+        self.rho = None if rho is None else as_scalar("rho", rho, "positive")
+        self.inner, self.inner_steps = inner or FISTA(), as_size("inner_steps", inner_steps)
+
+    def _check(self, problem: Problem) -> None:
+        if not problem._splitting().coupled.terms:
+            raise refusal(self, "constraints, or a term of the form h(Kx)", "Use FISTA")
+
+    def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> AugmentedLagrangianState:
+        form = problem._splitting()
+        x = form.g._enter_domain(x0)
+        value, scaling = problem._inside_value(x), equilibrate(form, x, safe=False)
+        rho = scaling.first_balance(form, x, value)
+        return AugmentedLagrangianState(
+            x, value, jnp.int32(0), tree.zeros_like(form.image(x)), rho, rho + jnp.inf, scaling
+        )
+
+    def update(self, problem: Any, state: AugmentedLagrangianState) -> AugmentedLagrangianState:
+        form, y, scaling = problem._splitting(), state.multipliers, state.scaling
+        weights = tree.scale(state.rho, scaling.rows) if self.rho is None else jnp.asarray(self.rho, state.rho.dtype)
+        diagonal = tree.scale(state.rho, scaling.columns)
+        smooth_part = form.smooth + _Augmentation(
+            form.coupled, _Envelope(form.h, tree.divide(y, weights), weights), diagonal
+        )
+        x = run_inner(
+            self.inner, Composite(smooth_part, form.g if form.g._summands() else None), state.x, self.inner_steps, 1e-6
+        )
+        y_next = form.dual_step(y, form.image(x), weights)[0]
+        slip, size = scaling.sizes(x, tree.sub(y_next, y))[1] / state.rho**2, scaling.sizes(x, y)[0]
+        slow = (slip > state.slip / 4) & (slip > tree.epsilon(x) * size)
+        rho = jnp.where(slow, 3 * state.rho, state.rho)
+        return state._replace(
+            x=x,
+            value=problem._inside_value(x),
+            steps=state.steps + 1,
+            multipliers=y_next,
+            rho=rho,
+            slip=slip.astype(rho.dtype),
+        )

@@ -1,0 +1,109 @@
+"""Gradient ascent on the dual, with Nesterov's momentum:
+
+    x = argmin f(x) + g(x) + y·Kx,    y⁺ = prox_h*(y + ΣKx)
+
+For an equation that is `y + Σ(Ax - b)`, and for an inequality the same kept non-negative.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_scalar, as_size
+from optjax.core.function import Function
+from optjax.core.module import static
+from optjax.core.tree import PyTree, Scalar
+from optjax.problems.base import Problem
+from optjax.problems.composite import Composite
+from optjax.problems.splitting import Scaling, Splitting, equilibrate, total
+from optjax.prox import Linear
+from optjax.solvers.base import Solver, State, refusal
+from optjax.solvers.fista import FISTA, extrapolate, momentum, points_uphill
+from optjax.solvers.proximal_point import run_inner
+from optjax.solvers.steps import _adapted
+
+
+class DualAscentState(State):
+    multipliers: PyTree
+    previous: PyTree  # the multipliers one accepted step ago
+    t: Array
+    size: Array  # Σ = size·scaling.rows
+    scaling: Scaling
+
+
+def is_diagonal(form: Splitting) -> bool:
+    """Whether all but the coupled terms are a separable quadratic, whose minimiser is a formula."""
+    terms = form.smooth._summands() + form.g._summands()
+    return all(term._is_quadratic and term.separable for term in terms) and not all(
+        isinstance(t, Linear) for t in terms
+    )
+
+
+class DualAscent(Solver):
+    """Adjusts prices `y` until the best response to them is feasible. The objective must be strictly convex.
+
+    The response is found by at most `inner_steps` steps of FISTA, or by formula for a separable quadratic.
+    If the objective is a sum over blocks of `x`, so is that inner problem: this is dual decomposition.
+    With a given `step` there is no momentum. At every step `state.x` minimises the Lagrangian.
+    """
+
+    step: Scalar | None
+    inner_steps: int = static()
+
+    def __init__(self, step: Scalar | None = None, *, inner_steps: int = 300) -> None:
+        self.step, self.inner_steps = (
+            None if step is None else as_scalar("step", step, "positive"),
+            as_size("inner_steps", inner_steps),
+        )
+
+    def _check(self, problem: Problem) -> None:
+        if not problem._splitting().coupled.terms:
+            raise refusal(self, "constraints, or a term of the form h(Kx)", "Use FISTA")
+
+    def _response(self, form: Splitting, y: PyTree, x: PyTree) -> PyTree:
+        prices = form.adjoint(y, x)
+        if not is_diagonal(form):
+            return run_inner(
+                FISTA(), Composite(form.smooth + Linear._unflatten((), (prices,)), form.g), x, self.inner_steps, 1e-6
+            )
+        whole: Function = total(form.smooth._summands() + form.g._summands())
+        slope, bend = jax.jvp(
+            lambda x: tree.value_and_gradient(whole, x)[1], (tree.zeros_like(x),), (tree.tmap(jnp.ones_like, x),)
+        )
+        return tree.neg(tree.divide(tree.add(slope, prices), bend))
+
+    def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> DualAscentState:
+        form = problem._splitting()
+        x = form.g._enter_domain(x0)
+        y, scaling = tree.zeros_like(form.image(x)), equilibrate(form, x, safe=False)
+        size = scaling.first_balance(form, x, problem._inside_value(x))
+        return DualAscentState(
+            x, problem._inside_value(x), jnp.int32(0), y, tree.tmap(jnp.copy, y), 0 * size, size, scaling
+        )
+
+    def update(self, problem: Any, state: DualAscentState) -> DualAscentState:
+        form, rows = problem._splitting(), state.scaling.rows
+        t, weight = momentum(state.t) if self.step is None else (state.t, 0.0)
+        ahead, steps = (
+            extrapolate(weight, state.multipliers, state.previous),
+            self.step if self.step is not None else tree.scale(state.size, rows),
+        )
+        before = self._response(form, ahead, state.x)
+        y = form.dual_step(ahead, form.image(before), steps)[0]
+        x = self._response(form, y, before)
+        moved = state._replace(
+            x=x, value=problem._inside_value(x), steps=state.steps + 1, multipliers=y, previous=state.multipliers
+        )
+        if self.step is not None:
+            return moved
+        move, eps = tree.sub(y, ahead), tree.epsilon(x)
+        room = tree.total_of(lambda d, u, s: (tree.abs2(d) + (16 * eps) ** 2 * tree.abs2(u)) / s, move, y, steps)
+        strain = jax.lax.stop_gradient(
+            tree.ratio(tree.vdot(move, form.image(tree.sub(before, x))), room, 0.4) + 0 * moved.value
+        )
+        moved = moved._replace(t=jnp.where(points_uphill(ahead, y, state.multipliers, rows), 0, t))
+        stayed = state._replace(steps=moved.steps, t=jnp.where(strain < 100, state.t, 0))
+        return tree.select(strain <= 1, moved, stayed)._replace(size=_adapted(state.size, strain))
