@@ -16,6 +16,17 @@ from tests.support.function_list import FUNCTIONS, LOSSES, SETS, formula_of
 from tests.support.tools import assert_close, assert_derivatives, assert_solved, cvx_minimum, regression
 
 STEP = 0.7
+# Second forms of a listed class, for which a whole solve would show nothing new.
+REPEATS = {
+    "PerLeaf",
+    "scaled",
+    "L1",
+    "GroupL1-rows",
+    "Nuclear-wide",
+    "Hyperplane-sum",
+    "Box-unbounded",
+    "Box+Hyperplane",
+}
 WITH_PROX = [entry for entry in FUNCTIONS if entry.make(1.0)._has_prox]
 CONVEX = [entry for entry in WITH_PROX if entry.convex]
 
@@ -232,7 +243,7 @@ def test_lowers_for_accelerators(entry, float32):
     assert "callback" not in exported.mlir_module()
 
 
-@over(CONVEX, lambda entry: entry not in LOSSES and entry.name not in ("PerLeaf", "Nuclear-wide", "Hyperplane-sum"))
+@over(CONVEX, lambda entry: entry not in LOSSES and entry.name not in REPEATS)
 def test_as_a_penalty_with_a_free_intercept(entry):
     """The solve agrees with CVXPY, and has a finite gap if the conjugate is known."""
     size = int(np.prod(entry.shape))

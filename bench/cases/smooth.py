@@ -65,7 +65,9 @@ def lbfgs_race(name: str, loss: Any, ours: Any, x0: np.ndarray, arrays: Any, set
     build = lambda fit: lambda: Compiled(lambda tol, x0, *arrays: fit(loss, x0, tol, *arrays), *cast)
     contestants = [Contestant(name, build(fit)) for name, fit in fits.items()]
     counted = lambda k, x0, *arrays: optjax.minimize(ours(*arrays), x0, solver=solvers.LBFGS(), tol=0, max_steps=k).x
-    contestants.insert(1, Contestant("optjax, set steps", lambda: Compiled(counted, *cast, example=1), STEP_COUNTS[15:]))
+    contestants.insert(
+        1, Contestant("optjax, set steps", lambda: Compiled(counted, *cast, example=1), STEP_COUNTS[15:])
+    )
     return Race(name, contestants, error)
 
 

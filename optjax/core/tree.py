@@ -64,7 +64,7 @@ def cast_like(a: PyTree, like: PyTree) -> PyTree:
 
 
 def select(condition: Any, a: PyTree, b: PyTree) -> PyTree:
-    return tmap(lambda u, v: jnp.where(condition, u, v), a, b)
+    return tmap(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
 
 
 def total(a: PyTree) -> Array:

@@ -47,6 +47,7 @@ def as_signs(y: Any, owner: str, dtype: Any) -> Array:
             raise ValueError(f"y has the one class {classes[0]}: label it 0, -1 or 1 to say which side it is")
         y = y if hasattr(y, "sharding") else codes if len(classes) == 2 else codes + int(classes[0])
     labels = _flat(jnp.asarray(y))
+    labels = labels.astype(jnp.int32) if labels.dtype == bool else labels  # collectives need numbers
     least, greatest = jnp.min(labels), jnp.max(labels)
     positive = jnp.where(least == greatest, labels > 0, labels == greatest)
     valid = ((labels == least) | (labels == greatest)) & jnp.isfinite(labels)

@@ -36,9 +36,13 @@ class SaddleCertificate:
 
     def __init__(self, form: Splitting, start: Any) -> None:
         self.form, self.x0, self.eps = form, (x0 := start.x), tree.epsilon(start.x)
+        self.first_value = form.smooth(x0) + form.g._inside_value(x0) + form.h._inside_value(form.image(x0))
         self.scaling = getattr(start, "scaling", None) or equilibrate(form, x0, safe=False)
-        self.terms = [form.smooth] * bool(form.smooth._summands()) + list(form.coupled.terms)
-        self.has_dual = has_dual(total(self.terms), form.g)
+        # With no g, a smooth term that has a conjugate of its own takes that role, and no entry is left free.
+        self.swapped = not form.g._summands() and form.smooth._outer() is form.smooth and bool(form.coupled.terms)
+        self.g = form.smooth if self.swapped else form.g
+        self.terms = [form.smooth] * (bool(form.smooth._summands()) and not self.swapped) + list(form.coupled.terms)
+        self.has_dual = has_dual(total(self.terms), self.g)
         self.data_scale = total(self.terms)._data_scale(x0)
 
     def __call__(self, state: Any, tol: Any) -> Report:
@@ -50,13 +54,15 @@ class SaddleCertificate:
             form.h._inside_value(image),
         )
         value = point.loss + penalty + coupled
-        primal_steps, dual_steps = natural_steps(form, self.scaling, x, y, value)
+        # The start's size sets a floor, or a solution at 0 could never be near.
+        reach = tree.tmap(lambda u, u0: jnp.sqrt(tree.abs2(u) + eps * tree.abs2(u0)), x, self.x0)
+        primal_steps, dual_steps = natural_steps(form, self.scaling, reach, y, value)
 
         pull = tree.add(gradient, form.adjoint(y, x))
         x_next, next_penalty = form.g._prox_and_value(tree.axpy(tree.neg(primal_steps), pull, x), primal_steps)
         y_next, z = form.dual_step(y, image, dual_steps)
         move, slip = tree.sub(x_next, x), tree.sub(image, z)
-        size = tree.total_of(lambda u, u0, s: (tree.abs2(u) + eps * tree.abs2(u0)) / s, x, self.x0, primal_steps)
+        size = tree.vdot(reach, tree.divide(reach, primal_steps))
         moved, slipped = tree.vdot(move, tree.divide(move, primal_steps)), tree.vdot(slip, tree.scale(dual_steps, slip))
         stationarity = jnp.sqrt(tree.ratio(moved + slipped, size + jnp.abs(value), tree.ratio(moved, moved)))
         violation = self._violation(x, image, gradient)
@@ -67,14 +73,18 @@ class SaddleCertificate:
         estimate = jnp.abs(penalty - next_penalty - tree.vdot(pull, move)) + jnp.sqrt(moved * size)
         slack = tree.total_of(lambda a, b: jnp.abs(a * b), y, slip)
         estimate += jnp.abs(coupled - form.h._inside_value(z)) + slack
-        scale = size if self.data_scale is None else jnp.where(self.data_scale > 0, self.data_scale, size)
+        # An optimum of zero is judged against the terms that cancel in it.
+        terms = tree.total_of(lambda u, grad, m: u * (jnp.abs(grad) + m * u), reach, gradient, self.scaling.curvatures)
+        terms += jnp.abs(penalty) + jnp.abs(coupled) + tree.total_of(lambda a, b: jnp.abs(a * b), y, image)
+        terms += eps * jnp.abs(self.first_value)
+        scale = terms if self.data_scale is None else jnp.where(self.data_scale > 0, self.data_scale, terms)
         relative = lambda error: relative_error(value, error, scale, eps, at_floor)
         error, gap = relative(2 * estimate), jnp.full_like(value, jnp.inf)
 
         refine = jnp.asarray(False)
         if self.has_dual:
             bound = self._bound(point, image, y, primal_steps)
-            if tol is not None:
+            if tol is not None and not (self.swapped and form.smooth._summands()):
                 refine = (error <= tol) & (relative(bound.gap) > tol)
                 repair = lambda plain: self._repaired(plain, point, image, y, primal_steps, dual_steps)
                 bound = when(refine, repair, bound)
@@ -95,7 +105,11 @@ class SaddleCertificate:
             is_infeasible(form, self.scaling, x_next, y_next, z, imbalance, value),
             is_unbounded(form, self.scaling, x, value, state.steps) & form.smooth._is_quadratic,
         )
-        infeasible, unbounded = when((report.residual > tol) & (state.steps > 0), verdicts, (jnp.asarray(False),) * 2)
+        infeasible, unbounded = when(
+            (report.residual > tol) & (state.steps > 0) & ((state.steps % 4 == 0) | (state.steps > 32)),
+            verdicts,
+            (jnp.asarray(False),) * 2,
+        )
         return report._replace(infeasible=infeasible, unbounded=unbounded)
 
     def _violation(self, x: PyTree, image: PyTree, gradient: PyTree) -> Array:
@@ -122,7 +136,7 @@ class SaddleCertificate:
         loss = point.loss + self.form.h._inside_value(image)
         whole = smooth.Point(point.x, together(point.z, image), loss, None)
         metric = tree.spread(tree.tmap(jnp.reciprocal, steps), point.x)
-        return duality_gap(total(self.terms), self.form.g, whole, metric, together(point.slope, y))
+        return duality_gap(total(self.terms), self.g, whole, metric, together(point.slope, y))
 
     def _repaired(
         self, plain: Bound, point: smooth.Point, image: PyTree, y: PyTree, steps: PyTree, dual_steps: PyTree

@@ -117,7 +117,7 @@ class Scaling(NamedTuple):
         return primal, tree.scale(balance, self.rows)
 
 
-def equilibrate(form: Splitting, x: PyTree, safe: bool = True) -> Scaling:
+def equilibrate(form: Splitting, x: PyTree, safe: bool = True, rounds: int = 4) -> Scaling:
     """Sinkhorn's iteration on the squared entries of K, estimated from products.
 
     The smooth term's curvature counts towards the columns, so that a balance of 1 suits it. With `safe`, the
@@ -149,7 +149,7 @@ def equilibrate(form: Splitting, x: PyTree, safe: bool = True) -> Scaling:
     if form.coupled.terms:
         share = min(1, tree.size(x) / tree.size(image)) / 2  # keeps many rows from drowning the curvature
         columns = tree.select(tree.total(curvatures) > 0, columns, mean_squares(lambda v: backward(rows, v), image))
-        rows, columns = jax.lax.fori_loop(0, 4, even_out, (rows, columns))
+        rows, columns = jax.lax.fori_loop(0, rounds, even_out, (rows, columns))
     if form.coupled.terms and safe:
         columns = tree.scale(1.1 * tree.norm(jax.lax.fori_loop(0, 40, power, tree.probe(x))), columns)
     return Scaling(form.admissible_dual(rows), columns, curvatures)

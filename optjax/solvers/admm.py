@@ -9,6 +9,7 @@ The multipliers are `Ru`. Every term that is not quadratic, g too, is a block of
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,9 +24,14 @@ from optjax.problems import smooth
 from optjax.problems.base import Problem
 from optjax.problems.consensus import Consensus
 from optjax.problems.splitting import Scaling, Splitting, Whole, equilibrate, total
+from optjax.prox import Linear
 from optjax.solvers.base import Solver, State, refusal
 from optjax.solvers.halpern import Cycle, anchored, is_due, rebalanced, start_cycle
 from optjax.solvers.normal_equations import NormalEquations
+
+# Iterations in one update when rho adapts. Passing the factor from update to update costs several.
+_BLOCK = 16
+_EMPHASIS = 6.0
 
 
 class ADMMState(State):
@@ -33,12 +39,17 @@ class ADMMState(State):
     inner: PyTree  # the x of the linear solve; the answer x is the copy that g acts on
     s: PyTree
     z: PyTree
-    rho: Array  # R = rho·rows
+    rho: Array  # R = rho·rows·emphasis
     rows: PyTree
+    emphasis: PyTree  # on the rows whose constraint or kink is active
     inverse: Array | None  # of the linear system, for this rho
     mark: tuple[PyTree, PyTree]  # z and the multipliers when rho last changed
     cycle: Cycle | None
     scaling: Scaling
+
+    @property
+    def weights(self) -> PyTree:
+        return tree.scale(self.rho, tree.tmap(jnp.multiply, self.rows, self.emphasis))
 
 
 def arrange(form: Splitting) -> Splitting | None:
@@ -54,7 +65,8 @@ def arrange(form: Splitting) -> Splitting | None:
 class ADMM(Solver):
     """Splitting with a linear solve, which makes it indifferent to how the matrices are conditioned.
 
-    Left out, `rho` is scaled row by row and adapted at ever longer intervals. The system is factorised once
+    Left out, `rho` is scaled row by row and adapted at ever longer intervals, and an update is 16
+    iterations. The system is factorised once
     for each `rho`, on its smaller side; if both exceed 2000, warm-started conjugate gradients solve it.
     `relaxation` is between 0 and 2. On a `Consensus` of smooth blocks, each takes its own prox in parallel.
     """
@@ -62,7 +74,8 @@ class ADMM(Solver):
     rho: Scalar | None
     relaxation: Scalar | None
 
-    _max_steps = 50_000
+    _max_steps = 10_000
+    _costly_steps = True
 
     def __init__(self, rho: Scalar | None = None, *, relaxation: Scalar | None = None) -> None:
         self.rho = None if rho is None else as_scalar("rho", rho, "positive")
@@ -78,7 +91,7 @@ class ADMM(Solver):
             raise refusal(self, needs, "Use losses.Quadratic, or PrimalDual or AugmentedLagrangian")
 
     def _system(self, form: Splitting, state: ADMMState) -> NormalEquations:
-        weights = tree.scale(state.rho, state.rows)
+        weights = state.weights
         # A small pull towards the last x keeps the system regular.
         regular = any(term._outer() is term for term in form.coupled.terms)
         damping = tree.scale(0.0 if regular else tree.epsilon(state.x) ** 0.5, self._metric(state))
@@ -94,7 +107,7 @@ class ADMM(Solver):
         form, x = arrange(given), given.g._enter_domain(x0)
         assert form is not None
         count, image = len(given.coupled.terms), form.image(x)
-        whole = equilibrate(form, x, safe=False)
+        whole = equilibrate(form, x, safe=False, rounds=3)
         scaling = whole._replace(rows=whole.rows[:count], curvatures=smooth.curvatures(given.smooth, x))
         rows, rho = whole.rows, whole.first_balance(form, x, problem._inside_value(x))
         if self.rho is None:  # an equation is always active, and gains from a stiffer penalty
@@ -105,7 +118,9 @@ class ADMM(Solver):
         else:
             rows, rho = tuple(jnp.ones_like(rho) for _ in rows), jnp.asarray(self.rho, rho.dtype)
         z, zero = form.h._enter_domain(image), tree.zeros_like(image)
-        cycle = start_cycle(z, rho) if self.rho is None and self.relaxation is None else None
+        # Halpern's restarts pay where no quadratic damps the iterates, as in a linear program.
+        undamped = all(isinstance(term, Linear) for term in form.smooth._summands())
+        cycle = start_cycle(z, rho) if undamped and self.rho is None and self.relaxation is None else None
         copies = tree.tmap(jnp.copy, (x, z, z))
         state = ADMMState(
             x,
@@ -115,6 +130,7 @@ class ADMM(Solver):
             *copies,
             rho,
             rows,
+            tree.tmap(jnp.ones_like, rows),
             None,
             (z, zero),
             cycle,
@@ -128,47 +144,70 @@ class ADMM(Solver):
                 problem, state, self.rho is None, 1.5 if self.relaxation is None else self.relaxation
             )
         given = problem._splitting()
-        form, weights = arrange(given), tree.scale(state.rho, state.rows)
+        form = arrange(given)
         assert form is not None
-        # Solving for the step, not for x, makes the fixed point exact however rough the solve is.
-        aim = tree.sub(tree.scale(2, state.z), state.s)
-        pull = form.adjoint(tree.scale(weights, tree.sub(aim, form.image(state.inner))), state.inner)
-        pull = tree.sub(pull, smooth.gradient(form.smooth, smooth.evaluate(form.smooth, state.inner)))
-        inner = tree.add(state.inner, self._system(form, state).solve(state.inverse, pull, self._metric(state)))
-        slip, cycle = tree.sub(form.image(inner), state.z), state.cycle
-        if cycle is None:
-            s = tree.axpy(1.0 if self.relaxation is None else self.relaxation, slip, state.s)
-        else:
-            error = tree.vdot(slip, tree.scale(weights, slip))
-            s, cycle, _ = anchored(cycle, state.s, tree.add(state.s, slip), error, state.steps, 2.0)
-        y, z = form.dual_step(tree.zeros_like(s), s, weights)
-        x = inner if given.g._is_quadratic else z[-1]
+        state = self._iterate(form, state, _BLOCK if self.rho is None else 1)
+        y, _ = form.dual_step(tree.zeros_like(state.s), state.s, state.weights)
+        x = state.inner if given.g._is_quadratic else state.z[-1]
         multipliers = y[: len(state.multipliers)]
-        state = state._replace(
-            x=x,
-            value=problem._inside_value(x),
-            steps=state.steps + 1,
-            multipliers=multipliers,
-            inner=inner,
-            s=s,
-            z=z,
-            cycle=cycle,
-        )
+        state = state._replace(x=x, value=problem._inside_value(x), steps=state.steps + 1, multipliers=multipliers)
+        if self.rho is not None:
+            return state
         # All lanes of a sweep adapt at the same steps, so that they share the factorisation's cost.
-        return (
-            state
-            if self.rho is not None
-            else when(is_due(state.steps), lambda state: self._adapt(form, state, y), state)
-        )
+        return when(is_due(8 * state.steps), lambda state: self._adapt(form, state, y), state)
+
+    def _iterate(self, form: Splitting, state: ADMMState, count: int) -> ADMMState:
+        weights, system, metric = state.weights, self._system(form, state), self._metric(state)
+        relaxation = (1.7 if self.rho is None else 1.0) if self.relaxation is None else self.relaxation
+        # Solving for a step from a base point makes the fixed point exact however rough the solve is.
+        base_at = lambda x: (x, form.image(x), smooth.gradient(form.smooth, smooth.evaluate(form.smooth, x)))
+        first_base = base_at(state.inner)
+
+        def iterate(carry: Any, number: Array) -> Any:
+            inner, s, z, cycle = carry
+            base, image, gradient = first_base if system.factorable else base_at(inner)
+            pull = form.adjoint(tree.scale(weights, tree.sub(tree.sub(tree.scale(2, z), s), image)), base)
+            inner = tree.add(base, system.solve(state.inverse, tree.sub(pull, gradient), metric))
+            slip = tree.sub(form.image(inner), z)
+            if cycle is None:
+                s = tree.axpy(relaxation, slip, s)
+            else:
+                s, cycle, _ = anchored(
+                    cycle, s, tree.add(s, slip), tree.vdot(slip, tree.scale(weights, slip)), number, 2.0
+                )
+            return (inner, s, form.h.prox(s, tree.tmap(jnp.reciprocal, weights)), cycle), None
+
+        numbers = count * state.steps + jnp.arange(count, dtype=jnp.int32)
+        inner, s, z, cycle = jax.lax.scan(iterate, (state.inner, state.s, state.z, state.cycle), numbers)[0]
+        return state._replace(inner=inner, s=s, z=z, cycle=cycle)
 
     def _adapt(self, form: Splitting, state: ADMMState, y: PyTree) -> ADMMState:
         sizes = lambda z, y: (tree.vdot(z, tree.scale(state.rows, z)), tree.vdot(y, tree.divide(y, state.rows)))
         travelled = sizes(*tree.sub((state.z, y), state.mark))
         rho = rebalanced(state.rho, travelled, sizes(state.z, y), tree.epsilon(state.x))
-        s = tree.add(state.z, tree.divide(y, tree.scale(rho, state.rows)))
-        changed = state._replace(rho=rho, s=s, cycle=state.cycle and start_cycle(s, rho))
-        refactor = lambda _: changed._replace(inverse=self._system(form, changed).factorise())
-        return when((rho > 1.5 * state.rho) | (rho < state.rho / 1.5), refactor, state)._replace(mark=(state.z, y))
+        changed = state._replace(rho=rho, emphasis=self._emphasis(form, state), mark=(state.z, y))
+        s = tree.add(state.z, tree.divide(y, changed.weights))
+        changed = changed._replace(s=s, cycle=state.cycle and start_cycle(s, rho))
+        return changed._replace(inverse=self._system(form, changed).factorise())
+
+    def _emphasis(self, form: Splitting, state: ADMMState) -> PyTree:
+        """Stiff where the prox pins z and soft where it follows s, which turns the step towards Newton's."""
+        if state.cycle is not None:
+            return state.emphasis
+        prox = lambda s: form.h.prox(s, tree.tmap(jnp.reciprocal, state.weights))
+        follows = jax.lax.stop_gradient(jax.jvp(prox, (state.s,), (tree.tmap(jnp.ones_like, state.s),))[1])
+        choose = lambda old, rate: (
+            jnp.where(jnp.abs(rate) < 0.1, _EMPHASIS, 1 / _EMPHASIS).astype(old.dtype)
+            if old.shape == rate.shape
+            else old
+        )
+        parts = zip(form.coupled.terms, state.emphasis, follows, strict=True)
+        return tuple(
+            tree.tmap(choose, old, rate)
+            if term._outer().separable and jax.tree.structure(old) == jax.tree.structure(rate)
+            else old
+            for term, old, rate in parts
+        )
 
 
 def _is_consensus(problem: Problem) -> bool:

@@ -16,6 +16,7 @@ from optjax.core.checks import as_scalar, as_size
 from optjax.core.function import Function
 from optjax.core.module import static
 from optjax.core.tree import PyTree, Scalar
+from optjax.problems import smooth
 from optjax.problems.base import Problem
 from optjax.problems.composite import Composite
 from optjax.problems.splitting import Scaling, Splitting, equilibrate, total
@@ -24,6 +25,8 @@ from optjax.solvers.base import Solver, State, refusal
 from optjax.solvers.fista import FISTA, extrapolate, momentum, points_uphill
 from optjax.solvers.proximal_point import run_inner
 from optjax.solvers.steps import _adapted
+
+_BLOCK = 16
 
 
 class DualAscentState(State):
@@ -45,8 +48,8 @@ def is_diagonal(form: Splitting) -> bool:
 class DualAscent(Solver):
     """Adjusts prices `y` until the best response to them is feasible. The objective must be strictly convex.
 
-    The response is found by at most `inner_steps` steps of FISTA, or by formula for a separable quadratic.
-    If the objective is a sum over blocks of `x`, so is that inner problem: this is dual decomposition.
+    The response is found by at most `inner_steps` steps of FISTA, or by formula for a separable quadratic,
+    in which case an update is 16 steps. If the objective is a sum over blocks of `x`, so is that inner problem: this is dual decomposition.
     With a given `step` there is no momentum. At every step `state.x` minimises the Lagrangian.
     """
 
@@ -78,13 +81,51 @@ class DualAscent(Solver):
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> DualAscentState:
         form = problem._splitting()
         x = form.g._enter_domain(x0)
-        y, scaling = tree.zeros_like(form.image(x)), equilibrate(form, x, safe=False)
+        y, formula = tree.zeros_like(form.image(x)), is_diagonal(form)
+        scaling = equilibrate(form, x, safe=False, rounds=1 if formula else 4)
         size = scaling.first_balance(form, x, problem._inside_value(x))
+        if formula:
+            size = (1 / self._curvature(form, scaling.rows, x)).astype(size.dtype)
+        elif self.step is None:
+            # At prices of 0 the response may not exist, so they start as what would hold x where it is.
+            pull = tree.value_and_gradient(lambda x: form.smooth(x) + form.g._inside_value(x), x)[1]
+            held = form.image(tree.divide(tree.neg(pull), smooth.positive(scaling.columns)))
+            y = form.dual_step(
+                tree.scale(scaling.rows, held),
+                form.h._enter_domain(form.image(x)),
+                tree.scale(size * 1e-6, scaling.rows),
+            )[0]
         return DualAscentState(
             x, problem._inside_value(x), jnp.int32(0), y, tree.tmap(jnp.copy, y), 0 * size, size, scaling
         )
 
+    def _curvature(self, form: Splitting, rows: PyTree, x: PyTree) -> Array:
+        """A little above the largest curvature of a quadratic dual, by the power method."""
+        root, zero = tree.tmap(jnp.sqrt, rows), tree.zeros_like(form.image(x))
+        shift = jax.linearize(lambda y: form.image(self._response(form, y, x)), zero)[1]
+        power = lambda _, v: tree.scale(root, shift(tree.scale(root, tree.divide(v, tree.norm(v)))))
+        return 1.1 * tree.norm(jax.lax.fori_loop(0, 20, power, tree.probe(zero)))
+
+    def _by_formula(self, problem: Any, state: DualAscentState) -> DualAscentState:
+        """A block of steps with no search and no value, which would each cost as much as a step."""
+        form = problem._splitting()
+        steps = tree.scale(state.size, state.scaling.rows)
+
+        def step(_: Array, carry: Any) -> Any:
+            y, previous, t = carry
+            t, weight = momentum(t)
+            ahead = extrapolate(weight, y, previous)
+            return form.dual_step(ahead, form.image(self._response(form, ahead, state.x)), steps)[0], y, t
+
+        y, previous, t = jax.lax.fori_loop(0, _BLOCK, step, (state.multipliers, state.previous, state.t), unroll=2)
+        x = self._response(form, y, state.x)
+        uphill = points_uphill(y, form.dual_step(y, form.image(x), steps)[0], previous, state.scaling.rows)
+        value, t = problem._inside_value(x), jnp.where(uphill, 0, t)
+        return state._replace(x=x, value=value, steps=state.steps + 1, multipliers=y, previous=previous, t=t)
+
     def update(self, problem: Any, state: DualAscentState) -> DualAscentState:
+        if self.step is None and is_diagonal(problem._splitting()):
+            return self._by_formula(problem, state)
         form, rows = problem._splitting(), state.scaling.rows
         t, weight = momentum(state.t) if self.step is None else (state.t, 0.0)
         ahead, steps = (
@@ -105,5 +146,5 @@ class DualAscent(Solver):
             tree.ratio(tree.vdot(move, form.image(tree.sub(before, x))), room, 0.4) + 0 * moved.value
         )
         moved = moved._replace(t=jnp.where(points_uphill(ahead, y, state.multipliers, rows), 0, t))
-        stayed = state._replace(steps=moved.steps, t=jnp.where(strain < 100, state.t, 0))
-        return tree.select(strain <= 1, moved, stayed)._replace(size=_adapted(state.size, strain))
+        stayed = state._replace(steps=moved.steps, t=0 * state.t)
+        return tree.select(strain <= 0.9, moved, stayed)._replace(size=_adapted(state.size, strain))

@@ -122,7 +122,11 @@ class SGD(StochasticSolver):
             return stratified(samples, size, -(-samples.count // size), key)
         if self.order == "uniform":
             return with_replacement(samples, size, None, key)
-        odds = samples.sample_curvatures(state.iterate, state.pace.lengths) if state.pace.lengths is not None else samples.weights
+        odds = (
+            samples.sample_curvatures(state.iterate, state.pace.lengths)
+            if state.pace.lengths is not None
+            else samples.weights
+        )
         # Even a flat sample keeps some chance, which bounds its weight in the estimate.
         return with_replacement(samples, size, 0.9 * odds / jnp.sum(odds) + 0.1 / samples.count, key)
 

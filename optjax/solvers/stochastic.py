@@ -124,7 +124,9 @@ class StochasticSolver(Solver):
             return new
         worst = jnp.max(old.pace.recent)
         fine = new.value <= worst + (leeway + 64 * tree.epsilon(old.x)) * jnp.abs(worst)
-        pace = old.pace._replace(trust=jnp.minimum(1.05 * old.pace.trust, 1), recent=jnp.append(old.pace.recent[1:], new.value))
+        pace = old.pace._replace(
+            trust=jnp.minimum(1.05 * old.pace.trust, 1), recent=jnp.append(old.pace.recent[1:], new.value)
+        )
         undone = old._replace(steps=new.steps, pace=old.pace._replace(trust=jnp.maximum(old.pace.trust / 2, 1e-9)))
         return tree.select(fine, new._replace(pace=pace), undone)
 

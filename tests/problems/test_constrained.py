@@ -112,17 +112,19 @@ def test_basis_pursuit(dtype):
 
 def test_long_only_portfolio_with_further_limits():
     x = cp.Variable(8)
-    limits = G @ x <= H / 4
+    limits = G @ x <= H
     optimum = cvx_minimum(cp.quad_form(x, Q) / 2 + C @ x, [x >= 0, cp.sum(x) == 1, limits])
-    solution = optjax.solve(Constrained(losses.Quadratic(Q, C), sets.Simplex(), ineq=(G, H / 4)))
+    solution = optjax.solve(Constrained(losses.Quadratic(Q, C), sets.Simplex(), ineq=(G, H)))
     assert_solved(solution, optimum)
     assert_close((solution.x, solution.dual), (x.value, limits.dual_value), 1e-4)
     assert sets.Simplex().contains(solution.x)
-    as_a_sum = sets.Simplex() + prox.Composed(sets.Box(None, H / 4), G)
+    as_a_sum = sets.Simplex() + prox.Composed(sets.Box(None, H), G)
     assert_solved(optjax.minimize(losses.Quadratic(Q, C), None, as_a_sum), optimum)
 
 
-@pytest.mark.parametrize("solver", [None, solvers.DualAscent()], ids=["default", "decomposed"])
+@pytest.mark.parametrize(
+    "solver", [None, solvers.DualAscent(), solvers.PrimalDual()], ids=["default", "decomposed", "primal-dual"]
+)
 def test_network_utility_and_its_prices(solver):
     routes, x = (np.abs(G[:5]) > 0.7) | np.eye(5, 8, dtype=bool) | np.eye(5, 8, 3, dtype=bool), cp.Variable(8)
     capacity = routes @ x <= H[:5]

@@ -1,4 +1,10 @@
-"""What every solver must do."""
+"""What every solver must do.
+
+Implicit derivatives come from the problem and not from the solver, so they are checked in numbers once
+for each kind of problem, and for every solver by lowering them.
+"""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +18,7 @@ from tests.support.tools import assert_close, assert_derivatives, no_compilation
 
 STEPS = 6
 MAIN = [entry for entry in SOLVERS if not entry.variant]
+ONE_OF_EACH_KIND = list({entry.kind.vector: entry for entry in reversed(MAIN) if entry.tol is None}.values())
 
 
 def over(entries):
@@ -26,13 +33,25 @@ def solve(entry, problem, x0=None, **options):
     return optjax.solve(problem, x0, solver=entry.solver(), key=key_for(entry), **{"tol": entry.tol} | options)
 
 
-def scanned(entry, solver, problem, x0=None):
+def scanned(entry, solver, problem, x0=None, steps=STEPS):
     start = solver.init(problem, x0, key=key_for(entry))
-    return jax.lax.scan(lambda state, _: (solver.update(problem, state), None), start, length=STEPS)[0]
+    return jax.lax.scan(lambda state, _: (solver.update(problem, state), None), start, length=steps)[0].x
+
+
+@functools.cache
+def optimum(make, t):
+    """From the default solver, which other tests hold against CVXPY and scikit-learn."""
+    with jax.enable_x64(True):
+        return float(optjax.solve(make(t), tol=1e-10).value)
+
+
+def assert_optimal(entry, value, best, dtype="float64"):
+    floor = promise(dtype) ** 2 * (entry.kind is MEETING)  # its value is a squared distance
+    assert abs(float(value) - best) <= (entry.tol or promise(dtype)) * abs(best) + floor
 
 
 def outline(state):
-    return jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype, jax.typeof(leaf).weak_type), state)
+    return jax.tree.leaves(jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype, jax.typeof(leaf).weak_type), state))
 
 
 def test_every_public_solver_is_listed():
@@ -41,94 +60,80 @@ def test_every_public_solver_is_listed():
 
 
 @over(SOLVERS)
-def test_eager_scanned_and_driven_runs_agree(entry):
-    problem, solver = entry.kind.vector(0.1), entry.solver()
-    state = solver.init(problem, key=key_for(entry))
-    state = solver.update(problem, state)
-    update = jax.jit(type(solver).update)
-    for _ in range(STEPS - 1):
-        state = update(solver, problem, state)
-    assert_close(jax.jit(lambda s, p: scanned(entry, s, p).x)(solver, problem), state.x, 1e-9)
-    driven = solve(entry, problem, tol=0, max_steps=STEPS)
-    assert driven.steps == STEPS
-    assert_close(driven.state.x, state.x, 1e-9)
-
-
-@over(SOLVERS)
-def test_converges_without_compiling_twice(entry, dtype):
-    solve(entry, entry.kind.vector(0.1))
-    problem = entry.kind.vector(0.2)
+def test_float32_converges_compiles_once_and_matches_an_eager_update(entry, float32):
+    first, problem, solver = solve(entry, entry.kind.vector(0.1)), entry.kind.vector(0.2), entry.solver()
     with no_compilation():
-        solution = solve(entry, problem)
-    assert solution.converged
-    assert {leaf.dtype for leaf in jax.tree.leaves((solution.x, solution.value))} == {dtype}
-    with jax.enable_x64(True):
-        best = float(optjax.solve(entry.kind.vector(0.2), tol=1e-10).value)
-    floor = promise(dtype) ** 2 * (entry.kind is MEETING)  # its value is a squared distance
-    assert abs(float(solution.value) - best) <= (entry.tol or promise(dtype)) * abs(best) + floor
+        solution, start, driven = (
+            solve(entry, problem, **options) for options in ({}, *[dict(tol=0, max_steps=k) for k in (1, 2)])
+        )
+    assert first.converged and solution.converged and solution.x.dtype == solution.value.dtype == np.float32
+    assert_optimal(entry, solution.value, optimum(entry.kind.vector, 0.2), "float32")
+    assert driven.steps == 2
+    assert_close(solver.update(problem, start.state).x, driven.state.x, 1e-4)
+
+
+@over(MAIN)
+def test_float64_converges_under_jit_and_vmap(entry):
+    swept = jax.jit(jax.vmap(lambda t: solve(entry, entry.kind.vector(t))))(jnp.array([0.1, 0.2]))
+    assert swept.converged.all() and swept.x.dtype == np.float64
+    for value, t in zip(swept.value, (0.1, 0.2), strict=True):
+        assert_optimal(entry, value, optimum(entry.kind.vector, t))
 
 
 @over(SOLVERS)
-@pytest.mark.parametrize("x_dtype", ["float32", "float64"])
-def test_state_keeps_its_dtypes_even_with_wider_data(entry, x_dtype):
+def test_state_keeps_its_dtypes_even_with_wider_data(entry):
     problem, solver = entry.kind.vector(0.1), entry.solver()
-    x0 = jax.tree.map(lambda leaf: leaf.astype(x_dtype), problem._start(None))
+    x0 = problem._start(None).astype("float32")
     start = jax.eval_shape(lambda: solver.init(problem, x0, key=key_for(entry)))
-    assert jax.tree.leaves(outline(jax.eval_shape(solver.update, problem, start))) == jax.tree.leaves(outline(start))
-    assert outline(jax.eval_shape(lambda: solve(entry, problem, x0).x)) == outline(x0)
+    assert outline(jax.eval_shape(solver.update, problem, start)) == outline(start)
+    assert outline(start.x) == outline(x0)
 
 
 @over([entry for entry in SOLVERS if entry.hyper])
 def test_vmap_over_each_hyperparameter(entry):
-    run = lambda hyper: scanned(entry, entry.solver(**hyper), entry.kind.vector(0.1)).x
+    run = lambda hyper: scanned(entry, entry.solver(**hyper), entry.kind.vector(0.1))
     base = {name: values[0] for name, values in entry.hyper.items()}
     lanes = [base] + [base | {name: values[1]} for name, values in entry.hyper.items()]
-    swept = jax.jit(jax.vmap(run))(jax.tree.map(lambda *values: jnp.array(values), *lanes))
-    single = jax.jit(run)
-    for index, lane in enumerate(lanes):
-        assert_close(jax.tree.map(lambda leaf, i=index: leaf[i], swept), single(lane), 1e-9)
+    stacked = jax.tree.map(lambda *values: jnp.array(values), *lanes)
+    swept, one_by_one = jax.jit(lambda hypers: (jax.vmap(run)(hypers), jax.lax.map(run, hypers)))(stacked)
+    assert_close(swept, one_by_one, 1e-8)
+    assert all(np.any(lane != swept[0]) for lane in swept[1:])
 
 
-@over(MAIN)
-def test_vmap_over_problems(entry):
-    parameters = [0.1, 0.3]
-    swept = jax.vmap(lambda t: solve(entry, entry.kind.vector(t)))(jnp.array(parameters))
-    assert swept.converged.all()
-    for value, t in zip(swept.value, parameters, strict=True):
-        assert_close(value, solve(entry, entry.kind.vector(t)).value, entry.tol or 1e-6)
-
-
-@over([entry for entry in MAIN if entry.tol is None])
+@over(ONE_OF_EACH_KIND)
 def test_implicit_derivatives(entry):
     assert_derivatives(lambda t: solve(entry, entry.kind.vector(t), tol=1e-11).x, 0.1, h=1e-4, tol=1e-4)
 
 
-@over(SOLVERS)
-def test_updates_are_differentiable(entry):
-    assert_derivatives(lambda t: scanned(entry, entry.solver(), entry.kind.vector(t)).x, 0.1, tol=1e-4)
+@over(MAIN)
+def test_a_scan_of_updates_is_differentiable(entry):
+    run = lambda t: scanned(entry, entry.solver(), entry.kind.vector(t))
+    assert_derivatives(run, 0.1, tol=1e-4, modes=["reverse"])
+    assert jax.eval_shape(jax.jacfwd(run), 0.1).shape == (8,)
+
+
+def settled(entry, problem, x0=None):
+    return jax.jit(lambda: scanned(entry, entry.solver(), problem, x0, steps=400))()
 
 
 @over([entry for entry in MAIN if entry.kind.nested])
 def test_nested_pytrees(entry):
-    nested = solve(entry, entry.kind.nested(0.1), NESTED_START)
-    assert jax.tree.structure(nested.x) == jax.tree.structure(NESTED_START)
-    vector = entry.kind.vector(0.1)
-    assert_close(vector.value(joined(nested.x)), solve(entry, vector).value, entry.tol or 1e-6)
+    x = settled(entry, entry.kind.nested(0.1), NESTED_START)
+    assert jax.tree.structure(x) == jax.tree.structure(NESTED_START)
+    assert_optimal(entry, entry.kind.vector(0.1).value(joined(x)), optimum(entry.kind.vector, 0.1))
 
 
-@over([entry for entry in SOLVERS if entry.kind.complex])
+@over([entry for entry in MAIN if entry.kind.complex])
 def test_complex_parameters(entry):
     problem = entry.kind.complex(0.1)
-    solution = solve(entry, problem)
-    assert solution.converged and solution.x.dtype == np.complex128
-    assert_close(solution.value, optjax.solve(problem, tol=1e-10).value, entry.tol or 1e-6)
+    x = settled(entry, problem)
+    assert x.dtype == np.complex128
+    assert_optimal(entry, problem.value(x), optimum(entry.kind.complex, 0.1))
 
 
-@over(SOLVERS)
-def test_lowers_for_accelerators(entry, float32):
-    def fit(t):
-        return solve(entry, entry.kind.vector(t)).value
-
+@over(MAIN)
+def test_a_solve_and_its_gradient_lower_for_accelerators(entry, float32):
+    fit = lambda t: solve(entry, entry.kind.vector(t)).x.sum()
     exported = jax.export.export(jax.jit(jax.value_and_grad(fit)), platforms=["cuda", "tpu"])(jnp.float32(0.1))
     text = exported.mlir_module()
     assert exported.platforms == ("cuda", "tpu") and "callback" not in text

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optjax import Composite, Feasibility, losses, prox, sets, solvers
+from optjax import Composite, Constrained, Feasibility, losses, prox, sets, solvers
 from optjax.solvers import steps
 from tests.support.tools import regression
 
@@ -56,6 +56,9 @@ SAMPLED = dataclasses.replace(
     nested=lambda t: Composite(
         losses.FiniteSum(lambda x, row: (row[0] @ joined(x) - row[1]) ** 2 / 2, (A, Y)), prox.L1(t)
     ),
+)
+BUDGET = Kind(
+    lambda t: Constrained(losses.LeastSquares(A, Y), eq=(A[:2], t * Y[:2])),
 )
 SUBSET = Kind(lambda t: Composite(losses.LeastSquares(A, Y + t * A[:, 0]), sets.Sparse(4)))
 MEETING = Kind(lambda t: Feasibility([sets.Affine(A[:3], t * Y[:3]), sets.Box(-0.2, 0.3), sets.Halfspace(1, 0)]))
@@ -139,4 +142,11 @@ SOLVERS = [
         "SDCA", solvers.SDCA, dataclasses.replace(composite(lambda t: prox.ElasticNet(t, t)), nested=None), random=True
     ),
     Entry("Optax", lambda rate: solvers.Optax(optax.sgd(rate, 0.5)), RIDGE, {"rate": (0.3, 0.2)}),
+    Entry("ADMM", solvers.ADMM, dataclasses.replace(SPLIT, nested=None)),
+    Entry("ADMM-textbook", solvers.ADMM, BUDGET, {"rho": (1.0, 0.5), "relaxation": (1.0, 1.5)}, variant=True),
+    Entry("DouglasRachford", solvers.DouglasRachford, dataclasses.replace(LASSO, nested=None), {"step": (1.0, 0.5)}),
+    Entry("DavisYin", solvers.DavisYin, SPLIT),
+    Entry("DualAscent", solvers.DualAscent, BUDGET),
+    Entry("AugmentedLagrangian", solvers.AugmentedLagrangian, BUDGET),
+    Entry("KKT", solvers.KKT, BUDGET),
 ]

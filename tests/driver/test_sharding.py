@@ -1,0 +1,25 @@
+"""Several devices and several processes, each in an interpreter of its own since they are set at start-up."""
+
+import concurrent.futures
+import pathlib
+import socket
+
+import pytest
+
+from tests.support.tools import run_python
+
+ROOT = pathlib.Path(__file__).parents[2]
+
+
+@pytest.mark.parametrize("check", ["rows", "explicit_axes", "consensus", "sweep"])
+def test_on_four_devices(check):
+    assert run_python("-m", "tests.support.on_devices", check, cwd=ROOT).strip() == "ok"
+
+
+def test_two_processes_that_each_hold_half_of_the_rows():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    start = lambda rank: run_python("-m", "tests.support.on_devices", "processes", port, rank, cwd=ROOT)
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        assert all(output.strip().endswith("ok") for output in pool.map(start, "01"))

@@ -1,0 +1,94 @@
+"""The checks of test_sharding.py. Run as `python -m tests.support.on_devices NAME`."""
+
+import math
+import re
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+
+import optjax
+from optjax import losses, prox, solvers
+
+SAMPLES, FEATURES = 4096, 12
+_rng = np.random.default_rng(0)
+A = _rng.standard_normal((SAMPLES, FEATURES))
+Y = A[:, :3].sum(1) + _rng.standard_normal(SAMPLES)
+RIDGE = np.linalg.solve(A.T @ A / SAMPLES + 0.1 * np.eye(FEATURES), A.T @ Y / SAMPLES)
+
+
+def by_rows(axis_type=AxisType.Auto):
+    return NamedSharding(jax.make_mesh((jax.device_count(),), ("rows",), axis_types=(axis_type,)), jax.P("rows"))
+
+
+def ridge(A, y, solver, lam=0.1):
+    return optjax.minimize(losses.LeastSquares(A, y), None, prox.SquaredL2(lam), solver=solver, key=jax.random.key(0))
+
+
+def assert_right(solution):
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, RIDGE, atol=1e-4)
+
+
+def exchanged(program):
+    """The number of entries in each array that a collective of a compiled program moves."""
+    results = re.findall(
+        r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\(",
+        program.as_text(),
+    )
+    shapes = [shape for result in results for shape in re.findall(r"\[([\d,]*)\]", result)]
+    return [math.prod(int(side) for side in shape.split(",") if side) for shape in shapes]
+
+
+def rows():
+    data = jax.device_put((A, Y), by_rows())
+    for solver in (solvers.FISTA(), solvers.LBFGS(), solvers.SVRG(batch_size=8)):
+        program = jax.jit(lambda A, y, solver=solver: ridge(A, y, solver)).lower(*data).compile()
+        assert_right(program(*data))
+        # SVRG's batches are exchanged too, and it tries three to find its step.
+        assert 0 < max(exchanged(program)) <= FEATURES * (3 * 8 if isinstance(solver, solvers.SVRG) else 1), solver
+
+
+def explicit_axes():
+    sharding = by_rows(AxisType.Explicit)
+    data = jax.device_put((A, Y), sharding)
+    assert_right(ridge(*data, solvers.FISTA()))
+    with jax.set_mesh(sharding.mesh):
+        fit = lambda A, y: optjax.minimize(losses.Logistic(A, y > 0), None, prox.L1(0.01))
+        program = jax.jit(fit).lower(*data).compile()
+        assert program(*data).converged
+        # The result is replicated, so the two vectors of predictions in its state are gathered at the end.
+        assert [size for size in exchanged(program) if size > FEATURES] == [SAMPLES] * 2
+
+
+def consensus():
+    parts = zip(np.split(A, 4), np.split(Y, 4), jax.devices(), strict=True)
+    blocks = [losses.LeastSquares(*jax.device_put((a, y), device)) for a, y, device in parts]
+    problem = optjax.Consensus(blocks, prox.SquaredL2(0.4))
+    program = jax.jit(lambda problem: optjax.solve(problem, solver=solvers.ADMM())).lower(problem).compile()
+    solution = program(problem)
+    assert_right(solution)
+    assert 0 < max(exchanged(program)) <= FEATURES
+    assert [shard.data.shape for shard in solution.state.local.addressable_shards] == [(1, FEATURES)] * 4
+
+
+def sweep():
+    lams = jax.device_put(np.full(8, 0.1), by_rows())
+    solution = jax.jit(jax.vmap(lambda lam: ridge(A, Y, solvers.FISTA(), lam)))(lams)
+    np.testing.assert_allclose(solution.x, np.tile(RIDGE, (8, 1)), atol=1e-4)
+    assert [shard.data.shape for shard in solution.x.addressable_shards] == [(2, FEATURES)] * 4
+
+
+def processes(port, rank):
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+    mine = (np.split(array, 2)[int(rank)] for array in (A, Y))
+    assert_right(ridge(*(jax.make_array_from_process_local_data(by_rows(), half) for half in mine), solvers.FISTA()))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 1 if sys.argv[1] == "processes" else 4)
+    globals()[sys.argv[1]](*sys.argv[2:])
+    print("ok")
