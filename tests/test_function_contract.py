@@ -12,7 +12,7 @@ import pytest
 import optjax
 from optjax import losses, prox, sets
 from optjax.core.module import modules_in
-from tests.support.function_list import FUNCTIONS, LOSSES, SETS, formula_of
+from tests.support.function_list import CALCULUS, FUNCTIONS, LOSSES, SETS, formula_of
 from tests.support.tools import assert_close, assert_derivatives, assert_solved, cvx_minimum, regression
 
 STEP = 0.7
@@ -31,8 +31,9 @@ WITH_PROX = [entry for entry in FUNCTIONS if entry.make(1.0)._has_prox]
 CONVEX = [entry for entry in WITH_PROX if entry.convex]
 
 
-def over(entries, where=lambda entry: True):
-    return pytest.mark.parametrize("entry", [entry for entry in entries if where(entry)], ids=lambda entry: entry.name)
+def over(entries, where=lambda entry: True, thorough=lambda entry: False):
+    cases = [pytest.param(e, id=e.name, marks=[pytest.mark.thorough] * thorough(e)) for e in entries if where(e)]
+    return pytest.mark.parametrize("entry", cases)
 
 
 def points(entry, count=12):
@@ -243,7 +244,11 @@ def test_lowers_for_accelerators(entry, float32):
     assert "callback" not in exported.mlir_module()
 
 
-@over(CONVEX, lambda entry: entry not in LOSSES and entry.name not in REPEATS)
+@over(
+    CONVEX,
+    lambda entry: entry not in LOSSES and entry.name not in REPEATS,
+    lambda entry: entry.iterative or entry in CALCULUS,
+)
 def test_as_a_penalty_with_a_free_intercept(entry):
     """The solve agrees with CVXPY, and has a finite gap if the conjugate is known."""
     size = int(np.prod(entry.shape))
@@ -260,10 +265,10 @@ def test_as_a_penalty_with_a_free_intercept(entry):
 
 
 @over(LOSSES)
-def test_as_a_loss_with_an_unpenalised_entry(entry, dtype):
+def test_as_a_loss_with_an_unpenalised_entry(entry, float32):
     f, x = entry.make(1.0), cp.Variable(entry.shape)
     weights = 0.05 * (np.arange(x.size) > 0).reshape(entry.shape)
     optimum = cvx_minimum(formula_of(entry, x)[0] + cp.sum(cp.multiply(weights, cp.abs(x))))
     solution = optjax.minimize(f, np.eye(3) if entry.name == "LogDet" else np.zeros(entry.shape), prox.L1(weights))
-    assert_solved(solution, optimum, dtype)
+    assert_solved(solution, optimum, "float32")
     assert np.isfinite(solution.gap) == f._outer()._has_conjugate

@@ -74,8 +74,10 @@ def solve(
     solver._check(problem)
     tol = (1e-6 if tree.epsilon(x0) < 1e-10 else 1e-4) if tol is None else as_scalar("tol", tol)
     budget = solver._max_steps if max_steps is None else as_count("max_steps", max_steps, 0)
-    diff = diff if problem._has_one_solution else "unroll"
     length = as_size("max_steps", budget, 0) if history or diff == "unroll" else None
+    if not problem._has_one_solution and diff == "implicit":
+        # Steps past the last cost nothing, so one length serves every smaller max_steps without compiling.
+        diff, length = "unroll", length or max(as_size("max_steps", budget, 0), solver._max_steps)
 
     exercise = lambda parts: (parts[0]._exercise(parts[2]), parts[1]._exercise(parts[2]))
     (problem, solver, _), version = capture((problem, solver, x0), exercise)

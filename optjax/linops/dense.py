@@ -45,7 +45,8 @@ class Dense(LinearOperator):
         return jax.lax.fori_loop(0, -(-columns // 128), fill, jnp.zeros(columns, weights.dtype))
 
     def _row_squares(self, weights: Array) -> Array:
-        return jnp.sum(tree.abs2(self.matrix) * weights, axis=1)
+        # Sharing the squares with _column_squares would make the compiler store them.
+        return jnp.sum(tree.product(self.matrix * weights, self.matrix), axis=1)
 
     def _column(self, index: Array) -> Array:
         return jax.lax.dynamic_index_in_dim(self.matrix, index, axis=1, keepdims=False)

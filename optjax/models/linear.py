@@ -78,8 +78,9 @@ def lasso(A: Any, y: Any, lam: Scalar, *, intercept: bool = True, sample_weight:
 def logistic_regression(
     A: Any, y: Any, penalty: Function | None = None, *, intercept: bool = True, sample_weight: Any = None
 ) -> Classification:
-    """The mean logistic loss plus `penalty(coef)`.
+    """The mean logistic loss plus `penalty(coef)`: multinomial if `y` has more than two classes.
 
     With `prox.L1(lam)` or `prox.SquaredL2(lam)` it is scikit-learn's model at `C = 1 / (samples · lam)`.
     """
-    return Classification(losses.Logistic(A, y, intercept=intercept, sample_weight=sample_weight), penalty, y)
+    loss = losses.Logistic if len(classes_of(y)) == 2 else losses.Softmax
+    return Classification(loss(A, y, intercept=intercept, sample_weight=sample_weight), penalty, y)

@@ -9,6 +9,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.autodiff import graft
+from optjax.core.checks import as_scalar
 from optjax.core.function import ROUNDING, Function
 from optjax.core.tree import PyTree
 
@@ -53,6 +54,13 @@ class Set(Function):
         merged = getattr(total, "_equivalent", None) if isinstance(other, Set) else None
         return merged if isinstance(merged, Set) else total
 
+    def __mul__(self, factor: Any) -> Function:
+        """A multiple of a set is the set."""
+        as_scalar("the factor of a function", factor)
+        return self
+
+    __rmul__ = __mul__
+
     def _rough_lmo(self, direction: PyTree, accuracy: Any) -> PyTree:
         """`lmo`, where a relative error of `accuracy` is good enough."""
         return self.lmo(direction)
@@ -69,9 +77,6 @@ class Set(Function):
     def _has_conjugate(self) -> bool:
         own = type(self)
         return self._has_lmo or own._dual_value is not Set._dual_value or self._defines("conjugate")
-
-    def _rescaled(self, factor: Any) -> Function:
-        return self
 
     def _inside_value(self, x: PyTree) -> Array:
         return jnp.zeros((), tree.real_dtype(x))

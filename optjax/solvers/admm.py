@@ -17,7 +17,7 @@ import optjax.solvers.consensus_admm as consensus_admm
 from optjax.core import tree
 from optjax.core.checks import as_scalar, ensure
 from optjax.core.control import when
-from optjax.core.function import Zero
+from optjax.core.function import Function, Zero
 from optjax.core.sums import Sum
 from optjax.core.tree import PyTree, Scalar
 from optjax.problems import smooth
@@ -65,10 +65,10 @@ def arrange(form: Splitting) -> Splitting | None:
 class ADMM(Solver):
     """Splitting with a linear solve, which makes it indifferent to how the matrices are conditioned.
 
-    Left out, `rho` is scaled row by row and adapted at ever longer intervals, and an update is 16
-    iterations. The system is factorised once
-    for each `rho`, on its smaller side; if both exceed 2000, warm-started conjugate gradients solve it.
-    `relaxation` is between 0 and 2. On a `Consensus` of smooth blocks, each takes its own prox in parallel.
+    Left out, `rho` is scaled row by row and adapted at ever longer intervals, and an update is 16 iterations.
+    The system is factorised once for each `rho`, on its smaller side; if both exceed 2000, warm-started
+    conjugate gradients solve it. `relaxation` is between 0 and 2. On a `Consensus` of smooth blocks, each
+    takes its own prox, in parallel.
     """
 
     rho: Scalar | None
@@ -196,18 +196,14 @@ class ADMM(Solver):
             return state.emphasis
         prox = lambda s: form.h.prox(s, tree.tmap(jnp.reciprocal, state.weights))
         follows = jax.lax.stop_gradient(jax.jvp(prox, (state.s,), (tree.tmap(jnp.ones_like, state.s),))[1])
-        choose = lambda old, rate: (
-            jnp.where(jnp.abs(rate) < 0.1, _EMPHASIS, 1 / _EMPHASIS).astype(old.dtype)
-            if old.shape == rate.shape
-            else old
-        )
-        parts = zip(form.coupled.terms, state.emphasis, follows, strict=True)
-        return tuple(
-            tree.tmap(choose, old, rate)
-            if term._outer().separable and jax.tree.structure(old) == jax.tree.structure(rate)
-            else old
-            for term, old, rate in parts
-        )
+
+        def choose(term: Function, old: PyTree, rate: PyTree) -> PyTree:
+            shapes = [[leaf.shape for leaf in jax.tree.leaves(part)] for part in (old, rate)]
+            if not term._outer().separable or shapes[0] != shapes[1]:
+                return old
+            return tree.cast_like(tree.tmap(lambda r: jnp.where(jnp.abs(r) < 0.1, _EMPHASIS, 1 / _EMPHASIS), rate), old)
+
+        return tuple(map(choose, form.coupled.terms, state.emphasis, follows))
 
 
 def _is_consensus(problem: Problem) -> bool:

@@ -48,9 +48,9 @@ def is_diagonal(form: Splitting) -> bool:
 class DualAscent(Solver):
     """Adjusts prices `y` until the best response to them is feasible. The objective must be strictly convex.
 
-    The response is found by at most `inner_steps` steps of FISTA, or by formula for a separable quadratic,
-    in which case an update is 16 steps. If the objective is a sum over blocks of `x`, so is that inner problem: this is dual decomposition.
-    With a given `step` there is no momentum. At every step `state.x` minimises the Lagrangian.
+    The response is found by at most `inner_steps` steps of FISTA. For a separable quadratic it is a formula,
+    and an update is then 16 steps. If the objective is a sum over blocks of `x`, so is the inner problem:
+    this is dual decomposition. With a given `step` there is no momentum, and an update is one step.
     """
 
     step: Scalar | None

@@ -92,4 +92,5 @@ class LBFGS(Solver):
         learnt = moved._replace(moves=S_next, changes=Y_next, products=products, size=tree.ratio(bend, pull))
         # A search that found nothing discredits the memory, and the next step follows the gradient.
         forgot = moved._replace(moves=0 * S, changes=0 * Y, products=jnp.eye(self.memory, dtype=S.dtype))
+        forgot = forgot._replace(size=state.size * jnp.where(length > 0, length, 1))
         return tree.select(usable, learnt, forgot)

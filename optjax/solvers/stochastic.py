@@ -112,7 +112,7 @@ class StochasticSolver(Solver):
         fixed = Samples(jax.lax.stop_gradient(samples.f), x)
         trial = jax.random.randint(jax.random.fold_in(step_key(state), 1), (8 if size < 8 else 3, size), 0, fixed.count)
         curvature = jnp.max(jax.vmap(lambda indices: fixed.batch_curvature(x, shape, indices))(trial))
-        if fixed.linear:  # a few batches can miss the one steep sample
+        if lengths is not None:  # a few batches can miss the one steep sample
             curvature = jnp.maximum(curvature, fixed.count * jnp.max(fixed.sample_curvatures(x, lengths)) / size)
         rungs = jnp.floor(-8 * jnp.log2(jnp.where(curvature > 0, curvature, 1)))
         return jnp.full(batches, boldness * state.pace.trust * _ladder(rungs, state.pace.trust), dtype)

@@ -53,3 +53,13 @@ def test_sample_weights_repeat_rows():
     weighted = optjax.solve(models.lasso(A, y, 0.1, sample_weight=counts))
     repeated = optjax.solve(models.lasso(np.repeat(A, counts, 0), np.repeat(y, counts), 0.1))
     assert_close(weighted.x, repeated.x, 1e-5)
+
+
+def test_several_classes_with_any_labels():
+    A, y = dataset("wine", True)
+    labels = np.array(["barolo", "grignolino", "barbera"])[y]
+    peer = LogisticRegression(C=100 / len(y), tol=1e-12, max_iter=10_000).fit(A, labels)
+    problem = models.logistic_regression(A, labels, prox.SquaredL2(0.01))
+    x = optjax.solve(problem).x
+    assert_close(x[0], peer.coef_.T, 1e-3)
+    np.testing.assert_array_equal(problem.predict(x, A), peer.predict(A))

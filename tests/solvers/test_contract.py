@@ -21,8 +21,9 @@ MAIN = [entry for entry in SOLVERS if not entry.variant]
 ONE_OF_EACH_KIND = list({entry.kind.vector: entry for entry in reversed(MAIN) if entry.tol is None}.values())
 
 
-def over(entries):
-    return pytest.mark.parametrize("entry", entries, ids=lambda entry: entry.name)
+def over(entries, by_default=None):
+    marks = lambda entry: [pytest.mark.thorough] * (by_default is not None and entry not in by_default)
+    return pytest.mark.parametrize("entry", [pytest.param(e, id=e.name, marks=marks(e)) for e in entries])
 
 
 def key_for(entry):
@@ -105,7 +106,7 @@ def test_implicit_derivatives(entry):
     assert_derivatives(lambda t: solve(entry, entry.kind.vector(t), tol=1e-11).x, 0.1, h=1e-4, tol=1e-4)
 
 
-@over(MAIN)
+@over(MAIN, by_default=ONE_OF_EACH_KIND)
 def test_a_scan_of_updates_is_differentiable(entry):
     run = lambda t: scanned(entry, entry.solver(), entry.kind.vector(t))
     assert_derivatives(run, 0.1, tol=1e-4, modes=["reverse"])

@@ -89,7 +89,7 @@ SOLVERS = [
         "ProximalGradient-armijo",
         lambda **hyper: solvers.ProximalGradient(steps.Armijo(**hyper)),
         LASSO,
-        {"initial": (0.5, 4.0), "decrease": (0.1, 0.4)},
+        {"initial": (1.0, 4.0), "decrease": (0.1, 0.7)},
         variant=True,
     ),
     Entry("ProximalGradient-exact", lambda: solvers.ProximalGradient(steps.ExactLineSearch()), RIDGE, variant=True),

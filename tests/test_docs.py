@@ -1,0 +1,49 @@
+"""Every example in the README, the manual and the docstrings runs."""
+
+import doctest
+import importlib
+import pathlib
+import re
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+
+import optjax
+
+ROOT = pathlib.Path(__file__).parents[1]
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
+]
+SOURCES = [source for source in sorted(ROOT.glob("optjax/**/*.py")) if ">>>" in source.read_text("utf-8")]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, float32):
+    namespace = {"__name__": page.stem}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert "optjax" in namespace
+
+
+@pytest.mark.parametrize("source", SOURCES, ids=lambda source: source.stem)
+def test_docstrings(source, float32):
+    module = importlib.import_module(".".join(source.relative_to(ROOT).with_suffix("").parts))
+    names = {"jax": jax, "jnp": jnp, "optax": optax, "optjax": optjax} | {n: getattr(optjax, n) for n in optjax.__all__}
+    failed, tried = doctest.testmod(module, globs=names | {"__name__": "example"})
+    assert tried and not failed
+
+
+def test_the_references_name_everything_public():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
+    modules = [
+        optjax.losses,
+        optjax.prox,
+        optjax.sets,
+        optjax.linops,
+        optjax.solvers,
+        optjax.solvers.steps,
+        optjax.optim,
+    ]
+    assert [name for module in modules for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
