@@ -101,7 +101,7 @@ def _tune(race: Race, contestant: Contestant, result: Result, settings: Settings
         result.note = f"skipped: {error.name} is not installed"
         return None
     first, _ = _clock(run, contestant.settings[0])
-    patience = 10 if settings.quick else 40
+    patience = 10 if settings.quick else 30
     goal = race.target or settings.target
 
     def passes(setting: Any) -> bool:

@@ -138,7 +138,7 @@ class Loop:
         earliest = steps + 1 + jnp.where(report.costly, steps // 4, steps // 16)
         latest = jnp.maximum(2 * steps, 256)
         if self.solver._wanders:
-            earliest = latest = steps + 2 + steps // 8
+            earliest = latest = steps + 4 + steps // 8
         if self.solver._costly_steps:
             earliest = latest = steps + 1 + steps // 16
         improved = report.residual < 0.9 * plan.least_residual

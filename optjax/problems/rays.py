@@ -38,5 +38,6 @@ def is_unbounded(form: Splitting, scaling: Scaling, x: PyTree, value: Array, ste
         smooth.gradient(form.smooth, smooth.evaluate(form.smooth, at)) for at in (tree.zeros_like(x), far)
     )
     flat = length(tree.sub(far_slope, slope), tree.tmap(jnp.reciprocal, metric)) <= slack * length(far, metric)
+    flat &= form.smooth._is_quadratic or form.smooth(far) < stretch * (form.smooth(x) + jnp.abs(value) / 2)
     rate = tree.vdot(slope, x) + (form.g._inside_value(far) + form.h._inside_value(image)) / stretch
     return inside & flat & (value < 0) & (jnp.abs(rate - value) < -value / 100)

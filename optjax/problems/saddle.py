@@ -62,6 +62,13 @@ class SaddleCertificate:
         x_next, next_penalty = form.g._prox_and_value(tree.axpy(tree.neg(primal_steps), pull, x), primal_steps)
         y_next, z = form.dual_step(y, image, dual_steps)
         move, slip = tree.sub(x_next, x), tree.sub(image, z)
+        gain = penalty - next_penalty - tree.vdot(pull, move)
+        # Beside a large x the move rounds away, though the force behind it has not gone.
+        push = tree.scale(primal_steps, pull)
+        exact = tree.neg(tree.add(push, form.g._shrinkage(tree.sub(x, push), primal_steps)))
+        move = tree.tmap(
+            lambda u, p, fine, coarse: jnp.where(jnp.abs(p) < jnp.abs(u), fine, coarse), x, push, exact, move
+        )
         size = tree.vdot(reach, tree.divide(reach, primal_steps))
         moved, slipped = tree.vdot(move, tree.divide(move, primal_steps)), tree.vdot(slip, tree.scale(dual_steps, slip))
         stationarity = jnp.sqrt(tree.ratio(moved + slipped, size + jnp.abs(value), tree.ratio(moved, moved)))
@@ -70,7 +77,7 @@ class SaddleCertificate:
         at_floor = stationarity <= NOISE_FLOOR * eps
 
         # The two complementarity gaps, and the dual residual over a distance as long as x.
-        estimate = jnp.abs(penalty - next_penalty - tree.vdot(pull, move)) + jnp.sqrt(moved * size)
+        estimate = jnp.abs(gain) + jnp.sqrt(moved * size)
         slack = tree.total_of(lambda a, b: jnp.abs(a * b), y, slip)
         estimate += jnp.abs(coupled - form.h._inside_value(z)) + slack
         # An optimum of zero is judged against the terms that cancel in it.
@@ -103,7 +110,7 @@ class SaddleCertificate:
         imbalance = tree.sub(form.adjoint(tree.sub(y_next, y), x), tree.add(gradient, tree.divide(move, primal_steps)))
         verdicts = lambda _: (
             is_infeasible(form, self.scaling, x_next, y_next, z, imbalance, value),
-            is_unbounded(form, self.scaling, x, value, state.steps) & form.smooth._is_quadratic,
+            is_unbounded(form, self.scaling, x, value, state.steps),
         )
         infeasible, unbounded = when(
             (report.residual > tol) & (state.steps > 0) & ((state.steps % 4 == 0) | (state.steps > 32)),

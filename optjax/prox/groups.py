@@ -135,8 +135,8 @@ class GroupL1(_Grouped, SumOfL2):
     `groups` has a label for each entry of `x`, or for each row; groups may have any sizes and need not be
     contiguous. `weights` has one number for each label, in sorted order, and is 1 by default.
 
-    >>> print(prox.GroupL1(1.0, [0, 0, 1]).prox([3.0, 4.0, 0.5]).round(2))
-    [2.4 3.2 0. ]
+    >>> print(prox.GroupL1(2.5, [0, 0, 1]).prox([3.0, 4.0, 0.5]))
+    [1.5 2.  0. ]
     """
 
     def _admissible(self, steps: PyTree) -> PyTree:

@@ -75,6 +75,7 @@ class ADMM(Solver):
     relaxation: Scalar | None
 
     _max_steps = 10_000
+    _wanders = True
     _costly_steps = True
 
     def __init__(self, rho: Scalar | None = None, *, relaxation: Scalar | None = None) -> None:

@@ -77,6 +77,7 @@ class AugmentedLagrangian(Solver):
     inner_steps: int = static()
 
     _max_steps = 2000
+    _wanders = True
     _costly_steps = True
 
     def __init__(self, rho: Scalar | None = None, *, inner: Solver | None = None, inner_steps: int = 1000) -> None:

@@ -56,6 +56,8 @@ class DualAscent(Solver):
     step: Scalar | None
     inner_steps: int = static()
 
+    _wanders = True
+
     def __init__(self, step: Scalar | None = None, *, inner_steps: int = 300) -> None:
         self.step, self.inner_steps = (
             None if step is None else as_scalar("step", step, "positive"),

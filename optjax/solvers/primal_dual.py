@@ -48,6 +48,7 @@ class PrimalDual(Solver):
     dual_step: Scalar | None
 
     _max_steps = 200_000
+    _wanders = True
 
     def __init__(self, step: Scalar | None = None, *, dual_step: Scalar | None = None) -> None:
         if (step is None) != (dual_step is None):

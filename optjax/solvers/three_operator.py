@@ -36,6 +36,7 @@ class DavisYin(Solver):
     step: Scalar | None
 
     _max_steps = 50_000
+    _wanders = True
     _state = DavisYinState
 
     def __init__(self, step: Scalar | None = None) -> None:

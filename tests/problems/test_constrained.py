@@ -83,6 +83,14 @@ def test_infeasible_and_unbounded_problems_say_so(solver, dtype):
         )
 
 
+def test_linear_programs_with_no_solution(float32):
+    """In the first x outgrows its own steps, and in the second it rests while the multipliers run away."""
+    with quietly():
+        assert optjax.solve(Constrained(lambda x: C @ x, ineq=(G[:3], H[:3]))).status == Status.DIVERGED
+        too_much = Constrained(prox.Linear(C), sets.Box(0, 1), eq=(np.ones((1, 8)), [9.0]))
+        assert optjax.solve(too_much).status == Status.INFEASIBLE
+
+
 def test_contradictory_equations_are_infeasible(dtype):
     with quietly():
         assert (

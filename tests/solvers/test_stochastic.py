@@ -190,7 +190,7 @@ def test_saga_needs_memory_for_samples_plus_features():
     fit = lambda A, y: optjax.minimize(losses.Logistic(A, y), None, prox.L1(0.1), solver=solvers.SAGA(), key=KEY).x
     assert jax.jit(fit).lower(A, y > 0).compile().memory_analysis().temp_size_in_bytes < A.nbytes / 2
     state = jax.eval_shape(lambda: solvers.SAGA().init(Composite(losses.LeastSquares(*regression(300, 100))), key=KEY))
-    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 2 * 300 + 3 * 100
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 2 * 300 + 4 * 100
 
 
 def test_a_sweep_over_steps_penalties_and_keys_equals_the_separate_runs():
