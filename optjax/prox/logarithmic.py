@@ -40,7 +40,8 @@ def _log(u: Array) -> Array:
 
 def barrier_root(u: Array, weight: Array) -> Array:
     """The positive root of `p² - u·p = weight`, without cancellation."""
-    root = jnp.hypot(u, 2 * tree.safe_sqrt(weight))
+    corner = (u == 0) & (weight == 0)  # where hypot has no derivative
+    root = jnp.where(corner, 0, jnp.hypot(jnp.where(corner, 1, u), 2 * tree.safe_sqrt(weight)))
     return jnp.where(u > 0, u / 2 + root / 2, tree.ratio(2 * weight, root - u))
 
 
