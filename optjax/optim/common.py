@@ -80,9 +80,5 @@ def transformation(
     return optax.GradientTransformationExtraArgs(lambda params: init(widened(params)), update)
 
 
-def descend(g: Function, params: PyTree, direction: PyTree, steps: PyTree) -> PyTree:
-    return g.prox(tree.axpy(tree.neg(steps), direction, params), steps)
-
-
 def counter() -> Array:
     return jnp.zeros((), jnp.int32)

@@ -11,10 +11,11 @@ from optjax.core.checks import as_scalar
 from optjax.core.function import Function
 from optjax.core.module import Module
 from optjax.core.tree import PyTree, Scalar
-from optjax.optim.common import as_penalty, as_rate, counter, descend, transformation
+from optjax.optim.common import as_penalty, as_rate, counter, transformation
 from optjax.solvers import fista as recurrence
 from optjax.solvers.heavy_ball import as_momentum
 from optjax.solvers.optax_adapter import HandlesPenalty
+from optjax.solvers.proximal_gradient import descend
 from optjax.solvers.sgd import with_momentum
 
 Transformation: TypeAlias = optax.GradientTransformationExtraArgs

@@ -12,10 +12,11 @@ from optjax.core.checks import as_choice, as_size, ensure
 from optjax.core.function import Function
 from optjax.core.module import Module
 from optjax.core.tree import PyTree
-from optjax.optim.common import as_penalty, as_rate, counter, descend, transformation
+from optjax.optim.common import as_penalty, as_rate, counter, transformation
 from optjax.optim.proximal import ProxSGDState, Transformation
 from optjax.solvers import averaging
 from optjax.solvers.optax_adapter import HandlesPenalty
+from optjax.solvers.proximal_gradient import descend
 from optjax.solvers.svrg import corrected
 
 

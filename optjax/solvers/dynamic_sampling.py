@@ -13,7 +13,8 @@ from optjax.core.tree import PyTree, Scalar
 from optjax.problems.composite import Composite
 from optjax.problems.samples import Samples
 from optjax.solvers.base import step_key
-from optjax.solvers.stochastic import StochasticSolver, StochasticState, descend, in_order
+from optjax.solvers.proximal_gradient import descend
+from optjax.solvers.stochastic import StochasticSolver, StochasticState, in_order
 
 
 class DynamicSamplingState(StochasticState):
@@ -66,7 +67,7 @@ class DynamicSampling(StochasticSolver):
             def step(_: Any) -> Any:
                 mean = tree.divide(total, seen)
                 length = size * jnp.minimum(seen / jax.lax.stop_gradient(wanted), 1)
-                moved = descend(problem, x, samples.with_rest(mean, x), length, shape)
+                moved = descend(problem.g, x, samples.with_rest(mean, x), tree.scale(length, shape))
                 if self.growth is None:
                     spread = (squares - seen * tree.vdot(mean, tree.scale(shape, mean))) / jnp.maximum(seen - 1, 1)
                     move = tree.sub(moved, x)

@@ -18,7 +18,7 @@ from optjax.problems import smooth
 from optjax.problems.composite import Composite
 from optjax.solvers.base import Solver, State, require_composite
 from optjax.solvers.fista import accelerable, as_restart, points_uphill
-from optjax.solvers.proximal_gradient import first_point, forward_backward, step_size
+from optjax.solvers.proximal_gradient import descend, first_point, forward_backward, step_size
 from optjax.solvers.steps import _Pace, _Rule
 
 
@@ -58,7 +58,7 @@ class LinearCoupling(Solver):
         coupled = coupled._replace(gradient=smooth.gradient(problem.f, coupled))
         point, value, accepted, pace = forward_backward(problem, self.step, state.pace, size, coupled)
         steps = tree.scale(long, pace.shape)
-        mirror = problem.g.prox(tree.axpy(tree.neg(steps), coupled.gradient, state.mirror), steps)
+        mirror = descend(problem.g, state.mirror, coupled.gradient, steps)
 
         moved = LinearCouplingState(point.x, value, state.steps + 1, mirror, state.total + long, pace)
         after = tree.select(accepted, moved, state._replace(steps=moved.steps, pace=pace))

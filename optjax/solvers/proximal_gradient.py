@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.function import Function
 from optjax.core.tree import PyTree
 from optjax.problems import smooth
 from optjax.problems.composite import Composite
@@ -33,6 +34,11 @@ def first_point(problem: Composite, x0: PyTree) -> tuple[Point, Array]:
 def kept(problem: Composite, point: Point) -> Point:
     """`point` as a state stores it: with its gradient, and without a second copy of x."""
     return point._replace(x=None, gradient=tree.tmap(jnp.copy, smooth.gradient(problem.f, point)))
+
+
+def descend(g: Function, x: PyTree, direction: PyTree, steps: PyTree) -> PyTree:
+    """A step against `direction`, then the prox of `g` with the same steps."""
+    return g.prox(tree.axpy(tree.neg(steps), direction, x), steps)
 
 
 def step_size(rule: _Rule, pace: _Pace, count: Array) -> Array:

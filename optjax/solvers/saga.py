@@ -15,7 +15,8 @@ from optjax.core.tree import PyTree
 from optjax.problems.composite import Composite
 from optjax.problems.samples import Samples
 from optjax.solvers.base import step_key
-from optjax.solvers.stochastic import StochasticSolver, StochasticState, descend, stratified
+from optjax.solvers.proximal_gradient import descend
+from optjax.solvers.stochastic import StochasticSolver, StochasticState, stratified
 
 
 class SAGAState(StochasticState):
@@ -57,7 +58,7 @@ class SAGA(StochasticSolver):
             # A share is the sample's weight times the number of batches.
             renewed = tree.axpy(1 / batches, change, mean)
             direction = tree.add(change, mean) if self._unbiased else renewed
-            x = descend(problem, x, samples.with_rest(direction, x), length, state.pace.shape)
+            x = descend(problem.g, x, samples.with_rest(direction, x), tree.scale(length, state.pace.shape))
             # Writing before the next read lets XLA update the table in place.
             table = tree.tmap(
                 lambda leaf, rows: leaf.at[indices].set(rows, mode="drop", unique_indices=True), table, new

@@ -23,11 +23,11 @@ from optjax.problems.samples import Samples
 from optjax.solvers import averaging
 from optjax.solvers.base import require_composite, step_key
 from optjax.solvers.heavy_ball import as_momentum
+from optjax.solvers.proximal_gradient import descend
 from optjax.solvers.stochastic import (
     Draw,
     StochasticSolver,
     StochasticState,
-    descend,
     in_order,
     stratified,
     with_replacement,
@@ -152,7 +152,7 @@ class SGD(StochasticSolver):
         def step(carry: Any, inputs: Any) -> Any:
             (x, velocity, average), (item, size, count) = carry, inputs
             direction, size, velocity = with_momentum(self.momentum, self.nesterov, estimate(x, item), size, velocity)
-            x = descend(problem, x, direction, size, state.pace.shape)
+            x = descend(problem.g, x, direction, tree.scale(size, state.pace.shape))
             return (x, velocity, self.average and averaging.add_to_average(self.average, average, x, count, size)), None
 
         counts = state.steps * len(sizes) + 1 + jnp.arange(len(sizes), dtype=jnp.int32)

@@ -129,8 +129,3 @@ class StochasticSolver(Solver):
         )
         undone = old._replace(steps=new.steps, pace=old.pace._replace(trust=jnp.maximum(old.pace.trust / 2, 1e-9)))
         return tree.select(fine, new._replace(pace=pace), undone)
-
-
-def descend(problem: Composite, x: PyTree, direction: PyTree, size: Array, shape: PyTree) -> PyTree:
-    steps = tree.scale(size, shape)
-    return problem.g.prox(tree.axpy(tree.neg(steps), direction, x), steps)

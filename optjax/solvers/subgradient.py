@@ -22,6 +22,7 @@ from optjax.problems.composite import Composite
 from optjax.problems.splitting import restricts
 from optjax.solvers import averaging
 from optjax.solvers.base import Solver, State, objective, require_composite
+from optjax.solvers.proximal_gradient import descend
 from optjax.solvers.steps import Polyak, _as_schedule, _Rule
 
 
@@ -96,7 +97,7 @@ class Subgradient(Solver):
             size = tree.ratio(jnp.maximum(loss + penalty - target, 0), tree.vdot(both, tree.scale(state.shape, both)))
         size = jnp.asarray(size, tree.real_dtype(p))
         steps = tree.scale(size, state.shape)
-        following = g.prox(tree.axpy(tree.neg(steps), slope, p), steps)
+        following = descend(g, p, slope, steps)
 
         reached = problem._inside_value(following)
         least, average = jnp.minimum(state.least, reached), state.average

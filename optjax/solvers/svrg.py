@@ -17,7 +17,8 @@ from optjax.core.tree import PyTree
 from optjax.problems.composite import Composite
 from optjax.problems.samples import Samples
 from optjax.solvers.base import step_key
-from optjax.solvers.stochastic import StochasticSolver, StochasticState, descend, stratified
+from optjax.solvers.proximal_gradient import descend
+from optjax.solvers.stochastic import StochasticSolver, StochasticState, stratified
 
 
 def corrected(now: PyTree, before: PyTree, mean: PyTree) -> PyTree:
@@ -72,7 +73,7 @@ class SVRG(StochasticSolver):
                 direction = corrected(batch.gradient(x, shares), batch.gradient(snapshot[0], shares), snapshot[1])
             if self.snapshot == "loopless":
                 snapshot = when(pick, lambda _: _snapshot(samples, x), snapshot)
-            x = descend(problem, x, samples.with_rest(direction, x), length, state.pace.shape)
+            x = descend(problem.g, x, samples.with_rest(direction, x), tree.scale(length, state.pace.shape))
             return (x, snapshot, mixed if mixed is None else tree.axpy(pick, x, mixed)), None
 
         mixed = tree.zeros_like(state.x) if self.snapshot in ("mean", "random") else None
