@@ -12,7 +12,7 @@ import platform
 import jax
 
 from bench import cases, report
-from bench.harness import Settings, run_race
+from bench.harness import Settings, bandwidth_limit, run_race
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -34,24 +34,30 @@ def main(argv: list[str] | None = None) -> None:
     jax.config.update("jax_default_device", device)
     jax.config.update("jax_enable_x64", args.dtype == "float64")
 
-    settings, results = Settings(args.dtype, args.quick), []
-    machine = f"{device.device_kind} ({platform.machine()}, {os.cpu_count()} cores), jax {jax.__version__}"
+    settings, results = Settings(args.dtype, args.quick, args.only), []
+    limit = bandwidth_limit()
+    machine = f"{device.device_kind} ({platform.machine()}, {os.cpu_count()} cores, {limit / 1e9:.0f} GB/s), jax {jax.__version__}"
     lines = [f"{machine}, {args.dtype}, to a relative objective error of {settings.target:g}\n", report.HEADER]
     print(*lines, sep="\n")
     for name in args.cases or names:
         try:
             for race in importlib.import_module(f"bench.cases.{name}").races(settings):
-                if args.only in race.name:
+                if settings.wants(race.name):
                     outcome = list(run_race(race, settings))
                     results += outcome
-                    lines.append(report.table_rows(outcome))
+                    lines.append(report.table_rows(outcome, limit))
                     print(lines[-1], flush=True)
         except ImportError as error:
             print(f"The rest of {name} is skipped: it needs {error.name}, from the bench extra.")
 
     args.out.mkdir(parents=True, exist_ok=True)
     (args.out / "results.md").write_text("\n".join(lines) + "\n")
-    summary = {"machine": machine, "dtype": args.dtype, "results": [dataclasses.asdict(r) for r in results]}
+    summary = {
+        "machine": machine,
+        "dtype": args.dtype,
+        "bandwidth_limit": limit,
+        "results": [dataclasses.asdict(r) for r in results],
+    }
     (args.out / "results.json").write_text(json.dumps(summary, indent=1))
     try:
         report.save_plots(results, args.out)

@@ -2,11 +2,13 @@
 
 import dataclasses
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 # Half a decade apart, loosest first.
 TOLERANCES = tuple(10 ** (-k / 2) for k in range(0, 27))
@@ -16,6 +18,10 @@ TOLERANCES = tuple(10 ** (-k / 2) for k in range(0, 27))
 class Settings:
     dtype: str = "float64"
     quick: bool = False
+    only: str = ""
+
+    def wants(self, name: str) -> bool:
+        return self.only in name
 
     @property
     def target(self) -> float:
@@ -34,6 +40,16 @@ class Contestant:
     build: Callable[[], Callable[[Any], Any]]
     settings: Sequence[Any] = TOLERANCES
 
+    def at(self, setting: Any) -> "Contestant":
+        return dataclasses.replace(self, settings=(setting,))
+
+
+class Counted(NamedTuple):
+    """An answer, with the bytes of data that were read for it, if that is known."""
+
+    answer: Any
+    bytes_read: Any
+
 
 @dataclasses.dataclass(frozen=True)
 class Race:
@@ -51,7 +67,8 @@ class Result:
     contestant: str
     seconds: float | None = None
     compile_seconds: float | None = None
-    work_bytes: int | None = None  # what a compiled program needs beyond its arguments
+    work_bytes: int | None = None  # the peak beyond the data
+    bytes_read: float | None = None
     error: float | None = None
     setting: Any = None
     note: str = ""
@@ -93,25 +110,48 @@ def _clock(run: Callable[[Any], Any], setting: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, answer
 
 
+def _traced_peak(call: Callable[[], Any]) -> int:
+    """The most memory that Python and NumPy held for a call. Native code's own allocations are not seen."""
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def bandwidth_limit() -> float:
+    """The bytes a second at which the device multiplies a vector by a matrix far larger than its caches."""
+    matrix = jnp.ones((8192, 8192), jnp.float32)
+    product = Compiled(lambda _, matrix, v: matrix @ v, matrix, matrix[0])
+    return matrix.nbytes / min(_clock(product, 1.0)[0] for _ in range(10))
+
+
 def _tune(race: Race, contestant: Contestant, result: Result, settings: Settings) -> Callable[[], float] | None:
     """Find the loosest setting that is accurate enough, and return a stopwatch for it."""
     try:
         run = contestant.build()
+        first, _ = _clock(run, contestant.settings[0])
     except ImportError as error:
         result.note = f"skipped: {error.name} is not installed"
         return None
-    first, _ = _clock(run, contestant.settings[0])
-    patience = 10 if settings.quick else 30
+    except Exception as error:
+        if contestant is race.contestants[0]:
+            raise
+        result.note = f"failed: {type(error).__name__}"  # some peers refuse float32
+        return None
+    patience = 10 if settings.quick else 20
     goal = race.target or settings.target
 
     def passes(setting: Any) -> bool:
         seconds, answer = _clock(run, setting)
+        answer, read = answer if isinstance(answer, Counted) else (answer, None)
         error = float(race.error(answer))
         result.curve.append((seconds, error))
         if error <= goal or result.setting is None:
             result.error = error
         if error <= goal:
-            result.setting = setting
+            result.setting, result.bytes_read = setting, None if read is None else float(read)
         return error <= goal
 
     for position, setting in enumerate(contestant.settings):
@@ -125,6 +165,8 @@ def _tune(race: Race, contestant: Contestant, result: Result, settings: Settings
                 for _ in range(0 if settings.quick else 2):
                     middle = (failed * result.setting) ** 0.5
                     failed = failed if passes(middle) else middle
+            if not isinstance(run, Compiled):
+                result.work_bytes = _traced_peak(lambda: run(result.setting))
             return lambda: _clock(run, result.setting)[0]
         if sum(seconds for seconds, _ in result.curve) > patience:
             break

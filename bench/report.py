@@ -7,7 +7,9 @@ from collections.abc import Sequence
 
 from bench.harness import Result
 
-HEADER = "| problem | solver | time | ratio | compile | work memory | error |\n|---|---|---|---|---|---|---|"
+HEADER = (
+    "| problem | solver | time | ratio | compile | peak memory | bandwidth | error |\n|---|---|---|---|---|---|---|---|"
+)
 
 
 def _duration(seconds: float | None) -> str:
@@ -16,8 +18,15 @@ def _duration(seconds: float | None) -> str:
     return f"{seconds:.2f} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
 
 
-def table_rows(results: Sequence[Result]) -> str:
-    """The rows of one race. The ratio is a solver's time over the first solver's."""
+def _bandwidth(result: Result, limit: float) -> str:
+    if not result.bytes_read or not result.seconds:
+        return ""
+    rate = result.bytes_read / result.seconds
+    return f"{rate / 1e9:.0f} GB/s, {rate / limit:.0%}"
+
+
+def table_rows(results: Sequence[Result], limit: float) -> str:
+    """The rows of one race. The ratio is a solver's time over the first solver's; `limit` is the device's bandwidth."""
     lines, baseline = [], results[0].seconds
     for result in results:
         cells = [
@@ -27,6 +36,7 @@ def table_rows(results: Sequence[Result]) -> str:
             f"{result.seconds / baseline:.2f}" if result.seconds and baseline else "",
             f"{result.compile_seconds:.1f} s" if (result.compile_seconds or 0) >= 0.05 else "",
             "" if result.work_bytes is None else f"{result.work_bytes / 1e6:.1f} MB",
+            _bandwidth(result, limit),
             f"{result.error:.0e}" if result.error else "",
         ]
         lines.append("| " + " | ".join(cells) + " |")

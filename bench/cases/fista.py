@@ -58,7 +58,8 @@ def races(settings: Settings) -> Iterator[Race]:
     for samples, features, nonzeros, divisor in [(5000, 3000, 100, 50), (1000, 10_000, 50, 20)] * (not settings.quick):
         A, y = data.sparse_regression(samples, features, nonzeros)
         yield race(f"FISTA, lasso {samples}x{features}", A, y, data.lasso_lambda_max(A, y) / divisor)
-    yield race("FISTA, 64 lambdas by vmap at 500x300", *sweep_problem())
+    if not settings.quick:
+        yield race("FISTA, 64 lambdas by vmap at 500x300", *sweep_problem())
 
     A, y = (jnp.asarray(a, settings.dtype) for a in data.sparse_regression(20, 5, 2))
     closure = lambda x: jnp.mean((A @ x - y) ** 2) / 2

@@ -23,6 +23,35 @@ def _lane_max_batched(axis_size: int, in_batched: Any, value: Array) -> tuple[Ar
     return lane_max(jnp.max(value, axis=0)), False
 
 
+@jax.custom_batching.custom_vmap
+def _lanes(value: Array, count: Array) -> Array:
+    return count
+
+
+@_lanes.def_vmap
+def _lanes_batched(axis_size: int, in_batched: Any, value: Array, count: Array) -> tuple[Array, bool]:
+    return _lanes(value[0], count * axis_size), False
+
+
+def lane_count(value: Array) -> Array:
+    """In how many lanes of the `vmap`s around it `value` differs. To the compiler this is a constant."""
+    return _lanes(jax.lax.stop_gradient(value), jnp.int32(1))
+
+
+def differs_by_lane(leaves: list[Any], lane: Any) -> list[bool]:
+    """Inside a `vmap` over `lane`, whether each of `leaves` depends on it."""
+    traced, flags = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}, {}
+    probe = jax.custom_batching.custom_vmap(lambda *_: jnp.zeros(()))
+
+    @probe.def_vmap
+    def record(axis_size: int, in_batched: Any, *args: Any) -> tuple[Array, bool]:
+        flags.update(in_batched[0])
+        return jnp.zeros(()), False
+
+    probe(*jax.lax.stop_gradient((traced, lane)))
+    return [flags.get(index, False) for index in range(len(leaves))]
+
+
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`, else `value`. Under `vmap` the work is skipped unless a lane needs it."""
     apply = lambda value: tree.select(condition, change(value), value)

@@ -1,5 +1,6 @@
 """The solver that `solver=None` stands for."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,33 +8,39 @@ import jax
 from optjax import solvers
 from optjax.core import tree
 from optjax.core.tree import PyTree
+from optjax.linops.spectral import as_matrix
 from optjax.problems.base import Problem
+from optjax.problems.columns import as_penalised
 from optjax.problems.composite import Composite
 from optjax.problems.consensus import Consensus
 from optjax.problems.feasibility import Feasibility
 from optjax.problems.splitting import Splitting
+from optjax.prox import Nuclear
 from optjax.solvers.admm import arrange
 from optjax.solvers.base import Solver, is_unpenalised
 from optjax.solvers.dual_ascent import is_diagonal
 from optjax.solvers.kkt import is_direct
 from optjax.solvers.normal_equations import LARGEST_FACTOR
 
+# With fewer entries of data than this, a pass costs less than the work of avoiding one.
+_SMALL = 10_000
 
-def choose(problem: Problem, x0: PyTree, state: Any) -> tuple[Problem, Solver]:
+
+def choose(problem: Problem, x0: PyTree, state: Any, unrolled: bool = False) -> tuple[Problem, Solver]:
     """A solver, and the problem with its terms sorted into `f` and `g` as that solver needs them."""
     problem = problem._sorted() if isinstance(problem, Composite) and not isinstance(problem, Consensus) else problem
     if state is None:
-        return problem, _by_structure(problem, x0)
+        return problem, _by_structure(problem, x0, unrolled)
     # A state names its solver, so that it can be resumed whatever the default has become.
     maker = getattr(solvers, type(state).__name__.removesuffix("State").removeprefix("Consensus"), None)
-    return problem, _by_structure(problem, x0) if maker is None or maker is solvers.Optax else maker()
+    return problem, _by_structure(problem, x0, unrolled) if maker is None or maker is solvers.Optax else maker()
 
 
-def _by_structure(problem: Problem, x0: PyTree) -> Solver:
+def _by_structure(problem: Problem, x0: PyTree, unrolled: bool) -> Solver:
     if isinstance(problem, Feasibility):
         return solvers.AlternatingProjections()
     if isinstance(problem, Composite) and problem.f.smooth and problem.g._has_prox:
-        return solvers.LBFGS() if is_unpenalised(problem) else solvers.FISTA()
+        return _for_smooth_loss(problem, x0, unrolled)
     form = problem._splitting()
     rows = tree.size(jax.eval_shape(form.image, x0))
     if is_direct(problem) and tree.size(x0) + rows <= LARGEST_FACTOR:
@@ -42,6 +49,19 @@ def _by_structure(problem: Problem, x0: PyTree) -> Solver:
     if arranged is not None and _is_factorable(arranged, x0):
         return solvers.ADMM()
     return solvers.DualAscent() if form.coupled.terms and is_diagonal(form) else solvers.PrimalDual()
+
+
+def _for_smooth_loss(problem: Composite, x0: PyTree, unrolled: bool) -> Solver:
+    if is_unpenalised(problem):
+        return solvers.LBFGS()
+    if unrolled:
+        return solvers.FISTA()
+    if type(problem.g) is Nuclear and min(as_matrix(problem.g, x0)[0].shape) >= 100:
+        return solvers.LowRankFISTA()
+    model = as_penalised(problem.f, problem.g, x0)
+    if model is not None and (model.loss.intercept or math.prod(model.loss.A.shape) >= _SMALL):
+        return solvers.WorkingSet()
+    return solvers.FISTA()
 
 
 def _is_factorable(form: Splitting, x: PyTree) -> bool:

@@ -50,7 +50,8 @@ class Loop:
     def __init__(
         self, problem: Problem, solver: Solver, state: Any, tol: Array, max_steps: Array, bar: ProgressBar | None
     ) -> None:
-        self.problem, self.solver, self.start, self.max_steps, self.bar = problem, solver, state, max_steps, bar
+        self.problem, self.start, self.max_steps, self.bar = problem, state, max_steps, bar
+        self.solver = solver._prepared(problem, tol)
         self.examine = solver._examiner(problem, state)
         self.eps = tree.epsilon(state.x)
         self.first_value = value_of(problem, state)
@@ -95,6 +96,7 @@ class Loop:
 
         def go_on(run: _Run) -> Array:
             due = (run.steps >= plan.latest) | ((run.steps >= plan.earliest) & (run.movement <= plan.threshold))
+            due &= self.solver._may_be_done(self.problem, run.state)
             # Under vmap a finished lane still runs this loop, so it must see that it has finished.
             return (code == Code.RUNNING) & (run.failure == Code.RUNNING) & (run.steps < self.max_steps) & ~due
 

@@ -26,7 +26,7 @@ from optjax.driver.sharding import partitioned
 from optjax.driver.solution import Code, ConvergenceWarning, Solution, advice
 from optjax.problems.base import Problem
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, State, require_problem
+from optjax.solvers.base import Solver, State, refusal, require_problem
 
 
 def solve(
@@ -68,10 +68,12 @@ def solve(
         raise TypeError(f"state must be a solver's state, such as solution.state, got {type(state).__name__}")
     x0 = problem._start(x0 if state is None else state.x)
     if solver is None:
-        problem, solver = choose(problem, x0, state)
+        problem, solver = choose(problem, x0, state, unrolled=diff == "unroll")
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as solvers.FISTA(), got {solver!r}")
     solver._check(problem)
+    if diff == "unroll" and not solver._unrolls:
+        raise refusal(solver, 'diff="implicit"', "To unroll the steps, start FISTA from x0")
     tol = (1e-6 if tree.epsilon(x0) < 1e-10 else 1e-4) if tol is None else as_scalar("tol", tol)
     budget = solver._max_steps if max_steps is None else as_count("max_steps", max_steps, 0)
     length = as_size("max_steps", budget, 0) if history or diff == "unroll" else None
@@ -79,12 +81,17 @@ def solve(
         # Steps past the last cost nothing, so one length serves every smaller max_steps without compiling.
         diff, length = "unroll", length or max(as_size("max_steps", budget, 0), solver._max_steps)
 
-    exercise = lambda parts: (parts[0]._exercise(parts[2]), parts[1]._exercise(parts[2]))
-    (problem, solver, _), version = capture((problem, solver, x0), exercise)
+    (problem, solver, _), version = captured(problem, solver, x0)
     options = dict(diff=diff, length=length, history=bool(history), progress=bool(progress), version=version)
     solution = _solve(problem, solver, x0, state, key, tol, budget, **options)
     _warn_unless_converged(solution, tol)
     return solution
+
+
+def captured(problem: Problem, solver: Solver | None, x0: PyTree) -> tuple[tuple[Any, Any, PyTree], Hashable]:
+    """The arguments with users' callables traced, and what else belongs in the key of their compiled code."""
+    exercise = lambda parts: [part._exercise(parts[2]) for part in parts[:2] if part is not None]
+    return capture((problem, solver, x0), exercise)
 
 
 def minimize(

@@ -1,5 +1,6 @@
 """A dense matrix as an operator."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.checks import as_data, holds, is_traced
 from optjax.linops.base import FULL, LinearOperator, require_leading
+
+_SLABS = 16
 
 
 class Dense(LinearOperator):
@@ -32,17 +35,17 @@ class Dense(LinearOperator):
         return jnp.moveaxis(jnp.tensordot(jnp.conj(y), self.matrix, (0, 0), precision=FULL), -1, 0).conj()
 
     def _column_squares(self, weights: Array) -> Array:
-        columns = self.shape[1]
-        if columns <= 4096:
-            return jnp.sum(weights[:, None] * tree.abs2(self.matrix), axis=0)
+        def part(start: int, stop: int | None) -> Array:
+            return weights[start:stop, None] * tree.abs2(self.matrix[start:stop])
 
-        # On a CPU, JAX 0.10 takes ten times as long over that sum when rows are longer.
-        def fill(index: Array, squares: Array) -> Array:
-            block = jax.lax.dynamic_slice_in_dim(self.matrix, 128 * index, 128, axis=1)
-            part = (weights @ tree.abs2(block)).astype(squares.dtype)
-            return jax.lax.dynamic_update_slice_in_dim(squares, part, 128 * index, axis=0)
-
-        return jax.lax.fori_loop(0, -(-columns // 128), fill, jnp.zeros(columns, weights.dtype))
+        height = self.shape[0] // _SLABS
+        # Slices of a sharded matrix would travel between devices.
+        if self.matrix.size < 2**20 or not height or jax.device_count() > 1:
+            return jnp.sum(part(0, None), axis=0)
+        # A CPU adds whole slabs in one pass, where a plain sum down the columns takes from 3 to 30.
+        folded = functools.reduce(jnp.add, (part(k * height, (k + 1) * height) for k in range(_SLABS)))
+        total = lambda rows: jnp.matmul(jnp.ones(len(rows), rows.dtype), rows, precision=FULL)
+        return total(folded) + total(part(_SLABS * height, None))
 
     def _row_squares(self, weights: Array) -> Array:
         # Sharing the squares with _column_squares would make the compiler store them.
@@ -50,6 +53,13 @@ class Dense(LinearOperator):
 
     def _column(self, index: Array) -> Array:
         return jax.lax.dynamic_index_in_dim(self.matrix, index, axis=1, keepdims=False)
+
+    def _entries(self, rows: Array | None, columns: Array) -> Array:
+        """The submatrix, of all rows for None. Indices past the end are clipped."""
+        # Gathering entry by entry fuses with what follows, where whole columns would be transposed twice.
+        if rows is None:
+            return jnp.take_along_axis(self.matrix, jnp.broadcast_to(columns, (self.shape[0], len(columns))), 1, "clip")
+        return self.matrix.at[rows[:, None], columns].get(mode="clip", wrap_negative_indices=False)
 
     def _rows(self, indices: Array) -> LinearOperator:
         return self._replace(matrix=self.matrix.at[indices].get(mode="clip"))

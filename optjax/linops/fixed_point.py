@@ -24,7 +24,7 @@ class Linearisation:
     def __init__(
         self, prox: LinearMap, x: PyTree, gradient: PyTree, hessian: LinearMap, steps: PyTree, metric: PyTree
     ) -> None:
-        self.hessian, self.steps, self.metric = hessian, steps, metric
+        self.gradient, self.hessian, self.steps, self.metric = gradient, hessian, steps, metric
         self.pushed = tree.axpy(tree.neg(steps), gradient, x)
         self.target, self.prox_jacobian = jax.linearize(prox, self.pushed)
 
@@ -50,24 +50,23 @@ class Linearisation:
         """The signs E for which E·H·E is the adjoint of H."""
         return v
 
+    def jacobian(self, v: PyTree) -> PyTree:
+        return tree.add(self.held(v), self.prox_jacobian(tree.scale(self.steps, self.hessian(v))))
+
+    def inverse(self, r: PyTree) -> PyTree:
+        held = self.held(r)
+        u = self._invert(self.right_side(r, held))
+        return tree.add(held, self.prox_jacobian(u))
+
+    def inverse_adjoint(self, c: PyTree) -> PyTree:
+        c = self._flip(c)
+        free = self.prox_jacobian(self._invert(self.prox_jacobian(c)))
+        spring = tree.divide(free, self.steps)
+        return self._flip(tree.add(spring, self.held(tree.sub(tree.add(c, spring), self.hessian(free)))))
+
     def solve(self, r: PyTree) -> PyTree:
         """`J⁻¹ r`, differentiable to any order in `r` and in the problem."""
-
-        def jacobian(v: PyTree) -> PyTree:
-            return tree.add(self.held(v), self.prox_jacobian(tree.scale(self.steps, self.hessian(v))))
-
-        def inverse(r: PyTree) -> PyTree:
-            held = self.held(r)
-            u = self._invert(self.right_side(r, held))
-            return tree.add(held, self.prox_jacobian(u))
-
-        def inverse_adjoint(c: PyTree) -> PyTree:
-            c = self._flip(c)
-            free = self.prox_jacobian(self._invert(self.prox_jacobian(c)))
-            spring = tree.divide(free, self.steps)
-            return self._flip(tree.add(spring, self.held(tree.sub(tree.add(c, spring), self.hessian(free)))))
-
-        return linear_solve(jacobian, r, inverse, inverse_adjoint)
+        return linear_solve(self.jacobian, r, self.inverse, self.inverse_adjoint)
 
 
 class SaddleLinearisation(Linearisation):

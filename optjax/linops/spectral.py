@@ -33,7 +33,7 @@ def as_matrix(owner: object, x: PyTree, square: bool = False) -> tuple[Array, Ca
     return matrix, lambda result: jax.tree.unflatten(structure, [result])
 
 
-def _times(*matrices: Array) -> Array:
+def matrix_product(*matrices: Array) -> Array:
     return functools.reduce(functools.partial(jnp.matmul, precision=FULL), matrices)
 
 
@@ -65,15 +65,18 @@ def _in_basis(rule: ValueMap, values: Array, parameters: Any, change: Array, par
 def map_eigenvalues(rule: ValueMap, matrix: Array, parameters: Any) -> Array:
     """The Hermitian part of `matrix` with its ascending eigenvalues replaced."""
     values, vectors = jnp.linalg.eigh(matrix)
-    return hermitian_part(_times(vectors * rule(values, parameters)[0].astype(values.dtype), vectors.conj().T))
+    return hermitian_part(matrix_product(vectors * rule(values, parameters)[0].astype(values.dtype), vectors.conj().T))
 
 
 @map_eigenvalues.defjvp
 def _map_eigenvalues_jvp(rule: ValueMap, primals: Any, tangents: Any) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(primals[0])
-    change = _times(vectors.conj().T, tangents[0], vectors)
+    change = matrix_product(vectors.conj().T, tangents[0], vectors)
     mapped, _, _, inner = _in_basis(rule, values, primals[1], change, tangents[1])
-    results = hermitian_part(_times(vectors * mapped, vectors.conj().T)), _times(vectors, inner, vectors.conj().T)
+    results = (
+        hermitian_part(matrix_product(vectors * mapped, vectors.conj().T)),
+        matrix_product(vectors, inner, vectors.conj().T),
+    )
     return tree.cast_like(results, (vectors, vectors))
 
 
@@ -82,22 +85,26 @@ def map_singular_values(rule: ValueMap, matrix: Array, parameters: Any) -> tuple
     """`matrix` with its descending singular values replaced, and the new values. `rule` must keep 0 at 0."""
     left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
     mapped = rule(values, parameters)[0].astype(values.dtype)
-    return _times(left * mapped, right), mapped
+    return matrix_product(left * mapped, right), mapped
 
 
 @map_singular_values.defjvp
 def _map_singular_values_jvp(rule: ValueMap, primals: Any, tangents: Any) -> Any:
     left, values, right = jnp.linalg.svd(primals[0], full_matrices=False)
-    pulled = _times(left.conj().T, tangents[0])
-    change = _times(pulled, right.conj().T)
+    pulled = matrix_product(left.conj().T, tangents[0])
+    change = matrix_product(pulled, right.conj().T)
     mapped, mapped_dot, slopes, inner = _in_basis(rule, values, primals[1], change, tangents[1])
     sums = _divided_differences(values, mapped, slopes, sign=1)
     inner += sums * (change - hermitian_part(change))
     gains = jnp.diagonal(sums)  # new value over old
-    tangent = _times(left, inner, right)
+    tangent = matrix_product(left, inner, right)
     if left.shape[0] > len(values):
-        tangent += _times((_times(tangents[0], right.conj().T) - _times(left, change)) * gains, right)
+        tangent += matrix_product(
+            (matrix_product(tangents[0], right.conj().T) - matrix_product(left, change)) * gains, right
+        )
     if right.shape[1] > len(values):
-        tangent += _times(left * gains, pulled - _times(change, right))
+        tangent += matrix_product(left * gains, pulled - matrix_product(change, right))
     like = primals[0], values
-    return tree.cast_like((_times(left * mapped, right), mapped), like), tree.cast_like((tangent, mapped_dot), like)
+    return tree.cast_like((matrix_product(left * mapped, right), mapped), like), tree.cast_like(
+        (tangent, mapped_dot), like
+    )

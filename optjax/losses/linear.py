@@ -166,7 +166,7 @@ class LinearLoss(Function):
         coef = jax.ShapeDtypeStruct((self.A.shape[1], *self._outputs), dtype)
         return (coef, jax.ShapeDtypeStruct(self._outputs, dtype)) if self.intercept else coef
 
-    def _split(self, x: PyTree) -> tuple[Array, Array | None]:
+    def _split(self, x: PyTree) -> tuple[Array, Any]:
         name, shape = type(self).__name__, (self.A.shape[1], *self._outputs)
         if self.intercept and not (isinstance(x, tuple | list) and len(x) == 2):
             raise ValueError(f"{name} with intercept=True takes x = (coef, intercept), but x is {brief(x)}")
@@ -180,7 +180,7 @@ class LinearLoss(Function):
             raise ValueError(f"{name} takes an intercept of shape {self._outputs}, but it is {brief(offset)}")
         return coef.reshape(shape), None if offset is None else offset.reshape(self._outputs)
 
-    def _join(self, coef: Array, offset: Array, like: PyTree) -> PyTree:
+    def _join(self, coef: Array, offset: Array | None, like: PyTree) -> PyTree:
         parts = jax.tree.unflatten(jax.tree.structure(like), [coef, offset] if self.intercept else [coef])
         return tree.tmap(lambda part, leaf: part.reshape(leaf.shape), parts, like)
 

@@ -15,8 +15,10 @@ from optjax.core.tree import PyTree
 from optjax.problems import smooth
 from optjax.problems.base import Examiner, Problem, exercise
 from optjax.problems.certificate import Certificate
+from optjax.problems.columns import as_penalised
 from optjax.problems.saddle import SaddleCertificate, envelope, saddle_tangents
 from optjax.problems.splitting import Splitting, split, total
+from optjax.problems.support import solve_on_support
 
 
 class Composite(Problem):
@@ -89,4 +91,6 @@ class Composite(Problem):
             return problem.g.prox(tree.axpy(tree.neg(steps), gradient, x), steps)
 
         value = lambda problem: problem._sorted().f(x) + envelope(problem._sorted().g, system.pushed, steps)
-        return system.solve(partial_jvp(prox_step, self, change)), None, partial_jvp(value, self, change)
+        model, push = as_penalised(f, g, x), partial_jvp(prox_step, self, change)
+        move = system.solve(push) if model is None else solve_on_support(model, system, point, push)
+        return move, None, partial_jvp(value, self, change)

@@ -15,6 +15,7 @@ from optjax.solvers.heavy_ball import HeavyBall
 from optjax.solvers.kkt import KKT
 from optjax.solvers.lbfgs import LBFGS
 from optjax.solvers.linear_coupling import LinearCoupling
+from optjax.solvers.low_rank import LowRankFISTA
 from optjax.solvers.mirror_descent import MirrorDescent
 from optjax.solvers.newton import Newton
 from optjax.solvers.omp import OMP
@@ -30,6 +31,7 @@ from optjax.solvers.sparsa import SpaRSA
 from optjax.solvers.subgradient import Subgradient
 from optjax.solvers.svrg import SVRG
 from optjax.solvers.three_operator import DavisYin, DouglasRachford
+from optjax.solvers.working_set import WorkingSet
 
 __all__ = [
     "ADMM",
@@ -56,6 +58,7 @@ __all__ = [
     "GreedyProjections",
     "HeavyBall",
     "LinearCoupling",
+    "LowRankFISTA",
     "MirrorDescent",
     "Newton",
     "Optax",
@@ -65,5 +68,6 @@ __all__ = [
     "Solver",
     "SpaRSA",
     "Subgradient",
+    "WorkingSet",
     "steps",
 ]

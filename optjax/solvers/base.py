@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +61,7 @@ class Solver(Module):
     _max_steps = 20_000  # the driver's default
     _costly_steps = False  # whether a step costs so much that the driver should examine every one
     _wanders = False  # whether x can rest, or keep moving, without that saying how near the solution it is
+    _unrolls = True  # whether reverse mode can differentiate an update
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -77,6 +78,14 @@ class Solver(Module):
 
     def _check(self, problem: Problem) -> None:
         """Raise if the problem lacks an ability that the method needs."""
+
+    def _prepared(self, problem: Any, tol: Any, repeated: bool = False) -> Self:
+        """The solver with what it can work out ahead of a solve to `tol`, or ahead of `repeated` ones of one loss."""
+        return self
+
+    def _may_be_done(self, problem: Any, state: Any) -> Any:
+        """False where an examination would be wasted. It must be true now and then."""
+        return True
 
     def _examiner(self, problem: Any, start: Any) -> Examiner:
         """The problem's own judge, unless the method has a bound that the problem cannot know."""

@@ -21,7 +21,7 @@ from optjax.core.tree import PyTree, Scalar
 from optjax.problems import smooth
 from optjax.problems.composite import Composite
 from optjax.solvers.base import Solver, State, require_composite
-from optjax.solvers.proximal_gradient import first_point, forward_backward, step_size
+from optjax.solvers.proximal_gradient import Trial, first_point, forward_backward, step_size
 from optjax.solvers.steps import Armijo, Backtracking, ExactLineSearch, _as_rule, _Pace, _Rule
 
 
@@ -108,11 +108,20 @@ class FISTA(Solver):
         return FISTAState(point.x, value, jnp.int32(0), *parts, previous, t, last_size, pace)
 
     def update(self, problem: Composite, state: FISTAState) -> FISTAState:
-        size, now = step_size(self.step, state.pace, state.steps), (state.x, *state._products)
-        t, weight = self._momentum(state, size)
-        y = smooth.evaluate(problem.f, *extrapolate(weight, now, state.previous))
-        point, value, accepted, pace = forward_backward(problem, self.step, state.pace, size, y)
+        size, t, y = self._launch(problem, state)
+        return self._land(problem, state, size, t, y, forward_backward(problem, self.step, state.pace, size, y))
 
+    def _launch(self, problem: Composite, state: FISTAState) -> tuple[Array, Array, smooth.Point]:
+        """The step size, the next `t`, and the point that the momentum carries x to."""
+        size = step_size(self.step, state.pace, state.steps)
+        t, weight = self._momentum(state, size)
+        return size, t, smooth.evaluate(problem.f, *extrapolate(weight, (state.x, *state._products), state.previous))
+
+    def _land(
+        self, problem: Composite, state: FISTAState, size: Array, t: Array, y: smooth.Point, trial: Trial
+    ) -> FISTAState:
+        """The state after a trial step from `y`."""
+        (point, value, accepted, pace), now = trial, (state.x, *state._products)
         if self.adaptive:
             uphill = points_uphill(y.x, point.x, state.x, pace.shape)
             if not is_convex(problem.g):  # the momentum can carry over a ridge, which only the value shows

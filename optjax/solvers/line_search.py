@@ -11,7 +11,8 @@ from optjax.core import tree
 from optjax.core.autodiff import graft
 from optjax.core.function import Function
 from optjax.core.tree import PyTree
-from optjax.problems.smooth import Point
+from optjax.problems.composite import Composite
+from optjax.problems.smooth import Point, evaluate
 
 
 class _Search(NamedTuple):
@@ -56,6 +57,31 @@ def wolfe_step(f: Function, point: Point, direction: PyTree) -> tuple[Point, Arr
     # The search's numbers are kept; evaluating again, which only derivatives need, is otherwise compiled away.
     loss, slope = graft(tuple(found), tree.value_and_gradient(outer, x if image is None else image))
     return Point(x, image, loss, slope), length
+
+
+def backtrack(problem: Composite, point: Point, value: Array, target: PyTree, image: PyTree) -> tuple[Point, Array]:
+    """The first of the points 1, 1/2, 1/4, ... of the way to `target` that goes down enough, and that length.
+
+    `value` is the objective at `point`, and `image` is the loss's image of `target`.
+    """
+    ends, eps = (target, image), tree.epsilon(point.x)
+    origin = point.x, point.image
+    move = tree.sub(ends, origin)
+
+    def at(length: Array) -> Point:
+        between = tree.select(length == 0, origin, tree.axpy(length, move, origin))
+        return evaluate(problem.f, *tree.select(length == 1, ends, between))
+
+    promised = tree.vdot(point.gradient, move[0]) + problem.g._inside_value(target) - (value - point.loss)
+    noise = 16 * eps * (jnp.abs(value) + tree.total_of(lambda s, u: jnp.abs(s * u), point.slope, point.z))
+
+    def fails(length: Array) -> Array:
+        trial = at(length)
+        limit = value + 1e-4 * length * jnp.minimum(promised, 0) + noise
+        return ~(trial.loss + problem.g._inside_value(trial.x) <= limit) & (length > 0)
+
+    length = jax.lax.while_loop(fails, lambda t: jnp.where(t < 1e-12, 0, t / 2), jnp.ones((), tree.real_dtype(target)))
+    return at(length), length
 
 
 class _Bracket(NamedTuple):

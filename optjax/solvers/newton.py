@@ -7,7 +7,6 @@ by conjugate gradients if `g` is smooth and by FISTA if not, and then searches a
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,7 +21,7 @@ from optjax.problems import smooth
 from optjax.problems.composite import Composite
 from optjax.solvers.base import Solver, State, objective, refusal, require_composite
 from optjax.solvers.fista import FISTA
-from optjax.solvers.line_search import wolfe_step
+from optjax.solvers.line_search import backtrack, wolfe_step
 from optjax.solvers.proximal_point import run_inner
 
 
@@ -90,7 +89,9 @@ class Newton(Solver):
             return state._replace(x=point.x, value=point.loss, steps=state.steps + 1)
         model = Composite(_Taylor(f, point, metric, state.damping), problem.g)
         target = run_inner(FISTA(), model, state.x, self.inner_steps, 1e-4)
-        x, value, length = _backtrack(problem, point, state.value, target)
+        image = None if point.image is None else tree.add(point.image, f._image(tree.sub(target, point.x)))
+        point, length = backtrack(problem, point, state.value, target, image)
+        x, value = point.x, point.loss + problem.g._inside_value(point.x)
         damping = jnp.where(length == 1, state.damping / 8, jnp.maximum(4 * state.damping, 1e-3))
         return state._replace(x=x, value=value, steps=state.steps + 1, damping=damping)
 
@@ -110,16 +111,3 @@ class Newton(Solver):
 
         most = min(self.inner_steps, 4 * tree.size(point.x) + 4)
         return repeat_while(lambda s: s.rho > forcing * start.rho, step, start, most).x
-
-
-def _backtrack(problem: Composite, point: smooth.Point, value: Array, target: PyTree) -> tuple[PyTree, Array, Array]:
-    """The first of the points 1, 1/2, 1/4, ... of the way to `target` that goes down enough, its value and length."""
-    move = tree.sub(target, point.x)
-    outer, shift, eps = problem.f._outer(), problem.f._image(move), tree.epsilon(point.x)
-    at = lambda length: tree.select(length == 1, target, tree.axpy(length, move, point.x))
-    along = lambda length: outer(tree.axpy(length, shift, point.z)) + problem.g._inside_value(at(length))
-    promised = tree.vdot(point.gradient, move) + problem.g._inside_value(target) - problem.g._inside_value(point.x)
-    noise = 16 * eps * (jnp.abs(value) + tree.total_of(lambda s, u: jnp.abs(s * u), point.slope, point.z))
-    fails = lambda length: ~(along(length) <= value + 1e-4 * length * jnp.minimum(promised, 0) + noise) & (length > 0)
-    length = jax.lax.while_loop(fails, lambda t: jnp.where(t < 1e-12, 0, t / 2), jnp.ones((), tree.real_dtype(move)))
-    return tree.select(length > 0, (at(length), along(length), length), (point.x, value, length))

@@ -55,8 +55,13 @@ def forward_backward(
     x, penalty = problem.g._prox_and_value(
         tree.axpy(tree.neg(steps), gradient, start.x if origin is None else origin), steps
     )
+    return judge(problem, rule, pace._replace(size=size), start, x, penalty)
+
+
+def judge(problem: Composite, rule: _Rule, pace: _Pace, start: Point, x: PyTree, penalty: Array) -> Trial:
+    """The trial of a step from `start` to `x`, where `g` is `penalty`."""
     point = smooth.evaluate(problem.f, x)
-    return Trial(point, point.loss + penalty, *rule._review(problem.f, pace._replace(size=size), start, point))
+    return Trial(point, point.loss + penalty, *rule._review(problem.f, pace, start, point))
 
 
 class ProximalGradientState(State):

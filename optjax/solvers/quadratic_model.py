@@ -1,0 +1,152 @@
+"""Newton's model of a linear model's loss, with the intercept eliminated, and its penalised minimiser.
+
+Minimising over the intercept first is the same as centring the columns, and the data are left as they are.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.function import Function
+from optjax.linops.gram import Gram, along_rows
+from optjax.losses.linear import LinearLoss
+from optjax.problems import smooth
+from optjax.solvers.steps import _AIM, _adapted
+
+
+class Curvature:
+    """The Hessian of a loss in its predictions, plus `damping` times a typical one."""
+
+    def __init__(self, loss: LinearLoss, point: smooth.Point, damping: Array) -> None:
+        self.has_intercept, z = loss.intercept, point.z
+        coupled = z.ndim > 1 and not loss._is_quadratic
+        # One number for each sample: exact unless the outputs differ in curvature.
+        self.weights = loss._weights
+        self.bend: Callable[[Array], Array] = lambda v: along_rows(self.weights, v) * v
+        if not loss._is_quadratic:
+            exact, extra = smooth.outer_hessian(loss, point), damping * loss._sample_loss().curvature * loss._weights
+            probe = tree.probe(z) if coupled else jnp.ones_like(z)
+            self.weights = extra + jnp.maximum((probe * exact(probe)).reshape(len(z), -1).mean(axis=1), 0)
+        if coupled:
+            self.bend = lambda v: exact(v.astype(z.dtype)) + extra[:, None] * v
+        self.mass, self.inverse = jnp.sum(self.weights), None
+        if coupled and loss.intercept:
+            column = lambda unit: self.bend(jnp.broadcast_to(unit, z.shape)).sum(axis=0)
+            matrix = jax.lax.map(column, jnp.eye(z.shape[1], dtype=z.dtype))
+            self.inverse = jnp.linalg.pinv(matrix, rtol=tree.epsilon(z) ** 0.66, hermitian=True)
+
+    def intercept_move(self, slope: Array) -> Array:
+        """The move of the intercept that brings the sum of the slopes to zero."""
+        excess = slope.sum(axis=0)
+        return -(tree.ratio(excess, self.mass) if self.inverse is None else jnp.sum(self.inverse * excess, axis=1))
+
+    def centred(self, slope: Array) -> Array:
+        """The slopes after that move."""
+        if not self.has_intercept:
+            return slope
+        return slope + self.bend(jnp.broadcast_to(self.intercept_move(slope), slope.shape))
+
+
+class Model(NamedTuple):
+    """`⟨gradient, d⟩ + ⟨d, product(d)⟩ / 2` for a move `d` of the coefficients."""
+
+    gradient: Array
+    product: Callable[[Array, Array], Array]  # (d, its rough size in the objective's square root) -> H d
+    diagonal: Array
+
+
+def _regular(gradient: Array, product: Callable[[Array, Array], Array], diagonal: Array, uncentred: Array) -> Model:
+    """The model with a ridge at rounding level, for the columns that centring leaves empty."""
+    ridge = along_rows(4 * tree.epsilon(gradient) * uncentred, gradient)
+    diagonal = jnp.broadcast_to(along_rows(jnp.maximum(diagonal, 0), gradient) + ridge, gradient.shape)
+    return Model(gradient, lambda d, unit: tree.axpy(ridge, d, product(d, unit)), diagonal.astype(gradient.dtype))
+
+
+def by_gram(gram: Gram, gradient: Array, intercept_gradient: Any) -> Model:
+    if gram.means is not None:
+        gradient = (gradient - along_rows(gram.means, gradient) * intercept_gradient).astype(gradient.dtype)
+    return _regular(gradient, gram.product(), gram.diagonal(), gram.scales**2)
+
+
+def by_passes(loss: LinearLoss, curvature: Curvature, slope: Array, gradient: Array, squares: Array) -> Model:
+    A, weights = loss.A, curvature.weights
+    squares = smooth.positive(squares if loss._is_quadratic else A._column_squares(weights))
+    diagonal = squares
+    if loss.intercept:
+        gradient = A.adjoint(curvature.centred(slope)).astype(gradient.dtype)
+        diagonal = squares - tree.ratio(A.adjoint(weights) ** 2, curvature.mass)
+    product = lambda d, _: A.adjoint(curvature.centred(curvature.bend(A.apply(d)))).astype(d.dtype)
+    return _regular(gradient, product, diagonal, squares)
+
+
+class Goal(NamedTuple):
+    """When the model is solved well enough. Residuals are squared, and in the objective's units."""
+
+    value: Array  # the objective at the start
+    tol: Array | float  # the relative error that the whole solve is after
+    reduction: Array | float  # of the residual: beyond it the model itself is wrong
+    residual: Array | float  # one that is small enough anyway
+    most_steps: Array
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    gradient: Array
+    move: Array  # the momentum
+    change: Array  # H times the momentum
+    size: Array
+
+
+def minimise_model(model: Model, penalty: Function, start: Array, goal: Goal, block: int) -> tuple[Array, Array]:
+    """The minimiser of the model plus the penalty, and whether the steps sufficed.
+
+    This is FISTA with adaptive restarts, arranged for one product a step. The product is of the last move
+    alone, so that its error shrinks with the moves and float32 serves a float64 solve. The test runs once
+    for each `block` of steps.
+    """
+    start, shape = penalty._enter_domain(start), penalty._admissible(1 / model.diagonal)
+    metric, eps = 1 / shape, tree.epsilon(start)
+    sums = lambda *terms: jnp.stack([term.ravel() for term in terms]) @ jnp.ones(start.size, start.dtype)
+    residuals = lambda x, gradient: metric * (penalty.prox(x - shape * gradient, shape) - x) ** 2
+    first = jnp.sum(residuals(start, model.gradient))
+    unit, loss = jnp.sqrt(jnp.where(first > 0, first, 1)), goal.value - penalty._inside_value(start)
+
+    def step(_: int, now: _Iterate) -> _Iterate:
+        steps = now.size * shape
+        x = penalty.prox(now.x + now.move - steps * (now.gradient + now.change), steps)
+        move = x - now.x
+        change, turn = model.product(move, unit), move - now.move
+        curvature, room, onward = sums(turn * (change - now.change), turn * turn * metric, turn * move * metric)
+        strain = tree.ratio(curvature * now.size, room, _AIM / 2)
+        accepted, size = strain <= 1, _adapted(now.size, strain)
+        keep = accepted & (onward >= 0)
+        stay = lambda old: jnp.where(accepted, 0, old)
+        return _Iterate(
+            jnp.where(accepted, x, now.x),
+            jnp.where(accepted, now.gradient + change, now.gradient),
+            jnp.where(keep, move, stay(now.move)),
+            jnp.where(keep, change, stay(now.change)),
+            jnp.minimum(size, 2),
+        )
+
+    def is_solved(now: _Iterate) -> Array:
+        fall = (model.gradient + now.gradient) * (now.x - start) / 2
+        residual, energy, fall = sums(residuals(now.x, now.gradient), metric * now.x**2, fall)
+        value = jnp.abs(loss + fall + penalty._inside_value(now.x))
+        # The duality gap is about the residual's norm times that of x.
+        for_tol = (0.3 * goal.tol) ** 2 * value * tree.ratio(value, energy + value)
+        enough = jnp.maximum(jnp.minimum(jnp.maximum(for_tol, goal.residual), first / 100), goal.reduction * first)
+        return ~(residual > jnp.maximum(enough, eps**2 * energy / jnp.minimum(now.size, 1)))
+
+    def run_block(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
+        now = jax.lax.fori_loop(0, block, step, carry[0])
+        return now, is_solved(now), carry[2] + block
+
+    still = jnp.zeros_like(start)
+    carry = _Iterate(start, model.gradient, still, still, jnp.full((), 0.5, start.dtype)), first == 0, jnp.int32(0)
+    end, solved, _ = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < goal.most_steps), run_block, carry)
+    return end.x, solved

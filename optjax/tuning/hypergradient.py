@@ -1,0 +1,73 @@
+"""Many penalty weights at once, by gradient descent on a validation loss."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_parameter, as_point, as_size, is_traced
+from optjax.core.closure import as_loss_value
+from optjax.core.module import Module
+from optjax.core.tree import PyTree
+from optjax.driver.solution import ConvergenceWarning, Solution
+from optjax.driver.solve import solve
+from optjax.problems.base import Problem
+from optjax.solvers.base import require_problem
+
+
+class Tuned(Module):
+    """The result of `tune`: the `best_value`, its `score` and its `solution`, and the `scores` at each step."""
+
+    best_value: PyTree
+    score: Array
+    solution: Solution
+    scores: Array
+
+
+def tune(
+    make_problem: Callable[[Any], Problem],
+    score: Callable[[PyTree], Any],
+    initial: PyTree,
+    x0: PyTree = None,
+    *,
+    steps: int = 50,
+    optimizer: optax.GradientTransformation | None = None,
+    **options: Any,
+) -> Tuned:
+    """Lower `score(x)`, where `x` solves `make_problem(value)`, over a pytree of positive values.
+
+    Each of the `steps` solves from the last answer, differentiates the score, and moves the logarithms of the
+    values with `optimizer`, by default `optax.adam(0.1)`. The result is the best step whose solve converged.
+    The search is local, and a weight that zeroes its entries has no gradient, so start below `lambda_max`.
+    `options` go to `optjax.solve`.
+    """
+    initial, steps = as_point(as_parameter("initial", initial, "positive")), as_size("steps", steps)
+    optimizer = optimizer or optax.adam(0.1)
+    first = make_problem(initial)
+    require_problem(first)
+
+    def scored(logs: PyTree, start: PyTree) -> tuple[Array, Solution]:
+        solution = solve(make_problem(tree.tmap(jnp.exp, logs)), start, **options)
+        return as_loss_value(score(solution.x)), solution
+
+    def step(carry: tuple[PyTree, PyTree, Any, Any], index: Array) -> tuple[Any, Array]:
+        logs, start, state, best = carry
+        (value, solution), gradient = jax.value_and_grad(scored, has_aux=True)(logs, start)
+        better = solution.converged & ((value < best[1]) | ~best[2].converged) | (index == 0)
+        best = tree.select(better, (tree.tmap(jnp.exp, logs), value, solution), best)
+        # Where the solution is not unique it has no derivative.
+        updates, state = optimizer.update(tree.tmap(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient), state, logs)
+        return (optax.apply_updates(logs, updates), solution.x, state, best), value
+
+    logs, start = tree.tmap(lambda leaf: jnp.log(leaf).astype(leaf.dtype), initial), first._start(x0)
+    blank = tree.zeros_like((logs, *jax.eval_shape(scored, logs, start)))
+    carry, scores = jax.lax.scan(step, (logs, start, optimizer.init(logs), blank), jnp.arange(steps))
+    result = Tuned(*carry[3], scores)
+    if not is_traced(result) and not result.solution.converged:
+        warnings.warn(f"none of the solves converged: {result.solution.status}", ConvergenceWarning, stacklevel=2)
+    return result

@@ -1,0 +1,192 @@
+"""Warm-started solves over many values, a chunk at a time."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_point, as_size, is_traced
+from optjax.core.tree import PyTree
+from optjax.driver.choice import choose
+from optjax.driver.solution import Code, ConvergenceWarning, Solution, Status, advice
+from optjax.driver.solve import solve
+from optjax.problems.base import Problem
+from optjax.solvers import WorkingSet
+from optjax.solvers.base import Solver
+from optjax.tuning.family import Family
+
+MAX_BYTES = 2**28
+# A lane's work memory, in copies of its solver's state.
+_COPIES = 12
+
+
+class Options(NamedTuple):
+    tol: Any
+    max_steps: Any
+    key: Array | None
+
+
+def path(
+    make_problem: Callable[[Any], Problem],
+    values: PyTree,
+    x0: PyTree = None,
+    *,
+    solver: Solver | None = None,
+    tol: float | Array | None = None,
+    max_steps: int | None = None,
+    key: Array | None = None,
+    chunk_size: int | None = None,
+    max_bytes: int = MAX_BYTES,
+) -> Solution:
+    """Solve `make_problem(value)` for each of `values` in turn, each from the answer before.
+
+    The result is a `Solution` with a first axis over the values, and with no `state`. Give penalty weights
+    from large to small. The call can be jitted, vmapped and differentiated.
+
+    Args:
+        make_problem: a function that JAX can trace, from one value to a problem.
+        values: an array, or a pytree of arrays, with the values along the first axis.
+        x0, solver, tol, max_steps, key: as for `optjax.solve`. `x0` starts the first solve.
+        chunk_size: how many values to solve at once, all from the last answer of the chunk before. By
+            default up to 16 for least squares under `WorkingSet`, where they share their products, else 1.
+        max_bytes: roughly the most memory to use beyond the data and the result. It limits the chunks.
+
+    >>> A, y = jnp.eye(2), jnp.array([4.0, 1.0])
+    >>> print(tuning.path(lambda lam: models.lasso(A, y, lam, intercept=False), [2.5, 1.0, 0.25]).x.round(2))
+    [[0.  0. ]
+     [2.  0. ]
+     [3.5 0.5]]
+    """
+    values, options = as_values(values), Options(tol, max_steps, key)
+    solutions = sweep(_path, make_problem, values, x0, solver, options, chunk_size, max_bytes, lanes=1)
+    report_failures(solutions.status, make_problem, values, tol)
+    return solutions
+
+
+def as_values(values: PyTree) -> PyTree:
+    is_numbers = isinstance(values, tuple | list | range) and all(np.ndim(value) == 0 for value in values)
+    values = as_point(jnp.asarray(values) if is_numbers else values, "values", finite=True)
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(values)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError("values must be a non-empty array, or a pytree of arrays that are equally long")
+    return values
+
+
+def sweep(
+    run: Callable[..., tuple[PyTree, PyTree]],
+    make_problem: Callable[[Any], Problem],
+    values: PyTree,
+    x0: PyTree,
+    solver: Solver | None,
+    options: Options,
+    chunk_size: int | None,
+    max_bytes: int,
+    lanes: int,
+) -> PyTree:
+    """Join the results of `run(family, start, options, chunk)`, which also returns the next start.
+
+    `lanes` is the number of solves for each value. Problems that are large for each value, such as
+    one kernel matrix for each width, are built a batch at a time.
+    """
+    if not callable(make_problem) or isinstance(make_problem, Problem):
+        raise TypeError("make_problem must be a function of one value, such as lambda lam: models.lasso(A, y, lam)")
+    count, max_bytes = len(jax.tree.leaves(values)[0]), as_size("max_bytes", max_bytes)
+    build = lambda values: Family.of(make_problem, values, x0, solver)
+    sizes: list[int] = []
+    jax.eval_shape(lambda: sizes.extend(_sizes(build(tree.tmap(lambda v: v[:1], values)), lanes, options.key)))
+    own_bytes, work_bytes, preferred = sizes
+    batch = _even(count, max_bytes // max(2 * own_bytes, 1))
+    chunk = min(preferred, max_bytes // work_bytes) if chunk_size is None else as_size("chunk_size", chunk_size)
+    chunk = _even(batch, chunk)
+    batch, start, results = chunk * math.ceil(batch / chunk), None, []
+    for first in range(0, count, batch):
+        places = np.minimum(np.arange(first, first + batch), count - 1)  # the last value fills the last chunk
+        start, result = run(build(tree.tmap(lambda v, at=places: v[at], values)), start, options, chunk)
+        results.append(result)
+    if batch == count:
+        return results[0]
+    return tree.tmap(lambda *parts: jnp.concatenate(parts)[:count], *results)
+
+
+def _even(total: int, most: int) -> int:
+    """The size of the fewest equal parts, of at most `most` but at least 1, that cover `total`."""
+    return math.ceil(total / math.ceil(total / max(most, 1)))
+
+
+def _sizes(family: Family, lanes: int, key: Array | None) -> tuple[int, int, int]:
+    """The bytes of one value's own data and of its solves, and the best number of values in a chunk."""
+    problem, solver, x0 = family.member([leaf[0] for leaf in family.own])
+    problem, solver = choose(problem, x0, None) if solver is None else (problem, solver)
+    size = lambda parts: sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(parts))
+    shares = isinstance(solver, WorkingSet) and family.shares_loss and problem.f._is_quadratic  # type: ignore[attr-defined]
+    work = lanes * _COPIES * size(_state_shapes(solver, problem, x0, key))
+    return size(family.own), work, 16 if shares else 1
+
+
+@jax.jit
+def _state_shapes(solver: Solver, problem: Problem, x0: PyTree, key: Array | None) -> Any:
+    return solver.init(problem, x0, key=key)
+
+
+def scan_chunks(
+    family: Family,
+    start: PyTree,
+    options: Options,
+    chunk: int,
+    adapt: Callable[[Problem], Problem],
+    finish: Callable[[Problem, Solution], PyTree],
+) -> tuple[PyTree, PyTree]:
+    """The last answer, and `finish(problem, solution)` for each member, where `adapt(problem)` is what was solved."""
+    first, solver, x0 = family.member([leaf[0] for leaf in family.own])
+    picked: Any = solver or choose(adapt(first), x0, None)[1]
+    if isinstance(picked, WorkingSet) and family.shares_loss:
+        # The Gram matrix is made here, once for all values.
+        fixed: Any = jax.lax.stop_gradient(adapt(first) if solver else choose(adapt(first), x0, None)[0])
+        with jax.default_matmul_precision("highest"):
+            picked = picked._prepared(fixed, 0.0, repeated=True)
+    else:
+        picked = None
+
+    def solve_one(own: list[Array], start: PyTree) -> tuple[PyTree, PyTree]:
+        problem, solver, _ = family.member(own)
+        adapted = adapt(problem) if solver or not picked else choose(adapt(problem), start, None)[0]
+        solution = solve(adapted, start, solver=picked or solver, **options._asdict())
+        usable = solution.status.code <= Code.STALLED
+        return tree.select(usable, solution.x, start), finish(problem, solution)
+
+    def solve_chunk(start: PyTree, own: list[Array]) -> tuple[PyTree, PyTree]:
+        if chunk == 1:
+            answer, results = solve_one([leaf[0] for leaf in own], start)
+            return jax.lax.stop_gradient(answer), tree.tmap(lambda leaf: leaf[None], results)
+        answers, results = jax.vmap(solve_one, (0, None), axis_size=chunk)(own, start)
+        return jax.lax.stop_gradient(tree.tmap(lambda leaf: leaf[-1], answers)), results
+
+    chunks = [leaf.reshape(-1, chunk, *leaf.shape[1:]) for leaf in family.own]
+    last, results = jax.lax.scan(solve_chunk, x0 if start is None else start, chunks)
+    return last, tree.tmap(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
+
+
+@functools.partial(jax.jit, static_argnames="chunk")
+def _path(family: Family, start: PyTree, options: Options, chunk: int) -> tuple[PyTree, Solution]:
+    return scan_chunks(family, start, options, chunk, lambda problem: problem, lambda _, s: s._replace(state=None))
+
+
+def report_failures(status: Status, make_problem: Callable[[Any], Problem], values: PyTree, tol: Any) -> None:
+    """Warn of solves that did not converge. `status` has the values on its first axis."""
+    if is_traced((status, tol)):
+        return
+    codes = np.asarray(status)
+    failed = (codes != Code.CONVERGED) & ~((codes == Code.MAX_STEPS) & (tol is not None and tol == 0))
+    if failed.any():
+        place = tuple(np.argwhere(failed)[0])
+        make_problem(tree.tmap(lambda leaf: leaf[place[0]], values))  # raises if the value itself is invalid
+        message = f"{failed.sum()} of {failed.size} solves did not converge, the first at values[{place[0]}]"
+        first = Status(codes[place])
+        warnings.warn(f"{message}: {first}. {advice(first)}", ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,82 @@
+"""The penalty weight at which a path begins."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax import prox
+from optjax.core import tree
+from optjax.core.function import Function, Norm, is_convex
+from optjax.core.per_leaf import PerLeaf
+from optjax.core.tree import PyTree
+from optjax.driver.solve import minimize
+from optjax.losses.linear import LinearLoss
+from optjax.problems import smooth
+from optjax.problems.composite import Composite
+from optjax.prox.merged import TwoNorms
+from optjax.solvers import Newton
+
+
+def lambda_max(f: Function | Composite, g: Function | None = None) -> Array:
+    """The least `lam` at which minimising `f + lam * g` sets every penalised entry to zero.
+
+    `g` is `prox.L1(1)` by default, and acts on the coefficients of a model with an intercept. A whole problem
+    stands for its `f` and `g`. Unpenalised entries are fitted first. If no weight is enough, as for a ridge
+    penalty, the result is `inf`.
+
+    >>> print(tuning.lambda_max(losses.LeastSquares(jnp.eye(2), [4.0, 1.0])).round(4))
+    2.0
+    """
+    if isinstance(f, Composite) and g is None:
+        return lambda_max(f.f, f.g)
+    if not isinstance(f, Function) or f._template() is None or not f.smooth:
+        raise TypeError(f"f must be a smooth loss with data, such as losses.LeastSquares(A, y), got {type(f).__name__}")
+    g = prox.L1(1.0) if g is None else g
+    if not isinstance(g, Function) or not g._has_prox or not is_convex(g):
+        raise TypeError(f"g must be a convex penalty with a prox, such as prox.L1(1.0), got {g!r}")
+    if isinstance(f, LinearLoss) and f.intercept and not isinstance(g, PerLeaf):
+        g = PerLeaf((g, None))
+
+    zero = tree.zeros_like(f._template())
+    probe = tree.probe(zero)
+    free = tree.tmap(lambda taken: taken == 0, g._shrinkage(probe, 1.0))
+    free = tree.tmap(lambda a, taken: a & (taken == 0), free, g._shrinkage(tree.neg(probe), 1.0))
+    point = smooth.evaluate(f, _fit_free(f, g, zero, free))
+    pull = tree.tmap(lambda is_free, gradient: jnp.where(is_free, 0, -gradient), free, smooth.gradient(f, point))
+    # The margin keeps a solver's own rounding from letting an entry in.
+    return _threshold(g, pull) * (1 + 64 * tree.epsilon(zero))
+
+
+def _fit_free(f: Function, g: Function, zero: PyTree, free: PyTree) -> PyTree:
+    fit: Any = lambda loss, start: minimize(loss, start, solver=Newton(), tol=0, max_steps=30).x
+    has_intercept = isinstance(f, LinearLoss) and f.intercept
+    penalty = g._parts[0] if isinstance(g, PerLeaf) and has_intercept else g
+    if isinstance(penalty, PerLeaf) or any(jnp.ndim(leaf) for leaf in jax.tree.leaves(penalty) if _is_weight(leaf)):
+        return tree.scale(free, fit(lambda x: f(tree.scale(free, x)), zero))
+    if not has_intercept:
+        return zero
+    outer, shape = f._outer(), jax.eval_shape(f._image, zero).shape
+    return zero[0], free[1] * fit(lambda offset: outer(jnp.broadcast_to(free[1] * offset, shape)), zero[1])
+
+
+def _is_weight(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+
+
+def _threshold(g: Function, pull: PyTree) -> Array:
+    """The least step at which the prox of `g` sends `pull` to zero."""
+    parts = g._parts if isinstance(g, PerLeaf) else [g]
+    if all(isinstance(part, Norm) and not isinstance(part, TwoNorms) for part in parts):
+        return g._dual_gauge(pull)
+    dtype = tree.real_dtype(pull)
+    vanishes = lambda step: tree.every(tree.tmap(lambda leaf: leaf == 0, g.prox(pull, step)))
+
+    def bisect(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(bounds[0]) * jnp.sqrt(bounds[1])
+        return tree.select(vanishes(middle), (bounds[0], middle), (middle, bounds[1]))
+
+    extreme = jnp.asarray(jnp.finfo(dtype).max ** 0.4, dtype)
+    least = jax.lax.fori_loop(0, 70, bisect, (1 / extreme, extreme))[1]
+    return jnp.where(vanishes(least), least, jnp.inf)

@@ -1,0 +1,166 @@
+"""Cross-validation, with each fold a set of sample weights on the same data."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.autodiff import graft
+from optjax.core.capture import UserCallable, capture
+from optjax.core.checks import as_size, is_traced
+from optjax.core.module import Module, brief, modules_in, substitute
+from optjax.core.tree import PyTree
+from optjax.driver.solution import Solution, Status
+from optjax.losses import FiniteSum
+from optjax.losses.linear import LinearLoss
+from optjax.problems.base import Problem
+from optjax.solvers.base import Solver
+from optjax.tuning.family import Family
+from optjax.tuning.sweep import MAX_BYTES, Options, as_values, report_failures, scan_chunks, sweep
+
+_DATA_LOSSES: Any = (LinearLoss, FiniteSum)
+
+
+class CrossValidation(Module):
+    """The result of `cross_validate`.
+
+    - `values`: as given. `scores`: the held-out score, with a row for each value and a column for each fold.
+    - `status`: how each of those solves ended. `path`: the solutions on all the data, one for each value.
+    - `mean`, `standard_error`: of the scores over the folds.
+    - `best_index`, `best_value`, `solution`: where the mean is least, and the solution there on all the data.
+    """
+
+    values: PyTree
+    scores: Array
+    status: Status
+    path: Solution
+
+    @property
+    def mean(self) -> Array:
+        return jnp.mean(self.scores, axis=-1)
+
+    @property
+    def standard_error(self) -> Array:
+        return jnp.std(self.scores, axis=-1, ddof=1) / self.scores.shape[-1] ** 0.5
+
+    @property
+    def best_index(self) -> Array:
+        failed = jnp.isnan(self.mean) | jnp.any(self.status.code > Status.STALLED.code, axis=-1)
+        return jnp.argmin(jnp.where(failed, jnp.inf, self.mean), axis=-1)
+
+    @property
+    def best_value(self) -> PyTree:
+        return self._best(self.values)
+
+    @property
+    def solution(self) -> Solution:
+        return self._best(self.path)
+
+    def _best(self, stacked: PyTree) -> PyTree:
+        index = self.best_index
+        return tree.tmap(lambda leaf: leaf[index], stacked)
+
+    def __repr__(self) -> str:
+        if np.ndim(self.scores) != 2:
+            return f"CrossValidation(scores={brief(self.scores)})"
+        best = f"best_value={brief(self.best_value)}, score={brief(self._best(self.mean))}"
+        return f"CrossValidation({len(self.scores)} values, {self.scores.shape[1]} folds, {best})"
+
+
+def cross_validate(
+    make_problem: Callable[[Any], Problem],
+    values: PyTree,
+    x0: PyTree = None,
+    *,
+    folds: Any = 5,
+    score: Callable[[PyTree, Array], Any] | None = None,
+    solver: Solver | None = None,
+    tol: float | Array | None = None,
+    max_steps: int | None = None,
+    key: Array | None = None,
+    chunk_size: int | None = None,
+    max_bytes: int = MAX_BYTES,
+) -> CrossValidation:
+    """Run `path` with each fold of the samples held out, and on all of them, and score the held-out samples.
+
+    The problem must have one loss over samples: a linear model or a `FiniteSum`. The folds multiply its sample
+    weights and are solved side by side, so the data are not copied. The other arguments are those of `path`.
+
+    Args:
+        folds: a number `k`, which puts sample `i` in fold `i % k`, or a label for each sample that names its fold.
+        score: `score(x, weights)`, lower being better, where `weights` sum to 1 over the held-out samples and
+            are 0 elsewhere. By default it is the loss on those samples.
+    """
+    values, scorer = as_values(values), None if score is None else UserCallable("score", score)
+    if np.ndim(folds) == 0:
+        labels, count = None, as_size("folds", folds, 2)
+    elif is_traced(folds):
+        raise TypeError("folds fixes an array shape, so it cannot be traced: pass a number or a NumPy array")
+    else:
+        names, labels = np.unique(np.asarray(folds), return_inverse=True)
+        count = as_size("the number of different labels in folds", len(names), 2)
+
+    def run(family: Family, starts: PyTree, options: Options, chunk: int) -> tuple[PyTree, PyTree]:
+        held_out = _held_out(_data_loss(family.member(family.own)[0]), labels, count)
+        x = family.member(family.own)[2]
+        parts: Any = scorer, x, held_out[0] * 1.0
+        traced = capture(parts, lambda parts: parts[0](*parts[1:]))[0][0]
+        return _folds(family, starts, options, held_out, traced, chunk)
+
+    options = Options(tol, max_steps, key)
+    scores, status, whole = sweep(run, make_problem, values, x0, solver, options, chunk_size, max_bytes, count + 1)
+    report_failures(status, make_problem, values, tol)
+    return CrossValidation(values, scores[:, :-1], status[:, :-1], whole)
+
+
+def _data_loss(problem: Problem) -> Any:
+    found = [module for module in modules_in(problem) if isinstance(module, _DATA_LOSSES)]
+    if len(found) != 1:
+        raise TypeError(
+            f"cross_validate needs one loss over samples, such as losses.LeastSquares or losses.FiniteSum, "
+            f"but {problem!r} has {len(found)}"
+        )
+    return found[0]
+
+
+def _held_out(loss: Any, labels: np.ndarray | None, count: int) -> np.ndarray:
+    """A row for each fold that marks its samples, and a last row that marks none."""
+    samples = loss.A.shape[0] if isinstance(loss, LinearLoss) else len(jax.tree.leaves(loss.data)[0])
+    if labels is not None and labels.shape != (samples,):
+        raise ValueError(f"folds has shape {labels.shape}, but there are {samples} samples")
+    if count > samples:
+        raise ValueError(f"folds is {count}, but there are only {samples} samples")
+    return (np.arange(samples) % count if labels is None else labels) == np.arange(count + 1)[:, None]
+
+
+def _on(loss: Any, chosen: Array) -> Any:
+    return loss._replace(sample_weight=chosen * (1.0 if loss.sample_weight is None else loss.sample_weight))
+
+
+@functools.partial(jax.jit, static_argnames="chunk")
+def _folds(
+    family: Family, starts: PyTree, options: Options, held_out: Array, score: Any, chunk: int
+) -> tuple[PyTree, PyTree]:
+    def fold(start: PyTree, held_out: Array) -> tuple[PyTree, PyTree]:
+        def finish(problem: Problem, solution: Solution) -> tuple[Array, Solution]:
+            loss = _data_loss(problem)
+            tested, x = _on(loss, held_out | ~jnp.any(held_out)), solution.x
+            image = (*getattr(solution.state, "_products", ()), None)[0]
+            if score is not None:
+                result = score(x, tested.sample_weight / jnp.sum(tested.sample_weight))
+            elif image is not None and loss is getattr(problem, "f", None) and isinstance(image, jax.Array):
+                result = tested._outer()(graft(image, tested._image(x)))  # spares a pass over the data
+            else:
+                result = tested(x)
+            return result, solution._replace(state=None)
+
+        train = lambda problem: substitute(problem, _DATA_LOSSES, lambda loss: _on(loss, ~held_out))
+        return scan_chunks(family, start, options, chunk, train, finish)
+
+    starts, (scores, solutions) = jax.vmap(fold, out_axes=(0, 1))(starts, held_out)
+    return starts, (scores, solutions.status, tree.tmap(lambda leaf: leaf[:, -1], solutions))
