@@ -36,7 +36,8 @@ def main(argv: list[str] | None = None) -> None:
 
     settings, results = Settings(args.dtype, args.quick, args.only), []
     limit = bandwidth_limit()
-    machine = f"{device.device_kind} ({platform.machine()}, {os.cpu_count()} cores, {limit / 1e9:.0f} GB/s), jax {jax.__version__}"
+    hardware = f"{platform.machine()}, {os.cpu_count()} cores, {limit / 1e9:.0f} GB/s"
+    machine = f"{device.device_kind} ({hardware}), jax {jax.__version__}"
     lines = [f"{machine}, {args.dtype}, to a relative objective error of {settings.target:g}\n", report.HEADER]
     print(*lines, sep="\n")
     for name in args.cases or names:

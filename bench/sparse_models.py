@@ -1,6 +1,7 @@
 """Sparse linear models as races between optjax's default, JAXopt and the compiled specialists."""
 
 import dataclasses
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -121,7 +122,7 @@ def _jaxopt(model: SparseModel, settings: Settings) -> Callable[[float], Any]:
 
         proximal = lambda x, _, step: (shrink(x[0], step).reshape(x[0].shape), x[1])
         start = jnp.zeros((A.shape[1], *y.shape[1:]), y.dtype), jnp.zeros(y.shape[1:], y.dtype)
-        return jaxopt.ProximalGradient(loss, proximal, tol=tol, maxiter=3000).run(start, None, A, y).params
+        return jaxopt.ProximalGradient(loss, proximal, tol=tol, maxiter=20_000).run(start, None, A, y).params
 
     A, y, lam = model.arguments(settings.dtype)
     if scipy.sparse.issparse(model.A):
@@ -133,8 +134,6 @@ def _jaxopt(model: SparseModel, settings: Settings) -> Callable[[float], Any]:
 
 def _estimators(model: SparseModel) -> dict[str, Callable[[float], Any]]:
     """Each specialist that has this model, as a function from a tolerance to an unfitted estimator."""
-    import importlib
-
     (samples, features), lam, shared = model.A.shape, model.lam, {"fit_intercept": model.intercept}
     make = lambda package, name, **options: (
         lambda tol: getattr(importlib.import_module(package), name)(tol=tol, **shared, **options)
@@ -150,8 +149,13 @@ def _estimators(model: SparseModel) -> dict[str, Callable[[float], Any]]:
         found = {"scikit-learn": scikit(False)} | {peer: make(peer, name, **weights) for peer in ("skglm", "celer")}
         return found | ({"scikit-learn, Gram": scikit(True)} if samples >= 4 * features else {})
     C, plain = 1 / (samples * lam), model.loss == "logistic" and not model.intercept
+    epochs = min(3000, 4 * 10**9 // (model.A.size * model.y[0].size))  # about 20 s of them
     solver = "liblinear" if plain else "saga"  # liblinear penalises the intercept
-    found = {"scikit-learn": make("sklearn.linear_model", "LogisticRegression", C=C, l1_ratio=1, solver=solver)}
+    found = {
+        "scikit-learn": make(
+            "sklearn.linear_model", "LogisticRegression", C=C, l1_ratio=1, solver=solver, max_iter=epochs
+        )
+    }
     if model.loss == "logistic":
         found["skglm"] = make("skglm", "SparseLogisticRegression", alpha=lam, max_iter=100)
     return found | ({"celer": make("celer", "LogisticRegression", C=C)} if plain else {})
@@ -160,17 +164,19 @@ def _estimators(model: SparseModel) -> dict[str, Callable[[float], Any]]:
 def _specialist(name: str, estimator: Callable[[float], Any], model: SparseModel, dtype: str) -> Contestant:
     def build() -> Callable[[float], Any]:
         by_rows = "LogisticRegression" in repr(estimator(1.0)) and name == "scikit-learn"
+        means = np.zeros(model.A.shape[1])
         if scipy.sparse.issparse(model.A):
             A = (scipy.sparse.csr_matrix if by_rows else scipy.sparse.csc_matrix)(model.A, dtype=dtype)
         else:
-            A = np.array(model.A, dtype, order="C" if by_rows else "F")
+            means = model.A.mean(axis=0) * model.intercept  # centring, which is not timed, helps them all
+            A = np.array(model.A - means, dtype, order="C" if by_rows else "F")
         y = model.y.argmax(axis=1) if model.loss == "softmax" else model.y.astype(dtype)
         unchecked = {"check_input": False} if name.startswith("scikit") and model.loss == "squared" else {}
 
         def fit(tol: float) -> Any:
             fitted = estimator(tol).fit(A, y, **unchecked)
-            shape = model.y.shape[1:]
-            return fitted.coef_.T.reshape(-1, *shape), np.reshape(getattr(fitted, "intercept_", 0), shape)
+            coef = fitted.coef_.T.reshape(-1, *model.y.shape[1:])
+            return coef, np.reshape(getattr(fitted, "intercept_", 0), model.y.shape[1:]) - means @ coef
 
         return fit
 

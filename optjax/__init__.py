@@ -1,6 +1,6 @@
 """optjax: differentiable optimisation solvers in JAX."""
 
-from optjax import linops, losses, models, optim, prox, sets, solvers, theory, tuning
+from optjax import linops, losses, models, optim, plot, prox, sets, solvers, theory, tuning
 from optjax.core.function import Function
 from optjax.core.module import Module, static
 from optjax.driver.solution import ConvergenceWarning, History, Solution, Status
@@ -30,6 +30,7 @@ __all__ = [
     "minimize",
     "models",
     "optim",
+    "plot",
     "prox",
     "sets",
     "solve",

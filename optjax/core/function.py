@@ -89,6 +89,8 @@ class Function(Module):
     # Whether a linear or logarithmic term may put 0 outside the conjugate's domain.
     _tilted = False
     _convex = True
+    # If not, 0 stands in for the value.
+    _knows_value = True
     # The fields in which the function is jointly linear, so that `c * f` is a function of the same class.
     _weights_in: ClassVar[tuple[str, ...]] = ()
     # Terms that merge with anything do so last.
@@ -258,6 +260,11 @@ def _sibling(module: str) -> Any:
 def is_convex(f: Function) -> bool:
     """False if any part of `f` is known not to be convex."""
     return all(getattr(part, "_convex", True) for part in modules_in(f))
+
+
+def knows_value(parts: Any) -> bool:
+    """False if any function in `parts` has a prox but no value."""
+    return all(getattr(part, "_knows_value", True) for part in modules_in(parts))
 
 
 class Penalty(Function):

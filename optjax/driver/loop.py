@@ -60,7 +60,7 @@ class Loop:
 
     def run(self, history_length: int | None) -> Solution:
         inf, zero = jnp.full((), jnp.inf, self.first_value.dtype), jnp.int32(0)
-        history = None if history_length is None else History(*[jnp.zeros(history_length, inf.dtype)] * 3)
+        history = None if history_length is None else History(*[jnp.zeros(history_length, inf.dtype)] * 4)
         failure = jnp.where(jnp.isfinite(self.first_value), Code.RUNNING, Code.NON_FINITE)
         failure = jnp.where(self.problem._has_empty_set(), Code.INFEASIBLE, failure).astype(jnp.int32)
         run = _Run(self.start, zero, inf, zero, failure, history)
@@ -71,7 +71,7 @@ class Loop:
         run, _, report, code = jax.lax.while_loop(lambda carry: carry[3] == Code.RUNNING, self._round, carry)
 
         if run.history is not None:
-            last = History(report.value, report.residual, report.gap)
+            last = History(report.value, report.residual, report.gap, jnp.max(run.history.passes, initial=0))
             pad = lambda entries, end: jnp.where(jnp.arange(len(entries)) < run.steps - 1, entries, end)
             history = tree.tmap(pad, run.history, last)
         if self.bar is not None:
@@ -122,7 +122,8 @@ class Loop:
         state, steps, history = tree.select(finite, state, run.state), run.steps + finite, run.history
         if history is not None and len(history.value):
             report = self.examine(state, None)
-            entry = History(report.value, report.residual, report.gap)
+            passes = history.passes[jnp.maximum(run.steps - 1, 0)] + self.solver._passes(self.problem, run.state, state)
+            entry = History(report.value, report.residual, report.gap, passes.astype(history.passes.dtype))
             history = tree.tmap(lambda entries, new: entries.at[run.steps].set(new), history, entry)
         if self.bar is not None:
             self.bar.tick(steps, self.max_steps, value, last.residual)

@@ -97,11 +97,16 @@ def advice(status: Status) -> str:
 
 
 class History(Module):
-    """`value`, `residual` and `gap` after each step: `max_steps` entries, padded with the last."""
+    """`value`, `residual` and `gap` after each step: `max_steps` entries, padded with the last.
+
+    `passes` is the work so far, where one pass visits every sample once, as a full gradient does. It leaves
+    out the stopping test, and is NaN for a solver whose steps hold solves of their own, such as `Newton`.
+    """
 
     value: Array
     residual: Array
     gap: Array
+    passes: Array
 
 
 class Solution(Module):

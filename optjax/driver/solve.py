@@ -16,7 +16,7 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.capture import capture
 from optjax.core.checks import as_choice, as_count, as_scalar, as_size, is_traced
-from optjax.core.function import Function
+from optjax.core.function import Function, knows_value
 from optjax.core.tree import PyTree
 from optjax.driver import derivatives
 from optjax.driver.choice import choose
@@ -139,6 +139,8 @@ def _solve(
         else:
             assert length is not None
             solution = derivatives.unrolled(problem, solver, begin(problem, solver, *origin), solution, length)
+        if not knows_value(problem):
+            solution = solution._replace(value=solution.value * jnp.nan)
         return solution._replace(**problem._publish(solution.x, solution.dual))
 
     with jax.default_matmul_precision("highest"):

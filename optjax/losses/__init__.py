@@ -3,6 +3,7 @@
 from optjax.losses.classification import Hinge, Logistic, SquaredHinge
 from optjax.losses.custom import FiniteSum, LinearModel
 from optjax.losses.matrices import LogDet, ObservedEntries
+from optjax.losses.own_gradient import WithGradient
 from optjax.losses.quadratic import Quadratic
 from optjax.losses.regression import Absolute, Huber, LeastSquares, Poisson, Quantile
 from optjax.losses.softmax import Softmax
@@ -22,4 +23,5 @@ __all__ = [
     "Quantile",
     "Softmax",
     "SquaredHinge",
+    "WithGradient",
 ]

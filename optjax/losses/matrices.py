@@ -19,14 +19,30 @@ from optjax.losses.regression import LeastSquares
 from optjax.prox.logarithmic import barrier_root
 
 
-class ObservedEntries(LeastSquares):
+class OfMatrix(LeastSquares):
+    """Least squares on the entries of a matrix, taken row by row."""
+
+    shape: tuple[int, ...] = static()
+
+    def __init__(self, A: Any, y: Any, shape: tuple[int, ...], sample_weight: Any = None) -> None:
+        super().__init__(A, y, sample_weight=sample_weight)
+        self.shape = shape
+
+    def _template(self) -> PyTree:
+        return jax.ShapeDtypeStruct(self.shape, jnp.result_type(self.A.dtype, self.y.dtype, jnp.float32))
+
+    def _split(self, x: PyTree) -> tuple[Array, None]:
+        if getattr(x, "shape", None) != self.shape:
+            raise ValueError(f"{type(self).__name__} takes x of shape {self.shape}, but x is {brief(x)}")
+        return x.ravel(), None
+
+
+class ObservedEntries(OfMatrix):
     """The mean of `(x[i, j] - values[i, j])² / 2` over the observed entries: the loss of matrix completion.
 
     They are those where `mask` is true; with no mask, those that are not NaN, or those that a SciPy
     sparse matrix stores. `from_triplets` takes a list of ratings.
     """
-
-    shape: tuple[int, ...] = static()
 
     def __init__(self, values: Any, mask: Any = None) -> None:
         if scipy.sparse.issparse(values) and mask is None:
@@ -61,16 +77,7 @@ class ObservedEntries(LeastSquares):
             raise ValueError(f"rows and columns must be equally many integers within the shape {shape}") from None
         if indices.shape != values.shape:
             raise ValueError(f"there are {indices.size} positions but {values.size} values")
-        super().__init__(Selection(indices, int(np.prod(shape)), values.dtype), values, sample_weight=weights)
-        self.shape = shape
-
-    def _template(self) -> PyTree:
-        return jax.ShapeDtypeStruct(self.shape, jnp.promote_types(self.y.dtype, jnp.float32))
-
-    def _split(self, x: PyTree) -> tuple[Array, None]:
-        if getattr(x, "shape", None) != self.shape:
-            raise ValueError(f"ObservedEntries takes x of shape {self.shape}, but x is {brief(x)}")
-        return x.ravel(), None
+        super().__init__(Selection(indices, int(np.prod(shape)), values.dtype), values, shape, weights)
 
     def __repr__(self) -> str:
         return f"ObservedEntries({self.A.shape[0]} of {'x'.join(map(str, self.shape))})"

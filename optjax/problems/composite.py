@@ -1,5 +1,6 @@
 """Minimise `f(x) + g(x)`."""
 
+import inspect
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -34,6 +35,8 @@ class Composite(Problem):
         self.f = as_function("f", f)
         if not (g is None or callable(g)):
             raise TypeError(f"g must be a penalty or a set, such as prox.L1(0.1), got {type(g).__name__}")
+        if not isinstance(g, Function | type | None) and _needs_several_arguments(g):
+            raise TypeError("g takes several arguments. If it is a prox, write prox.Custom(lambda x, step: ...)")
         self.g = Zero() if g is None else as_function("g", g)
 
     def value(self, x: PyTree) -> Array:
@@ -94,3 +97,11 @@ class Composite(Problem):
         model, push = as_penalised(f, g, x), partial_jvp(prox_step, self, change)
         move = system.solve(push) if model is None else solve_on_support(model, system, point, push)
         return move, None, partial_jvp(value, self, change)
+
+
+def _needs_several_arguments(fn: Callable[..., Any]) -> bool:
+    try:
+        parameters = inspect.signature(fn).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    return sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters) > 1

@@ -2,6 +2,7 @@
 
 from optjax.core.per_leaf import PerLeaf
 from optjax.prox.calculus import Composed, Distance, MoreauEnvelope, Orthogonal, Translated
+from optjax.prox.custom import Custom
 from optjax.prox.elementwise import L1, ElasticNet, Linear, SquaredL2
 from optjax.prox.groups import GroupL1, GroupLinf, OverlappingGroupL1, SparseGroupL1
 from optjax.prox.image_variation import TV2D
@@ -21,6 +22,7 @@ __all__ = [
     "TV1D",
     "TV2D",
     "Composed",
+    "Custom",
     "Distance",
     "ElasticNet",
     "GroupL1",

@@ -5,6 +5,7 @@ from optjax.sets.balls import L1Ball, L2Ball, LinfBall, Simplex
 from optjax.sets.base import Set
 from optjax.sets.box import Box, NonNegative
 from optjax.sets.cones import PSD, SecondOrderCone
+from optjax.sets.custom import Custom
 from optjax.sets.matrices import LowRank, NuclearBall, SpectralBall
 from optjax.sets.planes import BoxHyperplane, Halfspace, Hyperplane
 from optjax.sets.polyhedron import Polyhedron
@@ -15,6 +16,7 @@ __all__ = [
     "Affine",
     "Box",
     "BoxHyperplane",
+    "Custom",
     "FixedEntries",
     "Halfspace",
     "Hyperplane",

@@ -77,6 +77,7 @@ class ADMM(Solver):
     _max_steps = 10_000
     _wanders = True
     _costly_steps = True
+    _solves_inside = True
 
     def __init__(self, rho: Scalar | None = None, *, relaxation: Scalar | None = None) -> None:
         self.rho = None if rho is None else as_scalar("rho", rho, "positive")

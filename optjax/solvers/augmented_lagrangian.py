@@ -79,6 +79,7 @@ class AugmentedLagrangian(Solver):
     _max_steps = 2000
     _wanders = True
     _costly_steps = True
+    _solves_inside = True
 
     def __init__(self, rho: Scalar | None = None, *, inner: Solver | None = None, inner_steps: int = 1000) -> None:
         if not isinstance(inner, Solver | None):

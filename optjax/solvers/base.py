@@ -61,6 +61,7 @@ class Solver(Module):
     _max_steps = 20_000  # the driver's default
     _costly_steps = False  # whether a step costs so much that the driver should examine every one
     _wanders = False  # whether x can rest, or keep moving, without that saying how near the solution it is
+    _solves_inside = False  # whether an update can hold a whole iterative or direct solve
     _unrolls = True  # whether reverse mode can differentiate an update
 
     def __init_subclass__(cls) -> None:
@@ -82,6 +83,10 @@ class Solver(Module):
     def _prepared(self, problem: Any, tol: Any, repeated: bool = False) -> Self:
         """The solver with what it can work out ahead of a solve to `tol`, or ahead of `repeated` ones of one loss."""
         return self
+
+    def _passes(self, problem: Any, before: Any, after: Any) -> Any:
+        """The work of one update in full gradients; NaN if an inner solve does not count its own."""
+        return jnp.nan if self._solves_inside else 1.0
 
     def _may_be_done(self, problem: Any, state: Any) -> Any:
         """False where an examination would be wasted. It must be true now and then."""

@@ -57,6 +57,7 @@ class DualAscent(Solver):
     inner_steps: int = static()
 
     _wanders = True
+    _solves_inside = True
 
     def __init__(self, step: Scalar | None = None, *, inner_steps: int = 300) -> None:
         self.step, self.inner_steps = (

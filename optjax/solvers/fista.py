@@ -15,7 +15,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_count, as_scalar
-from optjax.core.function import is_convex
+from optjax.core.function import is_convex, knows_value
 from optjax.core.module import static
 from optjax.core.tree import PyTree, Scalar
 from optjax.problems import smooth
@@ -128,7 +128,8 @@ class FISTA(Solver):
                 uphill |= value > state.value
             t = jnp.where(uphill, 0, t)
             # A step that was too long for the model is still worth keeping if it went down.
-            accepted |= jnp.isfinite(value) & (value < state.value - 16 * tree.epsilon(y.x) * jnp.abs(value))
+            if knows_value(problem.g):
+                accepted |= jnp.isfinite(value) & (value < state.value - 16 * tree.epsilon(y.x) * jnp.abs(value))
         elif self.period is not None:
             t = jnp.where((state.steps + 1) % self.period == 0, 0, t)
         moved = FISTAState(point.x, value, state.steps + 1, *_linear_parts(problem, point), now, t, size, pace)

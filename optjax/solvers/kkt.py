@@ -40,6 +40,7 @@ class KKT(Solver):
 
     _max_steps = 100
     _costly_steps = True
+    _solves_inside = True
 
     def _check(self, problem: Any) -> None:
         if not is_direct(problem):

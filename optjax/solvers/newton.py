@@ -62,6 +62,7 @@ class Newton(Solver):
 
     _max_steps = 2000
     _costly_steps = True
+    _solves_inside = True
 
     def __init__(self, *, inner_steps: int = 300) -> None:
         self.inner_steps = as_size("inner_steps", inner_steps)

@@ -45,6 +45,7 @@ class OMP(Solver):
     normalize: bool = static(default=False, kw_only=True)
 
     _costly_steps = True
+    _solves_inside = True
 
     def _check(self, problem: Any) -> None:
         f = require_composite(self, problem).f

@@ -48,6 +48,7 @@ class ProximalPoint(Solver):
 
     _max_steps = 2000
     _costly_steps = True
+    _solves_inside = True
 
     def __init__(self, step: Any = None, *, inner_steps: int = 300) -> None:
         self.step, self.inner_steps = _as_schedule(self, step), as_size("inner_steps", inner_steps)

@@ -101,8 +101,8 @@ class _Iterate(NamedTuple):
     size: Array
 
 
-def minimise_model(model: Model, penalty: Function, start: Array, goal: Goal, block: int) -> tuple[Array, Array]:
-    """The minimiser of the model plus the penalty, and whether the steps sufficed.
+def minimise_model(model: Model, penalty: Function, start: Array, goal: Goal, block: int) -> tuple[Array, Array, Array]:
+    """The minimiser of the model plus the penalty, whether the steps sufficed, and how many they were.
 
     This is FISTA with adaptive restarts, arranged for one product a step. The product is of the last move
     alone, so that its error shrinks with the moves and float32 serves a float64 solve. The test runs once
@@ -148,5 +148,5 @@ def minimise_model(model: Model, penalty: Function, start: Array, goal: Goal, bl
 
     still = jnp.zeros_like(start)
     carry = _Iterate(start, model.gradient, still, still, jnp.full((), 0.5, start.dtype)), first == 0, jnp.int32(0)
-    end, solved, _ = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < goal.most_steps), run_block, carry)
-    return end.x, solved
+    end, solved, steps = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < goal.most_steps), run_block, carry)
+    return end.x, solved, steps

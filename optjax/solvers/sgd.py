@@ -146,6 +146,9 @@ class SGD(StochasticSolver):
         oracle, keys = self.oracle, jax.random.split(step_key(state), self.inner_steps)
         return lambda x, key: tree.cast_like(oracle(x, key), x), keys, sizes.astype(state.pace.trust.dtype)
 
+    def _passes(self, problem: Composite, before: Any, after: Any) -> float:
+        return 1 if self.oracle is None else self.inner_steps
+
     def update(self, problem: Composite, state: SGDState) -> SGDState:
         estimate, items, sizes = self._plan(problem, state)
 

@@ -54,6 +54,11 @@ class SVRG(StochasticSolver):
             *fields, _snapshot(Samples(problem.f, x0), tree.tmap(jnp.copy, fields[0])) if loopless else None
         )
 
+    def _passes(self, problem: Composite, before: SVRGState, after: SVRGState) -> float:
+        samples = Samples(problem.f, before.x)
+        seen = 1 if self.inner_steps is None else self.inner_steps * self._size_of_batch(samples) / samples.count
+        return 1 + seen
+
     def update(self, problem: Composite, state: SVRGState) -> SVRGState:
         samples = Samples(problem.f, state.x)
         size = self._size_of_batch(samples)

@@ -35,6 +35,7 @@ class WorkingSetState(State):
     effort: Array  # the inner solve may take 2^effort times its first allowance of steps
     least_count: Array  # of columns to work on, raised when a step gains too little
     violation: Array  # of optimality, before the last step
+    passes: Array  # the work of the last step, in full gradients
 
     @property
     def _products(self) -> tuple[PyTree, ...]:
@@ -89,9 +90,11 @@ class WorkingSet(Solver):
         image = when(~_is_zero(x), lambda _: loss._image(x), blank)
         point, zero = smooth.evaluate(loss, x, image), jnp.int32(0)
         value, damping = point.loss + problem.g._inside_value(x), jnp.full((), 1e-3, tree.real_dtype(x))
-        return WorkingSetState(
-            x, value, zero, image, smooth.gradient(loss, point), damping, zero, zero, damping + jnp.inf
-        )
+        gradient = smooth.gradient(loss, point)
+        return WorkingSetState(x, value, zero, image, gradient, damping, zero, zero, damping + jnp.inf, 0 * damping)
+
+    def _passes(self, problem: Composite, before: WorkingSetState, after: WorkingSetState) -> Array:
+        return after.passes
 
     def _may_be_done(self, problem: Composite, state: WorkingSetState) -> Array:
         return (state.steps > 0) | (~_is_zero(state.x) & (not self._repeated))
@@ -102,7 +105,7 @@ class WorkingSet(Solver):
         point = smooth.evaluate(loss, state.x, state.image, state.gradient)
         offset, curvature = loss._split(state.x)[1], Curvature(loss, point, state.damping)
         step = _Step(model, columns, point, curvature, state, self._tol)
-        target, image, solved, least_count = step.minimise()
+        target, image, solved, least_count, passes = step.minimise()
 
         if offset is not None:
             offset = offset + curvature.intercept_move(point.slope + curvature.bend(image + offset - state.image))
@@ -119,7 +122,16 @@ class WorkingSet(Solver):
             effort=jnp.minimum(state.effort + ~solved, 4),
             least_count=least_count,
             violation=step.violation,
+            passes=passes,
         )
+
+
+class _Outcome(NamedTuple):
+    coef: Array
+    image: Array
+    solved: Array  # whether the inner steps sufficed
+    least_count: Array
+    passes: Array
 
 
 class _Step:
@@ -144,8 +156,7 @@ class _Step:
         self.needed = jnp.maximum(jnp.minimum(movers, support + support // 8 + 8), least)
         self.count = jnp.maximum(jnp.minimum(movers + movers // 8, 3 * support + 8), least)  # where there is room
 
-    def minimise(self) -> tuple[Array, Array, Array, Array]:
-        """The coefficients, their image, whether the inner steps sufficed, and the least size of the next set."""
+    def minimise(self) -> _Outcome:
         model, width, features = self.model, self.model.gram_width, len(self.coef)
         if self.columns.gram is not None:
             return self._on(None, self.columns.gram)
@@ -177,7 +188,7 @@ class _Step:
         squared = (40 * features + 24 * width**2 / samples) / (1 if self.model.loss._is_quadratic else 4)
         return jnp.sqrt(sharing * squared).astype(self.count.dtype)
 
-    def _on(self, slots: Array | None, gram: Gram | None) -> tuple[Array, Array, Array, Array]:
+    def _on(self, slots: Array | None, gram: Gram | None) -> _Outcome:
         model, state, coef = self.model, self.state, self.coef
         gradient, intercept_gradient = model.loss._split(state.gradient)
         if gram is None:
@@ -187,12 +198,15 @@ class _Step:
             quadratic = by_gram(gram, take(gradient, slots), intercept_gradient)
         outside = 0.0 if slots is None else jnp.sum(self.violations.at[slots].set(0, mode="drop"))
         penalty, goal = on_rows(model.penalty, slots, coef), self._goal(gram is not None, outside)
-        found, solved = minimise_model(quadratic, penalty, take(coef, slots), goal, 3 if gram is None else 8)
+        found, solved, steps = minimise_model(quadratic, penalty, take(coef, slots), goal, 3 if gram is None else 8)
         whole = put(found, slots, coef)
         image = part.A.apply(found) if gram is None else model.loss.A.apply(whole)
         stuck = (outside > 0) & (self.violation > 0.8 * state.violation)
         least_count = jnp.where(stuck, jnp.minimum(2 * self.count, len(coef)), state.least_count)
-        return whole, image.astype(state.image.dtype), solved, least_count.astype(jnp.int32)
+        share = 1 if slots is None else jnp.sum(slots < len(coef)) / len(coef)
+        passes = 0.5 + share * (steps + 1) if gram is None else 1 + share * (self.columns.gram is None) / 2
+        like = state.image, solved, state.least_count, state.passes
+        return _Outcome(whole, *tree.cast_like((image, solved, least_count, passes), like))
 
     def _goal(self, has_gram: bool, outside: Scalar) -> Goal:
         """Inner steps through a Gram matrix are cheap beside an update, so more are spent to save one."""

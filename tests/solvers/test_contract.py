@@ -106,7 +106,13 @@ def test_implicit_derivatives(entry):
     assert_derivatives(lambda t: solve(entry, entry.kind.vector(t), tol=1e-11).x, 0.1, h=1e-4, tol=1e-4)
 
 
-@over(MAIN, by_default=ONE_OF_EACH_KIND)
+@over([entry for entry in MAIN if not entry.unrolls])
+def test_other_solvers_refuse_to_unroll(entry):
+    with pytest.raises(TypeError, match='needs diff="implicit".*FISTA'):
+        solve(entry, entry.kind.vector(0.1), diff="unroll")
+
+
+@over([entry for entry in MAIN if entry.unrolls], by_default=ONE_OF_EACH_KIND)
 def test_a_scan_of_updates_is_differentiable(entry):
     run = lambda t: scanned(entry, entry.solver(), entry.kind.vector(t))
     assert_derivatives(run, 0.1, tol=1e-4, modes=["reverse"])

@@ -73,6 +73,11 @@ TALL, WIDE, SQUARE = dict(shape=(3, 2)), dict(shape=(2, 3)), dict(shape=(3, 3))
 
 PENALTIES = [
     Entry("L1", prox.L1, cp.norm1, **NORM),
+    Entry(
+        "Custom",
+        lambda t: prox.Custom(lambda x, step: x / (1 + step * t), lambda x: t * jnp.sum(x**2) / 2),
+        lambda x: cp.sum_squares(x) / 2,
+    ),
     Entry("L1-weighted", lambda t: prox.L1(t * WEIGHTS), lambda x: WEIGHTS @ cp.abs(x)),
     Entry("L2", prox.L2, lambda x: cp.norm(x, 2), **NORM),
     Entry("Linf", prox.Linf, cp.norm_inf, **NORM),
@@ -144,6 +149,7 @@ CALCULUS = [
 ]
 
 SETS = [
+    Entry("Custom-set", lambda t: sets.Custom(lambda x: jnp.minimum(x, t / 3)), lambda x: [x <= 1 / 3]),
     Entry("Box", lambda t: sets.Box(-t * WEIGHTS, 0.9 * t), lambda x: [x >= -WEIGHTS, x <= 0.9]),
     Entry("Box-unbounded", lambda t: sets.Box(-np.inf, 0.9 * t), lambda x: [x <= 0.9], **ANYWHERE),
     Entry("NonNegative", lambda t: sets.NonNegative(), lambda x: [x >= 0], **ANYWHERE),
@@ -210,6 +216,11 @@ LOSSES = [
     Entry(
         "FiniteSum",
         lambda t: losses.FiniteSum(lambda x, row: t * (jnp.dot(row[0], x) - row[1]) ** 2, (A, Y)),
+        lambda x: cp.sum_squares(A @ x - Y) / 30,
+    ),
+    Entry(
+        "WithGradient",
+        lambda t: losses.WithGradient(lambda x: (t * jnp.mean((A @ x - Y) ** 2), t * (A @ x - Y) @ A / 15)),
         lambda x: cp.sum_squares(A @ x - Y) / 30,
     ),
     Entry(

@@ -61,6 +61,9 @@ BUDGET = Kind(
     lambda t: Constrained(losses.LeastSquares(A, Y), eq=(A[:2], t * Y[:2])),
 )
 SUBSET = Kind(lambda t: Composite(losses.LeastSquares(A, Y + t * A[:, 0]), sets.Sparse(4)))
+COMPLETION = Kind(
+    lambda t: Composite(losses.ObservedEntries(A, np.sin(np.arange(240)).reshape(A.shape) < 0.7), prox.Nuclear(t / 10))
+)
 MEETING = Kind(lambda t: Feasibility([sets.Affine(A[:3], t * Y[:3]), sets.Box(-0.2, 0.3), sets.Halfspace(1, 0)]))
 
 
@@ -74,6 +77,7 @@ class Entry:
     hyper: dict = dataclasses.field(default_factory=dict)
     random: bool = False
     tol: float | None = None  # for a method that is too slow for the default
+    unrolls: bool = True
     variant: bool = False  # another form of a listed solver: the costly end-to-end checks are not repeated
 
     def solver(self, **changes):
@@ -94,6 +98,8 @@ SOLVERS = [
     ),
     Entry("ProximalGradient-exact", lambda: solvers.ProximalGradient(steps.ExactLineSearch()), RIDGE, variant=True),
     Entry("FISTA", solvers.FISTA, LASSO),
+    Entry("WorkingSet", solvers.WorkingSet, Kind(LASSO.vector), unrolls=False),
+    Entry("LowRankFISTA", solvers.LowRankFISTA, COMPLETION, unrolls=False),
     Entry("PrimalDual", solvers.PrimalDual, SPLIT),
     Entry(
         "PrimalDual-textbook", solvers.PrimalDual, SPLIT, {"step": (0.2, 0.3), "dual_step": (1.0, 0.5)}, variant=True

@@ -1,4 +1,4 @@
-"""Linear regression and classification."""
+"""Problems that know how to predict."""
 
 from typing import Any
 
@@ -6,15 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from optjax import losses, prox
+from optjax import prox
 from optjax.core.checks import as_point, is_traced
 from optjax.core.function import Function
 from optjax.core.module import static
-from optjax.core.tree import PyTree, Scalar
+from optjax.core.tree import PyTree
+from optjax.driver.solution import Solution
 from optjax.linops import as_operator
 from optjax.losses.labels import encode, is_local
 from optjax.losses.linear import LinearLoss
 from optjax.problems.composite import Composite
+from optjax.problems.constrained import Constrained
 
 
 class Regression(Composite):
@@ -25,11 +27,13 @@ class Regression(Composite):
     def __init__(self, loss: LinearLoss, penalty: Function | None) -> None:
         if not (penalty is None or isinstance(penalty, Function)):
             raise TypeError(f"penalty must be a function such as prox.L1(0.1), got {type(penalty).__name__}")
-        super().__init__(loss, prox.PerLeaf((penalty, None)) if loss.intercept and penalty else penalty)
+        super().__init__(loss, prox.PerLeaf((penalty, None)) if loss.intercept and penalty is not None else penalty)
 
     def decision_function(self, x: PyTree, A: Any) -> Array:
         """`A @ coef + intercept` for the solution `x` and new samples `A`."""
-        return self.f._replace(A=as_operator(A))._image(as_point(x))
+        samples = as_operator(A)
+        require_features(samples.shape, self.f.A.shape[1])
+        return self.f._replace(A=samples)._image(as_answer(x))
 
     def predict(self, x: PyTree, A: Any) -> Any:
         """The prediction of the solution `x` for each row of `A`."""
@@ -49,6 +53,16 @@ class Classification(Regression):
         return label(self.classes, self.decision_function(x, A))
 
 
+def as_answer(x: PyTree) -> PyTree:
+    """`x`, which may also be given as the whole solution."""
+    return as_point(x.x if isinstance(x, Solution) else x)
+
+
+def require_features(shape: tuple[int, ...], features: int) -> None:
+    if shape[1] != features:
+        raise ValueError(f"A has {shape[1]} features, but the model was made with {features}")
+
+
 def classes_of(y: Any) -> tuple[Any, ...]:
     """The sorted labels; 0 and 1 where `y` is traced and so cannot be read."""
     classes = tuple(encode(y)[0].tolist()) if is_local(y) else (0, 1)
@@ -63,24 +77,27 @@ def label(classes: tuple[Any, ...], scores: Array) -> Any:
     return jnp.asarray(labels)[position] if is_traced(position) else labels[np.asarray(position)]
 
 
-def lasso(A: Any, y: Any, lam: Scalar, *, intercept: bool = True, sample_weight: Any = None) -> Regression:
-    """`mean (a·coef + intercept - y)²/2 + lam·‖coef‖₁`, as scikit-learn's `Lasso(alpha=lam)`.
+class Started(Composite):
+    """A problem that brings its own start, where the data fix no shape or zeros would not do."""
 
-    The solution is `(coef, intercept)`, or `coef` alone with `intercept=False`.
+    start: PyTree
 
-    >>> problem = models.lasso([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0], 0.0)
-    >>> print(problem.predict(optjax.solve(problem).x, [[3.0]]).round(2))
-    [7.]
-    """
-    return Regression(losses.LeastSquares(A, y, intercept=intercept, sample_weight=sample_weight), prox.L1(lam))
+    def __init__(self, f: Function, g: Function | None, start: PyTree) -> None:
+        super().__init__(f, g)
+        self.start = start
+
+    def _start(self, x0: PyTree) -> PyTree:
+        return super()._start(self.start if x0 is None else x0)
 
 
-def logistic_regression(
-    A: Any, y: Any, penalty: Function | None = None, *, intercept: bool = True, sample_weight: Any = None
-) -> Classification:
-    """The mean logistic loss plus `penalty(coef)`: multinomial if `y` has more than two classes.
+class StartedConstrained(Constrained):
+    """`Started`, for a problem with linear constraints."""
 
-    With `prox.L1(lam)` or `prox.SquaredL2(lam)` it is scikit-learn's model at `C = 1 / (samples · lam)`.
-    """
-    loss = losses.Logistic if len(classes_of(y)) == 2 else losses.Softmax
-    return Classification(loss(A, y, intercept=intercept, sample_weight=sample_weight), penalty, y)
+    start: PyTree
+
+    def __init__(self, f: Function, start: PyTree, **constraints: Any) -> None:
+        super().__init__(f, **constraints)
+        self.start = start
+
+    def _start(self, x0: PyTree) -> PyTree:
+        return super()._start(self.start if x0 is None else x0)

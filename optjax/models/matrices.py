@@ -1,0 +1,97 @@
+"""Recovering a matrix of low rank."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from optjax import losses, prox, sets
+from optjax.core.checks import as_data, as_scalar, is_traced
+from optjax.core.function import Function
+from optjax.core.tree import PyTree, Scalar
+from optjax.losses.matrices import OfMatrix
+from optjax.models.base import Started, StartedConstrained, as_answer
+from optjax.problems.base import Problem
+
+
+class Completion(Started):
+    """What `matrix_completion` returns."""
+
+    def predict(self, x: PyTree, rows: Any, columns: Any) -> Array:
+        """The entries of the solution at `(rows[k], columns[k])`."""
+        matrix = as_answer(x)
+        if is_traced((rows, columns)):
+            return matrix.at[rows, columns].get(mode="fill", fill_value=jnp.nan)
+        try:
+            return matrix.ravel()[np.ravel_multi_index((np.asarray(rows), np.asarray(columns)), matrix.shape)]
+        except (TypeError, ValueError):
+            raise ValueError(f"rows and columns must be integers within the shape {matrix.shape}") from None
+
+
+def _low_rank(lam: Scalar | None, radius: Scalar | None, psd: bool, shape: tuple[int, ...]) -> Function:
+    """The penalty or the ball; the norm itself if there is neither."""
+    if lam is not None and radius is not None:
+        raise ValueError("give lam for a penalty or radius for a ball, not both")
+    if len(shape) != 2 or (psd and shape[0] != shape[1]):
+        raise ValueError(f"the unknown must be a {'square ' * psd}matrix, but the data give it the shape {shape}")
+    weight = 1.0 if lam is None else as_scalar("lam", lam)
+    if not psd:
+        return prox.Nuclear(weight) if radius is None else sets.NuclearBall(radius)
+    identity = jnp.eye(shape[0])  # on this cone the nuclear norm is the trace
+    if radius is None:
+        return sets.PSD() + prox.Linear(weight * identity)
+    return sets.PSD() + sets.Halfspace(identity, as_scalar("radius", radius))
+
+
+def matrix_completion(
+    values: Any, lam: Scalar | None = None, *, mask: Any = None, radius: Scalar | None = None, psd: bool = False
+) -> Completion:
+    """Fill in a matrix from some of its entries: a `losses.ObservedEntries`, or its `values` and `mask`.
+
+    - With `lam`: the mean of `(x - values)²/2` over the observed entries, plus `lam·‖x‖*`, the nuclear norm.
+    - With `radius`: that mean, with `‖x‖* ≤ radius`.
+    - With neither: the least `‖x‖*` that matches the observed entries exactly.
+
+    `psd` also makes `x` symmetric and positive semidefinite. Unobserved entries shrink to 0, so centre ratings first.
+
+    >>> problem = models.matrix_completion([[1.0, 1.0], [1.0, jnp.nan]], 1e-3)
+    >>> print(problem.predict(optjax.solve(problem).x, [1], [1]).round(1))
+    [1.]
+    """
+    loss: Any = values if isinstance(values, losses.ObservedEntries) else losses.ObservedEntries(values, mask)
+    g, zeros = _low_rank(lam, radius, psd, loss.shape), jnp.zeros(loss.shape, loss._template().dtype)
+    if lam is not None or radius is not None:
+        return Completion(loss, g, zeros)
+    seen, totals = (loss.A.adjoint(loss._weights * part).reshape(loss.shape) for part in (1, loss.y))
+    return Completion(g, sets.FixedEntries(totals / jnp.where(seen > 0, seen, 1), seen > 0), zeros)
+
+
+def _measure(x: PyTree, measurements: Any) -> Array:
+    matrix, stack = as_answer(x), as_data("measurements", measurements, ndim=(3,))
+    if stack.shape[1:] != matrix.shape:
+        raise ValueError(f"measurements has shape {stack.shape}, but the matrix has shape {matrix.shape}")
+    return jnp.sum(stack * matrix, axis=(1, 2))
+
+
+class _Sensing(Started):
+    predict = staticmethod(_measure)
+
+
+class _ExactSensing(StartedConstrained):
+    predict = staticmethod(_measure)
+
+
+def matrix_sensing(
+    measurements: Any, y: Any, lam: Scalar | None = None, *, radius: Scalar | None = None, psd: bool = False
+) -> Problem:
+    """Recover `x` from `y[k] ≈ Σ measurements[k] * x`. `lam`, `radius` and `psd` are as for `matrix_completion`.
+
+    The problem has `predict(x, measurements)`.
+    """
+    stack = as_data("measurements", measurements, ndim=(3,))
+    loss = OfMatrix(stack.reshape(len(stack), -1), y, stack.shape[1:])
+    g, zeros = _low_rank(lam, radius, psd, loss.shape), jnp.zeros(loss.shape, loss._template().dtype)
+    if lam is not None or radius is not None:
+        return _Sensing(loss, g, zeros)
+    return _ExactSensing(g, zeros, eq=(loss.A, loss.y))

@@ -1,0 +1,74 @@
+"""Quadratic programs, and problems on networks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from optjax import linops, losses, prox, sets
+from optjax.core import tree
+from optjax.core.checks import as_parameter, as_point, as_vector
+from optjax.core.closure import as_function
+from optjax.core.tree import PyTree
+from optjax.models.base import StartedConstrained
+from optjax.problems.base import Problem
+from optjax.problems.composite import Composite
+from optjax.problems.constrained import Constrained
+
+
+def quadratic_program(
+    Q: Any, c: Any, *, lower: Any = None, upper: Any = None, eq: Any = None, ineq: Any = None
+) -> Problem:
+    """Minimise `x·Qx/2 + c·x` with `lower ≤ x ≤ upper`, `eq=(A, b)` and `ineq=(G, h)`, each of them optional.
+
+    `Q` must be positive semidefinite. `Solution.dual` is as for `optjax.Constrained`.
+
+    >>> print(optjax.solve(models.quadratic_program(jnp.eye(2), [-2.0, 1.0], lower=0, upper=1)).x)
+    [1. 0.]
+    """
+    f, box = losses.Quadratic(Q, c), None if lower is None and upper is None else sets.Box(lower, upper)
+    return Composite(f, box) if eq is None and ineq is None else Constrained(f, box, eq=eq, ineq=ineq)
+
+
+def network_utility(routes: Any, capacities: Any, weights: Any = 1.0) -> Constrained:
+    """Maximise `Σ weights_j·log x_j` over the flows' rates `x`, with `routes @ x ≤ capacities`.
+
+    `routes[i, j]` is 1 if flow `j` uses link `i`. `Solution.dual` holds the links' prices, and `value` is
+    minus the utility.
+
+    >>> solution = optjax.solve(models.network_utility([[1, 1]], [3.0], [1.0, 2.0]))
+    >>> print(solution.x.round(2), solution.dual.round(2))
+    [1. 2.] [1.]
+    """
+    links = linops.as_operator(routes, name="routes")
+    capacities = as_vector("capacities", capacities, links.shape[0], f"routes of shape {links.shape}")
+    capacities = as_parameter("capacities", capacities, "positive")
+    utility = prox.LogBarrier(as_parameter("weights", weights, "positive"))
+    fair = jnp.min(capacities / jnp.maximum(links.apply(jnp.ones(links.shape[1], capacities.dtype)), 1))
+    return StartedConstrained(utility, jnp.full(links.shape[1], fair), ineq=(links, capacities))
+
+
+def graph_consensus(fs: Sequence[Any], edges: Any, *, like: PyTree = None) -> Constrained:
+    """Minimise `Σ fs[i](x_i)` with `x_i = x_j` for each pair `(i, j)` in `edges`, which must connect all nodes.
+
+    The solution is a list with each node's `x_i`. `Solution.dual` has the multipliers of `x_i - x_j`, edge after
+    edge. `like` is one node's start, needed where no loss has data that fix its shape.
+    """
+    nodes, pairs = [as_function("each entry of fs", f) for f in fs], np.asarray(edges)
+    if pairs.shape[1:] != (2,) or pairs.dtype.kind not in "iu" or not ((pairs >= 0) & (pairs < len(nodes))).all():
+        raise ValueError(f"edges must be pairs of node numbers from 0 to {len(nodes) - 1}")
+    ends = np.repeat(np.arange(len(pairs)), 2), pairs.ravel()
+    incidence = scipy.sparse.csr_array((np.tile([1.0, -1.0], len(pairs)), ends), (len(pairs), len(nodes)))
+    if scipy.sparse.csgraph.connected_components(abs(incidence).T @ abs(incidence))[0] > 1:
+        raise ValueError("edges leave the graph in several parts, so its nodes need not agree")
+    if like is None:
+        like = tree.zeros_like(next((t for t in (f._template() for f in nodes) if t is not None), None))
+    if not jax.tree.leaves(like):
+        raise ValueError("like is needed: no loss has data that fix the shape of x")
+    start = as_point(like, "like", finite=True)
+    agreement = scipy.sparse.kron(incidence, scipy.sparse.eye_array(tree.size(start)))
+    return StartedConstrained(prox.PerLeaf(nodes), [start] * len(nodes), eq=(agreement, np.zeros(agreement.shape[0])))

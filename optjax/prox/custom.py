@@ -1,0 +1,44 @@
+"""A penalty given by its prox alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.capture import UserCallable
+from optjax.core.closure import as_image_of, as_loss_value
+from optjax.core.function import Penalty
+from optjax.core.tree import PyTree
+
+
+class Custom(Penalty):
+    """The convex penalty whose prox is `prox(x, step)`, for a scalar step, and whose value is `value(x)`.
+
+    It gives no duality gap. With no `value`, the penalty counts as 0 in a history, and `Solution.value` is NaN.
+
+    >>> ridge = prox.Custom(lambda x, step: x / (1 + step), lambda x: jnp.sum(x**2) / 2)
+    >>> print(optjax.minimize(lambda x: (x - 4) ** 2 / 2, 0.0, ridge).x.round(2))
+    2.0
+    """
+
+    operator: UserCallable
+    value: UserCallable | None
+
+    def __init__(self, prox: Callable[[PyTree, Any], PyTree], value: Callable[[PyTree], Any] | None = None) -> None:
+        self.operator = UserCallable("prox", prox)
+        self.value = None if value is None else UserCallable("value", value)
+
+    @property
+    def _knows_value(self) -> bool:  # type: ignore[override]
+        return self.value is not None
+
+    def __call__(self, x: PyTree) -> Array:
+        return jnp.zeros((), tree.real_dtype(x)) if self.value is None else as_loss_value(self.value(x))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return as_image_of(x, self.operator(x, jnp.asarray(step, tree.real_dtype(x))), "prox")
+
+    def _enter_domain(self, x: PyTree) -> PyTree:
+        return tree.select(jnp.isfinite(self(x)), x, self.prox(x, 1.0))

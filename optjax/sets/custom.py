@@ -1,0 +1,25 @@
+"""A set given by its projection alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+from optjax.core.capture import UserCallable
+from optjax.core.closure import as_image_of
+from optjax.core.tree import PyTree
+from optjax.sets.base import Set
+
+
+class Custom(Set):
+    """The set onto which `project(x)` projects. It gives no duality gap.
+
+    >>> print(sets.Custom(lambda x: jnp.clip(x, 0, 1)).project([-1.0, 0.5]))
+    [0.  0.5]
+    """
+
+    projection: UserCallable
+
+    def __init__(self, project: Callable[[PyTree], Any]) -> None:
+        self.projection = UserCallable("project", project)
+
+    def project(self, x: PyTree) -> PyTree:
+        return as_image_of(x, self.projection(x), "project")

@@ -1,0 +1,35 @@
+import jax
+import numpy as np
+import pytest
+
+import optjax
+from optjax import Composite, linops, losses, models, prox, sets
+from optjax.driver.choice import choose
+from tests.support.tools import regression
+
+SMALL, (A, Y) = regression(), regression(60, 520)
+
+
+@pytest.mark.parametrize(
+    ("make", "method"),
+    [
+        (lambda: Composite(losses.LeastSquares(A, Y)), "LBFGS"),
+        (lambda: Composite(losses.LeastSquares(*SMALL), prox.L1()), "FISTA"),
+        (lambda: models.lasso(*SMALL, 0.1), "WorkingSet"),
+        (lambda: Composite(losses.LeastSquares(A, Y), 2 * prox.L1() + prox.SquaredL2()), "WorkingSet"),
+        (lambda: Composite(losses.Logistic(A, Y > 0), sets.NonNegative()), "WorkingSet"),
+        (lambda: Composite(losses.LeastSquares(A, Y), prox.MCP()), "FISTA"),
+        (lambda: Composite(losses.LeastSquares(A, 1j * Y), prox.L1()), "FISTA"),
+        (lambda: Composite(losses.LeastSquares(linops.Product(A, A.T), Y), prox.L1()), "FISTA"),
+        (lambda: Composite(losses.LinearModel(A, Y), prox.L1()), "FISTA"),
+        (lambda: models.matrix_completion(A, 0.1), "FISTA"),
+        (lambda: models.matrix_completion(np.ones((100, 100)), 0.1), "LowRankFISTA"),
+    ],
+)
+def test_the_documented_choice(make, method):
+    problem = make()
+    assert type(choose(problem, problem._start(None), None)[1]).__name__ == method
+
+
+def test_unrolling_takes_a_solver_that_allows_it():
+    assert jax.eval_shape(lambda: optjax.solve(models.lasso(A, Y, 0.1), diff="unroll", max_steps=5)).method == "FISTA"
