@@ -27,6 +27,11 @@ def _axes(ax: Any) -> Any:
     return require("matplotlib.pyplot", "plot").subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
 
 
+def _legend(ax: Any) -> None:
+    crowded = len(ax.get_legend_handles_labels()[0]) > 6
+    ax.legend(fontsize="small", **{"loc": "upper left", "bbox_to_anchor": (1, 1)} if crowded else {})
+
+
 def _named(items: Any, name_of: Callable[[Any], str]) -> list[tuple[str, Any]]:
     if isinstance(items, Mapping):
         return list(items.items())
@@ -77,7 +82,7 @@ def convergence(
         ax.set_yscale("log", nonpositive="mask")
     names = {"gap": "duality gap", "residual": "residual", "value": "objective - optimum" if excess else "objective"}
     ax.set(xlabel="steps" if by == "steps" else "passes over the data", ylabel=names[str(measure)])
-    ax.legend(fontsize="small")
+    _legend(ax)
     return ax
 
 
@@ -126,11 +131,11 @@ def path(values: Any, solutions: Any = None, *, names: Sequence[str] | None = No
     ax, sizes = _axes(ax), np.abs(coefs).max(axis=0)
     values = _over_values(ax, values)
     for rank, column in enumerate(np.argsort(-sizes)[: max(np.count_nonzero(sizes), 1)]):
-        style = {"label": names[column] if names is not None else None} if rank < 8 else {"color": "0.7", "zorder": 1}
+        style = {"label": names[column] if names is not None else None} if rank < 8 else {"color": "0.85", "zorder": 1}
         ax.plot(values, coefs[:, column], linewidth=1.2, **style)
     ax.set(ylabel="coefficient")
     if names is not None:
-        ax.legend(fontsize="small")
+        _legend(ax)
     return ax
 
 
@@ -145,7 +150,7 @@ def cross_validation(result: CrossValidation, *, ax: Any = None) -> Any:
     ax.fill_between(values, mean - error, mean + error, color=colour, alpha=0.2, linewidth=0)
     ax.axvline(float(result.best_value), color="black", linestyle=":", label=f"best: {float(result.best_value):.3g}")
     ax.set(ylabel="held-out score")
-    ax.legend(fontsize="small")
+    _legend(ax)
     return ax
 
 
@@ -195,5 +200,5 @@ def iterates(
     for name, points in trails:
         ax.plot(*points.T, "o-", markersize=3, linewidth=1, label=name)
     ax.set(xlabel="x[0]", ylabel="x[1]")
-    ax.legend(fontsize="small")
+    _legend(ax)
     return ax

@@ -50,7 +50,9 @@ def test_everything_of_jaxopt_is_on_the_page():
 def test_derivatives_reach_what_a_gradient_and_a_prox_capture():
     def fit(t):
         def both(x):
-            value = jax.lax.while_loop(lambda v: v < 0, lambda v: v, ((A @ x - t * Y) ** 2).mean() / 2)  # no reverse mode
+            value = jax.lax.while_loop(
+                lambda v: v < 0, lambda v: v, ((A @ x - t * Y) ** 2).mean() / 2
+            )  # no reverse mode
             return value, (A @ x - t * Y) @ A / 30
 
         shrink = prox.Custom(lambda x, step: jaxopt.prox.prox_lasso(x, 0.1 * t**2, step))

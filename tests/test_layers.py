@@ -1,5 +1,5 @@
+import ast
 import pathlib
-import re
 
 LAYERS = [
     "core",
@@ -14,14 +14,24 @@ LAYERS = [
     "models",
     "tuning",
     "theory",
+    "plot",
+    "__init__",
+    "demo",
 ]
+
+
+def imported_layers(source):
+    for node in ast.walk(ast.parse(source.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{source} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from ((name + ".__init__").split(".")[1] for name in names if name.split(".")[0] == "optjax")
 
 
 def test_each_layer_imports_only_from_those_before_it():
     package = pathlib.Path(__file__).parents[1] / "optjax"
-    for source in package.glob("*/*.py"):
-        lines = re.findall(
-            r"^\s*(?:from|import) optjax\b(?:\.(\w+)| import (.*))", source.read_text("utf-8"), re.MULTILINE
-        )
-        used = {name for dotted, listed in lines for name in [dotted, *listed.split(", ")] if name}
-        assert used <= set(LAYERS[: LAYERS.index(source.parent.name) + 1]), source
+    for source in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        layer = source.relative_to(package).with_suffix("").parts[0]
+        assert set(imported_layers(source)) <= set(LAYERS[: LAYERS.index(layer) + 1]), source

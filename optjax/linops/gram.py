@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,14 +29,21 @@ def tiling(width: int) -> tuple[int, int]:
     return count, width if count == 1 else 8 * math.ceil(width / count / 8)
 
 
-def take(array: Array, slots: Array | None) -> Array:
-    """The rows of `array` that `slots` names. A slot past the last row is empty, and reads as 0."""
-    return array if slots is None else array.at[slots].get(mode="fill", fill_value=0)
+class Slots(NamedTuple):
+    """Room for some columns. The first `used` hold a column's index; the others are empty, and point past the last."""
+
+    rows: Array
+    used: Any
 
 
-def put(part: Array, slots: Array | None, like: Array) -> Array:
+def take(array: Array, rows: Array | None) -> Array:
+    """`array[rows]`, where an empty slot reads as 0; all of it for None."""
+    return array if rows is None else array.at[rows].get(mode="fill", fill_value=0)
+
+
+def put(part: Array, rows: Array | None, like: Array) -> Array:
     """The inverse of `take`, with zeros in the other rows."""
-    return part if slots is None else jnp.zeros_like(like).at[slots].set(part, mode="drop")
+    return part if rows is None else jnp.zeros_like(like).at[rows].set(part, mode="drop")
 
 
 class Gram(Module):
@@ -52,19 +59,19 @@ class Gram(Module):
 
     @classmethod
     def of(
-        cls, A: Dense, slots: Array | None, weights: Array, squares: Array, centre: Array | None, dtype: Any
+        cls, A: Dense, slots: Slots | None, weights: Array, squares: Array, centre: Array | None, dtype: Any
     ) -> Self:
         """`squares` and `centre` are near the mean square and the mean of each column; with no centre, means are 0.
 
         The slots fill whole tiles, the empty ones last. Only the tiles in use are computed, each pair once.
         """
         (samples, features), mass = A.shape, jnp.sum(weights)
-        chosen = jnp.arange(math.prod(tiling(features))) if slots is None else slots
+        chosen = jnp.arange(math.prod(tiling(features))) if slots is None else slots.rows
         (count, tile), filled = tiling(len(chosen)), chosen < features
         scales = jnp.sqrt(jnp.where(filled, take(squares, chosen), 1))
         shift = None if centre is None else take(centre, chosen)
-        used = None if slots is None else jnp.sum(filled)
-        tiles = count if used is None else (used + tile - 1) // tile
+        used = None if slots is None else slots.used
+        tiles = count if used is None else jnp.ceil(used / tile).astype(jnp.int32)
         # Slices of a sharded matrix would travel between devices.
         blocks = math.ceil(samples / _BLOCK) if jax.device_count() == 1 else 1
         height, roots = math.ceil(samples / blocks), jnp.sqrt(tree.ratio(weights, mass))
@@ -87,7 +94,7 @@ class Gram(Module):
 
         shapes = (count, count, tile, tile), (count, tile), (count, height, tile)
         products, firsts, _ = _loop(blocks, add_block, tuple(jnp.zeros(shape, dtype) for shape in shapes), blocks)
-        width = features if slots is None else len(slots)
+        width = features if slots is None else len(chosen)
         scaled, firsts = _assemble(products, tiles)[:width, :width], firsts.ravel()[:width]
         if shift is not None:
             scaled, shift = scaled - jnp.outer(firsts, firsts), shift[:width] + firsts * scales[:width]
@@ -128,7 +135,7 @@ def _assemble(lower: Array, used: Any) -> Array:
     count, _, tile, _ = lower.shape
 
     def place(index: Array, matrix: Array) -> Array:
-        i, j = jnp.int32(index // used), jnp.int32(index % used)
+        i, j = (divide(jnp.int32(index), jnp.int32(used)) for divide in (jax.lax.div, jax.lax.rem))
         return jax.lax.dynamic_update_slice(matrix, jnp.where(i >= j, lower[i, j], lower[j, i].T), (i * tile, j * tile))
 
     return _loop(used * used, place, jnp.zeros((count * tile,) * 2, lower.dtype), count)

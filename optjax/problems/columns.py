@@ -11,7 +11,7 @@ from optjax.core.function import Function, Zero
 from optjax.core.per_leaf import PerLeaf
 from optjax.core.tree import PyTree
 from optjax.linops import Dense, Sparse
-from optjax.linops.gram import tiling
+from optjax.linops.gram import Slots, tiling
 from optjax.losses.linear import LinearLoss
 from optjax.prox.rows import is_rowwise
 
@@ -47,12 +47,12 @@ class Penalised(NamedTuple):
         worthwhile = isinstance(self.loss.A, Dense) and not self.penalty.smooth and features >= 512
         return max(128, features // 8) if worthwhile else 0
 
-    def on_columns(self, slots: Array | None) -> LinearLoss:
-        """The loss of the coefficients in `slots`, with the others at zero."""
+    def on_columns(self, rows: Array | None) -> LinearLoss:
+        """The loss of the coefficients in `rows`, with the others at zero."""
         A = self.loss.A
-        if slots is None or not isinstance(A, Dense):
+        if rows is None or not isinstance(A, Dense):
             return self.loss
-        return self.loss._replace(A=A._replace(matrix=A._entries(None, slots) * (slots < A.shape[1])))
+        return self.loss._replace(A=A._replace(matrix=A._entries(None, rows) * (rows < A.shape[1])))
 
 
 def as_penalised(f: Function, g: Function, x: PyTree = None) -> Penalised | None:
@@ -73,19 +73,23 @@ def as_penalised(f: Function, g: Function, x: PyTree = None) -> Penalised | None
     return Penalised(f, g) if is_rowwise(g) else None
 
 
-def best_slots(priority: Array, count: Any, width: int) -> Array:
-    """`width` slots that hold the `count` columns of highest priority in order, and are empty after that.
+def best_slots(priority: Array, count: Any, width: int) -> Slots:
+    """`width` slots that hold the `count` columns of highest priority, in order.
 
     `priority` is to be the same in all lanes of a `vmap`, which then share the columns and their Gram matrix.
     """
     ranked = jax.lax.top_k(priority.astype(jnp.float32), min(width, len(priority)))[1]  # far slower in float64
-    ranked = jnp.pad(ranked, (0, width - len(ranked)), constant_values=len(priority))
-    return jnp.sort(jnp.where(jnp.arange(width) < count, ranked, len(priority)))
+    used = jnp.minimum(count, len(ranked)).astype(jnp.int32)
+    return Slots(
+        jnp.sort(jnp.where(jnp.arange(width) < used, jnp.pad(ranked, (0, width - len(ranked))), len(priority))), used
+    )
 
 
-def gram_slots(priority: Array, count: Array, width: int) -> Array | None:
+def gram_slots(priority: Array, count: Array, width: int) -> Slots | None:
     """`best_slots` for a Gram matrix, which has room up to the end of its last tile; None for all columns."""
     tiles, tile = tiling(width)
     return (
-        None if tiles == 1 and width == len(priority) else best_slots(priority, -(-count // tile) * tile, tiles * tile)
+        None
+        if tiles == 1 and width == len(priority)
+        else best_slots(priority, jnp.ceil(count / tile) * tile, tiles * tile)
     )

@@ -61,6 +61,9 @@ class Composite(Problem):
 
     def _sorted(self) -> "Composite":
         """The same problem with a smooth `f` and a `g` that has a prox, if its terms allow that."""
+        if self.f.smooth and self.g.smooth and self.g._outer() is not self.g:
+            # The prox and the conjugate of such a g are linear solves, too coarse to judge by.
+            return Composite(total(sorted((self.f + self.g)._summands(), key=lambda term: term.separable)))
         if self.f.smooth and self.g._has_prox:
             return self
         form = self._splitting()

@@ -12,7 +12,7 @@ from optjax.core.control import lane_max
 from optjax.core.module import modules_in
 from optjax.core.tree import PyTree
 from optjax.linops.fixed_point import Linearisation
-from optjax.linops.gram import Gram, along_rows, put, take
+from optjax.linops.gram import Gram, Slots, along_rows, put, take
 from optjax.linops.krylov import LinearMap, linear_solve
 from optjax.problems import smooth
 from optjax.problems.columns import Penalised, gram_slots
@@ -28,13 +28,13 @@ def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Poin
     loss, width = model.loss, model.gram_width
     coef = loss._split(point.x)[0]
 
-    def cut(whole: PyTree, slots: Array | None) -> tuple[Array, Any]:
+    def cut(whole: PyTree, slots: Slots | None) -> tuple[Array, Any]:
         part, offset = loss._split(whole)
-        return take(part, slots), offset
+        return take(part, slots and slots.rows), offset
 
-    def restricted(slots: Array | None) -> Linearisation:
+    def restricted(slots: Slots | None) -> Linearisation:
         nonzero = lambda whole: tree.tmap(lambda leaf: jnp.where(leaf > 0, leaf, 1), cut(whole, slots))
-        penalty, steps = on_rows(model.penalty, slots, coef), nonzero(system.steps)
+        penalty, steps = on_rows(model.penalty, slots and slots.rows, coef), nonzero(system.steps)
         prox = lambda w: (penalty.prox(w[0], steps[0]), w[1])
         x, gradient = cut(point.x, slots), cut(system.gradient, slots)
         return Linearisation(prox, x, gradient, _hessian(loss, slots, point), steps, nonzero(system.metric))
@@ -48,7 +48,7 @@ def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Poin
             def on_support() -> PyTree:
                 slots = gram_slots(support, count, width)
                 part, offset = inverse(restricted(slots), cut(r, slots))
-                return loss._join(put(part, slots, coef), offset, r)
+                return loss._join(put(part, slots and slots.rows, coef), offset, r)
 
             if width == len(coef):
                 return on_support()
@@ -60,7 +60,7 @@ def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Poin
     return linear_solve(system.jacobian, r, forward, backward)
 
 
-def _hessian(loss: Any, slots: Array | None, point: smooth.Point) -> LinearMap:
+def _hessian(loss: Any, slots: Slots | None, point: smooth.Point) -> LinearMap:
     """The Hessian of `loss` on pairs of the coefficients in `slots` and the intercept or None."""
     weights = loss._weights if loss._is_quadratic else smooth.outer_hessian(loss, point)(jnp.ones_like(point.z))
     centre = loss.A.adjoint(loss._weights) if loss.intercept else None

@@ -84,12 +84,11 @@ def by_passes(loss: LinearLoss, curvature: Curvature, slope: Array, gradient: Ar
 
 
 class Goal(NamedTuple):
-    """When the model is solved well enough. Residuals are squared, and in the objective's units."""
+    """When the model is solved well enough."""
 
-    value: Array  # the objective at the start
+    loss: Array  # at the start
     tol: Array | float  # the relative error that the whole solve is after
-    reduction: Array | float  # of the residual: beyond it the model itself is wrong
-    residual: Array | float  # one that is small enough anyway
+    reduction: Array | float  # of the squared residual: beyond it the model itself is wrong
     most_steps: Array
 
 
@@ -113,7 +112,7 @@ def minimise_model(model: Model, penalty: Function, start: Array, goal: Goal, bl
     sums = lambda *terms: jnp.stack([term.ravel() for term in terms]) @ jnp.ones(start.size, start.dtype)
     residuals = lambda x, gradient: metric * (penalty.prox(x - shape * gradient, shape) - x) ** 2
     first = jnp.sum(residuals(start, model.gradient))
-    unit, loss = jnp.sqrt(jnp.where(first > 0, first, 1)), goal.value - penalty._inside_value(start)
+    unit = jnp.sqrt(jnp.where(first > 0, first, 1))
 
     def step(_: int, now: _Iterate) -> _Iterate:
         steps = now.size * shape
@@ -136,10 +135,10 @@ def minimise_model(model: Model, penalty: Function, start: Array, goal: Goal, bl
     def is_solved(now: _Iterate) -> Array:
         fall = (model.gradient + now.gradient) * (now.x - start) / 2
         residual, energy, fall = sums(residuals(now.x, now.gradient), metric * now.x**2, fall)
-        value = jnp.abs(loss + fall + penalty._inside_value(now.x))
+        value = jnp.abs(goal.loss + fall + penalty._inside_value(now.x))
         # The duality gap is about the residual's norm times that of x.
         for_tol = (0.3 * goal.tol) ** 2 * value * tree.ratio(value, energy + value)
-        enough = jnp.maximum(jnp.minimum(jnp.maximum(for_tol, goal.residual), first / 100), goal.reduction * first)
+        enough = jnp.maximum(jnp.minimum(for_tol, first / 100), goal.reduction * first)
         return ~(residual > jnp.maximum(enough, eps**2 * energy / jnp.minimum(now.size, 1)))
 
     def run_block(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:

@@ -33,7 +33,7 @@ def test_a_bad_value_raises_and_a_failed_solve_warns(float32):
         tuning.path(lasso(0.1), LAMS)
     with pytest.raises(ValueError, match="values must be a non-empty"):
         tuning.path(lasso, 0.1)
-    with pytest.warns(optjax.ConvergenceWarning, match=r"solves did not converge, the first at values\[1\]"):
+    with pytest.warns(optjax.ConvergenceWarning, match=r"2 of 2 solves did not converge, the first at values\[0\]"):
         tuning.path(lasso, [10.0, 0.1], max_steps=0)
 
 
