@@ -115,6 +115,8 @@ class LinearLoss(Function):
     sample_weight: Array | None
     intercept: bool = static()
 
+    _of_residual = False  # whether the loss depends on prediction minus target alone
+
     def __init__(self, A: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None) -> None:
         self.A = as_operator(A)
         self.y = self._clean_targets(y)
@@ -210,7 +212,12 @@ class LinearLoss(Function):
         return tree.cast_like(diagonal, tree.tmap(jnp.real, x))
 
     def _data_scale(self, x: PyTree) -> Array:
-        return jnp.abs(self._outer()(tree.zeros_like(jax.eval_shape(self._image, x))))
+        outer, zeros = self._outer(), tree.zeros_like(jax.eval_shape(self._image, x))
+        if not (self.intercept and self._of_residual):
+            return jnp.abs(outer(zeros))
+        # An intercept absorbs an offset of y, which then matters only through its rounding.
+        mean = jnp.sum(outer._column(self.y) * self.y, axis=0)
+        return outer(zeros + mean) + 64 * tree.epsilon(x) * outer(zeros)
 
     def _balance(self, slope: Array, x: PyTree, g: Function) -> Array:
         if not self.intercept:

@@ -42,6 +42,7 @@ class LeastSquares(LinearLoss):
     """
 
     _takes_entry_steps = True
+    _of_residual = True
 
     def _sample_loss(self) -> SampleLoss:
         return _Squared()
@@ -54,6 +55,8 @@ class Huber(RealLoss):
     """The mean of `r²/2` for residuals `r = a·x - y` within `delta`, and of `delta·(|r| - delta/2)` beyond."""
 
     delta: Scalar
+
+    _of_residual = True
 
     def __init__(
         self, A: Any, y: Any, delta: Scalar = 1.0, *, intercept: bool = False, sample_weight: Any = None
@@ -68,6 +71,8 @@ class Huber(RealLoss):
 class Absolute(RealLoss):
     """The mean of `|a·x - y|`. Not smooth."""
 
+    _of_residual = True
+
     def _sample_loss(self) -> SampleLoss:
         return Piecewise(1.0, 1.0)
 
@@ -76,6 +81,8 @@ class Quantile(RealLoss):
     """The mean pinball loss `max(q·r, (q - 1)·r)` of `r = y - a·x`, for `q = quantile`. Not smooth."""
 
     quantile: Scalar
+
+    _of_residual = True
 
     def __init__(
         self, A: Any, y: Any, quantile: Scalar = 0.5, *, intercept: bool = False, sample_weight: Any = None

@@ -19,13 +19,16 @@ from optjax.solvers.steps import _AIM, _adapted
 
 
 class Curvature:
-    """The Hessian of a loss in its predictions, plus `damping` times a typical one."""
+    """The Hessian of a loss in its predictions, plus `damping` times a typical one.
+
+    A quadratic loss is damped by a `ridge` on the coefficients instead, which leaves its Gram matrix alone.
+    """
 
     def __init__(self, loss: LinearLoss, point: smooth.Point, damping: Array) -> None:
         self.has_intercept, z = loss.intercept, point.z
         coupled = z.ndim > 1 and not loss._is_quadratic
         # One number for each sample: exact unless the outputs differ in curvature.
-        self.weights = loss._weights
+        self.weights, self.ridge = loss._weights, damping if loss._is_quadratic else 0.0
         self.bend: Callable[[Array], Array] = lambda v: along_rows(self.weights, v) * v
         if not loss._is_quadratic:
             exact, extra = smooth.outer_hessian(loss, point), damping * loss._sample_loss().curvature * loss._weights
@@ -59,17 +62,19 @@ class Model(NamedTuple):
     diagonal: Array
 
 
-def _regular(gradient: Array, product: Callable[[Array, Array], Array], diagonal: Array, uncentred: Array) -> Model:
+def _regular(
+    gradient: Array, product: Callable[[Array, Array], Array], diagonal: Array, uncentred: Array, damping: Any
+) -> Model:
     """The model with a ridge at rounding level, for the columns that centring leaves empty."""
-    ridge = along_rows(4 * tree.epsilon(gradient) * uncentred, gradient)
+    ridge = along_rows(4 * tree.epsilon(gradient) * uncentred + damping * jnp.abs(diagonal), gradient)
     diagonal = jnp.broadcast_to(along_rows(jnp.maximum(diagonal, 0), gradient) + ridge, gradient.shape)
     return Model(gradient, lambda d, unit: tree.axpy(ridge, d, product(d, unit)), diagonal.astype(gradient.dtype))
 
 
-def by_gram(gram: Gram, gradient: Array, intercept_gradient: Any) -> Model:
+def by_gram(gram: Gram, curvature: Curvature, gradient: Array, intercept_gradient: Any) -> Model:
     if gram.means is not None:
         gradient = (gradient - along_rows(gram.means, gradient) * intercept_gradient).astype(gradient.dtype)
-    return _regular(gradient, gram.product(), gram.diagonal(), gram.scales**2)
+    return _regular(gradient, gram.product(), gram.diagonal(), gram.scales**2, curvature.ridge)
 
 
 def by_passes(loss: LinearLoss, curvature: Curvature, slope: Array, gradient: Array, squares: Array) -> Model:
@@ -80,7 +85,7 @@ def by_passes(loss: LinearLoss, curvature: Curvature, slope: Array, gradient: Ar
         gradient = A.adjoint(curvature.centred(slope)).astype(gradient.dtype)
         diagonal = squares - tree.ratio(A.adjoint(weights) ** 2, curvature.mass)
     product = lambda d, _: A.adjoint(curvature.centred(curvature.bend(A.apply(d)))).astype(d.dtype)
-    return _regular(gradient, product, diagonal, squares)
+    return _regular(gradient, product, diagonal, squares, curvature.ridge)
 
 
 class Goal(NamedTuple):

@@ -121,7 +121,7 @@ class Subproblem:
             part, squares = model.on_columns(rows), take(self.columns.squares, rows)
             quadratic = by_passes(part, self.curvature, self.point.slope, take(gradient, rows), squares)
         else:
-            quadratic = by_gram(gram, take(gradient, rows), intercept_gradient)
+            quadratic = by_gram(gram, self.curvature, take(gradient, rows), intercept_gradient)
         partial = False if slots is None else self.movers > used
         goal, block = self._goal(gram is not None, partial, tol), 3 if gram is None else 8
         found, solved, steps = minimise_model(

@@ -82,7 +82,15 @@ class WorkingSet(Solver):
         value, gradient = point.loss + problem.g._inside_value(x), smooth.gradient(loss, point)
         zero, real = jnp.int32(0), lambda number: jnp.full((), number, tree.real_dtype(x))
         return WorkingSetState(
-            x, value, zero, image, gradient, real(1e-3), Pace(zero, zero, real(jnp.inf)), real(0), cold
+            x,
+            value,
+            zero,
+            image,
+            gradient,
+            real(0 if loss._is_quadratic else 1e-3),
+            Pace(zero, zero, real(jnp.inf)),
+            real(0),
+            cold,
         )
 
     def update(self, problem: Composite, state: WorkingSetState) -> WorkingSetState:
@@ -98,8 +106,11 @@ class WorkingSet(Solver):
             offset = tree.cast_like(offset + move, offset)
             image = image + offset
         target, damping = loss._join(coef, offset, state.x), state.damping
-        if loss._is_quadratic:  # the model is the objective
-            point = smooth.evaluate(loss, target, image)
+        if loss._is_quadratic:  # the model is the objective, so only rounding can make the step fail
+            trial = smooth.evaluate(loss, target, image)
+            full = trial.loss + problem.g._inside_value(target) <= state.value * (1 + tree.epsilon(coef) ** 0.5)
+            point = tree.select(full, trial, point._replace(gradient=None))
+            damping = jnp.where(full, damping / 4, jnp.maximum(32 * damping, 1e-6))
         else:
             point, length = backtrack(problem, point, state.value, target, image)
             damping = jnp.where(length == 1, damping / 16, jnp.maximum(4 * damping, 1e-6))

@@ -151,3 +151,14 @@ def test_a_kink_inside_a_callable_is_not_mistaken_for_convergence():
     with quietly():
         solution = optjax.minimize(lambda x: closure(A, Y)(x) + 0.5 * jnp.abs(x).sum(), np.zeros(8))
     assert not solution.converged
+
+
+@pytest.mark.parametrize("offset", [1e2, 1e3, 1e4])
+def test_an_offset_of_the_targets_does_not_pass_for_an_optimum_of_zero(offset, float32):
+    B = (A * np.logspace(-2, 2, 8) + np.logspace(0, 4, 8)).astype("float32").astype(float)
+    y = (A[:, 0] + 3e-3 * Y[::-1] + offset).astype("float32").astype(float)
+    with quietly():
+        solution = optjax.solve(optjax.models.lasso(B, y, 0.0))
+    coef, intercept = (np.asarray(part, float) for part in solution.x)
+    optimum = least_squares_optimum(B - B.mean(0), y - y.mean())
+    assert not solution.converged or np.mean((B @ coef + intercept - y) ** 2) / 2 <= 1.05 * optimum
