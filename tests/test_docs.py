@@ -11,10 +11,14 @@ import optax
 import pytest
 
 import optjax
+from tests.support.surface import MODULES
 
 ROOT = pathlib.Path(__file__).parents[1]
+# The page for JAXopt's users has tests of its own.
 PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text("utf-8") and page.stem != "from-jaxopt"
 ]
 SOURCES = [source for source in sorted(ROOT.glob("optjax/**/*.py")) if ">>>" in source.read_text("utf-8")]
 
@@ -35,15 +39,13 @@ def test_docstrings(source, float32):
     assert tried and not failed
 
 
-def test_the_references_name_everything_public():
+def test_the_guides_name_every_function_solver_and_model():
     text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
-    modules = [
-        optjax.losses,
-        optjax.prox,
-        optjax.sets,
-        optjax.linops,
-        optjax.solvers,
-        optjax.solvers.steps,
-        optjax.optim,
-    ]
+    modules = [module for module in MODULES if module is not optjax.theory]
     assert [name for module in modules for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
+        for target in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page, target)

@@ -29,7 +29,17 @@ class UserCallable(Module):
         self.fn = ByIdentity(fn)
 
     def __call__(self, *args: Any) -> Any:
-        return self.fn.target(*args)
+        try:
+            return self.fn.target(*args)
+        except jax.errors.JAXTypeError as error:
+            error.add_note(f"optjax traces {self!r}: write it with jax.numpy, and with jnp.where in place of if.")
+            raise
+        except TypeError as error:
+            if error.__traceback__ and error.__traceback__.tb_next is None:  # the call itself did not fit
+                error.add_note(
+                    f"optjax passes {len(args)} argument(s). Capture the others, as in lambda x: f(x, data)."
+                )
+            raise
 
     def __repr__(self) -> str:
         return getattr(self.fn.target, "__name__", type(self.fn.target).__name__)

@@ -8,8 +8,8 @@ from jax import Array
 
 from optjax import prox
 from optjax.core.checks import as_point, is_traced
-from optjax.core.function import Function
-from optjax.core.module import static
+from optjax.core.function import Function, Zero
+from optjax.core.module import brief, static
 from optjax.core.tree import PyTree
 from optjax.driver.solution import Solution
 from optjax.linops import as_operator
@@ -31,13 +31,20 @@ class Regression(Composite):
 
     def decision_function(self, x: PyTree, A: Any) -> Array:
         """`A @ coef + intercept` for the solution `x` and new samples `A`."""
-        samples = as_operator(A)
+        samples = as_operator(as_new_samples(A))
         require_features(samples.shape, self.f.A.shape[1])
         return self.f._replace(A=samples)._image(as_answer(x))
 
     def predict(self, x: PyTree, A: Any) -> Any:
         """The prediction of the solution `x` for each row of `A`."""
         return self.decision_function(x, A)
+
+    def _described(self) -> str:
+        penalty = self.g.functions[0] if self.f.intercept and isinstance(self.g, prox.PerLeaf) else self.g
+        return repr(self.f) + ("" if isinstance(penalty, Zero) else f", penalty={penalty!r}")
+
+    def __repr__(self) -> str:
+        return f"Regression({self._described()})"
 
 
 class Classification(Regression):
@@ -50,12 +57,22 @@ class Classification(Regression):
         self.classes = classes_of(y)
 
     def predict(self, x: PyTree, A: Any) -> Any:
+        """The label of each row of `A`."""
         return label(self.classes, self.decision_function(x, A))
+
+    def __repr__(self) -> str:
+        return f"Classification({self._described()}, classes={brief(self.classes)})"
 
 
 def as_answer(x: PyTree) -> PyTree:
     """`x`, which may also be given as the whole solution."""
     return as_point(x.x if isinstance(x, Solution) else x)
+
+
+def as_new_samples(A: Any) -> Any:
+    if isinstance(A, Solution) or (isinstance(A, tuple) and all(isinstance(part, Array) for part in A)):
+        raise TypeError("the solution comes first and the samples second: predict(solution.x, A)")
+    return A
 
 
 def require_features(shape: tuple[int, ...], features: int) -> None:
@@ -68,6 +85,8 @@ def classes_of(y: Any) -> tuple[Any, ...]:
     classes = tuple(encode(y)[0].tolist()) if is_local(y) else (0, 1)
     if len(classes) < 2:
         raise ValueError(f"y has only the class {classes[0]!r}, and a classifier needs two")
+    if len(classes) > max(10, np.size(y) / 2) and any(isinstance(c, float) and c % 1 for c in classes):
+        raise ValueError(f"y looks continuous, with {len(classes)} values in {np.size(y)} samples: use a regression")
     return classes
 
 
@@ -88,6 +107,9 @@ class Started(Composite):
 
     def _start(self, x0: PyTree) -> PyTree:
         return super()._start(self.start if x0 is None else x0)
+
+    def __repr__(self) -> str:
+        return f"Composite(f={self.f!r}, g={self.g!r})"
 
 
 class StartedConstrained(Constrained):

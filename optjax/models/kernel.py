@@ -12,12 +12,12 @@ from optjax import losses, sets
 from optjax.core import tree
 from optjax.core.capture import UserCallable
 from optjax.core.checks import as_choice, as_data, as_scalar, is_traced
-from optjax.core.module import static
+from optjax.core.module import brief, static
 from optjax.core.tree import PyTree, Scalar
 from optjax.linops.base import FULL
 from optjax.linops.sparse import is_sparse
 from optjax.losses.labels import as_signs
-from optjax.models.base import as_answer, classes_of, label, require_features
+from optjax.models.base import as_answer, as_new_samples, classes_of, label, require_features
 from optjax.problems.composite import Composite
 
 
@@ -56,13 +56,21 @@ class KernelSVM(Composite):
         squares = jnp.sum(a**2, axis=1)[:, None] + jnp.sum(b**2, axis=1) - 2 * jnp.inner(a, b, precision=FULL)
         return jnp.exp(-self.gamma * jnp.maximum(squares, 0))
 
+    def _alpha(self, x: PyTree) -> Array:
+        alpha = as_answer(x)
+        if getattr(alpha, "shape", None) != self.signs.shape:
+            raise ValueError(
+                f"x must be the solution, with an entry for each of {len(self.signs)} samples, got {brief(x)}"
+            )
+        return alpha
+
     def support(self, x: PyTree) -> Array:
         """The indices of the support vectors. Their number depends on `x`, so this cannot be jitted."""
-        return jnp.flatnonzero(as_answer(x) > 0)
+        return jnp.flatnonzero(self._alpha(x) > 0)
 
     def intercept(self, x: PyTree) -> Array:
         """The offset that puts the support vectors with `α < C` on the margin; with none, the middle of its range."""
-        alpha = as_answer(x)
+        alpha = self._alpha(x)
         wanted = self.signs * (1 - self.f.Q.apply(alpha))
         inside = jax.lax.stop_gradient(jnp.maximum(alpha * (self.C - alpha), 0))
         from_below = (alpha > 0) == (self.signs < 0)
@@ -72,9 +80,9 @@ class KernelSVM(Composite):
 
     def decision_function(self, x: PyTree, A: Any) -> Array:
         """`Σ α_i y_i k(a, a_i) + intercept` for each row `a` of `A`: positive for the greater label."""
-        new = _as_samples(A)
+        new = _as_samples(as_new_samples(A))
         require_features(new.shape, self.samples.shape[1])
-        return jnp.sum(self._similarities(new) * (self.signs * as_answer(x)), axis=1) + self.intercept(x)
+        return jnp.sum(self._similarities(new) * (self.signs * self._alpha(x)), axis=1) + self.intercept(x)
 
     def predict(self, x: PyTree, A: Any) -> Any:
         """The label of each row of `A`."""

@@ -68,6 +68,7 @@ def matrix_completion(
 
 
 def _measure(x: PyTree, measurements: Any) -> Array:
+    """`Σ measurements[k] * x` for each `k`."""
     matrix, stack = as_answer(x), as_data("measurements", measurements, ndim=(3,))
     if stack.shape[1:] != matrix.shape:
         raise ValueError(f"measurements has shape {stack.shape}, but the matrix has shape {matrix.shape}")

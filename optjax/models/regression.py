@@ -17,7 +17,7 @@ def _least_squares(A: Any, y: Any, penalty: Function, intercept: bool, sample_we
 def lasso(A: Any, y: Any, lam: Scalar, *, intercept: bool = True, sample_weight: Any = None) -> Regression:
     """`mean (a·coef + intercept - y)²/2 + lam·‖coef‖₁`, as scikit-learn's `Lasso(alpha=lam)`.
 
-    The solution is `(coef, intercept)`, or `coef` alone with `intercept=False`.
+    `lam` may be a weight for each feature. The solution is `(coef, intercept)`, or `coef` alone with `intercept=False`.
 
     >>> problem = models.lasso([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0], 0.0)
     >>> print(problem.predict(optjax.solve(problem).x, [[3.0]]).round(2))
@@ -62,6 +62,7 @@ def best_subset(A: Any, y: Any, k: int, *, intercept: bool = True, sample_weight
 
 class _CountRegression(Regression):
     def predict(self, x: PyTree, A: Any) -> Any:
+        """The mean count for each row of `A`."""
         return jnp.exp(self.decision_function(x, A))
 
 

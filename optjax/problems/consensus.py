@@ -138,6 +138,11 @@ class Consensus(Composite):
         alike = len(outlines) == 1 and jax.tree.leaves(blocks[0])
         super().__init__(Blocks(jax.tree.map(_stack, *blocks)) if alike else Sum(tuple(blocks)), g)
 
+    def __repr__(self) -> str:
+        if not isinstance(self.f, Blocks):
+            return f"Consensus({self.f!r}, g={self.g!r})"
+        return f"Consensus({len(jax.tree.leaves(self.f)[0])} blocks of {self.f.stacked!r}, g={self.g!r})"
+
     def _over(self, fn: Any, *batched: PyTree) -> PyTree:
         """`fn(f_i, *rows)` for each block, stacked."""
         if isinstance(self.f, Blocks):

@@ -116,6 +116,11 @@ class Constrained(CoupledProblem):
     def _splitting(self) -> Splitting:
         return split(self.f, self.g, self._constraints)
 
+    def __repr__(self) -> str:
+        kinds = {"equations": self.eq, "inequalities": self.ineq}
+        counts = [f"{rows.A.shape[0]} {kind}" for kind, rows in kinds.items() if rows is not None]
+        return f"Constrained(f={self.f!r}, g={self.g!r}, {', '.join(counts)})"
+
     def _publish(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
         own = multipliers[-len(self._constraints) :]
         return {"dual": own[0] if len(own) == 1 else own}

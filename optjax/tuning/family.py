@@ -6,12 +6,24 @@ from typing import Any, Self
 import jax
 from jax import Array
 
+from optjax.core.capture import UserCallable
 from optjax.core.control import differs_by_lane
 from optjax.core.module import Module, static
 from optjax.core.tree import PyTree
 from optjax.driver.solve import captured
 from optjax.problems.base import Problem
-from optjax.solvers.base import Solver, require_problem
+from optjax.solvers.base import Solver
+
+
+def made_by(make_problem: Callable[[Any], Problem], value: PyTree) -> Problem:
+    if not callable(make_problem):
+        raise TypeError("make_problem must be a function of one value, such as lambda lam: models.lasso(A, y, lam)")
+    problem = UserCallable("make_problem", make_problem)(value)
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"make_problem must return a problem, such as models.lasso(A, y, lam), got {type(problem).__name__}"
+        )
+    return problem
 
 
 class Family(Module):
@@ -27,8 +39,7 @@ class Family(Module):
         found: list[Any] = []
 
         def own_leaves(value: PyTree) -> list[Array]:
-            problem = make_problem(value)
-            require_problem(problem)
+            problem = made_by(make_problem, value)
             parts, version = captured(problem, solver, problem._start(x0))
             leaves, structure = jax.tree.flatten(parts)
             pairs = list(zip(leaves, differs_by_lane(leaves, value), strict=True))

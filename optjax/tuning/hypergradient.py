@@ -17,7 +17,7 @@ from optjax.core.tree import PyTree
 from optjax.driver.solution import ConvergenceWarning, Solution
 from optjax.driver.solve import solve
 from optjax.problems.base import Problem
-from optjax.solvers.base import require_problem
+from optjax.tuning.family import made_by
 
 
 class Tuned(Module):
@@ -46,10 +46,11 @@ def tune(
     The search is local, and a weight that zeroes its entries has no gradient, so start below `lambda_max`.
     `options` go to `optjax.solve`.
     """
+    if not callable(score):
+        raise TypeError("score must be a function of the solution: the order is tune(make_problem, score, initial)")
     initial, steps = as_point(as_parameter("initial", initial, "positive")), as_size("steps", steps)
     optimizer = optimizer or optax.adam(0.1)
-    first = make_problem(initial)
-    require_problem(first)
+    first = made_by(make_problem, initial)
 
     def scored(logs: PyTree, start: PyTree) -> tuple[Array, Solution]:
         solution = solve(make_problem(tree.tmap(jnp.exp, logs)), start, **options)

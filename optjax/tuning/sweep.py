@@ -95,8 +95,6 @@ def sweep(
     `lanes` is the number of solves for each value. Problems that are large for each value, such as
     one kernel matrix for each width, are built a batch at a time.
     """
-    if not callable(make_problem) or isinstance(make_problem, Problem):
-        raise TypeError("make_problem must be a function of one value, such as lambda lam: models.lasso(A, y, lam)")
     count, max_bytes = len(jax.tree.leaves(values)[0]), as_size("max_bytes", max_bytes)
     build = lambda values: Family.of(make_problem, values, x0, solver)
     sizes: list[int] = []

@@ -123,7 +123,7 @@ def _data_loss(problem: Problem) -> Any:
     if len(found) != 1:
         raise TypeError(
             f"cross_validate needs one loss over samples, such as losses.LeastSquares or losses.FiniteSum, "
-            f"but {problem!r} has {len(found)}"
+            f"but the problem has {len(found)}"
         )
     return found[0]
 

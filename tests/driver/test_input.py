@@ -145,3 +145,16 @@ def test_shape_errors_raise_under_jit_too():
 def test_data_too_large_for_float32(float32):
     with pytest.raises(ValueError, match="too large for float32"):
         fit(spoiled(A, 1e300))
+
+
+@pytest.mark.parametrize(
+    ("f", "hint"),
+    [
+        (lambda x: np.sin(x).sum(), "jax.numpy"),
+        (lambda x: 0.0 if x[0] else 1.0, "jnp.where"),
+        (lambda x, A: 0.0, "Capture"),
+    ],
+)
+def test_a_callable_that_cannot_be_traced_gets_a_hint(f, hint):
+    with pytest.raises(TypeError, match=hint):
+        optjax.minimize(f, np.zeros(2))

@@ -97,6 +97,8 @@ def test_kernel_svm_gives_the_decision_values_and_support_vectors_of_svc(name, d
     ("call", "message"),
     [
         (lambda: models.svm(*dataset("wine"), 0.1), "3 classes"),
+        (lambda: models.logistic_regression(TRAIN, TRAIN[:, 0]), "looks continuous"),
+        (lambda: models.kernel_svm(TRAIN, LABELS).support(np.ones(3)), "each of 285 samples"),
         (lambda: models.kernel_svm(*dataset("wine")), "3 classes"),
         (lambda: models.kernel_svm(TRAIN, LABELS[1:]), "285 samples but y has 284"),
         (lambda: models.kernel_svm(TRAIN, LABELS, kernel="poly"), "kernel must be one of"),

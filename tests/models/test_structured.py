@@ -111,3 +111,13 @@ def test_graph_consensus_reaches_the_pooled_fit(float32):
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_problems_print_briefly():
+    assert repr(models.lasso(DIGIT, DIGIT[0], 0.5)) == (
+        "Regression(LeastSquares(8 samples, 8 features, intercept), penalty=L1(lam=0.5))"
+    )
+    assert (
+        repr(models.network_utility(MASK, np.ones(8))) == "Constrained(f=LogBarrier(lam=1), g=Zero(), 8 inequalities)"
+    )
+    assert repr(models.matrix_completion(DIGIT, 2)) == "Composite(f=ObservedEntries(64 of 8x8), g=Nuclear(lam=2))"
