@@ -1,8 +1,9 @@
+import gc
 import os
 from importlib.metadata import version
 
 # Compilation dominates the suite, and these flags cut it to a third. Set XLA_FLAGS to test without them.
-QUICK_COMPILE = "--xla_backend_optimization_level=0"
+QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if version("jaxlib").startswith("0.10."):
     QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
@@ -15,6 +16,9 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes objects by the million, and lowering records where each came from.
+gc.set_threshold(200_000, 20, 20)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -47,5 +47,5 @@ def test_the_guides_name_every_function_solver_and_model():
 
 def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
-        for target in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text("utf-8")):
+        for target in re.findall(r"\]\(([\w./-]*[./][\w./-]*)[#)]", page.read_text("utf-8")):
             assert (page.parent / target).exists(), (page, target)

@@ -30,7 +30,13 @@ def test_the_first_example():
     assert_close(names()["after"], names()["before"], 2e-3)
 
 
-@pytest.mark.parametrize(("theirs", "ours"), PAIRS, ids=[re.match(r"[\w.]+", pair[0])[0] for pair in PAIRS])
+def as_case(theirs, ours):
+    return pytest.param(
+        theirs, ours, id=re.match(r"[\w.]+", theirs)[0], marks=[pytest.mark.examples] * (".run(" in theirs)
+    )
+
+
+@pytest.mark.parametrize(("theirs", "ours"), [as_case(*pair) for pair in PAIRS])
 def test_pair_agrees(theirs, ours):
     expected, actual = eval(theirs, names()), eval(ours, names())
     if isinstance(actual, optjax.Solution):

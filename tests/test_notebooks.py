@@ -1,4 +1,4 @@
-"""The notebooks hold their pictures, and still run. CI runs them apart from the suite, with `-m notebooks`."""
+"""The notebooks hold their pictures, and still run. CI runs them apart from the suite, with `-m examples`."""
 
 import json
 import pathlib
@@ -31,7 +31,7 @@ def test_is_stored_with_its_pictures_and_no_errors(notebook):
     assert not [output for output in outputs(notebook) if "traceback" in output or output.get("name") == "stderr"]
 
 
-@pytest.mark.notebooks
+@pytest.mark.examples
 @EACH
 def test_runs_and_draws_as_many_pictures(notebook, tmp_path):
     script = "\n".join([STRICT, *("".join(cell["source"]) for cell in code_cells(notebook)), COUNT])

@@ -13,8 +13,6 @@ from optjax.core.module import Module
 from optjax.linops.base import FULL
 from optjax.linops.dense import Dense
 
-# Blocks of this many rows stay in the cache, and no second copy of the matrix is made.
-_BLOCK = 1024
 _TILE = 128
 
 
@@ -72,8 +70,7 @@ class Gram(Module):
         shift = None if centre is None else take(centre, chosen)
         used = None if slots is None else slots.used
         tiles = count if used is None else jnp.ceil(used / tile).astype(jnp.int32)
-        # Slices of a sharded matrix would travel between devices.
-        blocks = math.ceil(samples / _BLOCK) if jax.device_count() == 1 else 1
+        blocks = _block_count(A, len(chosen) * jnp.dtype(dtype).itemsize)
         height, roots = math.ceil(samples / blocks), jnp.sqrt(tree.ratio(weights, mass))
 
         def add_block(block: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -124,6 +121,15 @@ class Gram(Module):
             return (jax.lax.switch(level, [*map(through, corners)], narrow) * (scales * unit)).astype(v.dtype)
 
         return times
+
+
+def _block_count(A: Dense, row_bytes: int) -> int:
+    """Into how many blocks to cut the rows, so that one stays in the cache and is far smaller than the data."""
+    if jax.device_count() > 1:  # slices of a sharded matrix would travel between devices
+        return 1
+    data_bytes, gathered_bytes = math.prod(A.shape) * A.dtype.itemsize, 24 * _TILE
+    height = 1024 if data_bytes < 2**21 else min(max(data_bytes // (6 * (row_bytes + gathered_bytes)), 256), 1024)
+    return math.ceil(A.shape[0] / height)
 
 
 def _dot(a: Array, b: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.autodiff import is_zero, partial_jvp
-from optjax.core.capture import UserCallable
+from optjax.core.capture import UserCallable, capture
 from optjax.core.closure import as_image_of, as_loss_value
 from optjax.core.function import Function
 from optjax.core.module import brief
@@ -33,7 +33,9 @@ class WithGradient(Function):
         self.fn = UserCallable("fn", fn)
 
     def __call__(self, x: PyTree) -> Array:
-        return _value(self.fn, x)
+        # A custom rule sees only its arguments, so whatever fn captures has to become one.
+        traced = capture((self.fn, x), lambda parts: parts[0](parts[1]))[0][0]
+        return _value(traced, x)
 
 
 def _both(fn: Callable[[PyTree], Any], x: PyTree) -> tuple[Array, PyTree]:

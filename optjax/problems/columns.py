@@ -1,5 +1,6 @@
 """A penalised linear model, and the working sets of its columns."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax import losses
+from optjax.core.control import lane_count
 from optjax.core.function import Function, Zero
 from optjax.core.per_leaf import PerLeaf
 from optjax.core.tree import PyTree
@@ -31,13 +33,16 @@ class Penalised(NamedTuple):
     loss: LinearLoss
     penalty: Function
 
-    @property
-    def gram_width(self) -> int:
-        """The most columns to work on through a Gram matrix; 0 where no one matrix holds the Hessian."""
-        samples, features = self.loss.A.shape
-        if not isinstance(self.loss.A, Dense) or (self.loss._outputs and not self.loss._is_quadratic):
+    def gram_width(self, itemsize: int = 4, shared: bool = False) -> int:
+        """The most columns to work on through a Gram matrix; 0 where no one matrix holds the Hessian.
+
+        Unless many solves share it, it takes well under half the memory of the data, or a few megabytes.
+        """
+        A, (samples, features) = self.loss.A, self.loss.A.shape
+        if not isinstance(A, Dense) or (self.loss._outputs and not self.loss._is_quadratic):
             return 0
-        width = min(features, 1024, max(2 * samples, 256))
+        affordable = 1024 if shared else max(math.isqrt(samples * features * A.dtype.itemsize // (8 * itemsize)), 384)
+        width = min(features, 1024, max(2 * samples, 256), affordable)
         return 0 if self.penalty.smooth and width < features else width
 
     @property
@@ -46,6 +51,14 @@ class Penalised(NamedTuple):
         features = self.loss.A.shape[1]
         worthwhile = isinstance(self.loss.A, Dense) and not self.penalty.smooth and features >= 512
         return max(128, features // 8) if worthwhile else 0
+
+    def gram_count(self, weights: Array) -> Array:
+        """How many different Gram matrices the lanes of a `vmap` need, given the samples' curvatures."""
+        return lane_count(weights[0] + jax.tree.leaves(self.loss.A)[0][0, 0])
+
+    def needs_many_grams(self, weights: Array) -> Array:
+        """Whether they need so many that passes over the data, which lanes can share, are quicker and smaller."""
+        return self.gram_count(weights) > 8
 
     def on_columns(self, rows: Array | None) -> LinearLoss:
         """The loss of the coefficients in `rows`, with the others at zero."""

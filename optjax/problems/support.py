@@ -22,11 +22,14 @@ from optjax.sets import Box
 
 def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Point, r: PyTree) -> PyTree:
     """`system.solve(r)`. Rows that the penalty holds at zero stay there, so `r` and the result vanish on them."""
+    loss, width = model.loss, model.gram_width(point.z.dtype.itemsize)
     # A bound moves the entries that it holds.
-    if not model.gram_width or any(isinstance(part, Box) for part in modules_in(model.penalty)):
+    if not width or any(isinstance(part, Box) for part in modules_in(model.penalty)):
         return system.solve(r)
-    loss, width = model.loss, model.gram_width
     coef = loss._split(point.x)[0]
+
+    def curvatures() -> Array:
+        return loss._weights if loss._is_quadratic else smooth.outer_hessian(loss, point)(jnp.ones_like(point.z))
 
     def cut(whole: PyTree, slots: Slots | None) -> tuple[Array, Any]:
         part, offset = loss._split(whole)
@@ -37,7 +40,9 @@ def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Poin
         penalty, steps = on_rows(model.penalty, slots and slots.rows, coef), nonzero(system.steps)
         prox = lambda w: (penalty.prox(w[0], steps[0]), w[1])
         x, gradient = cut(point.x, slots), cut(system.gradient, slots)
-        return Linearisation(prox, x, gradient, _hessian(loss, slots, point), steps, nonzero(system.metric))
+        return Linearisation(
+            prox, x, gradient, _hessian(loss, slots, curvatures().astype(point.z.dtype)), steps, nonzero(system.metric)
+        )
 
     def by_support(inverse: Callable[[Linearisation, PyTree], PyTree]) -> LinearMap:
         def solve(r: PyTree) -> PyTree:
@@ -50,9 +55,11 @@ def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Poin
                 part, offset = inverse(restricted(slots), cut(r, slots))
                 return loss._join(put(part, slots and slots.rows, coef), offset, r)
 
-            if width == len(coef):
+            if width == len(coef) <= 128:
                 return on_support()
-            return jax.lax.cond(count <= width, on_support, lambda: inverse(system, r))
+            # For one solve on few columns the condition is a constant, and the compiler drops the other branch.
+            fits = ~model.needs_many_grams(curvatures()) & (width == len(coef) or count <= width)
+            return jax.lax.cond(fits, on_support, lambda: inverse(system, r))
 
         return solve
 
@@ -60,12 +67,12 @@ def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Poin
     return linear_solve(system.jacobian, r, forward, backward)
 
 
-def _hessian(loss: Any, slots: Slots | None, point: smooth.Point) -> LinearMap:
+def _hessian(loss: Any, slots: Slots | None, weights: Array) -> LinearMap:
     """The Hessian of `loss` on pairs of the coefficients in `slots` and the intercept or None."""
-    weights = loss._weights if loss._is_quadratic else smooth.outer_hessian(loss, point)(jnp.ones_like(point.z))
+    dtype = weights.dtype
     centre = loss.A.adjoint(loss._weights) if loss.intercept else None
     # Stored in the precision of the data, the matrix needs no scaling.
-    gram = Gram.of(loss.A, slots, weights, jnp.ones(loss.A.shape[1], point.z.dtype), centre, point.z.dtype)
+    gram = Gram.of(loss.A, slots, weights, jnp.ones(loss.A.shape[1], dtype), centre, dtype)
     times, mass = gram.product(), jnp.sum(weights)
 
     def hessian(v: tuple[Array, Any]) -> PyTree:

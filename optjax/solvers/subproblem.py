@@ -24,7 +24,7 @@ class Columns(NamedTuple):
     gram: Gram | None  # of all columns, if the loss is quadratic and they are few
 
 
-class Pace(NamedTuple):
+class Allowance(NamedTuple):
     """What one step tells the next."""
 
     effort: Array  # the inner solve may take 2^effort times its first allowance of steps
@@ -32,7 +32,7 @@ class Pace(NamedTuple):
     violation: Array  # of optimality, before the last step
 
 
-_Outcome = tuple[Array, Array, Pace, Array]  # the coefficients, their image, the pace, the passes taken
+_Outcome = tuple[Array, Array, Allowance, Array]  # the coefficients, their image, the allowance, the passes taken
 
 
 def survey(model: Penalised, repeated: bool = False) -> Columns:
@@ -40,7 +40,7 @@ def survey(model: Penalised, repeated: bool = False) -> Columns:
     squares = smooth.positive(loss.A._column_squares(loss._weights))
     columns = Columns(squares, loss.A.adjoint(loss._weights) if loss.intercept else None, None)
     needs_all = repeated or features <= 128 or model.penalty.smooth
-    if loss._is_quadratic and model.gram_width == features and needs_all:
+    if loss._is_quadratic and model.gram_width(shared=repeated) == features and needs_all:
         return columns._replace(gram=_gram(model, None, loss._weights, columns))
     return columns
 
@@ -54,14 +54,26 @@ class Subproblem:
     """Newton's model at `point`, where the objective is `value`."""
 
     def __init__(
-        self, model: Penalised, columns: Columns, point: smooth.Point, value: Array, curvature: Curvature, pace: Pace
+        self,
+        model: Penalised,
+        columns: Columns,
+        point: smooth.Point,
+        value: Array,
+        curvature: Curvature,
+        allowance: Allowance,
     ) -> None:
-        self.model, self.columns, self.point, self.curvature, self.pace = model, columns, point, curvature, pace
+        self.model, self.columns, self.point, self.curvature, self.allowance = (
+            model,
+            columns,
+            point,
+            curvature,
+            allowance,
+        )
         self.coef, self.value = model.loss._split(point.x)[0], value
         self.violation, self.energy, rank = self._violations()
         self.priority = lane_max(jnp.where(jnp.any(self.coef.reshape(len(rank), -1) != 0, axis=1), jnp.inf, rank))
         self.support, self.movers = jnp.stack([self.priority == jnp.inf, self.priority > 0]).sum(1, dtype=jnp.int32)
-        self.least = lane_max(pace.least_count)
+        self.least = lane_max(allowance.least_count)
 
     def _violations(self) -> tuple[Array, Array, Array]:
         """The squared length of a proximal step and that of x, in the objective's units, and a rank for each row.
@@ -86,7 +98,7 @@ class Subproblem:
         model, features = self.model, len(self.coef)
         if self.columns.gram is not None:
             return self._on(None, self.columns.gram, tol)
-        width, subset = model.gram_width, model.subset_width
+        width, subset = model.gram_width(), model.subset_width
         everything = lambda: self._on(None, None, tol)
         copied = (lambda: self._on(best_slots(self.priority, subset, subset), None, tol)) if subset else everything
 
@@ -94,27 +106,26 @@ class Subproblem:
             slots = gram_slots(self.priority, self._wanted(), width)
             return self._on(slots, _gram(model, slots, self.curvature.weights, self.columns), tol)
 
-        if width == features <= 128:
-            return through_gram()
-        # Where each lane of a vmap would need its own Gram matrix, their shared passes over the data are quicker.
-        by_lane = lane_count(self.curvature.weights) > 8
-        room = jnp.where(by_lane, subset, width) if width else subset
-        some = (lambda: jax.lax.cond(by_lane, copied, through_gram)) if width else copied
         if not width and not subset:
             return everything()
+        if width == features <= 128:
+            return through_gram()
+        by_lane = model.needs_many_grams(self.curvature.weights)
+        room = jnp.where(by_lane, subset, width) if width else subset
+        some = (lambda: jax.lax.cond(by_lane, copied, through_gram)) if width else copied
         needed = jnp.maximum(jnp.minimum(self.movers, self.support + self.support // 8 + 8), self.least)
         return jax.lax.cond((room == features) | (needed <= room), some, everything)
 
     def _wanted(self) -> Array:
         """How many columns to take into a Gram matrix: at least those that cost less than the rest of a step."""
-        (samples, features), width = self.model.loss.A.shape, self.model.gram_width
-        sharing = jnp.maximum(lane_count(self.value) / lane_count(self.curvature.weights) / 4, 1)
+        (samples, features), width = self.model.loss.A.shape, self.model.gram_width()
+        sharing = jnp.maximum(lane_count(self.value) / self.model.gram_count(self.curvature.weights) / 4, 1)
         squared = (10 * features + 24 * width**2 / samples) / (1 if self.model.loss._is_quadratic else 4)
         growth = jnp.minimum(1.125 * self.movers, 3.5 * self.support + 8)
         return jnp.maximum(jnp.maximum(jnp.sqrt(sharing * squared), growth), self.least)
 
     def _on(self, slots: Slots | None, gram: Gram | None, tol: Scalar) -> _Outcome:
-        model, pace, coef = self.model, self.pace, self.coef
+        model, allowance, coef = self.model, self.allowance, self.coef
         rows, used = (None, len(coef)) if slots is None else slots
         gradient, intercept_gradient = model.loss._split(self.point.gradient)
         if gram is None:
@@ -131,11 +142,15 @@ class Subproblem:
         whole, share = put(found, rows, coef), used / len(coef)
         image = part.A.apply(found) if gram is None else model.loss.A.apply(whole)
         passes = 0.5 + share * (steps + 1) if gram is None else 1 + share * (self.columns.gram is None) / 2
-        stuck = partial & (self.violation > 0.8 * pace.violation)
-        following = Pace(
-            jnp.minimum(pace.effort + ~solved, 4), jnp.where(stuck, 2 * used, pace.least_count), self.violation
+        stuck = partial & (self.violation > 0.8 * allowance.violation)
+        following = Allowance(
+            jnp.minimum(allowance.effort + ~solved, 4),
+            jnp.where(stuck, 2 * used, allowance.least_count),
+            self.violation,
         )
-        return tree.cast_like((whole, image, following, passes), (coef, self.point.image, pace, pace.violation))
+        return tree.cast_like(
+            (whole, image, following, passes), (coef, self.point.image, allowance, allowance.violation)
+        )
 
     def _goal(self, has_gram: bool, partial: Any, tol: Scalar) -> Goal:
         """Inner steps through a Gram matrix are cheap beside an update, so more are spent to save one."""
@@ -143,4 +158,4 @@ class Subproblem:
         if not self.model.loss._is_quadratic:  # as small as the error itself, for quadratic convergence
             error = tree.ratio(self.violation, self.energy + jnp.abs(self.value), 1)
             reduction = jnp.maximum(reduction, jnp.minimum(error, 1e-2) * (1e-2 if has_gram else 1))
-        return Goal(self.point.loss, tol, reduction, (256 if has_gram else 48) << self.pace.effort)
+        return Goal(self.point.loss, tol, reduction, (256 if has_gram else 48) << self.allowance.effort)

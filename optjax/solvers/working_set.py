@@ -4,7 +4,7 @@
     x̂  = argmin ⟨∇f(x), p - x⟩ + (p - x)·H(p - x)/2 + g(p), over p that vanish outside W
     x⁺ = x + t(x̂ - x), for the first t of 1, 1/2, 1/4, ... that goes down enough
 
-Only the gradient at x⁺ takes a pass over all of the data.
+The inner solve for x̂ does not touch the columns outside W.
 """
 
 import dataclasses
@@ -24,14 +24,14 @@ from optjax.problems.composite import Composite
 from optjax.solvers.base import Solver, State, refusal, require_composite
 from optjax.solvers.line_search import backtrack
 from optjax.solvers.quadratic_model import Curvature
-from optjax.solvers.subproblem import Columns, Pace, Subproblem, survey
+from optjax.solvers.subproblem import Allowance, Columns, Subproblem, survey
 
 
 class WorkingSetState(State):
     image: Array  # the predictions at x
     gradient: PyTree
     damping: Array  # grows while full steps fail
-    pace: Pace
+    allowance: Allowance
     passes: Array  # the work of the last step, in full gradients
     cold: Array  # whether this is a start at zero
 
@@ -81,26 +81,16 @@ class WorkingSet(Solver):
         point = smooth.evaluate(loss, x, image)
         value, gradient = point.loss + problem.g._inside_value(x), smooth.gradient(loss, point)
         zero, real = jnp.int32(0), lambda number: jnp.full((), number, tree.real_dtype(x))
-        return WorkingSetState(
-            x,
-            value,
-            zero,
-            image,
-            gradient,
-            real(0 if loss._is_quadratic else 1e-3),
-            Pace(zero, zero, real(jnp.inf)),
-            real(0),
-            cold,
-        )
+        damping, allowance = real(0 if loss._is_quadratic else 1e-3), Allowance(zero, zero, real(jnp.inf))
+        return WorkingSetState(x, value, zero, image, gradient, damping, allowance, real(0), cold)
 
     def update(self, problem: Composite, state: WorkingSetState) -> WorkingSetState:
         model = self._model(problem)
         loss, columns = model.loss, self._columns or survey(model)
         point = smooth.evaluate(loss, state.x, state.image, state.gradient)
         offset, curvature = loss._split(state.x)[1], Curvature(loss, point, state.damping)
-        coef, image, pace, passes = Subproblem(model, columns, point, state.value, curvature, state.pace).solve(
-            self._tol
-        )
+        subproblem = Subproblem(model, columns, point, state.value, curvature, state.allowance)
+        coef, image, allowance, passes = subproblem.solve(self._tol)
         if offset is not None:
             move = curvature.intercept_move(point.slope + curvature.bend(image + offset - state.image))
             offset = tree.cast_like(offset + move, offset)
@@ -116,7 +106,7 @@ class WorkingSet(Solver):
             damping = jnp.where(length == 1, damping / 16, jnp.maximum(4 * damping, 1e-6))
         value, gradient = point.loss + problem.g._inside_value(point.x), smooth.gradient(loss, point)
         cold = jnp.asarray(False)
-        return WorkingSetState(point.x, value, state.steps + 1, point.image, gradient, damping, pace, passes, cold)
+        return WorkingSetState(point.x, value, state.steps + 1, point.image, gradient, damping, allowance, passes, cold)
 
     def _passes(self, problem: Composite, before: WorkingSetState, after: WorkingSetState) -> Array:
         return after.passes

@@ -14,6 +14,8 @@ from optjax.problems.composite import Composite
 
 
 class Constants(NamedTuple):
+    """The smoothness `L` and the strong convexity `mu`."""
+
     L: Array
     mu: Array
 

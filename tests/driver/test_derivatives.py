@@ -95,7 +95,7 @@ def test_unrolling_to_convergence_agrees_with_implicit_under_vmap():
 
 
 def test_memory_of_derivatives():
-    tall, y = regression(2000, 200)
+    tall, y = regression(20_000, 200)
 
     def work_bytes(**options):
         gradient = jax.grad(lambda lam, A, y: lasso(A, y, lam, **options).x.sum())

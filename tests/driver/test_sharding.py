@@ -11,7 +11,7 @@ from tests.support.tools import run_python
 ROOT = pathlib.Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize("check", ["rows", "explicit_axes", "consensus", "sweep"])
+@pytest.mark.parametrize("check", ["rows", "working_set", "explicit_axes", "consensus", "sweep"])
 def test_on_four_devices(check):
     assert run_python("-m", "tests.support.on_devices", check, cwd=ROOT).strip() == "ok"
 

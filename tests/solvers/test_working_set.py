@@ -153,10 +153,11 @@ def test_column_squares_of_a_large_matrix(rng):
     assert_close(jax.jit(linops.Dense._column_squares)(linops.Dense(B), weights), weights @ B**2, 1e-12)
 
 
-def test_work_memory_stays_far_below_a_copy_of_the_data(float32):
-    data = jax.ShapeDtypeStruct((50_000, 3000), "float32"), jax.ShapeDtypeStruct((50_000,), "float32")
+@pytest.mark.parametrize(("shape", "share"), [((50_000, 3000), 0.1), ((1000, 1000), 1)])
+def test_work_memory_stays_below_a_copy_of_the_data(shape, share, float32):
+    data = jax.ShapeDtypeStruct(shape, "float32"), jax.ShapeDtypeStruct(shape[:1], "float32")
     program = jax.jit(lambda B, y: optjax.solve(models.lasso(B, y, 0.1)).x).lower(*data).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 4 * 50_000 * 3000 / 5
+    assert program.memory_analysis().temp_size_in_bytes < share * 4 * np.prod(shape)
 
 
 def test_refuses_what_it_cannot_solve():

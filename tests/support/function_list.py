@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -220,7 +221,7 @@ LOSSES = [
     ),
     Entry(
         "WithGradient",
-        lambda t: losses.WithGradient(lambda x: (t * jnp.mean((A @ x - Y) ** 2), t * (A @ x - Y) @ A / 15)),
+        lambda t: losses.WithGradient(lambda x: jax.value_and_grad(2 * t * losses.LeastSquares(A, Y))(x)),
         lambda x: cp.sum_squares(A @ x - Y) / 30,
     ),
     Entry(

@@ -50,12 +50,25 @@ def rows():
         assert 0 < max(exchanged(program)) <= FEATURES * (3 * 8 if isinstance(solver, solvers.SVRG) else 1), solver
 
 
+def working_set():
+    """More columns than a tile holds, so that they are chosen and gathered."""
+    wide = np.random.default_rng(0).standard_normal((2048, 200))
+    y = wide[:, 0] - wide[:, 199] + 3
+    data = jax.device_put((wide, y), by_rows())
+    program = jax.jit(lambda A, y: optjax.solve(optjax.models.lasso(A, y, 0.1))).lower(*data).compile()
+    solution, centred = program(*data), wide[:, [0, 199]] - wide[:, [0, 199]].mean(0)
+    assert solution.converged and solution.method == "WorkingSet"
+    expected = np.linalg.solve(centred.T @ centred, centred.T @ y - 2048 * np.array([0.1, -0.1]))
+    np.testing.assert_allclose(np.asarray(solution.x[0])[[0, 199]], expected, atol=1e-5)
+    assert 0 < max(exchanged(program)) <= 128**2  # one tile of the Gram matrix
+
+
 def explicit_axes():
     sharding = by_rows(AxisType.Explicit)
     data = jax.device_put((A, Y), sharding)
     assert_right(ridge(*data, solvers.FISTA()))
     with jax.set_mesh(sharding.mesh):
-        fit = lambda A, y: optjax.minimize(losses.Logistic(A, y > 0), None, prox.L1(0.01))
+        fit = lambda A, y: optjax.minimize(losses.Logistic(A, y > 0), None, prox.L1(0.01), solver=solvers.FISTA())
         program = jax.jit(fit).lower(*data).compile()
         assert program(*data).converged
         # The result is replicated, so the two vectors of predictions in its state are gathered at the end.
