@@ -1,4 +1,3 @@
-import gc
 import os
 from importlib.metadata import version
 
@@ -16,9 +15,7 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
-# Tracing makes objects by the million, and lowering records where each came from.
-gc.set_threshold(200_000, 20, 20)
-jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # speeds up lowering
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -247,7 +247,7 @@ def test_lowers_for_accelerators(entry, float32):
 @over(
     CONVEX,
     lambda entry: entry not in LOSSES and entry.name not in REPEATS,
-    lambda entry: entry.iterative or entry in CALCULUS,
+    lambda entry: entry.iterative or entry in CALCULUS or "-" in entry.name,
 )
 def test_as_a_penalty_with_a_free_intercept(entry):
     """The solve agrees with CVXPY, and has a finite gap if the conjugate is known."""

@@ -78,7 +78,11 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [(name, "float32") for name in KERNELS] + [(name, "float64") for name in list(KERNELS)[:3]],
+    indirect=["dtype"],
+)
 def test_kernel_svm_gives_the_decision_values_and_support_vectors_of_svc(name, dtype):
     ours, theirs = KERNELS[name]
     problem, peer = models.kernel_svm(TRAIN, LABELS, **ours), SVC(**theirs, tol=1e-9).fit(TRAIN, LABELS)

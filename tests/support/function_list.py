@@ -191,7 +191,7 @@ SETS = [
 
 def linear(name, y, term, **options):
     """A linear model whose data move with t. `term(z)` is the loss of each sample."""
-    make = lambda t: getattr(losses, name)((1 + t) / 2 * A, y, **{k: t * v for k, v in options.items()})
+    make = lambda t: getattr(losses, name)((1 + t) / 2 * A.copy(), y, **{k: t * v for k, v in options.items()})
     return Entry(name, make, lambda x: cp.sum(term(A @ x)) / 30, degenerate=False, iterative=True)
 
 
@@ -219,9 +219,10 @@ LOSSES = [
         lambda t: losses.FiniteSum(lambda x, row: t * (jnp.dot(row[0], x) - row[1]) ** 2, (A, Y)),
         lambda x: cp.sum_squares(A @ x - Y) / 30,
     ),
+    # JAX remembers the precision in which it traced a NumPy array for as long as the trace is cached: hence the copies.
     Entry(
         "WithGradient",
-        lambda t: losses.WithGradient(lambda x: jax.value_and_grad(2 * t * losses.LeastSquares(A, Y))(x)),
+        lambda t: losses.WithGradient(lambda x: jax.value_and_grad(2 * t * losses.LeastSquares(A.copy(), Y.copy()))(x)),
         lambda x: cp.sum_squares(A @ x - Y) / 30,
     ),
     Entry(
