@@ -122,8 +122,9 @@ def _jaxopt(model: SparseModel, settings: Settings) -> Callable[[float], Any]:
 
         proximal = lambda x, _, step: (shrink(x[0], step).reshape(x[0].shape), x[1])
         start = jnp.zeros((A.shape[1], *y.shape[1:]), y.dtype), jnp.zeros(y.shape[1:], y.dtype)
-        return jaxopt.ProximalGradient(loss, proximal, tol=tol, maxiter=20_000).run(start, None, A, y).params
+        return jaxopt.ProximalGradient(loss, proximal, tol=tol, maxiter=most).run(start, None, A, y).params
 
+    most = min(20_000, 10**10 // (model.A.size * model.y[0].size))  # about 10 s of steps
     A, y, lam = model.arguments(settings.dtype)
     if scipy.sparse.issparse(model.A):
         from jax.experimental.sparse import BCOO
@@ -149,7 +150,7 @@ def _estimators(model: SparseModel) -> dict[str, Callable[[float], Any]]:
         found = {"scikit-learn": scikit(False)} | {peer: make(peer, name, **weights) for peer in ("skglm", "celer")}
         return found | ({"scikit-learn, Gram": scikit(True)} if samples >= 4 * features else {})
     C, plain = 1 / (samples * lam), model.loss == "logistic" and not model.intercept
-    epochs = min(3000, 4 * 10**9 // (model.A.size * model.y[0].size))  # about 20 s of them
+    epochs = min(3000, 2 * 10**9 // (model.A.size * model.y[0].size))  # about 10 s of them
     solver = "liblinear" if plain else "saga"  # liblinear penalises the intercept
     found = {
         "scikit-learn": make(

@@ -55,7 +55,7 @@ def path(
         values: an array, or a pytree of arrays, with the values along the first axis.
         x0, solver, tol, max_steps, key: as for `optjax.solve`. `x0` starts the first solve.
         chunk_size: how many values to solve at once, all from the last answer of the chunk before. By
-            default up to 16 for least squares under `WorkingSet`, where they share their products, else 1.
+            default up to 8 for least squares under `WorkingSet`, where they share their products, else 1.
         max_bytes: roughly the most memory to use beyond the data and the result. It limits the chunks.
 
     >>> A, y = jnp.eye(2), jnp.array([4.0, 1.0])
@@ -125,7 +125,7 @@ def _sizes(family: Family, lanes: int, key: Array | None) -> tuple[int, int, int
     size = lambda parts: sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(parts))
     shares = isinstance(solver, WorkingSet) and family.shares_loss and problem.f._is_quadratic  # type: ignore[attr-defined]
     work = lanes * _COPIES * size(_state_shapes(solver, problem, x0, key))
-    return size(family.own), work, 16 if shares else 1
+    return size(family.own), work, 8 if shares else 1
 
 
 @jax.jit
