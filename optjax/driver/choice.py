@@ -28,11 +28,14 @@ _SMALL = 10_000
 
 def choose(problem: Problem, x0: PyTree, state: Any, unrolled: bool = False) -> tuple[Problem, Solver]:
     """A solver, and the problem with its terms sorted into `f` and `g` as that solver needs them."""
+    given = problem
     problem = problem._sorted() if isinstance(problem, Composite) and not isinstance(problem, Consensus) else problem
     if state is None:
         return problem, _by_structure(problem, x0, unrolled)
     # A state names its solver, so that it can be resumed whatever the default has become.
     maker = getattr(solvers, type(state).__name__.removesuffix("State").removeprefix("Consensus"), None)
+    if maker is not solvers.LBFGS and isinstance(given, Composite) and given.f.smooth and given.g._has_prox:
+        problem = given  # as the solver that the user named saw it
     return problem, _by_structure(problem, x0, unrolled) if maker is None or maker is solvers.Optax else maker()
 
 

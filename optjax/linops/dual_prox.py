@@ -16,6 +16,7 @@ from optjax.core import tree
 from optjax.core.autodiff import partial_jvp
 from optjax.core.function import Function
 from optjax.core.module import Module
+from optjax.core.momentum import extrapolate, points_uphill
 from optjax.linops.base import LinearOperator
 from optjax.linops.fixed_point import Linearisation
 
@@ -56,9 +57,9 @@ def solve_dual(problem: DualProblem) -> Array:
 
     def accelerate(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         u, before = pair
-        ahead = 2 * u - before
+        ahead = extrapolate(1, u, before)
         following = problem.advance(ahead)
-        return following, jnp.where(tree.vdot(ahead - following, following - u) > 0, following, u)
+        return following, jnp.where(points_uphill(ahead, following, u, 1), following, u)
 
     def round_(search: _Search) -> _Search:
         u, before = jax.lax.fori_loop(0, _STEPS_A_ROUND, accelerate, (search.u, search.before))

@@ -10,6 +10,7 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.autodiff import graft
 from optjax.core.checks import as_count, as_point, as_scalar, as_size
+from optjax.core.tree import PyTree
 from optjax.linops.base import FULL, LinearOperator
 from optjax.linops.convert import as_operator
 from optjax.linops.krylov import solve_symmetric
@@ -17,8 +18,9 @@ from optjax.linops.krylov import solve_symmetric
 Product = Callable[[Array], Array]
 
 
-def _unit(v: Array) -> Array:
-    return tree.ratio(v, tree.norm(v))
+def _unit(v: PyTree) -> PyTree:
+    length = tree.norm(v)
+    return tree.tmap(lambda leaf: tree.ratio(leaf, length).astype(leaf.dtype), v)
 
 
 def _square(A: Any, x0: Any) -> tuple[LinearOperator, Array]:
@@ -33,13 +35,18 @@ def _rayleigh(product: Product, v: Array) -> tuple[Array, Array]:
     return tree.vdot(v, product(v)), v
 
 
+def power_iterate(product: Callable[[PyTree], PyTree], start: PyTree, steps: Any) -> PyTree:
+    """The last of `steps` products, each of the one before at unit length. Its norm tends to the top eigenvalue."""
+    return jax.lax.fori_loop(0, steps, lambda _, v: product(_unit(v)), start)
+
+
 def power_method(A: Any, x0: Any = None, *, steps: int = 100) -> tuple[Array, Array]:
     """The eigenvalue of largest magnitude of a symmetric `A`, and its unit eigenvector.
 
     The tangent of the angle to the eigenvector shrinks by `|λ₂/λ₁|` in each of the `steps`.
     """
     op, v = _square(A, x0)
-    return _rayleigh(op.apply, jax.lax.fori_loop(0, as_count("steps", steps, 0), lambda _, v: _unit(op.apply(v)), v))
+    return _rayleigh(op.apply, _unit(power_iterate(op.apply, v, as_count("steps", steps, 0))))
 
 
 def chebyshev_iteration(A: Any, bounds: tuple[Any, Any], x0: Any = None, *, steps: int = 30) -> tuple[Array, Array]:

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from optjax.core import momentum as recurrence
 from optjax.core import tree
 from optjax.core.checks import as_scalar
 from optjax.core.function import Function
 from optjax.core.module import Module
 from optjax.core.tree import PyTree, Scalar
 from optjax.optim.common import as_penalty, as_rate, counter, transformation
-from optjax.solvers import fista as recurrence
+from optjax.solvers.fista import as_restart
 from optjax.solvers.heavy_ball import as_momentum
 from optjax.solvers.optax_adapter import HandlesPenalty
 from optjax.solvers.proximal_gradient import descend
@@ -129,7 +130,7 @@ def fista(
     The parameters are the extrapolated point, at which the gradient is taken. They converge too, but the
     iterate that is always feasible, and that the guarantee is about, is `state.x`.
     """
-    rate, penalty, (adaptive, period) = as_rate(learning_rate), as_penalty("fista", g), recurrence.as_restart(restart)
+    rate, penalty, (adaptive, period) = as_rate(learning_rate), as_penalty("fista", g), as_restart(restart)
 
     def move(grads: PyTree, state: FistaState, params: PyTree, **_: Any) -> tuple[PyTree, FistaState]:
         x, count = descend(penalty, params, grads, rate(state.count)), optax.safe_increment(state.count)

@@ -82,7 +82,8 @@ class SaddleCertificate:
         estimate += jnp.abs(coupled - form.h._inside_value(z)) + slack
         # An optimum of zero is judged against the terms that cancel in it.
         terms = tree.total_of(lambda u, grad, m: u * (jnp.abs(grad) + m * u), reach, gradient, self.scaling.curvatures)
-        terms += jnp.abs(penalty) + jnp.abs(coupled) + tree.total_of(lambda a, b: jnp.abs(a * b), y, image)
+        priced = tree.total_of(lambda a, b: jnp.abs(a * b), y, image)
+        terms += jnp.abs(penalty) + jnp.abs(coupled) + priced
         terms += eps * jnp.abs(self.first_value)
         scale = terms if self.data_scale is None else jnp.where(self.data_scale > 0, self.data_scale, terms)
         relative = lambda error: relative_error(value, error, scale, eps, at_floor)
@@ -100,7 +101,7 @@ class SaddleCertificate:
             estimated = (proven > (0 if tol is None else tol)) & (error < proven) & (~bound.informative | at_floor)
             hidden = False if tol is None else estimated & (error <= tol)
             error = jnp.where(estimated, error, proven)
-            gap = jnp.where(hidden, jnp.inf, bound.gap + 4 * eps * jnp.abs(value)).astype(value.dtype)
+            gap = jnp.where(hidden, jnp.inf, bound.gap + eps * (4 * jnp.abs(value) + priced)).astype(value.dtype)
         residual = jnp.maximum(stationarity, jnp.where(jnp.isinf(error), 1, error))
         report = Report(value, residual, gap, stationarity, refine, dual=y)
         if tol is None or not restricts(form.h):

@@ -13,6 +13,7 @@ from optjax.core.closure import as_loss_value
 from optjax.core.function import Function
 from optjax.core.module import Module
 from optjax.core.tree import PyTree
+from optjax.linops.eigen import power_iterate
 from optjax.losses import FiniteSum
 from optjax.losses.linear import LinearLoss
 from optjax.problems.splitting import total
@@ -137,9 +138,4 @@ class Samples:
         batch, shares = self.take(indices), self.weights[indices] * (self.count / len(indices))
         hessian = jax.linearize(lambda x: self.with_rest(batch.gradient(x, shares), x), x)[1]
         root = tree.tmap(jnp.sqrt, shape)
-
-        def power(_: Array, v: PyTree) -> PyTree:
-            length = tree.norm(v)
-            return tree.scale(root, hessian(tree.scale(root, tree.tmap(lambda leaf: tree.ratio(leaf, length), v))))
-
-        return tree.norm(jax.lax.fori_loop(0, 6, power, tree.probe(x)))
+        return tree.norm(power_iterate(lambda v: tree.scale(root, hessian(tree.scale(root, v))), tree.probe(x), 6))

@@ -16,6 +16,7 @@ from optjax.core.function import Function, Zero
 from optjax.core.module import Module, modules_in
 from optjax.core.sums import Delegating, Sum, merge
 from optjax.core.tree import PyTree
+from optjax.linops.eigen import power_iterate
 from optjax.linops.krylov import LinearMap
 from optjax.problems import smooth
 from optjax.sets import Set
@@ -139,8 +140,7 @@ def equilibrate(form: Splitting, x: PyTree, safe: bool = True, rounds: int = 4) 
         rows = tree.tmap(lambda new, old: jnp.broadcast_to(new, old.shape), rows, pair[0])
         return rows, mean_squares(lambda v: backward(rows, v), image)
 
-    def power(_: Array, v: PyTree) -> PyTree:
-        v = tree.tmap(lambda leaf: tree.ratio(leaf, tree.norm(v)), v)
+    def scaled_gram(v: PyTree) -> PyTree:
         pulled = form.adjoint(tree.scale(rows, forward(columns, v)), x)
         return tree.divide(pulled, root(smooth.positive(columns)))
 
@@ -151,5 +151,5 @@ def equilibrate(form: Splitting, x: PyTree, safe: bool = True, rounds: int = 4) 
         columns = tree.select(tree.total(curvatures) > 0, columns, mean_squares(lambda v: backward(rows, v), image))
         rows, columns = jax.lax.fori_loop(0, rounds, even_out, (rows, columns))
     if form.coupled.terms and safe:
-        columns = tree.scale(1.1 * tree.norm(jax.lax.fori_loop(0, 40, power, tree.probe(x))), columns)
+        columns = tree.scale(1.1 * tree.norm(power_iterate(scaled_gram, tree.probe(x), 40)), columns)
     return Scaling(form.admissible_dual(rows), columns, curvatures)

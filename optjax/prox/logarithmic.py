@@ -61,6 +61,13 @@ class LogBarrier(_Positive):
         term = lambda u, lam: jnp.where((u >= 0) & (lam > 0), jnp.inf, lam * (_log(lam * 1.0) - _log(-u) - 1))
         return tree.total_of(term, v, self._lams(v))
 
+    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+        def term(u: Array, w: Array, lam: Array) -> Array:  # the value and the conjugate would cancel
+            excess = tree.ratio(-u * w, lam) - 1
+            return jnp.where(lam > 0, lam * (excess - jnp.log1p(jnp.maximum(excess, -1))), -u * w)
+
+        return tree.total_of(term, x, v, self._lams(x))
+
     def _dual_project(self, v: PyTree) -> PyTree:
         return tree.tmap(lambda u: jnp.where(u > 0, 0, u), v)
 

@@ -88,9 +88,16 @@ class Box(Set):
             return None
         return Box(jnp.maximum(bounds[0], bounds[2]), jnp.minimum(bounds[1], bounds[3]))
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def _corner(self, v: PyTree) -> PyTree:
+        """The bound that each entry of `v` points to, or 0 where there is none."""
         finite = lambda bound: jnp.where(jnp.isinf(bound), 0, bound)
-        return tree.total(self._map(lambda u, low, high: u * jnp.where(u > 0, finite(high), finite(low)), v))
+        return self._map(lambda u, low, high: jnp.where(u > 0, finite(high), finite(low)), v)
+
+    def _dual_value(self, v: PyTree) -> Array:
+        return tree.vdot(v, self._corner(v))
+
+    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+        return tree.vdot(v, tree.sub(self._corner(v), x))  # two separate sums would cancel
 
     def _dual_project(self, v: PyTree) -> PyTree:
         return self._map(lambda u, low, high: jnp.where(jnp.isinf(jnp.where(u > 0, high, low)), 0, u), v)

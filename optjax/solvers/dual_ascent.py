@@ -15,14 +15,16 @@ from optjax.core import tree
 from optjax.core.checks import as_scalar, as_size
 from optjax.core.function import Function
 from optjax.core.module import static
+from optjax.core.momentum import extrapolate, momentum, points_uphill
 from optjax.core.tree import PyTree, Scalar
+from optjax.linops.eigen import power_iterate
 from optjax.problems import smooth
 from optjax.problems.base import Problem
 from optjax.problems.composite import Composite
 from optjax.problems.splitting import Scaling, Splitting, equilibrate, total
 from optjax.prox import Linear
 from optjax.solvers.base import Solver, State, refusal
-from optjax.solvers.fista import FISTA, extrapolate, momentum, points_uphill
+from optjax.solvers.fista import FISTA
 from optjax.solvers.proximal_point import run_inner
 from optjax.solvers.steps import _adapted
 
@@ -106,8 +108,8 @@ class DualAscent(Solver):
         """A little above the largest curvature of a quadratic dual, by the power method."""
         root, zero = tree.tmap(jnp.sqrt, rows), tree.zeros_like(form.image(x))
         shift = jax.linearize(lambda y: form.image(self._response(form, y, x)), zero)[1]
-        power = lambda _, v: tree.scale(root, shift(tree.scale(root, tree.divide(v, tree.norm(v)))))
-        return 1.1 * tree.norm(jax.lax.fori_loop(0, 20, power, tree.probe(zero)))
+        scaled = lambda v: tree.scale(root, shift(tree.scale(root, v)))
+        return 1.1 * tree.norm(power_iterate(scaled, tree.probe(zero), 20))
 
     def _by_formula(self, problem: Any, state: DualAscentState) -> DualAscentState:
         """A block of steps with no search and no value, which would each cost as much as a step."""

@@ -17,22 +17,13 @@ from optjax.core import tree
 from optjax.core.checks import as_count, as_scalar
 from optjax.core.function import is_convex, knows_value
 from optjax.core.module import static
+from optjax.core.momentum import extrapolate, momentum, points_uphill
 from optjax.core.tree import PyTree, Scalar
 from optjax.problems import smooth
 from optjax.problems.composite import Composite
 from optjax.solvers.base import Solver, State, require_composite
 from optjax.solvers.proximal_gradient import Trial, first_point, forward_backward, step_size
 from optjax.solvers.steps import Armijo, Backtracking, ExactLineSearch, _as_rule, _Pace, _Rule
-
-
-def momentum(t: Array, step_ratio: Scalar = 1.0) -> tuple[Array, Array]:
-    """The next `t` and the weight of the last move. `t = 0` starts afresh."""
-    t_next = (1 + jnp.sqrt(1 + 4 * t**2 * step_ratio)) / 2
-    return t_next, jnp.maximum(t - 1, 0) / t_next
-
-
-def extrapolate(weight: Scalar, now: PyTree, before: PyTree) -> PyTree:
-    return tree.axpy(weight, tree.sub(now, before), now)
 
 
 def accelerable(solver: Solver, step: Any) -> _Rule:
@@ -49,11 +40,6 @@ def as_restart(restart: Any) -> tuple[bool, Any]:
     if isinstance(restart, str | bool) and restart != "adaptive":
         raise ValueError(f"restart must be 'adaptive', a number of steps or None, got {restart!r}")
     return isinstance(restart, str), None if isinstance(restart, str | None) else as_count("restart", restart)
-
-
-def points_uphill(start: PyTree, end: PyTree, last: PyTree, shape: PyTree) -> Array:
-    """Whether the move from `last` to `end` goes against the proximal gradient step from `start` to `end`."""
-    return tree.vdot(tree.divide(tree.sub(start, end), shape), tree.sub(end, last)) > 0
 
 
 class FISTAState(State):

@@ -10,10 +10,11 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_scalar, ensure
+from optjax.core.momentum import extrapolate, points_uphill
 from optjax.core.tree import PyTree, Scalar
 from optjax.problems.composite import Composite
 from optjax.solvers.base import Solver, require_composite
-from optjax.solvers.fista import accelerable, extrapolate, points_uphill
+from optjax.solvers.fista import accelerable
 from optjax.solvers.proximal_gradient import ProximalGradientState, first_point, forward_backward, kept, step_size
 from optjax.solvers.steps import Backtracking, _Rule
 

@@ -13,11 +13,12 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.module import static
+from optjax.core.momentum import points_uphill
 from optjax.core.tree import PyTree
 from optjax.problems import smooth
 from optjax.problems.composite import Composite
 from optjax.solvers.base import Solver, State, require_composite
-from optjax.solvers.fista import accelerable, as_restart, points_uphill
+from optjax.solvers.fista import accelerable, as_restart
 from optjax.solvers.proximal_gradient import descend, first_point, forward_backward, step_size
 from optjax.solvers.steps import _Pace, _Rule
 

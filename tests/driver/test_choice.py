@@ -33,3 +33,10 @@ def test_the_documented_choice(make, method):
 
 def test_unrolling_takes_a_solver_that_allows_it():
     assert jax.eval_shape(lambda: optjax.solve(models.lasso(A, Y, 0.1), diff="unroll", max_steps=5)).method == "FISTA"
+
+
+@pytest.mark.parametrize("solver", [None, optjax.solvers.FISTA()])
+def test_a_state_resumes_when_a_smooth_penalty_joins_the_loss(solver):
+    problem = models.tikhonov_smoothing(Y, 1.0)
+    first = lambda: optjax.solve(problem, solver=solver).state
+    assert jax.eval_shape(lambda: optjax.solve(problem, state=first())).method == ("FISTA" if solver else "LBFGS")
