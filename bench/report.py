@@ -44,8 +44,9 @@ def table_rows(results: Sequence[Result], limit: float) -> str:
 
 
 def save_plots(results: Sequence[Result], folder: pathlib.Path) -> None:
-    """Error against time: one point for each tolerance that was tried."""
+    """The least error reached within each time: one point for each tolerance that was tried."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     for race, group in itertools.groupby(results, lambda result: result.race):
         curves = {result.contestant: sorted(result.curve) for result in group if len(result.curve) > 1}
@@ -54,7 +55,11 @@ def save_plots(results: Sequence[Result], folder: pathlib.Path) -> None:
         figure = Figure(figsize=(6, 4), layout="constrained")
         axes = figure.subplots()
         for name, curve in curves.items():
-            axes.loglog([t for t, _ in curve], [max(error, 1e-12) for _, error in curve], "o-", label=name)
+            least = itertools.accumulate((max(error, 1e-12) for _, error in curve), min)
+            axes.loglog([t for t, _ in curve], list(least), "o-", label=name)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
         axes.set(title=race, xlabel="seconds", ylabel="relative objective error")
         axes.legend()
         figure.savefig(folder / (re.sub(r"\W+", "-", race).strip("-") + ".png"))
