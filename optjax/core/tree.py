@@ -56,6 +56,11 @@ def axpy(factor: PyTree, a: PyTree, b: PyTree) -> PyTree:
     return tmap(lambda c, u, v: (c * u + v).astype(v.dtype), spread(factor, a), a, b)
 
 
+def along_rows(numbers: Array, like: Array) -> Array:
+    """One number for each row, shaped to broadcast against `like`."""
+    return numbers.reshape(-1, *[1] * (like.ndim - 1))
+
+
 def cast_like(a: PyTree, like: PyTree) -> PyTree:
     def cast(leaf: Array, model: Array) -> Array:
         return jnp.asarray(leaf if jnp.iscomplexobj(model) else jnp.real(leaf)).astype(model.dtype)

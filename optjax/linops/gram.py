@@ -13,17 +13,12 @@ from optjax.core.module import Module
 from optjax.linops.base import FULL
 from optjax.linops.dense import Dense
 
-_TILE = 128
-
-
-def along_rows(numbers: Array, like: Array) -> Array:
-    """One number for each row, shaped to broadcast against `like`."""
-    return numbers.reshape(-1, *[1] * (like.ndim - 1))
+TILE = 128
 
 
 def tiling(width: int) -> tuple[int, int]:
     """The number and the width of the tiles that cover `width` columns."""
-    count = math.ceil(width / _TILE)
+    count = math.ceil(width / TILE)
     return count, width if count == 1 else 8 * math.ceil(width / count / 8)
 
 
@@ -103,7 +98,7 @@ class Gram(Module):
     def product(self) -> Callable[..., Array]:
         """`(v, unit=1) ↦ G v`, where `unit` is the rough size of `scales * v` and keeps it in the stored range."""
         width = len(self.scaled)
-        sizes = [size for size in (width // 4, width // 2) if size >= _TILE and self.used is not None]
+        sizes = [size for size in (width // 4, width // 2) if size >= TILE and self.used is not None]
         corners = [self.scaled[:size, :size] for size in sizes] + [self.scaled]
         level = 0 if self.used is None else jnp.sum(self.used > jnp.array(sizes))
 
@@ -116,7 +111,7 @@ class Gram(Module):
             return multiply
 
         def times(v: Array, unit: Any = 1.0) -> Array:
-            scales = along_rows(self.scales, v)
+            scales = tree.along_rows(self.scales, v)
             narrow = (v * (scales / unit)).astype(self.scaled.dtype)
             return (jax.lax.switch(level, [*map(through, corners)], narrow) * (scales * unit)).astype(v.dtype)
 
@@ -127,7 +122,7 @@ def _block_count(A: Dense, row_bytes: int) -> int:
     """Into how many blocks to cut the rows, so that one stays in the cache and is far smaller than the data."""
     if jax.device_count() > 1:  # slices of a sharded matrix would travel between devices
         return 1
-    data_bytes, gathered_bytes = math.prod(A.shape) * A.dtype.itemsize, 24 * _TILE
+    data_bytes, gathered_bytes = math.prod(A.shape) * A.dtype.itemsize, 24 * TILE
     height = 1024 if data_bytes < 2**21 else min(max(data_bytes // (6 * (row_bytes + gathered_bytes)), 256), 1024)
     return math.ceil(A.shape[0] / height)
 

@@ -64,7 +64,7 @@ class MeanLoss(Function):
     separable = True
 
     def _column(self, like: Array) -> Array:
-        return self.weights.reshape(-1, *[1] * (like.ndim - 1))
+        return tree.along_rows(self.weights, like)
 
     def _mean(self, terms: Array) -> Array:
         return jnp.sum(self._column(terms) * terms)

@@ -12,7 +12,7 @@ from optjax.core.control import lane_max
 from optjax.core.module import modules_in
 from optjax.core.tree import PyTree
 from optjax.linops.fixed_point import Linearisation
-from optjax.linops.gram import Gram, Slots, along_rows, put, take
+from optjax.linops.gram import TILE, Gram, Slots, put, take
 from optjax.linops.krylov import LinearMap, linear_solve
 from optjax.problems import smooth
 from optjax.problems.columns import Penalised, gram_slots
@@ -55,7 +55,7 @@ def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Poin
                 part, offset = inverse(restricted(slots), cut(r, slots))
                 return loss._join(put(part, slots and slots.rows, coef), offset, r)
 
-            if width == len(coef) <= 128:
+            if width == len(coef) <= TILE:
                 return on_support()
             # For one solve on few columns the condition is a constant, and the compiler drops the other branch.
             fits = ~model.needs_many_grams(curvatures()) & (width == len(coef) or count <= width)
@@ -78,7 +78,7 @@ def _hessian(loss: Any, slots: Slots | None, weights: Array) -> LinearMap:
     def hessian(v: tuple[Array, Any]) -> PyTree:
         if gram.means is None:
             return times(v[0]), None
-        means = along_rows(gram.means, v[0])
+        means = tree.along_rows(gram.means, v[0])
         level = mass * (v[1] + jnp.sum(means * v[0], axis=0))
         return tree.cast_like((times(v[0]) + means * level, level), v)
 

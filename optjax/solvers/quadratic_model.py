@@ -12,7 +12,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.function import Function
-from optjax.linops.gram import Gram, along_rows
+from optjax.linops.gram import Gram
 from optjax.losses.linear import LinearLoss
 from optjax.problems import smooth
 from optjax.solvers.steps import _AIM, _adapted
@@ -29,7 +29,7 @@ class Curvature:
         coupled = z.ndim > 1 and not loss._is_quadratic
         # One number for each sample: exact unless the outputs differ in curvature.
         self.weights, self.ridge = loss._weights, damping if loss._is_quadratic else 0.0
-        self.bend: Callable[[Array], Array] = lambda v: along_rows(self.weights, v) * v
+        self.bend: Callable[[Array], Array] = lambda v: tree.along_rows(self.weights, v) * v
         if not loss._is_quadratic:
             exact, extra = smooth.outer_hessian(loss, point), damping * loss._sample_loss().curvature * loss._weights
             probe = tree.probe(z) if coupled else jnp.ones_like(z)
@@ -66,14 +66,14 @@ def _regular(
     gradient: Array, product: Callable[[Array, Array], Array], diagonal: Array, uncentred: Array, damping: Any
 ) -> Model:
     """The model with a ridge at rounding level, for the columns that centring leaves empty."""
-    ridge = along_rows(4 * tree.epsilon(gradient) * uncentred + damping * jnp.abs(diagonal), gradient)
-    diagonal = jnp.broadcast_to(along_rows(jnp.maximum(diagonal, 0), gradient) + ridge, gradient.shape)
+    ridge = tree.along_rows(4 * tree.epsilon(gradient) * uncentred + damping * jnp.abs(diagonal), gradient)
+    diagonal = jnp.broadcast_to(tree.along_rows(jnp.maximum(diagonal, 0), gradient) + ridge, gradient.shape)
     return Model(gradient, lambda d, unit: tree.axpy(ridge, d, product(d, unit)), diagonal.astype(gradient.dtype))
 
 
 def by_gram(gram: Gram, curvature: Curvature, gradient: Array, intercept_gradient: Any) -> Model:
     if gram.means is not None:
-        gradient = (gradient - along_rows(gram.means, gradient) * intercept_gradient).astype(gradient.dtype)
+        gradient = (gradient - tree.along_rows(gram.means, gradient) * intercept_gradient).astype(gradient.dtype)
     return _regular(gradient, gram.product(), gram.diagonal(), gram.scales**2, curvature.ridge)
 
 

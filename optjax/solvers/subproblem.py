@@ -9,7 +9,7 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.control import lane_count, lane_max
 from optjax.core.tree import Scalar
-from optjax.linops.gram import Gram, Slots, along_rows, put, take
+from optjax.linops.gram import TILE, Gram, Slots, put, take
 from optjax.problems import smooth
 from optjax.problems.columns import Penalised, best_slots, gram_slots
 from optjax.prox.rows import on_rows, pooled
@@ -39,7 +39,7 @@ def survey(model: Penalised, repeated: bool = False) -> Columns:
     loss, features = model.loss, model.loss.A.shape[1]
     squares = smooth.positive(loss.A._column_squares(loss._weights))
     columns = Columns(squares, loss.A.adjoint(loss._weights) if loss.intercept else None, None)
-    needs_all = repeated or features <= 128 or model.penalty.smooth
+    needs_all = repeated or features <= TILE or model.penalty.smooth
     if loss._is_quadratic and model.gram_width(shared=repeated) == features and needs_all:
         return columns._replace(gram=_gram(model, None, loss._weights, columns))
     return columns
@@ -84,12 +84,13 @@ class Subproblem:
         gradient, intercept_gradient = model.loss._split(self.point.gradient)
         if means is not None:
             squares = jnp.maximum(squares - means**2, 4 * tree.epsilon(coef) * squares)
-            gradient = gradient - along_rows(means, coef) * intercept_gradient
+            gradient = gradient - tree.along_rows(means, coef) * intercept_gradient
         penalty, steps = on_rows(model.penalty, None, coef), 1 / (model.loss._sample_loss().curvature * squares)
-        steps = penalty._admissible(jnp.broadcast_to(along_rows(steps, coef), coef.shape))
+        steps = penalty._admissible(jnp.broadcast_to(tree.along_rows(steps, coef), coef.shape))
         moves = lambda boost: (penalty.prox(coef - boost * steps * gradient, steps) - coef) ** 2 / steps
-        violation, energy = jnp.stack([moves(1), coef**2 / steps]).reshape(2, -1).sum(axis=1)
-        own, near = pooled(model.penalty, moves(1)), pooled(model.penalty, moves(3))
+        plain = moves(1)
+        violation, energy = jnp.stack([plain, coef**2 / steps]).reshape(2, -1).sum(axis=1)
+        own, near = pooled(model.penalty, plain), pooled(model.penalty, moves(3))
         rank = jnp.where(own > 0, 1e-30 + own / violation, -violation / near)
         return violation, energy, jnp.where(jnp.isnan(rank), -jnp.inf, rank)
 
@@ -108,7 +109,7 @@ class Subproblem:
 
         if not width and not subset:
             return everything()
-        if width == features <= 128:
+        if width == features <= TILE:
             return through_gram()
         by_lane = model.needs_many_grams(self.curvature.weights)
         room = jnp.where(by_lane, subset, width) if width else subset

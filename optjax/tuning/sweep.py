@@ -118,12 +118,17 @@ def _even(total: int, most: int) -> int:
     return math.ceil(total / math.ceil(total / max(most, 1)))
 
 
+def _with_solver(problem: Problem, solver: Solver | None, x0: PyTree) -> tuple[Any, Solver]:
+    """The problem and the solver that `solve` would run."""
+    return choose(problem, x0, None) if solver is None else (problem, solver)
+
+
 def _sizes(family: Family, lanes: int, key: Array | None) -> tuple[int, int, int]:
     """The bytes of one value's own data and of its solves, and the best number of values in a chunk."""
-    problem, solver, x0 = family.member([leaf[0] for leaf in family.own])
-    problem, solver = choose(problem, x0, None) if solver is None else (problem, solver)
+    first, solver, x0 = family.member([leaf[0] for leaf in family.own])
+    problem, solver = _with_solver(first, solver, x0)
     size = lambda parts: sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(parts))
-    shares = isinstance(solver, WorkingSet) and family.shares_loss and problem.f._is_quadratic  # type: ignore[attr-defined]
+    shares = isinstance(solver, WorkingSet) and family.shares_loss and problem.f._is_quadratic
     work = lanes * _COPIES * size(_state_shapes(solver, problem, x0, key))
     return size(family.own), work, 8 if shares else 1
 
@@ -143,19 +148,17 @@ def scan_chunks(
 ) -> tuple[PyTree, PyTree]:
     """The last answer, and `finish(problem, solution)` for each member, where `adapt(problem)` is what was solved."""
     first, solver, x0 = family.member([leaf[0] for leaf in family.own])
-    picked: Any = solver or choose(adapt(first), x0, None)[1]
-    if isinstance(picked, WorkingSet) and family.shares_loss:
+    problem, solver = _with_solver(adapt(first), solver, x0)
+    prepared = None
+    if isinstance(solver, WorkingSet) and family.shares_loss:
         # The Gram matrix is made here, once for all values.
-        fixed: Any = jax.lax.stop_gradient(adapt(first) if solver else choose(adapt(first), x0, None)[0])
         with jax.default_matmul_precision("highest"):
-            picked = picked._prepared(fixed, 0.0, repeated=True)
-    else:
-        picked = None
+            prepared = solver._prepared(jax.lax.stop_gradient(problem), 0.0, repeated=True)
 
     def solve_one(own: list[Array], start: PyTree) -> tuple[PyTree, PyTree]:
-        problem, solver, _ = family.member(own)
-        adapted = adapt(problem) if solver or not picked else choose(adapt(problem), start, None)[0]
-        solution = solve(adapted, start, solver=picked or solver, **options._asdict())
+        problem, given, _ = family.member(own)
+        adapted, solver = _with_solver(adapt(problem), given, start)
+        solution = solve(adapted, start, solver=prepared or solver, **options._asdict())
         usable = solution.status.code <= Code.STALLED
         return tree.select(usable, solution.x, start), finish(problem, solution)
 

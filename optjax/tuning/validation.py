@@ -106,8 +106,8 @@ def cross_validate(
         count = as_size("the number of different labels in folds", len(names), 2)
 
     def run(family: Family, starts: PyTree, options: Options, chunk: int) -> tuple[PyTree, PyTree]:
-        held_out = _held_out(_data_loss(family.member(family.own)[0]), labels, count)
-        x = family.member(family.own)[2]
+        problem, _, x = family.member(family.own)
+        held_out = _held_out(_data_loss(problem), labels, count)
         parts: Any = scorer, x, held_out[0] * 1.0
         traced = capture(parts, lambda parts: parts[0](*parts[1:]))[0][0]
         return _folds(family, starts, options, held_out, traced, chunk)
