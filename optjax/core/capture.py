@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, Var
 
-from optjax.core.fingerprint import fingerprint, has_custom_rule
+from optjax.core.fingerprint import abstract, fingerprint
 from optjax.core.module import ByIdentity, Module, modules_in, static, substitute
 
 T = TypeVar("T")
@@ -51,20 +51,7 @@ class _Program:
     def __init__(self, jaxpr: Jaxpr, arguments: Any, output: Any) -> None:
         self.jaxpr, self.output = jaxpr, output
         self.key: Hashable = fingerprint(jaxpr), arguments, output
-        if has_custom_rule(jaxpr):
-            self.key = self.key, self._derivative_fingerprint(arguments.num_leaves)
         self.hash = hash(self.key)
-
-    def _derivative_fingerprint(self, count: int) -> Hashable:
-        def pullback(*inputs: Any) -> Any:
-            def run(*args: Any) -> list[Any]:
-                outputs = jax.core.eval_jaxpr(self.jaxpr, [], *inputs[: len(inputs) - count], *args)
-                return [out for out in outputs if jnp.issubdtype(jnp.result_type(out), jnp.inexact)]
-
-            outputs, backward = jax.vjp(run, *inputs[len(inputs) - count :])
-            return backward(outputs)
-
-        return fingerprint(jax.make_jaxpr(pullback)(*(_abstract(v.aval) for v in self.jaxpr.invars)))
 
     def __hash__(self) -> int:
         return self.hash
@@ -86,16 +73,12 @@ class Captured(Module):
         return self.program.output.unflatten(jax.core.eval_jaxpr(jaxpr, [], *inputs))
 
 
-def _abstract(aval: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
-
-
 def _cast(value: Any, aval: Any) -> Any:
     return value if jax.typeof(value).dtype == aval.dtype else jnp.asarray(value, aval.dtype)
 
 
 def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
-    shapes = jax.tree.map(lambda leaf: _abstract(jax.typeof(leaf)), args)
+    shapes = jax.tree.map(lambda leaf: abstract(jax.typeof(leaf)), args)
     closed, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*shapes)
     variables, values = list(closed.jaxpr.constvars), list(closed.consts)
 
@@ -142,7 +125,7 @@ def capture(tree: T, exercise: Callable[[T], Any]) -> tuple[T, Hashable]:
 
         def record(*args: Any) -> Any:
             traces[slot] = trace = traces[slot] or _trace(fn, args)
-            outputs = [_abstract(v.aval) for v in trace.program.jaxpr.outvars]
+            outputs = [abstract(v.aval) for v in trace.program.jaxpr.outvars]
             return trace.program.output.unflatten([jax.lax.full(out.shape, 0, out.dtype) for out in outputs])
 
         return UserCallable("fn", record)

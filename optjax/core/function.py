@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -89,6 +90,8 @@ class Function(Module):
     # Whether a linear or logarithmic term may put 0 outside the conjugate's domain.
     _tilted = False
     _convex = True
+    # Whether its numbers may make it concave somewhere, although it has a conjugate when they do not.
+    _may_be_concave = False
     # If not, 0 stands in for the value.
     _knows_value = True
     # The fields in which the function is jointly linear, so that `c * f` is a function of the same class.
@@ -239,17 +242,43 @@ class Function(Module):
 
     def _dual_project(self, v: PyTree) -> PyTree:
         """The nearest point in the closure of the conjugate's domain."""
-        return v
+        if not self._defines("conjugate") or not (conjugate := self.conjugate())._has_prox:
+            return v
+        return conjugate._enter_domain(v)
 
     def _dual_gauge(self, v: PyTree) -> Array:
         """A number `t` such that `v / max(1, t)` is in the conjugate's domain; `inf` if there is none."""
+        if self._defines("conjugate"):
+            return _least_divisor(self._is_dual_feasible, v)
         outside = tree.largest(tree.tmap(lambda a, b: jnp.abs(a - b), v, self._dual_project(v)))
         slack = ROUNDING * tree.epsilon(v) * tree.largest(tree.tmap(jnp.abs, v))
         return jnp.where(outside <= slack, 0, jnp.inf).astype(outside.dtype)
 
+    def _is_dual_feasible(self, v: PyTree) -> Array:
+        # A set's own test of membership is lenient enough to understate a gap.
+        sizes = tree.tmap(jnp.abs, v)
+        sizes = sizes if self.separable else tree.spread(tree.largest(sizes), v)
+        near = lambda a, b, size: jnp.abs(a - b) <= 4 * tree.epsilon(v) * size
+        return tree.every(tree.tmap(near, v, self._dual_project(v), sizes)) & jnp.isfinite(self._dual_value(v))
+
     def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
         """`f(x) + f*(v) - ⟨x, v⟩`, for `x` and `v` in their domains."""
         return self._inside_value(x) + self._dual_value(v) - tree.vdot(x, v)
+
+
+def _least_divisor(holds: Callable[[PyTree], Array], v: PyTree) -> Array:
+    """Nearly the least `t ≥ 1` for which `v / t` is in a convex set, by bisection on `log(t - 1)`; `inf` if none is."""
+    reach = jnp.asarray(-math.log(tree.epsilon(v)) + 1, tree.real_dtype(v))  # at -reach, t rounds to 1
+
+    def halve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        low, high, trial, _ = carry
+        inside = holds(tree.divide(v, 1 + jnp.exp(trial)))
+        low, high = jnp.where(inside, low, trial), jnp.where(inside, trial, high)
+        return low, high, (low + jnp.minimum(high, reach)) / 2, jnp.minimum(high, reach) - low
+
+    # This width leaves t - 1, and so the gap, at most 3% too large.
+    high = jax.lax.while_loop(lambda carry: carry[3] > 0.03, halve, (-reach, reach + jnp.inf, -reach, reach))[1]
+    return 1 + jnp.exp(high)
 
 
 def _sibling(module: str) -> Any:

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.tree import PyTree
 from optjax.driver.progress import ProgressBar
 from optjax.driver.solution import Code, History, Solution, Status
+from optjax.problems.accuracy import NOISE_FLOOR
 from optjax.problems.base import Problem, Report
-from optjax.problems.certificate import NOISE_FLOOR
-from optjax.solvers.base import Solver, State
+from optjax.solvers.base import Solver
 
 
 class _Run(NamedTuple):
@@ -27,6 +28,7 @@ class _Run(NamedTuple):
     rested: Array  # steps in a row that left x alone, as rejected trials do
     failure: Array  # RUNNING, or how a step left the finite numbers
     history: History | None
+    best: tuple[PyTree, Array] | None  # the lowest point so far and its objective, if iterates are feasible
 
 
 class _Plan(NamedTuple):
@@ -37,11 +39,8 @@ class _Plan(NamedTuple):
     threshold: Array  # on the movement
     least_residual: Array
     least_value: Array
-    improved_at: Array
-
-
-def value_of(problem: Problem, state: Any) -> Array:
-    return state.value if isinstance(state, State) else problem._inside_value(state.x)
+    deadline: Array  # the step by which something must improve again
+    escape: Array  # whether an examination has found a way down that the solver did not
 
 
 class Loop:
@@ -54,30 +53,38 @@ class Loop:
         self.solver = solver._prepared(problem, tol)
         self.examine = solver._examiner(problem, state)
         self.eps = tree.epsilon(state.x)
-        self.first_value = value_of(problem, state)
+        self.first_value = problem._value_of(state)
         self.first_size = tree.square(state.x)
         self.tol = jnp.asarray(tol, self.first_value.dtype)
 
-    def run(self, history_length: int | None) -> Solution:
+    def run(self, history_length: int | None) -> tuple[Solution, Array]:
+        """The solution, and whether it is a lower point than the solver reached, from which to start again."""
         inf, zero = jnp.full((), jnp.inf, self.first_value.dtype), jnp.int32(0)
         history = None if history_length is None else History(*[jnp.zeros(history_length, inf.dtype)] * 4)
         failure = jnp.where(jnp.isfinite(self.first_value), Code.RUNNING, Code.NON_FINITE)
         failure = jnp.where(self.problem._has_empty_set(), Code.INFEASIBLE, failure).astype(jnp.int32)
-        run = _Run(self.start, zero, inf, zero, failure, history)
+        comparable = self.problem._starts_feasible and self.problem._dual_of(self.start) is None
+        run = _Run(self.start, zero, inf, zero, failure, history, (self.start.x, self.first_value) if comparable else None)
         first = jnp.where(self.tol > 0, 0, self.max_steps)
-        plan = _Plan(first, first, inf, inf, inf, zero)
+        plan = _Plan(first, first, inf, inf, inf, self.max_steps, jnp.asarray(False))
         report = Report(inf, inf, inf, inf, dual=self.problem._dual_of(self.start))
         carry = run, plan, tree.tmap(jnp.asarray, report), jnp.int32(Code.RUNNING)
-        run, _, report, code = jax.lax.while_loop(lambda carry: carry[3] == Code.RUNNING, self._round, carry)
+        run, plan, report, code = jax.lax.while_loop(lambda carry: carry[3] == Code.RUNNING, self._round, carry)
 
+        x = run.state.x
+        if run.best is not None:
+            # Of two points that rounding cannot tell apart, the later is the nearer.
+            lower = (code == Code.STALLED) & self._is_lower(run.best[1], report.value)
+            x, value = tree.select(lower, run.best, (x, report.value))
+            report = report._replace(value=value)
         if run.history is not None:
             last = History(report.value, report.residual, report.gap, jnp.max(run.history.passes, initial=0))
             pad = lambda entries, end: jnp.where(jnp.arange(len(entries)) < run.steps - 1, entries, end)
             history = tree.tmap(pad, run.history, last)
         if self.bar is not None:
             self.bar.finish(run.steps, self.max_steps, report.value, report.residual, code)
-        return Solution(
-            x=run.state.x,
+        solution = Solution(
+            x=x,
             value=report.value,
             converged=code == Code.CONVERGED,
             status=Status(code),
@@ -90,6 +97,7 @@ class Loop:
             state=run.state,
             method=type(self.solver).__name__,
         )
+        return solution, plan.escape & (code == Code.STALLED)
 
     def _round(self, carry: tuple[_Run, _Plan, Report, Array]) -> tuple[_Run, _Plan, Report, Array]:
         run, plan, last, code = carry
@@ -101,17 +109,33 @@ class Loop:
             return (code == Code.RUNNING) & (run.failure == Code.RUNNING) & (run.steps < self.max_steps) & ~due
 
         run = jax.lax.while_loop(go_on, lambda run: self._step(run, last), run)
+        stuck = (run.steps >= plan.deadline) & self._is_at_floor(run, last) & (self.tol > 0)
+        if run.best is not None:
+            stuck &= ~self._is_lower(run.best[1], plan.least_value)
         # A negative tolerance spares a finished lane the costly part of the examination.
-        report = self.examine(run.state, jnp.where(code == Code.RUNNING, self.tol, -1))
+        tol = jnp.where(code == Code.RUNNING, self.tol, -1)
+        report = self.examine(run.state, tol, (stuck | (run.steps >= self.solver._max_steps)) & (tol > 0))
+        better, report = report.better, report._replace(better=None)
         report = tree.tmap(lambda new, old: jnp.asarray(new, old.dtype), report, last)
         plan = self._replan(run, plan, report)
-        return run, plan, report, self._verdict(run, plan, report)
+        if better is not None and run.best is not None:
+            escape = self._is_lower(better[1], run.best[1])
+            run = run._replace(best=tree.select(escape, tree.cast_like(better, run.best), run.best))
+            plan = plan._replace(escape=escape | plan.escape & (run.best[1] < report.value))
+        return run, plan, report, self._verdict(run, report, stuck & (run.steps >= plan.deadline))
+
+    def _is_lower(self, value: Array, other: Array) -> Array:
+        return value + NOISE_FLOOR * self.eps * jnp.abs(value) < other
+
+    def _is_at_floor(self, run: _Run, report: Report) -> Array:
+        movement = jnp.inf if self.solver._wanders else run.movement
+        return jnp.minimum(report.stationarity, movement) <= NOISE_FLOOR * self.eps
 
     def _step(self, run: _Run, last: Report) -> _Run:
         state = self.solver.update(self.problem, run.state)
-        value, size = value_of(self.problem, state), tree.square(state.x)
+        value, size = self.problem._value_of(state), tree.square(state.x)
         finite = jnp.isfinite(value + size) & (value > -(jnp.finfo(value.dtype).max ** 0.5))
-        overflowed = ~jnp.isnan(value + size) | self._has_risen(value_of(self.problem, run.state))
+        overflowed = ~jnp.isnan(value + size) | self._has_risen(self.problem._value_of(run.state))
         failure = jnp.where(finite, Code.RUNNING, jnp.where(overflowed, Code.DIVERGED, Code.NON_FINITE))
 
         shift = tree.square(tree.sub(state.x, run.state.x))
@@ -127,7 +151,8 @@ class Loop:
             history = tree.tmap(lambda entries, new: entries.at[run.steps].set(new), history, entry)
         if self.bar is not None:
             self.bar.tick(steps, self.max_steps, value, last.residual)
-        return _Run(state, steps, movement, rested, failure.astype(jnp.int32), history)
+        best = run.best and tree.select(finite & (value < run.best[1]), (state.x, value), run.best)
+        return _Run(state, steps, movement, rested, failure.astype(jnp.int32), history, best)
 
     def _has_risen(self, value: Array) -> Array:
         return self.problem._starts_feasible & (value - self.first_value > jnp.abs(self.first_value) / 4)
@@ -144,22 +169,21 @@ class Loop:
             earliest = latest = steps + 4 + steps // 8
         if self.solver._costly_steps:
             earliest = latest = steps + 1 + steps // 16
-        improved = report.residual < 0.9 * plan.least_residual
-        improved |= report.value < plan.least_value - NOISE_FLOOR * self.eps * jnp.abs(report.value)
+        value = report.value if run.best is None else run.best[1]
+        improved = (report.residual < 0.9 * plan.least_residual) | self._is_lower(value, plan.least_value)
+        patience = (8 if self.solver._costly_steps else 100) + (steps if self.solver._wanders else steps // 8)
+        deadline = jnp.where(improved, steps + patience, plan.deadline)
         return _Plan(
             earliest=earliest,
-            latest=latest,
+            latest=jnp.where(self._is_at_floor(run, report), jnp.clip(deadline, steps + 1, latest), latest),
             threshold=jnp.maximum(threshold, NOISE_FLOOR * self.eps),
             least_residual=jnp.where(improved, jnp.fmin(report.residual, plan.least_residual), plan.least_residual),
-            least_value=jnp.where(improved, jnp.fmin(report.value, plan.least_value), plan.least_value),
-            improved_at=jnp.where(improved, steps, plan.improved_at),
+            least_value=jnp.where(improved, jnp.fmin(value, plan.least_value), plan.least_value),
+            deadline=deadline,
+            escape=plan.escape,
         )
 
-    def _verdict(self, run: _Run, plan: _Plan, report: Report) -> Array:
-        movement = jnp.inf if self.solver._wanders else run.movement
-        at_floor = jnp.minimum(report.stationarity, movement) <= NOISE_FLOOR * self.eps
-        patience = 8 if self.solver._costly_steps else 100
-        stalled = at_floor & (run.steps > 2 * plan.improved_at + patience)
+    def _verdict(self, run: _Run, report: Report, stalled: Array) -> Array:
         spent = run.steps >= self.max_steps
         outcomes = [
             (run.failure != Code.RUNNING, run.failure),
@@ -167,7 +191,7 @@ class Loop:
             ((report.residual <= self.tol) & ~(report.local & (run.movement > self.tol)), Code.CONVERGED),
             (report.infeasible, Code.INFEASIBLE),
             (report.unbounded, Code.DIVERGED),
-            (stalled & (self.tol > 0), Code.STALLED),
+            (stalled, Code.STALLED),
             (spent & self._has_risen(report.value) & (report.stationarity > 1e-2), Code.DIVERGED),
             (spent, Code.MAX_STEPS),
         ]

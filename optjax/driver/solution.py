@@ -31,7 +31,9 @@ _WORDS = {
     Code.MAX_STEPS: ("out of steps", "Raise max_steps, or pass state=solution.state to go on."),
     Code.STALLED: (
         "stalled at the dtype's precision",
-        "Loosen tol, rescale the problem or use float64. A loss with kinks stalls a gradient method too.",
+        "No step gains more, yet x could not be shown to be a minimum. If the dtype's precision is the limit, loosen "
+        "tol, centre and rescale the data, or use float64. A kink in a callable belongs in g. From a saddle or a "
+        "plateau, start again at solution.x or elsewhere.",
     ),
     Code.DIVERGED: ("diverged", "The step is too large, or the objective is unbounded below."),
     Code.NON_FINITE: ("non-finite", "The objective or its gradient is NaN or inf: check x0 and the data."),

@@ -1,11 +1,6 @@
 """The entry points: check the arguments, run the compiled solve, warn if it failed."""
 
 import functools
-import inspect
-import itertools
-import os
-import traceback
-import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, Literal
 
@@ -18,12 +13,13 @@ from optjax.core.capture import capture
 from optjax.core.checks import as_choice, as_count, as_scalar, as_size, is_traced
 from optjax.core.function import Function, knows_value
 from optjax.core.tree import PyTree
-from optjax.driver import derivatives
+from optjax.driver import derivatives, widening
 from optjax.driver.choice import choose
 from optjax.driver.loop import Loop
 from optjax.driver.progress import ProgressBar
 from optjax.driver.sharding import partitioned
-from optjax.driver.solution import Code, ConvergenceWarning, Solution, advice
+from optjax.driver.solution import Code, Solution
+from optjax.driver.warning import warn_unless_converged
 from optjax.problems.base import Problem
 from optjax.problems.composite import Composite
 from optjax.solvers.base import Solver, State, refusal, require_problem
@@ -81,11 +77,46 @@ def solve(
         # Steps past the last cost nothing, so one length serves every smaller max_steps without compiling.
         diff, length = "unroll", length or max(as_size("max_steps", budget, 0), solver._max_steps)
 
-    (problem, solver, _), version = captured(problem, solver, x0)
-    options = dict(diff=diff, length=length, history=bool(history), progress=bool(progress), version=version)
-    solution = _solve(problem, solver, x0, state, key, tol, budget, **options)
-    _warn_unless_converged(solution, tol)
+    options = dict(diff=diff, length=length, history=bool(history), progress=bool(progress))
+    solution, has_escaped = _attempt(problem, solver, x0, state, key, tol, budget, **options)
+    if is_traced((solution, tol)):
+        return solution
+    if int(solution.status) != Code.CONVERGED and length is None:
+        attempt = lambda problem, solver, x0, tol, steps: _attempt(problem, solver, x0, None, key, tol, steps, **options)
+        solution = _go_on(attempt, problem, solver, x0, tol, budget, solution, has_escaped)
+    warn_unless_converged(problem, solution, tol)
     return solution
+
+
+def _attempt(problem: Problem, solver: Solver, x0: PyTree, *arguments: Any, **options: Any) -> tuple[Solution, Array]:
+    (problem, solver, _), version = captured(problem, solver, x0)
+    return _solve(problem, solver, x0, *arguments, version=version, **options)
+
+
+def _go_on(
+    attempt: Callable[..., tuple[Solution, Array]],
+    problem: Problem,
+    solver: Solver,
+    x0: PyTree,
+    tol: Any,
+    budget: Any,
+    solution: Solution,
+    has_escaped: Array,
+) -> Solution:
+    """What an eager call can still do after a failure: start again below a saddle, and finish in float64."""
+    while has_escaped and solution.steps < budget:
+        steps = solution.steps
+        solution, has_escaped = attempt(problem, solver, solution.x, tol, int(budget - steps))
+        solution = solution._replace(steps=steps + solution.steps)
+    code, left = int(solution.status), int(budget - solution.steps)
+    if not widening.may_help(problem, x0, code, float(tol)):
+        return solution
+    start = x0 if code != Code.STALLED else solution.x if problem._starts_feasible else solution.state.x
+
+    def in_float64(problem: Problem, solver: Solver, start: PyTree, tol: float) -> Solution:
+        return _go_on(attempt, problem, solver, start, tol, left, *attempt(problem, solver, start, tol, left))
+
+    return widening.finish(in_float64, problem, solver, start, float(tol), solution)
 
 
 def captured(problem: Problem, solver: Solver | None, x0: PyTree) -> tuple[tuple[Any, Any, PyTree], Hashable]:
@@ -124,16 +155,16 @@ def _solve(
     history: bool,
     progress: bool,
     version: Hashable,
-) -> Solution:
+) -> tuple[Solution, Array]:
     def begin(problem: Problem, solver: Solver, x0: PyTree, state: Any, key: Array | None) -> Any:
         return solver.init(problem, x0, key=key) if state is None else _resume(problem, solver, state, key)
 
-    def run(problem: Problem, solver: Solver, origin: tuple[Any, ...], tol: Array, max_steps: Array) -> Solution:
+    def run(problem: Problem, solver: Solver, origin: tuple[Any, ...], tol: Array, max_steps: Array) -> Any:
         fixed_problem, fixed_solver, fixed_origin, tol = jax.lax.stop_gradient((problem, solver, origin, tol))
         bar = ProgressBar(type(solver).__name__) if progress else None
         start = begin(fixed_problem, fixed_solver, *fixed_origin)
         loop = Loop(fixed_problem, fixed_solver, start, tol, jnp.asarray(max_steps, jnp.int32), bar)
-        solution = loop.run(length if history else None)
+        solution, has_escaped = loop.run(length if history else None)
         if diff == "implicit":
             solution = derivatives.implicit(problem, solution)
         else:
@@ -141,7 +172,7 @@ def _solve(
             solution = derivatives.unrolled(problem, solver, begin(problem, solver, *origin), solution, length)
         if not knows_value(problem):
             solution = solution._replace(value=solution.value * jnp.nan)
-        return solution._replace(**problem._publish(solution.x, solution.dual))
+        return solution._replace(**problem._publish(solution.x, solution.dual)), has_escaped
 
     with jax.default_matmul_precision("highest"):
         return partitioned(run, problem, solver, (x0, state, key), tol, max_steps)
@@ -174,22 +205,3 @@ def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> 
         [distance(old, new) <= slack * tree.norm(new) + distance(near, new) for old, new, near in rows]
     )
     return tree.tmap(lambda old, new: jnp.where(current, old, new).astype(new.dtype), state, fresh)
-
-
-def _warn_unless_converged(solution: Solution, tol: Any) -> None:
-    if is_traced((solution.status, solution.residual, tol)):
-        return
-    code = int(solution.status)
-    if code == Code.CONVERGED or (code == Code.MAX_STEPS and tol == 0):
-        return
-    message = (
-        f"{solution.method} did not converge: {solution.status} after {solution.steps} steps, "
-        f"with residual {solution.residual:.1e} against tol {tol:.1e}. {advice(solution.status)}"
-    )
-    warnings.warn(message, ConvergenceWarning, stacklevel=_frames_inside_package())
-
-
-def _frames_inside_package() -> int:
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    return sum(1 for _ in itertools.takewhile(lambda frame: frame.f_code.co_filename.startswith(package), frames))

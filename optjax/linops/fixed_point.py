@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from optjax.core import tree
 from optjax.core.tree import PyTree
-from optjax.linops.krylov import LinearMap, linear_solve, solve_to_rounding
+from optjax.linops.krylov import LinearMap, linear_solve, noise_share, solve_to_rounding
 from optjax.linops.minres import minres
 
 
@@ -37,14 +37,18 @@ class Linearisation:
         free = self.prox_jacobian(u)
         return self.prox_jacobian(tree.add(tree.divide(tree.sub(u, free), self.steps), self.hessian(free)))
 
-    def right_side(self, r: PyTree, held: PyTree) -> PyTree:
-        return self.prox_jacobian(tree.sub(tree.divide(tree.add(r, held), self.steps), self.hessian(held)))
+    def force(self, r: PyTree, held: PyTree) -> PyTree:
+        """The right side, before D is applied."""
+        return tree.sub(tree.divide(tree.add(r, held), self.steps), self.hessian(held))
 
     def precondition(self, v: PyTree) -> PyTree:
         return tree.divide(v, self.metric)
 
-    def _invert(self, b: PyTree) -> PyTree:
-        return solve_to_rounding(self.reduced, b, self.precondition)
+    def _invert(self, force: PyTree) -> PyTree:
+        """`u` for the right side `D·force`, which at a vertex is nothing but rounding errors."""
+        b, roots = self.prox_jacobian(force), tree.tmap(jnp.sqrt, self.metric)
+        magnified = noise_share(b, force, lambda v: tree.divide(v, roots))
+        return solve_to_rounding(self.reduced, b, self.precondition, magnified)
 
     def _flip(self, v: PyTree) -> PyTree:
         """The signs E for which E·H·E is the adjoint of H."""
@@ -55,12 +59,12 @@ class Linearisation:
 
     def inverse(self, r: PyTree) -> PyTree:
         held = self.held(r)
-        u = self._invert(self.right_side(r, held))
+        u = self._invert(self.force(r, held))
         return tree.add(held, self.prox_jacobian(u))
 
     def inverse_adjoint(self, c: PyTree) -> PyTree:
         c = self._flip(c)
-        free = self.prox_jacobian(self._invert(self.prox_jacobian(c)))
+        free = self.prox_jacobian(self._invert(c))
         spring = tree.divide(free, self.steps)
         return self._flip(tree.add(spring, self.held(tree.sub(tree.add(c, spring), self.hessian(free)))))
 
@@ -75,5 +79,7 @@ class SaddleLinearisation(Linearisation):
     def _flip(self, v: PyTree) -> PyTree:
         return v[0], tree.neg(v[1])
 
-    def _invert(self, b: PyTree) -> PyTree:
-        return minres(lambda u: self._flip(self.reduced(u)), self._flip(b), tree.tmap(jnp.sqrt, self.steps))
+    def _invert(self, force: PyTree) -> PyTree:
+        b, roots = self.prox_jacobian(force), tree.tmap(jnp.sqrt, self.steps)
+        magnified = noise_share(b, force, lambda v: tree.scale(roots, v))
+        return minres(lambda u: self._flip(self.reduced(u)), self._flip(b), roots, magnified)

@@ -12,6 +12,9 @@ from optjax.core.tree import PyTree
 
 LinearMap = Callable[[PyTree], PyTree]
 
+# A projection that is itself an iterative solve can leave this many times the usual rounding.
+NOISE_MARGIN = 32
+
 
 class Krylov(NamedTuple):
     """The state of conjugate gradients for `A x = b`."""
@@ -55,11 +58,30 @@ def krylov_solve(matvec: LinearMap, b: PyTree, precondition: LinearMap, go_on: C
     return jax.lax.while_loop(go_on, lambda state: krylov_step(state, matvec, precondition), start)
 
 
-def solve_to_rounding(matvec: LinearMap, b: PyTree, precondition: LinearMap = lambda r: r) -> PyTree:
-    """A solution of a symmetric, possibly singular system; NaN if there is none."""
+def noise_share(b: PyTree, source: PyTree, weigh: LinearMap) -> Array:
+    """The size of `source` over that of `b`, which was projected out of it and so holds its rounding errors.
+
+    Entries that the projection made exactly 0 hold none. `weigh` gives the entries like units.
+    """
+    exposed = tree.tmap(lambda entry, origin: jnp.where(entry == 0, 0, origin), b, source)
+    return jnp.maximum(tree.ratio(tree.norm(weigh(exposed)), tree.norm(weigh(b))), 1)
+
+
+def solve_to_rounding(
+    matvec: LinearMap, b: PyTree, precondition: LinearMap = lambda r: r, magnified: Any = 1.0
+) -> PyTree:
+    """A solution of a symmetric, possibly singular system; NaN if there is none.
+
+    The rounding errors of `b` are `magnified` times those of its own digits. What is no larger counts as solved.
+    """
     eps = tree.epsilon(b)
-    unit = tree.largest(tree.tmap(jnp.abs, b))
-    start = krylov_start(tree.zeros_like(b), tree.divide(b, jnp.where(unit > 0, unit, 1)), precondition)
+    # The size in the preconditioner's metric, taken so that no square leaves the dtype's range.
+    peak = tree.largest(tree.tmap(jnp.abs, b))
+    b = tree.divide(b, jnp.where(peak > 0, peak, 1))
+    length = tree.largest(tree.tmap(lambda r, p: jnp.sqrt(jnp.abs(r)) * jnp.sqrt(jnp.abs(p)), b, precondition(b)))
+    length = jnp.where(length > 0, length, 1)
+    start = krylov_start(tree.zeros_like(b), tree.divide(b, length), precondition)
+    noise = (max(8 * eps, 1e-13) * magnified) ** 2 * start.rho
     limit = min(20 * tree.size(b) + 100, 100_000)
 
     # On a singular system rounding makes the iterates blow up in the end, so the best one is kept.
@@ -70,11 +92,11 @@ def solve_to_rounding(matvec: LinearMap, b: PyTree, precondition: LinearMap = la
 
     def go_on(carry: tuple[Krylov, PyTree, Array]) -> Array:
         state, _, least = carry
-        unfinished = least > max(8 * eps, 1e-13) ** 2 * start.rho
-        return unfinished & (state.rho * eps**2 < least) & (state.curvature != 0) & (state.steps < limit)
+        return (least > noise) & (state.rho * eps**2 < least) & (state.curvature != 0) & (state.steps < limit)
 
     _, best, least = jax.lax.while_loop(go_on, step, (start, start.x, start.rho))
-    return tree.scale(jnp.where(least <= eps**0.6 * start.rho, unit, jnp.nan), best)
+    solved = least <= jnp.maximum(eps**0.6 * start.rho, NOISE_MARGIN**2 * noise)
+    return tree.scale(jnp.where(solved, peak, jnp.nan), tree.scale(length, best))
 
 
 def linear_solve(matvec: LinearMap, b: PyTree, inverse: LinearMap, inverse_adjoint: LinearMap) -> PyTree:

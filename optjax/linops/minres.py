@@ -8,7 +8,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.tree import PyTree
-from optjax.linops.krylov import LinearMap
+from optjax.linops.krylov import NOISE_MARGIN, LinearMap
 
 
 class _Minres(NamedTuple):
@@ -21,11 +21,15 @@ class _Minres(NamedTuple):
     steps: Array
 
 
-def minres(matvec: LinearMap, b: PyTree, root: PyTree) -> PyTree:
-    """A solution of `A x = b`, which may be singular; NaN if there is none. `root·A·root` should be well scaled."""
+def minres(matvec: LinearMap, b: PyTree, root: PyTree, magnified: Array) -> PyTree:
+    """A solution of `A x = b`, which may be singular; NaN if there is none. `root·A·root` should be well scaled.
+
+    `magnified` is as for `solve_to_rounding`.
+    """
     rhs, unravel = tree.ravel(tree.scale(root, b))
     product = lambda v: tree.ravel(tree.scale(root, matvec(tree.scale(root, unravel(v)))))[0]
     eps, length = tree.epsilon(b), tree.norm(rhs)
+    noise = jnp.maximum(max(16 * eps, 1e-12), max(8 * eps, 1e-13) * magnified)
     first, zero = tree.ratio(rhs, length), jnp.zeros_like(rhs)
 
     def step(s: _Minres) -> _Minres:
@@ -51,12 +55,12 @@ def minres(matvec: LinearMap, b: PyTree, root: PyTree) -> PyTree:
         )
 
     def go_on(s: _Minres) -> Array:
-        return (jnp.abs(s.residual) > max(16 * eps, 1e-12)) & (s.steps < min(30 * rhs.size + 100, 100_000))
+        return (jnp.abs(s.residual) > noise) & (s.steps < min(30 * rhs.size + 100, 100_000))
 
     unrotated = jnp.array([1, 0], length.dtype)
     start = _Minres(
         zero, (zero, first), 0 * length, (zero, zero), (unrotated, unrotated), jnp.sign(length), jnp.int32(0)
     )
     x = jax.lax.while_loop(go_on, step, start).x
-    solved = tree.norm(product(x) - first) <= eps**0.3
+    solved = tree.norm(product(x) - first) <= jnp.maximum(eps**0.3, NOISE_MARGIN * noise)
     return tree.scale(root, unravel(jnp.where(solved, length * x, jnp.nan)))

@@ -14,6 +14,9 @@ from optjax.core.module import Module, brief, static
 from optjax.core.tree import PyTree
 from optjax.linops import LinearOperator, as_operator
 
+# The share of their offset's loss that counts as the spread of constant targets: the rounding of float64.
+_LEAST_SPREAD = 1e-16
+
 
 class SampleLoss(Module):
     """A loss of predictions `z` and targets `y`, sample by sample along the first axis.
@@ -24,6 +27,7 @@ class SampleLoss(Module):
     smooth = True
     quadratic = False
     curvature = 1.0  # a typical second derivative
+    _has_constant = False  # whether its least value is not 0
 
     def value(self, z: Array, y: Array) -> Array:
         raise NotImplementedError
@@ -215,9 +219,12 @@ class LinearLoss(Function):
         outer, zeros = self._outer(), tree.zeros_like(jax.eval_shape(self._image, x))
         if not (self.intercept and self._of_residual):
             return jnp.abs(outer(zeros))
-        # An intercept absorbs an offset of y, which then matters only through its rounding.
-        mean = jnp.sum(outer._column(self.y) * self.y, axis=0)
-        return outer(zeros + mean) + 64 * tree.epsilon(x) * outer(zeros)
+        # An intercept absorbs an offset of y. Taking one target out first keeps the digits of the rest.
+        moved = outer._replace(y=self.y - self.y[0])
+        spread = moved(zeros + jnp.sum(outer._column(self.y) * moved.y, axis=0))
+        # Constant targets have no spread, and only coefficients of 0 are sure to fit them.
+        fitted = jnp.all(self._split(x)[0] == 0)
+        return jnp.where(spread > 0, spread, jnp.where(fitted, 1, _LEAST_SPREAD) * outer(zeros))
 
     def _balance(self, slope: Array, x: PyTree, g: Function) -> Array:
         if not self.intercept:

@@ -27,6 +27,7 @@ class Quadratic(Function):
     c: Array
 
     _is_quadratic = True
+    _may_be_concave = True
     _takes_entry_steps = True
 
     def __init__(self, Q: Any, c: Any = None) -> None:

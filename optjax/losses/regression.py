@@ -95,11 +95,19 @@ class Quantile(RealLoss):
 
 
 class _Poisson(SampleLoss):
+    _has_constant = True
+
     def value(self, z: Array, y: Array) -> Array:
         return jnp.exp(z) - y * z
 
     def conjugate(self, slope: Array, y: Array) -> Array:
         return xlogy(slope + y, slope + y) - (slope + y)
+
+    def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
+        # The divergence of two rates, without the large terms that cancel in it.
+        rate = slope + y
+        excess = z - jnp.log(jnp.where(rate > 0, rate, 1))
+        return jnp.where(rate > 0, rate * (jnp.expm1(excess) - excess), jnp.exp(z))
 
     def slope_bounds(self, y: Array) -> tuple[Any, Any]:
         return -y, jnp.inf

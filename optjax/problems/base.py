@@ -1,7 +1,6 @@
 """What the driver asks of every problem."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -29,10 +28,12 @@ class Report(NamedTuple):
     unbounded: Any = False
     dual: PyTree = None
     local: Any = False  # whether a longer step might still find a better point, so that the solver must rest too
+    better: tuple[PyTree, Array] | None = None  # a lower point that the judgement came upon, and its objective or inf
 
 
-# (solver state, tol) -> report. With tol=None it takes only the cheap measures.
-Examiner = Callable[[Any, Any], Report]
+class Examiner(Protocol):
+    def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
+        """With `tol=None` it takes only the cheap measures. `last` says that the solver can come no nearer."""
 
 
 def exercise(f: Function, x: PyTree) -> Any:
@@ -40,7 +41,8 @@ def exercise(f: Function, x: PyTree) -> Any:
     if not has_user_code(f):
         return None
     lmo = f.lmo(x) if isinstance(f, Set) and f._has_lmo else None
-    return f._inside_value(x), f.prox(x, 1.0) if f._has_prox else None, lmo
+    dual = f._dual_value(x) if f._outer() is f and f._has_conjugate else None
+    return f._inside_value(x), f.prox(x, 1.0) if f._has_prox else None, lmo, dual
 
 
 class Problem(Module):
@@ -58,6 +60,10 @@ class Problem(Module):
     def _inside_value(self, x: PyTree) -> Array:
         """The objective at an iterate, whose membership of the sets need not be tested."""
         raise NotImplementedError
+
+    def _value_of(self, state: Any) -> Array:
+        """The objective at a solver's state, which the built-in ones keep."""
+        return state.value if hasattr(state, "_products") else self._inside_value(state.x)
 
     def _template(self) -> PyTree | None:
         """The shapes and dtypes of `x`, where the data fix them."""

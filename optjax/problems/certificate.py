@@ -2,73 +2,86 @@
 
 The cheap test is the duality gap with the loss's own slope as the dual point. Where there is no such
 gap, or rounding keeps it open, a Newton step is computed but not taken. It gives a far better dual
-point, and its predicted decrease estimates the error in a way that no choice of units affects.
+point, and its predicted decrease estimates the error in a way that no choice of units affects. Unless the
+problem is known to be convex, that model must also hold up against the objective nearby.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
 from optjax.core.control import when
 from optjax.core.function import Function, is_convex
+from optjax.core.module import modules_in
 from optjax.core.tree import PyTree
-from optjax.linops.krylov import Krylov, krylov_solve
 from optjax.problems import smooth
+from optjax.problems.accuracy import (
+    NOISE_FLOOR,
+    Sensitivity,
+    largest_zero,
+    relative_error,
+    to_optimum,
+    underflow,
+    value_rounding,
+    variable_part,
+    with_rounding,
+)
 from optjax.problems.base import Report
 from optjax.problems.duality import Bound, duality_gap, has_dual
+from optjax.problems.neighbourhood import explore
+from optjax.problems.newton_model import Effort, Prediction, least_damping, predict
 
 # A Newton model is exact only for a quadratic. This covers objectives as flat as x⁸ and then some.
 _ESTIMATE_MARGIN = 8
-# A stationarity within this many roundings is as small as the dtype allows.
-NOISE_FLOOR = 16
-
-
-def relative_error(value: Array, error: Array, data_scale: Array, eps: float, at_floor: Any) -> Array:
-    """`error` relative to the optimum, or to the data's scale if the optimum may be zero."""
-    size = jnp.abs(value)
-    least_optimum = size - error
-    to_optimum = jnp.where(error == 0, 0, jnp.where(least_optimum > 0, error / least_optimum, jnp.inf))
-    may_be_zero = least_optimum <= 1e-2 * size + (NOISE_FLOOR * eps) ** 2 * data_scale
-    negligible = jnp.where(at_floor, eps**0.5, max(NOISE_FLOOR * eps, 1e-10)) * data_scale
-    to_data = tree.ratio(size + error, negligible, jnp.inf)
-    return jnp.where(may_be_zero, jnp.minimum(to_optimum, to_data), to_optimum).astype(value.dtype)
+# Scaling a gradient by this much shows the entries that had underflowed.
+_MAGNIFIER = 2.0**60
 
 
 class _Verdict(NamedTuple):
     error: Array  # relative
     gap: Array
+    better: tuple[PyTree, Array] | None  # a lower point and its objective, if the model was refuted
 
 
 class Certificate:
     """The examiner of a composite problem with a smooth loss."""
 
-    def __init__(self, f: Function, g: Function, x0: PyTree) -> None:
-        self.f, self.g, self.x0 = f, g, x0
+    def __init__(self, f: Function, g: Function, x0: PyTree, first_value: Array) -> None:
+        self.f, self.g, self.x0, self.first_value = f, g, x0, jnp.abs(first_value)
         self.eps = tree.epsilon(x0)
         self.units = smooth.units(f, x0)
         self.has_dual = has_dual(f, g)
-        self.data_scale = f._data_scale(x0)
+        # A conjugate vouches for convexity and for smoothness.
+        doubtful = any(getattr(part, "_may_be_concave", False) for part in modules_in(f))
+        self.is_convex = f._outer()._has_conjugate and is_convex(f) and is_convex(g) and not doubtful
 
-    def __call__(self, state: Any, tol: Any) -> Report:
+    def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
         f, g, x, eps = self.f, self.g, state.x, self.eps
         point = smooth.at_state(f, state)
-        value, gradient = point.loss + g._inside_value(x), point.gradient
+        penalty, gradient = g._inside_value(x), point.gradient
+        value = point.loss + penalty
         metric = tree.scale(smooth.stiffness(f, point, self.units), self.units.weights)
+        if self.units.known:
+            metric = _softened(metric, self.units.flat, gradient, value)
 
         steps = smooth.probing_steps(g, metric)
         move = tree.sub(g.prox(tree.axpy(tree.neg(steps), gradient, x), steps), x)
-        reach = self._energy(x, tree.tmap(jnp.reciprocal, steps))
+        # The start's size sets a floor, or a solution at 0 could never be near.
+        reach = tree.total_of(lambda u, u0, s: tree.product(u, u / s) + tree.product(eps * u0, u0 / s), x, self.x0, steps)
         moved = tree.vdot(move, tree.divide(move, steps))
         stationarity = jnp.sqrt(tree.ratio(moved, reach + jnp.abs(value), tree.ratio(moved, moved))).astype(value.dtype)
-        at_floor = stationarity <= NOISE_FLOOR * eps
+        at_floor = last | (stationarity <= NOISE_FLOOR * eps)
 
-        bound = Bound(jnp.full_like(value, jnp.inf), jnp.asarray(False))
+        size, infinite = variable_part(f._outer(), point.z, point.loss, penalty), jnp.full_like(value, jnp.inf)
+        bound, energy = Bound(infinite, jnp.asarray(False)), jnp.zeros_like(value)
         if self.has_dual:
-            bound = duality_gap(f, g, point, metric)
+            bound, energy = duality_gap(f, g, point, metric), _energy(x, metric)
         gap = bound.gap.astype(value.dtype)
-        verdict = _Verdict(relative_error(value, gap, self._scale(reach), eps, at_floor), gap)
+        better = None if self.is_convex or tol is None else (x, infinite)
+        verdict = _Verdict(to_optimum(size, self._padded(gap, point, energy)), gap, better)
 
         refine = jnp.asarray(False)
         if tol is not None:
@@ -77,90 +90,132 @@ class Certificate:
             hopeless = (verdict.error > 1e3 * tol) | ~bound.informative | at_floor
             refine = (stationarity <= tol) | (at_floor & (tol >= 0))
             refine &= (verdict.error > tol) & (hopeless | overdue)
-            improve = lambda _: self._refined(point, value, metric, bound, tol, at_floor, overdue)
+            improve = lambda _: self._refined(point, value, size, metric, bound, tol, last, at_floor, overdue)
             verdict = when(refine, improve, verdict)
         # Far from the solution a missing bound says nothing, and the residual is the step's length alone.
         judged = refine | (bound.informative & jnp.isfinite(verdict.error))
         residual = jnp.maximum(stationarity, jnp.where(judged, verdict.error, 0))
         if tol is not None:
             residual = jnp.where((residual <= tol) & ~(verdict.error <= tol), jnp.inf, residual)
-        return Report(
-            value, residual, verdict.gap + 4 * eps * jnp.abs(value), stationarity, refine, local=not is_convex(g)
-        )
+        gap = value_rounding(verdict.gap, value, size, energy, eps) + underflow(point.z, x)
+        return Report(value, residual, gap, stationarity, refine, local=not is_convex(g), better=verdict.better)
 
-    def _energy(self, x: PyTree, metric: PyTree) -> Array:
-        """The squared size of `x`. The start's size sets a floor, or a solution at 0 could never be near."""
-        return tree.total_of(lambda u, u0, m: m * (tree.abs2(u) + self.eps * tree.abs2(u0)), x, self.x0, metric)
-
-    def _scale(self, energy: Array) -> Array:
-        return energy if self.data_scale is None else jnp.where(self.data_scale > 0, self.data_scale, energy)
+    def _padded(self, error: Array, point: smooth.Point, energy: Array) -> Array:
+        """`error`, and what the rounding of the predictions and underflow may have hidden from it."""
+        return with_rounding(error, self.eps**2 / 32 * energy) + underflow(point.z, point.x)
 
     def _refined(
-        self, point: smooth.Point, value: Array, metric: PyTree, plain: Bound, tol: Any, at_floor: Any, overdue: Any
+        self,
+        point: smooth.Point,
+        value: Array,
+        size: Array,
+        metric: PyTree,
+        plain: Bound,
+        tol: Any,
+        last: Any,
+        at_floor: Any,
+        overdue: Any,
     ) -> _Verdict:
-        f, g = self.f, self.g
+        f, g, x, eps = self.f, self.g, point.x, self.eps
+        curvature = smooth.Curvature(metric, tree.tmap(jnp.ones_like, metric))
         if not self.units.known:
-            metric = smooth.equilibrate(smooth.hessian(f, point), metric, point.x)
+            metric, rows = smooth.equilibrate(smooth.hessian(f, point), metric, x)
+            flat = tree.tmap(lambda row: row == 0, rows)
+            curvature = smooth.Curvature(_softened(metric, flat, point.gradient, value), rows)
+        metric, energy = curvature.metric, _energy(x, tree.scale(curvature.rows, metric))
+        if not self.has_dual:  # a constant in the objective is not known, and must not loosen the test
+            size = jnp.minimum(size, energy + eps * size)
+        sensitivity, solved = self._at_zero(point, value, metric, energy)
+
+        def relative(error: Array) -> Array:
+            return relative_error(size, self._padded(error, point, energy), sensitivity, eps, tol, last)
+
+        zero = largest_zero(sensitivity, eps, tol, last)
+        allowed = jnp.maximum(jnp.maximum(tol, eps) * size, jnp.where(size <= zero, zero, 0))
+        allowed = jnp.maximum(allowed, underflow(x)).astype(value.dtype)
         exact = self.has_dual & ~plain.informative
-        scale, size = self._scale(self._energy(point.x, metric)), jnp.abs(value)
-        relative = lambda error: relative_error(value, error, scale, self.eps, at_floor)
-        # A decrease as large as the value is what an optimum of zero looks like, so that is followed up.
-        give_up = jnp.where(size > self.eps**0.5 * scale, jnp.maximum(tol, self.eps) * size, jnp.inf)
-        step, decrease = _newton_step(f, g, point, metric, size, tol, exact, give_up)
-        estimate = relative(_ESTIMATE_MARGIN * decrease)
-        estimated = _Verdict(estimate, jnp.full_like(value, jnp.inf))
+        damping = jnp.maximum(least_damping(eps), ~exact * jnp.clip(tol, 0, 0.1) ** 2.5).astype(value.dtype)
+        effort = Effort(allowed / _ESTIMATE_MARGIN, jnp.where(exact, jnp.inf, 4 * allowed), damping, energy, exact)
+        if self.is_convex:
+            prediction, better = predict(f, g, point, metric, effort, search=False), None
+            estimate = relative(_ESTIMATE_MARGIN * prediction.decrease)
+        else:
+            prediction = self._two_steps(point, value, metric, effort)
+            findings = explore(f, g, point, curvature, prediction.concave, allowed, energy)
+            estimate = jnp.maximum(relative(_ESTIMATE_MARGIN * prediction.decrease), findings.imbalance)
+            estimate = jnp.maximum(estimate, findings.fall / allowed * jnp.maximum(tol, eps))
+            better = findings.x, jnp.where(findings.fall > 0, value - findings.fall, jnp.inf)
+        estimate = jnp.where(solved & (estimate > tol) & (better is None or jnp.isinf(better[1])), 0, estimate)
+        estimated = _Verdict(estimate.astype(value.dtype), jnp.full_like(value, jnp.inf), better)
         if not self.has_dual:
             return estimated
-        slope = tree.add(point.slope, smooth.outer_hessian(f, point)(smooth.linear_image(f, point.x)(step)))
+        slope = tree.add(point.slope, smooth.outer_hessian(f, point)(smooth.linear_image(f, x)(prediction.step)))
         sharp = duality_gap(f, g, point, metric, slope)
         gap = jnp.minimum(plain.gap, sharp.gap).astype(value.dtype)
-        proven = _Verdict(relative(gap), gap)
+        proven = _Verdict(jnp.where(solved & (gap == 0), 0, relative(gap)), gap, better)
         # The estimate decides only where no further step would bring a proof.
         beyond_proof = (proven.error > tol) & (at_floor | (overdue & ~(sharp.informative | plain.informative)))
         verdict = tree.select(beyond_proof & (estimate <= tol), estimated, proven)
-        return verdict._replace(error=jnp.where(beyond_proof, jnp.minimum(estimate, proven.error), verdict.error))
+        return verdict._replace(error=jnp.where(beyond_proof, jnp.fmin(estimated.error, proven.error), verdict.error))
+
+    def _at_zero(self, point: smooth.Point, value: Array, metric: PyTree, energy: Array) -> tuple[Sensitivity, Array]:
+        """What an objective of zero is judged by, and whether x is exactly stationary with an objective of 0.
+
+        If the origin is such a point, nothing but the start says how small is small.
+        """
+        f, g, x = self.f, self.g, point.x
+        has_start = self.first_value > underflow(point.z, x) / self.eps
+        spread = f._data_scale(x) if self.is_convex else None
+        if spread is not None:
+            origin = f._outer()(tree.zeros_like(point.z)) + g._inside_value(tree.zeros_like(x)) == 0
+            solved = (value == 0) & tree.every(tree.tmap(lambda slope: slope == 0, point.slope))
+            solved &= origin | (self.eps**2 * energy < spread)
+        else:
+            # Where the start is too small to have a value, the same evaluation tells a true 0 from underflow.
+            at, steps = tree.scale(~has_start, x), smooth.probing_steps(g, metric)
+            loss, pullback = jax.vjp(f, at)
+            magnified = tree.conj(pullback(jnp.full_like(loss, _MAGNIFIER))[0])
+            gradient = tree.divide(magnified, _MAGNIFIER)
+            after = g.prox(tree.axpy(tree.neg(steps), gradient, at), steps)
+            rests = lambda a, b, faint, strong: (a == b) & ((faint != 0) | (strong == 0))
+            spread = jnp.abs(loss + g._inside_value(at))
+            origin = (spread == 0) & tree.every(tree.tmap(rests, at, after, gradient, magnified))
+            solved, spread = origin & ~has_start, jnp.where(has_start & ~jnp.isnan(spread), spread, jnp.inf)
+        from_start = Sensitivity(jnp.maximum(energy, self.first_value))
+        return tree.select(origin & has_start, from_start, Sensitivity(energy, spread=spread)), solved
+
+    def _two_steps(self, point: smooth.Point, value: Array, metric: PyTree, effort: Effort) -> Prediction:
+        """A rough step, and a thorough one from its end.
+
+        Beside the floor of a curved valley the Hessian overstates the curvature along it, and a bound or a kink may
+        hold an entry that it lets go after one step.
+        """
+        f, g = self.f, self.g
+        highest = value + _ESTIMATE_MARGIN * effort.allowed + NOISE_FLOOR * self.eps * jnp.abs(value)
+
+        def advance(carry: tuple[Array, Prediction]) -> tuple[Array, Prediction]:
+            done, so_far = carry
+            there = smooth.evaluate(f, g._enter_domain(tree.add(point.x, so_far.step)))
+            there = there._replace(gradient=smooth.gradient(f, there))
+            there = tree.select((done > 0) & (there.loss + g._inside_value(there.x) <= highest), there, point)
+            new = predict(f, g, there, metric, effort._replace(rough=done == 0), search=True)
+            return done + 1, new._replace(decrease=so_far.decrease + new.decrease)
+
+        nothing = tree.zeros_like(point.x)
+        start = jnp.int32(0), Prediction(nothing, jnp.zeros_like(value), nothing)
+        return jax.lax.while_loop(lambda carry: carry[0] < 2, advance, start)[1]
 
 
-def _newton_step(
-    f: Function, g: Function, point: smooth.Point, metric: PyTree, size: Array, tol: Any, exact: Any, give_up: Array
-) -> tuple[PyTree, Array]:
-    """The Newton step and the decrease that it predicts, given up once that exceeds `give_up`.
+def _energy(x: PyTree, metric: PyTree) -> Array:
+    return tree.total_of(lambda u, m: tree.product(u, m * u), x, metric)
 
-    With `exact`, the linear solve goes on to rounding level, as the dual point of a free entry needs.
-    """
-    x, gradient, eps = point.x, point.gradient, tree.epsilon(point.x)
-    system = smooth.linearise(f, g, point, metric)
-    steps, free = system.steps, system.prox_jacobian
 
-    # prox(w) - x loses all digits below those of x. Along free directions they can be had another way.
-    coarse = tree.sub(system.target, x)
-    fine = tree.neg(tree.axpy(steps, gradient, g._shrinkage(system.pushed, steps)))
-    move = tree.add(coarse, free(tree.sub(fine, coarse)))
-    held = system.held(move)
+def _softened(metric: PyTree, flat: PyTree, gradient: PyTree, value: Array) -> PyTree:
+    """An entry with a slope but no curvature gets a step that is long enough to use up the objective."""
 
-    def outside_model(u: Array, d: Array, pinned: Array, grad: Array, s: Array, m: Array) -> Array:
-        # Reaching a kink or a face gains in proportion to the distance, which no quadratic model sees.
-        gain = (tree.abs2(pinned) - tree.abs2(d)) / s - tree.product(grad, d) - 8 * eps * jnp.abs(grad * u)
-        # One step shared by entries of unlike units is too short to resolve the soft ones.
-        return gain if g.separable else gain + tree.abs2(eps * u / s) / m
+    def soften(m: Array, flat: Array, slope: Array) -> Array:
+        limits = jnp.finfo(m.dtype)
+        soft = jnp.fmax(jnp.abs(slope) * (jnp.abs(slope) / jnp.abs(value)), limits.tiny / limits.eps**0.5)
+        return jnp.where(flat & (slope != 0), jnp.fmin(m, soft), m).astype(m.dtype)
 
-    penalty = g._inside_value(x)
-    known = penalty - g._inside_value(system.target) - 8 * eps * jnp.abs(penalty)
-    known = jnp.maximum(known + tree.total_of(outside_model, x, coarse, held, gradient, steps, metric), 0)
-
-    # The damping makes a singular Hessian harmless, and turns the residual into a bound on what is left.
-    damping = jnp.maximum(min(4 * eps, 5e-9), ~exact * jnp.clip(tol, 0, 0.1) ** 2.5).astype(size.dtype)
-    damped = lambda u: tree.axpy(damping, tree.scale(metric, u), system.reduced(u))
-    allowed = jnp.maximum(tol, eps) * size / _ESTIMATE_MARGIN
-    limit = min(10 * tree.size(x) + 20, 10_000)
-
-    def settled(state: Krylov) -> Array:
-        return state.rho <= jnp.where(exact, eps**2 * size, damping * jnp.maximum(allowed / 4, state.decrease))
-
-    def go_on(state: Krylov) -> Array:
-        return ~settled(state) & (state.decrease < give_up) & (state.curvature > 0) & (state.steps < limit)
-
-    result = krylov_solve(damped, system.right_side(move, held), system.precondition, go_on)
-    left = jnp.minimum(result.rho / (2 * damping), size)
-    unresolved = jnp.where(result.curvature > 0, left, 0)
-    return tree.add(held, free(result.x)), (known + result.decrease + unresolved).astype(size.dtype)
+    return tree.tmap(soften, metric, flat, gradient)

@@ -17,8 +17,9 @@ from optjax.problems import smooth
 from optjax.problems.base import Examiner, Problem, exercise
 from optjax.problems.certificate import Certificate
 from optjax.problems.columns import as_penalised
-from optjax.problems.saddle import SaddleCertificate, envelope, saddle_tangents
-from optjax.problems.splitting import Splitting, split, total
+from optjax.problems.saddle import SaddleCertificate
+from optjax.problems.saddle_derivatives import saddle_tangents
+from optjax.problems.splitting import Splitting, envelope, split, total
 from optjax.problems.support import solve_on_support
 
 
@@ -77,8 +78,8 @@ class Composite(Problem):
         if not problem.g._summands() and len(terms) > 1 and terms[-1].separable and terms[-1]._has_conjugate:
             problem = Composite(total(terms[:-1]), terms[-1])  # as g, a ridge term gives a gap with no linear solve
         # What a state keeps of the loss is for the terms as they were given.
-        examine = Certificate(problem.f, problem.g, start.x)
-        return examine if problem is self else lambda state, tol: examine(SimpleNamespace(x=state.x), tol)
+        examine = Certificate(problem.f, problem.g, start.x, self._value_of(start))
+        return examine if problem is self else lambda state, *args: examine(SimpleNamespace(x=state.x), *args)
 
     def _tangents(self, x: PyTree, dual: PyTree, change: Problem) -> tuple[PyTree, PyTree, Array]:
         if dual is not None:

@@ -6,7 +6,8 @@ from jax import Array
 
 from optjax.core.tree import PyTree
 from optjax.problems.base import Examiner, Problem
-from optjax.problems.saddle import SaddleCertificate, saddle_tangents
+from optjax.problems.saddle import SaddleCertificate
+from optjax.problems.saddle_derivatives import saddle_tangents
 
 
 class CoupledProblem(Problem):

@@ -61,7 +61,7 @@ class Feasibility(Problem):
     def _examiner(self, start: Any) -> Examiner:
         eps = tree.epsilon(start.x)
 
-        def examine(state: Any, tol: Any) -> Report:
+        def examine(state: Any, tol: Any, last: Any = False) -> Report:
             squares = self._squared_distances(state.x)
             distance, size = jnp.sqrt(squares.max()), tree.norm(state.x) + eps**0.5 * tree.norm(start.x)
             residual = tree.ratio(distance, size, jnp.sign(distance))

@@ -1,6 +1,5 @@
-"""Judging and differentiating a point `(x, y)` of a splitting by its optimality conditions."""
+"""Judging a point `(x, y)` of a splitting by its optimality conditions."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,18 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.autodiff import partial_jvp
 from optjax.core.control import when
 from optjax.core.function import Function
 from optjax.core.tree import PyTree
-from optjax.linops.fixed_point import SaddleLinearisation
 from optjax.linops.krylov import solve_to_rounding
 from optjax.problems import smooth
+from optjax.problems.accuracy import NOISE_FLOOR, Sensitivity, relative_error, underflow, value_rounding, variable_part
 from optjax.problems.base import Report
-from optjax.problems.certificate import NOISE_FLOOR, relative_error
 from optjax.problems.duality import Bound, duality_gap, has_dual
+from optjax.problems.neighbourhood import way_down
 from optjax.problems.rays import is_infeasible, is_unbounded
-from optjax.problems.splitting import Scaling, Splitting, equilibrate, restricts, total
+from optjax.problems.splitting import Scaling, Splitting, envelope, equilibrate, restricts, total
+
+# The share of its size by which each row of Kx is moved, in roundings, to see how h responds.
+_NUDGE_ROUNDINGS = 64
 
 
 def natural_steps(form: Splitting, scaling: Scaling, x: PyTree, y: PyTree, value: Array) -> tuple[PyTree, PyTree]:
@@ -31,21 +32,32 @@ def natural_steps(form: Splitting, scaling: Scaling, x: PyTree, y: PyTree, value
     return scaling.steps(form, jnp.where((balance > least) & (balance < jnp.inf), balance, least), 1.0)
 
 
+class _Augmented(Function):
+    """The smooth part of the augmented Lagrangian. With stiff springs it has the local minima of the splitting."""
+
+    form: Splitting
+    y: PyTree
+    springs: PyTree
+
+    def __call__(self, x: PyTree) -> Array:
+        pushed = tree.add(self.form.image(x), tree.divide(self.y, self.springs))
+        return self.form.smooth(x) + envelope(self.form.h, pushed, tree.tmap(jnp.reciprocal, self.springs))
+
+
 class SaddleCertificate:
     """The examiner of a splitting, for states that keep `y` as their `multipliers`."""
 
     def __init__(self, form: Splitting, start: Any) -> None:
         self.form, self.x0, self.eps = form, (x0 := start.x), tree.epsilon(start.x)
-        self.first_value = form.smooth(x0) + form.g._inside_value(x0) + form.h._inside_value(form.image(x0))
         self.scaling = getattr(start, "scaling", None) or equilibrate(form, x0, safe=False)
         # With no g, a smooth term that has a conjugate of its own takes that role, and no entry is left free.
         self.swapped = not form.g._summands() and form.smooth._outer() is form.smooth and bool(form.coupled.terms)
         self.g = form.smooth if self.swapped else form.g
         self.terms = [form.smooth] * (bool(form.smooth._summands()) and not self.swapped) + list(form.coupled.terms)
         self.has_dual = has_dual(total(self.terms), self.g)
-        self.data_scale = total(self.terms)._data_scale(x0)
+        self.is_convex = all(term._is_quadratic or term._outer()._has_conjugate for term in form.smooth._summands())
 
-    def __call__(self, state: Any, tol: Any) -> Report:
+    def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
         form, x, y, eps = self.form, state.x, state.multipliers, self.eps
         point, image = smooth.evaluate(form.smooth, x), form.image(x)
         gradient, penalty, coupled = (
@@ -72,23 +84,36 @@ class SaddleCertificate:
         size = tree.vdot(reach, tree.divide(reach, primal_steps))
         moved, slipped = tree.vdot(move, tree.divide(move, primal_steps)), tree.vdot(slip, tree.scale(dual_steps, slip))
         stationarity = jnp.sqrt(tree.ratio(moved + slipped, size + jnp.abs(value), tree.ratio(moved, moved)))
-        violation = self._violation(x, image, gradient)
-        stationarity = jnp.maximum(stationarity, violation).astype(value.dtype)
-        at_floor = stationarity <= NOISE_FLOOR * eps
+        terms = self._row_terms(x)
+        # Where x is 0, only the pull of the loss says how small is small.
+        pulled = tree.tmap(lambda grad, m: jnp.abs(tree.ratio(grad, m)), gradient, self.scaling.curvatures)
+        violation, overall = self._violations(x, image, terms, pulled)
+        stationarity = jnp.maximum(stationarity, overall).astype(value.dtype)
+        rests = last & (stationarity <= NOISE_FLOOR * eps)
+        at_floor = last | (stationarity <= NOISE_FLOOR * eps)
 
         # The two complementarity gaps, and the dual residual over a distance as long as x.
-        estimate = jnp.abs(gain) + jnp.sqrt(moved * size)
         slack = tree.total_of(lambda a, b: jnp.abs(a * b), y, slip)
-        estimate += jnp.abs(coupled - form.h._inside_value(z)) + slack
-        # An optimum of zero is judged against the terms that cancel in it.
-        terms = tree.total_of(lambda u, grad, m: u * (jnp.abs(grad) + m * u), reach, gradient, self.scaling.curvatures)
-        priced = tree.total_of(lambda a, b: jnp.abs(a * b), y, image)
-        terms += jnp.abs(penalty) + jnp.abs(coupled) + priced
-        terms += eps * jnp.abs(self.first_value)
-        scale = terms if self.data_scale is None else jnp.where(self.data_scale > 0, self.data_scale, terms)
-        relative = lambda error: relative_error(value, error, scale, eps, at_floor)
-        error, gap = relative(2 * estimate), jnp.full_like(value, jnp.inf)
+        estimate = jnp.abs(gain) + jnp.sqrt(moved) * jnp.sqrt(size) + jnp.abs(coupled - form.h._inside_value(z)) + slack
+        priced = tree.total_of(lambda a, b: jnp.abs(a * b), y, terms)
+        energy = tree.total_of(lambda u, m: tree.product(u, m * u), x, self.scaling.curvatures)
+        rounding = eps * (priced / 4 + eps * energy / 32) + underflow(image, x)
 
+        reach = tree.axpy(rests, pulled, reach)
+        nudged = form.h._inside_value(tree.axpy(_NUDGE_ROUNDINGS * eps, terms, image))
+        linear = tree.total_of(lambda u, grad: u * jnp.abs(grad), reach, gradient) + jnp.abs(penalty) + priced
+        linear += jnp.nan_to_num(jnp.abs(nudged - coupled), posinf=0) / (_NUDGE_ROUNDINGS * eps)
+        spread = total(self.terms)._data_scale(x)
+        spread = jnp.inf if spread is None else jnp.where(spread > 0, spread, jnp.inf)
+        sensitivity = Sensitivity(tree.vdot(reach, tree.scale(self.scaling.curvatures, reach)), linear, spread)
+        whole = variable_part(form.smooth._outer(), point.z, point.loss, penalty + coupled)
+        whole = jnp.minimum(whole, variable_part(form.h, image, coupled, penalty + point.loss))
+
+        def relative(error: Array) -> Array:
+            judged = relative_error(whole, error + rounding, sensitivity, eps, 0 if tol is None else tol, last)
+            return jnp.where((error == 0) & (value == 0) & (priced == 0) & (spread > 0), 0, judged)
+
+        error, gap = relative(2 * estimate), jnp.full_like(value, jnp.inf)
         refine = jnp.asarray(False)
         if self.has_dual:
             bound = self._bound(point, image, y, primal_steps)
@@ -101,8 +126,14 @@ class SaddleCertificate:
             estimated = (proven > (0 if tol is None else tol)) & (error < proven) & (~bound.informative | at_floor)
             hidden = False if tol is None else estimated & (error <= tol)
             error = jnp.where(estimated, error, proven)
-            gap = jnp.where(hidden, jnp.inf, bound.gap + eps * (4 * jnp.abs(value) + priced)).astype(value.dtype)
-        residual = jnp.maximum(stationarity, jnp.where(jnp.isinf(error), 1, error))
+            gap = value_rounding(bound.gap + 2 * eps * priced + underflow(image, x), value, whole, energy, eps)
+            gap = jnp.where(hidden, jnp.inf, gap)
+        vanishes = rests & (violation > 1e-2)
+        residual = jnp.maximum(jnp.maximum(stationarity, ~vanishes * violation), jnp.where(jnp.isinf(error), 1, error))
+        if tol is not None and not self.is_convex:
+            allowed = jnp.maximum(tol * whole, NOISE_FLOOR * eps * (linear + energy))
+            refuted = lambda _: tol * self._fall(x, y, allowed) / allowed
+            residual = jnp.fmax(residual, when(residual <= tol, refuted, jnp.zeros_like(residual)))
         report = Report(value, residual, gap, stationarity, refine, dual=y)
         if tol is None or not restricts(form.h):
             return report
@@ -120,18 +151,30 @@ class SaddleCertificate:
         )
         return report._replace(infeasible=infeasible, unbounded=unbounded)
 
-    def _violation(self, x: PyTree, image: PyTree, gradient: PyTree) -> Array:
-        """How far `Kx` is outside the domain of `h`, relative to the size of its terms."""
-        rows, columns, curvatures = self.scaling
-        inside = self.form.h._enter_domain(image)
-        outside = tree.sub(image, inside)
-        # Where the solution is 0, the start and the pull of the loss say how small is small.
-        floor = lambda u0, grad, m: self.eps * (tree.abs2(u0) + tree.abs2(tree.ratio(grad, m)))
-        term = lambda u, u0, grad, m, c: c * (tree.abs2(u) + floor(u0, grad, m))
-        size = tree.total_of(term, x, self.x0, gradient, curvatures, columns) + tree.vdot(
-            inside, tree.scale(rows, inside)
-        )
-        return jnp.sqrt(tree.ratio(tree.vdot(outside, tree.scale(rows, outside)), size))
+    def _row_terms(self, x: PyTree) -> PyTree:
+        """The size of the terms in each row of `Kx`, from products with random signs. It errs on the small side."""
+        images = jax.vmap(lambda seed: self.form.image(tree.scale(tree.probe(x, seed), x)))(jnp.arange(2))
+        return tree.tmap(lambda pair: jnp.maximum(*jnp.abs(pair)) / 1.5, images)
+
+    def _violations(self, x: PyTree, image: PyTree, terms: PyTree, pulled: PyTree) -> tuple[Array, Array]:
+        """How far the worst row of `Kx` is outside the domain of `h`: beside its own terms, and beside all of x."""
+        rows, columns, _ = self.scaling
+        inside, eps = self.form.h._enter_domain(image), self.eps
+        outside, roots = tree.tmap(jnp.abs, tree.sub(image, inside)), tree.tmap(jnp.sqrt, tree.spread(rows, image))
+        mean = lambda v: jnp.sqrt(tree.vdot(v, tree.scale(columns, v)) / tree.size(x))
+        typical = mean(tree.tmap(lambda u, u0: jnp.abs(u) + eps**0.75 * jnp.abs(u0), x, self.x0))
+
+        def worst(floor: Array) -> Array:
+            share = lambda out, term, limit, root: tree.ratio(out, term + jnp.abs(limit) + floor / root, jnp.sign(out))
+            return tree.largest(tree.tmap(share, outside, terms, inside, roots))
+
+        # A row whose terms all vanish has no scale of its own, and must hold to near the rounding of a typical one.
+        return worst(eps**0.25 * typical), worst(typical + mean(pulled))
+
+    def _fall(self, x: PyTree, y: PyTree, allowed: Array) -> Array:
+        """How far the objective falls along negative curvature within the constraints; 0 if less than `allowed`."""
+        f = _Augmented(self.form, y, tree.scale(self.eps**-0.4, self.scaling.rows))
+        return way_down(f, self.form.g, x, allowed)
 
     def _bound(self, point: smooth.Point, image: PyTree, y: PyTree, steps: PyTree) -> Bound:
         """The duality gap of all the terms together, with `y` as the slope of the coupled ones."""
@@ -162,50 +205,3 @@ class SaddleCertificate:
         point = point._replace(slope=tree.add(point.slope, bend(form.smooth._image(shift))))
         sharp = self._bound(point, image, tree.add(y, follow(form.image(shift))), steps)
         return tree.select(sharp.gap < plain.gap, sharp, plain)
-
-
-def saddle_tangents(
-    form_of: Callable[[Any], Splitting], problem: Any, change: Any, x: PyTree, y: PyTree
-) -> tuple[PyTree, PyTree, Array]:
-    """How `x`, `y` and the optimal value move when `problem`, whose splitting is `form_of(problem)`, moves."""
-    form = form_of(problem)
-    fixed, *at = jax.lax.stop_gradient((form, x, y))
-    scaling = equilibrate(fixed, at[0], safe=False)
-    steps = _derivative_steps(fixed, scaling, *at)
-
-    def field(form: Splitting, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        gradient = smooth.gradient(form.smooth, smooth.evaluate(form.smooth, pair[0]))
-        return tree.add(gradient, form.adjoint(pair[1], x)), tree.cast_like(tree.neg(form.image(pair[0])), y)
-
-    def resolve(form: Splitting, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        return form.g.prox(pair[0], steps[0]), form.dual_step(pair[1], tree.zeros_like(y), steps[1])[0]
-
-    def advance(problem: Any) -> tuple[PyTree, PyTree]:
-        form = form_of(problem)
-        return resolve(form, tree.axpy(tree.neg(steps), field(form, (x, y)), (x, y)))
-
-    here, jacobian = jax.linearize(lambda pair: field(form, pair), (x, y))
-    system = SaddleLinearisation(lambda pair: resolve(form, pair), (x, y), here, jacobian, steps, None)
-
-    def envelopes(problem: Any) -> Array:
-        form = form_of(problem)
-        pushed = tree.add(form.image(x), tree.divide(y, steps[1]))
-        coupled = envelope(form.h, pushed, tree.tmap(jnp.reciprocal, steps[1]))
-        return form.smooth(x) + envelope(form.g, system.pushed[0], steps[0]) + coupled
-
-    return *system.solve(partial_jvp(advance, problem, change)), partial_jvp(envelopes, problem, change)
-
-
-def _derivative_steps(form: Splitting, scaling: Scaling, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
-    """Steps that tell active constraints from inactive ones, and that scale the linear system well."""
-    primal, dual = scaling.sizes(x, y)
-    balance = jnp.sqrt(tree.ratio(dual, primal))
-    balance = jnp.where(tree.total(scaling.curvatures) > 0, jnp.maximum(balance, 0.1), balance)
-    return scaling.steps(form, jnp.where(balance > 0, balance, 1), 1.0)
-
-
-def envelope(g: Function, at: PyTree, steps: PyTree) -> Array:
-    """The Moreau envelope, through which the optimal value is smooth even in the parameters of a set."""
-    target, penalty = g._prox_and_value(at, steps)
-    offset = tree.sub(target, at)
-    return penalty + tree.vdot(offset, tree.divide(offset, steps)) / 2

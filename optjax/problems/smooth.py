@@ -69,6 +69,7 @@ class Units(NamedTuple):
     weights: PyTree
     known: bool  # False when the loss is opaque, and the weights are all 1
     probe_image: PyTree  # the image of a direction with unit weighted length per entry
+    flat: PyTree  # the entries whose known curvature is 0, or too small for the dtype
 
 
 def positive(weights: PyTree) -> PyTree:
@@ -86,7 +87,8 @@ def units(f: Function, x: PyTree, per_entry: bool = True, weights: PyTree = None
     else:
         weights = positive(diagonal)
     direction = tree.divide(tree.probe(x), tree.tmap(jnp.sqrt, weights))
-    return Units(weights, diagonal is not None, f._image(direction))
+    flat = None if diagonal is None else tree.tmap(lambda d: d == 0, diagonal)
+    return Units(weights, diagonal is not None, f._image(direction), flat)
 
 
 def stiffness(f: Function, point: Point, scale: Units) -> Array:
@@ -107,30 +109,38 @@ def stiffness(f: Function, point: Point, scale: Units) -> Array:
     return jnp.where(usable, mean, flat).astype(tree.real_dtype(point.x))
 
 
-def equilibrate(product: LinearMap, metric: PyTree, x: PyTree) -> PyTree:
+class Curvature(NamedTuple):
+    metric: PyTree  # positive
+    rows: PyTree  # the sizes of the Hessian's rows in that metric: near 1, or 0 for an entry with no curvature
+
+
+def equilibrate(product: LinearMap, metric: PyTree, x: PyTree) -> Curvature:
     """Per-entry curvatures of an opaque Hessian, by Ruiz's iteration on a few probes.
 
     Each round halves the logarithm of the spread. A metric that is good already costs one round.
     """
 
-    def refine(carry: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
-        metric, _, done = carry
+    def refine(carry: tuple[Curvature, Array, Array]) -> tuple[Curvature, Array, Array]:
+        (metric, _), _, done = carry
         root = tree.tmap(jnp.sqrt, metric)
         scaled = lambda seed: tree.divide(product(tree.divide(tree.probe(x, seed), root)), root)
         samples = jax.vmap(scaled)(4 * done + jnp.arange(1, 5))
-        rows = tree.tmap(lambda s: jnp.sqrt(jnp.mean(tree.abs2(s), axis=0)), samples)
-        rows = tree.tmap(lambda r: jnp.where((r > 0) & (r < jnp.inf), r, 1), rows)
-        even = tree.every(tree.tmap(lambda r: (r > 1 / 30) & (r < 30), rows))
-        return tree.select(even, metric, tree.scale(rows, metric)), even, done + 1
+        rows = tree.tmap(lambda s: sum(jnp.abs(s)) / len(s), samples)
+        rows = tree.tmap(lambda r: jnp.where(r < jnp.inf, r, 1), rows)
+        # Below this, a step would overflow.
+        least = lambda m: jnp.finfo(m.dtype).tiny / jnp.finfo(m.dtype).eps ** 0.5
+        scaled_metric = tree.tmap(lambda r, m: jnp.where(r > 0, jnp.maximum(r * m, least(m)), m), rows, metric)
+        even = tree.every(tree.tmap(lambda new, old: (30 * new > old) & (new < 30 * old), scaled_metric, metric))
+        return Curvature(tree.select(even, metric, scaled_metric), rows), even, done + 1
 
-    start = metric, jnp.asarray(False), jnp.int32(0)
-    return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 8), refine, start)[0]
+    start = Curvature(metric, tree.tmap(jnp.ones_like, metric)), jnp.asarray(False), jnp.int32(0)
+    return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 10), refine, start)[0]
 
 
 def local_metric(f: Function, point: Point, scale: Units) -> PyTree:
     """A curvature for each entry, whatever its units."""
     metric = tree.scale(stiffness(f, point, scale), scale.weights)
-    return metric if scale.known else equilibrate(hessian(f, point), metric, point.x)
+    return metric if scale.known else equilibrate(hessian(f, point), metric, point.x).metric
 
 
 def curvatures(f: Function, x: PyTree) -> PyTree:

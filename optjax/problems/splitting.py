@@ -80,6 +80,13 @@ def split(f: Function, g: Function, constraints: tuple[Function, ...] = ()) -> S
     return Splitting(total(smooth_terms), kept, Sum((*coupled, *constraints)))
 
 
+def envelope(g: Function, at: PyTree, steps: PyTree) -> Array:
+    """The Moreau envelope, through which the optimal value is smooth even in the parameters of a set."""
+    target, penalty = g._prox_and_value(at, steps)
+    offset = tree.sub(target, at)
+    return penalty + tree.vdot(offset, tree.divide(offset, steps)) / 2
+
+
 def restricts(f: Function) -> bool:
     return any(isinstance(part, Set) for part in modules_in(f))
 

@@ -14,8 +14,8 @@ from optjax.core import tree
 from optjax.core.module import static
 from optjax.core.tree import PyTree
 from optjax.problems import smooth
+from optjax.problems.accuracy import NOISE_FLOOR, to_optimum, underflow, variable_part
 from optjax.problems.base import Examiner, Report
-from optjax.problems.certificate import NOISE_FLOOR, relative_error
 from optjax.problems.composite import Composite
 from optjax.sets import L1Ball, Set, Simplex
 from optjax.solvers.base import Solver, State, refusal, require_composite
@@ -83,21 +83,21 @@ class FrankWolfe(Solver):
         return FrankWolfeState(x, f(x), state.steps + 1)
 
     def _examiner(self, problem: Any, start: FrankWolfeState) -> Examiner:
-        eps, data_scale = tree.epsilon(start.x), problem.f._data_scale(start.x)
+        eps = tree.epsilon(start.x)
 
-        def examine(state: FrankWolfeState, tol: Any) -> Report:
+        def examine(state: FrankWolfeState, tol: Any, last: Any = False) -> Report:
             point = smooth.evaluate(problem.f, state.x)
             gradient = smooth.gradient(problem.f, point)
             direction = tree.sub(problem.g.lmo(gradient), state.x)
             gap = jnp.maximum(-tree.vdot(gradient, direction), 0)
             # The curvature across the set is the size of the terms whose rounding the gap cannot get below.
             across = jnp.abs(tree.vdot(direction, smooth.hessian(problem.f, point)(direction)))
-            scale = across if data_scale is None else jnp.where(data_scale > 0, data_scale, across)
             stationarity = tree.ratio(gap, across + jnp.abs(point.loss), jnp.sign(gap))
-            at_floor = stationarity <= NOISE_FLOOR * eps
-            error = relative_error(point.loss, gap, scale, eps, at_floor)
+            size = variable_part(problem.f._outer(), point.z, point.loss, 0.0)
+            error = to_optimum(size, gap + underflow(point.z, point.x))
             # The gap is first order in the distance, so at an optimum of zero the value tells more.
-            vanishes = at_floor & (jnp.abs(point.loss) <= NOISE_FLOOR * eps * scale)
+            share = jnp.maximum(NOISE_FLOOR * eps, 0 if tol is None else tol**2)
+            vanishes = (stationarity <= share) & (size <= (NOISE_FLOOR * share) ** 2 * across)
             residual = jnp.where(vanishes, stationarity, jnp.minimum(error, 1 + stationarity))
             return Report(point.loss, residual, gap + 4 * eps * jnp.abs(point.loss), stationarity)
 

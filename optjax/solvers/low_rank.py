@@ -18,8 +18,8 @@ from optjax.core.tree import PyTree
 from optjax.linops.spectral import as_matrix, matrix_product
 from optjax.linops.subspace import partial_svd
 from optjax.problems import smooth
+from optjax.problems.accuracy import NOISE_FLOOR, to_optimum
 from optjax.problems.base import Examiner, Report
-from optjax.problems.certificate import NOISE_FLOOR
 from optjax.problems.composite import Composite
 from optjax.problems.duality import duality_gap, has_dual
 from optjax.prox import Nuclear
@@ -68,20 +68,20 @@ class LowRankFISTA(Solver):
         if not has_dual(problem.f, problem.g):
             return thorough
 
-        def examine(state: LowRankFISTAState, tol: Any) -> Report:
+        def examine(state: LowRankFISTAState, tol: Any, last: Any = False) -> Report:
             point, eps = smooth.at_state(problem.f, state), tree.epsilon(state.x)
             known = _AtIterate._unflatten((), (problem.g.lam, state.value - point.loss))
             gap = duality_gap(problem.f, known, point, tree.tmap(jnp.ones_like, state.x)).gap
             gap += 4 * eps * jnp.abs(state.value)
             moved = tree.ratio(tree.norm(tree.sub(state.x, state.fista.previous[0])), tree.norm(state.x))
             moved = jnp.where(state.steps == 0, 1, moved)
-            error = tree.ratio(gap, jnp.maximum(jnp.abs(state.value) - gap, 0), jnp.inf)
+            error = to_optimum(jnp.abs(state.value), gap)
             as_arrays = lambda report: tree.tmap(jnp.asarray, report)
             quick = as_arrays(Report(*tree.cast_like([state.value, error, gap, moved], [state.value] * 4)))
             if tol is None:
                 return quick
-            at_rest = ~(moved > jnp.maximum(1e-3 * tol, NOISE_FLOOR * eps))
-            return when(~(error <= tol) & at_rest & (tol >= 0), lambda _: as_arrays(thorough(state, tol)), quick)
+            at_rest = last | ~(moved > jnp.maximum(1e-3 * tol, NOISE_FLOOR * eps))
+            return when(~(error <= tol) & at_rest & (tol >= 0), lambda _: as_arrays(thorough(state, tol, last)._replace(better=None)), quick)
 
         return examine
 

@@ -100,7 +100,7 @@ class OMP(Solver):
         return tree.select(useful, taken, state._replace(done=jnp.asarray(True)))
 
     def _examiner(self, problem: Any, start: OMPState) -> Examiner:
-        def examine(state: OMPState, tol: Any) -> Report:
+        def examine(state: OMPState, tol: Any, last: Any = False) -> Report:
             unfinished = (~state.done).astype(state.value.dtype) + 0 * state.value
             return Report(state.value, unfinished, unfinished + jnp.inf, unfinished)
 

@@ -67,7 +67,7 @@ class Dykstra(_Projections):
     def _examiner(self, problem: Feasibility, start: DykstraState) -> Examiner:
         examine = problem._examiner(start)
 
-        def also_nearest(state: DykstraState, tol: Any) -> Report:
+        def also_nearest(state: DykstraState, tol: Any, last: Any = False) -> Report:
             # A common point is the nearest only once the corrections have stopped changing.
             report, size = (
                 examine(state, tol),

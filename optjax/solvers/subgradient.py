@@ -16,8 +16,8 @@ from optjax.core.function import Zero
 from optjax.core.module import static
 from optjax.core.tree import PyTree
 from optjax.problems import smooth
+from optjax.problems.accuracy import Sensitivity, relative_error
 from optjax.problems.base import Examiner, Report
-from optjax.problems.certificate import relative_error
 from optjax.problems.composite import Composite
 from optjax.problems.splitting import restricts
 from optjax.solvers import averaging
@@ -129,10 +129,12 @@ class Subgradient(Solver):
         if not isinstance(rule, Polyak):
             return examine
 
-        def with_known_optimum(state: SubgradientState, tol: Any) -> Report:
-            report = examine(state, tol)
+        def with_known_optimum(state: SubgradientState, tol: Any, last: Any = False) -> Report:
+            report = examine(state, tol, last)
             excess, eps = jnp.abs(report.value - rule.optimum), tree.epsilon(state.x)
-            error = relative_error(report.value, excess, jnp.abs(start.value), eps, True)
+            # The user vouches for the optimum, so a value of 0 needs no witness.
+            from_start = Sensitivity(linear=jnp.abs(start.value))
+            error = relative_error(jnp.abs(report.value), excess, from_start, eps, 0 if tol is None else tol, last)
             return report._replace(
                 residual=jnp.fmin(report.residual, error), stationarity=jnp.fmin(report.stationarity, error)
             )

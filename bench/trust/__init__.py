@@ -1,0 +1,1 @@
+"""Whether statuses, gaps and derivatives are right, judged outside optjax."""

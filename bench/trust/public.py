@@ -1,0 +1,139 @@
+"""Public test problems: NIST's nonlinear regressions, the Maros-Meszaros QPs, and samples of CUTEst."""
+
+import importlib
+import importlib.util
+import pathlib
+import re
+import sys
+import types
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import scipy.io
+
+import optjax
+from bench.trust import drawing
+from bench.trust.landscapes import LocalJudge
+from bench.trust.programs import violation
+from bench.trust.tally import PROMISE, Truth
+from optjax import models, sets
+
+
+class Instance(NamedTuple):
+    name: str
+    solve: Callable[[], optjax.Solution]
+    judge: Callable[[Any], Truth]
+    certified: float | None = None  # the global optimum, where the judge knows only of local ones
+
+
+def _rational(b: Any, t: Any) -> Any:
+    above = len(b) // 2 + 1
+    return sum(b[k] * t**k for k in range(above)) / (1 + sum(c * t ** (k + 1) for k, c in enumerate(b[above:])))
+
+
+def _bell(b: Any, t: Any) -> Any:
+    return b[0] * jnp.exp(-((t - b[1]) ** 2) / b[2] ** 2)
+
+
+NIST = {
+    "Bennett5": lambda b, t: b[0] * (b[1] + t) ** (-1 / b[2]),
+    "BoxBOD": lambda b, t: b[0] * (1 - jnp.exp(-b[1] * t)),
+    "Chwirut1": lambda b, t: jnp.exp(-b[0] * t) / (b[1] + b[2] * t),
+    "Eckerle4": lambda b, t: b[0] / b[1] * jnp.exp(-0.5 * ((t - b[2]) / b[1]) ** 2),
+    "Gauss3": lambda b, t: b[0] * jnp.exp(-b[1] * t) + _bell(b[2:5], t) + _bell(b[5:], t),
+    "Hahn1": _rational,
+    "Kirby2": _rational,
+    "Lanczos3": lambda b, t: sum(b[k] * jnp.exp(-b[k + 1] * t) for k in (0, 2, 4)),
+    "MGH09": lambda b, t: b[0] * (t**2 + t * b[1]) / (t**2 + t * b[2] + b[3]),
+    "MGH10": lambda b, t: b[0] * jnp.exp(b[1] / (t + b[2])),
+    "MGH17": lambda b, t: b[0] + b[1] * jnp.exp(-t * b[3]) + b[2] * jnp.exp(-t * b[4]),
+    "Misra1a": lambda b, t: b[0] * (1 - jnp.exp(-b[1] * t)),
+    "Rat43": lambda b, t: b[0] / (1 + jnp.exp(b[1] - b[2] * t)) ** (1 / b[3]),
+    "Thurber": _rational,
+}
+
+
+def _local(name: str, f: Callable[[Any], Any], x0: np.ndarray, bounds: Any = None, certified: Any = None) -> Instance:
+    box, judge = bounds and sets.Box(*bounds), LocalJudge(f)
+    return Instance(name, lambda: optjax.minimize(f, x0, box), lambda x: judge(x, x0, bounds=bounds), certified)
+
+
+def nist(folder: pathlib.Path, dtype: str) -> Iterator[Instance]:
+    for name, model in NIST.items():
+        text = (folder / "nist" / f"{name}.dat").read_text("utf-8")
+        starts = np.array(re.findall(r"^\s*b\d+ =\s+(\S+)\s+(\S+)", text, re.MULTILINE), dtype).T
+        certified = float(text.split("Residual Sum of Squares:")[1].split()[0])
+        y, t = np.loadtxt(text.splitlines()[60:], dtype).T
+        # Powers of t are taken in the precision of b, so that the judge sees the same function.
+        f = lambda b, model=model, y=y, t=t: jnp.sum((model(b, jnp.asarray(t, b.dtype)) - y) ** 2)
+        yield from (_local(f"{name}, start {k + 1}", f, x0, certified=certified) for k, x0 in enumerate(starts))
+
+
+def maros_meszaros(folder: pathlib.Path, dtype: str) -> Iterator[Instance]:
+    """The small ones. The constant of the objective is left out, since the solver never sees it."""
+    for path in sorted((folder / "maros-meszaros").glob("*.mat")):
+        if path.stem not in ("AUG3DCQP", "CONT-050", "LISWET2"):
+            yield _program(path.stem, scipy.io.loadmat(path), dtype)
+
+
+def _program(name: str, qp: dict[str, Any], dtype: str) -> Instance:
+    P, rows = (qp[key].astype(dtype).astype(float).tocsr() for key in "PA")
+    q, lower, upper = (qp[key].astype(dtype).astype(float).ravel() for key in "qlu")
+    lower, upper = np.where(lower < -9e19, -np.inf, lower), np.where(upper > 9e19, np.inf, upper)
+    general, equal = np.arange(len(lower)) < len(lower) - len(q), lower == upper
+    above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
+
+    def solve() -> optjax.Solution:
+        G = scipy.sparse.vstack([rows[general & above], -rows[general & below]])
+        blocks = {
+            "eq": (rows[general & equal], upper[general & equal]),
+            "ineq": (G, np.r_[upper[general & above], -lower[general & below]]),
+        }
+        blocks = {kind: block for kind, block in blocks.items() if len(block[1])}
+        return optjax.solve(models.quadratic_program(P, q, lower=lower[~general], upper=upper[~general], **blocks))
+
+    def judge(x: np.ndarray) -> Truth:
+        u, x, value = cp.Variable(len(q)), x.astype(float), lambda x: float(x @ (P @ x / 2 + q))
+        limits = [rows[equal] @ u == upper[equal], rows[above] @ u <= upper[above], rows[below] @ u >= lower[below]]
+        best = drawing.argmin(u, cp.quad_form(u, cp.psd_wrap(P)) / 2 + q @ u, [row for row in limits if row.size])
+        # The set's rows have units near 1, which serves where all terms of one vanish.
+        return Truth(value(x), value(best), feasible=violation(rows, lower, upper, x, 1.0) <= PROMISE[dtype])
+
+    return Instance(name, solve, judge)
+
+
+def cutest(folder: pathlib.Path, dtype: str, kind: str) -> Iterator[Instance]:
+    """The problems that the folder's README lists after `- Unconstrained:` or `- Bounded:`."""
+    listed = (folder / "README.md").read_text("utf-8").split(f"- {kind}:")[1].split("\n-")[0].split()
+    for name in listed:
+        problem = _sif2jax_class(name.replace("10FOLD", "TENFOLD"))()
+        bounds = tuple(np.asarray(b, dtype).astype(float) for b in problem.bounds) if kind == "Bounded" else None
+        f = lambda x, problem=problem: problem.objective(x, problem.args)
+        yield _local(name, f, np.asarray(problem.y0, dtype), bounds)
+
+
+def _sif2jax_class(name: str) -> Any:
+    """Importing the whole package takes a minute, so bare stand-ins take the place of its folders."""
+    spec = sys.modules["sif2jax"].__spec__ if "sif2jax" in sys.modules else importlib.util.find_spec("sif2jax")
+    if spec is None or spec.origin is None:
+        raise ImportError(name="sif2jax")
+    root = pathlib.Path(spec.origin).parent
+    sources = sorted(root.rglob("*.py"), key=lambda path: path.name.startswith("_"))
+    path = next(path for path in sources if f"\nclass {name}(" in path.read_text("utf-8"))
+    parts = path.relative_to(root.parent).with_suffix("").parts
+    for depth in range(1, len(parts)):
+        package = types.ModuleType(".".join(parts[:depth]))
+        package.__path__, package.__spec__ = [str(root.parent.joinpath(*parts[:depth]))], spec
+        sys.modules.setdefault(package.__name__, package)
+    return getattr(importlib.import_module(".".join(parts)), name)
+
+
+SETS: dict[str, Callable[[pathlib.Path, str], Iterator[Instance]]] = {
+    "NIST": nist,
+    "CUTEst, unconstrained": lambda folder, dtype: cutest(folder, dtype, "Unconstrained"),
+    "CUTEst, bounded": lambda folder, dtype: cutest(folder, dtype, "Bounded"),
+    "Maros-Meszaros": maros_meszaros,
+}

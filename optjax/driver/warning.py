@@ -1,0 +1,46 @@
+"""Telling an eager caller why a solve failed."""
+
+import inspect
+import itertools
+import os
+import traceback
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import tree
+from optjax.core.tree import PyTree
+from optjax.driver.solution import Code, ConvergenceWarning, Solution, advice
+from optjax.problems.base import Problem
+
+_NO_GRADIENT = (
+    "The objective is finite at x, but its gradient is NaN or inf. A norm or a square root has no derivative at 0, "
+    "even if it is squared afterwards: write jnp.sum(x**2) for jnp.linalg.norm(x)**2, pass a plain norm as g "
+    "(prox.L2), or start away from 0. The unused branch of a jnp.where can do the same."
+)
+
+
+def warn_unless_converged(problem: Problem, solution: Solution, tol: Any) -> None:
+    code = int(solution.status)
+    if code == Code.CONVERGED or (code == Code.MAX_STEPS and tol == 0):
+        return
+    lacks_gradient = code == Code.NON_FINITE and _lacks_gradient(problem, solution.state.x)
+    message = (
+        f"{solution.method} did not converge: {solution.status} after {solution.steps} steps, "
+        f"with residual {solution.residual:.1e} against tol {tol:.1e}. "
+        f"{_NO_GRADIENT if lacks_gradient else advice(solution.status)}"
+    )
+    warnings.warn(message, ConvergenceWarning, stacklevel=_frames_inside_package())
+
+
+def _lacks_gradient(problem: Problem, x: PyTree) -> bool:
+    value, gradient = jax.value_and_grad(problem._inside_value)(x)
+    return bool(jnp.isfinite(value) & ~tree.every(tree.tmap(jnp.isfinite, gradient)))
+
+
+def _frames_inside_package() -> int:
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return sum(1 for _ in itertools.takewhile(lambda frame: frame.f_code.co_filename.startswith(package), frames))

@@ -1,0 +1,96 @@
+"""Finishing in float64 a float32 solve that ran out of digits or of range. Only an eager call can afford that."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.fingerprint import equations_in
+from optjax.core.tree import PyTree
+from optjax.driver.solution import Code, Solution, Status
+from optjax.problems.accuracy import NOISE_FLOOR
+from optjax.problems.base import Problem
+from optjax.solvers.base import Solver
+
+# Beyond so many numbers, a copy at twice the size is for the user to decide on.
+_MOST_NUMBERS = 2**24
+# Squares and quotients of numbers outside this range can leave that of float32.
+_ORDINARY = 1e-9, 1e9
+# The float64 solve leaves the rest of tol to the rounding of its answer.
+_SHARE_OF_TOL = 1 / 4
+
+_WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
+
+
+def may_help(problem: Problem, x0: PyTree, code: int, tol: float) -> bool:
+    eps, arrays = tree.epsilon(x0), [leaf for leaf in jax.tree.leaves((problem, x0)) if hasattr(leaf, "dtype")]
+    if eps < 1e-10 or tol < NOISE_FLOOR * eps or tree.size(arrays) > _MOST_NUMBERS:
+        return False
+    if jax.default_backend() == "tpu" or not all(getattr(array, "is_fully_addressable", True) for array in arrays):
+        return False
+    return code == Code.STALLED or (code in (Code.DIVERGED, Code.NON_FINITE) and _has_extremes((problem, x0)))
+
+
+def _has_extremes(numbers: PyTree) -> bool:
+    leaves = [leaf for leaf in jax.tree.leaves(numbers) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
+    sizes = (np.abs(np.asarray(leaf)) for leaf in leaves)
+    return any(((size > 0) & (size < _ORDINARY[0]) | (size > _ORDINARY[1]) & (size < np.inf)).any() for size in sizes)
+
+
+def _widened(numbers: PyTree) -> PyTree:
+    widen = lambda leaf: leaf.astype(_WIDER[leaf.dtype]) if getattr(leaf, "dtype", None) in _WIDER else leaf
+    return tree.tmap(widen, numbers)
+
+
+def finish(
+    attempt: Callable[[Problem, Solver, PyTree, float], Solution],
+    problem: Problem,
+    solver: Solver,
+    start: PyTree,
+    tol: float,
+    first: Solution,
+) -> Solution:
+    """The float64 solution in the dtypes of `first`, or `first` itself if there is none."""
+    # A callable may insist on float32, as one with a typed loop carry does.
+    with jax.enable_x64(True), contextlib.suppress(TypeError):
+        problem, solver, wide_start = _widened((problem, solver, start))
+        traced = jax.make_jaxpr(problem._inside_value)(wide_start)
+        # Random numbers differ between the precisions, which would make it another function.
+        is_random = any(equation.primitive.name == "random_bits" for equation in equations_in(traced.jaxpr))
+        if not is_random and traced.out_avals[0].dtype == np.float64:
+            wide = attempt(problem, solver, wide_start, _SHARE_OF_TOL * tol)
+            if wide.converged:
+                return _rounded(problem, wide, first, tol)
+    return first
+
+
+def _rounded(problem: Problem, wide: Solution, first: Solution, tol: float) -> Solution:
+    """`wide` as it is once x has been rounded, which may cost more than `tol`."""
+    narrow = tree.tmap(lambda new, old: jnp.asarray(new, old.dtype), wide, first)
+    value, is_zero = _value_of_rounded(problem, _widened(narrow.state.x), tree.epsilon(first.x), tol)
+    rise = jnp.maximum(value - wide.value, 0)
+    residual = wide.residual + jnp.where(is_zero, 0, tree.ratio(rise, jnp.abs(wide.value), jnp.inf))
+    limits = jnp.finfo(first.value.dtype)
+    if not jnp.abs(value) <= limits.max:
+        return first
+    gap = (wide.gap + rise) * (1 + 2 * limits.eps) + limits.eps * jnp.abs(value) + limits.tiny
+    code = jnp.where(residual <= tol, Code.CONVERGED, Code.STALLED).astype(jnp.int32)
+    numbers = {"value": value, "residual": residual, "gap": gap, "steps": first.steps + wide.steps}
+    numbers = {name: number.astype(getattr(first, name).dtype) for name, number in numbers.items()}
+    return narrow._replace(converged=code == Code.CONVERGED, status=Status(code), **numbers)
+
+
+def _value_of_rounded(problem: Any, x: PyTree, eps: float, tol: float) -> tuple[Array, Array]:
+    """The objective, and whether it is zero in the sense of `accuracy`, for the rounding `eps`."""
+    value, form = problem._inside_value(x), problem._splitting()
+    blurred = problem._inside_value(tree.axpy(NOISE_FLOOR * eps, tree.scale(tree.probe(x), x), x))
+    spread = (form.smooth + form.coupled)._data_scale(x)
+    if spread is None:
+        spread = jnp.nan_to_num(jnp.abs(problem._inside_value(tree.zeros_like(x))), nan=jnp.inf)
+    spread = jnp.where(spread > 0, spread, jnp.inf)
+    return value, jnp.abs(value) <= jnp.minimum(jnp.abs(blurred - value), tol * spread)

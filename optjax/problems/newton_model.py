@@ -1,0 +1,103 @@
+"""Newton's model of `f + g` at a point: its step, which is not taken, and the decrease that it predicts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.function import Function
+from optjax.core.tree import PyTree
+from optjax.linops.krylov import Krylov, krylov_start, krylov_step
+from optjax.problems import smooth
+
+# The roundings of x and of the penalty that a gain must exceed to count.
+_GAIN_ROUNDINGS = 8
+# The share of the allowed decrease that a random start of the linear solve holds.
+_SHAKE = 1 / 16
+# A rough solve brings the squared residual down by this factor.
+_ROUGH = 1e-5
+
+
+def least_damping(eps: float) -> float:
+    """Directions with less curvature than this, in the metric, count as flat."""
+    return min(4 * eps, 5e-9)
+
+
+class Effort(NamedTuple):
+    """How far to solve for the step."""
+
+    allowed: Array  # a decrease that would still pass
+    give_up: Array  # a decrease that is sure to fail
+    damping: Array  # makes a singular Hessian harmless, and turns the residual into a bound on what is left
+    energy: Array  # the squared size of x in the metric
+    exact: Any = False  # go on to rounding level, as the dual point of a free entry needs
+    rough: Any = False  # stop early, since a second step will follow
+
+
+class Prediction(NamedTuple):
+    step: PyTree
+    decrease: Array
+    concave: PyTree  # a direction of negative curvature with length 1 in the metric, or 0; None unless searched for
+
+
+def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effort: Effort, search: bool) -> Prediction:
+    """With `search` the solve starts at random, and so cannot end before it has met any negative curvature."""
+    x, gradient, eps = point.x, point.gradient, tree.epsilon(point.x)
+    system = smooth.linearise(f, g, point, metric)
+    steps, free = system.steps, system.prox_jacobian
+
+    # prox(w) - x loses all digits below those of x. Along free directions they can be had another way.
+    coarse = tree.sub(system.target, x)
+    fine = tree.neg(tree.axpy(steps, gradient, g._shrinkage(system.pushed, steps)))
+    move = tree.add(coarse, free(tree.sub(fine, coarse)))
+    held = system.held(move)
+
+    def outside_model(u: Array, d: Array, pinned: Array, grad: Array, s: Array, m: Array) -> Array:
+        # Reaching a kink or a face gains in proportion to the distance, which no quadratic model sees.
+        gain = tree.product(pinned, pinned / s) - tree.product(d, d / s + grad)
+        gain -= _GAIN_ROUNDINGS * eps * jnp.abs(grad * u)
+        # One step shared by entries of unlike units is too short to resolve the soft ones.
+        return gain if g.separable else gain + tree.abs2(eps * u / s / jnp.sqrt(m))
+
+    penalty = g._inside_value(x)
+    known = penalty - g._inside_value(system.target) - _GAIN_ROUNDINGS * eps * jnp.abs(penalty)
+    known = jnp.maximum(known + tree.total_of(outside_model, x, coarse, held, gradient, steps, metric), 0)
+
+    # In units of the allowed decrease nothing underflows.
+    unit, damping, count = jnp.sqrt(effort.allowed), effort.damping, tree.size(x)
+    pull = tree.divide(free(system.force(move, held)), unit)
+    damped = lambda u: tree.axpy(damping, tree.scale(metric, u), system.reduced(u))
+    u = tree.zeros_like(x)
+    if search:
+        shake = jnp.logical_not(effort.rough) * (_SHAKE / count) ** 0.5
+        u = tree.tmap(lambda p, m: (shake * p / jnp.sqrt(m)).astype(p.dtype), tree.probe(x), metric)
+    start = krylov_start(u, tree.sub(pull, damped(u)) if search else pull, system.precondition)
+
+    def go_on(carry: tuple[Krylov, PyTree, Array]) -> Array:
+        state = carry[0]
+        enough = damping * jnp.maximum(1 / 4, state.decrease)
+        enough = jnp.where(effort.exact, eps * enough, jnp.maximum(enough, effort.rough * _ROUGH * start.rho))
+        usable = state.curvature != 0 if search else state.curvature > 0
+        hopeful = state.decrease * effort.allowed < effort.give_up
+        return (state.rho > enough) & hopeful & usable & (state.steps < min(10 * count + 20, 10_000))
+
+    def advance(carry: tuple[Krylov, PyTree, Array]) -> tuple[Krylov, PyTree, Array]:
+        old, concave, least = carry
+        new = krylov_step(old, damped, system.precondition)
+        if not search:
+            return new, concave, least
+        length = tree.vdot(old.direction, tree.scale(metric, old.direction))
+        lower = new.curvature < least * length
+        found = tree.scale(jax.lax.rsqrt(length), old.direction), new.curvature / length
+        return new, *tree.select(lower, found, (concave, least))
+
+    nothing = tree.zeros_like(x) if search else None, jnp.zeros_like(start.rho)
+    end, concave, _ = jax.lax.while_loop(go_on, advance, (start, *nothing))
+    left = jnp.where(search | (end.curvature > 0), end.rho / (2 * damping), 0)
+    # A slope that only the damping resists may go on for a distance as long as x.
+    resisted = damping * jnp.sqrt(tree.vdot(end.x, tree.scale(metric, end.x))) * (unit * jnp.sqrt(effort.energy))
+    beyond = jnp.where(effort.rough, 0, effort.allowed * left + resisted)
+    decrease = (known + effort.allowed * end.decrease + beyond).astype(effort.allowed.dtype)
+    return Prediction(tree.axpy(unit, free(end.x), held), decrease, concave)
