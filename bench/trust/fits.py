@@ -134,7 +134,8 @@ class Fit:
             return Truth(float(value(x)), float(min(best, value(x))), float(2 * zero), feasible, float(slack), constant)
 
     def slope(self, draw: Draw) -> tuple[float, float] | None:
-        if not draw["plain"] or self.inside or self.loss is terms.ROOT:
+        is_unique = self.penalty is not terms.NONE or self.shape[0] > self.shape[1]
+        if not (draw["plain"] and is_unique) or self.inside or self.loss is terms.ROOT:
             return None
         weights = np.append(draw["given"]["weights"], [0] * self.intercept) * draw["unit"]
         return drawing.central_slope(lambda t: self._reference(draw, t), weights)

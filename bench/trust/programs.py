@@ -82,7 +82,7 @@ class Program:
 
     def judge(self, draw: Draw, x: Any) -> Truth:
         (Q, c, rows, limits, upper), u, dtype = self._natural(draw), x / draw["unit"], x.dtype.name
-        value = lambda u: draw["level"] * float(u @ (Q @ u / 2 + c))
+        value = lambda u: float(draw["level"] * (u @ (Q @ u / 2 + c)))
         lower, floor = np.where(np.arange(len(rows)) < EQUATIONS, limits, -np.inf), blur(dtype) / PROMISE[dtype]
         broken = violation(rows, lower, limits, u, 4 * floor * np.abs(u).max())
         broken = max(broken, violation(np.eye(SIZE), 0 * upper, upper, u, 4 * floor * np.abs(u).max()))

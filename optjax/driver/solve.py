@@ -83,7 +83,7 @@ def solve(
         return solution
     if int(solution.status) != Code.CONVERGED and length is None:
         attempt = lambda problem, solver, x0, tol, steps: _attempt(problem, solver, x0, None, key, tol, steps, **options)
-        solution = _go_on(attempt, problem, solver, x0, tol, budget, solution, has_escaped)
+        solution = _go_on(attempt, problem, solver, x0, tol, budget, solution, has_escaped, max_steps is None)
     warn_unless_converged(problem, solution, tol)
     return solution
 
@@ -102,16 +102,17 @@ def _go_on(
     budget: Any,
     solution: Solution,
     has_escaped: Array,
+    may_overrun: bool = False,
 ) -> Solution:
     """What an eager call can still do after a failure: start again below a saddle, and finish in float64."""
     while has_escaped and solution.steps < budget:
         steps = solution.steps
         solution, has_escaped = attempt(problem, solver, solution.x, tol, int(budget - steps))
         solution = solution._replace(steps=steps + solution.steps)
-    code, left = int(solution.status), int(budget - solution.steps)
-    if not widening.may_help(problem, x0, code, float(tol)):
+    code, left = int(solution.status), int(budget if may_overrun else budget - solution.steps)
+    if not left or not widening.may_help(problem, x0, code, float(tol)):
         return solution
-    start = x0 if code != Code.STALLED else solution.x if problem._starts_feasible else solution.state.x
+    start = x0 if code > Code.STALLED else solution.x if problem._starts_feasible else solution.state.x
 
     def in_float64(problem: Problem, solver: Solver, start: PyTree, tol: float) -> Solution:
         return _go_on(attempt, problem, solver, start, tol, left, *attempt(problem, solver, start, tol, left))

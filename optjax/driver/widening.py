@@ -33,7 +33,7 @@ def may_help(problem: Problem, x0: PyTree, code: int, tol: float) -> bool:
         return False
     if jax.default_backend() == "tpu" or not all(getattr(array, "is_fully_addressable", True) for array in arrays):
         return False
-    return code == Code.STALLED or (code in (Code.DIVERGED, Code.NON_FINITE) and _has_extremes((problem, x0)))
+    return code in (Code.MAX_STEPS, Code.STALLED) or (code in (Code.DIVERGED, Code.NON_FINITE) and _has_extremes((problem, x0)))
 
 
 def _has_extremes(numbers: PyTree) -> bool:

@@ -26,7 +26,10 @@ class Linearisation:
     ) -> None:
         self.gradient, self.hessian, self.steps, self.metric = gradient, hessian, steps, metric
         self.pushed = tree.axpy(tree.neg(steps), gradient, x)
-        self.target, self.prox_jacobian = jax.linearize(prox, self.pushed)
+        self.target, self.prox_jacobian = jax.linearize(prox, self._argument())
+
+    def _argument(self) -> PyTree:
+        return self.pushed
 
     def held(self, v: PyTree) -> PyTree:
         """The part of `v` that the penalty pins down."""
@@ -74,7 +77,14 @@ class Linearisation:
 
 
 class SaddleLinearisation(Linearisation):
-    """The same for a pair `(x, y)`, where H is `[[∇²f, Kᴴ], [-K, 0]]`: symmetric once its last rows change sign."""
+    """The same for a pair `(x, y)`, where H is `[[∇²f, Kᴴ], [-K, 0]]`: symmetric once its last rows change sign.
+
+    For y, `prox` is the shrinkage of h, which takes y over its steps. It has the Jacobian of the prox of h*
+    without that one's two scalings, which can overflow.
+    """
+
+    def _argument(self) -> PyTree:
+        return self.pushed[0], tree.divide(self.pushed[1], self.steps[1])
 
     def _flip(self, v: PyTree) -> PyTree:
         return v[0], tree.neg(v[1])

@@ -52,10 +52,9 @@ def krylov_step(state: Krylov, matvec: LinearMap, precondition: LinearMap) -> Kr
     )
 
 
-def krylov_solve(matvec: LinearMap, b: PyTree, precondition: LinearMap, go_on: Callable[[Krylov], Any]) -> Krylov:
-    """Iterate from zero for as long as `go_on(state)`."""
-    start = krylov_start(tree.zeros_like(b), b, precondition)
-    return jax.lax.while_loop(go_on, lambda state: krylov_step(state, matvec, precondition), start)
+def in_units(b: PyTree, unit: Array) -> PyTree:
+    """`b / unit`. XLA would turn a further division into one by the product of the divisors, which can underflow."""
+    return jax.lax.optimization_barrier(tree.divide(b, unit))
 
 
 def noise_share(b: PyTree, source: PyTree, weigh: LinearMap) -> Array:
@@ -64,7 +63,7 @@ def noise_share(b: PyTree, source: PyTree, weigh: LinearMap) -> Array:
     Entries that the projection made exactly 0 hold none. `weigh` gives the entries like units.
     """
     exposed = tree.tmap(lambda entry, origin: jnp.where(entry == 0, 0, origin), b, source)
-    return jnp.maximum(tree.ratio(tree.norm(weigh(exposed)), tree.norm(weigh(b))), 1)
+    return jnp.maximum(tree.ratio(*(tree.largest(tree.tmap(jnp.abs, weigh(v))) for v in (exposed, b))), 1)
 
 
 def solve_to_rounding(
@@ -76,11 +75,8 @@ def solve_to_rounding(
     """
     eps = tree.epsilon(b)
     # The size in the preconditioner's metric, taken so that no square leaves the dtype's range.
-    peak = tree.largest(tree.tmap(jnp.abs, b))
-    b = tree.divide(b, jnp.where(peak > 0, peak, 1))
     length = tree.largest(tree.tmap(lambda r, p: jnp.sqrt(jnp.abs(r)) * jnp.sqrt(jnp.abs(p)), b, precondition(b)))
-    length = jnp.where(length > 0, length, 1)
-    start = krylov_start(tree.zeros_like(b), tree.divide(b, length), precondition)
+    start = krylov_start(tree.zeros_like(b), in_units(b, jnp.where(length > 0, length, 1)), precondition)
     noise = (max(8 * eps, 1e-13) * magnified) ** 2 * start.rho
     limit = min(20 * tree.size(b) + 100, 100_000)
 
@@ -96,7 +92,7 @@ def solve_to_rounding(
 
     _, best, least = jax.lax.while_loop(go_on, step, (start, start.x, start.rho))
     solved = least <= jnp.maximum(eps**0.6 * start.rho, NOISE_MARGIN**2 * noise)
-    return tree.scale(jnp.where(solved, peak, jnp.nan), tree.scale(length, best))
+    return tree.scale(jnp.where(solved, length, jnp.nan), best)
 
 
 def linear_solve(matvec: LinearMap, b: PyTree, inverse: LinearMap, inverse_adjoint: LinearMap) -> PyTree:

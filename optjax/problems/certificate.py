@@ -30,7 +30,7 @@ from optjax.problems.accuracy import (
     with_rounding,
 )
 from optjax.problems.base import Report
-from optjax.problems.duality import Bound, duality_gap, has_dual
+from optjax.problems.duality import Bound, adjoint_rounding, duality_gap, has_dual
 from optjax.problems.neighbourhood import explore
 from optjax.problems.newton_model import Effort, Prediction, least_damping, predict
 
@@ -78,7 +78,7 @@ class Certificate:
         size, infinite = variable_part(f._outer(), point.z, point.loss, penalty), jnp.full_like(value, jnp.inf)
         bound, energy = Bound(infinite, jnp.asarray(False)), jnp.zeros_like(value)
         if self.has_dual:
-            bound, energy = duality_gap(f, g, point, metric), _energy(x, metric)
+            bound, energy = duality_gap(f, g, point, adjoint_rounding(metric, 2 * jnp.abs(point.loss))), _energy(x, metric)
         gap = bound.gap.astype(value.dtype)
         better = None if self.is_convex or tol is None else (x, infinite)
         verdict = _Verdict(to_optimum(size, self._padded(gap, point, energy)), gap, better)
@@ -150,7 +150,7 @@ class Certificate:
         if not self.has_dual:
             return estimated
         slope = tree.add(point.slope, smooth.outer_hessian(f, point)(smooth.linear_image(f, x)(prediction.step)))
-        sharp = duality_gap(f, g, point, metric, slope)
+        sharp = duality_gap(f, g, point, adjoint_rounding(metric, 2 * jnp.abs(point.loss)), slope)
         gap = jnp.minimum(plain.gap, sharp.gap).astype(value.dtype)
         proven = _Verdict(jnp.where(solved & (gap == 0), 0, relative(gap)), gap, better)
         # The estimate decides only where no further step would bring a proof.

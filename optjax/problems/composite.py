@@ -87,10 +87,10 @@ class Composite(Problem):
         f, g = self._sorted().f, self._sorted().g
         point = smooth.evaluate(f, x)
         # Any steps give the same derivative, so they are constants.
-        fixed_f, fixed_point = jax.lax.stop_gradient((f, point))
-        metric = smooth.local_metric(fixed_f, fixed_point, smooth.units(fixed_f, fixed_point.x))
-        system = smooth.linearise(f, g, point, metric)
-        steps = system.steps
+        fixed_f, fixed_g, fixed = jax.lax.stop_gradient((f, g, point._replace(gradient=smooth.gradient(f, point))))
+        metric = smooth.local_metric(fixed_f, fixed, smooth.units(fixed_f, fixed.x))
+        steps = smooth.telling_steps(fixed_g, fixed, metric)
+        system = smooth.linearise(f, g, point, metric, steps)
 
         def prox_step(problem: Composite) -> PyTree:
             problem = problem._sorted()

@@ -21,23 +21,25 @@ def has_dual(f: Function, g: Function) -> bool:
     return f._outer()._has_conjugate and g._has_conjugate
 
 
-def duality_gap(f: Function, g: Function, point: Point, metric: PyTree, guess: PyTree = None) -> Bound:
+def adjoint_rounding(columns: PyTree, slopes: Array) -> PyTree:
+    """The error of each entry of `Aᴴv`, from the squared lengths of the columns and of v."""
+    return tree.tmap(lambda column: 2 * tree.epsilon(columns) * jnp.sqrt(column) * jnp.sqrt(slopes), columns)
+
+
+def duality_gap(f: Function, g: Function, point: Point, rounding: PyTree, guess: PyTree = None) -> Bound:
     """An upper bound on the objective's excess at `point`, from a guess at the optimal slope.
 
     The guess, by default the slope at the point, is
     shrunk until it is dual feasible. No shrinking repairs an entry that `g` leaves free,
-    so there a violation within the rounding error of the adjoint product counts as zero.
+    so there a violation within `rounding`, the error of the adjoint product, counts as zero.
     """
     outer, x, eps = f._outer(), point.x, tree.epsilon(point.x)
     slope = point.slope if guess is None else outer._dual_project(guess)
     balanced = f._balance(slope, x, g)
     slope, pull = balanced, tree.neg(gradient(f, point) if balanced is point.slope else f._adjoint(balanced, x))
 
-    def forgive(v: Array, allowed: Array, curvature: Array) -> Array:
-        rounding = 2 * eps * jnp.sqrt(curvature * (2 * jnp.abs(point.loss)))
-        return jnp.where(jnp.abs(v - allowed) <= rounding, allowed, v)
-
-    repaired = tree.tmap(forgive, pull, g._dual_project(pull), metric)
+    forgive = lambda v, allowed, error: jnp.where(jnp.abs(v - allowed) <= error, allowed, v)
+    repaired = tree.tmap(forgive, pull, g._dual_project(pull), rounding)
     fraction = 1 / jnp.maximum(g._dual_gauge(repaired), 1)
     slope, v = tree.scale(fraction, slope), tree.scale(fraction, repaired)
     gap = outer._fenchel_gap(point.z, slope) + g._fenchel_gap(x, v)

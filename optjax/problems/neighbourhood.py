@@ -88,7 +88,8 @@ def explore(
         y = g.prox(tree.axpy(jnp.where(walk.leg % 2, -walk.length, walk.length), direction, pushed), steps)
         there, move = smooth.evaluate(f, y), tree.sub(y, x)
         gradient, penalty_rise = smooth.gradient(f, there), g._inside_value(y) - penalty
-        rise = there.loss - point.loss + penalty_rise
+        # Without the barrier each use may round it differently, and the walk's decisions then contradict each other.
+        rise = jax.lax.optimization_barrier(there.loss - point.loss + penalty_rise)
 
         first = (walk.leg < 2) & (walk.trials == 0)
         change, modelled = (tree.divide(v, tree.scale(offset, root)) for v in (tree.sub(gradient, point.gradient), hessian(move)))
@@ -118,7 +119,8 @@ def explore(
 
     zero, unbounded = jnp.zeros_like(value), tree.tmap(lambda m: jnp.full_like(m, jnp.inf), sizes)
     start = _Walk(jnp.int32(0), zero + 1, zero, zero + jnp.inf, jnp.int32(0), unbounded, jnp.asarray(False), x, zero)
-    end = jax.lax.while_loop(lambda walk: walk.leg < 6, lambda walk: tree.cast_like(trial(walk), start), start)
+    go_on = lambda carry: (carry[0].leg < 6) & (carry[1] < 6 * _MOST_TRIALS)
+    end = jax.lax.while_loop(go_on, lambda carry: (tree.cast_like(trial(carry[0]), start), carry[1] + 1), (start, 0))[0]
 
     def imbalance(slope: Array, shrinkage: Array, s: Any, r: Array, jump: Array) -> Array:
         return tree.ratio(jnp.abs(slope + shrinkage / s) / (offset * r), jump)

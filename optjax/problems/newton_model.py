@@ -9,7 +9,7 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.function import Function
 from optjax.core.tree import PyTree
-from optjax.linops.krylov import Krylov, krylov_start, krylov_step
+from optjax.linops.krylov import Krylov, in_units, krylov_start, krylov_step
 from optjax.problems import smooth
 
 # The roundings of x and of the penalty that a gain must exceed to count.
@@ -45,7 +45,7 @@ class Prediction(NamedTuple):
 def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effort: Effort, search: bool) -> Prediction:
     """With `search` the solve starts at random, and so cannot end before it has met any negative curvature."""
     x, gradient, eps = point.x, point.gradient, tree.epsilon(point.x)
-    system = smooth.linearise(f, g, point, metric)
+    system = smooth.linearise(f, g, point, metric, smooth.probing_steps(g, metric))
     steps, free = system.steps, system.prox_jacobian
 
     # prox(w) - x loses all digits below those of x. Along free directions they can be had another way.
@@ -67,7 +67,7 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
 
     # In units of the allowed decrease nothing underflows.
     unit, damping, count = jnp.sqrt(effort.allowed), effort.damping, tree.size(x)
-    pull = tree.divide(free(system.force(move, held)), unit)
+    pull = in_units(free(system.force(move, held)), unit)
     damped = lambda u: tree.axpy(damping, tree.scale(metric, u), system.reduced(u))
     u = tree.zeros_like(x)
     if search:
@@ -75,9 +75,12 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
         u = tree.tmap(lambda p, m: (shake * p / jnp.sqrt(m)).astype(p.dtype), tree.probe(x), metric)
     start = krylov_start(u, tree.sub(pull, damped(u)) if search else pull, system.precondition)
 
+    # Convexity apart, a residual slope must be too small to matter over a distance as long as x.
+    resolution = jnp.clip(effort.allowed / effort.energy, eps**2, damping) if search else damping
+
     def go_on(carry: tuple[Krylov, PyTree, Array]) -> Array:
         state = carry[0]
-        enough = damping * jnp.maximum(1 / 4, state.decrease)
+        enough = resolution * jnp.maximum(1 / 4, state.decrease)
         enough = jnp.where(effort.exact, eps * enough, jnp.maximum(enough, effort.rough * _ROUGH * start.rho))
         usable = state.curvature != 0 if search else state.curvature > 0
         hopeful = state.decrease * effort.allowed < effort.give_up

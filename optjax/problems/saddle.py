@@ -14,7 +14,7 @@ from optjax.linops.krylov import solve_to_rounding
 from optjax.problems import smooth
 from optjax.problems.accuracy import NOISE_FLOOR, Sensitivity, relative_error, underflow, value_rounding, variable_part
 from optjax.problems.base import Report
-from optjax.problems.duality import Bound, duality_gap, has_dual
+from optjax.problems.duality import Bound, adjoint_rounding, duality_gap, has_dual
 from optjax.problems.neighbourhood import way_down
 from optjax.problems.rays import is_infeasible, is_unbounded
 from optjax.problems.splitting import Scaling, Splitting, envelope, equilibrate, restricts, total
@@ -89,6 +89,7 @@ class SaddleCertificate:
         pulled = tree.tmap(lambda grad, m: jnp.abs(tree.ratio(grad, m)), gradient, self.scaling.curvatures)
         violation, overall = self._violations(x, image, terms, pulled)
         stationarity = jnp.maximum(stationarity, overall).astype(value.dtype)
+        violation = jnp.maximum(violation, self._unscaled_imbalance(pull, tree.divide(move, primal_steps)))
         rests = last & (stationarity <= NOISE_FLOOR * eps)
         at_floor = last | (stationarity <= NOISE_FLOOR * eps)
 
@@ -116,9 +117,9 @@ class SaddleCertificate:
         error, gap = relative(2 * estimate), jnp.full_like(value, jnp.inf)
         refine = jnp.asarray(False)
         if self.has_dual:
-            bound = self._bound(point, image, y, primal_steps)
+            bound = self._bound(point, image, y)
             if tol is not None and not (self.swapped and form.smooth._summands()):
-                refine = (error <= tol) & (relative(bound.gap) > tol)
+                refine = ((error <= tol) | last) & (relative(bound.gap) > tol)
                 repair = lambda plain: self._repaired(plain, point, image, y, primal_steps, dual_steps)
                 bound = when(refine, repair, bound)
             # The estimate decides only where no further step would bring a proof.
@@ -171,12 +172,17 @@ class SaddleCertificate:
         # A row whose terms all vanish has no scale of its own, and must hold to near the rounding of a typical one.
         return worst(eps**0.25 * typical), worst(typical + mean(pulled))
 
+    def _unscaled_imbalance(self, pull: PyTree, force: PyTree) -> Array:
+        """The share of its pull that g leaves unanswered, in an entry whose units are unknown or have underflowed."""
+        share = lambda p, f, c, m: jnp.where(c + m == 0, tree.ratio(jnp.abs(f), jnp.abs(p)), 0)
+        return tree.largest(tree.tmap(share, pull, force, self.scaling.columns, self.scaling.curvatures))
+
     def _fall(self, x: PyTree, y: PyTree, allowed: Array) -> Array:
         """How far the objective falls along negative curvature within the constraints; 0 if less than `allowed`."""
         f = _Augmented(self.form, y, tree.scale(self.eps**-0.4, self.scaling.rows))
         return way_down(f, self.form.g, x, allowed)
 
-    def _bound(self, point: smooth.Point, image: PyTree, y: PyTree, steps: PyTree) -> Bound:
+    def _bound(self, point: smooth.Point, image: PyTree, y: PyTree) -> Bound:
         """The duality gap of all the terms together, with `y` as the slope of the coupled ones."""
         lead = len(self.terms) - len(y)
 
@@ -186,8 +192,11 @@ class SaddleCertificate:
 
         loss = point.loss + self.form.h._inside_value(image)
         whole = smooth.Point(point.x, together(point.z, image), loss, None)
-        metric = tree.spread(tree.tmap(jnp.reciprocal, steps), point.x)
-        return duality_gap(total(self.terms), self.g, whole, metric, together(point.slope, y))
+        rounding = tree.add(
+            adjoint_rounding(self.scaling.curvatures, 2 * jnp.abs(point.loss)),
+            adjoint_rounding(self.scaling.columns, 4 * self.scaling.sizes(point.x, y)[1]),
+        )
+        return duality_gap(total(self.terms), self.g, whole, rounding, together(point.slope, y))
 
     def _repaired(
         self, plain: Bound, point: smooth.Point, image: PyTree, y: PyTree, steps: PyTree, dual_steps: PyTree
@@ -203,5 +212,5 @@ class SaddleCertificate:
         pull = tree.add(smooth.gradient(form.smooth, point), form.adjoint(y, x))
         shift = free(solve_to_rounding(system, tree.neg(free(pull)), lambda v: tree.scale(steps, v)))
         point = point._replace(slope=tree.add(point.slope, bend(form.smooth._image(shift))))
-        sharp = self._bound(point, image, tree.add(y, follow(form.image(shift))), steps)
+        sharp = self._bound(point, image, tree.add(y, follow(form.image(shift))))
         return tree.select(sharp.gap < plain.gap, sharp, plain)

@@ -28,20 +28,23 @@ def saddle_tangents(
         gradient = smooth.gradient(form.smooth, smooth.evaluate(form.smooth, pair[0]))
         return tree.add(gradient, form.adjoint(pair[1], x)), tree.cast_like(tree.neg(form.image(pair[0])), y)
 
-    def resolve(form: Splitting, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        return form.g.prox(pair[0], steps[0]), form.dual_step(pair[1], tree.zeros_like(y), steps[1])[0]
+    inverse_steps = tree.tmap(jnp.reciprocal, steps[1])
+
+    def resolve(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        return form.g.prox(pair[0], steps[0]), form.h._shrinkage(pair[1], inverse_steps)
 
     def advance(problem: Any) -> tuple[PyTree, PyTree]:
         form = form_of(problem)
-        return resolve(form, tree.axpy(tree.neg(steps), field(form, (x, y)), (x, y)))
+        pushed = tree.axpy(tree.neg(steps[0]), field(form, (x, y))[0], x)
+        return form.g.prox(pushed, steps[0]), tree.cast_like(form.dual_step(y, form.image(x), steps[1])[0], y)
 
     here, jacobian = jax.linearize(lambda pair: field(form, pair), (x, y))
-    system = SaddleLinearisation(lambda pair: resolve(form, pair), (x, y), here, jacobian, steps, None)
+    system = SaddleLinearisation(resolve, (x, y), here, jacobian, steps, None)
 
     def envelopes(problem: Any) -> Array:
         form = form_of(problem)
         pushed = tree.add(form.image(x), tree.divide(y, steps[1]))
-        coupled = envelope(form.h, pushed, tree.tmap(jnp.reciprocal, steps[1]))
+        coupled = envelope(form.h, pushed, inverse_steps)
         return form.smooth(x) + envelope(form.g, system.pushed[0], steps[0]) + coupled
 
     return *system.solve(partial_jvp(advance, problem, change)), partial_jvp(envelopes, problem, change)

@@ -14,6 +14,9 @@ from optjax.linops.fixed_point import Linearisation
 from optjax.linops.krylov import LinearMap
 from optjax.prox import Linear
 
+# A step grows by this factor, while it moves a solution by less than this share of its size.
+_LENGTHENING, _STILL = 16, 1e-3
+
 
 class Point(NamedTuple):
     """`x` with what is known of `f(x) = outer(image(x))` there."""
@@ -159,8 +162,27 @@ def probing_steps(g: Function, metric: PyTree) -> PyTree:
     return g._admissible(tree.tmap(lambda curvature: (1 if is_convex(g) else 0.01) / curvature, metric))
 
 
-def linearise(f: Function, g: Function, point: Point, metric: PyTree) -> Linearisation:
-    steps = jax.lax.stop_gradient(probing_steps(g, metric))
+def telling_steps(g: Function, point: Point, metric: PyTree) -> PyTree:
+    """Steps under which the prox tells the entries that g holds from the free ones, at a solution.
+
+    One step for all suits the stiffest entry, and the push on a soft one may then be lost in the rounding of x.
+    It is lengthened for as long as x stays a fixed point.
+    """
+    steps = probing_steps(g, metric)
+    if g.separable or not is_convex(g):
+        return steps
+    room = tree.largest(tree.tmap(lambda s, m: 1 / (s * m), tree.spread(steps, metric), metric))
+    weighted = lambda v: tree.norm(tree.scale(tree.tmap(jnp.sqrt, metric), v))
+
+    def can_grow(factor: Array) -> Array:
+        longer = tree.scale(_LENGTHENING * factor, steps)
+        move = tree.sub(g.prox(tree.axpy(tree.neg(longer), point.gradient, point.x), longer), point.x)
+        return (_LENGTHENING**2 * factor < room) & (weighted(move) < _STILL * weighted(point.x))
+
+    return tree.scale(jax.lax.while_loop(can_grow, lambda factor: _LENGTHENING * factor, jnp.ones_like(room)), steps)
+
+
+def linearise(f: Function, g: Function, point: Point, metric: PyTree, steps: PyTree) -> Linearisation:
     return Linearisation(lambda w: g.prox(w, steps), point.x, gradient(f, point), hessian(f, point), steps, metric)
 
 

@@ -71,7 +71,7 @@ class LowRankFISTA(Solver):
         def examine(state: LowRankFISTAState, tol: Any, last: Any = False) -> Report:
             point, eps = smooth.at_state(problem.f, state), tree.epsilon(state.x)
             known = _AtIterate._unflatten((), (problem.g.lam, state.value - point.loss))
-            gap = duality_gap(problem.f, known, point, tree.tmap(jnp.ones_like, state.x)).gap
+            gap = duality_gap(problem.f, known, point, tree.zeros_like(tree.tmap(jnp.real, state.x))).gap
             gap += 4 * eps * jnp.abs(state.value)
             moved = tree.ratio(tree.norm(tree.sub(state.x, state.fista.previous[0])), tree.norm(state.x))
             moved = jnp.where(state.steps == 0, 1, moved)
