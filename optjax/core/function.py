@@ -92,6 +92,8 @@ class Function(Module):
     _convex = True
     # Whether its numbers may make it concave somewhere, although it has a conjugate when they do not.
     _may_be_concave = False
+    # Whether it is 0 throughout its domain.
+    _is_indicator = False
     # If not, 0 stands in for the value.
     _knows_value = True
     # The fields in which the function is jointly linear, so that `c * f` is a function of the same class.

@@ -45,7 +45,7 @@ def _forward_method(name: str) -> Any:
     return lambda self, *args: getattr(self._known, name)(*args)
 
 
-for _name in ("smooth", "separable", "_takes_entry_steps", "_has_prox", "_has_conjugate"):
+for _name in ("smooth", "separable", "_takes_entry_steps", "_has_prox", "_has_conjugate", "_is_indicator"):
     setattr(Delegating, _name, _forward_ability(_name))
 for _name in (
     *("_prox_and_value", "_shrinkage", "_admissible", "_enter_domain"),

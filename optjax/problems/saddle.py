@@ -1,5 +1,6 @@
 """Judging a point `(x, y)` of a splitting by its optimality conditions."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,13 +24,14 @@ from optjax.problems.splitting import Scaling, Splitting, envelope, equilibrate,
 _NUDGE_ROUNDINGS = 64
 
 
-def natural_steps(form: Splitting, scaling: Scaling, x: PyTree, y: PyTree, value: Array) -> tuple[PyTree, PyTree]:
-    """Steps under which `x` and `y` weigh alike, whatever the units of the objective."""
+def _natural_balance(scaling: Scaling, x: PyTree, y: PyTree, value: Array, coupled: Array) -> tuple[Array, Array]:
+    """The balance under which `x` and `y` weigh alike, whatever the units, and whether the multipliers tell it."""
     primal, dual = scaling.sizes(x, y)
-    balance = jnp.minimum(jnp.sqrt(tree.ratio(dual, primal, jnp.inf)), tree.ratio(dual, jnp.abs(value), jnp.inf))
-    # With no multiplier to go by, the tests take very long steps, which overlook nothing.
-    least = jnp.finfo(balance.dtype).tiny ** 0.3
-    return scaling.steps(form, jnp.where((balance > least) & (balance < jnp.inf), balance, least), 1.0)
+    balance = jnp.sqrt(dual) * jnp.minimum(jax.lax.rsqrt(primal), jnp.sqrt(dual) / jnp.abs(value))
+    # With no multiplier to go by, the tests take very long steps. Only those of constraints can be mere noise.
+    tiny = jnp.finfo(balance.dtype).tiny
+    is_known = (balance > jnp.where(coupled == 0, tiny**0.3, tiny**0.75)) & (balance < jnp.inf)
+    return jnp.where(is_known, balance, tiny**0.3), is_known
 
 
 class _Augmented(Function):
@@ -55,6 +57,7 @@ class SaddleCertificate:
         self.g = form.smooth if self.swapped else form.g
         self.terms = [form.smooth] * (bool(form.smooth._summands()) and not self.swapped) + list(form.coupled.terms)
         self.has_dual = has_dual(total(self.terms), self.g)
+        self.is_constant = all(term._outer()._is_indicator for term in (*form.smooth._summands(), *form.g._summands(), *form.coupled.terms))
         self.is_convex = all(term._is_quadratic or term._outer()._has_conjugate for term in form.smooth._summands())
 
     def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
@@ -68,7 +71,8 @@ class SaddleCertificate:
         value = point.loss + penalty + coupled
         # The start's size sets a floor, or a solution at 0 could never be near.
         reach = tree.tmap(lambda u, u0: jnp.sqrt(tree.abs2(u) + eps * tree.abs2(u0)), x, self.x0)
-        primal_steps, dual_steps = natural_steps(form, self.scaling, reach, y, value)
+        balance, is_known = _natural_balance(self.scaling, reach, y, value, coupled)
+        primal_steps, dual_steps = self.scaling.steps(form, balance, 1.0)
 
         pull = tree.add(gradient, form.adjoint(y, x))
         x_next, next_penalty = form.g._prox_and_value(tree.axpy(tree.neg(primal_steps), pull, x), primal_steps)
@@ -87,7 +91,8 @@ class SaddleCertificate:
         terms = self._row_terms(x)
         # Where x is 0, only the pull of the loss says how small is small.
         pulled = tree.tmap(lambda grad, m: jnp.abs(tree.ratio(grad, m)), gradient, self.scaling.curvatures)
-        violation, overall = self._violations(x, image, terms, pulled)
+        typical = self._mean_size(tree.tmap(lambda u, u0: jnp.abs(u) + eps**0.75 * jnp.abs(u0), x, self.x0))
+        violation, overall = self._violations(typical, image, terms, pulled)
         stationarity = jnp.maximum(stationarity, overall).astype(value.dtype)
         violation = jnp.maximum(violation, self._unscaled_imbalance(pull, tree.divide(move, primal_steps)))
         rests = last & (stationarity <= NOISE_FLOOR * eps)
@@ -96,13 +101,17 @@ class SaddleCertificate:
         # The two complementarity gaps, and the dual residual over a distance as long as x.
         slack = tree.total_of(lambda a, b: jnp.abs(a * b), y, slip)
         estimate = jnp.abs(gain) + jnp.sqrt(moved) * jnp.sqrt(size) + jnp.abs(coupled - form.h._inside_value(z)) + slack
+        estimate += jnp.where(is_known, 0, jnp.abs(coupled))
         priced = tree.total_of(lambda a, b: jnp.abs(a * b), y, terms)
         energy = tree.total_of(lambda u, m: tree.product(u, m * u), x, self.scaling.curvatures)
         rounding = eps * (priced / 4 + eps * energy / 32) + underflow(image, x)
 
         reach = tree.axpy(rests, pulled, reach)
         nudged = form.h._inside_value(tree.axpy(_NUDGE_ROUNDINGS * eps, terms, image))
-        linear = tree.total_of(lambda u, grad: u * jnp.abs(grad), reach, gradient) + jnp.abs(penalty) + priced
+        linear = tree.total_of(lambda u, grad: u * jnp.abs(grad), reach, gradient) + jnp.abs(penalty)
+        # The constraints pass the rounding of other entries on to the objective, but multipliers can be any size.
+        passed = tree.total_of(lambda grad, c: tree.ratio(jnp.abs(grad), jnp.sqrt(c)), gradient, self.scaling.columns)
+        linear += jnp.minimum(priced, typical * passed)
         linear += jnp.nan_to_num(jnp.abs(nudged - coupled), posinf=0) / (_NUDGE_ROUNDINGS * eps)
         spread = total(self.terms)._data_scale(x)
         spread = jnp.inf if spread is None else jnp.where(spread > 0, spread, jnp.inf)
@@ -112,19 +121,22 @@ class SaddleCertificate:
 
         def relative(error: Array) -> Array:
             judged = relative_error(whole, error + rounding, sensitivity, eps, 0 if tol is None else tol, last)
-            return jnp.where((error == 0) & (value == 0) & (priced == 0) & (spread > 0), 0, judged)
+            return jnp.where((value == 0) & (self.is_constant | (error == 0) & (priced == 0)), 0, judged)
 
         error, gap = relative(2 * estimate), jnp.full_like(value, jnp.inf)
         refine = jnp.asarray(False)
         if self.has_dual:
             bound = self._bound(point, image, y)
             if tol is not None and not (self.swapped and form.smooth._summands()):
-                refine = ((error <= tol) | last) & (relative(bound.gap) > tol)
+                is_noisy = (stationarity <= NOISE_FLOOR**2 * eps) & (tol > 0)
+                refine = ((error <= tol) | last | is_noisy) & (relative(bound.gap) > tol)
                 repair = lambda plain: self._repaired(plain, point, image, y, primal_steps, dual_steps)
                 bound = when(refine, repair, bound)
             # The estimate decides only where no further step would bring a proof.
             proven = relative(bound.gap)
-            estimated = (proven > (0 if tol is None else tol)) & (error < proven) & (~bound.informative | at_floor)
+            goal = 0 if tol is None else tol
+            overdue = error <= jnp.maximum(1e-3 * goal, NOISE_FLOOR**2 * eps)
+            estimated = (proven > goal) & (error < proven) & (~bound.informative & (overdue | (error > goal)) | at_floor)
             hidden = False if tol is None else estimated & (error <= tol)
             error = jnp.where(estimated, error, proven)
             gap = value_rounding(bound.gap + 2 * eps * priced + underflow(image, x), value, whole, energy, eps)
@@ -157,20 +169,23 @@ class SaddleCertificate:
         images = jax.vmap(lambda seed: self.form.image(tree.scale(tree.probe(x, seed), x)))(jnp.arange(2))
         return tree.tmap(lambda pair: jnp.maximum(*jnp.abs(pair)) / 1.5, images)
 
-    def _violations(self, x: PyTree, image: PyTree, terms: PyTree, pulled: PyTree) -> tuple[Array, Array]:
+    def _violations(self, typical: Array, image: PyTree, terms: PyTree, pulled: PyTree) -> tuple[Array, Array]:
         """How far the worst row of `Kx` is outside the domain of `h`: beside its own terms, and beside all of x."""
-        rows, columns, _ = self.scaling
-        inside, eps = self.form.h._enter_domain(image), self.eps
+        rows, inside, eps = self.scaling.rows, self.form.h._enter_domain(image), self.eps
         outside, roots = tree.tmap(jnp.abs, tree.sub(image, inside)), tree.tmap(jnp.sqrt, tree.spread(rows, image))
-        mean = lambda v: jnp.sqrt(tree.vdot(v, tree.scale(columns, v)) / tree.size(x))
-        typical = mean(tree.tmap(lambda u, u0: jnp.abs(u) + eps**0.75 * jnp.abs(u0), x, self.x0))
+        limits = tree.tmap(jnp.abs, inside)
 
-        def worst(floor: Array) -> Array:
-            share = lambda out, term, limit, root: tree.ratio(out, term + jnp.abs(limit) + floor / root, jnp.sign(out))
-            return tree.largest(tree.tmap(share, outside, terms, inside, roots))
+        def worst(floor: Callable[[Array], Array]) -> Array:
+            share = lambda out, term, limit, root: tree.ratio(out, term + limit + floor(limit) / root, jnp.sign(out))
+            return tree.largest(tree.tmap(share, outside, terms, limits, roots))
 
-        # A row whose terms all vanish has no scale of its own, and must hold to near the rounding of a typical one.
-        return worst(eps**0.25 * typical), worst(typical + mean(pulled))
+        # A row with no limit of its own may lose all its terms, and then must hold to near the rounding of the others.
+        own = worst(lambda limit: typical * jnp.where((limit > 0) & self.form.h.separable, eps**0.5, eps**0.25))
+        overall = typical + self._mean_size(pulled)
+        return own, worst(lambda _: overall)
+
+    def _mean_size(self, v: PyTree) -> Array:
+        return jnp.sqrt(tree.vdot(v, tree.scale(self.scaling.columns, v)) / tree.size(v))
 
     def _unscaled_imbalance(self, pull: PyTree, force: PyTree) -> Array:
         """The share of its pull that g leaves unanswered, in an entry whose units are unknown or have underflowed."""
@@ -194,23 +209,24 @@ class SaddleCertificate:
         whole = smooth.Point(point.x, together(point.z, image), loss, None)
         rounding = tree.add(
             adjoint_rounding(self.scaling.curvatures, 2 * jnp.abs(point.loss)),
-            adjoint_rounding(self.scaling.columns, 4 * self.scaling.sizes(point.x, y)[1]),
+            adjoint_rounding(self.scaling.columns, self.scaling.sizes(point.x, y)[1] / 4),
         )
         return duality_gap(total(self.terms), self.g, whole, rounding, together(point.slope, y))
 
     def _repaired(
         self, plain: Bound, point: smooth.Point, image: PyTree, y: PyTree, steps: PyTree, dual_steps: PyTree
     ) -> Bound:
-        """The gap after the least change of the multipliers that satisfies the entries which `g` leaves free."""
+        """The gap after the least change of the multipliers that balances the entries which `g` does not hold."""
         form, x = self.form, point.x
         follow = jax.linearize(lambda z: form.dual_step(y, z, dual_steps)[0], image)[1]
         y = form.dual_step(y, image, dual_steps)[0]
         bend, hessian = smooth.outer_hessian(form.smooth, point), smooth.hessian(form.smooth, point)
-        limited = jax.linearize(form.g._dual_project, tree.zeros_like(x))[1]
-        free = lambda v: tree.sub(v, limited(v))
+        push = tree.scale(steps, tree.add(smooth.gradient(form.smooth, point), form.adjoint(y, x)))
+        shrinkage, held = jax.linearize(lambda w: form.g._shrinkage(w, steps), tree.sub(x, push))
+        free = lambda v: tree.sub(v, held(v))
         system = lambda v: free(tree.add(hessian(free(v)), form.adjoint(follow(form.image(free(v))), x)))
-        pull = tree.add(smooth.gradient(form.smooth, point), form.adjoint(y, x))
-        shift = free(solve_to_rounding(system, tree.neg(free(pull)), lambda v: tree.scale(steps, v)))
+        force = tree.neg(tree.divide(tree.add(push, shrinkage), steps))
+        shift = free(solve_to_rounding(system, free(force), lambda v: tree.scale(steps, v)))
         point = point._replace(slope=tree.add(point.slope, bend(form.smooth._image(shift))))
         sharp = self._bound(point, image, tree.add(y, follow(form.image(shift))))
         return tree.select(sharp.gap < plain.gap, sharp, plain)

@@ -28,6 +28,7 @@ class Set(Function):
     """
 
     smooth = False
+    _is_indicator = True
 
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""

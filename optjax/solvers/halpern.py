@@ -14,6 +14,9 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.tree import PyTree
 
+# The share of the multipliers that may be rounding errors.
+_DUAL_NOISE = 3e-6
+
 
 class Cycle(NamedTuple):
     anchor: PyTree
@@ -48,6 +51,10 @@ def rebalanced(balance: Array, travelled: tuple[Array, Array], sizes: tuple[Arra
         sizes[0] + tree.ratio(sizes[1], balance**2)
     )
     wanted = jnp.sqrt(tree.ratio(dual, primal, jnp.inf)) / balance
+    # The multipliers take up the rounding of x times the balance, which would hide a solution from its test.
+    most = min(_DUAL_NOISE, eps**0.5) / eps * jnp.sqrt(tree.ratio(sizes[1], sizes[0], jnp.inf)) / balance
+    is_noisy = (most < 1) & (sizes[1] > 0)
+    wanted, moving = jnp.where(sizes[1] > 0, jnp.minimum(wanted, most), wanted), moving | is_noisy
     # Whole rungs of a ladder keep the result locally constant in the data.
     rungs = jax.lax.stop_gradient(jnp.round(jnp.clip(2 * jnp.log2(wanted), -12, 12)))
     return balance * jnp.exp2(jnp.where(moving & (dual > 0), rungs, 0) / 4).astype(balance.dtype)
