@@ -13,7 +13,7 @@ import scipy.optimize
 
 import optjax
 from bench.trust import drawing
-from bench.trust.tally import Draw, Truth, blur
+from bench.trust.tally import PROMISE, Draw, Truth, blur
 
 # Beyond this many entries, the judge does without the Hessian.
 _DENSE = 200
@@ -37,8 +37,9 @@ class LocalJudge:
             best = min(value, *self._descents(x, abs(value) or 1.0, args, bounds))
             signs = np.random.default_rng(0).choice([-1, 1], (8, len(x)))
             zero = 2 * max(abs(f(x * (1 + blur(dtype) * sign)) - value) for sign in signs)
-            if f(0 * x) == 0:  # only the start gives such a function a scale
-                zero = max(zero, blur(dtype) ** 2 * abs(f(np.asarray(x0, float))))
+            # Only the start gives a scale to a function that is 0 at 0.
+            origin, start = abs(f(0 * x)), abs(f(np.asarray(x0, float)))
+            zero = np.fmin(zero, PROMISE[dtype] * origin) if origin else max(zero, blur(dtype) ** 2 * start)
             # The judge's own arithmetic rounds too.
             noise = 4 * max(abs(f(x * (1 + 2e-16 * sign)) - value) for sign in signs)
         return Truth(value, best, zero, uncertainty=noise)

@@ -22,7 +22,7 @@ _MOST_NUMBERS = 2**24
 # Squares and quotients of numbers outside this range can leave that of float32.
 _ORDINARY = 1e-9, 1e9
 # The float64 solve leaves the rest of tol to the rounding of its answer.
-_SHARE_OF_TOL = 1 / 4
+_SHARE_OF_TOL, _TIGHTER = 1 / 4, 1e-2
 
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 
@@ -63,7 +63,12 @@ def finish(
         # Random numbers differ between the precisions, which would make it another function.
         is_random = any(equation.primitive.name == "random_bits" for equation in equations_in(traced.jaxpr))
         if not is_random and traced.out_avals[0].dtype == np.float64:
+            # A tighter solve leaves plateaus that are flat to float32's tol. A splitting would lose its multipliers.
             wide = attempt(problem, solver, wide_start, _SHARE_OF_TOL * tol)
+            if wide.converged and problem._starts_feasible:
+                tighter = attempt(problem, solver, wide.x, _TIGHTER * tol)
+                tighter = tighter._replace(steps=wide.steps + tighter.steps)
+                wide = tighter if tighter.converged else wide
             if wide.converged:
                 return _rounded(problem, wide, first, tol)
     return first

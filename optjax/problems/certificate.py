@@ -34,8 +34,11 @@ from optjax.problems.duality import Bound, adjoint_rounding, duality_gap, has_du
 from optjax.problems.neighbourhood import explore
 from optjax.problems.newton_model import Effort, Prediction, least_damping, predict
 
-# A Newton model is exact only for a quadratic. This covers objectives as flat as x⁸ and then some.
-_ESTIMATE_MARGIN = 8
+# Newton's model misses up to half the error of a flat objective such as x⁸. The rest of the margin is given up
+# when the solver can come no nearer.
+_ESTIMATE_MARGIN, _LAST_MARGIN = 8, 2.5
+# The objective that rounding the predictions adds, in eps² times the energy of x: near the 1/24 of uniform errors.
+_PREDICTION_NOISE = 1 / 32
 # Scaling a gradient by this much shows the entries that had underflowed.
 _MAGNIFIER = 2.0**60
 
@@ -102,7 +105,9 @@ class Certificate:
 
     def _padded(self, error: Array, point: smooth.Point, energy: Array) -> Array:
         """`error`, and what the rounding of the predictions and underflow may have hidden from it."""
-        return with_rounding(error, self.eps**2 / 32 * energy) + underflow(point.z, point.x)
+        # Most of the predictions' errors are in directions that x cannot follow.
+        share = min(2 * tree.size(point.x) / tree.size(point.z), 1)
+        return with_rounding(error, share * _PREDICTION_NOISE * self.eps**2 * energy) + underflow(point.z, point.x)
 
     def _refined(
         self,
@@ -136,13 +141,14 @@ class Certificate:
         exact = self.has_dual & ~plain.informative
         damping = jnp.maximum(least_damping(eps), ~exact * jnp.clip(tol, 0, 0.1) ** 2.5).astype(value.dtype)
         effort = Effort(allowed / _ESTIMATE_MARGIN, jnp.where(exact, jnp.inf, 4 * allowed), damping, energy, exact)
+        margin = jnp.where(last, _LAST_MARGIN, _ESTIMATE_MARGIN)
         if self.is_convex:
             prediction, better = predict(f, g, point, metric, effort, search=False), None
-            estimate = relative(_ESTIMATE_MARGIN * prediction.decrease)
+            estimate = relative(margin * prediction.decrease)
         else:
             prediction = self._two_steps(point, value, metric, effort)
             findings = explore(f, g, point, curvature, prediction.concave, allowed, energy)
-            estimate = jnp.maximum(relative(_ESTIMATE_MARGIN * prediction.decrease), findings.imbalance)
+            estimate = jnp.maximum(relative(margin * prediction.decrease), findings.imbalance)
             estimate = jnp.maximum(estimate, findings.fall / allowed * jnp.maximum(tol, eps))
             better = findings.x, jnp.where(findings.fall > 0, value - findings.fall, jnp.inf)
         estimate = jnp.where(solved & (estimate > tol) & (better is None or jnp.isinf(better[1])), 0, estimate)

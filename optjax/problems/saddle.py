@@ -1,6 +1,5 @@
 """Judging a point `(x, y)` of a splitting by its optimality conditions."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,6 +17,7 @@ from optjax.problems.base import Report
 from optjax.problems.duality import Bound, adjoint_rounding, duality_gap, has_dual
 from optjax.problems.neighbourhood import way_down
 from optjax.problems.rays import is_infeasible, is_unbounded
+from optjax.problems.rows import measure_rows
 from optjax.problems.splitting import Scaling, Splitting, envelope, equilibrate, restricts, total
 
 # The share of its size by which each row of Kx is moved, in roundings, to see how h responds.
@@ -88,11 +88,9 @@ class SaddleCertificate:
         size = tree.vdot(reach, tree.divide(reach, primal_steps))
         moved, slipped = tree.vdot(move, tree.divide(move, primal_steps)), tree.vdot(slip, tree.scale(dual_steps, slip))
         stationarity = jnp.sqrt(tree.ratio(moved + slipped, size + jnp.abs(value), tree.ratio(moved, moved)))
-        terms = self._row_terms(x)
-        # Where x is 0, only the pull of the loss says how small is small.
+        # Where x is 0, only the start and the pull of the loss say how small is small.
         pulled = tree.tmap(lambda grad, m: jnp.abs(tree.ratio(grad, m)), gradient, self.scaling.curvatures)
-        typical = self._mean_size(tree.tmap(lambda u, u0: jnp.abs(u) + eps**0.75 * jnp.abs(u0), x, self.x0))
-        violation, overall = self._violations(typical, image, terms, pulled)
+        terms, typical, violation, overall = measure_rows(form, self.scaling, x, self.x0, image, pulled)
         stationarity = jnp.maximum(stationarity, overall).astype(value.dtype)
         violation = jnp.maximum(violation, self._unscaled_imbalance(pull, tree.divide(move, primal_steps)))
         rests = last & (stationarity <= NOISE_FLOOR * eps)
@@ -163,29 +161,6 @@ class SaddleCertificate:
             (jnp.asarray(False),) * 2,
         )
         return report._replace(infeasible=infeasible, unbounded=unbounded)
-
-    def _row_terms(self, x: PyTree) -> PyTree:
-        """The size of the terms in each row of `Kx`, from products with random signs. It errs on the small side."""
-        images = jax.vmap(lambda seed: self.form.image(tree.scale(tree.probe(x, seed), x)))(jnp.arange(2))
-        return tree.tmap(lambda pair: jnp.maximum(*jnp.abs(pair)) / 1.5, images)
-
-    def _violations(self, typical: Array, image: PyTree, terms: PyTree, pulled: PyTree) -> tuple[Array, Array]:
-        """How far the worst row of `Kx` is outside the domain of `h`: beside its own terms, and beside all of x."""
-        rows, inside, eps = self.scaling.rows, self.form.h._enter_domain(image), self.eps
-        outside, roots = tree.tmap(jnp.abs, tree.sub(image, inside)), tree.tmap(jnp.sqrt, tree.spread(rows, image))
-        limits = tree.tmap(jnp.abs, inside)
-
-        def worst(floor: Callable[[Array], Array]) -> Array:
-            share = lambda out, term, limit, root: tree.ratio(out, term + limit + floor(limit) / root, jnp.sign(out))
-            return tree.largest(tree.tmap(share, outside, terms, limits, roots))
-
-        # A row with no limit of its own may lose all its terms, and then must hold to near the rounding of the others.
-        own = worst(lambda limit: typical * jnp.where((limit > 0) & self.form.h.separable, eps**0.5, eps**0.25))
-        overall = typical + self._mean_size(pulled)
-        return own, worst(lambda _: overall)
-
-    def _mean_size(self, v: PyTree) -> Array:
-        return jnp.sqrt(tree.vdot(v, tree.scale(self.scaling.columns, v)) / tree.size(v))
 
     def _unscaled_imbalance(self, pull: PyTree, force: PyTree) -> Array:
         """The share of its pull that g leaves unanswered, in an entry whose units are unknown or have underflowed."""
