@@ -1,8 +1,9 @@
-"""Time optjax and its peers to the same accuracy, and write a table, JSON and plots."""
+"""Time optjax and its peers to the same accuracy, count wrong statuses, and write a table, JSON and plots."""
 
 import argparse
 import dataclasses
 import importlib
+import itertools
 import json
 import os
 import pathlib
@@ -23,10 +24,13 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     parser.add_argument("--device", choices=["cpu", "gpu", "tpu"], default="cpu")
     parser.add_argument("--quick", action="store_true", help="a few small problems")
+    parser.add_argument("--data", type=pathlib.Path, metavar="DIR", help="public test problems: see docs/benchmarks.md")
     parser.add_argument("--out", type=pathlib.Path, default=pathlib.Path("bench-results"))
     args = parser.parse_args(argv)
     if unknown := set(args.cases) - set(names):
         parser.error(f"no case {', '.join(unknown)}: choose from {', '.join(names)}")
+    if args.data is not None and not args.data.is_dir():
+        parser.error(f"--data must be a folder, and {args.data} is none")
     try:
         device = jax.devices(args.device)[0]
     except RuntimeError:
@@ -34,7 +38,7 @@ def main(argv: list[str] | None = None) -> None:
     jax.config.update("jax_default_device", device)
     jax.config.update("jax_enable_x64", args.dtype == "float64")
 
-    settings, results = Settings(args.dtype, args.quick, args.only), []
+    settings, results = Settings(args.dtype, args.quick, args.only, args.data), []
     limit = bandwidth_limit()
     hardware = f"{platform.machine()}, {os.cpu_count()} cores, {limit / 1e9:.0f} GB/s"
     machine = f"{device.device_kind} ({hardware}), jax {jax.__version__}"
@@ -42,7 +46,13 @@ def main(argv: list[str] | None = None) -> None:
     print(*lines, sep="\n")
     for name in args.cases or names:
         try:
-            for race in importlib.import_module(f"bench.cases.{name}").races(settings):
+            case = importlib.import_module(f"bench.cases.{name}")
+            if hasattr(case, "lines"):  # it counts instead of timing, in a table of its own
+                for line in itertools.chain([""], case.lines(settings), ["", report.HEADER]):
+                    lines.append(line)
+                    print(line, flush=True)
+                continue
+            for race in case.races(settings):
                 if settings.wants(race.name):
                     outcome = list(run_race(race, settings))
                     results += outcome

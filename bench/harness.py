@@ -1,6 +1,7 @@
 """Timing contestants at equal accuracy, which is judged outside all of them."""
 
 import dataclasses
+import pathlib
 import time
 import tracemalloc
 import warnings
@@ -19,6 +20,7 @@ class Settings:
     dtype: str = "float64"
     quick: bool = False
     only: str = ""
+    data: pathlib.Path | None = None  # the folder of the public test problems
 
     def wants(self, name: str) -> bool:
         return self.only in name

@@ -13,6 +13,7 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 import optjax
 from bench.trust import drawing
@@ -26,7 +27,6 @@ class Instance(NamedTuple):
     name: str
     solve: Callable[[], optjax.Solution]
     judge: Callable[[Any], Truth]
-    certified: float | None = None  # the global optimum, where the judge knows only of local ones
 
 
 def _rational(b: Any, t: Any) -> Any:
@@ -56,9 +56,16 @@ NIST = {
 }
 
 
-def _local(name: str, f: Callable[[Any], Any], x0: np.ndarray, bounds: Any = None, certified: Any = None) -> Instance:
-    box, judge = bounds and sets.Box(*bounds), LocalJudge(f)
-    return Instance(name, lambda: optjax.minimize(f, x0, box), lambda x: judge(x, x0, bounds=bounds), certified)
+def _local(name: str, f: Callable[[Any], Any], x0: np.ndarray, bounds: Any = None, best: float = np.inf) -> Instance:
+    """With a certified optimum as `best`, another local minimum counts as wrong."""
+    box, locally = bounds and sets.Box(*bounds), LocalJudge(f)
+
+    def judge(x: np.ndarray) -> Truth:
+        truth = locally(x, x0, bounds=bounds)
+        # The certified value is for the data before they were rounded.
+        return truth._replace(best=best) if truth.best > 1.1 * best else truth
+
+    return Instance(name, lambda: optjax.minimize(f, x0, box), judge)
 
 
 def nist(folder: pathlib.Path, dtype: str) -> Iterator[Instance]:
@@ -69,7 +76,7 @@ def nist(folder: pathlib.Path, dtype: str) -> Iterator[Instance]:
         y, t = np.loadtxt(text.splitlines()[60:], dtype).T
         # Powers of t are taken in the precision of b, so that the judge sees the same function.
         f = lambda b, model=model, y=y, t=t: jnp.sum((model(b, jnp.asarray(t, b.dtype)) - y) ** 2)
-        yield from (_local(f"{name}, start {k + 1}", f, x0, certified=certified) for k, x0 in enumerate(starts))
+        yield from (_local(f"{name}, start {k + 1}", f, x0, best=certified) for k, x0 in enumerate(starts))
 
 
 def maros_meszaros(folder: pathlib.Path, dtype: str) -> Iterator[Instance]:

@@ -82,6 +82,19 @@ def test_constrained_regression(solver, g, constraints, dtype):
     assert g.contains(solution.x) and np.isfinite(solution.gap)
 
 
+@pytest.mark.parametrize(
+    ("solver", "g", "penalty"),
+    [
+        (solvers.DouglasRachford(), prox.L1(0.05), lambda x: 0.05 * cp.norm1(x)),
+        (solvers.DavisYin(), prox.L1(0.02) + prox.Linf(0.1), lambda x: 0.02 * cp.norm1(x) + 0.1 * cp.norm_inf(x)),
+    ],
+    ids=["DouglasRachford", "DavisYin"],
+)
+def test_operator_splitting_on_real_data(solver, g, penalty, dtype):
+    solution = optjax.minimize(losses.LeastSquares(X, Y), None, g, solver=solver)
+    assert_solved(solution, least_squares_optimum(penalty), dtype)
+
+
 def test_frank_wolfe_on_a_nuclear_ball_takes_no_svd():
     values, x = regression(30, 8)[0], cp.Variable((30, 8))
     problem, solver = (
@@ -124,6 +137,7 @@ def test_rosenbrock(solver, start, dtype):
     with quietly():
         hopeless = optjax.minimize(rosenbrock, start, solver=solver, tol=1e-30)
     assert hopeless.status in (Status.STALLED, Status.CONVERGED) and hopeless.value <= solution.value
+    assert hopeless.steps <= 2 * solution.steps + 200
 
 
 def test_newton_leaves_a_saddle():

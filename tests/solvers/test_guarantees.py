@@ -8,14 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
+import scipy.special
 
 import optjax
 from optjax import Composite, losses, prox, sets, solvers, theory
 from optjax.solvers import steps
 from tests.support.tools import cvx_minimum, regression
 
-SIZE, STEPS = 41, 120
-K = np.arange(1, STEPS + 1)
+pytestmark = pytest.mark.usefixtures("guarantee")
+
+# A sublinear bound takes many steps to fall below the excess at the start.
+SIZE, STEPS, MANY_STEPS = 41, 120, 4000
+K, MANY = np.arange(1, STEPS + 1), np.arange(1, MANY_STEPS + 1)
 
 
 def scan_updates(solver, problem, x0, key=None, length=STEPS):
@@ -26,8 +31,9 @@ def scan_updates(solver, problem, x0, key=None, length=STEPS):
     return jax.lax.scan(step, solver.init(problem, x0, key=key), length=length)[1]
 
 
-def iterates(solver, problem, x0=None):
-    return np.asarray(jax.jit(scan_updates)(solver, problem, np.zeros(SIZE) if x0 is None else x0))
+def iterates(solver, problem, x0=None, length=STEPS):
+    run = jax.jit(scan_updates, static_argnames="length")
+    return np.asarray(run(solver, problem, np.zeros(SIZE) if x0 is None else x0, length=length))
 
 
 @dataclasses.dataclass
@@ -105,8 +111,7 @@ def test_fista(case):
 
 def test_each_period_of_fista_halves_the_excess(case):
     period = theory.restart_period(L=case.L, mu=case.mu)
-    run = jax.jit(functools.partial(scan_updates, length=400))
-    xs = np.vstack([np.zeros(SIZE), run(solvers.FISTA(1 / case.L, restart=period), Composite(case.f), np.zeros(SIZE))])
+    xs = np.vstack([np.zeros(SIZE), iterates(solvers.FISTA(1 / case.L, restart=period), Composite(case.f), length=400)])
     excess = case.excess(xs[::period])
     assert len(excess) > 3
     assert_below(excess[1:], excess[:-1] / 2)
@@ -162,6 +167,23 @@ def test_conjugate_gradients_end_with_the_distinct_eigenvalues():
     assert case.distances(iterates(exact, Composite(case.f))).max() < 1e-12
 
 
+@pytest.mark.parametrize("variant", ["fletcher-reeves", "polak-ribiere"])
+def test_nonlinear_conjugate_gradients_are_the_textbook_recurrence(variant):
+    A, y = regression(200, SIZE)
+    gradient = lambda x: A.T @ (scipy.special.expit(A @ x) - (y > 0)) / 200 + 0.01 * x
+    solver = solvers.ConjugateGradient(variant=variant)
+    xs = iterates(solver, Composite(losses.Logistic(A, y > 0), prox.SquaredL2(0.01)))
+    x = np.zeros(SIZE)
+    direction = -gradient(x)
+    for found in xs[:6]:
+        length = scipy.optimize.brentq(lambda t, x=x, d=direction: gradient(x + t * d) @ d, 0, 1e3)
+        old, x = gradient(x), x + length * direction
+        new = gradient(x)
+        direction = max(new @ (new - old * (variant == "polak-ribiere")) / (old @ old), 0) * direction - new
+        np.testing.assert_allclose(found, x, atol=1e-6)
+    assert np.abs(gradient(xs[-1])).max() < 1e-8
+
+
 def test_newton_converges_quadratically():
     A, y = regression(200, SIZE)
     xs = iterates(solvers.Newton(), Composite(losses.Logistic(A, y > 0), prox.SquaredL2(0.01)))
@@ -178,20 +200,28 @@ def kinked(request):
     return losses.Absolute(A, A @ x), x, np.linalg.norm(A, 2) / np.sqrt(SIZE)
 
 
-def test_subgradient(kinked):
+def subgradient_values(f, solver):
+    return jax.vmap(f)(iterates(solver, Composite(f, sets.Box(-1, 1)), length=MANY_STEPS))
+
+
+def test_subgradient_with_polyaks_step(kinked):
     f, x, G = kinked
-    R, excess = np.linalg.norm(x), lambda solver: jax.vmap(f)(iterates(solver, Composite(f, sets.Box(-1, 1))))
-    assert_below(excess(solvers.Subgradient(steps.Polyak(0.0))), theory.subgradient_polyak(K, G=G, R=R))
-    for average in (None, "step"):
-        bound = theory.subgradient(2 / np.sqrt(K), G=G, R=R)
-        assert_below(excess(solvers.Subgradient(steps.InverseSqrt(2.0), average=average)), bound)
+    values = subgradient_values(f, solvers.Subgradient(steps.Polyak(0.0)))
+    assert_below(values, theory.subgradient_polyak(MANY, G=G, R=np.linalg.norm(x)))
+
+
+@pytest.mark.parametrize("average", [None, "step"])
+def test_subgradient_with_falling_steps(kinked, average):
+    f, x, G = kinked
+    values = subgradient_values(f, solvers.Subgradient(steps.InverseSqrt(2.0), average=average))
+    assert_below(values, theory.subgradient(2 / np.sqrt(MANY), G=G, R=np.linalg.norm(x)))
 
 
 def test_subgradient_on_a_strongly_convex_function(kinked):
     f, x, G = kinked
     strong = f + prox.Translated(prox.SquaredL2(0.05), x)
-    xs = iterates(solvers.Subgradient(steps.StronglyConvex(0.05), average="linear"), Composite(strong, sets.Box(-1, 1)))
-    assert_below(jax.vmap(strong)(xs), theory.subgradient_strongly_convex(K, G=G + 0.05 * 2 * np.sqrt(SIZE), mu=0.05))
+    values = subgradient_values(strong, solvers.Subgradient(steps.StronglyConvex(0.05), average="linear"))
+    assert_below(values, theory.subgradient_strongly_convex(MANY, G=G + 0.05 * 2 * np.sqrt(SIZE), mu=0.05))
 
 
 def test_entropic_mirror_descent_is_multiplicative_weights(case):
@@ -208,8 +238,8 @@ def test_entropic_mirror_descent_is_multiplicative_weights(case):
 def test_frank_wolfe(case, solver):
     optimum = case.minimum_with(constraints=lambda x: [cp.norm1(x) <= 2])[0]
     problem = Composite(case.f, sets.L1Ball(2.0))
-    history = optjax.solve(problem, solver=solver, tol=0, max_steps=STEPS, history=True).history
-    assert_below(history.value - optimum, theory.frank_wolfe(K, L=case.L, D=4.0))
+    history = optjax.solve(problem, solver=solver, tol=0, max_steps=1000, history=True).history
+    assert_below(history.value - optimum, theory.frank_wolfe(MANY[:1000], L=case.L, D=4.0))
     assert_below(history.value - optimum, history.gap)
 
 
@@ -246,7 +276,7 @@ def test_nothing_beats_the_lower_bound(solver):
     k = SIZE // 2
     f, x = theory.worst_case_quadratic(k)
     xs = iterates(solver, Composite(f))
-    assert f(xs[k - 1]) - f(x) >= theory.lower_bound(k, L=1.0, R=np.linalg.norm(x))
+    assert (f(0 * x) - f(x)) / 2 > f(xs[k - 1]) - f(x) >= theory.lower_bound(k, L=1.0, R=np.linalg.norm(x))
     assert not np.triu(xs[:k], 1).any()  # each step can reach only one more entry
 
 
@@ -257,3 +287,14 @@ def test_projections_never_move_away_from_a_common_point(solver, rng):
     distances = np.linalg.norm(iterates(solver, problem, 5 * rng.standard_normal(SIZE)) - common, axis=1)
     assert_below(np.diff(distances), 0)
     assert distances[-1] < distances[0] / 10
+
+
+@pytest.mark.parametrize("inner", [solvers.LBFGS(), solvers.Newton()], ids=lambda solver: type(solver).__name__)
+def test_the_method_of_multipliers_with_another_inner_solver(case, inner):
+    E, b = regression(5, SIZE)
+    y = -np.linalg.solve(E @ np.linalg.solve(case.Q, E.T), b - E @ case.x)
+    dual = lambda ys: case.value(xs := -np.linalg.solve(case.Q, (case.c + ys @ E).T).T) + np.sum(ys * (xs @ E.T - b), -1)
+    solver, problem = solvers.AugmentedLagrangian(0.3, inner=inner), optjax.Constrained(case.f, eq=(E, b))
+    ys = np.array([optjax.solve(problem, solver=solver, tol=0, max_steps=k).dual for k in K[:8]])
+    assert_below(dual(y) - dual(ys), y @ y / (2 * 0.3 * K[:8]))
+    assert dual(y) - dual(ys[-1]) < 1e-6 * (dual(y) - dual(0 * y))

@@ -17,6 +17,8 @@ from optjax.solvers import steps
 from tests.support.tools import assert_close, assert_solved, cvx_minimum, dataset, lasso_reference, regression
 
 KEY, N, MU, EPOCHS = jax.random.key(0), 30, 0.1, 12
+ORIGIN = np.zeros(8)
+guarantee = pytest.mark.usefixtures("guarantee")
 named = functools.partial(pytest.mark.parametrize, ids=lambda value: type(value).__name__)
 
 
@@ -44,12 +46,12 @@ def ridge(request):
 
 
 @functools.partial(jax.jit, static_argnames=("epochs", "keys"))
-def runs(solver, problem, epochs=EPOCHS, keys=200):
+def runs(solver, problem, x0=ORIGIN, epochs=EPOCHS, keys=200):
     """The state after each epoch, for each key."""
 
     def run(key):
         step = lambda state, _: (solver.update(problem, state),) * 2
-        return jax.lax.scan(step, solver.init(problem, np.zeros(8), key=key), length=epochs)[1]
+        return jax.lax.scan(step, solver.init(problem, x0, key=key), length=epochs)[1]
 
     return jax.vmap(run)(jax.random.split(KEY, keys))
 
@@ -57,21 +59,31 @@ def runs(solver, problem, epochs=EPOCHS, keys=200):
 SAMPLES = N * np.arange(1, EPOCHS + 1)
 
 
-def test_sgd_with_a_constant_and_a_decaying_step(ridge):
-    def mean_excess(step):
-        xs = np.asarray(runs(solvers.SGD(step, batch_size=1, order="uniform"), ridge.problem).x)
-        gradients = (xs @ ridge.A.T - ridge.y)[..., None] * ridge.A
-        return ridge.excess(xs).mean(0), gradients.var(axis=2).sum(-1).mean(0).max()
+def sgd_runs(ridge, step, x0):
+    """The mean excess after each epoch, and the constants of the bounds, which say something only from far away."""
+    xs = np.asarray(runs(solvers.SGD(step, batch_size=1, order="uniform"), ridge.problem, x0).x)
+    visited = np.concatenate([np.broadcast_to(x0, xs[:, :1].shape), xs], axis=1)
+    variance = ((visited @ ridge.A.T - ridge.y)[..., None] * ridge.A).var(axis=2).sum(-1).mean(0).max()
+    return ridge.excess(xs).mean(0), dict(L=ridge.L, mu=MU, excess=ridge.excess(x0), variance=variance)
 
-    excess, variance = mean_excess(0.3)
-    constants = dict(L=ridge.L, mu=MU, excess=ridge.first)
-    assert (excess <= theory.sgd(SAMPLES, step=0.3, variance=variance, **constants)).all()
-    assert excess[-1] > excess[-5] / 2  # it has levelled off
-    excess, variance = mean_excess(steps.Harmonic(20.0, 25.0))
-    assert (excess <= theory.sgd_decaying(SAMPLES, scale=20.0, offset=25.0, variance=variance, **constants)).all()
+
+@guarantee
+def test_sgd_with_a_constant_step(ridge):
+    for x0 in (ORIGIN, ORIGIN + 10):
+        excess, constants = sgd_runs(ridge, 0.3, x0)
+        assert (excess <= theory.sgd(SAMPLES, step=0.3, **constants)).all()
+        assert excess[-1] > excess[-5] / 2  # it has levelled off
+
+
+@guarantee
+def test_sgd_with_a_decaying_step(ridge):
+    for x0 in (ORIGIN, ORIGIN + 10):
+        excess, constants = sgd_runs(ridge, steps.Harmonic(20.0, 25.0), x0)
+        assert (excess <= theory.sgd_decaying(SAMPLES, scale=20.0, offset=25.0, **constants)).all()
 
 
 @pytest.mark.parametrize("order", ["shuffled", "cyclic", "uniform", "distinct", "importance"])
+@guarantee
 def test_an_epoch_is_unbiased_when_the_batch_size_does_not_divide(order):
     """With a tiny step, an epoch moves along the sum of its estimates."""
     A, y = regression()
@@ -81,6 +93,7 @@ def test_an_epoch_is_unbiased_when_the_batch_size_does_not_divide(order):
     assert_close(moves.mean(0) / -1e-9, (N / 7 if exact else 5) * jax.grad(f)(np.zeros(8)), 1e-6 if exact else 0.03)
 
 
+@guarantee
 def test_cyclic_sgd_with_harmonic_steps_is_the_running_mean():
     points, solver = regression()[0], solvers.SGD(steps.Harmonic(1.0, 1.0), batch_size=1, order="cyclic")
     f = losses.FiniteSum(lambda x, point: jnp.sum((x - point) ** 2) / 2, points)
@@ -103,6 +116,7 @@ def test_averages_and_momentum_of_a_noisy_oracle(average):
 
 
 @pytest.mark.parametrize("options", [{"growth": 1.1}, {"chi": 0.5}])
+@guarantee
 def test_growing_batches_converge_linearly_at_a_constant_step(ridge, options):
     states = runs(solvers.DynamicSampling(0.9, batch_size=2, **options), ridge.problem, epochs=60, keys=20)
     excess = ridge.excess(np.asarray(states.x)).mean(0)
@@ -111,6 +125,7 @@ def test_growing_batches_converge_linearly_at_a_constant_step(ridge, options):
 
 
 @pytest.mark.parametrize("snapshot", ["mean", "random"])
+@guarantee
 def test_svrg(ridge, snapshot):
     rate = theory.svrg_rate(step=0.1 / ridge.L, inner_steps=300, L=ridge.L, mu=MU)
     solver = solvers.SVRG(0.1 / ridge.L, batch_size=1, inner_steps=300, snapshot=snapshot)
@@ -119,6 +134,7 @@ def test_svrg(ridge, snapshot):
 
 
 @pytest.mark.parametrize("needs_mu", [True, False])
+@guarantee
 def test_saga(ridge, needs_mu):
     step = 1 / (2 * (MU * N + ridge.L)) if needs_mu else 1 / (3 * ridge.L)
     rate = theory.saga_rate(n=N, L=ridge.L, mu=MU) if needs_mu else 1 - min(1 / (4 * N), MU * step)
@@ -126,6 +142,7 @@ def test_saga(ridge, needs_mu):
     assert (squares <= rate**SAMPLES * (ridge.x @ ridge.x + 2 * N * step * ridge.first)).all()
 
 
+@guarantee
 def test_sag(ridge):
     excess = ridge.excess(np.asarray(runs(solvers.SAG(1 / (16 * ridge.L), batch_size=1), ridge.problem).x)).mean(0)
     start = 1.5 * ridge.first + 4 * ridge.L / N * ridge.x @ ridge.x
@@ -133,14 +150,15 @@ def test_sag(ridge):
 
 
 @pytest.mark.parametrize("batch_size", [1, 7])
+@guarantee
 def test_sdca(ridge, batch_size):
     states = runs(solvers.SDCA(batch_size=batch_size), ridge.problem)
     duals = np.asarray(states.duals)
     dual = -np.mean(duals**2 / 2 + duals * ridge.y, axis=-1) - np.sum((duals @ ridge.A / N) ** 2, axis=-1) / (2 * MU)
     assert (np.diff(dual) >= -1e-13).all()
-    if batch_size == 1:
-        best = ridge.value(ridge.x)
-        assert (best - dual.mean(0) <= best * theory.sdca_rate(n=N, L=1, mu=MU) ** SAMPLES).all()
+    # By concavity, a batch gains at least the mean of what its samples would gain alone.
+    best, batches = ridge.value(ridge.x), SAMPLES // batch_size
+    assert (best - dual.mean(0) <= best * theory.sdca_rate(n=N, L=1, mu=MU) ** batches).all()
 
 
 REDUCED = [solvers.SVRG(), solvers.SAGA(), solvers.SAG(), solvers.SDCA()]
@@ -168,10 +186,12 @@ def test_poisson_regression_on_sparse_data_needs_no_tuning(solver, rng, float32)
     assert_solved(solution, np.mean(np.exp(A @ coef) - y * (A @ coef)) + 0.05 * coef @ coef, "float32")
 
 
-def test_sdca_on_the_hinge_loss(float32):
+@pytest.mark.parametrize(("loss", "power"), [(losses.Hinge, 1), (losses.SquaredHinge, 2)])
+def test_sdca_on_the_hinge_losses(loss, power, float32):
     (A, y), x = dataset("breast_cancer", True), cp.Variable(30)
-    optimum = cvx_minimum(cp.sum(cp.pos(1 - cp.multiply(2 * y - 1, A @ x))) / len(y) + 0.01 * cp.sum_squares(x))
-    solution = optjax.minimize(losses.Hinge(A, y), None, prox.SquaredL2(0.02), solver=solvers.SDCA(), key=KEY)
+    misses = cp.pos(1 - cp.multiply(2 * y - 1, A @ x)) ** power
+    optimum = cvx_minimum(cp.sum(misses) / len(y) + 0.01 * cp.sum_squares(x))
+    solution = optjax.minimize(loss(A, y), None, prox.SquaredL2(0.02), solver=solvers.SDCA(), key=KEY)
     assert_solved(solution, optimum, "float32")
 
 

@@ -1,0 +1,46 @@
+"""Each constraint holds on its own scale."""
+
+import jax
+import numpy as np
+import pytest
+
+import optjax
+from optjax import losses, prox, solvers
+from tests.support.tools import assert_close, promise
+
+
+@pytest.mark.parametrize("solver", [solvers.ADMM(), solvers.PrimalDual()], ids=["ADMM", "PrimalDual"])
+def test_a_large_row_does_not_hide_a_small_one(solver, dtype, rng):
+    """Two independent blocks, of which one has entries a thousand times as large, and all of the objective."""
+    sizes, rows = np.repeat([1e3, 1.0], 4), np.kron(np.eye(2), rng.uniform(0.5, 1.5, (2, 4)))
+    limits = rows @ (sizes * rng.uniform(0.5, 1, 8))
+    f = losses.Quadratic(np.eye(8), -sizes * rng.uniform(-3, 3, 8))
+    problem = optjax.Constrained(f, optjax.sets.NonNegative(), eq=(rows, limits))
+    solution = jax.jit(lambda: optjax.solve(problem, solver=solver))()
+    assert solution.converged
+    x = np.asarray(solution.x, float)
+    assert (np.abs(rows @ x - limits) <= promise(dtype) * (rows @ x + limits)).all()
+
+
+def test_a_row_whose_terms_all_vanish_converges(dtype):
+    f = losses.LeastSquares(np.eye(3), [1.0, -2.0, 3.0])
+    solution = jax.jit(lambda: optjax.solve(optjax.Constrained(f, ineq=([[1.0, 0, 0]], [0.0]))))()
+    assert solution.converged
+    assert_close(solution.x, [0, -2, 3], 10 * promise(dtype))
+
+
+def test_an_optimum_of_zero_under_constraints(dtype, rng):
+    """An exact fit in the maximum norm, as a linear program."""
+    A = rng.standard_normal((6, 2))
+    rows, limits = np.c_[np.vstack([A, -A]), -np.ones(12)], np.append(A @ [1, 2], -A @ [1, 2])
+    solution = jax.jit(lambda: optjax.solve(optjax.Constrained(prox.Linear(np.eye(3)[2]), ineq=(rows, limits))))()
+    assert solution.converged
+    assert_close(solution.x, [1, 2, 0], promise(dtype))
+
+
+def test_constraints_with_no_objective(dtype, rng):
+    A = rng.standard_normal((3, 8))
+    problem = optjax.Constrained(None, optjax.sets.Box(0, 1), eq=(A, A @ rng.random(8)))
+    solution = jax.jit(lambda: optjax.solve(problem))()
+    assert solution.converged
+    assert_close(A @ solution.x, problem.eq.limit, 10 * promise(dtype))

@@ -1,0 +1,104 @@
+"""With no gap to go by, `converged` still means a local minimum."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import optjax
+from optjax import Status, losses, prox, sets, solvers
+from tests.support.tools import assert_close, assert_solved, cvx_minimum, quietly, regression
+
+
+def jitted(f, x0, g=None, **options):
+    return jax.jit(lambda x0: optjax.minimize(f, x0, g, **options))(jnp.asarray(x0))
+
+
+def test_an_unbounded_function_is_not_converged():
+    f = lambda x: x[0] + (x[0] + x[1]) ** 4 + x.sum() ** 10
+    with quietly():
+        assert not any(optjax.minimize(f, np.full(3, start), max_steps=2000).converged for start in (10.0, 3.0, -2.0))
+
+
+def test_a_far_start_does_not_make_the_optimum_zero(dtype):
+    A, y = regression()
+    coef = np.linalg.lstsq(A, y)[0]
+    for start in (1e3, 1e6, 1e9):
+        solution = optjax.minimize(lambda x: jnp.mean((A @ x - y) ** 2), np.full(8, start))
+        assert_solved(solution, np.mean((A @ coef - y) ** 2), dtype)
+
+
+def ridge_between_wells(x):
+    return x[0] ** 2 + (x[1] ** 2 - 1) ** 2 + 1
+
+
+def test_a_saddle_stalls_under_jit_at_a_lower_point(dtype):
+    solution = jitted(ridge_between_wells, [1.0, 0.0])
+    assert solution.status == Status.STALLED and solution.steps < 300
+    assert solution.value < 2 and solution.x[1] != 0
+    assert_close(solution.value, ridge_between_wells(solution.x), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("f", "start", "g", "optimum"),
+    [
+        (ridge_between_wells, [1.0, 0.0], None, 1),
+        (lambda x: x[0] ** 2 - x[1] ** 4 + x[1] ** 6, [1.0, 0.0], None, -4 / 27),  # no curvature shows it
+        (losses.Quadratic(np.diag([1.0, -1.0]), [-1.0, 0.0]), [0.0, 0.0], sets.Box(-2, 2), -2.5),
+    ],
+    ids=["saddle", "flat saddle", "indefinite quadratic"],
+)
+def test_an_eager_call_leaves_a_saddle(f, start, g, optimum, float32):
+    assert_solved(optjax.minimize(f, start, g), optimum, "float32")
+
+
+def test_a_saddle_under_constraints_is_not_converged(float32):
+    f = lambda x: ridge_between_wells(x) - 3 * x[2] ** 2  # concave only where the constraint forbids going
+    solve = jax.jit(lambda x0: optjax.solve(optjax.Constrained(f, eq=([[0.0, 0, 1]], [0.0])), x0, max_steps=2000))
+    assert not solve(jnp.array([1.0, 0, 0])).converged
+    assert_solved(solve(jnp.array([1.0, 0.5, 0])), 1, "float32")
+
+
+def test_a_plateau_is_not_a_minimum():
+    """From a rate this large the model is constant to 20 digits."""
+    t = np.array([1.0, 2, 3, 5, 7, 10])
+    y = 200 * (1 - np.exp(-0.5 * t)) + np.cos(t)
+    residuals = lambda b, xp=np: b[0] * (1 - xp.exp(-b[1] * t)) - y
+    optimum = 2 * scipy.optimize.least_squares(residuals, [200, 0.5], ftol=1e-14).cost
+    f = lambda b: jnp.sum(residuals(b, jnp) ** 2)
+    assert not jitted(f, [100.0, 50.0]).converged
+    assert_solved(optjax.minimize(f, [100.0, 50.0]), optimum)
+
+
+def test_minima_that_are_not_isolated_converge(dtype, rng):
+    matrix = rng.standard_normal((5, 5))
+    f = lambda x: jnp.sum((x[0] @ x[1].T - matrix) ** 2)
+    assert_solved(jitted(f, rng.standard_normal((2, 5, 2))), np.sum(np.linalg.svd(matrix)[1][2:] ** 2), dtype)
+
+
+def test_a_kink_is_converged_only_at_the_optimum():
+    run = jax.jit(lambda A, y, lam: optjax.minimize(lambda w: jnp.linalg.norm(A @ w - y), np.zeros(20), prox.L1(lam)))
+    converged = []
+    for seed, lam in enumerate([0.1, 0.3, 0.3, 1.5]):
+        (A, y), w = regression(10, 20, seed), cp.Variable(20)
+        solution, optimum = run(A, y, lam), cvx_minimum(cp.norm(A @ w - y) + lam * cp.norm1(w))
+        assert not solution.converged or solution.value <= optimum * (1 + 1e-6)
+        converged.append(bool(solution.converged))
+    assert converged[-1]  # its residual is not 0, so it is smooth there
+
+
+def test_a_constant_in_a_callable_leaves_x_as_accurate(float32):
+    f = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + 1e5
+    solution = jitted(f, [-1.2, 1.0])
+    assert solution.converged and np.abs(solution.x - 1).max() < 0.1
+
+
+@pytest.mark.parametrize("solver", [None, solvers.FISTA()], ids=["default", "FISTA"])
+def test_the_warning_names_a_norm_at_zero(solver, float32):
+    with pytest.warns(optjax.ConvergenceWarning, match=r"gradient is NaN.*jnp\.sum\(x\*\*2\).*start away from 0"):
+        solution = optjax.minimize(lambda x: jnp.linalg.norm(x) ** 2 + x.sum(), np.zeros(3), solver=solver)
+    assert solution.status == Status.NON_FINITE
+    with pytest.warns(optjax.ConvergenceWarning, match="check x0 and the data"):
+        optjax.minimize(lambda x: jnp.log(x - 1), 0.0)
