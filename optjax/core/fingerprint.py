@@ -22,11 +22,12 @@ _summaries: weakref.WeakKeyDictionary[Jaxpr, dict[int, Hashable]] = weakref.Weak
 
 def fingerprint(value: Any, order: int = _HIGHEST_ORDER) -> Hashable:
     """Summarise a jaxpr with the constants baked into it, and with its custom derivative rules up to `order`."""
-    if isinstance(value, ClosedJaxpr):
-        return fingerprint(value.jaxpr, order), tuple(map(_constant, value.consts))
-    if isinstance(value, Jaxpr):
-        known = _summaries.setdefault(value, {})
-        return known[order] if order in known else known.setdefault(order, _structure(value, order))
+    if isinstance(value, ClosedJaxpr | Jaxpr):  # newer versions of JAX have one class for both
+        jaxpr = getattr(value, "jaxpr", value)
+        known = _summaries.setdefault(jaxpr, {})
+        if order not in known:
+            known[order] = _structure(jaxpr, order)
+        return known[order], tuple(map(_constant, getattr(value, "consts", ())))
     if isinstance(value, tuple | list):
         return tuple(fingerprint(part, order) for part in value)
     if isinstance(value, np.ndarray | jax.Array):
