@@ -45,7 +45,12 @@ class Fit:
 
         def derived(of_A: float, of_y: float) -> list[float]:
             of_y = of_y if loss.degree else 1
-            return [of_y / of_A, of_y**loss.degree, of_y**loss.degree / (of_y / of_A) ** (degree or 1), of_y * (1 + offset)]
+            return [
+                of_y / of_A,
+                of_y**loss.degree,
+                of_y**loss.degree / (of_y / of_A) ** (degree or 1),
+                of_y * (1 + offset),
+            ]
 
         of_A, of_y = drawing.units(rng, dtype, 2, derived)
         of_x, level, of_weight, _ = derived(of_A, of_y)

@@ -62,7 +62,9 @@ class LocalJudge:
         limits = limits and scipy.optimize.Bounds(1e4 * limits.lb, 1e4 * limits.ub)
         run(short, method="L-BFGS-B", bounds=limits, options={"ftol": 1e-15, "gtol": 0, "maxiter": 300})
         if bounds is None and len(x) <= _DENSE:
-            hessian = lambda u: np.nan_to_num(np.asarray(self.hessian(x + unit * u, *args)) * np.outer(unit, unit) / size)
+            hessian = lambda u: np.nan_to_num(
+                np.asarray(self.hessian(x + unit * u, *args)) * np.outer(unit, unit) / size
+            )
             options = {"gtol": 0, "initial_trust_radius": 1e-4, "max_trust_radius": 0.1, "maxiter": 60}
             try:
                 nudge = 1e-9 * np.cos(np.arange(len(x)))  # the method needs a gradient that is not 0

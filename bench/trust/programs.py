@@ -19,7 +19,7 @@ def violation(rows: Any, lower: np.ndarray, upper: np.ndarray, x: np.ndarray, fl
     """The most that a row is broken by, relative to the size of its own terms or to `floor`."""
     image = rows @ x
     nearest = np.clip(image, lower, upper)
-    return float(np.max(np.abs(image - nearest) / np.maximum(abs(rows) @ np.abs(x) + np.abs(nearest), floor)))
+    return float(np.max(np.abs(image - nearest) / np.maximum(abs(rows) @ np.abs(x) + np.abs(nearest), floor + 1e-300)))
 
 
 @dataclasses.dataclass(frozen=True)

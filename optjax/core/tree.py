@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +15,9 @@ PyTree = Any
 Scalar = Any  # a Python number or a 0-d array
 
 tmap = jax.tree.map
+
+# A sum of so many positive terms, added one by one, keeps three digits in float32 and takes microseconds.
+_SHORT_SUM = 2**14
 
 
 def add(a: PyTree, b: PyTree) -> PyTree:
@@ -84,6 +87,21 @@ def total_of(term: Callable[..., Array], like: PyTree, *others: PyTree) -> Array
     Each reduction compiles to three kernels on a CPU, so terms that end in one number share one.
     """
     return total(tmap(term, like, *(spread(other, like) for other in others)))
+
+
+def rough_totals(terms: Callable[..., Sequence[Array]], like: PyTree, *others: PyTree) -> list[Array]:
+    """`total_of` for several terms that do not cancel, to three digits. Short sums share one kernel."""
+
+    def sums(*leaves: Array) -> list[Array]:
+        parts = [
+            part.astype(jnp.promote_types(part.dtype, "float32")) for part in jnp.broadcast_arrays(*terms(*leaves))
+        ]
+        if parts[0].size > _SHORT_SUM:
+            return [jnp.sum(part) for part in parts]
+        return jax.lax.reduce(parts, [np.zeros((), part.dtype) for part in parts], add, range(parts[0].ndim))
+
+    columns = [jax.tree.leaves(spread(other, like)) or [jnp.zeros(0, "float32")] for other in (like, *others)]
+    return functools.reduce(add, map(sums, *columns))
 
 
 def largest(a: PyTree) -> Array:

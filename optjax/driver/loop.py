@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.function import knows_value
 from optjax.core.tree import PyTree
 from optjax.driver.progress import ProgressBar
 from optjax.driver.solution import Code, History, Solution, Status
@@ -64,7 +65,10 @@ class Loop:
         failure = jnp.where(jnp.isfinite(self.first_value), Code.RUNNING, Code.NON_FINITE)
         failure = jnp.where(self.problem._has_empty_set(), Code.INFEASIBLE, failure).astype(jnp.int32)
         comparable = self.problem._starts_feasible and self.problem._dual_of(self.start) is None
-        run = _Run(self.start, zero, inf, zero, failure, history, (self.start.x, self.first_value) if comparable else None)
+        comparable &= knows_value(self.problem)
+        run = _Run(
+            self.start, zero, inf, zero, failure, history, (self.start.x, self.first_value) if comparable else None
+        )
         first = jnp.where(self.tol > 0, 0, self.max_steps)
         plan = _Plan(first, first, inf, inf, inf, self.max_steps, jnp.asarray(False))
         report = Report(inf, inf, inf, inf, dual=self.problem._dual_of(self.start))
@@ -133,12 +137,12 @@ class Loop:
 
     def _step(self, run: _Run, last: Report) -> _Run:
         state = self.solver.update(self.problem, run.state)
-        value, size = self.problem._value_of(state), tree.square(state.x)
+        value = self.problem._value_of(state)
+        size, shift = tree.rough_totals(lambda new, old: (tree.abs2(new), tree.abs2(new - old)), state.x, run.state.x)
         finite = jnp.isfinite(value + size) & (value > -(jnp.finfo(value.dtype).max ** 0.5))
         overflowed = ~jnp.isnan(value + size) | self._has_risen(self.problem._value_of(run.state))
         failure = jnp.where(finite, Code.RUNNING, jnp.where(overflowed, Code.DIVERGED, Code.NON_FINITE))
 
-        shift = tree.square(tree.sub(state.x, run.state.x))
         rested = jnp.where(shift == 0, run.rested + 1, 0)
         movement = jnp.sqrt(tree.ratio(shift, size + self.eps * self.first_size)).astype(run.movement.dtype)
         movement = jnp.where((shift == 0) & (rested < 4), run.movement, movement)

@@ -15,6 +15,7 @@ from optjax.core.function import Function, knows_value
 from optjax.core.tree import PyTree
 from optjax.driver import derivatives, widening
 from optjax.driver.choice import choose
+from optjax.driver.compiling import jit
 from optjax.driver.loop import Loop
 from optjax.driver.progress import ProgressBar
 from optjax.driver.sharding import partitioned
@@ -46,7 +47,8 @@ def solve(
         solver: the method. By default one is chosen from the problem's structure.
         tol: the relative error to reach; by default 1e-6 in float64 and 1e-4 in float32. With 0, exactly
             `max_steps` steps are taken.
-        max_steps: the most updates that this call makes; by default 20,000 for a first-order method.
+        max_steps: the most updates that this call makes; by default 20,000 for a first-order method, and as
+            many again if an eager call has to finish in float64.
         key: a JAX random key, for a randomised solver.
         state: the `state` of an earlier solution, to go on from there instead of from `x0`.
         diff: `"implicit"` differentiates the optimality conditions. `"unroll"` differentiates the steps
@@ -79,11 +81,13 @@ def solve(
 
     options = dict(diff=diff, length=length, history=bool(history), progress=bool(progress))
     solution, has_escaped = _attempt(problem, solver, x0, state, key, tol, budget, **options)
-    if is_traced((solution, tol)):
+    if is_traced((solution, tol)) or int(solution.status) == Code.CONVERGED:
         return solution
-    if int(solution.status) != Code.CONVERGED and length is None:
-        attempt = lambda problem, solver, x0, tol, steps: _attempt(problem, solver, x0, None, key, tol, steps, **options)
-        solution = _go_on(attempt, problem, solver, x0, tol, budget, solution, has_escaped, max_steps is None)
+    if length is None and float(tol) > 0:
+        attempt = lambda problem, solver, x0, tol, steps: _attempt(
+            problem, solver, x0, None, key, tol, steps, **options
+        )
+        solution = _go_on(attempt, problem, solver, x0, tol, int(budget), solution, has_escaped, max_steps is None)
     warn_unless_converged(problem, solution, tol)
     return solution
 
@@ -99,18 +103,17 @@ def _go_on(
     solver: Solver,
     x0: PyTree,
     tol: Any,
-    budget: Any,
+    budget: int,
     solution: Solution,
     has_escaped: Array,
     may_overrun: bool = False,
 ) -> Solution:
     """What an eager call can still do after a failure: start again below a saddle, and finish in float64."""
-    while has_escaped and solution.steps < budget:
-        steps = solution.steps
-        solution, has_escaped = attempt(problem, solver, solution.x, tol, int(budget - steps))
+    while has_escaped and (steps := int(solution.steps)) < budget:
+        solution, has_escaped = attempt(problem, solver, solution.x, tol, budget - steps)
         solution = solution._replace(steps=steps + solution.steps)
-    code, left = int(solution.status), int(budget if may_overrun else budget - solution.steps)
-    if not left or not widening.may_help(problem, x0, code, float(tol)):
+    code, left = int(solution.status), budget if may_overrun else budget - int(solution.steps)
+    if not left or not widening.may_help(captured(problem, None, x0)[0][0], x0, code, float(tol)):
         return solution
     start = x0 if code > Code.STALLED else solution.x if problem._starts_feasible else solution.state.x
 
@@ -141,7 +144,7 @@ def minimize(
     return solve(Composite(f, g), x0, **options)
 
 
-@functools.partial(jax.jit, static_argnames=("diff", "length", "history", "progress", "version"))
+@functools.partial(jit, static_argnames=("diff", "length", "history", "progress", "version"))
 def _solve(
     problem: Problem,
     solver: Solver,

@@ -11,6 +11,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.fingerprint import equations_in
+from optjax.core.function import knows_value
 from optjax.core.tree import PyTree
 from optjax.driver.solution import Code, Solution, Status
 from optjax.problems.accuracy import NOISE_FLOOR
@@ -28,12 +29,15 @@ _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dt
 
 
 def may_help(problem: Problem, x0: PyTree, code: int, tol: float) -> bool:
+    """`problem` must have its callables traced, so that their data count too."""
     eps, arrays = tree.epsilon(x0), [leaf for leaf in jax.tree.leaves((problem, x0)) if hasattr(leaf, "dtype")]
-    if eps < 1e-10 or tol < NOISE_FLOOR * eps or tree.size(arrays) > _MOST_NUMBERS:
+    if eps < 1e-10 or tol < NOISE_FLOOR * eps or tree.size(arrays) > _MOST_NUMBERS or not knows_value(problem):
         return False
     if jax.default_backend() == "tpu" or not all(getattr(array, "is_fully_addressable", True) for array in arrays):
         return False
-    return code in (Code.MAX_STEPS, Code.STALLED) or (code in (Code.DIVERGED, Code.NON_FINITE) and _has_extremes((problem, x0)))
+    return code in (Code.MAX_STEPS, Code.STALLED) or (
+        code in (Code.DIVERGED, Code.NON_FINITE) and _has_extremes((problem, x0))
+    )
 
 
 def _has_extremes(numbers: PyTree) -> bool:

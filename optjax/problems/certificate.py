@@ -72,16 +72,20 @@ class Certificate:
 
         steps = smooth.probing_steps(g, metric)
         move = tree.sub(g.prox(tree.axpy(tree.neg(steps), gradient, x), steps), x)
-        # The start's size sets a floor, or a solution at 0 could never be near.
-        reach = tree.total_of(lambda u, u0, s: tree.product(u, u / s) + tree.product(eps * u0, u0 / s), x, self.x0, steps)
-        moved = tree.vdot(move, tree.divide(move, steps))
+
+        def squares(u: Array, u0: Array, d: Array, s: Array, m: Array) -> tuple[Array, ...]:
+            # The start's size sets a floor, or a solution at 0 could never be near.
+            reach = tree.product(u, u / s) + tree.product(eps * u0, u0 / s)
+            return reach, tree.product(d, d / s), tree.product(u, m * u)
+
+        reach, moved, energy = tree.rough_totals(squares, x, self.x0, move, steps, metric)
         stationarity = jnp.sqrt(tree.ratio(moved, reach + jnp.abs(value), tree.ratio(moved, moved))).astype(value.dtype)
         at_floor = last | (stationarity <= NOISE_FLOOR * eps)
 
         size, infinite = variable_part(f._outer(), point.z, point.loss, penalty), jnp.full_like(value, jnp.inf)
-        bound, energy = Bound(infinite, jnp.asarray(False)), jnp.zeros_like(value)
+        bound = Bound(infinite, jnp.asarray(False))
         if self.has_dual:
-            bound, energy = duality_gap(f, g, point, adjoint_rounding(metric, 2 * jnp.abs(point.loss))), _energy(x, metric)
+            bound = duality_gap(f, g, point, adjoint_rounding(metric, 2 * jnp.abs(point.loss)))
         gap = bound.gap.astype(value.dtype)
         better = None if self.is_convex or tol is None else (x, infinite)
         verdict = _Verdict(to_optimum(size, self._padded(gap, point, energy)), gap, better)
@@ -93,7 +97,7 @@ class Certificate:
             hopeless = (verdict.error > 1e3 * tol) | ~bound.informative | at_floor
             refine = (stationarity <= tol) | (at_floor & (tol >= 0))
             refine &= (verdict.error > tol) & (hopeless | overdue)
-            improve = lambda _: self._refined(point, value, size, metric, bound, tol, last, at_floor, overdue)
+            improve = lambda _: self._refined(point, value, size, metric, energy, bound, tol, last, at_floor, overdue)
             verdict = when(refine, improve, verdict)
         # Far from the solution a missing bound says nothing, and the residual is the step's length alone.
         judged = refine | (bound.informative & jnp.isfinite(verdict.error))
@@ -115,6 +119,7 @@ class Certificate:
         value: Array,
         size: Array,
         metric: PyTree,
+        energy: Array,
         plain: Bound,
         tol: Any,
         last: Any,
@@ -127,9 +132,12 @@ class Certificate:
             metric, rows = smooth.equilibrate(smooth.hessian(f, point), metric, x)
             flat = tree.tmap(lambda row: row == 0, rows)
             curvature = smooth.Curvature(_softened(metric, flat, point.gradient, value), rows)
-        metric, energy = curvature.metric, _energy(x, tree.scale(curvature.rows, metric))
-        if not self.has_dual:  # a constant in the objective is not known, and must not loosen the test
-            size = jnp.minimum(size, energy + eps * size)
+        metric = curvature.metric
+        if not (self.units.known and self.has_dual):
+            parts = lambda u, slope, m, row: (tree.product(u, row * m * u), (row > 0) * tree.product(slope, slope / m))
+            energy, held_back = tree.rough_totals(parts, x, point.gradient, *curvature)
+            if not self.has_dual:  # a constant in the objective is not known, and must not loosen the test
+                size = jnp.fmin(size, energy + held_back + eps * size)
         sensitivity, solved = self._at_zero(point, value, metric, energy)
 
         def relative(error: Array) -> Array:
@@ -210,10 +218,6 @@ class Certificate:
         nothing = tree.zeros_like(point.x)
         start = jnp.int32(0), Prediction(nothing, jnp.zeros_like(value), nothing)
         return jax.lax.while_loop(lambda carry: carry[0] < 2, advance, start)[1]
-
-
-def _energy(x: PyTree, metric: PyTree) -> Array:
-    return tree.total_of(lambda u, m: tree.product(u, m * u), x, metric)
 
 
 def _softened(metric: PyTree, flat: PyTree, gradient: PyTree, value: Array) -> PyTree:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.function import Function
+from optjax.core.function import Function, knows_value
 from optjax.core.tree import PyTree
 from optjax.problems import smooth
 from optjax.problems.newton_model import Effort, least_damping, predict
@@ -75,24 +75,32 @@ def explore(
     def on_plateau(u: Array, slope: Array, size: Array, row: Array, d: Array) -> Array:
         # The model cannot feel these entries even when they double, so their own size is the only length there is.
         way = jnp.where(slope == 0, d, -slope)
-        return jnp.where((size < share) | (row == 0), tree.phase(way) * jnp.abs(jnp.where(u == 0, d, u)), 0) / _GROWTH**3
+        return (
+            jnp.where((size < share) | (row == 0), tree.phase(way) * jnp.abs(jnp.where(u == 0, d, u)), 0) / _GROWTH**3
+        )
 
     plateau = tree.tmap(on_plateau, x, point.gradient, sizes, curvature.rows, random)
     directions = random, tree.scale(jnp.sqrt(4 * band), concave), tree.cast_like(plateau, x)
-    some = lambda flags: ~tree.every(tree.tmap(jnp.logical_not, flags))
-    is_concave, has_plateau = (some(tree.tmap(lambda d: d != 0, direction)) for direction in directions[1:])
-    is_flat = some(tree.tmap(lambda row: row == 0, curvature.rows))
+    marks = lambda bent, level, row: (bent != 0, level != 0, row == 0)
+    is_concave, has_plateau, is_flat = (
+        count > 0 for count in tree.rough_totals(marks, *directions[1:], curvature.rows)
+    )
 
     def trial(walk: _Walk) -> _Walk:
         direction = tree.select(walk.leg < 2, directions[0], tree.select(walk.leg < 4, *directions[1:]))
-        y = g.prox(tree.axpy(jnp.where(walk.leg % 2, -walk.length, walk.length), direction, pushed), steps)
+        moved = tree.axpy(jnp.where(walk.leg % 2, -walk.length, walk.length), direction, pushed)
+        y = g.prox(moved, steps)
         there, move = smooth.evaluate(f, y), tree.sub(y, x)
         gradient, penalty_rise = smooth.gradient(f, there), g._inside_value(y) - penalty
+        if not knows_value(g):  # its slope at y bounds the rise
+            penalty_rise = tree.vdot(tree.divide(tree.sub(moved, y), steps), move)
         # Without the barrier each use may round it differently, and the walk's decisions then contradict each other.
         rise = jax.lax.optimization_barrier(there.loss - point.loss + penalty_rise)
 
         first = (walk.leg < 2) & (walk.trials == 0)
-        change, modelled = (tree.divide(v, tree.scale(offset, root)) for v in (tree.sub(gradient, point.gradient), hessian(move)))
+        change, modelled = (
+            tree.divide(v, tree.scale(offset, root)) for v in (tree.sub(gradient, point.gradient), hessian(move))
+        )
         softer = lambda c, m: (jnp.abs(c) < _KINK_SHARE * jnp.abs(m)) & (jnp.abs(m) > _SIGNIFICANT)
         jump = lambda c, m, old: jnp.where(softer(c, m), jnp.minimum(old, jnp.abs(c) + eps**2), 0)
         jumps = tree.select(first, tree.tmap(jump, change, modelled, walk.jumps), walk.jumps)

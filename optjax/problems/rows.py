@@ -28,9 +28,9 @@ class Rows(NamedTuple):
 def measure_rows(form: Splitting, scaling: Scaling, x: PyTree, x0: PyTree, image: PyTree, pulled: PyTree) -> Rows:
     """`pulled` is how far the loss alone would move each entry of `x`."""
     eps = tree.epsilon(x)
-    mean_size = lambda v: jnp.sqrt(tree.vdot(v, tree.scale(scaling.columns, v)) / tree.size(v))
-    typical = mean_size(tree.tmap(lambda u, u0: jnp.abs(u) + eps**0.75 * jnp.abs(u0), x, x0))
-    whole = typical + mean_size(pulled)
+    squares = lambda u, u0, d, c: [v * (c * v) for v in (jnp.abs(u) + eps**0.75 * jnp.abs(u0), d)]
+    typical, pull = (jnp.sqrt(s / tree.size(x)) for s in tree.rough_totals(squares, x, x0, pulled, scaling.columns))
+    whole = typical + pull
 
     def with_random_signs(seed: Array) -> PyTree:
         even = tree.cast_like(tree.tmap(jax.lax.rsqrt, smooth.positive(scaling.columns)), x)

@@ -57,7 +57,9 @@ class SaddleCertificate:
         self.g = form.smooth if self.swapped else form.g
         self.terms = [form.smooth] * (bool(form.smooth._summands()) and not self.swapped) + list(form.coupled.terms)
         self.has_dual = has_dual(total(self.terms), self.g)
-        self.is_constant = all(term._outer()._is_indicator for term in (*form.smooth._summands(), *form.g._summands(), *form.coupled.terms))
+        self.is_constant = all(
+            term._outer()._is_indicator for term in (*form.smooth._summands(), *form.g._summands(), *form.coupled.terms)
+        )
         self.is_convex = all(term._is_quadratic or term._outer()._has_conjugate for term in form.smooth._summands())
 
     def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
@@ -85,35 +87,37 @@ class SaddleCertificate:
         move = tree.tmap(
             lambda u, p, fine, coarse: jnp.where(jnp.abs(p) < jnp.abs(u), fine, coarse), x, push, exact, move
         )
-        size = tree.vdot(reach, tree.divide(reach, primal_steps))
-        moved, slipped = tree.vdot(move, tree.divide(move, primal_steps)), tree.vdot(slip, tree.scale(dual_steps, slip))
-        stationarity = jnp.sqrt(tree.ratio(moved + slipped, size + jnp.abs(value), tree.ratio(moved, moved)))
+        of_x = lambda u, r, d, s, m: (r * (r / s), tree.product(d, d / s), tree.product(u, m * u))
+        size, moved, energy = tree.rough_totals(of_x, x, reach, move, primal_steps, self.scaling.curvatures)
         # Where x is 0, only the start and the pull of the loss say how small is small.
         pulled = tree.tmap(lambda grad, m: jnp.abs(tree.ratio(grad, m)), gradient, self.scaling.curvatures)
         terms, typical, violation, overall = measure_rows(form, self.scaling, x, self.x0, image, pulled)
-        stationarity = jnp.maximum(stationarity, overall).astype(value.dtype)
+        of_y = lambda v, d, s, term: (tree.product(d, s * d), jnp.abs(v * d), jnp.abs(v * term))
+        slipped, slack, priced = tree.rough_totals(of_y, y, slip, dual_steps, terms)
+        stationarity = jnp.sqrt(tree.ratio(moved + slipped, size + jnp.abs(value), tree.ratio(moved, moved)))
+        # With no objective every feasible point is optimal, and the multipliers are mere noise.
+        stationarity = (overall if self.is_constant else jnp.maximum(stationarity, overall)).astype(value.dtype)
         violation = jnp.maximum(violation, self._unscaled_imbalance(pull, tree.divide(move, primal_steps)))
         rests = last & (stationarity <= NOISE_FLOOR * eps)
         at_floor = last | (stationarity <= NOISE_FLOOR * eps)
 
         # The two complementarity gaps, and the dual residual over a distance as long as x.
-        slack = tree.total_of(lambda a, b: jnp.abs(a * b), y, slip)
         estimate = jnp.abs(gain) + jnp.sqrt(moved) * jnp.sqrt(size) + jnp.abs(coupled - form.h._inside_value(z)) + slack
         estimate += jnp.where(is_known, 0, jnp.abs(coupled))
-        priced = tree.total_of(lambda a, b: jnp.abs(a * b), y, terms)
-        energy = tree.total_of(lambda u, m: tree.product(u, m * u), x, self.scaling.curvatures)
         rounding = eps * (priced / 4 + eps * energy / 32) + underflow(image, x)
 
         reach = tree.axpy(rests, pulled, reach)
         nudged = form.h._inside_value(tree.axpy(_NUDGE_ROUNDINGS * eps, terms, image))
-        linear = tree.total_of(lambda u, grad: u * jnp.abs(grad), reach, gradient) + jnp.abs(penalty)
+        shifts = lambda r, grad, c, m: (r * jnp.abs(grad), tree.ratio(jnp.abs(grad), jnp.sqrt(c)), r * (m * r))
+        linear, passed, quadratic = tree.rough_totals(
+            shifts, reach, gradient, self.scaling.columns, self.scaling.curvatures
+        )
         # The constraints pass the rounding of other entries on to the objective, but multipliers can be any size.
-        passed = tree.total_of(lambda grad, c: tree.ratio(jnp.abs(grad), jnp.sqrt(c)), gradient, self.scaling.columns)
-        linear += jnp.minimum(priced, typical * passed)
+        linear += jnp.abs(penalty) + jnp.minimum(priced, typical * passed)
         linear += jnp.nan_to_num(jnp.abs(nudged - coupled), posinf=0) / (_NUDGE_ROUNDINGS * eps)
         spread = total(self.terms)._data_scale(x)
         spread = jnp.inf if spread is None else jnp.where(spread > 0, spread, jnp.inf)
-        sensitivity = Sensitivity(tree.vdot(reach, tree.scale(self.scaling.curvatures, reach)), linear, spread)
+        sensitivity = Sensitivity(quadratic, linear, spread)
         whole = variable_part(form.smooth._outer(), point.z, point.loss, penalty + coupled)
         whole = jnp.minimum(whole, variable_part(form.h, image, coupled, penalty + point.loss))
 
@@ -134,7 +138,9 @@ class SaddleCertificate:
             proven = relative(bound.gap)
             goal = 0 if tol is None else tol
             overdue = error <= jnp.maximum(1e-3 * goal, NOISE_FLOOR**2 * eps)
-            estimated = (proven > goal) & (error < proven) & (~bound.informative & (overdue | (error > goal)) | at_floor)
+            estimated = (
+                (proven > goal) & (error < proven) & (~bound.informative & (overdue | (error > goal)) | at_floor)
+            )
             hidden = False if tol is None else estimated & (error <= tol)
             error = jnp.where(estimated, error, proven)
             gap = value_rounding(bound.gap + 2 * eps * priced + underflow(image, x), value, whole, energy, eps)

@@ -81,7 +81,11 @@ class LowRankFISTA(Solver):
             if tol is None:
                 return quick
             at_rest = last | ~(moved > jnp.maximum(1e-3 * tol, NOISE_FLOOR * eps))
-            return when(~(error <= tol) & at_rest & (tol >= 0), lambda _: as_arrays(thorough(state, tol, last)._replace(better=None)), quick)
+            return when(
+                ~(error <= tol) & at_rest & (tol >= 0),
+                lambda _: as_arrays(thorough(state, tol, last)._replace(better=None)),
+                quick,
+            )
 
         return examine
 

@@ -293,7 +293,9 @@ def test_projections_never_move_away_from_a_common_point(solver, rng):
 def test_the_method_of_multipliers_with_another_inner_solver(case, inner):
     E, b = regression(5, SIZE)
     y = -np.linalg.solve(E @ np.linalg.solve(case.Q, E.T), b - E @ case.x)
-    dual = lambda ys: case.value(xs := -np.linalg.solve(case.Q, (case.c + ys @ E).T).T) + np.sum(ys * (xs @ E.T - b), -1)
+    dual = lambda ys: (
+        case.value(xs := -np.linalg.solve(case.Q, (case.c + ys @ E).T).T) + np.sum(ys * (xs @ E.T - b), -1)
+    )
     solver, problem = solvers.AugmentedLagrangian(0.3, inner=inner), optjax.Constrained(case.f, eq=(E, b))
     ys = np.array([optjax.solve(problem, solver=solver, tol=0, max_steps=k).dual for k in K[:8]])
     assert_below(dual(y) - dual(ys), y @ y / (2 * 0.3 * K[:8]))

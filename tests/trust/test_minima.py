@@ -9,7 +9,9 @@ import scipy.optimize
 
 import optjax
 from optjax import Status, losses, prox, sets, solvers
-from tests.support.tools import assert_close, assert_solved, cvx_minimum, quietly, regression
+from tests.support.tools import assert_close, assert_solved, cvx_minimum, lasso_reference, quietly, regression
+
+INDEFINITE = losses.Quadratic(np.diag(np.float32([1, -1])), np.float32([-1, 0]))
 
 
 def jitted(f, x0, g=None, **options):
@@ -46,7 +48,7 @@ def test_a_saddle_stalls_under_jit_at_a_lower_point(dtype):
     [
         (ridge_between_wells, [1.0, 0.0], None, 1),
         (lambda x: x[0] ** 2 - x[1] ** 4 + x[1] ** 6, [1.0, 0.0], None, -4 / 27),  # no curvature shows it
-        (losses.Quadratic(np.diag([1.0, -1.0]), [-1.0, 0.0]), [0.0, 0.0], sets.Box(-2, 2), -2.5),
+        (INDEFINITE, [0.0, 0.0], sets.Box(-2, 2), -2.5),
     ],
     ids=["saddle", "flat saddle", "indefinite quadratic"],
 )
@@ -87,6 +89,15 @@ def test_a_kink_is_converged_only_at_the_optimum():
         assert not solution.converged or solution.value <= optimum * (1 + 1e-6)
         converged.append(bool(solution.converged))
     assert converged[-1]  # its residual is not 0, so it is smooth there
+
+
+def test_a_penalty_with_no_value_is_not_judged_by_the_loss_alone():
+    (A, y), shrink = regression(), prox.Custom(prox.L1(0.1).prox)
+    fit = jax.jit(lambda tol: optjax.minimize(lambda x: jnp.mean((A @ x - y) ** 2) / 2, np.zeros(8), shrink, tol=tol))
+    converged, stalled = fit(1e-9), fit(1e-30)
+    assert converged.converged and stalled.status == Status.STALLED
+    for solution in (converged, stalled):
+        assert_close(solution.x, lasso_reference(A, y, 0.1)[0], 1e-6)
 
 
 def test_a_constant_in_a_callable_leaves_x_as_accurate(float32):
