@@ -1,4 +1,6 @@
+import gc
 import os
+import pathlib
 from importlib.metadata import version
 
 # Compilation dominates the suite, and these flags cut it to a third. Set XLA_FLAGS to test without them.
@@ -16,6 +18,7 @@ import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # speeds up lowering
+gc.set_threshold(100_000, 20, 100)  # tracing makes millions of objects, and few cycles
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -36,8 +39,11 @@ def rng():
     return np.random.default_rng(0)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_compiled_code():
-    """Each kernel is a memory mapping, and a process may hold only so many."""
+    """Each kernel is a memory mapping, and Linux lets a process hold 65,530. Until then, tests share their code."""
     yield
-    jax.clear_caches()
+    mappings = pathlib.Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()

@@ -12,7 +12,7 @@ import pytest
 import optjax
 from optjax import losses, prox, sets
 from optjax.core.module import modules_in
-from tests.support.function_list import CALCULUS, FUNCTIONS, LOSSES, SETS, formula_of
+from tests.support.function_list import FUNCTIONS, LOSSES, SETS, formula_of
 from tests.support.tools import assert_close, assert_derivatives, assert_solved, cvx_minimum, regression
 
 STEP = 0.7
@@ -27,6 +27,10 @@ REPEATS = {
     "Box-unbounded",
     "Box+Hyperplane",
 }
+# The default run solves with these, one for each way through the stopping test, and spares those that compile longest.
+PENALTIES_SOLVED = {"Custom", "L2", "ElasticNet", "Linear", "Nuclear", "LogBarrier", "NonNegative", "Simplex", "Affine"}
+LOSSES_SOLVED = {"LeastSquares", "Logistic", "Quantile", "Poisson", "FiniteSum", "Quadratic", "LogDet"}
+SLOW_TO_COMPILE = {"OverlappingGroupL1", "Polyhedron"}
 WITH_PROX = [entry for entry in FUNCTIONS if entry.make(1.0)._has_prox]
 CONVEX = [entry for entry in WITH_PROX if entry.convex]
 
@@ -145,7 +149,7 @@ def test_prox_is_firmly_non_expansive(entry):
     assert (np.sum(dp * dp, 1) <= np.sum(dp * dx, 1) + 1e-10).all()
 
 
-@over(CONVEX, lambda entry: entry.make(1.0)._has_conjugate)
+@over(CONVEX, lambda entry: entry.make(1.0)._has_conjugate, lambda entry: entry.name in SLOW_TO_COMPILE)
 def test_moreau_identity_and_fenchel_young(entry):
     f, xs = entry.make(1.0), points(entry)
     primal, dual = np.asarray(proxes(f, xs)), np.asarray(proxes(f.conjugate(), xs / STEP, 1 / STEP))
@@ -205,12 +209,12 @@ def everything(entry, parameters):
     return moved, jax.vmap(f._inside_value)(moved)
 
 
-@over(FUNCTIONS)
+@over(FUNCTIONS, thorough=lambda entry: entry.name in SLOW_TO_COMPILE)
 def test_derivatives_match_finite_differences(entry):
     assert_derivatives(functools.partial(everything, entry), (points(entry, 6), STEP, 1.0), tol=2e-5)
 
 
-@over(FUNCTIONS)
+@over(FUNCTIONS, thorough=lambda entry: entry.name in SLOW_TO_COMPILE)
 def test_derivatives_are_finite_at_awkward_points(entry, float32):
     def total(parameters):
         return sum(jnp.sum(jnp.sin(leaf)) for leaf in jax.tree.leaves(everything(entry, parameters)))
@@ -247,7 +251,7 @@ def test_lowers_for_accelerators(entry, float32):
 @over(
     CONVEX,
     lambda entry: entry not in LOSSES and entry.name not in REPEATS,
-    lambda entry: entry.iterative or entry in CALCULUS or "-" in entry.name,
+    lambda entry: entry.name not in PENALTIES_SOLVED,
 )
 def test_as_a_penalty_with_a_free_intercept(entry):
     """The solve agrees with CVXPY, and has a finite gap if the conjugate is known."""
@@ -264,7 +268,7 @@ def test_as_a_penalty_with_a_free_intercept(entry):
     assert np.isfinite(solution.gap) == g._has_conjugate
 
 
-@over(LOSSES)
+@over(LOSSES, thorough=lambda entry: entry.name not in LOSSES_SOLVED)
 def test_as_a_loss_with_an_unpenalised_entry(entry, float32):
     f, x = entry.make(1.0), cp.Variable(entry.shape)
     weights = 0.05 * (np.arange(x.size) > 0).reshape(entry.shape)

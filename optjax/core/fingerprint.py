@@ -23,7 +23,7 @@ _summaries: weakref.WeakKeyDictionary[Jaxpr, dict[int, Hashable]] = weakref.Weak
 def fingerprint(value: Any, order: int = _HIGHEST_ORDER) -> Hashable:
     """Summarise a jaxpr with the constants baked into it, and with its custom derivative rules up to `order`."""
     if isinstance(value, ClosedJaxpr | Jaxpr):  # newer versions of JAX have one class for both
-        jaxpr = getattr(value, "jaxpr", value)
+        jaxpr: Any = getattr(value, "jaxpr", value)
         known = _summaries.setdefault(jaxpr, {})
         if order not in known:
             known[order] = _structure(jaxpr, order)

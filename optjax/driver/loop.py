@@ -78,9 +78,11 @@ class Loop:
         x = run.state.x
         if run.best is not None:
             # Of two points that rounding cannot tell apart, the later is the nearer.
-            lower = (code == Code.STALLED) & self._is_lower(run.best[1], report.value)
-            x, value = tree.select(lower, run.best, (x, report.value))
-            report = report._replace(value=value)
+            last_value = jnp.minimum(report.value, self.problem._value_of(run.state))
+            lower = (code == Code.STALLED) & self._is_lower(run.best[1], last_value)
+            # The gap covers the rounding of one value, and the choice has compared two.
+            x, value, gap = tree.select(lower, (*run.best, 2 * report.gap), (x, report.value, report.gap))
+            report = report._replace(value=value, gap=gap)
         if run.history is not None:
             last = History(report.value, report.residual, report.gap, jnp.max(run.history.passes, initial=0))
             pad = lambda entries, end: jnp.where(jnp.arange(len(entries)) < run.steps - 1, entries, end)
@@ -124,8 +126,8 @@ class Loop:
         plan = self._replan(run, plan, report)
         if better is not None and run.best is not None:
             escape = self._is_lower(better[1], run.best[1])
-            run = run._replace(best=tree.select(escape, tree.cast_like(better, run.best), run.best))
             plan = plan._replace(escape=escape | plan.escape & (run.best[1] < report.value))
+            run = run._replace(best=tree.select(escape, tree.cast_like(better, run.best), run.best))
         return run, plan, report, self._verdict(run, report, stuck & (run.steps >= plan.deadline))
 
     def _is_lower(self, value: Array, other: Array) -> Array:

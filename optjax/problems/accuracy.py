@@ -73,7 +73,7 @@ def value_rounding(gap: Array, value: Array, size: Array, energy: Array, eps: fl
     return (with_rounding(gap, eps**2 * energy) + first_order).astype(value.dtype)
 
 
-def variable_part(outer: Function, z: PyTree, loss: Array, rest: Array) -> Array:
+def variable_part(outer: Function, z: PyTree, loss: Array, rest: Any) -> Array:
     """The size of the objective `loss + rest`, less any constant that `outer` is known to hold."""
     size = jnp.abs(loss + rest)
     if not (outer._has_conjugate and any(getattr(part, "_has_constant", False) for part in modules_in(outer))):

@@ -123,7 +123,7 @@ def explore(
         following += 2 * ((following == 4) & ~(has_plateau & (doubted | is_flat | is_concave)))
         following = jnp.where(fall > 0, 6, following)
         going_on = walk.leg, length, short, long, walk.trials + 1
-        return _Walk(*tree.select(ended, (following, *start[1:5]), going_on), jumps, doubted, lowest, fall)
+        return _Walk._make((*tree.select(ended, (following, *start[1:5]), going_on), jumps, doubted, lowest, fall))
 
     zero, unbounded = jnp.zeros_like(value), tree.tmap(lambda m: jnp.full_like(m, jnp.inf), sizes)
     start = _Walk(jnp.int32(0), zero + 1, zero, zero + jnp.inf, jnp.int32(0), unbounded, jnp.asarray(False), x, zero)

@@ -94,7 +94,8 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
         length = tree.vdot(old.direction, tree.scale(metric, old.direction))
         lower = new.curvature < least * length
         found = tree.scale(jax.lax.rsqrt(length), old.direction), new.curvature / length
-        return new, *tree.select(lower, found, (concave, least))
+        concave, least = tree.select(lower, found, (concave, least))
+        return new, concave, least
 
     nothing = tree.zeros_like(x) if search else None, jnp.zeros_like(start.rho)
     end, concave, _ = jax.lax.while_loop(go_on, advance, (start, *nothing))

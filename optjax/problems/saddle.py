@@ -115,8 +115,8 @@ class SaddleCertificate:
         # The constraints pass the rounding of other entries on to the objective, but multipliers can be any size.
         linear += jnp.abs(penalty) + jnp.minimum(priced, typical * passed)
         linear += jnp.nan_to_num(jnp.abs(nudged - coupled), posinf=0) / (_NUDGE_ROUNDINGS * eps)
-        spread = total(self.terms)._data_scale(x)
-        spread = jnp.inf if spread is None else jnp.where(spread > 0, spread, jnp.inf)
+        scale = total(self.terms)._data_scale(x)
+        spread = jnp.inf if scale is None else jnp.where(scale > 0, scale, jnp.inf)
         sensitivity = Sensitivity(quadratic, linear, spread)
         whole = variable_part(form.smooth._outer(), point.z, point.loss, penalty + coupled)
         whole = jnp.minimum(whole, variable_part(form.h, image, coupled, penalty + point.loss))

@@ -12,6 +12,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_size
+from optjax.core.control import when
 from optjax.core.module import static
 from optjax.core.tree import PyTree
 from optjax.linops.base import FULL
@@ -30,6 +31,13 @@ class LBFGSState(State):
     products: Array  # R
     shape: Array  # H₀ = size·shape
     size: Array
+
+
+def _has_shrunk(old: PyTree, new: PyTree) -> Array:
+    """Whether the image has fallen past a power of 16. It is a running sum, and keeps the rounding of larger ones."""
+    squares = tree.rough_totals(lambda a, b: (tree.abs2(a), tree.abs2(b)), *jax.lax.stop_gradient((old, new)))
+    before, after = jnp.floor(jnp.log2(jnp.stack(squares)) / 8)
+    return after < before
 
 
 class LBFGS(Solver):
@@ -67,6 +75,8 @@ class LBFGS(Solver):
 
         start = smooth.Point(state.x, state.image, state.value, state.slope)
         point, length = wolfe_step(f, start, tree.ravel_real(state.x)[1](direction))
+        if point.image is not None:
+            point = when(_has_shrunk(state.image, point.image), lambda point: smooth.evaluate(f, point.x), point)
         gradient = tree.ravel_real(smooth.gradient(f, point))[0]
         move, change = length * direction, gradient - state.gradient
         bend, pull = tree.vdot(move, change), tree.vdot(change, state.shape * change)

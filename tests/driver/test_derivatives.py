@@ -20,7 +20,7 @@ def lasso_by_closure(A, y, lam, **options):
 
 
 @pytest.mark.parametrize("fit", [lasso, lasso_by_closure])
-@pytest.mark.parametrize("shape", [(30, 8), (12, 30)])
+@pytest.mark.parametrize("shape", [pytest.param((30, 8), marks=pytest.mark.thorough), (12, 30)])
 def test_solution_and_value_in_data_and_lambda(fit, shape):
     def answer(parameters):
         solution = fit(*parameters, **TIGHT)

@@ -6,12 +6,14 @@ import socket
 
 import pytest
 
-from tests.support.tools import run_python
+from tests.support.tools import mostly_thorough, run_python
 
 ROOT = pathlib.Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize("check", ["rows", "working_set", "explicit_axes", "consensus", "sweep"])
+@pytest.mark.parametrize(
+    "check", mostly_thorough(["rows", "working_set", "explicit_axes", "consensus", "sweep"], "working_set", "sweep")
+)
 def test_on_four_devices(check):
     assert run_python("-m", "tests.support.on_devices", check, cwd=ROOT).strip() == "ok"
 

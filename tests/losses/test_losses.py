@@ -7,7 +7,15 @@ from sklearn.linear_model import LogisticRegression
 
 import optjax
 from optjax import losses, prox
-from tests.support.tools import assert_close, assert_derivatives, assert_solved, cvx_minimum, dataset, regression
+from tests.support.tools import (
+    assert_close,
+    assert_derivatives,
+    assert_solved,
+    cvx_minimum,
+    dataset,
+    mostly_thorough,
+    regression,
+)
 
 A, Y = regression()
 
@@ -42,7 +50,7 @@ KINKED = {
 }
 
 
-@pytest.mark.parametrize("name", KINKED)
+@pytest.mark.parametrize("name", mostly_thorough(KINKED, "Hinge"))
 def test_kinked_losses_on_real_data_with_an_intercept_and_zero_weights(name, dtype):
     (X, y), term = KINKED[name][0](), KINKED[name][1]
     weights, x, b = np.arange(len(y)) % 3, cp.Variable(X.shape[1]), cp.Variable()

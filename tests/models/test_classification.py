@@ -9,12 +9,12 @@ from sklearn.svm import SVC
 
 import optjax
 from optjax import models, prox, solvers
-from tests.support.tools import assert_close, assert_solved, dataset
+from tests.support.tools import assert_close, assert_solved, dataset, mostly_thorough
 
 REAL = {"diabetes": (False, 1e-3), "breast_cancer": (True, 0.01), "digits": (False, 0.01)}
 
 
-@pytest.mark.parametrize("name", REAL)
+@pytest.mark.parametrize("name", mostly_thorough(REAL, "breast_cancer"))
 def test_l1_logistic_regression_agrees_with_scikit_learn(name, dtype):
     standardise, lam = REAL[name]
     A, y = dataset(name, standardise)
@@ -80,7 +80,12 @@ KERNELS = {
 
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [(name, "float32") for name in KERNELS] + [(name, "float64") for name in list(KERNELS)[:3]],
+    mostly_thorough(
+        [(name, "float32") for name in KERNELS] + [(name, "float64") for name in list(KERNELS)[:3]],
+        ("gaussian", "float32"),
+        ("narrow", "float32"),
+        ("all at the bound", "float32"),
+    ),
     indirect=["dtype"],
 )
 def test_kernel_svm_gives_the_decision_values_and_support_vectors_of_svc(name, dtype):

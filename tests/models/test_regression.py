@@ -7,12 +7,12 @@ from sklearn.linear_model import ElasticNet, Lasso, PoissonRegressor, Ridge
 
 import optjax
 from optjax import models, prox
-from tests.support.tools import assert_close, assert_solved, cvx_minimum, dataset, regression
+from tests.support.tools import assert_close, assert_solved, cvx_minimum, dataset, mostly_thorough, regression
 
 REAL = {"diabetes": (False, 0.1), "breast_cancer": (True, 0.01), "digits": (False, 0.1)}
 
 
-@pytest.mark.parametrize("name", REAL)
+@pytest.mark.parametrize("name", mostly_thorough(REAL, "diabetes"))
 def test_lasso_agrees_with_scikit_learn(name, dtype):
     standardise, lam = REAL[name]
     A, y = dataset(name, standardise)

@@ -6,7 +6,7 @@ import pytest
 
 import optjax
 from optjax import losses, models
-from tests.support.tools import assert_close, assert_solved, cvx_minimum, dataset
+from tests.support.tools import assert_close, assert_solved, cvx_minimum, dataset, mostly_thorough
 
 DIGIT = dataset("digits")[0][3].reshape(8, 8) / 16
 COVARIANCE = np.corrcoef(dataset("wine")[0][:, :8].T)
@@ -31,7 +31,7 @@ def low_rank_optimum(misfits, lam=None, radius=None, psd=False):
     return cvx_minimum(mean + lam * norm) if radius is None else cvx_minimum(mean, [norm <= radius])
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", mostly_thorough(FORMS, "penalised", "ball", "psd exact"))
 def test_matrix_completion(form, float32):
     truth = COVARIANCE if "psd" in form else DIGIT
     problem = models.matrix_completion(np.where(MASK, truth, np.nan), **FORMS[form])

@@ -60,7 +60,7 @@ def test_every_public_solver_is_listed():
     assert listed == set(solvers.__all__) - {"Solver", "steps"}
 
 
-@over(SOLVERS)
+@over(SOLVERS, by_default=MAIN)
 def test_float32_converges_compiles_once_and_matches_an_eager_update(entry, float32):
     first, problem, solver = solve(entry, entry.kind.vector(0.1)), entry.kind.vector(0.2), entry.solver()
     with no_compilation():
@@ -73,7 +73,7 @@ def test_float32_converges_compiles_once_and_matches_an_eager_update(entry, floa
     assert_close(solver.update(problem, start.state).x, driven.state.x, 1e-4)
 
 
-@over(MAIN)
+@over(MAIN, by_default=ONE_OF_EACH_KIND)
 def test_float64_converges_under_jit_and_vmap(entry):
     swept = jax.jit(jax.vmap(lambda t: solve(entry, entry.kind.vector(t))))(jnp.array([0.1, 0.2]))
     assert swept.converged.all() and swept.x.dtype == np.float64
@@ -101,7 +101,7 @@ def test_vmap_over_each_hyperparameter(entry):
     assert all(np.any(lane != swept[0]) for lane in swept[1:])
 
 
-@over(ONE_OF_EACH_KIND)
+@over(ONE_OF_EACH_KIND, by_default=ONE_OF_EACH_KIND[::2])
 def test_implicit_derivatives(entry):
     assert_derivatives(lambda t: solve(entry, entry.kind.vector(t), tol=1e-11).x, 0.1, h=1e-4, tol=1e-4)
 

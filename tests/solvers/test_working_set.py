@@ -10,7 +10,7 @@ from sklearn.linear_model import ElasticNet
 import optjax
 from optjax import Composite, linops, losses, models, prox, sets, solvers
 from optjax.linops.gram import Gram, Slots
-from tests.support.tools import assert_close, assert_solved, promise, quietly, regression
+from tests.support.tools import assert_close, assert_solved, mostly_thorough, promise, quietly, regression
 
 # A Gram matrix holds 256 of these columns, in two tiles. A larger support takes passes over all of them.
 A, Y = regression(60, 520)
@@ -90,7 +90,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", mostly_thorough(MODELS, "softmax", "poisson", "sparse matrix"))
 def test_agrees_with_fista(name, float32):
     solution = optjax.solve(MODELS[name]())
     with jax.enable_x64(True):

@@ -10,12 +10,20 @@ import warnings
 import cvxpy as cp
 import jax
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 from sklearn import datasets
 
 import optjax
 
 PROMISE = {"float32": 1e-4, "float64": 1e-6}
+
+
+def mostly_thorough(cases, *by_default):
+    """Parameters of which only those named run by default."""
+    assert all(case in cases for case in by_default)
+    marks = lambda case: [pytest.mark.thorough] * (case not in by_default)
+    return [pytest.param(*(case if isinstance(case, tuple) else [case]), marks=marks(case)) for case in cases]
 
 
 def promise(dtype):

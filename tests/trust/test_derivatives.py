@@ -21,17 +21,17 @@ def both_jacobians(fn, at):
     return jax.jit(lambda at: (jax.jacfwd(fn)(at), jax.jacrev(fn)(at)))(jnp.asarray(at))
 
 
-@pytest.mark.parametrize(
-    "problem",
-    [
-        lambda t: optjax.Composite(distance_to(t), sets.Polyhedron(G, H)),
-        lambda t: optjax.Constrained(distance_to(t), ineq=(G, H)),
-    ],
-    ids=["set", "constraints"],
-)
-def test_a_vertex_does_not_move(problem, float32):
-    for jacobian in both_jacobians(lambda t: optjax.solve(problem(t)).x, [3.0, 3.0]):
+def test_a_vertex_does_not_move(float32):
+    fit = lambda t: optjax.solve(optjax.Constrained(distance_to(t), ineq=(G, H))).x
+    for jacobian in both_jacobians(fit, [3.0, 3.0]):
         assert_close(jacobian, np.zeros((2, 2)), 1e-4)
+
+
+@pytest.mark.thorough
+def test_nor_does_that_of_a_set_whose_projection_is_a_solve(float32):
+    polygon = sets.Polyhedron(G, H)
+    size = lambda t: optjax.minimize(distance_to(t), None, polygon).x.sum()
+    assert_close(jax.jit(jax.grad(size))(jnp.array([3.0, 3.0])), np.zeros(2), 1e-4)
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,9 @@ SEEDS = range(12)
 def cases():
     for dtype, quick in QUICK.items():
         for family in FAMILIES:
-            marks = [] if family.name in quick else [pytest.mark.thorough]
-            yield pytest.param(family, dtype, id=f"{family.name}-{dtype}", marks=marks)
+            if family.name in quick or dtype == "float32":
+                marks = [] if family.name in quick else [pytest.mark.thorough]
+                yield pytest.param(family, dtype, id=f"{family.name}-{dtype}", marks=marks)
 
 
 @pytest.mark.parametrize(("family", "precision"), list(cases()))

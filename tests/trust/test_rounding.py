@@ -78,6 +78,13 @@ def test_an_offset_of_y_is_no_excuse():
     assert all(converged[:4])
 
 
+def test_a_far_start_leaves_no_rounding_in_the_carried_predictions():
+    fit = jax.jit(lambda x0: optjax.minimize(losses.LeastSquares(A, Y), x0, solver=optjax.solvers.LBFGS()))
+    optimum = np.linalg.lstsq(A, Y)[1][0] / 60
+    for start in (1e5, 1e8):
+        assert_solved(fit(np.full(8, start)), optimum, "float32")
+
+
 def test_constant_targets_converge():
     fit = lambda y: optjax.solve(models.lasso(A, y, 1e-3))
     for solution in (fit(np.full(30, 5.0)), jax.jit(fit)(np.full(30, 5.0)), jax.jit(fit)(np.zeros(30))):
