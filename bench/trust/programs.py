@@ -66,7 +66,8 @@ class Program:
             problem: Any = optjax.Composite(f, sets.Polyhedron(G, h, *eq))
         else:
             problem = optjax.Constrained(f, sets.Box(0, given["upper"]), eq=eq, ineq=(G, h))
-        solution = optjax.solve(problem, given["x0"])
+        # Each step on a polyhedron is a solve of its own, so a failure would take minutes.
+        solution = optjax.solve(problem, given["x0"], max_steps=2000 if self.form == "polyhedron" else None)
         return given["weights"] @ solution.x, solution
 
     def _natural(self, draw: Draw) -> tuple[np.ndarray, ...]:

@@ -119,7 +119,8 @@ def cutest(folder: pathlib.Path, dtype: str, kind: str) -> Iterator[Instance]:
         problem = _sif2jax_class(name.replace("10FOLD", "TENFOLD"))()
         bounds = tuple(np.asarray(b, dtype).astype(float) for b in problem.bounds) if kind == "Bounded" else None
         f = lambda x, problem=problem: problem.objective(x, problem.args)
-        yield _local(name, f, np.asarray(problem.y0, dtype), bounds)
+        # As sif2jax writes it, this one falls without end along a valley too narrow for the judge to follow.
+        yield _local(name, f, np.asarray(problem.y0, dtype), bounds, -np.inf if name == "10FOLDTRLS" else np.inf)
 
 
 def _sif2jax_class(name: str) -> Any:

@@ -187,6 +187,7 @@ class Certificate:
         else:
             # Where the start is too small to have a value, the same evaluation tells a true 0 from underflow.
             at, steps = tree.scale(~has_start, x), smooth.probing_steps(g, metric)
+            at = g._enter_domain(at) if g.separable else at  # bounds may rule the origin out
             loss, pullback = jax.vjp(f, at)
             magnified = tree.conj(pullback(jnp.full_like(loss, _MAGNIFIER))[0])
             gradient = tree.divide(magnified, _MAGNIFIER)

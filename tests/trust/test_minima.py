@@ -100,6 +100,14 @@ def test_a_penalty_with_no_value_is_not_judged_by_the_loss_alone():
         assert_close(solution.x, lasso_reference(A, y, 0.1)[0], 1e-6)
 
 
+def test_an_exact_fit_under_bounds_that_exclude_an_origin_where_the_loss_is_zero_too():
+    t = np.linspace(0.1, 1, 10)
+    f = lambda b: jnp.sum((jnp.exp(-t * b[0]) - jnp.exp(-t * b[1]) - b[2] * (np.exp(-t) - np.exp(-10 * t))) ** 2)
+    solution = jitted(f, [0.0, 10, 1], sets.Box([-np.inf, -np.inf, 1], [np.inf, np.inf, 1]))
+    assert solution.converged
+    assert_close(solution.x, [1, 10, 1], 1e-6)
+
+
 def test_a_constant_in_a_callable_leaves_x_as_accurate(float32):
     f = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + 1e5
     solution = jitted(f, [-1.2, 1.0])
