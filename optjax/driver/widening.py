@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import check_jaxpr
 
 from optjax.core import tree
 from optjax.core.fingerprint import equations_in
@@ -30,7 +31,7 @@ _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dt
 
 def may_help(problem: Problem, x0: PyTree, code: int, tol: float) -> bool:
     """`problem` must have its callables traced, so that their data count too."""
-    eps, arrays = tree.epsilon(x0), [leaf for leaf in jax.tree.leaves((problem, x0)) if hasattr(leaf, "dtype")]
+    eps, arrays = tree.epsilon(x0), [leaf for leaf in jax.tree.leaves((problem, x0)) if hasattr(leaf, "shape")]
     if eps < 1e-10 or tol < NOISE_FLOOR * eps or tree.size(arrays) > _MOST_NUMBERS or not knows_value(problem):
         return False
     if jax.default_backend() == "tpu" or not all(getattr(array, "is_fully_addressable", True) for array in arrays):
@@ -64,6 +65,8 @@ def finish(
     with jax.enable_x64(True), contextlib.suppress(TypeError):
         problem, solver, wide_start = _widened((problem, solver, start))
         traced = jax.make_jaxpr(problem._inside_value)(wide_start)
+        # While a jitted function holds the float32 copy of a NumPy array, JAX hands it out in place of the original.
+        check_jaxpr(traced.jaxpr)
         # Random numbers differ between the precisions, which would make it another function.
         is_random = any(equation.primitive.name == "random_bits" for equation in equations_in(traced.jaxpr))
         if not is_random and traced.out_avals[0].dtype == np.float64:

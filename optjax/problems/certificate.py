@@ -140,7 +140,7 @@ class Certificate:
                 size = jnp.fmin(size, energy + held_back + eps * size)
         sensitivity, solved = self._at_zero(point, value, metric, energy)
 
-        def relative(error: Array) -> Array:
+        def relative(error: Array, last: Any = last) -> Array:
             return relative_error(size, self._padded(error, point, energy), sensitivity, eps, tol, last)
 
         zero = largest_zero(sensitivity, eps, tol, last)
@@ -156,7 +156,11 @@ class Certificate:
         else:
             prediction = self._two_steps(point, value, metric, effort)
             findings = explore(f, g, point, curvature, prediction.concave, allowed, energy)
-            estimate = jnp.maximum(relative(margin * prediction.decrease), findings.imbalance)
+            # Doubt is no evidence that the optimum is zero: the model must foresee it.
+            may_vanish = size - self._padded(margin * prediction.modelled, point, energy) <= largest_zero(
+                sensitivity, eps, tol, False
+            )
+            estimate = jnp.maximum(relative(margin * prediction.decrease, last & may_vanish), findings.imbalance)
             estimate = jnp.maximum(estimate, findings.fall / allowed * jnp.maximum(tol, eps))
             better = findings.x, jnp.where(findings.fall > 0, value - findings.fall, jnp.inf)
         estimate = jnp.where(solved & (estimate > tol) & (better is None or jnp.isinf(better[1])), 0, estimate)
@@ -214,10 +218,12 @@ class Certificate:
             there = there._replace(gradient=smooth.gradient(f, there))
             there = tree.select((done > 0) & (there.loss + g._inside_value(there.x) <= highest), there, point)
             new = predict(f, g, there, metric, effort._replace(rough=done == 0), search=True)
-            return done + 1, new._replace(decrease=so_far.decrease + new.decrease)
+            return done + 1, new._replace(
+                decrease=so_far.decrease + new.decrease, modelled=so_far.modelled + new.modelled
+            )
 
         nothing = tree.zeros_like(point.x)
-        start = jnp.int32(0), Prediction(nothing, jnp.zeros_like(value), nothing)
+        start = jnp.int32(0), Prediction(nothing, jnp.zeros_like(value), jnp.zeros_like(value), nothing)
         return jax.lax.while_loop(lambda carry: carry[0] < 2, advance, start)[1]
 
 

@@ -108,8 +108,10 @@ def explore(
         doubted = walk.doubted | (first & ~agrees)
 
         # A sum that cancels can seem to fall by the rounding of its terms, but its slope does not.
-        downhill = (tree.vdot(gradient, move) + penalty_rise < 0) | (rise < -_VALUE_ROUNDINGS * eps * energy - band)
-        fallen, level = (rise < -band) & downhill, jnp.abs(rise) <= band
+        slope = tree.vdot(gradient, move) + penalty_rise
+        downhill = (slope < 0) | (rise < -_VALUE_ROUNDINGS * eps * energy - band)
+        # No solver could start again where the gradient is NaN.
+        fallen, level = (rise < -band) & downhill & ~jnp.isnan(slope), jnp.abs(rise) <= band
         onward = level | fallen & (-rise > walk.fall)
         short, long = jnp.where(onward, walk.length, walk.short), jnp.where(onward, walk.long, walk.length)
         inward = jnp.where(short > 0, jnp.sqrt(short * long), long / _GROWTH**4)

@@ -16,6 +16,8 @@ from optjax.problems import smooth
 _GAIN_ROUNDINGS = 8
 # The share of the allowed decrease that a random start of the linear solve holds.
 _SHAKE = 1 / 16
+# The roundings that a measured curvature is typically off by, and the factor beyond which its sign is sure.
+_CURVATURE_ROUNDINGS, _CURVATURE_MARGIN = 8, 4
 # A rough solve brings the squared residual down by this factor.
 _ROUGH = 1e-5
 
@@ -38,7 +40,8 @@ class Effort(NamedTuple):
 
 class Prediction(NamedTuple):
     step: PyTree
-    decrease: Array
+    decrease: Array  # with all that is in doubt
+    modelled: Array  # the part of it that the model foresees
     concave: PyTree  # a direction of negative curvature with length 1 in the metric, or 0; None unless searched for
 
 
@@ -98,10 +101,15 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
         return new, concave, least
 
     nothing = tree.zeros_like(x) if search else None, jnp.zeros_like(start.rho)
-    end, concave, _ = jax.lax.while_loop(go_on, advance, (start, *nothing))
+    end, concave, least = jax.lax.while_loop(go_on, advance, (start, *nothing))
     left = jnp.where(search | (end.curvature > 0), end.rho / (2 * damping), 0)
-    # A slope that only the damping resists may go on for a distance as long as x.
-    resisted = damping * jnp.sqrt(tree.vdot(end.x, tree.scale(metric, end.x))) * (unit * jnp.sqrt(effort.energy))
-    beyond = jnp.where(effort.rough, 0, effort.allowed * left + resisted)
-    decrease = (known + effort.allowed * end.decrease + beyond).astype(effort.allowed.dtype)
-    return Prediction(tree.axpy(unit, free(end.x), held), decrease, concave)
+    # A slope that only the damping resists may go on for a distance as long as x, and so may negative curvature.
+    squared, doubt, falling = tree.vdot(end.x, tree.scale(metric, end.x)), damping, jnp.zeros_like(damping)
+    if search:  # along a curved valley, the rounding of x makes up some curvature of either sign
+        noise = _CURVATURE_ROUNDINGS * eps
+        doubt += noise * jnp.minimum(tree.ratio(noise * squared, 2 * end.decrease), 1)
+        falling = jnp.maximum(-least - _CURVATURE_MARGIN * noise, 0) * effort.energy / 2
+    resisted = doubt * jnp.sqrt(squared) * (unit * jnp.sqrt(effort.energy))
+    beyond = jnp.where(effort.rough, 0, effort.allowed * left + resisted + falling)
+    modelled = (known + effort.allowed * end.decrease).astype(effort.allowed.dtype)
+    return Prediction(tree.axpy(unit, free(end.x), held), (modelled + beyond).astype(modelled.dtype), modelled, concave)

@@ -74,6 +74,20 @@ def test_a_plateau_is_not_a_minimum():
     assert_solved(optjax.minimize(f, [100.0, 50.0]), optimum)
 
 
+def test_a_valley_too_flat_for_float32_is_not_a_minimum(float32):
+    """The solver stalls up to 35% above the optimum, where the curvature along the valley is all rounding."""
+    t = np.linspace(7.5, 12.5, 60)
+    model = lambda b: b[0] * (b[1] + t) ** (-1 / b[2])
+    fit = jax.jit(lambda y, start: optjax.minimize(lambda b: jnp.sum((model(b) - y) ** 2), start))
+    for rng in map(np.random.default_rng, range(40)):
+        y = (model([-2500, 47, 0.93]) + 2e-3 * rng.standard_normal(60)).astype("float32")
+        solution = fit(y, [-2000, 50, 0.8] * rng.uniform(0.9, 1.1, 3))
+        if solution.converged:
+            x = np.asarray(solution.x, float)
+            optimum = 2 * scipy.optimize.least_squares(lambda b: model(b) - y, x, x_scale=np.abs(x), gtol=1e-14).cost
+            assert np.sum((model(x) - y) ** 2) <= optimum * (1 + 1e-4)
+
+
 def test_minima_that_are_not_isolated_converge(dtype, rng):
     matrix = rng.standard_normal((5, 5))
     f = lambda x: jnp.sum((x[0] @ x[1].T - matrix) ** 2)

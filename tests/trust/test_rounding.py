@@ -48,6 +48,16 @@ def test_a_callable_that_draws_random_numbers_keeps_them():
     assert not solution.converged or np.allclose(1e-13 * solution.x, noise(), atol=1e-2)
 
 
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_a_callable_that_captures_float64_data_and_python_numbers_is_left_as_it_was(wrap):
+    f = wrap(lambda x: 0.5 * jnp.mean((1e-21 * (A @ x) - 1e-8 * Y) ** 2))
+    before = f(jnp.ones(8))
+    with quietly():
+        solution = optjax.minimize(f, np.zeros(8))
+    assert not solution.converged or np.allclose(1e-13 * solution.x, np.linalg.lstsq(A, Y)[0], atol=1e-2)
+    assert f(jnp.ones(8)) == before and (jnp.ones(30) + Y).dtype == solution.x.dtype == np.float32
+
+
 def test_the_constant_of_a_poisson_loss_does_not_loosen_the_test(rng):
     y = rng.poisson(np.exp(12 + A[:, :2] @ [0.5, -0.3])).astype(float)
     design = np.c_[A, np.ones(30)]
