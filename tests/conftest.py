@@ -18,7 +18,6 @@ import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # speeds up lowering
-gc.set_threshold(100_000, 20, 100)  # tracing makes millions of objects, and few cycles
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -39,11 +38,22 @@ def rng():
     return np.random.default_rng(0)
 
 
+def release():
+    jax.clear_caches()
+    gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_captured_data():
+    """While a cache holds the float32 copy of a NumPy array, JAX hands it to float64 code too."""
+    yield
+    release()
+
+
 @pytest.fixture(autouse=True)
 def release_compiled_code():
-    """Each kernel is a memory mapping, and Linux lets a process hold 65,530. Until then, tests share their code."""
+    """Each kernel is a memory mapping, and Linux lets a process hold 65,530."""
     yield
     mappings = pathlib.Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 25_000:
-        jax.clear_caches()
-        gc.collect()
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 40_000:
+        release()

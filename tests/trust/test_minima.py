@@ -84,7 +84,9 @@ def test_a_valley_too_flat_for_float32_is_not_a_minimum(float32):
         solution = fit(y, [-2000, 50, 0.8] * rng.uniform(0.9, 1.1, 3))
         if solution.converged:
             x = np.asarray(solution.x, float)
-            optimum = 2 * scipy.optimize.least_squares(lambda b: model(b) - y, x, x_scale=np.abs(x), gtol=1e-14).cost
+            optimum = (
+                2 * scipy.optimize.least_squares(lambda b, y=y: model(b) - y, x, x_scale=np.abs(x), gtol=1e-14).cost
+            )
             assert np.sum((model(x) - y) ** 2) <= optimum * (1 + 1e-4)
 
 
