@@ -94,6 +94,8 @@ class Function(Module):
     _may_be_concave = False
     # Whether it is 0 throughout its domain.
     _is_indicator = False
+    # The roundings of its size by which the prox may leave x outside the domain, if that is more than a few.
+    _prox_roundings = 0
     # If not, 0 stands in for the value.
     _knows_value = True
     # The fields in which the function is jointly linear, so that `c * f` is a function of the same class.

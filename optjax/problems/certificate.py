@@ -57,6 +57,7 @@ class Certificate:
         self.eps = tree.epsilon(x0)
         self.units = smooth.units(f, x0)
         self.has_dual = has_dual(f, g)
+        self.outside = self.eps * max(getattr(part, "_prox_roundings", 0) for part in modules_in(g))
         # A conjugate vouches for convexity and for smoothness.
         doubtful = any(getattr(part, "_may_be_concave", False) for part in modules_in(f))
         self.is_convex = f._outer()._has_conjugate and is_convex(f) and is_convex(g) and not doubtful
@@ -111,7 +112,10 @@ class Certificate:
         """`error`, and what the rounding of the predictions and underflow may have hidden from it."""
         # Most of the predictions' errors are in directions that x cannot follow.
         share = min(2 * tree.size(point.x) / tree.size(point.z), 1)
-        return with_rounding(error, share * _PREDICTION_NOISE * self.eps**2 * energy) + underflow(point.z, point.x)
+        error = with_rounding(error, share * _PREDICTION_NOISE * self.eps**2 * energy) + underflow(point.z, point.x)
+        if self.outside:  # there the objective can be below the optimum
+            error += self.outside * tree.norm(point.x) * tree.norm(point.gradient)
+        return error
 
     def _refined(
         self,

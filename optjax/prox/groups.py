@@ -203,11 +203,21 @@ class OverlappingGroupL1(Norm):
         cancelled = parts.expand((parts.max(jnp.abs(selection.apply(point))) < noise) * 1.0)
         return unravel(jnp.where(selection.adjoint(cancelled) > 0, 0, point))
 
+    def _bearers(self, selection: Selection) -> tuple[Array, Array]:
+        """Whether each copy is in a group with a weight, and in how many such groups each entry is."""
+        parts, weights = self.copies._parts(self.indices)
+        bears = parts.expand((weights + jnp.zeros(self.copies.groups.count) > 0) * 1.0)
+        return bears, selection.adjoint(bears)
+
+    def _dual_project(self, v: PyTree) -> PyTree:
+        # For an entry in no group, `v - prox(v)` can leave a rounding error where only 0 is feasible.
+        entries, unravel = tree.ravel(self._shrinkage(v, 1.0))
+        return unravel(jnp.where(self._bearers(self._selection(entries))[1] > 0, entries, 0))
+
     def _dual_gauge(self, v: PyTree) -> Array:
         outside = tree.ravel(self.prox(v))[0]
-        selection, (parts, weights) = self._selection(outside), self.copies._parts(self.indices)
+        selection = self._selection(outside)
         # What lies outside the dual ball is shared among the groups that can bear it.
-        bears = parts.expand((weights + jnp.zeros(self.copies.groups.count) > 0) * 1.0)
-        bearers = selection.adjoint(bears)
+        bears, bearers = self._bearers(selection)
         stray = gauge(jnp.max(jnp.abs(outside) * (bearers == 0)), 0.0)
         return 1 + stray + self.copies._dual_gauge(bears * selection.apply(tree.ratio(outside, bearers)))

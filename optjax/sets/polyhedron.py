@@ -27,6 +27,9 @@ class Polyhedron(Set):
     rows: linops.LinearOperator
     limits: Box  # on rows @ x
 
+    # Faces that meet at a sharp angle magnify the rounding of each row.
+    _prox_roundings = 32
+
     def __init__(self, G: Any, h: Any, A: Any = None, b: Any = None) -> None:
         if (A is None) != (b is None):
             raise ValueError("A and b must be given together")

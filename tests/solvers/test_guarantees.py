@@ -141,8 +141,8 @@ def test_linear_coupling(case):
 def test_sparsa_stays_below_its_recent_worst(case, variant):
     excess = lasso_excess(case, solvers.SpaRSA(variant=variant, memory=4))[0]
     accepted = excess[np.append(True, np.diff(excess) != 0)]
-    assert_below(accepted[4:], np.lib.stride_tricks.sliding_window_view(accepted[:-1], 4).max(1))
     assert accepted[-1] < accepted[0] / 100
+    assert_below(accepted[4:], np.lib.stride_tricks.sliding_window_view(accepted[:-1], 4).max(1))
 
 
 def test_proximal_point(case):

@@ -152,13 +152,13 @@ def test_sag(ridge):
 @pytest.mark.parametrize("batch_size", [1, 7])
 @guarantee
 def test_sdca(ridge, batch_size):
-    states = runs(solvers.SDCA(batch_size=batch_size), ridge.problem)
-    duals = np.asarray(states.duals)
-    dual = -np.mean(duals**2 / 2 + duals * ridge.y, axis=-1) - np.sum((duals @ ridge.A / N) ** 2, axis=-1) / (2 * MU)
-    assert (np.diff(dual) >= -1e-13).all()
+    solver, best = solvers.SDCA(batch_size=batch_size), ridge.value(ridge.x)
+    dual = lambda a: -np.mean(a**2 / 2 + a * ridge.y, axis=-1) - np.sum((a @ ridge.A / N) ** 2, axis=-1) / (2 * MU)
+    first = best - dual(np.asarray(solver.init(ridge.problem, ORIGIN, key=KEY).duals))
+    errors = best - dual(np.asarray(runs(solver, ridge.problem).duals))
+    assert (np.diff(errors) <= 1e-13).all() and first <= best
     # By concavity, a batch gains at least the mean of what its samples would gain alone.
-    best, batches = ridge.value(ridge.x), SAMPLES // batch_size
-    assert (best - dual.mean(0) <= best * theory.sdca_rate(n=N, L=1, mu=MU) ** batches).all()
+    assert (errors.mean(0) <= first * theory.sdca_rate(n=N, L=1, mu=MU) ** (SAMPLES // batch_size)).all()
 
 
 REDUCED = [solvers.SVRG(), solvers.SAGA(), solvers.SAG(), solvers.SDCA()]
