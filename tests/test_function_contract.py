@@ -13,7 +13,7 @@ import optjax
 from optjax import losses, prox, sets
 from optjax.core.module import modules_in
 from tests.support.function_list import FUNCTIONS, LOSSES, SETS, formula_of
-from tests.support.tools import assert_close, assert_derivatives, assert_solved, cvx_minimum, regression
+from tests.support.tools import assert_close, assert_derivatives, assert_solved, cvx_minimum, over, regression
 
 STEP = 0.7
 # Second forms of a listed class, for which a whole solve would show nothing new.
@@ -33,11 +33,6 @@ LOSSES_SOLVED = {"LeastSquares", "Logistic", "Quantile", "Poisson", "FiniteSum",
 SLOW_TO_COMPILE = {"OverlappingGroupL1", "Polyhedron"}
 WITH_PROX = [entry for entry in FUNCTIONS if entry.make(1.0)._has_prox]
 CONVEX = [entry for entry in WITH_PROX if entry.convex]
-
-
-def over(entries, where=lambda entry: True, thorough=lambda entry: False):
-    cases = [pytest.param(e, id=e.name, marks=[pytest.mark.thorough] * thorough(e)) for e in entries if where(e)]
-    return pytest.mark.parametrize("entry", cases)
 
 
 def points(entry, count=12):
@@ -149,7 +144,7 @@ def test_prox_is_firmly_non_expansive(entry):
     assert (np.sum(dp * dp, 1) <= np.sum(dp * dx, 1) + 1e-10).all()
 
 
-@over(CONVEX, lambda entry: entry.make(1.0)._has_conjugate, lambda entry: entry.name in SLOW_TO_COMPILE)
+@over(CONVEX, lambda entry: entry.make(1.0)._has_conjugate, lambda entry: entry.name not in SLOW_TO_COMPILE)
 def test_moreau_identity_and_fenchel_young(entry):
     f, xs = entry.make(1.0), points(entry)
     primal, dual = np.asarray(proxes(f, xs)), np.asarray(proxes(f.conjugate(), xs / STEP, 1 / STEP))
@@ -209,12 +204,12 @@ def everything(entry, parameters):
     return moved, jax.vmap(f._inside_value)(moved)
 
 
-@over(FUNCTIONS, thorough=lambda entry: entry.name in SLOW_TO_COMPILE)
+@over(FUNCTIONS, by_default=lambda entry: entry.name not in SLOW_TO_COMPILE)
 def test_derivatives_match_finite_differences(entry):
     assert_derivatives(functools.partial(everything, entry), (points(entry, 6), STEP, 1.0), tol=2e-5)
 
 
-@over(FUNCTIONS, thorough=lambda entry: entry.name in SLOW_TO_COMPILE)
+@over(FUNCTIONS, by_default=lambda entry: entry.name not in SLOW_TO_COMPILE)
 def test_derivatives_are_finite_at_awkward_points(entry, float32):
     def total(parameters):
         return sum(jnp.sum(jnp.sin(leaf)) for leaf in jax.tree.leaves(everything(entry, parameters)))
@@ -268,7 +263,7 @@ def test_as_a_penalty_with_a_free_intercept(entry):
     assert np.isfinite(solution.gap) == g._has_conjugate
 
 
-@over(LOSSES, thorough=lambda entry: entry.name not in LOSSES_SOLVED)
+@over(LOSSES, by_default=lambda entry: entry.name in LOSSES_SOLVED)
 def test_as_a_loss_with_an_unpenalised_entry(entry, float32):
     f, x = entry.make(1.0), cp.Variable(entry.shape)
     weights = 0.05 * (np.arange(x.size) > 0).reshape(entry.shape)

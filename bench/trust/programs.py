@@ -84,9 +84,11 @@ class Program:
     def judge(self, draw: Draw, x: Any) -> Truth:
         (Q, c, rows, limits, upper), u, dtype = self._natural(draw), x / draw["unit"], x.dtype.name
         value = lambda u: float(draw["level"] * (u @ (Q @ u / 2 + c)))
-        lower, floor = np.where(np.arange(len(rows)) < EQUATIONS, limits, -np.inf), blur(dtype) / PROMISE[dtype]
-        broken = violation(rows, lower, limits, u, 4 * floor * np.abs(u).max())
-        broken = max(broken, violation(np.eye(SIZE), 0 * upper, upper, u, 4 * floor * np.abs(u).max()))
+        lower = np.where(np.arange(len(rows)) < EQUATIONS, limits, -np.inf)
+        # A set holds to the rounding of all of x, and a constraint to that of its own terms.
+        floor = 4 * blur(dtype) / PROMISE[dtype] * np.abs(u).max()
+        broken = violation(rows, lower, limits, u, floor * (self.form == "polyhedron"))
+        broken = max(broken, violation(np.eye(SIZE), 0 * upper, upper, u, floor))
         return Truth(value(u), value(self._reference(draw)), 0, broken <= PROMISE[dtype], 1e-11 * draw["level"])
 
     def slope(self, draw: Draw) -> tuple[float, float] | None:

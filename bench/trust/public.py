@@ -26,7 +26,7 @@ from optjax import models, sets
 class Instance(NamedTuple):
     name: str
     solve: Callable[[], optjax.Solution]
-    judge: Callable[[Any], Truth]
+    judge: Callable[..., Truth]
 
 
 def _rational(b: Any, t: Any) -> Any:
@@ -102,12 +102,17 @@ def _program(name: str, qp: dict[str, Any], dtype: str) -> Instance:
         blocks = {kind: block for kind, block in blocks.items() if len(block[1])}
         return optjax.solve(models.quadratic_program(P, q, lower=lower[~general], upper=upper[~general], **blocks))
 
-    def judge(x: np.ndarray) -> Truth:
-        u, x, value = cp.Variable(len(q)), x.astype(float), lambda x: float(x @ (P @ x / 2 + q))
+    def minimiser() -> np.ndarray | None:
+        u = cp.Variable(len(q))
         limits = [rows[equal] @ u == upper[equal], rows[above] @ u <= upper[above], rows[below] @ u >= lower[below]]
-        best = drawing.argmin(u, cp.quad_form(u, cp.psd_wrap(P)) / 2 + q @ u, [row for row in limits if row.size])
+        return drawing.argmin(u, cp.quad_form(u, cp.psd_wrap(P)) / 2 + q @ u, [row for row in limits if row.size])
+
+    def judge(x: np.ndarray, tol: float = PROMISE[dtype]) -> Truth:
+        x, value, best = x.astype(float), lambda x: float(x @ (P @ x / 2 + q)), minimiser()
+        if best is None and dtype != "float64":  # rounding the data has made redundant equations contradict each other
+            return _program(name, qp, "float64").judge(x, PROMISE[dtype])
         # The set's rows have units near 1, which serves where all terms of one vanish.
-        return Truth(value(x), value(best), feasible=violation(rows, lower, upper, x, 1.0) <= PROMISE[dtype])
+        return Truth(value(x), value(best), feasible=violation(rows, lower, upper, x, 1.0) <= tol)
 
     return Instance(name, solve, judge)
 

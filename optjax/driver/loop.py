@@ -15,7 +15,7 @@ from optjax.core.function import knows_value
 from optjax.core.tree import PyTree
 from optjax.driver.progress import ProgressBar
 from optjax.driver.solution import Code, History, Solution, Status
-from optjax.problems.accuracy import NOISE_FLOOR
+from optjax.problems.accuracy import NOISE_FLOOR, prox_roundings
 from optjax.problems.base import Problem, Report
 from optjax.solvers.base import Solver
 
@@ -54,6 +54,7 @@ class Loop:
         self.solver = solver._prepared(problem, tol)
         self.examine = solver._examiner(problem, state)
         self.eps = tree.epsilon(state.x)
+        self.floor = NOISE_FLOOR * self.eps * max(prox_roundings(problem), 1)  # of a step's relative length
         self.first_value = problem._value_of(state)
         self.first_size = tree.square(state.x)
         self.tol = jnp.asarray(tol, self.first_value.dtype)
@@ -135,7 +136,7 @@ class Loop:
 
     def _is_at_floor(self, run: _Run, report: Report) -> Array:
         movement = jnp.inf if self.solver._wanders else run.movement
-        return jnp.minimum(report.stationarity, movement) <= NOISE_FLOOR * self.eps
+        return jnp.minimum(report.stationarity, movement) <= self.floor
 
     def _step(self, run: _Run, last: Report) -> _Run:
         state = self.solver.update(self.problem, run.state)

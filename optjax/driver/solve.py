@@ -113,7 +113,7 @@ def _go_on(
         solution, has_escaped = attempt(problem, solver, solution.x, tol, budget - steps)
         solution = solution._replace(steps=steps + solution.steps)
     code, left = int(solution.status), budget if may_overrun else budget - int(solution.steps)
-    if not left or not widening.may_help(captured(problem, None, x0)[0][0], x0, code, float(tol)):
+    if not left or not widening.may_help(lambda: captured(problem, None, x0)[0][0], x0, code, float(tol)):
         return solution
     start = x0 if code > Code.STALLED else solution.x if problem._starts_feasible else solution.state.x
 

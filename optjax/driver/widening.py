@@ -29,16 +29,19 @@ _SHARE_OF_TOL, _TIGHTER = 1 / 4, 1e-2
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 
 
-def may_help(problem: Problem, x0: PyTree, code: int, tol: float) -> bool:
-    """`problem` must have its callables traced, so that their data count too."""
-    eps, arrays = tree.epsilon(x0), [leaf for leaf in jax.tree.leaves((problem, x0)) if hasattr(leaf, "shape")]
-    if eps < 1e-10 or tol < NOISE_FLOOR * eps or tree.size(arrays) > _MOST_NUMBERS or not knows_value(problem):
+def may_help(traced: Callable[[], Problem], x0: PyTree, code: int, tol: float) -> bool:
+    """`traced` gives the problem with its callables traced, so that their data count too."""
+    eps, is_unfinished = tree.epsilon(x0), code in (Code.MAX_STEPS, Code.STALLED)
+    if eps < 1e-10 or tol < NOISE_FLOOR * eps or jax.default_backend() == "tpu":
         return False
-    if jax.default_backend() == "tpu" or not all(getattr(array, "is_fully_addressable", True) for array in arrays):
+    if not (is_unfinished or code in (Code.DIVERGED, Code.NON_FINITE)):
         return False
-    return code in (Code.MAX_STEPS, Code.STALLED) or (
-        code in (Code.DIVERGED, Code.NON_FINITE) and _has_extremes((problem, x0))
-    )
+    problem = traced()
+    arrays = [leaf for leaf in jax.tree.leaves((problem, x0)) if hasattr(leaf, "shape")]
+    is_at_hand = all(getattr(array, "is_fully_addressable", True) for array in arrays)
+    if tree.size(arrays) > _MOST_NUMBERS or not is_at_hand or not knows_value(problem):
+        return False
+    return is_unfinished or _has_extremes((problem, x0))
 
 
 def _has_extremes(numbers: PyTree) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -33,8 +34,8 @@ class LinearOperator(Module):
     @property
     def dtype(self) -> np.dtype:
         dtypes = [leaf.dtype for leaf in jax.tree.leaves(self) if hasattr(leaf, "dtype")]
-        inexact = [dtype for dtype in dtypes if jax.numpy.issubdtype(dtype, np.inexact)]
-        return jax.dtypes.canonicalize_dtype(jax.numpy.result_type(float, *inexact))
+        inexact = [dtype for dtype in dtypes if jnp.issubdtype(dtype, np.inexact)]
+        return jax.dtypes.canonicalize_dtype(jnp.result_type(float, *inexact))
 
     def apply(self, x: PyTree) -> PyTree:
         """The product with `x`."""
@@ -58,7 +59,7 @@ class LinearOperator(Module):
         return _mean_squares(self.apply, weights, self.dtype)
 
     def _column(self, index: Array) -> Array:
-        return self.apply((jax.numpy.arange(self.shape[1]) == index).astype(self.dtype))
+        return self.apply((jnp.arange(self.shape[1]) == index).astype(self.dtype))
 
     def _rows(self, indices: Array) -> "LinearOperator":
         """The operator of some rows. This fallback costs a whole product for each use."""
@@ -88,7 +89,7 @@ class _SomeRows(LinearOperator):
         return self.whole.apply(x).at[self.indices].get(mode="clip")
 
     def adjoint(self, y: Array) -> Array:
-        spread = jax.numpy.zeros((self.whole.shape[0], *y.shape[1:]), y.dtype)
+        spread = jnp.zeros((self.whole.shape[0], *y.shape[1:]), y.dtype)
         return self.whole.adjoint(spread.at[self.indices].add(y, mode="clip"))
 
     def _row_squares(self, weights: Array) -> Array:
@@ -98,7 +99,15 @@ class _SomeRows(LinearOperator):
 def _mean_squares(product: Callable[[Array], Array], weights: Array, dtype: np.dtype) -> Array:
     like = jax.ShapeDtypeStruct(weights.shape, dtype)
     sample = lambda seed: tree.abs2(product(tree.safe_sqrt(weights) * tree.probe(like, seed)))
-    return jax.vmap(sample)(jax.numpy.arange(16)).mean(0)
+    return jax.vmap(sample)(jnp.arange(16)).mean(0)
+
+
+def row_lengths(op: LinearOperator, like: Array) -> Array:
+    """The rows' lengths in the precision of `like`; rough ones where their squares leave its range."""
+    ones = jnp.ones(op.shape[1], tree.real_dtype(like))
+    squares, probed = op._row_squares(ones), jax.vmap(lambda seed: abs(op.apply(tree.probe(ones, seed))))
+    lengths = jnp.where(tree.is_moderate(squares), squares**0.5, probed(jnp.arange(4)).mean(0))
+    return jax.lax.stop_gradient(lengths)
 
 
 def require_leading(op: LinearOperator, x: Array, axis: int) -> None:

@@ -11,7 +11,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.function import Function
-from optjax.core.module import modules_in
+from optjax.core.module import Module, modules_in
 from optjax.core.tree import PyTree
 
 # A stationarity within this many roundings is as small as the dtype allows.
@@ -22,6 +22,11 @@ _ZERO_ROUNDINGS, _LAST_ZERO_ROUNDINGS = 4, 64
 _OVERSTATEMENT = 16
 # A callable does not say how many terms it adds up.
 _FEWEST_TERMS = 256
+
+
+def prox_roundings(module: Module) -> int:
+    """By how many roundings the worst prox in `module` can miss its set. Those with a formula count as exact."""
+    return max(getattr(part, "_prox_roundings", 0) for part in modules_in(module))
 
 
 def to_optimum(size: Array, error: Array) -> Array:
@@ -53,11 +58,15 @@ def largest_zero(sensitivity: Sensitivity, eps: float, tol: Any, last: Any) -> A
     return jnp.minimum(sensitivity.zero(share), tol * sensitivity.spread)
 
 
+def may_vanish(size: Array, error: Array, sensitivity: Sensitivity, eps: float, tol: Any) -> Array:
+    """Whether an objective of this `size` is zero once it has fallen by `error`."""
+    return size - error <= largest_zero(sensitivity, eps, tol, False)
+
+
 def relative_error(size: Array, error: Array, sensitivity: Sensitivity, eps: float, tol: Any, last: Any) -> Array:
     """What `tol` bounds. `last` says that the solver can come no nearer."""
-    tol = jnp.clip(tol, 0, 1)
-    level, first_zero = jnp.maximum(size, error / _OVERSTATEMENT), largest_zero(sensitivity, eps, tol, False)
-    zero = largest_zero(sensitivity, eps, tol, last & (size - error <= first_zero))
+    tol, level = jnp.clip(tol, 0, 1), jnp.maximum(size, error / _OVERSTATEMENT)
+    zero = largest_zero(sensitivity, eps, tol, last & may_vanish(size, error, sensitivity, eps, tol))
     to_zero = jnp.where(level <= zero, tol * tree.ratio(level, zero), jnp.inf)
     return jnp.fmin(to_optimum(size, error), to_zero).astype(size.dtype)
 
@@ -69,7 +78,7 @@ def underflow(*vectors: PyTree) -> float:
 
 def value_rounding(gap: Array, value: Array, size: Array, energy: Array, eps: float) -> Array:
     """`gap`, widened to hold for the exact objective at x and for the rounded `value` alike."""
-    first_order = eps * (4 * jnp.abs(value) + jnp.sqrt(size) * jnp.sqrt(energy))
+    first_order = eps * (4 * jnp.abs(value) + NOISE_FLOOR * gap + jnp.sqrt(size) * jnp.sqrt(energy))
     return (with_rounding(gap, eps**2 * energy) + first_order).astype(value.dtype)
 
 

@@ -22,6 +22,8 @@ from optjax.problems.accuracy import (
     NOISE_FLOOR,
     Sensitivity,
     largest_zero,
+    may_vanish,
+    prox_roundings,
     relative_error,
     to_optimum,
     underflow,
@@ -31,7 +33,7 @@ from optjax.problems.accuracy import (
 )
 from optjax.problems.base import Report
 from optjax.problems.duality import Bound, adjoint_rounding, duality_gap, has_dual
-from optjax.problems.neighbourhood import explore
+from optjax.problems.neighbourhood import Terrain, explore
 from optjax.problems.newton_model import Effort, Prediction, least_damping, predict
 
 # Newton's model misses up to half the error of a flat objective such as x⁸. The rest of the margin is given up
@@ -41,6 +43,17 @@ _ESTIMATE_MARGIN, _LAST_MARGIN = 8, 2.5
 _PREDICTION_NOISE = 1 / 32
 # Scaling a gradient by this much shows the entries that had underflowed.
 _MAGNIFIER = 2.0**60
+
+
+class _Measures(NamedTuple):
+    """What the cheap test has found."""
+
+    point: smooth.Point
+    value: Array
+    size: Array  # of the objective, less a known constant
+    metric: PyTree  # a curvature for each entry
+    energy: Array  # the squared size of x in that metric
+    bound: Bound
 
 
 class _Verdict(NamedTuple):
@@ -57,7 +70,7 @@ class Certificate:
         self.eps = tree.epsilon(x0)
         self.units = smooth.units(f, x0)
         self.has_dual = has_dual(f, g)
-        self.outside = self.eps * max(getattr(part, "_prox_roundings", 0) for part in modules_in(g))
+        self.outside = self.eps * prox_roundings(g)
         # A conjugate vouches for convexity and for smoothness.
         doubtful = any(getattr(part, "_may_be_concave", False) for part in modules_in(f))
         self.is_convex = f._outer()._has_conjugate and is_convex(f) and is_convex(g) and not doubtful
@@ -98,8 +111,8 @@ class Certificate:
             hopeless = (verdict.error > 1e3 * tol) | ~bound.informative | at_floor
             refine = (stationarity <= tol) | (at_floor & (tol >= 0))
             refine &= (verdict.error > tol) & (hopeless | overdue)
-            improve = lambda _: self._refined(point, value, size, metric, energy, bound, tol, last, at_floor, overdue)
-            verdict = when(refine, improve, verdict)
+            measures = _Measures(point, value, size, metric, energy, bound)
+            verdict = when(refine, lambda _: self._refined(measures, tol, last, at_floor, overdue), verdict)
         # Far from the solution a missing bound says nothing, and the residual is the step's length alone.
         judged = refine | (bound.informative & jnp.isfinite(verdict.error))
         residual = jnp.maximum(stationarity, jnp.where(judged, verdict.error, 0))
@@ -117,19 +130,8 @@ class Certificate:
             error += self.outside * tree.norm(point.x) * tree.norm(point.gradient)
         return error
 
-    def _refined(
-        self,
-        point: smooth.Point,
-        value: Array,
-        size: Array,
-        metric: PyTree,
-        energy: Array,
-        plain: Bound,
-        tol: Any,
-        last: Any,
-        at_floor: Any,
-        overdue: Any,
-    ) -> _Verdict:
+    def _refined(self, measures: _Measures, tol: Any, last: Any, at_floor: Any, overdue: Any) -> _Verdict:
+        point, value, size, metric, energy, plain = measures
         f, g, x, eps = self.f, self.g, point.x, self.eps
         curvature = smooth.Curvature(metric, tree.tmap(jnp.ones_like, metric))
         if not self.units.known:
@@ -159,12 +161,12 @@ class Certificate:
             estimate = relative(margin * prediction.decrease)
         else:
             prediction = self._two_steps(point, value, metric, effort)
-            findings = explore(f, g, point, curvature, prediction.concave, allowed, energy)
+            findings = explore(Terrain(f, g, point, curvature, allowed, energy), prediction)
             # Doubt is no evidence that the optimum is zero: the model must foresee it.
-            may_vanish = size - self._padded(margin * prediction.modelled, point, energy) <= largest_zero(
-                sensitivity, eps, tol, False
+            vanishes = may_vanish(
+                size, self._padded(margin * prediction.modelled, point, energy), sensitivity, eps, tol
             )
-            estimate = jnp.maximum(relative(margin * prediction.decrease, last & may_vanish), findings.imbalance)
+            estimate = jnp.maximum(relative(margin * prediction.decrease, last & vanishes), findings.imbalance)
             estimate = jnp.maximum(estimate, findings.fall / allowed * jnp.maximum(tol, eps))
             better = findings.x, jnp.where(findings.fall > 0, value - findings.fall, jnp.inf)
         estimate = jnp.where(solved & (estimate > tol) & (better is None or jnp.isinf(better[1])), 0, estimate)
@@ -226,8 +228,8 @@ class Certificate:
                 decrease=so_far.decrease + new.decrease, modelled=so_far.modelled + new.modelled
             )
 
-        nothing = tree.zeros_like(point.x)
-        start = jnp.int32(0), Prediction(nothing, jnp.zeros_like(value), jnp.zeros_like(value), nothing)
+        nothing, zero = tree.zeros_like(point.x), jnp.zeros_like(value)
+        start = jnp.int32(0), Prediction(nothing, zero, zero, nothing, zero)
         return jax.lax.while_loop(lambda carry: carry[0] < 2, advance, start)[1]
 
 

@@ -42,7 +42,10 @@ class Prediction(NamedTuple):
     step: PyTree
     decrease: Array  # with all that is in doubt
     modelled: Array  # the part of it that the model foresees
-    concave: PyTree  # a direction of negative curvature with length 1 in the metric, or 0; None unless searched for
+    softest: (
+        PyTree  # the direction of least curvature that was met, with length 1 in the metric; None unless searched for
+    )
+    curvature: Any  # along it, up to 1
 
 
 def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effort: Effort, search: bool) -> Prediction:
@@ -81,7 +84,7 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
     # Convexity apart, a residual slope must be too small to matter over a distance as long as x.
     resolution = jnp.clip(effort.allowed / effort.energy, eps**2, damping) if search else damping
 
-    def go_on(carry: tuple[Krylov, PyTree, Array]) -> Array:
+    def go_on(carry: tuple[Krylov, Any]) -> Array:
         state = carry[0]
         enough = resolution * jnp.maximum(1 / 4, state.decrease)
         enough = jnp.where(effort.exact, eps * enough, jnp.maximum(enough, effort.rough * _ROUGH * start.rho))
@@ -89,27 +92,37 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
         hopeful = state.decrease * effort.allowed < effort.give_up
         return (state.rho > enough) & hopeful & usable & (state.steps < min(10 * count + 20, 10_000))
 
-    def advance(carry: tuple[Krylov, PyTree, Array]) -> tuple[Krylov, PyTree, Array]:
-        old, concave, least = carry
-        new = krylov_step(old, damped, system.precondition)
-        if not search:
-            return new, concave, least
-        length = tree.vdot(old.direction, tree.scale(metric, old.direction))
-        lower = new.curvature < least * length
-        found = tree.scale(jax.lax.rsqrt(length), old.direction), new.curvature / length
-        concave, least = tree.select(lower, found, (concave, least))
-        return new, concave, least
+    def softer(direction: PyTree, length: Array, bend: Array, so_far: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        found = tree.scale(jax.lax.rsqrt(length), direction), bend / length
+        return tree.select((bend < so_far[1] * length) & (length > 0), found, so_far)
 
-    nothing = tree.zeros_like(x) if search else None, jnp.zeros_like(start.rho)
-    end, concave, least = jax.lax.while_loop(go_on, advance, (start, *nothing))
+    def advance(carry: tuple[Krylov, Any]) -> tuple[Krylov, Any]:
+        old, softest = carry
+        new = krylov_step(old, damped, system.precondition)
+        if search:
+            direction = free(old.direction)
+            softest = softer(direction, tree.vdot(direction, tree.scale(metric, direction)), new.curvature, softest)
+        return new, softest
+
+    nothing = (tree.zeros_like(x), jnp.ones_like(start.rho)) if search else (None, None)
+    end, softest = jax.lax.while_loop(go_on, advance, (start, nothing))
     left = jnp.where(search | (end.curvature > 0), end.rho / (2 * damping), 0)
     # A slope that only the damping resists may go on for a distance as long as x, and so may negative curvature.
-    squared, doubt, falling = tree.vdot(end.x, tree.scale(metric, end.x)), damping, jnp.zeros_like(damping)
+    step, squared = free(end.x), tree.vdot(end.x, tree.scale(metric, end.x))
+    doubt, falling = damping, jnp.zeros_like(damping)
     if search:  # along a curved valley, the rounding of x makes up some curvature of either sign
         noise = _CURVATURE_ROUNDINGS * eps
         doubt += noise * jnp.minimum(tree.ratio(noise * squared, 2 * end.decrease), 1)
-        falling = jnp.maximum(-least - _CURVATURE_MARGIN * noise, 0) * effort.energy / 2
+        falling = jnp.maximum(-softest[1] - _CURVATURE_MARGIN * noise, 0) * effort.energy / 2
+        # The solve never turns to a flat direction, but the step keeps the random start's part along it.
+        terms = lambda d, m, p, r: (tree.product(d, m * d), tree.product(d, p - r))
+        length, bend = tree.rough_totals(terms, step, metric, pull, end.residual)
+        softest = softer(step, length, jnp.maximum(bend, 0), softest)
     resisted = doubt * jnp.sqrt(squared) * (unit * jnp.sqrt(effort.energy))
     beyond = jnp.where(effort.rough, 0, effort.allowed * left + resisted + falling)
     modelled = (known + effort.allowed * end.decrease).astype(effort.allowed.dtype)
-    return Prediction(tree.axpy(unit, free(end.x), held), (modelled + beyond).astype(modelled.dtype), modelled, concave)
+    direction, least = softest
+    least = least.astype(modelled.dtype) if search else None
+    return Prediction(
+        tree.axpy(unit, step, held), (modelled + beyond).astype(modelled.dtype), modelled, direction, least
+    )

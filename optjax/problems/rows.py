@@ -16,6 +16,10 @@ from optjax.problems.splitting import Scaling, Splitting
 _PROBE_SIZE = 1.5
 # A probe can cancel within a row, but seldom by more than this factor.
 _CANCELLATION = 1e3
+# Terms below this share of the floor for a row with a limit of 0 count as lost.
+_LOST = 1 / 8
+# No row counts as smaller than this share of the size that typical entries of x would give it.
+_LEAST_SIZE = 1e-8
 
 
 class Rows(NamedTuple):
@@ -43,13 +47,17 @@ def measure_rows(form: Splitting, scaling: Scaling, x: PyTree, x0: PyTree, image
     lengths = tree.tmap(length, tree.spread(scaling.rows, image), images)
     inside = form.h._enter_domain(image)
 
-    def worst(floor: Callable[[Array], Array]) -> Array:
+    def worst(floor: Callable[[Array, Array, Array], Array]) -> Array:
         def share(row: Array, limit: Array, term: Array, length: Array) -> Array:
             outside = jnp.abs(row - limit)
-            return tree.ratio(outside, term + jnp.abs(limit) + floor(limit) * length, jnp.sign(outside))
+            return tree.ratio(outside, term + jnp.abs(limit) + floor(limit, term, length), jnp.sign(outside))
 
         return tree.largest(tree.tmap(share, image, inside, terms, lengths))
 
-    # A row with no limit of its own may lose all its terms, and then must hold to near the rounding of the others.
-    own = worst(lambda limit: typical * jnp.where((limit != 0) & form.h.separable, eps**0.5, eps**0.25))
-    return Rows(terms, typical, own, worst(lambda _: whole))
+    def least_size(limit: Array, term: Array, length: Array) -> Array:
+        # A row with no limit of its own may lose all its terms, and then must hold to near the rounding of the others.
+        usual = typical * length
+        has_scale = ((jnp.abs(limit) > eps * usual) | (term > _LOST * eps**0.25 * usual)) & form.h.separable
+        return usual * jnp.where(has_scale, _LEAST_SIZE, eps**0.25)
+
+    return Rows(terms, typical, worst(least_size), worst(lambda limit, term, length: whole * length))

@@ -13,7 +13,7 @@ from optjax.core.checks import as_masked, as_vector, is_traced, per_entry
 from optjax.core.function import ROUNDING
 from optjax.core.tree import PyTree
 from optjax.linops import Dense, LinearOperator, as_operator
-from optjax.linops.base import as_vector_for
+from optjax.linops.base import as_vector_for, row_lengths
 from optjax.linops.krylov import solve_symmetric
 from optjax.sets.base import Set, reprojected
 
@@ -35,20 +35,19 @@ class Affine(Set):
     def _shortest(self, target: Array) -> Array:
         """The shortest `d` with `A d = target`."""
         # Rows of equal length keep their units from deciding which of them count as redundant.
-        ones = jnp.ones(self.A.shape[1], tree.real_dtype(target))
         if isinstance(self.A, Dense):
             lengths = jax.lax.stop_gradient(jax.vmap(tree.norm)(self.A.matrix))
             lengths = jnp.where(lengths > 0, lengths, 1)
             cutoff = 4 * np.sqrt(max(self.A.shape)) * tree.epsilon(self.A.matrix)
             inverse = jnp.linalg.pinv(self.A.matrix / lengths[:, None], rtol=cutoff)
             return jnp.matmul(inverse, target / lengths, precision="highest")
-        squares = jax.lax.stop_gradient(self.A._row_squares(ones))
-        gram = lambda y: self.A.apply(self.A.adjoint(y))
-        return self.A.adjoint(solve_symmetric(gram, target, lambda r: tree.ratio(r, squares)))
+        units = tree.ratio(1, row_lengths(self.A, target))
+        gram = lambda y: units * self.A.apply(self.A.adjoint(units * y))
+        return self.A.adjoint(units * solve_symmetric(gram, units * target))
 
     def _is_empty(self) -> Array:
         nearest = self._shortest(self.b)
-        sizes = jnp.sqrt(self.A._row_squares(jnp.ones(nearest.shape, tree.real_dtype(nearest)))) * tree.norm(nearest)
+        sizes = row_lengths(self.A, nearest) * tree.norm(nearest)
         slack = tree.epsilon(nearest) ** 0.5 * (sizes + jnp.abs(self.b))
         return jnp.any(~(jnp.abs(self.A.apply(nearest) - self.b) <= slack))
 
@@ -65,8 +64,7 @@ class Affine(Set):
 
     def contains(self, x: PyTree) -> Array:
         entries, _ = as_vector_for(self, self.A, x)
-        lengths = jnp.sqrt(self.A._row_squares(jnp.ones(entries.shape, tree.real_dtype(entries))))
-        slack = ROUNDING * tree.epsilon(x) * (lengths * tree.norm(entries) + jnp.abs(self.b))
+        slack = ROUNDING * tree.epsilon(x) * (row_lengths(self.A, entries) * tree.norm(entries) + jnp.abs(self.b))
         return jnp.all(jnp.abs(self.A.apply(entries) - self.b) <= slack)
 
     def _template(self) -> PyTree:

@@ -12,7 +12,7 @@ from optjax.core import tree
 from optjax.core.checks import as_vector, is_traced, require_real
 from optjax.core.function import ROUNDING
 from optjax.core.tree import PyTree
-from optjax.linops.base import as_vector_for
+from optjax.linops.base import as_vector_for, row_lengths
 from optjax.linops.dual_prox import composed_prox
 from optjax.sets.base import Set, reprojected
 from optjax.sets.box import Box
@@ -45,29 +45,24 @@ class Polyhedron(Set):
         if not is_traced(self) and np.prod(self.rows.shape) <= 10**6 and not _is_feasible(self.rows, lower, upper):
             raise ValueError("Polyhedron is empty: no point satisfies all of its constraints")
 
-    def _row_lengths(self, like: Array) -> Array:
-        return jax.lax.stop_gradient(jnp.sqrt(self.rows._row_squares(jnp.ones_like(like))))
-
     def project(self, x: PyTree) -> PyTree:
         require_real(self, x)
         entries, unravel = as_vector_for(self, self.rows, x)
         entries = entries.astype(jnp.result_type(entries, self.rows.dtype))
 
-        def once(polyhedron: Any, x: Array) -> Array:
-            units = tree.ratio(1, polyhedron._row_lengths(x), 1)
-            rows = linops.Product(linops.Diagonal(units), polyhedron.rows)
-            limits = polyhedron.limits
-            scaled = limits._replace(lower=units * limits.lower, upper=units * limits.upper)
-            bound = 1.05 * linops.norm(jax.lax.stop_gradient(rows)) ** 2
-            return composed_prox(rows, scaled.conjugate(), x, jnp.maximum(bound, 1))
-
-        return unravel(reprojected(self, once, entries))
+        # Rows of equal length make the dual problem better conditioned.
+        units = tree.ratio(1, row_lengths(self.rows, entries), 1)
+        rows = linops.Product(linops.Diagonal(units), self.rows)
+        limits = self.limits._replace(lower=units * self.limits.lower, upper=units * self.limits.upper)
+        bound = jnp.maximum(1.05 * linops.norm(jax.lax.stop_gradient(rows)) ** 2, 1)
+        once = lambda scaled, x: composed_prox(scaled.rows, scaled.limits.conjugate(), x, bound)
+        return unravel(reprojected(self._replace(rows=rows, limits=limits), once, entries))
 
     def contains(self, x: PyTree) -> Array:
         entries, _ = as_vector_for(self, self.rows, x)
-        image = self.rows.apply(entries)
-        reach = jnp.max(tree.ratio(jnp.abs(self.limits.upper), self._row_lengths(entries)))
-        slack = ROUNDING * tree.epsilon(x) * self._row_lengths(entries) * (tree.norm(entries) + reach)
+        image, lengths = self.rows.apply(entries), row_lengths(self.rows, entries)
+        reach = jnp.max(tree.ratio(jnp.abs(self.limits.upper), lengths))
+        slack = ROUNDING * tree.epsilon(x) * lengths * (tree.norm(entries) + reach)
         return jnp.all(jnp.abs(image - self.limits.project(image)) <= slack)
 
     def _template(self) -> PyTree:

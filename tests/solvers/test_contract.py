@@ -14,16 +14,11 @@ import pytest
 import optjax
 from optjax import solvers
 from tests.support.solver_list import MEETING, NESTED_START, SOLVERS, joined
-from tests.support.tools import assert_close, assert_derivatives, no_compilation, promise
+from tests.support.tools import assert_close, assert_derivatives, no_compilation, over, promise
 
 STEPS = 6
 MAIN = [entry for entry in SOLVERS if not entry.variant]
 ONE_OF_EACH_KIND = list({entry.kind.vector: entry for entry in reversed(MAIN) if entry.tol is None}.values())
-
-
-def over(entries, by_default=None):
-    marks = lambda entry: [pytest.mark.thorough] * (by_default is not None and entry not in by_default)
-    return pytest.mark.parametrize("entry", [pytest.param(e, id=e.name, marks=marks(e)) for e in entries])
 
 
 def key_for(entry):
@@ -60,7 +55,7 @@ def test_every_public_solver_is_listed():
     assert listed == set(solvers.__all__) - {"Solver", "steps"}
 
 
-@over(SOLVERS, by_default=MAIN)
+@over(SOLVERS, by_default=lambda entry: entry in MAIN)
 def test_float32_converges_compiles_once_and_matches_an_eager_update(entry, float32):
     first, problem, solver = solve(entry, entry.kind.vector(0.1)), entry.kind.vector(0.2), entry.solver()
     with no_compilation():
@@ -73,7 +68,7 @@ def test_float32_converges_compiles_once_and_matches_an_eager_update(entry, floa
     assert_close(solver.update(problem, start.state).x, driven.state.x, 1e-4)
 
 
-@over(MAIN, by_default=ONE_OF_EACH_KIND)
+@over(MAIN, by_default=lambda entry: entry in ONE_OF_EACH_KIND)
 def test_float64_converges_under_jit_and_vmap(entry):
     swept = jax.jit(jax.vmap(lambda t: solve(entry, entry.kind.vector(t))))(jnp.array([0.1, 0.2]))
     assert swept.converged.all() and swept.x.dtype == np.float64
@@ -101,7 +96,7 @@ def test_vmap_over_each_hyperparameter(entry):
     assert all(np.any(lane != swept[0]) for lane in swept[1:])
 
 
-@over(ONE_OF_EACH_KIND, by_default=ONE_OF_EACH_KIND[::2])
+@over(ONE_OF_EACH_KIND, by_default=lambda entry: entry in ONE_OF_EACH_KIND[::2])
 def test_implicit_derivatives(entry):
     assert_derivatives(lambda t: solve(entry, entry.kind.vector(t), tol=1e-11).x, 0.1, h=1e-4, tol=1e-4)
 
@@ -112,7 +107,7 @@ def test_other_solvers_refuse_to_unroll(entry):
         solve(entry, entry.kind.vector(0.1), diff="unroll")
 
 
-@over([entry for entry in MAIN if entry.unrolls], by_default=ONE_OF_EACH_KIND)
+@over([entry for entry in MAIN if entry.unrolls], by_default=lambda entry: entry in ONE_OF_EACH_KIND)
 def test_a_scan_of_updates_is_differentiable(entry):
     run = lambda t: scanned(entry, entry.solver(), entry.kind.vector(t))
     assert_derivatives(run, 0.1, tol=1e-4, modes=["reverse"])

@@ -1,11 +1,15 @@
 """Each constraint holds on its own scale."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import optjax
 from optjax import losses, prox, solvers
+from optjax.problems.rows import measure_rows
+from optjax.problems.splitting import equilibrate
 from tests.support.tools import assert_close, promise
 
 
@@ -20,6 +24,30 @@ def test_a_large_row_does_not_hide_a_small_one(solver, dtype, rng):
     assert solution.converged
     x = np.asarray(solution.x, float)
     assert (np.abs(rows @ x - limits) <= promise(dtype) * (rows @ x + limits)).all()
+
+
+@pytest.mark.parametrize(("limit", "size"), [(1.0, 1.0), (0.0, 500.0)])
+def test_a_row_is_not_excused_by_large_entries_that_it_does_not_hold(limit, size, float32):
+    rows, x = np.array([[1.0, 1, -2, 0], [0, 0, 0, 1]]), jnp.array([1.01 * size + limit, size, size, 1e5])
+    form = optjax.Constrained(losses.LeastSquares(np.eye(4), x), eq=(rows, [limit, 1e5]))._splitting()
+    measured = measure_rows(form, equilibrate(form, x, safe=False), x, 0 * x, form.image(x), 0 * x)
+    assert measured.violation >= 0.01 * size / (np.abs(rows[0]) @ x + limit)
+
+
+@pytest.mark.parametrize("kind", ["polyhedron", "dense equations", "sparse equations"])
+def test_a_set_keeps_rows_whose_squares_leave_the_dtype(kind, float32):
+    @jax.jit
+    def project(region):
+        return region.project(jnp.array([3.0, 1, 2])), region.contains(jnp.array([3.0, 1, 2]))
+
+    for unit in (1e-25, 1e25):
+        rows, limits = np.array([[unit, unit, 0], [0, 0, 1]]), np.array([2 * unit, 2])
+        rows = scipy.sparse.csr_array(rows) if kind == "sparse equations" else rows
+        nearest, inside = project(
+            (optjax.sets.Polyhedron if kind == "polyhedron" else optjax.sets.Affine)(rows, limits)
+        )
+        assert_close(nearest, [2, 0, 2], 1e-5)
+        assert not inside
 
 
 def test_a_row_whose_terms_all_vanish_converges(dtype):

@@ -56,6 +56,25 @@ def test_an_eager_call_leaves_a_saddle(f, start, g, optimum, float32):
     assert_solved(optjax.minimize(f, start, g), optimum, "float32")
 
 
+def test_a_plateau_is_followed_round_its_bends(dtype):
+    """A narrow peak fits two samples at any height, and gains on the others only when it is much lower and wider."""
+    t = np.linspace(0, 4, 24, dtype=dtype)
+    y = 2 * np.exp(-(((t - 2.2) / 0.45) ** 2))
+
+    def f(b):
+        return jnp.sum((b[0] * jnp.exp(-(((t - b[1]) / b[2]) ** 2)) + b[3] - y) ** 2)
+
+    def on_the_plateau(width):
+        level, gap = np.delete(y, [11, 12]).mean(), t[12] - t[11]
+        centre = (t[11] + t[12]) / 2 + width**2 * np.log((y[12] - level) / (y[11] - level)) / (2 * gap)
+        return np.array([(y[12] - level) * np.exp(((t[12] - centre) / width) ** 2), centre, width, level], dtype)
+
+    solve = jax.jit(lambda x0: optjax.minimize(f, x0))
+    for width in (0.055, 0.06, 0.065, 0.07):
+        solution = solve(on_the_plateau(width))
+        assert not solution.converged or solution.value < 1e-6
+
+
 def test_a_saddle_under_constraints_is_not_converged(float32):
     f = lambda x: ridge_between_wells(x) - 3 * x[2] ** 2  # concave only where the constraint forbids going
     solve = jax.jit(lambda x0: optjax.solve(optjax.Constrained(f, eq=([[0.0, 0, 1]], [0.0])), x0, max_steps=2000))
