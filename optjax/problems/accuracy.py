@@ -52,10 +52,10 @@ class Sensitivity(NamedTuple):
 
 def largest_zero(sensitivity: Sensitivity, eps: float, tol: Any, last: Any) -> Array:
     """The largest objective that `relative_error` accepts as zero."""
-    share = jnp.where(
-        last, jnp.maximum(_LAST_ZERO_ROUNDINGS * eps, tol**1.5), jnp.maximum(_ZERO_ROUNDINGS * eps, tol**2)
-    )
-    return jnp.minimum(sensitivity.zero(share), tol * sensitivity.spread)
+    wide = jnp.maximum(_LAST_ZERO_ROUNDINGS * eps, tol * jnp.sqrt(jnp.abs(tol)))
+    share = jnp.where(last, wide, jnp.maximum(_ZERO_ROUNDINGS * eps, tol**2))
+    share = jnp.minimum(share, 1)
+    return jnp.minimum(sensitivity.zero(share), jnp.clip(tol, 0, 1) * sensitivity.spread)
 
 
 def may_vanish(size: Array, error: Array, sensitivity: Sensitivity, eps: float, tol: Any) -> Array:
@@ -65,9 +65,9 @@ def may_vanish(size: Array, error: Array, sensitivity: Sensitivity, eps: float, 
 
 def relative_error(size: Array, error: Array, sensitivity: Sensitivity, eps: float, tol: Any, last: Any) -> Array:
     """What `tol` bounds. `last` says that the solver can come no nearer."""
-    tol, level = jnp.clip(tol, 0, 1), jnp.maximum(size, error / _OVERSTATEMENT)
+    level = jnp.maximum(size, error / _OVERSTATEMENT)
     zero = largest_zero(sensitivity, eps, tol, last & may_vanish(size, error, sensitivity, eps, tol))
-    to_zero = jnp.where(level <= zero, tol * tree.ratio(level, zero), jnp.inf)
+    to_zero = jnp.where(level <= zero, jnp.clip(tol, 0, 1) * tree.ratio(level, zero), jnp.inf)
     return jnp.fmin(to_optimum(size, error), to_zero).astype(size.dtype)
 
 

@@ -41,6 +41,8 @@ from optjax.problems.newton_model import Effort, Prediction, least_damping, pred
 _ESTIMATE_MARGIN, _LAST_MARGIN = 8, 2.5
 # The objective that rounding the predictions adds, in eps² times the energy of x: near the 1/24 of uniform errors.
 _PREDICTION_NOISE = 1 / 32
+# A loose tol allows a rough solve, up to this damping.
+_MOST_DAMPING = 3e-3
 # Scaling a gradient by this much shows the entries that had underflowed.
 _MAGNIFIER = 2.0**60
 
@@ -153,7 +155,7 @@ class Certificate:
         allowed = jnp.maximum(jnp.maximum(tol, eps) * size, jnp.where(size <= zero, zero, 0))
         allowed = jnp.maximum(allowed, underflow(x)).astype(value.dtype)
         exact = self.has_dual & ~plain.informative
-        damping = jnp.maximum(least_damping(eps), ~exact * jnp.clip(tol, 0, 0.1) ** 2.5).astype(value.dtype)
+        damping = jnp.maximum(least_damping(eps), ~exact * jnp.minimum(tol**2 * jnp.sqrt(jnp.abs(tol)), _MOST_DAMPING)).astype(value.dtype)
         effort = Effort(allowed / _ESTIMATE_MARGIN, jnp.where(exact, jnp.inf, 4 * allowed), damping, energy, exact)
         margin = jnp.where(last, _LAST_MARGIN, _ESTIMATE_MARGIN)
         if self.is_convex:
@@ -192,7 +194,7 @@ class Certificate:
         spread = f._data_scale(x) if self.is_convex else None
         if spread is not None:
             origin = f._outer()(tree.zeros_like(point.z)) + g._inside_value(tree.zeros_like(x)) == 0
-            solved = (value == 0) & tree.every(tree.tmap(lambda slope: slope == 0, point.slope))
+            solved = (value == 0) & (tree.total_of(jnp.abs, point.slope) == 0)
             solved &= origin | (self.eps**2 * energy < spread)
         else:
             # Where the start is too small to have a value, the same evaluation tells a true 0 from underflow.

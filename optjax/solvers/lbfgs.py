@@ -36,7 +36,7 @@ class LBFGSState(State):
 def _has_shrunk(old: PyTree, new: PyTree) -> Array:
     """Whether the image has fallen past a power of 16. It is a running sum, and keeps the rounding of larger ones."""
     squares = tree.rough_totals(lambda a, b: (tree.abs2(a), tree.abs2(b)), *jax.lax.stop_gradient((old, new)))
-    before, after = jnp.floor(jnp.log2(jnp.stack(squares)) / 8)
+    before, after = (jnp.frexp(square)[1] >> 3 for square in squares)
     return after < before
 
 
