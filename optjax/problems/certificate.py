@@ -33,8 +33,9 @@ from optjax.problems.accuracy import (
 )
 from optjax.problems.base import Report
 from optjax.problems.duality import Bound, adjoint_rounding, duality_gap, has_dual
-from optjax.problems.neighbourhood import Terrain, explore
+from optjax.problems.neighbourhood import explore
 from optjax.problems.newton_model import Effort, Prediction, least_damping, predict
+from optjax.problems.terrain import Terrain
 
 # Newton's model misses up to half the error of a flat objective such as x⁸. The rest of the margin is given up
 # when the solver can come no nearer.
@@ -155,7 +156,9 @@ class Certificate:
         allowed = jnp.maximum(jnp.maximum(tol, eps) * size, jnp.where(size <= zero, zero, 0))
         allowed = jnp.maximum(allowed, underflow(x)).astype(value.dtype)
         exact = self.has_dual & ~plain.informative
-        damping = jnp.maximum(least_damping(eps), ~exact * jnp.minimum(tol**2 * jnp.sqrt(jnp.abs(tol)), _MOST_DAMPING)).astype(value.dtype)
+        damping = jnp.maximum(
+            least_damping(eps), ~exact * jnp.minimum(tol**2 * jnp.sqrt(jnp.abs(tol)), _MOST_DAMPING)
+        ).astype(value.dtype)
         effort = Effort(allowed / _ESTIMATE_MARGIN, jnp.where(exact, jnp.inf, 4 * allowed), damping, energy, exact)
         margin = jnp.where(last, _LAST_MARGIN, _ESTIMATE_MARGIN)
         if self.is_convex:

@@ -18,13 +18,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.function import Function, knows_value
+from optjax.core.function import Function
 from optjax.core.tree import PyTree
 from optjax.problems import smooth
 from optjax.problems.newton_model import Effort, Prediction, least_damping, predict
+from optjax.problems.terrain import Findings, Terrain
+from optjax.problems.valley import follow_valley
 
-# An offset must be this many roundings of x, and a change of the objective this many of the terms behind it.
-_OFFSET_ROUNDINGS, _VALUE_ROUNDINGS = 32, 4
+# An offset must be this many roundings of x.
+_OFFSET_ROUNDINGS = 32
 # At a kink the gradient changes by less than this share of the model's change.
 _KINK_SHARE = 1 / 8
 # Below this share of its usual size, the model's change in an entry is mostly cancellation.
@@ -32,58 +34,10 @@ _SIGNIFICANT = 0.02
 # A walk lengthens by this factor, and looks back if the objective jumps past so many times what is allowed.
 _GROWTH, _JUMP = 3.0, 64
 _MOST_TRIALS = 48
-# A direction with less curvature than this, in the metric, runs along a valley.
-_SOFT = 1e-2
-# Along a valley the stride shrinks by this factor while the objective is up, and grows while it has used less than this
-# share of what is allowed. Growing for longer would feed the motion across the valley.
-_ACCELERATION, _CALM = 1.5, 1 / 4
-# After so many strides in a row that are up, the floor itself has risen.
-_PATIENCE, _MOST_STRIDES = 8, 96
-
-
-class Findings(NamedTuple):
-    imbalance: Array  # at kinks, the largest slope relative to the jump in it; 0 if there are none
-    x: PyTree  # the lowest point that was found
-    fall: Array  # how far below the objective that is
-
-
-class _Visit(NamedTuple):
-    x: PyTree
-    gradient: PyTree
-    rise: Array
-    fallen: Array  # by more than is allowed, and than rounding explains
-
-
-class Terrain:
-    """The objective `f + g` around a point."""
-
-    def __init__(
-        self, f: Function, g: Function, point: smooth.Point, curvature: smooth.Curvature, allowed: Array, energy: Array
-    ) -> None:
-        self.f, self.g, self.point, self.curvature, self.allowed, self.energy = f, g, point, curvature, allowed, energy
-        self.steps, self.penalty = smooth.probing_steps(g, curvature.metric), g._inside_value(point.x)
-        self.rounding = _VALUE_ROUNDINGS * tree.epsilon(point.x)
-        # Within this change the objective is level.
-        self.band = jnp.maximum(allowed, self.rounding * jnp.abs(point.loss + self.penalty))
-
-    def visit(self, target: PyTree, steps: PyTree) -> _Visit:
-        """The objective at the prox of `target`."""
-        y = self.g.prox(target, steps)
-        there, move = smooth.evaluate(self.f, y), tree.sub(y, self.point.x)
-        gradient, penalty_rise = smooth.gradient(self.f, there), self.g._inside_value(y) - self.penalty
-        if not knows_value(self.g):  # its slope at y bounds the rise
-            penalty_rise = tree.vdot(tree.divide(tree.sub(target, y), steps), move)
-        # Without the barrier each use may round it differently, and a walk's decisions then contradict each other.
-        rise = jax.lax.optimization_barrier(there.loss - self.point.loss + penalty_rise)
-        # A sum that cancels can seem to fall by the rounding of its terms, but its slope does not.
-        slope = tree.vdot(gradient, move) + penalty_rise
-        downhill = (slope < 0) | (rise < -self.rounding * self.energy - self.band)
-        # No solver could start again where the gradient is NaN.
-        return _Visit(y, gradient, rise, (rise < -self.band) & downhill & ~jnp.isnan(slope))
 
 
 def explore(terrain: Terrain, model: Prediction) -> Findings:
-    return _follow_valley(terrain, model, _walk_lines(terrain, model))
+    return follow_valley(terrain, model, _walk_lines(terrain, model))
 
 
 class _Walk(NamedTuple):
@@ -160,53 +114,6 @@ def _walk_lines(terrain: Terrain, model: Prediction) -> Findings:
 
     parts = point.gradient, terrain.g._shrinkage(pushed, steps), tree.spread(steps, x), root, end.jumps
     return Findings(tree.largest(tree.tmap(imbalance, *parts)).astype(band.dtype), end.x, end.fall)
-
-
-class _Roll(NamedTuple):
-    x: PyTree
-    gradient: PyTree
-    velocity: PyTree  # of length 1 in the metric
-    stride: Array
-    stiffest: Array  # the most curvature that has been met
-    strides: Array
-    raised: Array  # strides in a row that ended above the level
-
-
-def _follow_valley(terrain: Terrain, model: Prediction, so_far: Findings) -> Findings:
-    """Nesterov's method at a set speed, both ways: it damps the motion across a valley and keeps that along it."""
-    point, band, zero = terrain.point, terrain.band, jnp.int32(0)
-    # The nearer all curvatures across the valley are to 1, the sooner that motion dies down.
-    metric = tree.tmap(lambda m, row: m * jnp.maximum(row, _SOFT), *terrain.curvature)
-    full_steps = smooth.probing_steps(terrain.g, metric)
-    setting_out = lambda way: _Roll(point.x, point.gradient, way, jnp.sqrt(band), jnp.full_like(band, 2), zero, zero)
-
-    def advance(carry: tuple[Array, _Roll, Findings]) -> tuple[Array, _Roll, Findings]:
-        leg, roll, found = carry
-        steps = tree.divide(full_steps, roll.stiffest)
-        ahead = tree.axpy(roll.stride, roll.velocity, roll.x)
-        there = terrain.visit(tree.axpy(tree.neg(steps), roll.gradient, ahead), steps)
-        move, change = (tree.divide(v, roll.stride) for v in tree.sub(there[:2], roll[:2]))
-        velocity = tree.axpy(tree.neg(steps), change, move)
-        squares = lambda d, c, v, m: (tree.product(d, m * d), tree.product(c, c / m), tree.product(v, m * v))
-        moved, changed, speed = map(jnp.sqrt, tree.rough_totals(squares, move, change, velocity, metric))
-
-        is_lowest, is_up = there.fallen & (-there.rise > found.fall), ~(there.rise <= band)
-        found = tree.select(is_lowest, found._replace(x=there.x, fall=-there.rise), found)
-        roll = _Roll(
-            there.x,
-            there.gradient,
-            tree.divide(velocity, speed),
-            roll.stride * jnp.where(is_up, 1 / _ACCELERATION, jnp.where(there.rise < _CALM * band, _ACCELERATION, 1)),
-            jnp.fmax(roll.stiffest, changed / moved),
-            roll.strides + 1,
-            jnp.where(is_up, roll.raised + 1, 0),
-        )
-        ended = (roll.raised >= _PATIENCE) | (roll.strides >= _MOST_STRIDES) | ~(speed > 0)
-        leg += ended * jnp.where(found.fall > 0, 2, 1)
-        return tree.cast_like((leg, tree.select(ended, setting_out(tree.neg(model.softest)), roll), found), carry)
-
-    first = jnp.where((model.curvature < _SOFT) & (so_far.fall == 0), zero, 2)
-    return jax.lax.while_loop(lambda carry: carry[0] < 2, advance, (first, setting_out(model.softest), so_far))[2]
 
 
 def way_down(f: Function, g: Function, x: PyTree, allowed: Array) -> Array:

@@ -104,7 +104,7 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
             softest = softer(direction, tree.vdot(direction, tree.scale(metric, direction)), new.curvature, softest)
         return new, softest
 
-    nothing = (tree.zeros_like(x), jnp.ones_like(start.rho)) if search else (None, None)
+    nothing: Any = (tree.zeros_like(x), jnp.ones_like(start.rho)) if search else (None, None)
     end, softest = jax.lax.while_loop(go_on, advance, (start, nothing))
     left = jnp.where(search | (end.curvature > 0), end.rho / (2 * damping), 0)
     # A slope that only the damping resists may go on for a distance as long as x, and so may negative curvature.
