@@ -166,7 +166,7 @@ class Certificate:
             estimate = relative(margin * prediction.decrease)
         else:
             prediction = self._two_steps(point, value, metric, effort)
-            findings = explore(Terrain(f, g, point, curvature, allowed, energy), prediction)
+            findings = explore(Terrain(f, g, point, curvature, allowed, energy), prediction, self.x0)
             # Doubt is no evidence that the optimum is zero: the model must foresee it.
             vanishes = may_vanish(
                 size, self._padded(margin * prediction.modelled, point, energy), sensitivity, eps, tol

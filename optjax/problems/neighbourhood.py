@@ -36,8 +36,8 @@ _GROWTH, _JUMP = 3.0, 64
 _MOST_TRIALS = 48
 
 
-def explore(terrain: Terrain, model: Prediction) -> Findings:
-    return follow_valley(terrain, model, _walk_lines(terrain, model))
+def explore(terrain: Terrain, model: Prediction, x0: PyTree) -> Findings:
+    return follow_valley(terrain, model, _walk_lines(terrain, model, x0))
 
 
 class _Walk(NamedTuple):
@@ -52,7 +52,7 @@ class _Walk(NamedTuple):
     fall: Array
 
 
-def _walk_lines(terrain: Terrain, model: Prediction) -> Findings:
+def _walk_lines(terrain: Terrain, model: Prediction, x0: PyTree) -> Findings:
     """The two trials, and the walks in a random direction, along negative curvature and across plateaus."""
     point, (metric, rows), steps, band = terrain.point, terrain.curvature, terrain.steps, terrain.band
     x, eps, hessian = point.x, tree.epsilon(point.x), smooth.hessian(terrain.f, point)
@@ -64,14 +64,14 @@ def _walk_lines(terrain: Terrain, model: Prediction) -> Findings:
     offset = jnp.maximum(share, _OFFSET_ROUNDINGS * eps * tree.largest(sizes))
     random = tree.scale(offset, tree.divide(tree.probe(x), root))
 
-    def on_plateau(u: Array, slope: Array, size: Array, row: Array, d: Array) -> Array:
+    def on_plateau(u: Array, u0: Array, slope: Array, size: Array, row: Array, d: Array) -> Array:
         # The model cannot feel these entries even when they double, so their own size is the only length there is.
-        way = jnp.where(slope == 0, d, -slope)
-        return (
-            jnp.where((size < share) | (row == 0), tree.phase(way) * jnp.abs(jnp.where(u == 0, d, u)), 0) / _GROWTH**3
-        )
+        way = tree.phase(jnp.where(slope == 0, d, -slope)) * jnp.abs(jnp.where(u == 0, d, u))
+        # One that has moved had a slope once, so the plateau's edge lies towards the start.
+        way = jnp.where((slope == 0) & (u != u0), u0 - u, way)
+        return jnp.where((size < share) | (row == 0), way, 0) / _GROWTH**3
 
-    plateau = tree.cast_like(tree.tmap(on_plateau, x, point.gradient, sizes, rows, random), x)
+    plateau = tree.cast_like(tree.tmap(on_plateau, x, x0, point.gradient, sizes, rows, random), x)
     has_plateau, is_flat = (count > 0 for count in tree.rough_totals(lambda d, row: (d != 0, row == 0), plateau, rows))
     concave, is_concave = tree.scale(jnp.sqrt(4 * band), model.softest), model.curvature < 0
 
@@ -125,4 +125,4 @@ def way_down(f: Function, g: Function, x: PyTree, allowed: Array) -> Array:
     energy = tree.vdot(x, tree.scale(curvature.metric, x))
     effort = Effort(allowed, jnp.inf + allowed, least_damping(tree.epsilon(x)) + 0 * allowed, energy)
     model = predict(f, g, point, curvature.metric, effort, search=True)
-    return _walk_lines(Terrain(f, g, point, curvature, allowed, energy), model).fall
+    return _walk_lines(Terrain(f, g, point, curvature, allowed, energy), model, x).fall

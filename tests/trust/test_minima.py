@@ -75,6 +75,17 @@ def test_a_plateau_is_followed_round_its_bends(dtype):
         assert not solution.converged or solution.value < 1e-6
 
 
+def test_a_step_that_saturates_a_sigmoid_is_walked_back(float32):
+    t = np.arange(1, 16, dtype="float32")
+    curve = lambda b: b[0] / (1 + jnp.exp(b[1] - b[2] * t)) ** (1 / b[3])
+    y = curve([700, 5, 0.75, 1.25]) + 20 * np.cos(3 * t)
+    best = 2 * scipy.optimize.least_squares(lambda b: curve(b) - y, [700, 5, 0.75, 1.25], diff_step=1e-3).cost
+    for start in ([100.0, 10, 1, 1], [50.0, 8, 1, 1], [100.0, 12, 1, 2]):
+        with quietly():
+            solution = optjax.minimize(lambda b: jnp.sum((curve(b) - y) ** 2), start)
+        assert not solution.converged or solution.value < 1.001 * best
+
+
 def test_a_saddle_under_constraints_is_not_converged(float32):
     f = lambda x: ridge_between_wells(x) - 3 * x[2] ** 2  # concave only where the constraint forbids going
     solve = jax.jit(lambda x0: optjax.solve(optjax.Constrained(f, eq=([[0.0, 0, 1]], [0.0])), x0, max_steps=2000))
