@@ -144,7 +144,7 @@ def test_prox_is_firmly_non_expansive(entry):
     assert (np.sum(dp * dp, 1) <= np.sum(dp * dx, 1) + 1e-10).all()
 
 
-@over(CONVEX, lambda entry: entry.make(1.0)._has_conjugate, lambda entry: entry.name not in SLOW_TO_COMPILE)
+@over(CONVEX, lambda entry: entry.make(1.0)._has_conjugate, by_default=lambda entry: entry.name not in SLOW_TO_COMPILE)
 def test_moreau_identity_and_fenchel_young(entry):
     f, xs = entry.make(1.0), points(entry)
     primal, dual = np.asarray(proxes(f, xs)), np.asarray(proxes(f.conjugate(), xs / STEP, 1 / STEP))
@@ -246,7 +246,7 @@ def test_lowers_for_accelerators(entry, float32):
 @over(
     CONVEX,
     lambda entry: entry not in LOSSES and entry.name not in REPEATS,
-    lambda entry: entry.name not in PENALTIES_SOLVED,
+    by_default=lambda entry: entry.name in PENALTIES_SOLVED,
 )
 def test_as_a_penalty_with_a_free_intercept(entry):
     """The solve agrees with CVXPY, and has a finite gap if the conjugate is known."""

@@ -26,7 +26,7 @@ def mostly_thorough(cases, *by_default):
     return [pytest.param(*(case if isinstance(case, tuple) else [case]), marks=marks(case)) for case in cases]
 
 
-def over(entries, where=lambda entry: True, by_default=lambda entry: True):
+def over(entries, where=lambda entry: True, *, by_default=lambda entry: True):
     """Parametrise `entry` by named entries, of which some run only with `-m thorough`."""
     marks = lambda entry: [] if by_default(entry) else [pytest.mark.thorough]
     return pytest.mark.parametrize("entry", [pytest.param(e, id=e.name, marks=marks(e)) for e in entries if where(e)])
