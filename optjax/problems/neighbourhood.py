@@ -34,6 +34,8 @@ _SIGNIFICANT = 0.02
 # A walk lengthens by this factor, and looks back if the objective jumps past so many times what is allowed.
 _GROWTH, _JUMP = 3.0, 64
 _MOST_TRIALS = 48
+# The first leg of each walk, after the two in a random direction.
+_CONCAVE, _PLATEAU, _INWARDS, _END = 2, 4, 6, 7
 
 
 def explore(terrain: Terrain, model: Prediction, x0: PyTree) -> Findings:
@@ -41,7 +43,7 @@ def explore(terrain: Terrain, model: Prediction, x0: PyTree) -> Findings:
 
 
 class _Walk(NamedTuple):
-    leg: Array  # each direction is walked forwards, then backwards
+    leg: Array  # a straight line is walked forwards, then backwards
     length: Array
     short: Array  # the longest length at which the objective was unchanged
     long: Array  # the shortest at which it had risen
@@ -76,11 +78,13 @@ def _walk_lines(terrain: Terrain, model: Prediction, x0: PyTree) -> Findings:
     concave, is_concave = tree.scale(jnp.sqrt(4 * band), model.softest), model.curvature < 0
 
     def trial(walk: _Walk) -> _Walk:
-        direction = tree.select(walk.leg < 2, random, tree.select(walk.leg < 4, concave, plateau))
-        y, gradient, rise, fallen = terrain.visit(
-            tree.axpy(jnp.where(walk.leg % 2, -walk.length, walk.length), direction, pushed), steps
-        )
-        first = (walk.leg < 2) & (walk.trials == 0)
+        direction = tree.select(walk.leg < _CONCAVE, random, tree.select(walk.leg < _PLATEAU, concave, plateau))
+        target = tree.axpy(jnp.where(walk.leg % 2, -walk.length, walk.length), direction, pushed)
+        # An edge many orders of magnitude nearer to 0 is too narrow a target for a walk in equal steps.
+        shrink = lambda w, way: jnp.where(way == 0, w, w * jnp.exp(-walk.length / _GROWTH))
+        target = tree.select(walk.leg == _INWARDS, tree.cast_like(tree.tmap(shrink, pushed, plateau), target), target)
+        y, gradient, rise, fallen = terrain.visit(target, steps)
+        first = (walk.leg < _CONCAVE) & (walk.trials == 0)
         changes = tree.sub(gradient, point.gradient), hessian(tree.sub(y, x))
         change, modelled = (tree.divide(v, tree.scale(offset, root)) for v in changes)
         softer = lambda c, m: (jnp.abs(c) < _KINK_SHARE * jnp.abs(m)) & (jnp.abs(m) > _SIGNIFICANT)
@@ -96,17 +100,18 @@ def _walk_lines(terrain: Terrain, model: Prediction, x0: PyTree) -> Findings:
         lowest, fall = tree.select(fallen & onward, (y, -rise), (walk.x, walk.fall))
         ended = ~onward & ((fall > 0) | (rise <= _JUMP * band) & (rise > 0)) | (long < 1.01 * short)
         ended |= (walk.trials >= _MOST_TRIALS) | (first & ~doubted & ~is_flat)
+        ended |= (walk.leg == _INWARDS) & (jnp.exp(-short / _GROWTH) == 0)
 
         following = walk.leg + 1
-        following += 2 * ((following == 2) & ~is_concave)
-        following += 2 * ((following == 4) & ~(has_plateau & (doubted | is_flat | is_concave)))
-        following = jnp.where(fall > 0, 6, following)
+        following = jnp.where((following == _CONCAVE) & ~is_concave, _PLATEAU, following)
+        no_plateau = (following == _PLATEAU) & ~(has_plateau & (doubted | is_flat | is_concave))
+        following = jnp.where(no_plateau | (fall > 0), _END, following)
         going_on = walk.leg, length, short, long, walk.trials + 1
         return _Walk._make((*tree.select(ended, (following, *start[1:5]), going_on), jumps, doubted, lowest, fall))
 
     zero, unbounded = jnp.zeros_like(band), tree.tmap(lambda m: jnp.full_like(m, jnp.inf), sizes)
     start = _Walk(jnp.int32(0), zero + 1, zero, zero + jnp.inf, jnp.int32(0), unbounded, jnp.asarray(False), x, zero)
-    go_on = lambda carry: (carry[0].leg < 6) & (carry[1] < 6 * _MOST_TRIALS)
+    go_on = lambda carry: (carry[0].leg < _END) & (carry[1] < _END * _MOST_TRIALS)
     end = jax.lax.while_loop(go_on, lambda carry: (tree.cast_like(trial(carry[0]), start), carry[1] + 1), (start, 0))[0]
 
     def imbalance(slope: Array, shrinkage: Array, s: Any, r: Array, jump: Array) -> Array:

@@ -104,6 +104,18 @@ def test_a_plateau_is_not_a_minimum():
     assert_solved(optjax.minimize(f, [100.0, 50.0]), optimum)
 
 
+def test_a_rate_that_is_orders_of_magnitude_out_on_a_plateau_is_no_minimum(dtype):
+    t = np.arange(8, dtype=dtype)
+    y = 1 + 2 * np.exp(-0.5 * t)
+    f = lambda b: jnp.sum((b[0] + b[1] * jnp.exp(-b[2] * t) - y) ** 2)
+    solve = jax.jit(lambda x0: optjax.minimize(f, x0))
+    for rate in (1e3, 1e6, 1e9, 1e15):
+        start = np.array([y[1:].mean(), y[0] - y[1:].mean(), rate], dtype)
+        solution = solve(start)
+        assert not solution.converged
+        assert solve(solution.x).value < 1e-6
+
+
 def test_a_valley_too_flat_for_float32_is_not_a_minimum(float32):
     """The solver stalls up to 35% above the optimum, where the curvature along the valley is all rounding."""
     t = np.linspace(7.5, 12.5, 60)
