@@ -65,6 +65,10 @@ class LinearOperator(Module):
         """The operator of some rows. This fallback costs a whole product for each use."""
         return _SomeRows(self, indices)
 
+    def _scaled_rows(self, factors: Array) -> "LinearOperator":
+        """Each row times a real factor. A stored matrix takes them in, so that no product holds the old units."""
+        return _ScaledRows(self, factors)
+
     def _main_diagonal(self) -> Array | None:
         return None
 
@@ -94,6 +98,21 @@ class _SomeRows(LinearOperator):
 
     def _row_squares(self, weights: Array) -> Array:
         return self.whole._row_squares(weights).at[self.indices].get(mode="clip")
+
+
+class _ScaledRows(LinearOperator):
+    whole: LinearOperator
+    factors: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.whole.shape
+
+    def apply(self, x: Array) -> Array:
+        return (self.factors * self.whole.apply(x).T).T
+
+    def adjoint(self, y: Array) -> Array:
+        return self.whole.adjoint((self.factors * y.T).T)
 
 
 def _mean_squares(product: Callable[[Array], Array], weights: Array, dtype: np.dtype) -> Array:

@@ -58,6 +58,9 @@ class Stack(_Combination):
     def _row_squares(self, weights: Array) -> Array:
         return jnp.concatenate([op._row_squares(weights) for op in self.operators])
 
+    def _scaled_rows(self, factors: Array) -> LinearOperator:
+        return self._replace(operators=tuple(op._scaled_rows(block) for op, block in self._blocks(factors)))
+
 
 class Product(_Combination):
     """`Product(A, B, ...)`: the product `A @ B @ ...`, applied factor by factor."""

@@ -64,6 +64,9 @@ class Dense(LinearOperator):
     def _rows(self, indices: Array) -> LinearOperator:
         return self._replace(matrix=self.matrix.at[indices].get(mode="clip"))
 
+    def _scaled_rows(self, factors: Array) -> LinearOperator:
+        return self._replace(matrix=factors[:, None] * self.matrix)
+
     def _main_diagonal(self) -> Array:
         return jnp.diagonal(self.matrix)
 

@@ -152,6 +152,11 @@ class Sparse(LinearOperator):
             return super()._rows(indices)
         return PaddedRows(*jax.vmap(self.by_row.row)(jnp.minimum(indices, self.shape[0] - 1)), self.shape[1])
 
+    def _scaled_rows(self, factors: Array) -> LinearOperator:
+        scaled = lambda runs, rows: runs._replace(values=factors.at[rows].get(mode="clip") * runs.values)
+        by_row = scaled(self.by_row, self.by_row.rows[:, None])
+        return self._replace(by_row=by_row, by_column=scaled(self.by_column, self.by_column.columns))
+
     def _main_diagonal(self) -> Array:
         runs = self.by_row
         return runs.times(jnp.ones(self.shape[1], self.dtype), runs.values * (runs.columns == runs.rows[:, None]))

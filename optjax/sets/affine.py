@@ -42,8 +42,8 @@ class Affine(Set):
             inverse = jnp.linalg.pinv(self.A.matrix / lengths[:, None], rtol=cutoff)
             return jnp.matmul(inverse, target / lengths, precision="highest")
         units = tree.ratio(1, row_lengths(self.A, target))
-        gram = lambda y: units * self.A.apply(self.A.adjoint(units * y))
-        return self.A.adjoint(units * solve_symmetric(gram, units * target))
+        rows = self.A._scaled_rows(units)
+        return rows.adjoint(solve_symmetric(lambda y: rows.apply(rows.adjoint(y)), units * target))
 
     def _is_empty(self) -> Array:
         nearest = self._shortest(self.b)

@@ -52,7 +52,7 @@ class Polyhedron(Set):
 
         # Rows of equal length make the dual problem better conditioned.
         units = tree.ratio(1, row_lengths(self.rows, entries), 1)
-        rows = linops.Product(linops.Diagonal(units), self.rows)
+        rows = self.rows._scaled_rows(units)
         limits = self.limits._replace(lower=units * self.limits.lower, upper=units * self.limits.upper)
         bound = jnp.maximum(1.05 * linops.norm(jax.lax.stop_gradient(rows)) ** 2, 1)
         once = lambda scaled, x: composed_prox(scaled.rows, scaled.limits.conjugate(), x, bound)

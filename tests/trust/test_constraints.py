@@ -37,16 +37,15 @@ def test_a_row_is_not_excused_by_large_entries_that_it_does_not_hold(limit, size
 @pytest.mark.parametrize("kind", ["polyhedron", "dense equations", "sparse equations"])
 def test_a_set_keeps_rows_whose_squares_leave_the_dtype(kind, float32):
     @jax.jit
-    def project(region):
-        return region.project(jnp.array([3.0, 1, 2])), region.contains(jnp.array([3.0, 1, 2]))
+    def project(region, x):
+        return region.project(x), region.contains(x)
 
-    for unit in (1e-25, 1e25):
-        rows, limits = np.array([[unit, unit, 0], [0, 0, 1]]), np.array([2 * unit, 2])
+    for unit, size in ((1e-25, 1), (1e25, 1), (1e-28, 1e12), (1e28, 1e-12)):
+        rows, limits = np.array([[unit, unit, 0], [0, 0, 1]]), size * np.array([2 * unit, 2])
         rows = scipy.sparse.csr_array(rows) if kind == "sparse equations" else rows
-        nearest, inside = project(
-            (optjax.sets.Polyhedron if kind == "polyhedron" else optjax.sets.Affine)(rows, limits)
-        )
-        assert_close(nearest, [2, 0, 2], 1e-5)
+        region = (optjax.sets.Polyhedron if kind == "polyhedron" else optjax.sets.Affine)(rows, limits)
+        nearest, inside = project(region, size * jnp.array([3.0, 1, 2]))
+        assert_close(nearest / size, [2, 0, 2], 1e-5)
         assert not inside
 
 
