@@ -84,7 +84,22 @@ def _solve_dual_jvp(primals: tuple[DualProblem], tangents: tuple[DualProblem]) -
 solve_dual.defjvp(_solve_dual_jvp, symbolic_zeros=True)
 
 
-def composed_prox(K: LinearOperator, conjugate: Function, x: Array, norm_squared: Any) -> Array:
-    """The prox of `h(Kx)` at step 1, given `h*` and a bound on `‖K‖²`."""
+def composed_prox(K: LinearOperator, conjugate: Function, x: Array, norm_squared: Any, refine: bool = False) -> Array:
+    """The prox of `h(Kx)` at step 1, given `h*` and a bound on `‖K‖²`.
+
+    `refine` spends one more linear solve to regain the digits that large multipliers cancel.
+    """
     step = jax.lax.stop_gradient(1 / jnp.asarray(norm_squared, tree.real_dtype(x)))
-    return x - K.adjoint(solve_dual(DualProblem(K, conjugate, x, step)))
+    problem = DualProblem(K, conjugate, x, step)
+    u = solve_dual(problem)
+    point = x - K.adjoint(u)
+    return point + _correction(*jax.lax.stop_gradient((problem, u, point))) if refine else point
+
+
+def _correction(problem: DualProblem, u: Array, point: Array) -> Array:
+    """A Newton step whose residual is taken from the point, or 0 if it does not help."""
+    K, h, step = problem.K, problem.conjugate.conjugate(), problem.step
+    miss = lambda image: image - h.prox(image + u / step, 1 / step)
+    residual = miss(K.apply(point))
+    correction = -K.adjoint(problem.linearise(u).inverse(step * residual))
+    return jnp.where(tree.norm(miss(K.apply(point + correction))) < tree.norm(residual), correction, 0)

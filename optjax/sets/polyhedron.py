@@ -28,7 +28,7 @@ class Polyhedron(Set):
     limits: Box  # on rows @ x
 
     # Faces that meet at a sharp angle magnify the rounding of each row.
-    _prox_roundings = 32
+    _prox_roundings = 8
 
     def __init__(self, G: Any, h: Any, A: Any = None, b: Any = None) -> None:
         if (A is None) != (b is None):
@@ -55,7 +55,7 @@ class Polyhedron(Set):
         rows = self.rows._scaled_rows(units)
         limits = self.limits._replace(lower=units * self.limits.lower, upper=units * self.limits.upper)
         bound = jnp.maximum(1.05 * linops.norm(jax.lax.stop_gradient(rows)) ** 2, 1)
-        once = lambda scaled, x: composed_prox(scaled.rows, scaled.limits.conjugate(), x, bound)
+        once = lambda scaled, x: composed_prox(scaled.rows, scaled.limits.conjugate(), x, bound, refine=True)
         return unravel(reprojected(self._replace(rows=rows, limits=limits), once, entries))
 
     def contains(self, x: PyTree) -> Array:
