@@ -153,7 +153,7 @@ class Sparse(LinearOperator):
         return PaddedRows(*jax.vmap(self.by_row.row)(jnp.minimum(indices, self.shape[0] - 1)), self.shape[1])
 
     def _scaled_rows(self, factors: Array) -> LinearOperator:
-        scaled = lambda runs, rows: runs._replace(values=factors.at[rows].get(mode="clip") * runs.values)
+        scaled = lambda runs, rows: runs._replace(values=jnp.take(factors, rows, mode="clip") * runs.values)
         by_row = scaled(self.by_row, self.by_row.rows[:, None])
         return self._replace(by_row=by_row, by_column=scaled(self.by_column, self.by_column.columns))
 

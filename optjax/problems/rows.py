@@ -1,7 +1,6 @@
 """Whether each constraint of a splitting holds on its own scale, so that large rows cannot hide small ones."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +15,8 @@ from optjax.problems.splitting import Scaling, Splitting
 _PROBE_SIZE = 1.5
 # A probe can cancel within a row, but seldom by more than this factor.
 _CANCELLATION = 1e3
-# Terms below this share of the floor for a row with a limit of 0 count as lost.
-_LOST = 1 / 8
+# x as a whole is 0 when it is within so many roundings of the loss's pull.
+_NOISE_ROUNDINGS = 64
 # No row counts as smaller than this share of the size that typical entries of x would give it.
 _LEAST_SIZE = 1e-8
 
@@ -29,12 +28,14 @@ class Rows(NamedTuple):
     overall: Array  # the same beside all of x, which rounding lets fall to about eps
 
 
-def measure_rows(form: Splitting, scaling: Scaling, x: PyTree, x0: PyTree, image: PyTree, pulled: PyTree) -> Rows:
-    """`pulled` is how far the loss alone would move each entry of `x`."""
+def measure_rows(
+    form: Splitting, scaling: Scaling, x: PyTree, x0: PyTree, image: PyTree, pulled: PyTree, last: Any = False
+) -> Rows:
+    """`pulled` is how far the loss alone would move each entry. `last` says that the solver can come no nearer."""
     eps = tree.epsilon(x)
     squares = lambda u, u0, d, c: [v * (c * v) for v in (jnp.abs(u) + eps**0.75 * jnp.abs(u0), d)]
     typical, pull = (jnp.sqrt(s / tree.size(x)) for s in tree.rough_totals(squares, x, x0, pulled, scaling.columns))
-    whole = typical + pull
+    whole, has_vanished = typical + pull, last & (typical < _NOISE_ROUNDINGS * eps * pull)
 
     def with_random_signs(seed: Array) -> PyTree:
         even = tree.cast_like(tree.tmap(jax.lax.rsqrt, smooth.positive(scaling.columns)), x)
@@ -47,17 +48,19 @@ def measure_rows(form: Splitting, scaling: Scaling, x: PyTree, x0: PyTree, image
     lengths = tree.tmap(length, tree.spread(scaling.rows, image), images)
     inside = form.h._enter_domain(image)
 
-    def worst(floor: Callable[[Array, Array, Array], Array]) -> Array:
-        def share(row: Array, limit: Array, term: Array, length: Array) -> Array:
-            outside = jnp.abs(row - limit)
-            return tree.ratio(outside, term + jnp.abs(limit) + floor(limit, term, length), jnp.sign(outside))
-
-        return tree.largest(tree.tmap(share, image, inside, terms, lengths))
-
-    def least_size(limit: Array, term: Array, length: Array) -> Array:
-        # A row with no limit of its own may lose all its terms, and then must hold to near the rounding of the others.
+    def beside_own_size(outside: Array, limit: Array, term: Array, length: Array) -> Array:
         usual = typical * length
-        has_scale = ((jnp.abs(limit) > eps * usual) | (term > _LOST * eps**0.25 * usual)) & form.h.separable
-        return usual * jnp.where(has_scale, _LEAST_SIZE, eps**0.25)
+        # A row with no limit of its own may lose all its terms, and then must hold to near the rounding of the others.
+        others = eps**0.25 * jnp.where(has_vanished, whole * length, usual)
+        if not form.h.separable:
+            return _share(outside, term + limit + others)
+        lost = jnp.where(limit > eps * usual, jnp.inf, _share(jnp.maximum(outside, term), others))
+        return jnp.minimum(_share(outside, term + limit + _LEAST_SIZE * usual), lost)
 
-    return Rows(terms, typical, worst(least_size), worst(lambda limit, term, length: whole * length))
+    beside_all = lambda outside, limit, term, length: _share(outside, term + limit + whole * length)
+    parts = *tree.tmap(jnp.abs, (tree.sub(image, inside), inside)), terms, lengths
+    return Rows(terms, typical, *(tree.largest(tree.tmap(share, *parts)) for share in (beside_own_size, beside_all)))
+
+
+def _share(part: Array, size: Array) -> Array:
+    return tree.ratio(part, size, jnp.sign(part))

@@ -91,7 +91,7 @@ class SaddleCertificate:
         size, moved, energy = tree.rough_totals(of_x, x, reach, move, primal_steps, self.scaling.curvatures)
         # Where x is 0, only the start and the pull of the loss say how small is small.
         pulled = tree.tmap(lambda grad, m: jnp.abs(tree.ratio(grad, m)), gradient, self.scaling.curvatures)
-        terms, typical, violation, overall = measure_rows(form, self.scaling, x, self.x0, image, pulled)
+        terms, typical, violation, overall = measure_rows(form, self.scaling, x, self.x0, image, pulled, last)
         of_y = lambda v, d, s, term: (tree.product(d, s * d), jnp.abs(v * d), jnp.abs(v * term))
         slipped, slack, priced = tree.rough_totals(of_y, y, slip, dual_steps, terms)
         stationarity = jnp.sqrt(tree.ratio(moved + slipped, size + jnp.abs(value), tree.ratio(moved, moved)))
@@ -145,8 +145,7 @@ class SaddleCertificate:
             error = jnp.where(estimated, error, proven)
             gap = value_rounding(bound.gap + 2 * eps * priced + underflow(image, x), value, whole, energy, eps)
             gap = jnp.where(hidden, jnp.inf, gap)
-        vanishes = rests & (violation > 1e-2)
-        residual = jnp.maximum(jnp.maximum(stationarity, ~vanishes * violation), jnp.where(jnp.isinf(error), 1, error))
+        residual = jnp.maximum(jnp.maximum(stationarity, violation), jnp.where(jnp.isinf(error), 1, error))
         if tol is not None and not self.is_convex:
             allowed = jnp.maximum(tol * whole, NOISE_FLOOR * eps * (linear + energy))
             refuted = lambda _: tol * self._fall(x, y, allowed) / allowed

@@ -75,6 +75,14 @@ def test_products_and_norm(name):
     assert_close(jax.jit(linops.norm)(op), np.linalg.norm(matrix, 2), 1e-6)
 
 
+@pytest.mark.parametrize("name", OPERATORS)
+def test_scaled_rows(name):
+    op, matrix = OPERATORS[name]()
+    factors = np.arange(len(matrix)) - 1.5
+    both_ways = lambda op: (op @ np.eye(op.shape[1]), op.adjoint(jnp.eye(op.shape[0])).conj().T)
+    assert_close(jax.jit(lambda op: both_ways(op._scaled_rows(factors)))(op), (factors[:, None] * matrix,) * 2, 1e-13)
+
+
 def fit(matrix):
     return optjax.solve(optjax.models.lasso(matrix, Y, 0.05), tol=1e-11).x
 

@@ -1,5 +1,7 @@
 """Each constraint holds on its own scale."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ import scipy.sparse
 import optjax
 from optjax import losses, prox, solvers
 from optjax.problems.rows import measure_rows
+from optjax.problems.saddle import SaddleCertificate
 from optjax.problems.splitting import equilibrate
 from tests.support.tools import assert_close, promise
 
@@ -71,3 +74,23 @@ def test_constraints_with_no_objective(dtype, rng):
     solution = jax.jit(lambda: optjax.solve(problem))()
     assert solution.converged
     assert_close(A @ solution.x, problem.eq.limit, 10 * promise(dtype))
+
+
+@pytest.mark.parametrize("limit", [1.0, 0.0])
+def test_a_solver_at_rest_is_not_excused_a_broken_row(limit, float32):
+    """The small row is broken by less than the rounding of the large entry, so nothing moves any more."""
+    rows, x = np.array([[1.0, 1, -2, 0], [0, 0, 0, 1]]), jnp.array([1.2 + limit, 1, 1, 1e6])
+    x = x.at[:3].multiply(1 if limit else 1e3)
+    target = x.at[3].mul(2 if limit else 1e4)
+    form = optjax.Constrained(losses.LeastSquares(np.eye(4), target), eq=(rows, [limit, 1e6]))._splitting()
+    state = SimpleNamespace(x=x, multipliers=(jnp.array([0, -jax.grad(form.smooth)(x)[3]]),), steps=jnp.int32(1))
+    report = jax.jit(lambda: SaddleCertificate(form, state)(state, 1e-4, True))()
+    assert report.residual > 1e-2
+
+
+def test_a_solution_at_the_origin_converges_though_all_terms_vanish(dtype, rng):
+    rows = rng.standard_normal((3, 5))
+    f = losses.LeastSquares(np.eye(5), rows.T @ np.array([1.0, 2, 3]))
+    solution = jax.jit(lambda: optjax.solve(optjax.Constrained(f, ineq=(rows, np.zeros(3)))))()
+    assert solution.converged
+    assert np.abs(solution.x).max() < 10 * promise(dtype)
