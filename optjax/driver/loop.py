@@ -116,9 +116,9 @@ class Loop:
             return (code == Code.RUNNING) & (run.failure == Code.RUNNING) & (run.steps < self.max_steps) & ~due
 
         run = jax.lax.while_loop(go_on, lambda run: self._step(run, last), run)
-        stuck = (run.steps >= plan.deadline) & self._is_at_floor(run, last) & (self.tol > 0)
+        stuck = self._is_overdue(run, plan) & self._is_at_floor(run, last) & (self.tol > 0)
         if run.best is not None:
-            stuck &= ~self._is_lower(run.best[1], plan.least_value)
+            stuck &= ~self._is_lower(self._reached(run, plan), plan.least_value)
         # A negative tolerance spares a finished lane the costly part of the examination.
         tol = jnp.where(code == Code.RUNNING, self.tol, -1)
         report = self.examine(run.state, tol, (stuck | (run.steps >= self.solver._max_steps)) & (tol > 0))
@@ -129,10 +129,20 @@ class Loop:
             escape = self._is_lower(better[1], run.best[1])
             plan = plan._replace(escape=escape | plan.escape & (run.best[1] < report.value))
             run = run._replace(best=tree.select(escape, tree.cast_like(better, run.best), run.best))
-        return run, plan, report, self._verdict(run, report, stuck & (run.steps >= plan.deadline))
+        return run, plan, report, self._verdict(run, report, stuck & self._is_overdue(run, plan))
 
     def _is_lower(self, value: Array, other: Array) -> Array:
         return value + NOISE_FLOOR * self.eps * jnp.abs(value) < other
+
+    def _reached(self, run: _Run, plan: _Plan) -> Array:
+        """The objective by which the solver's progress is judged. A lower one that a walk has found would hide it."""
+        assert run.best is not None
+        return jnp.where(plan.escape, self.problem._value_of(run.state), run.best[1])
+
+    def _is_overdue(self, run: _Run, plan: _Plan) -> Array:
+        # With bad scaling a plain step is lost in rounding while the solver still travels, and may yet get further.
+        travels = (run.best is not None and not self.solver._wanders) & (run.movement > self.floor)
+        return jnp.where(travels, run.steps // 2, run.steps) >= plan.deadline
 
     def _is_at_floor(self, run: _Run, report: Report) -> Array:
         movement = jnp.inf if self.solver._wanders else run.movement
@@ -176,13 +186,14 @@ class Loop:
             earliest = latest = steps + 4 + steps // 8
         if self.solver._costly_steps:
             earliest = latest = steps + 1 + steps // 16
-        value = report.value if run.best is None else run.best[1]
+        value = report.value if run.best is None else self._reached(run, plan)
         improved = (report.residual < 0.9 * plan.least_residual) | self._is_lower(value, plan.least_value)
         patience = (8 if self.solver._costly_steps else 100) + (steps if self.solver._wanders else steps // 8)
         deadline = jnp.where(improved, steps + patience, plan.deadline)
+        next_deadline = jnp.where(steps < deadline, deadline, 2 * deadline)
         return _Plan(
             earliest=earliest,
-            latest=jnp.where(self._is_at_floor(run, report), jnp.clip(deadline, steps + 1, latest), latest),
+            latest=jnp.where(self._is_at_floor(run, report), jnp.clip(next_deadline, steps + 1, latest), latest),
             threshold=jnp.maximum(threshold, NOISE_FLOOR * self.eps),
             least_residual=jnp.where(improved, jnp.fmin(report.residual, plan.least_residual), plan.least_residual),
             least_value=jnp.where(improved, jnp.fmin(value, plan.least_value), plan.least_value),

@@ -9,6 +9,7 @@ import scipy.optimize
 
 import optjax
 from optjax import Status, losses, prox, sets, solvers
+from optjax.solvers.base import State
 from tests.support.tools import assert_close, assert_solved, cvx_minimum, lasso_reference, quietly, regression
 
 INDEFINITE = losses.Quadratic(np.diag(np.float32([1, -1])), np.float32([-1, 0]))
@@ -179,3 +180,26 @@ def test_the_warning_names_a_norm_at_zero(solver, float32):
     assert solution.status == Status.NON_FINITE
     with pytest.warns(optjax.ConvergenceWarning, match="check x0 and the data"):
         optjax.minimize(lambda x: jnp.log(x - 1), 0.0)
+
+
+class Dawdler(solvers.Solver):
+    """It travels along an entry that changes nothing, creeps along another, and at last jumps to the minimum."""
+
+    creep: float
+    delay: int
+
+    def init(self, problem, x0=None, *, key=None):
+        return State(x0, problem.f(x0), jnp.int32(0))
+
+    def update(self, problem, state):
+        x = state.x.at[1].add(self.creep).at[2].add(1e-3)
+        x = x.at[1].set(jnp.where(state.steps >= self.delay, 1, x[1]))
+        return State(x, problem.f(x), state.steps + 1)
+
+
+@pytest.mark.parametrize(("creep", "delay"), [(0.0, 180), (1e-9, 1500)], ids=["travelling", "creeping"])
+def test_a_solver_that_is_still_on_its_way_has_not_stalled(creep, delay):
+    """The stiff entry makes every plain step round to nothing."""
+    f = lambda x: 1e40 * x[0] ** 2 + (x[1] ** 2 - 1) ** 2 + 1
+    solution = jitted(f, [0.0, 1e-4, 1.0], solver=Dawdler(creep, delay))
+    assert solution.converged and solution.value == 1
