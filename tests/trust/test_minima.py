@@ -197,9 +197,9 @@ class Dawdler(solvers.Solver):
         return State(x, problem.f(x), state.steps + 1)
 
 
-@pytest.mark.parametrize(("creep", "delay"), [(0.0, 180), (1e-9, 1500)], ids=["travelling", "creeping"])
-def test_a_solver_that_is_still_on_its_way_has_not_stalled(creep, delay):
+@pytest.mark.parametrize(("stiffness", "creep", "delay"), [(1e40, 0.0, 180), (1e24, 1e-9, 1500)])
+def test_a_solver_that_is_still_on_its_way_has_not_stalled(stiffness, creep, delay):
     """The stiff entry makes every plain step round to nothing."""
-    f = lambda x: 1e40 * x[0] ** 2 + (x[1] ** 2 - 1) ** 2 + 1
-    solution = jitted(f, [0.0, 1e-4, 1.0], solver=Dawdler(creep, delay))
+    f = lambda x: stiffness * (x[0] - 1) ** 2 + (x[1] ** 2 - 1) ** 2 + 1
+    solution = jitted(f, [1.0, 1e-4, 1.0], solver=Dawdler(creep, delay))
     assert solution.converged and solution.value == 1
