@@ -63,7 +63,9 @@ def noise_share(b: PyTree, source: PyTree, weigh: LinearMap) -> Array:
     Entries that the projection made exactly 0 hold none. `weigh` gives the entries like units.
     """
     exposed = tree.tmap(lambda entry, origin: jnp.where(entry == 0, 0, origin), b, source)
-    return jnp.maximum(tree.ratio(*(tree.largest(tree.tmap(jnp.abs, weigh(v))) for v in (exposed, b))), 1)
+    part, whole, size = (tree.largest(tree.tmap(jnp.abs, weigh(v))) for v in (exposed, source, b))
+    # If those are all that there was, what is left of b has leaked from them.
+    return jnp.maximum(tree.ratio(jnp.where(part > 0, part, whole), size), 1)
 
 
 def solve_to_rounding(

@@ -107,7 +107,7 @@ def test_other_solvers_refuse_to_unroll(entry):
         solve(entry, entry.kind.vector(0.1), diff="unroll")
 
 
-@over([entry for entry in MAIN if entry.unrolls], by_default=lambda entry: entry in ONE_OF_EACH_KIND)
+@over([entry for entry in MAIN if entry.unrolls], by_default=lambda entry: entry in ONE_OF_EACH_KIND[1::2])
 def test_a_scan_of_updates_is_differentiable(entry):
     run = lambda t: scanned(entry, entry.solver(), entry.kind.vector(t))
     assert_derivatives(run, 0.1, tol=1e-4, modes=["reverse"])
@@ -125,7 +125,7 @@ def test_nested_pytrees(entry):
     assert_optimal(entry, entry.kind.vector(0.1).value(joined(x)), optimum(entry.kind.vector, 0.1))
 
 
-@over([entry for entry in MAIN if entry.kind.complex])
+@over([entry for entry in MAIN if entry.kind.complex], by_default=lambda entry: entry in MAIN[::2])
 def test_complex_parameters(entry):
     problem = entry.kind.complex(0.1)
     x = settled(entry, problem)

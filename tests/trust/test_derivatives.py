@@ -7,6 +7,7 @@ import pytest
 
 import optjax
 from optjax import losses, models, prox, sets
+from optjax.linops.krylov import noise_share
 from tests.support.tools import assert_close, no_compilation, regression
 
 G, H = np.array([[1.0, 2], [3, 1], [-1, 0], [0, -1]]), np.array([2.0, 3, 0, 0])
@@ -45,6 +46,11 @@ def test_nor_does_that_of_a_set_whose_projection_is_a_solve(float32):
 def test_an_entry_that_equations_pin(problem, dtype):
     for jacobian in both_jacobians(lambda t: optjax.solve(problem(t)).x, np.arange(4.0)):
         assert_close(jacobian, np.eye(4) - np.linalg.pinv(E) @ E, 1e-4 if dtype == "float32" else 1e-9)
+
+
+def test_noise_is_seen_when_rounding_leaves_the_pinned_entry_at_exactly_zero():
+    source, noise = jnp.array([0.0, 0, 1]), jnp.array([1e-16, -1e-17, 0])
+    assert_close(noise_share(noise, source, lambda v: v), 1e16, 1e-9)
 
 
 def test_a_derivative_that_depends_on_the_choice_of_solution_is_still_nan():
