@@ -42,6 +42,14 @@ class _Plan(NamedTuple):
     least_value: Array
     deadline: Array  # the step by which something must improve again
     escape: Array  # whether an examination has found a way down that the solver did not
+    ceiling: Array  # of the last examination's leads
+
+
+class Ending(NamedTuple):
+    """What an eager call may have to do after the loop."""
+
+    has_escaped: Array  # the solution is a lower point than the solver reached, from which to start again
+    ceiling: Array  # if finite, the solution has converged only if its exact objective is below this
 
 
 class Loop:
@@ -59,8 +67,7 @@ class Loop:
         self.first_size = tree.square(state.x)
         self.tol = jnp.asarray(tol, self.first_value.dtype)
 
-    def run(self, history_length: int | None) -> tuple[Solution, Array]:
-        """The solution, and whether it is a lower point than the solver reached, from which to start again."""
+    def run(self, history_length: int | None) -> tuple[Solution, Ending]:
         inf, zero = jnp.full((), jnp.inf, self.first_value.dtype), jnp.int32(0)
         history = None if history_length is None else History(*[jnp.zeros(history_length, inf.dtype)] * 4)
         failure = jnp.where(jnp.isfinite(self.first_value), Code.RUNNING, Code.NON_FINITE)
@@ -71,7 +78,7 @@ class Loop:
             self.start, zero, inf, zero, failure, history, (self.start.x, self.first_value) if comparable else None
         )
         first = jnp.where(self.tol > 0, 0, self.max_steps)
-        plan = _Plan(first, first, inf, inf, inf, self.max_steps, jnp.asarray(False))
+        plan = _Plan(first, first, inf, inf, inf, self.max_steps, jnp.asarray(False), inf)
         report = Report(inf, inf, inf, inf, dual=self.problem._dual_of(self.start))
         carry = run, plan, tree.tmap(jnp.asarray, report), jnp.int32(Code.RUNNING)
         run, plan, report, code = jax.lax.while_loop(lambda carry: carry[3] == Code.RUNNING, self._round, carry)
@@ -104,7 +111,8 @@ class Loop:
             state=run.state,
             method=type(self.solver).__name__,
         )
-        return solution, plan.escape & (code == Code.STALLED)
+        ceiling = jnp.where(solution.converged, plan.ceiling, jnp.inf)
+        return solution, Ending(plan.escape & (code == Code.STALLED), ceiling)
 
     def _round(self, carry: tuple[_Run, _Plan, Report, Array]) -> tuple[_Run, _Plan, Report, Array]:
         run, plan, last, code = carry
@@ -122,13 +130,13 @@ class Loop:
         # A negative tolerance spares a finished lane the costly part of the examination.
         tol = jnp.where(code == Code.RUNNING, self.tol, -1)
         report = self.examine(run.state, tol, (stuck | (run.steps >= self.solver._max_steps)) & (tol > 0))
-        better, report = report.better, report._replace(better=None)
+        leads, report = report.leads, report._replace(leads=None)
         report = tree.tmap(lambda new, old: jnp.asarray(new, old.dtype), report, last)
         plan = self._replan(run, plan, report)
-        if better is not None and run.best is not None:
-            escape = self._is_lower(better[1], run.best[1])
-            plan = plan._replace(escape=escape | plan.escape & (run.best[1] < report.value))
-            run = run._replace(best=tree.select(escape, tree.cast_like(better, run.best), run.best))
+        if leads is not None and run.best is not None:
+            escape, ceiling = self._is_lower(leads.value, run.best[1]), leads.ceiling.astype(plan.ceiling.dtype)
+            plan = plan._replace(escape=escape | plan.escape & (run.best[1] < report.value), ceiling=ceiling)
+            run = run._replace(best=tree.select(escape, tree.cast_like((leads.x, leads.value), run.best), run.best))
         return run, plan, report, self._verdict(run, report, stuck & self._is_overdue(run, plan))
 
     def _is_lower(self, value: Array, other: Array) -> Array:
@@ -191,14 +199,13 @@ class Loop:
         patience = (8 if self.solver._costly_steps else 100) + (steps if self.solver._wanders else steps // 8)
         deadline = jnp.where(improved, steps + patience, plan.deadline)
         next_deadline = jnp.where(steps < deadline, deadline, 2 * deadline)
-        return _Plan(
+        return plan._replace(
             earliest=earliest,
             latest=jnp.where(self._is_at_floor(run, report), jnp.clip(next_deadline, steps + 1, latest), latest),
             threshold=jnp.maximum(threshold, NOISE_FLOOR * self.eps),
             least_residual=jnp.where(improved, jnp.fmin(report.residual, plan.least_residual), plan.least_residual),
             least_value=jnp.where(improved, jnp.fmin(value, plan.least_value), plan.least_value),
             deadline=deadline,
-            escape=plan.escape,
         )
 
     def _verdict(self, run: _Run, report: Report, stalled: Array) -> Array:

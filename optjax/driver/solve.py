@@ -1,6 +1,7 @@
 """The entry points: check the arguments, run the compiled solve, warn if it failed."""
 
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, Literal
 
@@ -16,7 +17,7 @@ from optjax.core.tree import PyTree
 from optjax.driver import derivatives, widening
 from optjax.driver.choice import choose
 from optjax.driver.compiling import jit
-from optjax.driver.loop import Loop
+from optjax.driver.loop import Ending, Loop
 from optjax.driver.progress import ProgressBar
 from optjax.driver.sharding import partitioned
 from optjax.driver.solution import Code, Solution
@@ -80,40 +81,43 @@ def solve(
         diff, length = "unroll", length or max(as_size("max_steps", budget, 0), solver._max_steps)
 
     options = dict(diff=diff, length=length, history=bool(history), progress=bool(progress))
-    solution, has_escaped = _attempt(problem, solver, x0, state, key, tol, budget, **options)
-    if is_traced((solution, tol)) or int(solution.status) == Code.CONVERGED:
+    solution, ending = _attempt(problem, solver, x0, state, key, tol, budget, **options)
+    if is_traced((solution, tol)) or (int(solution.status) == Code.CONVERGED and float(ending.ceiling) == math.inf):
         return solution
     if length is None and float(tol) > 0:
         attempt = lambda problem, solver, x0, tol, steps: _attempt(
             problem, solver, x0, None, key, tol, steps, **options
         )
-        solution = _go_on(attempt, problem, solver, x0, tol, int(budget), solution, has_escaped, max_steps is None)
+        solution = _go_on(attempt, problem, solver, x0, tol, int(budget), solution, ending, max_steps is None)
     warn_unless_converged(problem, solution, tol)
     return solution
 
 
-def _attempt(problem: Problem, solver: Solver, x0: PyTree, *arguments: Any, **options: Any) -> tuple[Solution, Array]:
+def _attempt(problem: Problem, solver: Solver, x0: PyTree, *arguments: Any, **options: Any) -> tuple[Solution, Ending]:
     (problem, solver, _), version = captured(problem, solver, x0)
     return _solve(problem, solver, x0, *arguments, version=version, **options)
 
 
 def _go_on(
-    attempt: Callable[..., tuple[Solution, Array]],
+    attempt: Callable[..., tuple[Solution, Ending]],
     problem: Problem,
     solver: Solver,
     x0: PyTree,
     tol: Any,
     budget: int,
     solution: Solution,
-    has_escaped: Array,
+    ending: Ending,
     may_overrun: bool = False,
 ) -> Solution:
-    """What an eager call can still do after a failure: start again below a saddle, and finish in float64."""
-    while has_escaped and (steps := int(solution.steps)) < budget:
-        solution, has_escaped = attempt(problem, solver, solution.x, tol, budget - steps)
+    """What an eager call can still do: start again below a saddle, check a zero in float64, and finish there."""
+    while ending.has_escaped and (steps := int(solution.steps)) < budget:
+        solution, ending = attempt(problem, solver, solution.x, tol, budget - steps)
         solution = solution._replace(steps=steps + solution.steps)
+    traced = functools.cache(lambda: captured(problem, None, x0)[0][0])
+    if float(ending.ceiling) < math.inf and widening.is_affordable(traced, x0):
+        solution = widening.confirmed(problem, solution, float(ending.ceiling))
     code, left = int(solution.status), budget if may_overrun else budget - int(solution.steps)
-    if not left or not widening.may_help(lambda: captured(problem, None, x0)[0][0], x0, code, float(tol)):
+    if not left or not widening.may_help(traced, x0, code, float(tol)):
         return solution
     start = x0 if code > Code.STALLED else solution.x if problem._starts_feasible else solution.state.x
 
@@ -159,7 +163,7 @@ def _solve(
     history: bool,
     progress: bool,
     version: Hashable,
-) -> tuple[Solution, Array]:
+) -> tuple[Solution, Ending]:
     def begin(problem: Problem, solver: Solver, x0: PyTree, state: Any, key: Array | None) -> Any:
         return solver.init(problem, x0, key=key) if state is None else _resume(problem, solver, state, key)
 
@@ -168,7 +172,7 @@ def _solve(
         bar = ProgressBar(type(solver).__name__) if progress else None
         start = begin(fixed_problem, fixed_solver, *fixed_origin)
         loop = Loop(fixed_problem, fixed_solver, start, tol, jnp.asarray(max_steps, jnp.int32), bar)
-        solution, has_escaped = loop.run(length if history else None)
+        solution, ending = loop.run(length if history else None)
         if diff == "implicit":
             solution = derivatives.implicit(problem, solution)
         else:
@@ -176,7 +180,7 @@ def _solve(
             solution = derivatives.unrolled(problem, solver, begin(problem, solver, *origin), solution, length)
         if not knows_value(problem):
             solution = solution._replace(value=solution.value * jnp.nan)
-        return solution._replace(**problem._publish(solution.x, solution.dual)), has_escaped
+        return solution._replace(**problem._publish(solution.x, solution.dual)), ending
 
     with jax.default_matmul_precision("highest"):
         return partitioned(run, problem, solver, (x0, state, key), tol, max_steps)

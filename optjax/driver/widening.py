@@ -1,7 +1,8 @@
 """Finishing in float64 a float32 solve that ran out of digits or of range. Only an eager call can afford that."""
 
 import contextlib
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from jax.extend.core import check_jaxpr
 
 from optjax.core import tree
+from optjax.core.capture import capture
 from optjax.core.fingerprint import equations_in
 from optjax.core.function import knows_value
 from optjax.core.tree import PyTree
@@ -29,19 +31,21 @@ _SHARE_OF_TOL, _TIGHTER = 1 / 4, 1e-2
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 
 
-def may_help(traced: Callable[[], Problem], x0: PyTree, code: int, tol: float) -> bool:
-    """`traced` gives the problem with its callables traced, so that their data count too."""
-    eps, is_unfinished = tree.epsilon(x0), code in (Code.MAX_STEPS, Code.STALLED)
-    if eps < 1e-10 or tol < NOISE_FLOOR * eps or jax.default_backend() == "tpu":
+def is_affordable(traced: Callable[[], Problem], x0: PyTree) -> bool:
+    """Whether there is a wider dtype, and room. `traced` gives the problem with its callables' data laid open."""
+    if tree.epsilon(x0) < 1e-10 or jax.default_backend() == "tpu":
         return False
-    if not (is_unfinished or code in (Code.DIVERGED, Code.NON_FINITE)):
-        return False
-    problem = traced()
-    arrays = [leaf for leaf in jax.tree.leaves((problem, x0)) if hasattr(leaf, "shape")]
+    arrays = [leaf for leaf in jax.tree.leaves((traced(), x0)) if hasattr(leaf, "shape")]
     is_at_hand = all(getattr(array, "is_fully_addressable", True) for array in arrays)
-    if tree.size(arrays) > _MOST_NUMBERS or not is_at_hand or not knows_value(problem):
+    return tree.size(arrays) <= _MOST_NUMBERS and is_at_hand and knows_value(traced())
+
+
+def may_help(traced: Callable[[], Problem], x0: PyTree, code: int, tol: float) -> bool:
+    if tol < NOISE_FLOOR * tree.epsilon(x0):
         return False
-    return is_unfinished or _has_extremes((problem, x0))
+    if code in (Code.DIVERGED, Code.NON_FINITE):
+        return is_affordable(traced, x0) and _has_extremes((traced(), x0))
+    return code in (Code.MAX_STEPS, Code.STALLED) and is_affordable(traced, x0)
 
 
 def _has_extremes(numbers: PyTree) -> bool:
@@ -55,6 +59,37 @@ def _widened(numbers: PyTree) -> PyTree:
     return tree.tmap(widen, numbers)
 
 
+def _is_same_in_float64(problem: Problem, x: PyTree) -> bool:
+    """Whether a widened problem is the same function with more digits."""
+    try:
+        traced = jax.make_jaxpr(problem._inside_value)(x)
+        # While a jitted function holds the float32 copy of a NumPy array, JAX hands it out in place of the original.
+        check_jaxpr(traced.jaxpr)
+    except TypeError:  # a callable may insist on float32, as one with a typed loop carry does
+        return False
+    # Random numbers differ between the precisions.
+    is_random = any(equation.primitive.name == "random_bits" for equation in equations_in(traced.jaxpr))
+    return not is_random and traced.out_avals[0].dtype == np.float64
+
+
+@functools.partial(jax.jit, static_argnames="version")
+def _value(problem: Problem, x: PyTree, version: Hashable) -> Array:
+    return problem._inside_value(x)
+
+
+def confirmed(problem: Problem, solution: Solution, ceiling: float) -> Solution:
+    """`solution`, which has stalled after all if its objective is above `ceiling` in float64."""
+    with jax.enable_x64(True):
+        problem, x = _widened((problem, solution.state.x))
+        if not _is_same_in_float64(problem, x):
+            return solution
+        (problem, x), version = capture((problem, x), lambda parts: parts[0]._inside_value(parts[1]))
+        if abs(float(_value(problem, x, version))) <= ceiling:
+            return solution
+    residual = jnp.full_like(solution.residual, jnp.inf)
+    return solution._replace(converged=jnp.asarray(False), status=Status(jnp.int32(Code.STALLED)), residual=residual)
+
+
 def finish(
     attempt: Callable[[Problem, Solver, PyTree, float], Solution],
     problem: Problem,
@@ -64,15 +99,10 @@ def finish(
     first: Solution,
 ) -> Solution:
     """The float64 solution in the dtypes of `first`, or `first` itself if there is none."""
-    # A callable may insist on float32, as one with a typed loop carry does.
+    # A derivative rule may insist on float32 where the value does not.
     with jax.enable_x64(True), contextlib.suppress(TypeError):
         problem, solver, wide_start = _widened((problem, solver, start))
-        traced = jax.make_jaxpr(problem._inside_value)(wide_start)
-        # While a jitted function holds the float32 copy of a NumPy array, JAX hands it out in place of the original.
-        check_jaxpr(traced.jaxpr)
-        # Random numbers differ between the precisions, which would make it another function.
-        is_random = any(equation.primitive.name == "random_bits" for equation in equations_in(traced.jaxpr))
-        if not is_random and traced.out_avals[0].dtype == np.float64:
+        if _is_same_in_float64(problem, wide_start):
             # A tighter solve leaves plateaus that are flat to float32's tol. A splitting would lose its multipliers.
             wide = attempt(problem, solver, wide_start, _SHARE_OF_TOL * tol)
             if wide.converged and problem._starts_feasible:

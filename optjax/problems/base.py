@@ -16,6 +16,14 @@ from optjax.problems.splitting import Splitting
 from optjax.sets import Set
 
 
+class Leads(NamedTuple):
+    """What the tests of a local minimum leave for the driver to follow up."""
+
+    x: PyTree  # a lower point that they came upon
+    value: Array  # its objective, or inf if there is none
+    ceiling: Array  # what the exact objective must be below, if a zero may be the callable's own rounding; else inf
+
+
 class Report(NamedTuple):
     """How good a point is, judged from the problem alone."""
 
@@ -28,7 +36,7 @@ class Report(NamedTuple):
     unbounded: Any = False
     dual: PyTree = None
     local: Any = False  # whether a longer step might still find a better point, so that the solver must rest too
-    better: tuple[PyTree, Array] | None = None  # a lower point that the judgement came upon, and its objective or inf
+    leads: Leads | None = None
 
 
 class Examiner(Protocol):

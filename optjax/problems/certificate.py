@@ -31,7 +31,7 @@ from optjax.problems.accuracy import (
     variable_part,
     with_rounding,
 )
-from optjax.problems.base import Report
+from optjax.problems.base import Leads, Report
 from optjax.problems.duality import Bound, adjoint_rounding, duality_gap, has_dual
 from optjax.problems.neighbourhood import explore
 from optjax.problems.newton_model import Effort, Prediction, least_damping, predict
@@ -62,7 +62,7 @@ class _Measures(NamedTuple):
 class _Verdict(NamedTuple):
     error: Array  # relative
     gap: Array
-    better: tuple[PyTree, Array] | None  # a lower point and its objective, if the model was refuted
+    leads: Leads | None
 
 
 class Certificate:
@@ -104,8 +104,8 @@ class Certificate:
         if self.has_dual:
             bound = duality_gap(f, g, point, adjoint_rounding(metric, 2 * jnp.abs(point.loss)))
         gap = bound.gap.astype(value.dtype)
-        better = None if self.is_convex or tol is None else (x, infinite)
-        verdict = _Verdict(to_optimum(size, self._padded(gap, point, energy)), gap, better)
+        leads = None if self.is_convex or tol is None else Leads(x, infinite, infinite)
+        verdict = _Verdict(to_optimum(size, self._padded(gap, point, energy)), gap, leads)
 
         refine = jnp.asarray(False)
         if tol is not None:
@@ -122,7 +122,7 @@ class Certificate:
         if tol is not None:
             residual = jnp.where((residual <= tol) & ~(verdict.error <= tol), jnp.inf, residual)
         gap = value_rounding(verdict.gap, value, size, energy, eps) + underflow(point.z, x)
-        return Report(value, residual, gap, stationarity, refine, local=not is_convex(g), better=verdict.better)
+        return Report(value, residual, gap, stationarity, refine, local=not is_convex(g), leads=verdict.leads)
 
     def _padded(self, error: Array, point: smooth.Point, energy: Array) -> Array:
         """`error`, and what the rounding of the predictions and underflow may have hidden from it."""
@@ -162,7 +162,7 @@ class Certificate:
         effort = Effort(allowed / _ESTIMATE_MARGIN, jnp.where(exact, jnp.inf, 4 * allowed), damping, energy, exact)
         margin = jnp.where(last, _LAST_MARGIN, _ESTIMATE_MARGIN)
         if self.is_convex:
-            prediction, better = predict(f, g, point, metric, effort, search=False), None
+            prediction, leads = predict(f, g, point, metric, effort, search=False), None
             estimate = relative(margin * prediction.decrease)
         else:
             prediction = self._two_steps(point, value, metric, effort)
@@ -173,15 +173,17 @@ class Certificate:
             )
             estimate = jnp.maximum(relative(margin * prediction.decrease, last & vanishes), findings.imbalance)
             estimate = jnp.maximum(estimate, findings.fall / allowed * jnp.maximum(tol, eps))
-            better = findings.x, jnp.where(findings.fall > 0, value - findings.fall, jnp.inf)
-        estimate = jnp.where(solved & (estimate > tol) & (better is None or jnp.isinf(better[1])), 0, estimate)
-        estimated = _Verdict(estimate.astype(value.dtype), jnp.full_like(value, jnp.inf), better)
+            ceiling = jnp.maximum(largest_zero(sensitivity, eps, tol, True), underflow(x)).astype(value.dtype)
+            ceiling = jnp.where(findings.doubted & (jnp.abs(value) <= ceiling), ceiling, jnp.inf)
+            leads = Leads(findings.x, jnp.where(findings.fall > 0, value - findings.fall, jnp.inf), ceiling)
+        estimate = jnp.where(solved & (estimate > tol) & (leads is None or jnp.isinf(leads.value)), 0, estimate)
+        estimated = _Verdict(estimate.astype(value.dtype), jnp.full_like(value, jnp.inf), leads)
         if not self.has_dual:
             return estimated
         slope = tree.add(point.slope, smooth.outer_hessian(f, point)(smooth.linear_image(f, x)(prediction.step)))
         sharp = duality_gap(f, g, point, adjoint_rounding(metric, 2 * jnp.abs(point.loss)), slope)
         gap = jnp.minimum(plain.gap, sharp.gap).astype(value.dtype)
-        proven = _Verdict(jnp.where(solved & (gap == 0), 0, relative(gap)), gap, better)
+        proven = _Verdict(jnp.where(solved & (gap == 0), 0, relative(gap)), gap, leads)
         # The estimate decides only where no further step would bring a proof.
         beyond_proof = (proven.error > tol) & (at_floor | (overdue & ~(sharp.informative | plain.informative)))
         verdict = tree.select(beyond_proof & (estimate <= tol), estimated, proven)

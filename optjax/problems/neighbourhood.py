@@ -118,7 +118,7 @@ def _walk_lines(terrain: Terrain, model: Prediction, x0: PyTree) -> Findings:
         return tree.ratio(jnp.abs(slope + shrinkage / s) / (offset * r), jump)
 
     parts = point.gradient, terrain.g._shrinkage(pushed, steps), tree.spread(steps, x), root, end.jumps
-    return Findings(tree.largest(tree.tmap(imbalance, *parts)).astype(band.dtype), end.x, end.fall)
+    return Findings(tree.largest(tree.tmap(imbalance, *parts)).astype(band.dtype), end.x, end.fall, end.doubted)
 
 
 def way_down(f: Function, g: Function, x: PyTree, allowed: Array) -> Array:

@@ -19,6 +19,7 @@ class Findings(NamedTuple):
     imbalance: Array  # at kinks, the largest slope relative to the jump in it; 0 if there are none
     x: PyTree  # the lowest point that was found
     fall: Array  # how far below the objective that is
+    doubted: Array  # whether the gradient nearby was not as the model says
 
 
 class Visit(NamedTuple):

@@ -83,7 +83,7 @@ class LowRankFISTA(Solver):
             at_rest = last | ~(moved > jnp.maximum(1e-3 * tol, NOISE_FLOOR * eps))
             return when(
                 ~(error <= tol) & at_rest & (tol >= 0),
-                lambda _: as_arrays(thorough(state, tol, last)._replace(better=None)),
+                lambda _: as_arrays(thorough(state, tol, last)._replace(leads=None)),
                 quick,
             )
 

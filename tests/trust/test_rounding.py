@@ -9,7 +9,7 @@ import scipy.optimize
 
 import optjax
 from optjax import losses, models, prox, sets
-from tests.support.tools import assert_close, assert_solved, cvx_minimum, quietly, regression
+from tests.support.tools import assert_close, assert_solved, cvx_minimum, no_compilation, quietly, regression
 
 A, Y = regression()
 pytestmark = pytest.mark.usefixtures("float32")
@@ -115,3 +115,25 @@ def test_wide_problems_with_unlike_columns_converge():
         columns = 10 ** np.random.default_rng(seed).uniform(-3, 3, 30)
         optimum = cvx_minimum(cp.sum_squares(wide @ w - y) / 24 + 0.1 * cp.norm1(w / columns))
         assert_solved(optjax.minimize(losses.LeastSquares(wide * columns, y), None, prox.L1(0.1)), optimum, "float32")
+
+
+def shifted(offset, target):
+    return lambda x: jnp.sum((jnp.exp(x) + offset - (offset + target)) ** 2)
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e5])
+def test_a_zero_that_the_callable_s_own_rounding_made_is_not_believed(offset):
+    target = np.array([1.3, 2.1, 0.7])
+    solution = optjax.minimize(shifted(offset, target), np.zeros(3))
+    assert solution.converged and solution.x.dtype == np.float32
+    assert_close(solution.x, np.log(target), 1e-6)
+
+
+def test_a_true_zero_that_is_confirmed_compiles_nothing_the_second_time():
+    def fit(target):
+        powers = lambda x: jax.lax.map(lambda entry: jnp.abs(entry) ** 3, x - target)
+        return optjax.minimize(lambda x: powers(x).sum(), np.zeros(3))
+
+    assert fit(np.array([1.3, 2.1, 0.7])).converged
+    with no_compilation():
+        assert fit(np.array([1.1, 2.3, 0.9])).converged
