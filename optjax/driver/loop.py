@@ -160,8 +160,9 @@ class Loop:
         state = self.solver.update(self.problem, run.state)
         value = self.problem._value_of(state)
         size, shift = tree.rough_totals(lambda new, old: (tree.abs2(new), tree.abs2(new - old)), state.x, run.state.x)
-        finite = jnp.isfinite(value + size) & (value > -(jnp.finfo(value.dtype).max ** 0.5))
+        finite = jnp.isfinite(value + size) & (value > -(jnp.finfo(value.dtype).max ** 0.7))
         overflowed = ~jnp.isnan(value + size) | self._has_risen(self.problem._value_of(run.state))
+        overflowed &= self.first_size < jnp.inf
         failure = jnp.where(finite, Code.RUNNING, jnp.where(overflowed, Code.DIVERGED, Code.NON_FINITE))
 
         rested = jnp.where(shift == 0, run.rested + 1, 0)

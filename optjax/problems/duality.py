@@ -38,13 +38,17 @@ def duality_gap(f: Function, g: Function, point: Point, rounding: PyTree, guess:
     balanced = f._balance(slope, x, g)
     slope, pull = balanced, tree.neg(gradient(f, point) if balanced is point.slope else f._adjoint(balanced, x))
 
-    forgive = lambda v, allowed, error: jnp.where(jnp.abs(v - allowed) <= error, allowed, v)
+    forgive = lambda v, allowed, error: jnp.where((jnp.abs(v - allowed) <= error) & (error < jnp.inf), allowed, v)
     repaired = tree.tmap(forgive, pull, g._dual_project(pull), rounding)
     fraction = 1 / jnp.maximum(g._dual_gauge(repaired), 1)
     slope, v = tree.scale(fraction, slope), tree.scale(fraction, repaired)
-    gap = outer._fenchel_gap(point.z, slope) + g._fenchel_gap(x, v)
-    gap += fraction * tree.total_of(lambda u, a, b: jnp.abs(u * (a - b)), x, pull, repaired)
-    feasible = ~jnp.isnan(gap)
+    price = lambda at, a, b: tree.total_of(lambda u, s, t: jnp.abs(u * (s - t)), at, a, b)
+    gap, feasible = fraction * price(x, pull, repaired), jnp.asarray(True)
     if any(getattr(part, "_tilted", False) for part in modules_in((outer, g))):
-        feasible &= jnp.maximum(outer._dual_gauge(slope), g._dual_gauge(v)) <= 1 + ROUNDING * eps
+        feasible = jnp.maximum(outer._dual_gauge(slope), g._dual_gauge(v)) <= 1 + ROUNDING * eps
+        # The gauge of a linear term overlooks a miss of some roundings.
+        near, (slope, v) = (slope, v), (outer._dual_project(slope), g._dual_project(v))
+        gap += price((point.z, x), near, (slope, v))
+    gap += outer._fenchel_gap(point.z, slope) + g._fenchel_gap(x, v)
+    feasible &= ~jnp.isnan(gap)
     return Bound(jnp.where(feasible, jnp.maximum(gap, 0), jnp.inf), feasible & (fraction > 0))

@@ -6,20 +6,26 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.tree import PyTree
 from optjax.problems import smooth
-from optjax.problems.splitting import Scaling, Splitting
+from optjax.problems.splitting import Scaling, Splitting, restricts
 
 
 def is_infeasible(
-    form: Splitting, scaling: Scaling, x: PyTree, y: PyTree, z: PyTree, imbalance: PyTree, value: Array
+    form: Splitting, scaling: Scaling, x: PyTree, y: PyTree, z: PyTree, steps: PyTree, value: Array
 ) -> Array:
     """Whether any feasible point would have to be far larger than the data suggest.
 
-    Here `y` is normal to the constraints at `z`, and `imbalance` is `Kᴴy` plus a normal of g's domain at `x`.
-    Then every feasible `x'` has `⟨imbalance, x - x'⟩ ≥ ⟨y, Kx - z⟩`, less what the objective accounts for.
+    Here `y` is normal to the constraints at `z`, and the imbalance is `Kᴴy` plus a normal of g's domain at `x`.
+    Then every feasible `x'` has `⟨imbalance, x - x'⟩ ≥ ⟨y, Kx - z⟩`. The slope of a penalty is no such normal.
     """
-    columns = smooth.positive(scaling.columns)
-    size = jnp.sqrt(tree.vdot(x, tree.scale(columns, x)) + tree.vdot(z, tree.scale(scaling.rows, z)))
-    force = jnp.sqrt(tree.vdot(imbalance, tree.divide(imbalance, columns)))
+    limiting = [restricts(term._outer()) for term in form.coupled.terms]
+    y = tuple(tree.scale(is_limit, part) for is_limit, part in zip(limiting, y, strict=True))
+    imbalance = form.adjoint(y, x)
+    if restricts(form.g):
+        pushed = tree.axpy(tree.neg(steps), imbalance, x)
+        x = form.g._enter_domain(pushed)
+        imbalance = tree.add(imbalance, tree.divide(tree.sub(pushed, x), steps))
+    columns, rows = tree.tmap(jnp.sqrt, (smooth.positive(scaling.columns), scaling.rows))
+    size, force = tree.norm((tree.scale(columns, x), tree.scale(rows, z))), tree.norm(tree.divide(imbalance, columns))
     return tree.vdot(y, tree.sub(form.image(x), z)) > tree.epsilon(x) ** -0.4 * (force * size + jnp.abs(value))
 
 
@@ -27,7 +33,10 @@ def is_unbounded(form: Splitting, scaling: Scaling, x: PyTree, value: Array, ste
     """Whether the objective keeps falling, and the constraints keep holding, along the ray through `x`."""
     eps = tree.epsilon(x)
     # Without a linear solve x grows only linearly, so after very many steps a rougher ray has to do.
-    slack, stretch = jnp.where(steps > 50_000, 1e-4, max(100 * eps, 1e-9)), eps**-1.5
+    slack = jnp.where(steps > 50_000, 1e-4, max(100 * eps, 1e-9))
+    # x may be tiny beside the limits, so the ray is followed for as long as the dtype holds its squares.
+    most, peak = jnp.finfo(value.dtype).max, tree.largest(tree.tmap(jnp.abs, x))
+    stretch = jnp.clip(most**0.48 / peak, eps**-1.5, most**0.9)
     far = tree.scale(stretch, x)
     metric = smooth.positive(tree.add(scaling.columns, scaling.curvatures))
     length = lambda v, weights: tree.norm(tree.scale(tree.tmap(jnp.sqrt, weights), v))

@@ -34,7 +34,9 @@ def measure_rows(
     """`pulled` is how far the loss alone would move each entry. `last` says that the solver can come no nearer."""
     eps = tree.epsilon(x)
     squares = lambda u, u0, d, c: [v * (c * v) for v in (jnp.abs(u) + eps**0.75 * jnp.abs(u0), d)]
-    typical, pull = (jnp.sqrt(s / tree.size(x)) for s in tree.rough_totals(squares, x, x0, pulled, scaling.columns))
+    totals = tree.rough_totals(squares, x, x0, pulled, scaling.columns)
+    # A size that has overflowed would excuse any violation.
+    typical, pull = (jnp.sqrt(jnp.where(s < jnp.inf, s, 0) / tree.size(x)) for s in totals)
     whole, has_vanished = typical + pull, last & (typical < _NOISE_ROUNDINGS * eps * pull)
 
     def with_random_signs(seed: Array) -> PyTree:

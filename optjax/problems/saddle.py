@@ -16,22 +16,13 @@ from optjax.problems.accuracy import NOISE_FLOOR, Sensitivity, relative_error, u
 from optjax.problems.base import Report
 from optjax.problems.duality import Bound, adjoint_rounding, duality_gap, has_dual
 from optjax.problems.neighbourhood import way_down
+from optjax.problems.probing_scale import ProbingScale
 from optjax.problems.rays import is_infeasible, is_unbounded
 from optjax.problems.rows import measure_rows
-from optjax.problems.splitting import Scaling, Splitting, envelope, equilibrate, restricts, total
+from optjax.problems.splitting import Splitting, envelope, equilibrate, restricts, total
 
 # The share of its size by which each row of Kx is moved, in roundings, to see how h responds.
 _NUDGE_ROUNDINGS = 64
-
-
-def _natural_balance(scaling: Scaling, x: PyTree, y: PyTree, value: Array, coupled: Array) -> tuple[Array, Array]:
-    """The balance under which `x` and `y` weigh alike, whatever the units, and whether the multipliers tell it."""
-    primal, dual = scaling.sizes(x, y)
-    balance = jnp.sqrt(dual) * jnp.minimum(jax.lax.rsqrt(primal), jnp.sqrt(dual) / jnp.abs(value))
-    # With no multiplier to go by, the tests take very long steps. Only those of constraints can be mere noise.
-    tiny = jnp.finfo(balance.dtype).tiny
-    is_known = (balance > jnp.where(coupled == 0, tiny**0.3, tiny**0.75)) & (balance < jnp.inf)
-    return jnp.where(is_known, balance, tiny**0.3), is_known
 
 
 class _Augmented(Function):
@@ -52,6 +43,7 @@ class SaddleCertificate:
     def __init__(self, form: Splitting, start: Any) -> None:
         self.form, self.x0, self.eps = form, (x0 := start.x), tree.epsilon(start.x)
         self.scaling = getattr(start, "scaling", None) or equilibrate(form, x0, safe=False)
+        self.scale = ProbingScale(form, self.scaling, x0)
         # With no g, a smooth term that has a conjugate of its own takes that role, and no entry is left free.
         self.swapped = not form.g._summands() and form.smooth._outer() is form.smooth and bool(form.coupled.terms)
         self.g = form.smooth if self.swapped else form.g
@@ -73,7 +65,7 @@ class SaddleCertificate:
         value = point.loss + penalty + coupled
         # The start's size sets a floor, or a solution at 0 could never be near.
         reach = tree.tmap(lambda u, u0: jnp.sqrt(tree.abs2(u) + eps * tree.abs2(u0)), x, self.x0)
-        balance, is_known = _natural_balance(self.scaling, reach, y, value, coupled)
+        balance, is_known, is_resolved = self.scale.balance(reach, y, gradient, value, coupled)
         primal_steps, dual_steps = self.scaling.steps(form, balance, 1.0)
 
         pull = tree.add(gradient, form.adjoint(y, x))
@@ -101,9 +93,12 @@ class SaddleCertificate:
         rests = last & (stationarity <= NOISE_FLOOR * eps)
         at_floor = last | (stationarity <= NOISE_FLOOR * eps)
 
+        # Underflow too can make a move 0.
+        is_exact = tree.every(tree.tmap(lambda d, p, force: (d == 0) & ((p != 0) | (force == 0)), move, push, pull))
         # The two complementarity gaps, and the dual residual over a distance as long as x.
-        estimate = jnp.abs(gain) + jnp.sqrt(moved) * jnp.sqrt(size) + jnp.abs(coupled - form.h._inside_value(z)) + slack
-        estimate += jnp.where(is_known, 0, jnp.abs(coupled))
+        estimate = jnp.abs(gain) + jnp.abs(coupled - form.h._inside_value(z)) + slack
+        estimate += jnp.sqrt(moved + ~is_exact * underflow(x)) * jnp.sqrt(size)
+        estimate = jnp.where(is_resolved, estimate + jnp.where(is_known, 0, jnp.abs(coupled)), jnp.inf)
         rounding = eps * (priced / 4 + eps * energy / 32) + underflow(image, x)
 
         reach = tree.axpy(rests, pulled, reach)
@@ -123,7 +118,7 @@ class SaddleCertificate:
 
         def relative(error: Array) -> Array:
             judged = relative_error(whole, error + rounding, sensitivity, eps, 0 if tol is None else tol, last)
-            return jnp.where((value == 0) & (self.is_constant | (error == 0) & (priced == 0)), 0, judged)
+            return jnp.where((value == 0) & (self.is_constant | (error == 0) & (priced == 0) & is_exact), 0, judged)
 
         error, gap = relative(2 * estimate), jnp.full_like(value, jnp.inf)
         refine = jnp.asarray(False)
@@ -155,10 +150,9 @@ class SaddleCertificate:
             return report
         # An iterate outside the constraints can be below the optimum, which only the estimate sees.
         report = report._replace(residual=jnp.maximum(residual, jnp.minimum(relative(2 * slack), 1)))
-        imbalance = tree.sub(form.adjoint(tree.sub(y_next, y), x), tree.add(gradient, tree.divide(move, primal_steps)))
         verdicts = lambda _: (
-            is_infeasible(form, self.scaling, x_next, y_next, z, imbalance, value),
-            is_unbounded(form, self.scaling, x, value, state.steps),
+            is_resolved & is_infeasible(form, self.scaling, x, y_next, z, primal_steps, value),
+            is_resolved & is_unbounded(form, self.scaling, x, value, state.steps),
         )
         infeasible, unbounded = when(
             (report.residual > tol) & (state.steps > 0) & ((state.steps % 4 == 0) | (state.steps > 32)),

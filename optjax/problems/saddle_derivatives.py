@@ -52,7 +52,7 @@ def saddle_tangents(
 
 def _derivative_steps(form: Splitting, scaling: Scaling, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
     """Steps that tell active constraints from inactive ones, and that scale the linear system well."""
-    primal, dual = scaling.sizes(x, y)
-    balance = jnp.sqrt(tree.ratio(dual, primal))
+    primal, dual = scaling.lengths(x, y)
+    balance = tree.ratio(dual, primal)
     balance = jnp.where(tree.total(scaling.curvatures) > 0, jnp.maximum(balance, 0.1), balance)
     return scaling.steps(form, jnp.where(balance > 0, balance, 1), 1.0)

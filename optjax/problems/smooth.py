@@ -150,7 +150,9 @@ def curvatures(f: Function, x: PyTree) -> PyTree:
     """`local_metric` at `x`, but 0 throughout for a linear function."""
     if all(isinstance(term, Linear) for term in f._summands()):
         return tree.zeros_like(tree.tmap(jnp.real, x))
-    return local_metric(f, evaluate(f, x), units(f, x))
+    scale = units(f, x)
+    metric = local_metric(f, evaluate(f, x), scale)
+    return tree.scale(~tree.every(scale.flat), metric) if scale.known and f._is_quadratic else metric
 
 
 def probing_steps(g: Function, metric: PyTree) -> PyTree:

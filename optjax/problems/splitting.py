@@ -91,6 +91,19 @@ def restricts(f: Function) -> bool:
     return any(isinstance(part, Set) for part in modules_in(f))
 
 
+def _limits(f: Function, like: PyTree) -> list[PyTree]:
+    """Points on the edge of the domain of `f`, where they are cheap to find. An entry with no limit is infinite."""
+    filled = lambda value: tree.tmap(lambda leaf: jnp.full_like(leaf, value), like)
+    if f.separable and restricts(f):
+        return [f._enter_domain(filled(side)) for side in (-jnp.inf, jnp.inf)]
+    return [f.lmo(filled(1))] if getattr(f, "_has_lmo", False) else []
+
+
+def _power_of_two(guess: Array) -> Array:
+    """The nearest one, which is locally constant in the data."""
+    return jnp.exp2(jnp.round(jnp.log2(guess)))
+
+
 class Scaling(NamedTuple):
     """Weights that even out the rows and columns of K: `Kᴴ·rows·K ≼ columns`."""
 
@@ -108,9 +121,38 @@ class Scaling(NamedTuple):
         )
         inside = form.h._enter_domain(image)
         reach = self.sizes(x, slope)[0] + tree.vdot(inside, tree.scale(self.rows, inside))
-        guess = jnp.where(reach > 0, jnp.sqrt(tree.ratio(force, reach)), tree.ratio(force, jnp.abs(value)))
+        guess = jnp.where(reach > 0, tree.ratio(*map(jnp.sqrt, (force, reach))), tree.ratio(force, jnp.abs(value)))
+        guess = jnp.where(guess > 0, guess, self._balance_by_values(*jax.lax.stop_gradient((form, x, reach))))
+        guess = jnp.where(guess > 0, guess, self._balance_by_limits(*jax.lax.stop_gradient((form, pull, image))))
         curved = tree.total(self.curvatures) > 0
-        return jnp.where(curved | ~(guess > 0), 1, guess).astype(tree.real_dtype(x))
+        return jnp.where(curved | ~((guess > 0) & (guess < jnp.inf)), 1, guess).astype(tree.real_dtype(x))
+
+    def _balance_by_values(self, form: Splitting, x: PyTree, reach: Array) -> Array:
+        """The objective's rise over the way to the constraints: a norm has no slope at 0."""
+        lengths = tree.tmap(lambda c: jnp.sqrt(reach / tree.size(x)) * jax.lax.rsqrt(c), smooth.positive(self.columns))
+        far = tree.cast_like(tree.axpy(jax.lax.stop_gradient(lengths), tree.probe(x), x), x)
+        rise = form.g._inside_value(far) + form.h._inside_value(form.image(far))
+        return _power_of_two(jnp.abs(rise) / reach)
+
+    def _balance_by_limits(self, form: Splitting, pull: PyTree, image: PyTree) -> Array:
+        """The pull over the distance to the nearest limit: all that gives a scale at a feasible origin."""
+        outers = [term._outer() for term in form.coupled.terms]
+        roots = tree.tmap(jnp.sqrt, jax.lax.stop_gradient((smooth.positive(self.columns), *self.rows)))
+        limits = [
+            tree.scale(root, limit)
+            for f, like, root in zip((form.g, *outers), (pull, *image), roots, strict=True)
+            for limit in _limits(f, like)
+        ]
+        if not limits:
+            return jnp.zeros((), tree.real_dtype(pull))
+        nearest = -tree.largest(tree.tmap(lambda u: jnp.where(jnp.abs(u) > 0, -jnp.abs(u), -jnp.inf), limits))
+        force = tree.largest(tree.tmap(jnp.abs, tree.divide(pull, roots[0])))
+        return _power_of_two(force / nearest)
+
+    def lengths(self, x: PyTree, y: PyTree) -> tuple[Array, Array]:
+        """The roots of `sizes`, free of overflow."""
+        columns, rows = tree.tmap(jnp.sqrt, (self.columns, self.rows))
+        return tree.norm(tree.scale(columns, x)), tree.norm(tree.divide(y, rows))
 
     def sizes(self, x: PyTree, y: PyTree) -> tuple[Array, Array]:
         """The squared lengths of a primal and a dual vector."""

@@ -94,7 +94,8 @@ class L2Ball(Ball):
     def project(self, x: PyTree) -> PyTree:
         length = part_norms(Whole(), tree.ravel(x)[0])
         inside = (length <= self.radius) & (self.radius > 0)
-        return tree.scale(jnp.where(inside, 1, tree.ratio(self._finite_radius, length)), x)
+        # The radius over the length can underflow.
+        return tree.select(inside, x, tree.scale(self._finite_radius, tree.tmap(lambda u: tree.ratio(u, length), x)))
 
     def _extreme_point(self, direction: PyTree) -> PyTree:
         length = tree.norm(direction)
