@@ -19,6 +19,9 @@ from optjax.problems.accuracy import NOISE_FLOOR, prox_roundings
 from optjax.problems.base import Problem, Report
 from optjax.solvers.base import Solver
 
+# A solver that still travels is given this many times as many steps before it counts as stalled.
+_TRAVELLER_GRACE = 2
+
 
 class _Run(NamedTuple):
     """What changes at every step."""
@@ -150,7 +153,7 @@ class Loop:
     def _is_overdue(self, run: _Run, plan: _Plan) -> Array:
         # With bad scaling a plain step is lost in rounding while the solver still travels, and may yet get further.
         travels = (run.best is not None and not self.solver._wanders) & (run.movement > self.floor)
-        return jnp.where(travels, run.steps // 2, run.steps) >= plan.deadline
+        return jnp.where(travels, run.steps // _TRAVELLER_GRACE, run.steps) >= plan.deadline
 
     def _is_at_floor(self, run: _Run, report: Report) -> Array:
         movement = jnp.inf if self.solver._wanders else run.movement
@@ -199,7 +202,7 @@ class Loop:
         improved = (report.residual < 0.9 * plan.least_residual) | self._is_lower(value, plan.least_value)
         patience = (8 if self.solver._costly_steps else 100) + (steps if self.solver._wanders else steps // 8)
         deadline = jnp.where(improved, steps + patience, plan.deadline)
-        next_deadline = jnp.where(steps < deadline, deadline, 2 * deadline)
+        next_deadline = jnp.where(steps < deadline, deadline, _TRAVELLER_GRACE * deadline)
         return plan._replace(
             earliest=earliest,
             latest=jnp.where(self._is_at_floor(run, report), jnp.clip(next_deadline, steps + 1, latest), latest),

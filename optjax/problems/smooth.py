@@ -94,9 +94,13 @@ def units(f: Function, x: PyTree, per_entry: bool = True, weights: PyTree = None
     return Units(weights, diagonal is not None, f._image(direction), flat)
 
 
+def is_linear(f: Function) -> bool:
+    return all(isinstance(term, Linear) for term in f._summands())
+
+
 def stiffness(f: Function, point: Point, scale: Units) -> Array:
     """The mean curvature at `point`, as a multiple of `scale.weights`. Always positive."""
-    if scale.known and f._is_quadratic:  # the weights are the Hessian's diagonal
+    if scale.known and f._is_quadratic and not is_linear(f):  # the weights are the Hessian's diagonal
         return jnp.ones((), tree.real_dtype(point.x))
     bent = outer_hessian(f, point)(scale.probe_image)
     if point.image is None and not scale.known:
@@ -104,7 +108,7 @@ def stiffness(f: Function, point: Point, scale: Units) -> Array:
     else:
         mean = jnp.abs(tree.vdot(scale.probe_image, bent)) / tree.size(point.x)
     flat: Array | float = 1.0
-    if not scale.known:  # with no curvature to go by, a step is as long as x
+    if not scale.known or is_linear(f):  # with no curvature to go by, a step is as long as x
         length = tree.norm(point.x)
         flat = tree.norm(gradient(f, point)) / jnp.where(length > 0, length, 1)
         flat = jnp.where((flat > 0) & (flat < jnp.inf), flat, 1)
@@ -148,7 +152,7 @@ def local_metric(f: Function, point: Point, scale: Units) -> PyTree:
 
 def curvatures(f: Function, x: PyTree) -> PyTree:
     """`local_metric` at `x`, but 0 throughout for a linear function."""
-    if all(isinstance(term, Linear) for term in f._summands()):
+    if is_linear(f):
         return tree.zeros_like(tree.tmap(jnp.real, x))
     scale = units(f, x)
     metric = local_metric(f, evaluate(f, x), scale)

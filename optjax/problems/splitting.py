@@ -5,7 +5,7 @@ With a multiplier `y` for `Kx`, a solution is a fixed point, for any steps T and
     x = prox_g(x - T(∇smooth(x) + Kᴴy)),    y = prox_h*(y + ΣKx)
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +91,7 @@ def restricts(f: Function) -> bool:
     return any(isinstance(part, Set) for part in modules_in(f))
 
 
-def _limits(f: Function, like: PyTree) -> list[PyTree]:
+def _limits(f: Any, like: PyTree) -> list[PyTree]:
     """Points on the edge of the domain of `f`, where they are cheap to find. An entry with no limit is infinite."""
     filled = lambda value: tree.tmap(lambda leaf: jnp.full_like(leaf, value), like)
     if f.separable and restricts(f):

@@ -24,7 +24,6 @@ from optjax.problems import smooth
 from optjax.problems.base import Problem
 from optjax.problems.consensus import Consensus
 from optjax.problems.splitting import Scaling, Splitting, Whole, equilibrate, total
-from optjax.prox import Linear
 from optjax.solvers.base import Solver, State, refusal
 from optjax.solvers.halpern import Cycle, anchored, is_due, rebalanced, start_cycle
 from optjax.solvers.normal_equations import NormalEquations
@@ -121,7 +120,7 @@ class ADMM(Solver):
             rows, rho = tuple(jnp.ones_like(rho) for _ in rows), jnp.asarray(self.rho, rho.dtype)
         z, zero = form.h._enter_domain(image), tree.zeros_like(image)
         # Halpern's restarts pay where no quadratic damps the iterates, as in a linear program.
-        undamped = all(isinstance(term, Linear) for term in form.smooth._summands())
+        undamped = smooth.is_linear(form.smooth)
         cycle = start_cycle(z, rho) if undamped and self.rho is None and self.relaxation is None else None
         copies = tree.tmap(jnp.copy, (x, z, z))
         state = ADMMState(

@@ -42,9 +42,7 @@ class DualAscentState(State):
 def is_diagonal(form: Splitting) -> bool:
     """Whether all but the coupled terms are a separable quadratic, whose minimiser is a formula."""
     terms = form.smooth._summands() + form.g._summands()
-    return all(term._is_quadratic and term.separable for term in terms) and not all(
-        isinstance(t, Linear) for t in terms
-    )
+    return all(term._is_quadratic and term.separable for term in terms) and not smooth.is_linear(total(terms))
 
 
 class DualAscent(Solver):

@@ -46,13 +46,14 @@ def anchored(
 
 def rebalanced(balance: Array, travelled: tuple[Array, Array], sizes: tuple[Array, Array], eps: float) -> Array:
     """A step towards the balance under which primal and dual travelled equally far. Lengths are squared."""
-    primal, dual = (jnp.maximum(far, (8 * eps) ** 2 * size) for far, size in zip(travelled, sizes, strict=True))
-    moving = (travelled[0] + tree.ratio(travelled[1], balance**2)) > (64 * eps) ** 2 * (
-        sizes[0] + tree.ratio(sizes[1], balance**2)
-    )
-    wanted = jnp.sqrt(tree.ratio(dual, primal, jnp.inf)) / balance
+    # The square of a balance can leave the dtype's range.
+    travelled, sizes = tree.tmap(jnp.sqrt, jax.lax.stop_gradient((travelled, sizes)))
+    primal, dual = (jnp.maximum(far, 8 * eps * size) for far, size in zip(travelled, sizes, strict=True))
+    together = lambda pair: jnp.hypot(pair[0], tree.ratio(pair[1], balance))
+    moving = together(travelled) > 64 * eps * together(sizes)
+    wanted = tree.ratio(dual, primal, jnp.inf) / balance
     # The multipliers take up the rounding of x times the balance, which would hide a solution from its test.
-    most = min(_DUAL_NOISE, eps**0.5) / eps * jnp.sqrt(tree.ratio(sizes[1], sizes[0], jnp.inf)) / balance
+    most = min(_DUAL_NOISE, eps**0.5) / eps * tree.ratio(sizes[1], sizes[0], jnp.inf) / balance
     is_noisy = (most < 1) & (sizes[1] > 0)
     wanted, moving = jnp.where(sizes[1] > 0, jnp.minimum(wanted, most), wanted), moving | is_noisy
     # Whole rungs of a ladder keep the result locally constant in the data.

@@ -21,6 +21,11 @@ MAIN = [entry for entry in SOLVERS if not entry.variant]
 ONE_OF_EACH_KIND = list({entry.kind.vector: entry for entry in reversed(MAIN) if entry.tol is None}.values())
 
 
+def named(*names):
+    assert set(names) <= {entry.name for entry in MAIN}
+    return lambda entry: entry.name in names
+
+
 def key_for(entry):
     return jax.random.key(0) if entry.random else None
 
@@ -96,7 +101,7 @@ def test_vmap_over_each_hyperparameter(entry):
     assert all(np.any(lane != swept[0]) for lane in swept[1:])
 
 
-@over(ONE_OF_EACH_KIND, by_default=lambda entry: entry in ONE_OF_EACH_KIND[::2])
+@over(ONE_OF_EACH_KIND, by_default=named("ProximalGradient", "DualAscent", "SDCA"))
 def test_implicit_derivatives(entry):
     assert_derivatives(lambda t: solve(entry, entry.kind.vector(t), tol=1e-11).x, 0.1, h=1e-4, tol=1e-4)
 
@@ -107,7 +112,7 @@ def test_other_solvers_refuse_to_unroll(entry):
         solve(entry, entry.kind.vector(0.1), diff="unroll")
 
 
-@over([entry for entry in MAIN if entry.unrolls], by_default=lambda entry: entry in ONE_OF_EACH_KIND[1::2])
+@over([entry for entry in MAIN if entry.unrolls], by_default=named("PrimalDual", "Chebyshev", "MirrorDescent"))
 def test_a_scan_of_updates_is_differentiable(entry):
     run = lambda t: scanned(entry, entry.solver(), entry.kind.vector(t))
     assert_derivatives(run, 0.1, tol=1e-4, modes=["reverse"])
@@ -125,7 +130,7 @@ def test_nested_pytrees(entry):
     assert_optimal(entry, entry.kind.vector(0.1).value(joined(x)), optimum(entry.kind.vector, 0.1))
 
 
-@over([entry for entry in MAIN if entry.kind.complex], by_default=lambda entry: entry in MAIN[::2])
+@over([entry for entry in MAIN if entry.kind.complex], by_default=named("ProximalGradient", "Newton", "SAGA", "ADMM"))
 def test_complex_parameters(entry):
     problem = entry.kind.complex(0.1)
     x = settled(entry, problem)
