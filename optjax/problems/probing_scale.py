@@ -38,7 +38,8 @@ class ProbingScale:
         is_flat = (value == 0) & (force == 0) | (primal == 0)
         # With no multiplier to go by, the tests take very long steps. Only those of constraints can be mere noise.
         faint = jnp.where(is_flat, tiny**0.3, jnp.minimum(tiny**0.3, self.limits.eps * by_objective))
-        faint = jnp.maximum(faint, self.least)
+        unsquarable = force * (force / (self.limits.eps * self.limits.max))  # below it the move's square overflows
+        faint = jnp.maximum(faint, jnp.maximum(self.least, unsquarable))
         noise = jnp.where(coupled == 0, faint, jnp.clip(tiny**0.75, self.least, faint))
         is_known = (balance > noise) & (balance < jnp.inf)
         is_resolved = self.is_scaled & (is_known | is_flat | (faint < _MOST_SHORTENING * by_objective))
