@@ -117,7 +117,9 @@ def finish(
 def _rounded(problem: Problem, wide: Solution, first: Solution, tol: float) -> Solution:
     """`wide` as it is once x has been rounded, which may cost more than `tol`."""
     narrow = tree.tmap(lambda new, old: jnp.asarray(new, old.dtype), wide, first)
-    value, is_zero = _value_of_rounded(problem, _widened(narrow.state.x), tree.epsilon(first.x), tol)
+    # Traced, since an operation that runs at once fails on a NumPy array whose float32 copy JAX holds.
+    (problem, x), version = capture((problem, _widened(narrow.state.x)), lambda parts: parts[0]._exercise(parts[1]))
+    value, is_zero = _value_of_rounded(problem, x, tree.epsilon(first.x), tol, version)
     rise = jnp.maximum(value - wide.value, 0)
     residual = wide.residual + jnp.where(is_zero, 0, tree.ratio(rise, jnp.abs(wide.value), jnp.inf))
     limits = jnp.finfo(first.value.dtype)
@@ -130,7 +132,8 @@ def _rounded(problem: Problem, wide: Solution, first: Solution, tol: float) -> S
     return narrow._replace(converged=code == Code.CONVERGED, status=Status(code), **numbers)
 
 
-def _value_of_rounded(problem: Any, x: PyTree, eps: float, tol: float) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnames="version")
+def _value_of_rounded(problem: Any, x: PyTree, eps: float, tol: float, version: Hashable) -> tuple[Array, Array]:
     """The objective, and whether it is zero in the sense of `accuracy`, for the rounding `eps`."""
     value, form = problem._inside_value(x), problem._splitting()
     blurred = problem._inside_value(tree.axpy(NOISE_FLOOR * eps, tree.scale(tree.probe(x), x), x))

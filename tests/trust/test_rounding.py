@@ -58,6 +58,23 @@ def test_a_callable_that_captures_float64_data_and_python_numbers_is_left_as_it_
     assert f(jnp.ones(8)) == before and (jnp.ones(30) + Y).dtype == solution.x.dtype == np.float32
 
 
+@pytest.mark.parametrize("as_class", [False, True])
+def test_float64_data_that_another_compiled_function_holds(as_class):
+    """JAX then hands out its float32 copy, on which an operation that is not traced fails in float64."""
+    held = A.copy()
+    predict = jax.jit(lambda x: held @ x)
+    predict(jnp.ones(8))
+    f = lambda x: 0.5 * jnp.mean((1e-21 * (held @ x) - 1e-8 * Y) ** 2)
+
+    class Misfit(optjax.Function):
+        def __call__(self, x):
+            return f(x)
+
+    solution = optjax.minimize(Misfit() if as_class else f, np.zeros(8))
+    assert solution.converged
+    assert_close(1e-13 * solution.x, np.linalg.lstsq(A, Y)[0], 1e-3)
+
+
 def test_the_constant_of_a_poisson_loss_does_not_loosen_the_test(rng):
     y = rng.poisson(np.exp(12 + A[:, :2] @ [0.5, -0.3])).astype(float)
     design = np.c_[A, np.ones(30)]
