@@ -20,9 +20,9 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # speeds up lowering
 
 
-@pytest.fixture(params=["float32", "float64"])
+@pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.thorough)])
 def dtype(request):
-    """Runs a test as a user of each precision would: float32 is JAX's default mode."""
+    """Runs a test as a user of each precision would: float32 is JAX's default mode. Other tests run in float64."""
     with jax.enable_x64(request.param == "float64"):
         yield np.dtype(request.param)
 

@@ -28,11 +28,15 @@ REPEATS = {
     "Box+Hyperplane",
 }
 # The default run solves with these, one for each way through the stopping test, and spares those that compile longest.
-PENALTIES_SOLVED = {"Custom", "L2", "ElasticNet", "Linear", "Nuclear", "LogBarrier", "NonNegative", "Simplex", "Affine"}
-LOSSES_SOLVED = {"LeastSquares", "Logistic", "Quantile", "Poisson", "FiniteSum", "Quadratic", "LogDet"}
-SLOW_TO_COMPILE = {"OverlappingGroupL1", "Polyhedron"}
+PENALTIES_SOLVED = {"Custom", "L2", "ElasticNet", "Linear", "LogBarrier", "Simplex"}
+LOSSES_SOLVED = {"Logistic", "Quantile", "FiniteSum", "Quadratic"}
+SLOW_TO_COMPILE = {"OverlappingGroupL1", "Polyhedron", "L1+TV1D", "Box+Hyperplane"}
 WITH_PROX = [entry for entry in FUNCTIONS if entry.make(1.0)._has_prox]
 CONVEX = [entry for entry in WITH_PROX if entry.convex]
+
+
+def compiles_quickly(entry):
+    return entry.name not in SLOW_TO_COMPILE
 
 
 def points(entry, count=12):
@@ -144,7 +148,7 @@ def test_prox_is_firmly_non_expansive(entry):
     assert (np.sum(dp * dp, 1) <= np.sum(dp * dx, 1) + 1e-10).all()
 
 
-@over(CONVEX, lambda entry: entry.make(1.0)._has_conjugate, by_default=lambda entry: entry.name not in SLOW_TO_COMPILE)
+@over(CONVEX, lambda entry: entry.make(1.0)._has_conjugate, by_default=compiles_quickly)
 def test_moreau_identity_and_fenchel_young(entry):
     f, xs = entry.make(1.0), points(entry)
     primal, dual = np.asarray(proxes(f, xs)), np.asarray(proxes(f.conjugate(), xs / STEP, 1 / STEP))
@@ -204,12 +208,12 @@ def everything(entry, parameters):
     return moved, jax.vmap(f._inside_value)(moved)
 
 
-@over(FUNCTIONS, by_default=lambda entry: entry.name not in SLOW_TO_COMPILE)
+@over(FUNCTIONS, by_default=compiles_quickly)
 def test_derivatives_match_finite_differences(entry):
     assert_derivatives(functools.partial(everything, entry), (points(entry, 6), STEP, 1.0), tol=2e-5)
 
 
-@over(FUNCTIONS, by_default=lambda entry: entry.name not in SLOW_TO_COMPILE)
+@over(FUNCTIONS, by_default=compiles_quickly)
 def test_derivatives_are_finite_at_awkward_points(entry, float32):
     def total(parameters):
         return sum(jnp.sum(jnp.sin(leaf)) for leaf in jax.tree.leaves(everything(entry, parameters)))
@@ -236,7 +240,7 @@ def test_a_single_element(entry):
     assert_near(result, grid[np.argmin(costs, axis=0)], 1e-3)
 
 
-@over(FUNCTIONS)
+@over(FUNCTIONS, by_default=compiles_quickly)
 def test_lowers_for_accelerators(entry, float32):
     fn = jax.jit(jax.grad(lambda at: jax.tree.leaves(everything(entry, at))[0].sum()))
     exported = jax.export.export(fn, platforms=["cuda", "tpu"])((jnp.ones((2, *entry.shape)), STEP, 1.0))

@@ -5,7 +5,7 @@ import pytest
 
 import optjax
 from optjax import losses, models, prox, sets, solvers
-from tests.support.tools import assert_close, assert_derivatives, lasso_reference, quietly, regression
+from tests.support.tools import assert_close, assert_derivatives, lasso_reference, mostly_thorough, quietly, regression
 
 A, Y = regression()
 TIGHT = {"tol": 1e-12}
@@ -59,6 +59,7 @@ def test_bounds_weights_and_quadratic_terms():
     assert_derivatives(answer, (0.5, np.linspace(1, 2, 30), np.eye(8) + 0.1 * A[:8], 0.1 * A[0]), h=1e-5)
 
 
+@pytest.mark.thorough
 def test_complex_data():
     assert_derivatives(lambda p: lasso(*p, **TIGHT).x, (A + 1j * A[::-1], Y * (1 + 2j), 0.3), h=1e-5)
 
@@ -77,7 +78,7 @@ def test_a_solution_that_is_not_unique_has_nan_derivatives_but_its_value_has_tru
     assert_close(jax.grad(lambda y: problem(y).value)(y), 0.75**2 * y / 12, 1e-5)
 
 
-@pytest.mark.parametrize("solver", [solvers.FISTA, lambda step: solvers.FISTA()])
+@pytest.mark.parametrize("solver", mostly_thorough([solvers.FISTA, lambda step: solvers.FISTA()], solvers.FISTA))
 def test_unrolling_reaches_the_start_and_the_step(solver):
     def answer(parameters):
         x0, step, lam = parameters

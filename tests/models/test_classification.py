@@ -83,7 +83,6 @@ KERNELS = {
     mostly_thorough(
         [(name, "float32") for name in KERNELS] + [(name, "float64") for name in list(KERNELS)[:3]],
         ("gaussian", "float32"),
-        ("narrow", "float32"),
         ("all at the bound", "float32"),
     ),
     indirect=["dtype"],

@@ -73,7 +73,7 @@ def test_float32_converges_compiles_once_and_matches_an_eager_update(entry, floa
     assert_close(solver.update(problem, start.state).x, driven.state.x, 1e-4)
 
 
-@over(MAIN, by_default=lambda entry: entry in ONE_OF_EACH_KIND)
+@over(MAIN, by_default=named("ProximalGradient", "ADMM", "SAGA"))
 def test_float64_converges_under_jit_and_vmap(entry):
     swept = jax.jit(jax.vmap(lambda t: solve(entry, entry.kind.vector(t))))(jnp.array([0.1, 0.2]))
     assert swept.converged.all() and swept.x.dtype == np.float64
@@ -123,14 +123,14 @@ def settled(entry, problem, x0=None):
     return jax.jit(lambda: scanned(entry, entry.solver(), problem, x0, steps=400))()
 
 
-@over([entry for entry in MAIN if entry.kind.nested])
+@over([entry for entry in MAIN if entry.kind.nested], by_default=named("FISTA", "LBFGS", "SGD"))
 def test_nested_pytrees(entry):
     x = settled(entry, entry.kind.nested(0.1), NESTED_START)
     assert jax.tree.structure(x) == jax.tree.structure(NESTED_START)
     assert_optimal(entry, entry.kind.vector(0.1).value(joined(x)), optimum(entry.kind.vector, 0.1))
 
 
-@over([entry for entry in MAIN if entry.kind.complex], by_default=named("ProximalGradient", "Newton", "SAGA", "ADMM"))
+@over([entry for entry in MAIN if entry.kind.complex], by_default=named("ProximalGradient", "ADMM"))
 def test_complex_parameters(entry):
     problem = entry.kind.complex(0.1)
     x = settled(entry, problem)
@@ -138,7 +138,7 @@ def test_complex_parameters(entry):
     assert_optimal(entry, problem.value(x), optimum(entry.kind.complex, 0.1))
 
 
-@over(MAIN)
+@over(MAIN, by_default=lambda entry: entry in ONE_OF_EACH_KIND)
 def test_a_solve_and_its_gradient_lower_for_accelerators(entry, float32):
     fit = lambda t: solve(entry, entry.kind.vector(t)).x.sum()
     exported = jax.export.export(jax.jit(jax.value_and_grad(fit)), platforms=["cuda", "tpu"])(jnp.float32(0.1))

@@ -13,11 +13,10 @@ from sklearn.linear_model import LogisticRegression, OrthogonalMatchingPursuit
 import optjax
 from optjax import Composite, Feasibility, Status, losses, models, prox, sets, solvers
 from optjax.solvers import steps
-from tests.support.tools import assert_close, assert_solved, cvx_minimum, dataset, quietly, regression
+from tests.support.tools import assert_close, assert_solved, cvx_minimum, dataset, over_solvers, quietly, regression
 
 X, Y = dataset("diabetes", True)
 Y = (Y - Y.mean()) / Y.std()
-named = functools.partial(pytest.mark.parametrize, ids=lambda value: type(value).__name__)
 
 
 def least_squares_optimum(penalty=lambda x: 0, constraints=lambda x: []):
@@ -34,8 +33,7 @@ def cancer_optimum(standardise, order):
     return cvx_minimum(cp.sum(cp.logistic(cp.multiply(1 - 2 * y, A @ x + b))) / len(y) + 0.01 * cp.norm1(x))
 
 
-@named(
-    "solver",
+@over_solvers(
     [
         solvers.ProximalGradient(),
         solvers.HeavyBall(),
@@ -45,19 +43,21 @@ def cancer_optimum(standardise, order):
         solvers.Newton(),
         solvers.CoordinateDescent(order="shuffled"),
     ],
+    "SpaRSA",
+    "CoordinateDescent",
 )
 def test_sparse_logistic_regression_on_real_data(solver, float32):
     problem = models.logistic_regression(*dataset("breast_cancer", True), prox.L1(0.01))
     assert_solved(optjax.solve(problem, solver=solver, key=jax.random.key(0)), cancer_optimum(True, 1), "float32")
 
 
-@named("solver", [solvers.LBFGS(), solvers.Newton(), solvers.ConjugateGradient(preconditioner="diagonal")])
+@over_solvers([solvers.LBFGS(), solvers.Newton(), solvers.ConjugateGradient(preconditioner="diagonal")])
 def test_unscaled_logistic_regression(solver, dtype):
     problem = models.logistic_regression(*dataset("breast_cancer"), prox.SquaredL2(0.01))
     assert_solved(optjax.solve(problem, solver=solver), cancer_optimum(False, 2), dtype)
 
 
-@named("solver", [solvers.Chebyshev(), solvers.ConjugateGradient()])
+@over_solvers([solvers.Chebyshev(), solvers.ConjugateGradient()])
 def test_least_squares_on_real_data(solver, dtype):
     assert_solved(optjax.minimize(losses.LeastSquares(X, Y), solver=solver), least_squares_optimum(), dtype)
 
@@ -129,7 +129,7 @@ def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
-@named("solver", [solvers.LBFGS(), solvers.Newton()])
+@over_solvers([solvers.LBFGS(), solvers.Newton()])
 @pytest.mark.parametrize("start", [[-1.2, 1.0], np.zeros(100)], ids=["2", "100"])
 def test_rosenbrock(solver, start, dtype):
     solution = optjax.minimize(rosenbrock, start, solver=solver)
@@ -162,7 +162,7 @@ def test_a_coordinate_step_never_multiplies_by_the_whole_matrix(loss):
     assert "dot_general" not in str(epoch.params["jaxpr"])
 
 
-@named("solver", [solvers.ProximalGradient(), solvers.OMP()])
+@over_solvers([solvers.ProximalGradient(), solvers.OMP()])
 def test_a_planted_sparse_signal_is_recovered(solver, dtype):
     A, truth = regression(100, 200)[0], np.zeros(200)
     truth[[3, 50, 77, 120, 199]] = [1, -2, 1.5, 1, -1]
@@ -181,7 +181,7 @@ def test_omp_agrees_with_scikit_learn_under_vmap():
         assert_close(x, [peer.coef_, peer.intercept_], 1e-10)
 
 
-@named("solver", [solvers.AlternatingProjections(), solvers.GreedyProjections()])
+@over_solvers([solvers.AlternatingProjections(), solvers.GreedyProjections()])
 def test_a_small_linear_program_is_feasible(solver):
     A, b = np.array([[0, 6, -7, 1], [-1, 2, 10, -1]]), np.array([0, 10])
     solution = optjax.solve(Feasibility([sets.Affine(A, b), sets.NonNegative()]), solver=solver)
@@ -195,7 +195,7 @@ def test_dykstra_reaches_the_nearest_point(rng):
     assert_close(optjax.solve(problem, start, solver=solvers.Dykstra()).x, x.value, 1e-4)
 
 
-@named("solver", [solvers.AlternatingProjections(), solvers.GreedyProjections(), solvers.Dykstra()])
+@over_solvers([solvers.AlternatingProjections(), solvers.GreedyProjections(), solvers.Dykstra()])
 def test_disjoint_sets_are_reported(solver, dtype):
     problem = Feasibility([sets.L2Ball(), sets.NonNegative(), sets.Halfspace([-1.0, -1.0], -3)])
     with pytest.warns(optjax.ConvergenceWarning, match="infeasible"):

@@ -14,12 +14,19 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor
 import optjax
 from optjax import Composite, losses, optim, prox, solvers, theory
 from optjax.solvers import steps
-from tests.support.tools import assert_close, assert_solved, cvx_minimum, dataset, lasso_reference, regression
+from tests.support.tools import (
+    assert_close,
+    assert_solved,
+    cvx_minimum,
+    dataset,
+    lasso_reference,
+    over_solvers,
+    regression,
+)
 
 KEY, N, MU, EPOCHS = jax.random.key(0), 30, 0.1, 12
 ORIGIN = np.zeros(8)
 guarantee = pytest.mark.usefixtures("guarantee")
-named = functools.partial(pytest.mark.parametrize, ids=lambda value: type(value).__name__)
 
 
 class Ridge:
@@ -164,7 +171,7 @@ def test_sdca(ridge, batch_size):
 REDUCED = [solvers.SVRG(), solvers.SAGA(), solvers.SAG(), solvers.SDCA()]
 
 
-@named("solver", [*REDUCED, solvers.SVRG(snapshot="loopless")])
+@over_solvers([*REDUCED, solvers.SVRG(snapshot="loopless")], "SAGA", "SDCA")
 def test_logistic_regression_converges_linearly_to_scikit_learn(solver):
     A, y = dataset("breast_cancer", True)
     peer = LogisticRegression(C=100 / len(y), fit_intercept=False, solver="newton-cholesky", tol=1e-14).fit(A, y)
@@ -175,7 +182,7 @@ def test_logistic_regression_converges_linearly_to_scikit_learn(solver):
     assert theory.observed_rate(solution.history.gap).kind == "linear"
 
 
-@named("solver", REDUCED)
+@over_solvers(REDUCED, "SVRG")
 def test_poisson_regression_on_sparse_data_needs_no_tuning(solver, rng, float32):
     A = rng.standard_normal((301, 10)) * (rng.random((301, 10)) < 0.4)
     y = rng.poisson(np.exp(A @ np.linspace(-1, 1, 10)))
@@ -195,7 +202,7 @@ def test_sdca_on_the_hinge_losses(loss, power, float32):
     assert_solved(solution, optimum, "float32")
 
 
-@named("solver", [solvers.SAGA(), solvers.SVRG()])
+@over_solvers([solvers.SAGA(), solvers.SVRG()])
 def test_the_lassos_exact_support_and_the_same_run_for_the_same_key(solver):
     A, y = regression()
     fit = lambda seed: (

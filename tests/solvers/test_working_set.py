@@ -90,7 +90,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", mostly_thorough(MODELS, "softmax", "poisson", "sparse matrix"))
+@pytest.mark.parametrize("name", mostly_thorough(MODELS, "softmax", "sparse matrix"))
 def test_agrees_with_fista(name, float32):
     solution = optjax.solve(MODELS[name]())
     with jax.enable_x64(True):

@@ -26,6 +26,15 @@ def mostly_thorough(cases, *by_default):
     return [pytest.param(*(case if isinstance(case, tuple) else [case]), marks=marks(case)) for case in cases]
 
 
+def over_solvers(solvers, *by_default):
+    """Parametrise `solver`, by class name. If some are named, the others run only with `-m thorough`."""
+    names = [type(solver).__name__ for solver in solvers]
+    assert set(by_default) <= set(names)
+    marks = lambda name: [pytest.mark.thorough] * (name not in (by_default or names))
+    cases = [pytest.param(solver, id=name, marks=marks(name)) for solver, name in zip(solvers, names, strict=True)]
+    return pytest.mark.parametrize("solver", cases)
+
+
 def over(entries, where=lambda entry: True, *, by_default=lambda entry: True):
     """Parametrise `entry` by named entries, of which some run only with `-m thorough`."""
     marks = lambda entry: [] if by_default(entry) else [pytest.mark.thorough]

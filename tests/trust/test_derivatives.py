@@ -8,7 +8,7 @@ import pytest
 import optjax
 from optjax import losses, models, prox, sets
 from optjax.linops.krylov import noise_share
-from tests.support.tools import assert_close, no_compilation, regression
+from tests.support.tools import assert_close, mostly_thorough, no_compilation, regression
 
 G, H = np.array([[1.0, 2], [3, 1], [-1, 0], [0, -1]]), np.array([2.0, 3, 0, 0])
 E = np.array([[1.0, 2, 3, 0.7], [1, 2, 3, 1.9]])  # the difference of the rows pins the last entry
@@ -93,7 +93,10 @@ def as_class(passed, t):
     return Distance(t)
 
 
-@pytest.mark.parametrize(("rule", "form"), [(by_vjp, as_callable), (by_jvp, as_callable), (by_vjp, as_class)])
+@pytest.mark.parametrize(
+    ("rule", "form"),
+    mostly_thorough([(by_vjp, as_callable), (by_jvp, as_callable), (by_vjp, as_class)], (by_vjp, as_callable)),
+)
 def test_a_changed_rule_for_a_captured_value(rule, form):
     slope = lambda factor: jax.grad(lambda t: optjax.minimize(form(rule(factor), t), np.zeros(1)).x[0])(2.0)
     assert_close([slope(1.0), slope(-1.0)], [1, -1], 1e-6)
