@@ -38,6 +38,10 @@ def rng():
     return np.random.default_rng(0)
 
 
+def pytest_collection_finish():
+    gc.freeze()  # each collection would otherwise walk every imported module
+
+
 def release():
     jax.clear_caches()
     gc.collect()

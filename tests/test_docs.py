@@ -23,7 +23,11 @@ PAGES = [
 SOURCES = [source for source in sorted(ROOT.glob("optjax/**/*.py")) if ">>>" in source.read_text("utf-8")]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def as_case(page):
+    return pytest.param(page, id=page.name, marks=[pytest.mark.examples] * (page.stem != "README"))
+
+
+@pytest.mark.parametrize("page", [as_case(page) for page in PAGES])
 def test_page(page, float32):
     namespace = {"__name__": page.stem}
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):

@@ -81,7 +81,7 @@ def test_every_public_function_is_listed():
     assert {*losses.__all__, *prox.__all__, *sets.__all__} - listed == {"Set"}
 
 
-@over(FUNCTIONS, lambda entry: entry.convex)
+@over(FUNCTIONS, lambda entry: entry.convex, by_default=compiles_quickly)
 def test_value_matches_the_formula(entry):
     f, x = entry.make(1.0), cp.Variable(entry.shape)
     objective, constraints = formula_of(entry, x)
@@ -132,7 +132,7 @@ def test_other_functions_refuse_a_step_for_each_entry(entry):
         entry.make(1.0).prox(np.ones(entry.shape), np.ones(entry.shape))
 
 
-@over(CONVEX, lambda entry: entry.complex)
+@over(CONVEX, lambda entry: entry.complex, by_default=lambda entry: entry.name in PENALTIES_SOLVED)
 def test_complex_input(entry):
     xs = points(entry)
     x = xs[8] + 1j * xs[7]

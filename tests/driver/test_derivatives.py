@@ -49,6 +49,7 @@ def test_second_order_and_vmap():
     assert_derivatives(jax.vmap(jax.grad(validation)), lams, tol=1e-4)
 
 
+@pytest.mark.thorough
 def test_bounds_weights_and_quadratic_terms():
     def answer(parameters):
         upper, weights, root, c = parameters
@@ -89,6 +90,7 @@ def test_unrolling_reaches_the_start_and_the_step(solver):
     assert_derivatives(answer, (np.ones(8), 0.2, 0.1))
 
 
+@pytest.mark.thorough
 def test_unrolling_to_convergence_agrees_with_implicit_under_vmap():
     slope = lambda diff: jax.vmap(jax.grad(lambda lam: lasso(A, Y, lam, diff=diff, **TIGHT).x[0]))
     lams = jnp.array([0.1, 0.4])

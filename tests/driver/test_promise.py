@@ -67,6 +67,7 @@ def test_units_of_features_do_not_matter_to_a_linear_model(spread, dtype):
 
 
 @LOSSES
+@pytest.mark.thorough
 def test_random_hard_problems_are_never_wrongly_converged(loss, dtype):
     """Wild units, large means and nearly equal columns. A solve may fail, but must then say so."""
     converged = 0

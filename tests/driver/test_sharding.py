@@ -18,6 +18,7 @@ def test_on_four_devices(check):
     assert run_python("-m", "tests.support.on_devices", check, cwd=ROOT).strip() == "ok"
 
 
+@pytest.mark.thorough
 def test_two_processes_that_each_hold_half_of_the_rows():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -146,5 +146,6 @@ print(peak.split()[1])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.thorough
 def test_a_large_sparse_lasso_fits_in_2_gb():
     assert int(run_python("-c", LARGE)) < 2 * 1024**2

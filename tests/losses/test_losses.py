@@ -61,6 +61,7 @@ def test_kinked_losses_on_real_data_with_an_intercept_and_zero_weights(name, dty
     assert np.isfinite(solution.gap)
 
 
+@pytest.mark.thorough
 def test_derivatives_through_a_kinked_loss():
     def answer(at):
         solution = optjax.minimize(losses.Hinge(at[0], Y > 0), None, prox.SquaredL2(at[1]), tol=1e-11)

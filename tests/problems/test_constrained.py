@@ -118,6 +118,7 @@ def test_basis_pursuit(dtype):
     assert solution.state.inverse.shape == (12, 12)
 
 
+@pytest.mark.thorough
 def test_long_only_portfolio_with_further_limits():
     x = cp.Variable(8)
     limits = G @ x <= H
@@ -133,6 +134,7 @@ def test_long_only_portfolio_with_further_limits():
 @pytest.mark.parametrize(
     "solver", [None, solvers.DualAscent(), solvers.PrimalDual()], ids=["default", "decomposed", "primal-dual"]
 )
+@pytest.mark.thorough
 def test_network_utility_and_its_prices(solver):
     routes, x = (np.abs(G[:5]) > 0.7) | np.eye(5, 8, dtype=bool) | np.eye(5, 8, 3, dtype=bool), cp.Variable(8)
     capacity = routes @ x <= H[:5]
@@ -204,6 +206,7 @@ def test_robust_pca():
 
 
 @pytest.mark.parametrize("solver", [None, solvers.DualAscent()], ids=["default", "dual"])
+@pytest.mark.thorough
 def test_total_variation_denoising(solver, float32):
     noisy, x = np.kron(np.eye(2), np.ones((5, 4))) + 0.2 * A[:10], cp.Variable((10, 8))
     optimum = cvx_minimum(cp.sum_squares(x - noisy) / 2 + 0.2 * sum(cp.sum(cp.abs(cp.diff(x, axis=i))) for i in (0, 1)))
@@ -228,6 +231,7 @@ def test_admm_by_conjugate_gradients_when_no_side_is_small():
     ],
     ids=["stacked", "uneven", "kinked"],
 )
+@pytest.mark.thorough
 def test_consensus(loss, term, cuts, solver):
     parts, x, copies = list(zip(np.split(A, cuts), np.split(Y, cuts), strict=True)), cp.Variable(8), cp.Variable((3, 8))
     agree = [copies[i] == x for i in range(3)]

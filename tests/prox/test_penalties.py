@@ -95,6 +95,7 @@ def test_infinite_radii_and_bounds_constrain_nothing():
         assert moved < 1e-28 and slope == 0
 
 
+@pytest.mark.thorough
 def test_an_affine_set_from_a_sparse_matrix(rng):
     A, x = regression(4, 9)[0], rng.standard_normal(9)
     A = np.vstack([A, 1e3 * A[0]])

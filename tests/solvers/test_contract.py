@@ -90,7 +90,7 @@ def test_state_keeps_its_dtypes_even_with_wider_data(entry):
     assert outline(start.x) == outline(x0)
 
 
-@over([entry for entry in SOLVERS if entry.hyper])
+@over([entry for entry in SOLVERS if entry.hyper], by_default=named("FISTA", "SGD", "DouglasRachford"))
 def test_vmap_over_each_hyperparameter(entry):
     run = lambda hyper: scanned(entry, entry.solver(**hyper), entry.kind.vector(0.1))
     base = {name: values[0] for name, values in entry.hyper.items()}
@@ -101,7 +101,7 @@ def test_vmap_over_each_hyperparameter(entry):
     assert all(np.any(lane != swept[0]) for lane in swept[1:])
 
 
-@over(ONE_OF_EACH_KIND, by_default=named("ProximalGradient", "DualAscent", "SDCA"))
+@over(ONE_OF_EACH_KIND, by_default=named("ProximalGradient", "DualAscent"))
 def test_implicit_derivatives(entry):
     assert_derivatives(lambda t: solve(entry, entry.kind.vector(t), tol=1e-11).x, 0.1, h=1e-4, tol=1e-4)
 
@@ -112,7 +112,7 @@ def test_other_solvers_refuse_to_unroll(entry):
         solve(entry, entry.kind.vector(0.1), diff="unroll")
 
 
-@over([entry for entry in MAIN if entry.unrolls], by_default=named("PrimalDual", "Chebyshev", "MirrorDescent"))
+@over([entry for entry in MAIN if entry.unrolls], by_default=named("PrimalDual"))
 def test_a_scan_of_updates_is_differentiable(entry):
     run = lambda t: scanned(entry, entry.solver(), entry.kind.vector(t))
     assert_derivatives(run, 0.1, tol=1e-4, modes=["reverse"])

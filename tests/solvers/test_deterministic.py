@@ -116,6 +116,7 @@ def test_frank_wolfe_on_a_nuclear_ball_takes_no_svd():
     ],
     ids=["hinge", "absolute", "quantile"],
 )
+@pytest.mark.thorough
 def test_subgradient_on_real_data(f, term, float32):
     x = cp.Variable(10)
     optimum = cvx_minimum(cp.sum(term(X @ x)) / len(Y) + 0.01 * cp.norm1(x))
@@ -146,6 +147,7 @@ def test_newton_leaves_a_saddle():
     assert_close(solution.x, [0, 1], 1e-5)
 
 
+@pytest.mark.thorough
 def test_coordinate_descent_on_sparse_data_with_weights_and_several_outputs():
     A, g = X * (np.abs(X) > 1), prox.PerLeaf((prox.L1(np.linspace(0, 0.1, 10)[:, None]) + sets.Box(-1, 0.2), None))
     fit = lambda A, **options: optjax.minimize(

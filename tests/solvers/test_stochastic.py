@@ -230,6 +230,7 @@ def test_a_sweep_over_steps_penalties_and_keys_equals_the_separate_runs():
 
 
 @pytest.mark.parametrize("name", ["adam", "lbfgs", "prox_adam"])
+@pytest.mark.thorough
 def test_optax_under_the_driver_is_the_plain_loop(name):
     f, g = losses.Logistic(*regression()[:1], np.arange(N) % 2), prox.L1(0.02) if name == "prox_adam" else None
     tx = {"adam": optax.adam(0.1), "lbfgs": optax.lbfgs(), "prox_adam": optim.prox_adam(0.1, g)}[name]

@@ -38,6 +38,7 @@ def test_a_row_is_not_excused_by_large_entries_that_it_does_not_hold(limit, size
 
 
 @pytest.mark.parametrize("kind", ["polyhedron", "dense equations", "sparse equations"])
+@pytest.mark.thorough
 def test_a_set_keeps_rows_whose_squares_leave_the_dtype(kind, float32):
     @jax.jit
     def project(region, x):

@@ -48,7 +48,9 @@ def test_a_callable_that_draws_random_numbers_keeps_them():
     assert not solution.converged or np.allclose(1e-13 * solution.x, noise(), atol=1e-2)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.parametrize(
+    "wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.thorough)], ids=["plain", "jitted"]
+)
 def test_a_callable_that_captures_float64_data_and_python_numbers_is_left_as_it_was(wrap):
     f = wrap(lambda x: 0.5 * jnp.mean((1e-21 * (A @ x) - 1e-8 * Y) ** 2))
     before = f(jnp.ones(8))

@@ -83,6 +83,7 @@ def test_bad_folds(options, message):
         tuning.cross_validate(lasso, LAMS, **options)
 
 
+@pytest.mark.thorough
 def test_lambda_max_follows_the_formulas():
     pull = CENTRED[0].T @ CENTRED[1] / 30
     with_intercept = losses.LeastSquares(A, Y, intercept=True)
