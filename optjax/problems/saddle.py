@@ -93,8 +93,9 @@ class SaddleCertificate:
         rests = last & (stationarity <= NOISE_FLOOR * eps)
         at_floor = last | (stationarity <= NOISE_FLOOR * eps)
 
-        # Underflow too can make a move 0.
+        # Underflow too can make a move 0, or hide the slack of a row that has a multiplier.
         is_exact = tree.every(tree.tmap(lambda d, p, force: (d == 0) & ((p != 0) | (force == 0)), move, push, pull))
+        is_tight = tree.every(tree.tmap(lambda v, d, s: (v == 0) | (d == 0) & (v / s != 0), y, slip, dual_steps))
         # The two complementarity gaps, and the dual residual over a distance as long as x.
         estimate = jnp.abs(gain) + jnp.abs(coupled - form.h._inside_value(z)) + slack
         estimate += jnp.sqrt(moved + ~is_exact * underflow(x)) * jnp.sqrt(size)
@@ -118,7 +119,8 @@ class SaddleCertificate:
 
         def relative(error: Array) -> Array:
             judged = relative_error(whole, error + rounding, sensitivity, eps, 0 if tol is None else tol, last)
-            return jnp.where((value == 0) & (self.is_constant | (error == 0) & (priced == 0) & is_exact), 0, judged)
+            is_flawless = (error == 0) & (priced == 0) & is_exact & is_tight
+            return jnp.where((value == 0) & (self.is_constant | is_flawless), 0, judged)
 
         error, gap = relative(2 * estimate), jnp.full_like(value, jnp.inf)
         refine = jnp.asarray(False)
