@@ -55,7 +55,8 @@ def largest_zero(sensitivity: Sensitivity, eps: float, tol: Any, last: Any) -> A
     wide = jnp.maximum(_LAST_ZERO_ROUNDINGS * eps, tol * jnp.sqrt(jnp.abs(tol)))
     share = jnp.where(last, wide, jnp.maximum(_ZERO_ROUNDINGS * eps, tol**2))
     share = jnp.minimum(share, 1)
-    return jnp.minimum(sensitivity.zero(share), jnp.clip(tol, 0, 1) * sensitivity.spread)
+    zero = jnp.nan_to_num(sensitivity.zero(share), posinf=0)  # one that has overflowed would excuse anything
+    return jnp.minimum(zero, jnp.clip(tol, 0, 1) * sensitivity.spread)
 
 
 def may_vanish(size: Array, error: Array, sensitivity: Sensitivity, eps: float, tol: Any) -> Array:

@@ -176,6 +176,10 @@ class Certificate:
             ceiling = jnp.maximum(largest_zero(sensitivity, eps, tol, True), underflow(x)).astype(value.dtype)
             ceiling = jnp.where(findings.doubted & (jnp.abs(value) <= ceiling), ceiling, jnp.inf)
             leads = Leads(findings.x, jnp.where(findings.fall > 0, value - findings.fall, jnp.inf), ceiling)
+        # A step that the dtype's range has cut short does not show what a slope is worth.
+        is_slight = lambda u, slope: slope == 0 if self.is_convex else jnp.abs(slope * u) <= allowed
+        is_seen = lambda u, slope, m: (1 / m > 0) & ((m != smooth.least_curvature(m)) | is_slight(u, slope))
+        estimate = jnp.where(tree.every(tree.tmap(is_seen, x, point.gradient, metric)), estimate, jnp.inf)
         estimate = jnp.where(solved & (estimate > tol) & (leads is None or jnp.isinf(leads.value)), 0, estimate)
         estimated = _Verdict(estimate.astype(value.dtype), jnp.full_like(value, jnp.inf), leads)
         if not self.has_dual:
@@ -244,8 +248,7 @@ def _softened(metric: PyTree, flat: PyTree, gradient: PyTree, value: Array) -> P
     """An entry with a slope but no curvature gets a step that is long enough to use up the objective."""
 
     def soften(m: Array, flat: Array, slope: Array) -> Array:
-        limits = jnp.finfo(m.dtype)
-        soft = jnp.fmax(jnp.abs(slope) * (jnp.abs(slope) / jnp.abs(value)), limits.tiny / limits.eps**0.5)
+        soft = jnp.fmax(jnp.abs(slope) * (jnp.abs(slope) / jnp.abs(value)), smooth.least_curvature(m))
         return jnp.where(flat & (slope != 0), jnp.fmin(m, soft), m).astype(m.dtype)
 
     return tree.tmap(soften, metric, flat, gradient)

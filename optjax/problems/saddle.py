@@ -15,6 +15,7 @@ from optjax.problems import smooth
 from optjax.problems.accuracy import NOISE_FLOOR, Sensitivity, relative_error, underflow, value_rounding, variable_part
 from optjax.problems.base import Report
 from optjax.problems.duality import Bound, adjoint_rounding, duality_gap, has_dual
+from optjax.problems.imbalance import weigh_imbalance
 from optjax.problems.neighbourhood import way_down
 from optjax.problems.probing_scale import ProbingScale
 from optjax.problems.rays import is_infeasible, is_unbounded
@@ -67,8 +68,10 @@ class SaddleCertificate:
         reach = tree.tmap(lambda u, u0: jnp.sqrt(tree.abs2(u) + eps * tree.abs2(u0)), x, self.x0)
         balance, is_known, is_resolved = self.scale.balance(reach, y, gradient, value, coupled)
         primal_steps, dual_steps = self.scaling.steps(form, balance, 1.0)
+        is_resolved &= tree.every(tree.tmap(lambda step: step > 0, primal_steps))
 
-        pull = tree.add(gradient, form.adjoint(y, x))
+        reaction = form.adjoint(y, x)
+        pull = tree.add(gradient, reaction)
         x_next, next_penalty = form.g._prox_and_value(tree.axpy(tree.neg(primal_steps), pull, x), primal_steps)
         y_next, z = form.dual_step(y, image, dual_steps)
         move, slip = tree.sub(x_next, x), tree.sub(image, z)
@@ -79,18 +82,30 @@ class SaddleCertificate:
         move = tree.tmap(
             lambda u, p, fine, coarse: jnp.where(jnp.abs(p) < jnp.abs(u), fine, coarse), x, push, exact, move
         )
-        of_x = lambda u, r, d, s, m: (r * (r / s), tree.product(d, d / s), tree.product(u, m * u))
-        size, moved, energy = tree.rough_totals(of_x, x, reach, move, primal_steps, self.scaling.curvatures)
+        force = tree.tmap(lambda d, s, p, whole: jnp.where(p == 0, -whole, d / s), move, primal_steps, push, pull)
+
+        def of_x(u: Array, r: Array, d: Array, s: Array, m: Array, held: Array, target: Array) -> tuple[Array, ...]:
+            return r * (r / s), tree.product(d, d / s), tree.product(u, m * u), tree.product(held, target)
+
+        parts = x, reach, move, primal_steps, self.scaling.curvatures, tree.add(pull, force), x_next
+        size, moved, energy, of_bounds = tree.rough_totals(of_x, *parts)
         # Where x is 0, only the start and the pull of the loss say how small is small.
         pulled = tree.tmap(lambda grad, m: jnp.abs(tree.ratio(grad, m)), gradient, self.scaling.curvatures)
         terms, typical, violation, overall = measure_rows(form, self.scaling, x, self.x0, image, pulled, last)
-        of_y = lambda v, d, s, term: (tree.product(d, s * d), jnp.abs(v * d), jnp.abs(v * term))
-        slipped, slack, priced = tree.rough_totals(of_y, y, slip, dual_steps, terms)
+        of_y = lambda v, d, s, term, at: (
+            tree.product(d, s * d),
+            jnp.abs(v * d),
+            jnp.abs(v * term),
+            tree.product(v, at),
+        )
+        slipped, slack, priced, of_limits = tree.rough_totals(of_y, y, slip, dual_steps, terms, z)
         stationarity = jnp.sqrt(tree.ratio(moved + slipped, size + jnp.abs(value), tree.ratio(moved, moved)))
         # With no objective every feasible point is optimal, and the multipliers are mere noise.
         stationarity = (overall if self.is_constant else jnp.maximum(stationarity, overall)).astype(value.dtype)
-        violation = jnp.maximum(violation, self._unscaled_imbalance(pull, tree.divide(move, primal_steps)))
-        rests = last & (stationarity <= NOISE_FLOOR * eps)
+        violation = jnp.maximum(violation, self._unscaled_imbalance(pull, force))
+        # Forces at limits other than 0 tell of a solution away from the origin.
+        is_held_at_origin = jnp.abs(of_limits) + jnp.abs(of_bounds) <= eps**0.5 * (slack + jnp.abs(gain))
+        rests = last & (stationarity <= NOISE_FLOOR * eps) & is_held_at_origin
         at_floor = last | (stationarity <= NOISE_FLOOR * eps)
 
         # Underflow too can make a move 0, or hide the slack of a row that has a multiplier.
@@ -142,6 +157,9 @@ class SaddleCertificate:
             error = jnp.where(estimated, error, proven)
             gap = value_rounding(bound.gap + 2 * eps * priced + underflow(image, x), value, whole, energy, eps)
             gap = jnp.where(hidden, jnp.inf, gap)
+        if tol is not None and form.smooth._summands():
+            imbalance = weigh_imbalance(form.smooth, point, reaction, force, self.scale.inverse_roots)
+            error = jnp.maximum(error, jnp.fmin(imbalance.share**2, relative(imbalance.decrease)).astype(error.dtype))
         residual = jnp.maximum(jnp.maximum(stationarity, violation), jnp.where(jnp.isinf(error), 1, error))
         if tol is not None and not self.is_convex:
             allowed = jnp.maximum(tol * whole, NOISE_FLOOR * eps * (linear + energy))
@@ -187,7 +205,9 @@ class SaddleCertificate:
             adjoint_rounding(self.scaling.curvatures, 2 * jnp.abs(point.loss)),
             adjoint_rounding(self.scaling.columns, self.scaling.sizes(point.x, y)[1] / 4),
         )
-        return duality_gap(total(self.terms), self.g, whole, rounding, together(point.slope, y))
+        bound = duality_gap(total(self.terms), self.g, whole, rounding, together(point.slope, y))
+        # Rows whose squares have underflowed get the rounding of far longer ones.
+        return bound._replace(gap=jnp.where(self.scale.is_scaled, bound.gap, jnp.inf))
 
     def _repaired(
         self, plain: Bound, point: smooth.Point, image: PyTree, y: PyTree, steps: PyTree, dual_steps: PyTree

@@ -116,6 +116,12 @@ def stiffness(f: Function, point: Point, scale: Units) -> Array:
     return jnp.where(usable, mean, flat).astype(tree.real_dtype(point.x))
 
 
+def least_curvature(metric: Array) -> Any:
+    """Below this, a step would overflow."""
+    limits = jnp.finfo(metric.dtype)
+    return limits.tiny / limits.eps**0.5
+
+
 class Curvature(NamedTuple):
     metric: PyTree  # positive
     rows: PyTree  # the sizes of the Hessian's rows in that metric: near 1, or 0 for an entry with no curvature
@@ -134,9 +140,9 @@ def equilibrate(product: LinearMap, metric: PyTree, x: PyTree) -> Curvature:
         samples = jax.vmap(scaled)(4 * done + jnp.arange(1, 5))
         rows = tree.tmap(lambda s: sum(jnp.abs(s)) / len(s), samples)
         rows = tree.tmap(lambda r: jnp.where(r < jnp.inf, r, 1), rows)
-        # Below this, a step would overflow.
-        least = lambda m: jnp.finfo(m.dtype).tiny / jnp.finfo(m.dtype).eps ** 0.5
-        scaled_metric = tree.tmap(lambda r, m: jnp.where(r > 0, jnp.maximum(r * m, least(m)), m), rows, metric)
+        scaled_metric = tree.tmap(
+            lambda r, m: jnp.where(r > 0, jnp.maximum(r * m, least_curvature(m)), m), rows, metric
+        )
         even = tree.every(tree.tmap(lambda new, old: (30 * new > old) & (new < 30 * old), scaled_metric, metric))
         return Curvature(tree.select(even, metric, scaled_metric), rows), even, done + 1
 
@@ -156,7 +162,7 @@ def curvatures(f: Function, x: PyTree) -> PyTree:
         return tree.zeros_like(tree.tmap(jnp.real, x))
     scale = units(f, x)
     metric = local_metric(f, evaluate(f, x), scale)
-    return tree.scale(~tree.every(scale.flat), metric) if scale.known and f._is_quadratic else metric
+    return tree.scale(~tree.every(scale.flat), metric) if scale.known else metric
 
 
 def probing_steps(g: Function, metric: PyTree) -> PyTree:

@@ -10,7 +10,7 @@ import pytest
 
 import optjax
 from optjax import Status, losses, prox, sets, solvers
-from tests.support.tools import promise
+from tests.support.tools import mostly_thorough, promise
 
 rng = np.random.default_rng(0)
 G, H = np.vstack([rng.uniform(0.2, 1, (3, 4)), -np.eye(4)]), np.append(rng.uniform(1, 2, 3), np.zeros(4))
@@ -60,29 +60,99 @@ PROGRAMS = {
 }
 
 
-def solutions(program, dtype, solver=None):
+def squares(level, unit):
+    return losses.LeastSquares(jnp.sqrt(level) / unit * A, jnp.sqrt(level) * B)
+
+
+def under_limits(f, unit, row):
+    return optjax.Constrained(f, sets.NonNegative(), ineq=scaled(G[:3], H[:3], unit, row))
+
+
+def half_box(unit):
+    return sets.Box(-unit / 2, unit / 2)
+
+
+# In some units the curvature of these is unknown or out of range, and they need not converge.
+HARDER = {
+    "callable cost": (
+        lambda level, unit, row: under_limits(lambda x: (level / unit * COST) @ x, unit, row),
+        lambda x: (COST @ x, [G @ x <= H]),
+    ),
+    "callable cost and a constant": (
+        lambda level, unit, row: under_limits(lambda x: (level / unit * COST) @ x + level, unit, row),
+        lambda x: (COST @ x + 1, [G @ x <= H]),
+    ),
+    "cost under an equation": (
+        lambda level, unit, row: optjax.Constrained(
+            cost(level, unit), sets.NonNegative(), eq=scaled(G[:1], H[:1], unit, row)
+        ),
+        lambda x: (COST @ x, [G[:1] @ x == H[:1], x >= 0]),
+    ),
+    "squares under limits": (
+        lambda level, unit, row: optjax.Constrained(squares(level, unit), ineq=scaled(G, H, unit, row)),
+        lambda x: (cp.sum_squares(A @ x - B) / 18, [G @ x <= H]),
+    ),
+    "squares in a box": (
+        lambda level, unit, row: optjax.Composite(squares(level, unit), half_box(unit)),
+        lambda x: (cp.sum_squares(A @ x - B) / 18, [cp.abs(x) <= 0.5]),
+    ),
+    "callable squares in a box": (
+        lambda level, unit, row: optjax.Composite(lambda x: level * jnp.sum((A @ (x / unit) - B) ** 2), half_box(unit)),
+        lambda x: (cp.sum_squares(A @ x - B), [cp.abs(x) <= 0.5]),
+    ),
+    "logistic under equations": (
+        lambda level, unit, row: optjax.Constrained(
+            level * losses.Logistic(A / unit, B > 0), eq=scaled(E, np.zeros(2), unit, row)
+        ),
+        lambda x: (cp.sum(cp.logistic(-cp.multiply(np.sign(B), A @ x))) / 9, [E @ x == 0]),
+    ),
+}
+METHODS = {"default": None, "PrimalDual": solvers.PrimalDual()}
+GRID = list(itertools.product(SIZES, SIZES, (1e-12, 1.0, 1e12), (0, 1)))
+DRAWN = [(*10 ** rng.uniform(-20, 20, 3), start) for start in (0, 1, 1e-9) * 400]
+
+
+def solutions(program, dtype, solver=None, cases=GRID):
     """The traced solve, which has no float64 to fall back on, in all units whose data the dtype holds."""
     solve = jax.jit(lambda x0, *units: optjax.solve(program(*units), x0, solver=solver, max_steps=2000))
-    for level, unit, row, start in itertools.product(SIZES, SIZES, (1e-12, 1.0, 1e12), (0, 1)):
+    for level, unit, row, start in cases:
         if all(abs(np.log(size)) < 0.9 * np.log(np.finfo(dtype).max) for size in (level / unit, row * unit)):
             yield (level, unit, row), solve(jnp.asarray(start * unit * START, dtype), level, unit, row)
 
 
-def check(name, dtype, solver=None):
-    program, model = PROGRAMS[name]
+def judged(name, dtype, solver, cases):
+    """The units of each case and whether it converged, once its status and gap have been held against CVXPY."""
+    program, model = (PROGRAMS | HARDER)[name]
     x = cp.Variable(4)
     objective, constraints = model(x)
     optimum = cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
-    for units, solution in solutions(program, dtype, solver):
+    for units, solution in solutions(program, dtype, solver, cases):
         x.value = np.asarray(solution.x, float) / units[1]
         excess = (objective.value - optimum) / abs(optimum)
         assert solution.status != Status.INFEASIBLE, units
         assert not float(solution.gap) / units[0] / abs(optimum) < excess - max(3 * np.finfo(dtype).eps, 1e-8), units
-        if dtype == np.float64 or all(1e-5 <= size <= 1e5 for size in units):
-            assert solution.converged, units
         if solution.converged:
             assert abs(excess) <= promise(dtype), units
             assert max(np.max(constraint.violation()) for constraint in constraints) <= 4 * promise(dtype), units
+        yield units, bool(solution.converged)
+
+
+def check(name, dtype, solver=None):
+    for units, converged in judged(name, dtype, solver, GRID):
+        if dtype == np.float64 or all(1e-5 <= size <= 1e5 for size in units):
+            assert converged, units
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    mostly_thorough(
+        [(name, method) for name in [*HARDER, "cost on a ball", "absolute loss in a box"] for method in METHODS],
+        ("callable cost", "default"),
+    ),
+)
+def test_no_drawn_units_or_start_make_a_claim_false(name, method, float32):
+    outcomes = [converged for _, converged in judged(name, np.float32, METHODS[method], DRAWN)]
+    assert np.mean(outcomes) > 0.2
 
 
 def test_a_linear_program_by_first_order_steps(float32):
