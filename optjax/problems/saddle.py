@@ -115,17 +115,18 @@ class SaddleCertificate:
         estimate = jnp.abs(gain) + jnp.abs(coupled - form.h._inside_value(z)) + slack
         estimate += jnp.sqrt(moved + ~is_exact * underflow(x)) * jnp.sqrt(size)
         estimate = jnp.where(is_resolved, estimate + jnp.where(is_known, 0, jnp.abs(coupled)), jnp.inf)
-        rounding = eps * (priced / 4 + eps * energy / 32) + underflow(image, x)
+        nudged = form.h._inside_value(tree.axpy(_NUDGE_ROUNDINGS * eps, terms, image))
+        response = jnp.nan_to_num(jnp.abs(nudged - coupled), posinf=0) / (_NUDGE_ROUNDINGS * eps)
+        exposure = jnp.maximum(priced, response)  # at a kink, rounding costs more than the multipliers say
+        rounding = eps * (exposure / 4 + eps * energy / 32) + underflow(image, x)
 
         reach = tree.axpy(rests, pulled, reach)
-        nudged = form.h._inside_value(tree.axpy(_NUDGE_ROUNDINGS * eps, terms, image))
         shifts = lambda r, grad, c, m: (r * jnp.abs(grad), tree.ratio(jnp.abs(grad), jnp.sqrt(c)), r * (m * r))
         linear, passed, quadratic = tree.rough_totals(
             shifts, reach, gradient, self.scaling.columns, self.scaling.curvatures
         )
         # The constraints pass the rounding of other entries on to the objective, but multipliers can be any size.
-        linear += jnp.abs(penalty) + jnp.minimum(priced, typical * passed)
-        linear += jnp.nan_to_num(jnp.abs(nudged - coupled), posinf=0) / (_NUDGE_ROUNDINGS * eps)
+        linear += jnp.abs(penalty) + jnp.minimum(priced, typical * passed) + response
         scale = total(self.terms)._data_scale(x)
         spread = jnp.inf if scale is None else jnp.where(scale > 0, scale, jnp.inf)
         sensitivity = Sensitivity(quadratic, linear, spread)
@@ -134,7 +135,7 @@ class SaddleCertificate:
 
         def relative(error: Array) -> Array:
             judged = relative_error(whole, error + rounding, sensitivity, eps, 0 if tol is None else tol, last)
-            is_flawless = (error == 0) & (priced == 0) & is_exact & is_tight
+            is_flawless = (error == 0) & (exposure == 0) & is_exact & is_tight
             return jnp.where((value == 0) & (self.is_constant | is_flawless), 0, judged)
 
         error, gap = relative(2 * estimate), jnp.full_like(value, jnp.inf)
@@ -155,7 +156,7 @@ class SaddleCertificate:
             )
             hidden = False if tol is None else estimated & (error <= tol)
             error = jnp.where(estimated, error, proven)
-            gap = value_rounding(bound.gap + 2 * eps * priced + underflow(image, x), value, whole, energy, eps)
+            gap = value_rounding(bound.gap + 2 * eps * exposure + underflow(image, x), value, whole, energy, eps)
             gap = jnp.where(hidden, jnp.inf, gap)
         if tol is not None and form.smooth._summands():
             imbalance = weigh_imbalance(form.smooth, point, reaction, force, self.scale.inverse_roots)

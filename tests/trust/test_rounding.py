@@ -128,6 +128,15 @@ def test_an_exact_fit_of_a_kinked_loss_converges(loss):
     assert_close(solution.x, (np.arange(8.0), 3), 1e-4)
 
 
+def test_the_gap_covers_residuals_that_round_away_at_a_kink(float32):
+    """Beside the intercept these coefficients leave no trace, so the computed objective is 0."""
+    coef, y = np.full(8, 1e-5, np.float32), np.full(30, 7e4, np.float32)
+    solve = jax.jit(lambda x0: optjax.minimize(losses.Absolute(A, y, intercept=True), x0, max_steps=0))
+    solution = solve((coef, y[0]))
+    assert solution.value == 0 and not solution.converged
+    assert solution.gap >= np.abs(A @ coef).mean()
+
+
 def test_wide_problems_with_unlike_columns_converge():
     for seed in range(6):
         (wide, y), w = regression(12, 30, seed), cp.Variable(30)
