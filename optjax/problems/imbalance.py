@@ -19,9 +19,11 @@ class Imbalance(NamedTuple):
     decrease: Array  # along the unanswered force, until the smooth term's own curvature stops it
 
 
-def weigh_imbalance(f: Function, point: smooth.Point, reaction: PyTree, force: PyTree, lengths: PyTree) -> Imbalance:
+def weigh_imbalance(
+    f: Function, point: smooth.Point, gradient: PyTree, reaction: PyTree, force: PyTree, lengths: PyTree
+) -> Imbalance:
     """`force` is what `g` leaves of the gradient and the multipliers' `reaction`. `lengths` are the entries' units."""
-    gradient, lengths = smooth.gradient(f, point), tree.divide(lengths, tree.largest(lengths))
+    lengths = tree.divide(lengths, tree.largest(lengths))
     sizes = lambda slope, r, length: (jnp.abs(slope) + jnp.abs(r)) * length
     strongest = tree.largest(tree.tmap(sizes, gradient, reaction, lengths))
     # In an entry with no slope, the force may be nothing but the multipliers' noise.

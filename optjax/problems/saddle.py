@@ -159,7 +159,7 @@ class SaddleCertificate:
             gap = value_rounding(bound.gap + 2 * eps * exposure + underflow(image, x), value, whole, energy, eps)
             gap = jnp.where(hidden, jnp.inf, gap)
         if tol is not None and form.smooth._summands():
-            imbalance = weigh_imbalance(form.smooth, point, reaction, force, self.scale.inverse_roots)
+            imbalance = weigh_imbalance(form.smooth, point, gradient, reaction, force, self.scale.inverse_roots)
             error = jnp.maximum(error, jnp.fmin(imbalance.share**2, relative(imbalance.decrease)).astype(error.dtype))
         residual = jnp.maximum(jnp.maximum(stationarity, violation), jnp.where(jnp.isinf(error), 1, error))
         if tol is not None and not self.is_convex:
