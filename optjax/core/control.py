@@ -52,6 +52,14 @@ def differs_by_lane(leaves: list[Any], lane: Any) -> list[bool]:
     return [flags.get(index, False) for index in range(len(leaves))]
 
 
+def by_lane(value: T, flag: Array) -> T:
+    """`value`, with a copy for each lane of the `vmap`s in which `flag` differs.
+
+    `vmap` traces a loop's body again each time that it finds more of the carry to differ by lane.
+    """
+    return tree.tmap(lambda leaf: jax.lax.select(flag, leaf, leaf), value)
+
+
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`, else `value`. Under `vmap` the work is skipped unless a lane needs it."""
     apply = lambda value: tree.select(condition, change(value), value)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.control import by_lane, lane_max
 from optjax.core.function import knows_value
 from optjax.core.tree import PyTree
 from optjax.driver.progress import ProgressBar
@@ -84,7 +85,10 @@ class Loop:
         plan = _Plan(first, first, inf, inf, inf, self.max_steps, jnp.asarray(False), inf)
         report = Report(inf, inf, inf, inf, dual=self.problem._dual_of(self.start))
         carry = run, plan, tree.tmap(jnp.asarray, report), jnp.int32(Code.RUNNING)
-        run, plan, report, code = jax.lax.while_loop(lambda carry: carry[3] == Code.RUNNING, self._round, carry)
+        carry = by_lane(carry, self.first_value < self.tol)
+        # A test that differed by lane would have vmap select every leaf of the carry, at a kernel each.
+        any_running = lambda carry: lane_max(carry[3] == Code.RUNNING)
+        run, plan, report, code = jax.lax.while_loop(any_running, self._round, carry)
 
         x = run.state.x
         if run.best is not None:
@@ -140,7 +144,9 @@ class Loop:
             escape, ceiling = self._is_lower(leads.value, run.best[1]), leads.ceiling.astype(plan.ceiling.dtype)
             plan = plan._replace(escape=escape | plan.escape & (run.best[1] < report.value), ceiling=ceiling)
             run = run._replace(best=tree.select(escape, tree.cast_like((leads.x, leads.value), run.best), run.best))
-        return run, plan, report, self._verdict(run, report, stuck & self._is_overdue(run, plan))
+        verdict = self._verdict(run, report, stuck & self._is_overdue(run, plan))
+        report, code = tree.select(code == Code.RUNNING, (report, verdict), (last, code))
+        return run, plan, report, code
 
     def _is_lower(self, value: Array, other: Array) -> Array:
         return value + NOISE_FLOOR * self.eps * jnp.abs(value) < other
