@@ -104,6 +104,14 @@ def rough_totals(terms: Callable[..., Sequence[Array]], like: PyTree, *others: P
     return functools.reduce(add, map(sums, *columns))
 
 
+def rough_norms(*vectors: PyTree) -> list[Array]:
+    """The norms of several trees of one shape, as `rough_totals` gives sums. No square overflows or underflows."""
+    totals = rough_totals(lambda *leaves: [jnp.abs(leaf) for leaf in leaves], *vectors)
+    units = [jnp.clip(total, jnp.finfo(total.dtype).tiny, 1 / jnp.finfo(total.dtype).tiny) for total in totals]
+    squares = lambda *leaves: [abs2(leaf / unit) for leaf, unit in zip(leaves, units, strict=True)]
+    return [unit * jnp.sqrt(total) for unit, total in zip(units, rough_totals(squares, *vectors), strict=True)]
+
+
 def largest(a: PyTree) -> Array:
     peaks = [jnp.max(leaf) for leaf in jax.tree.leaves(a) if jnp.size(leaf)]
     return functools.reduce(jnp.maximum, peaks) if peaks else jnp.asarray(0.0)

@@ -6,11 +6,12 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.tree import PyTree
 from optjax.problems import smooth
+from optjax.problems.probing_scale import ProbingScale
 from optjax.problems.splitting import Scaling, Splitting, restricts
 
 
 def is_infeasible(
-    form: Splitting, scaling: Scaling, x: PyTree, y: PyTree, z: PyTree, steps: PyTree, value: Array
+    form: Splitting, scale: ProbingScale, x: PyTree, y: PyTree, z: PyTree, steps: PyTree, value: Array
 ) -> Array:
     """Whether any feasible point would have to be far larger than the data suggest.
 
@@ -24,8 +25,8 @@ def is_infeasible(
         pushed = tree.axpy(tree.neg(steps), imbalance, x)
         x = form.g._enter_domain(pushed)
         imbalance = tree.add(imbalance, tree.divide(tree.sub(pushed, x), steps))
-    columns, rows = tree.tmap(jnp.sqrt, (smooth.positive(scaling.columns), scaling.rows))
-    size, force = tree.norm((tree.scale(columns, x), tree.scale(rows, z))), tree.norm(tree.divide(imbalance, columns))
+    of_x, force = tree.rough_norms(tree.divide(x, scale.inverse_roots), tree.scale(scale.inverse_roots, imbalance))
+    size = jnp.hypot(of_x, tree.norm(tree.scale(tree.tmap(jnp.sqrt, scale.scaling.rows), z)))
     return tree.vdot(y, tree.sub(form.image(x), z)) > tree.epsilon(x) ** -0.4 * (force * size + jnp.abs(value))
 
 
@@ -38,15 +39,19 @@ def is_unbounded(form: Splitting, scaling: Scaling, x: PyTree, value: Array, ste
     most, peak = jnp.finfo(value.dtype).max, tree.largest(tree.tmap(jnp.abs, x))
     stretch = jnp.clip(most**0.48 / peak, eps**-1.5, most**0.9)
     far = tree.scale(stretch, x)
-    metric = smooth.positive(tree.add(scaling.columns, scaling.curvatures))
-    length = lambda v, weights: tree.norm(tree.scale(tree.tmap(jnp.sqrt, weights), v))
+    columns, rows = tree.tmap(jnp.sqrt, (smooth.positive(tree.add(scaling.columns, scaling.curvatures)), scaling.rows))
     image = form.image(far)
-    inside = length(tree.sub(far, form.g._enter_domain(far)), metric) <= slack * length(far, metric)
-    inside &= length(tree.sub(image, form.h._enter_domain(image)), scaling.rows) <= slack * length(far, metric)
     slope, far_slope = (
         smooth.gradient(form.smooth, smooth.evaluate(form.smooth, at)) for at in (tree.zeros_like(x), far)
     )
-    flat = length(tree.sub(far_slope, slope), tree.tmap(jnp.reciprocal, metric)) <= slack * length(far, metric)
+    length, outside_g, bend = tree.rough_norms(
+        tree.scale(columns, far),
+        tree.scale(columns, tree.sub(far, form.g._enter_domain(far))),
+        tree.divide(tree.sub(far_slope, slope), columns),
+    )
+    outside_h = tree.norm(tree.scale(rows, tree.sub(image, form.h._enter_domain(image))))
+    inside = jnp.maximum(outside_g, outside_h) <= slack * length
+    flat = bend <= slack * length
     flat &= form.smooth._is_quadratic or form.smooth(far) < stretch * (form.smooth(x) + jnp.abs(value) / 2)
     rate = tree.vdot(slope, x) + (form.g._inside_value(far) + form.h._inside_value(image)) / stretch
     return inside & flat & (value < 0) & (jnp.abs(rate - value) < -value / 100)

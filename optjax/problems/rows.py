@@ -8,8 +8,8 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.tree import PyTree
-from optjax.problems import smooth
-from optjax.problems.splitting import Scaling, Splitting
+from optjax.problems.probing_scale import ProbingScale
+from optjax.problems.splitting import Splitting
 
 # The largest entry of a probe.
 _PROBE_SIZE = 1.5
@@ -29,10 +29,10 @@ class Rows(NamedTuple):
 
 
 def measure_rows(
-    form: Splitting, scaling: Scaling, x: PyTree, x0: PyTree, image: PyTree, pulled: PyTree, last: Any = False
+    form: Splitting, scale: ProbingScale, x: PyTree, x0: PyTree, image: PyTree, pulled: PyTree, last: Any = False
 ) -> Rows:
     """`pulled` is how far the loss alone would move each entry. `last` says that the solver can come no nearer."""
-    eps = tree.epsilon(x)
+    scaling, eps = scale.scaling, tree.epsilon(x)
     squares = lambda u, u0, d, c: [v * (c * v) for v in (jnp.abs(u) + eps**0.75 * jnp.abs(u0), d)]
     totals = tree.rough_totals(squares, x, x0, pulled, scaling.columns)
     # A size that has overflowed would excuse any violation.
@@ -40,7 +40,7 @@ def measure_rows(
     whole, has_vanished = typical + pull, last & (typical < _NOISE_ROUNDINGS * eps * pull)
 
     def with_random_signs(seed: Array) -> PyTree:
-        even = tree.cast_like(tree.tmap(jax.lax.rsqrt, smooth.positive(scaling.columns)), x)
+        even = tree.cast_like(scale.inverse_roots, x)
         return form.image(tree.scale(tree.probe(x, seed), tree.select(seed == 0, even, x)))
 
     images = tree.tmap(jnp.abs, jax.vmap(with_random_signs)(jnp.arange(3)))

@@ -15,7 +15,7 @@ from optjax.problems import smooth
 from optjax.problems.accuracy import NOISE_FLOOR, Sensitivity, relative_error, underflow, value_rounding, variable_part
 from optjax.problems.base import Report
 from optjax.problems.duality import Bound, adjoint_rounding, duality_gap, has_dual
-from optjax.problems.imbalance import weigh_imbalance
+from optjax.problems.imbalance import unscaled_imbalance, weigh_imbalance
 from optjax.problems.neighbourhood import way_down
 from optjax.problems.probing_scale import ProbingScale
 from optjax.problems.rays import is_infeasible, is_unbounded
@@ -91,7 +91,7 @@ class SaddleCertificate:
         size, moved, energy, of_bounds = tree.rough_totals(of_x, *parts)
         # Where x is 0, only the start and the pull of the loss say how small is small.
         pulled = tree.tmap(lambda grad, m: jnp.abs(tree.ratio(grad, m)), gradient, self.scaling.curvatures)
-        terms, typical, violation, overall = measure_rows(form, self.scaling, x, self.x0, image, pulled, last)
+        terms, typical, violation, overall = measure_rows(form, self.scale, x, self.x0, image, pulled, last)
         of_y = lambda v, d, s, term, at: (
             tree.product(d, s * d),
             jnp.abs(v * d),
@@ -102,7 +102,7 @@ class SaddleCertificate:
         stationarity = jnp.sqrt(tree.ratio(moved + slipped, size + jnp.abs(value), tree.ratio(moved, moved)))
         # With no objective every feasible point is optimal, and the multipliers are mere noise.
         stationarity = (overall if self.is_constant else jnp.maximum(stationarity, overall)).astype(value.dtype)
-        violation = jnp.maximum(violation, self._unscaled_imbalance(pull, force))
+        violation = jnp.maximum(violation, unscaled_imbalance(self.scaling, pull, force))
         # Forces at limits other than 0 tell of a solution away from the origin.
         is_held_at_origin = jnp.abs(of_limits) + jnp.abs(of_bounds) <= eps**0.5 * (slack + jnp.abs(gain))
         rests = last & (stationarity <= NOISE_FLOOR * eps) & is_held_at_origin
@@ -172,7 +172,7 @@ class SaddleCertificate:
         # An iterate outside the constraints can be below the optimum, which only the estimate sees.
         report = report._replace(residual=jnp.maximum(residual, jnp.minimum(relative(2 * slack), 1)))
         verdicts = lambda _: (
-            is_resolved & is_infeasible(form, self.scaling, x, y_next, z, primal_steps, value),
+            is_resolved & is_infeasible(form, self.scale, x, y_next, z, primal_steps, value),
             is_resolved & is_unbounded(form, self.scaling, x, value, state.steps),
         )
         infeasible, unbounded = when(
@@ -181,11 +181,6 @@ class SaddleCertificate:
             (jnp.asarray(False),) * 2,
         )
         return report._replace(infeasible=infeasible, unbounded=unbounded)
-
-    def _unscaled_imbalance(self, pull: PyTree, force: PyTree) -> Array:
-        """The share of its pull that g leaves unanswered, in an entry whose units are unknown or have underflowed."""
-        share = lambda p, f, c, m: jnp.where(c + m == 0, tree.ratio(jnp.abs(f), jnp.abs(p)), 0)
-        return tree.largest(tree.tmap(share, pull, force, self.scaling.columns, self.scaling.curvatures))
 
     def _fall(self, x: PyTree, y: PyTree, allowed: Array) -> Array:
         """How far the objective falls along negative curvature within the constraints; 0 if less than `allowed`."""

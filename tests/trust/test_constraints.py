@@ -10,6 +10,7 @@ import scipy.sparse
 
 import optjax
 from optjax import losses, prox, solvers
+from optjax.problems.probing_scale import ProbingScale
 from optjax.problems.rows import measure_rows
 from optjax.problems.saddle import SaddleCertificate
 from optjax.problems.splitting import equilibrate
@@ -33,7 +34,8 @@ def test_a_large_row_does_not_hide_a_small_one(solver, dtype, rng):
 def test_a_row_is_not_excused_by_large_entries_that_it_does_not_hold(limit, size, float32):
     rows, x = np.array([[1.0, 1, -2, 0], [0, 0, 0, 1]]), jnp.array([1.01 * size + limit, size, size, 1e5])
     form = optjax.Constrained(losses.LeastSquares(np.eye(4), x), eq=(rows, [limit, 1e5]))._splitting()
-    measured = measure_rows(form, equilibrate(form, x, safe=False), x, 0 * x, form.image(x), 0 * x)
+    scale = ProbingScale(form, equilibrate(form, x, safe=False), x)
+    measured = measure_rows(form, scale, x, 0 * x, form.image(x), 0 * x)
     assert measured.violation >= 0.01 * size / (np.abs(rows[0]) @ x + limit)
 
 
