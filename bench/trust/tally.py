@@ -104,8 +104,8 @@ def outcomes(
         if expected is not None:
             jitted += ["derivatives checked"] + ["bad derivative"] * (not abs(slope - expected[0]) <= expected[1])
             note += f", slope {slope:.4g} against {expected[0]:.4g}"
-        if eager and dtype == "float32" and not solution.converged:
-            with jax.enable_x64(False), warnings.catch_warnings():
+        if eager and not solution.converged:
+            with jax.enable_x64(dtype == "float64"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", optjax.ConvergenceWarning)
                 solution = jax.device_get(family.solve(draw["given"], 0.0)[1])
             called = findings(solution, judge(solution.x), PROMISE[dtype])
