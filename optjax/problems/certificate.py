@@ -136,7 +136,7 @@ class Certificate:
     def _refined(self, measures: _Measures, tol: Any, last: Any, at_floor: Any, overdue: Any) -> _Verdict:
         point, value, size, metric, energy, plain = measures
         f, g, x, eps = self.f, self.g, point.x, self.eps
-        curvature = smooth.Curvature(metric, tree.tmap(jnp.ones_like, metric))
+        curvature, flat = smooth.Curvature(metric, tree.tmap(jnp.ones_like, metric)), self.units.flat
         if not self.units.known:
             metric, rows = smooth.equilibrate(smooth.hessian(f, point), metric, x)
             flat = tree.tmap(lambda row: row == 0, rows)
@@ -178,8 +178,8 @@ class Certificate:
             leads = Leads(findings.x, jnp.where(findings.fall > 0, value - findings.fall, jnp.inf), ceiling)
         # A step that the dtype's range has cut short does not show what a slope is worth.
         is_slight = lambda u, slope: slope == 0 if self.is_convex else jnp.abs(slope * u) <= allowed
-        is_seen = lambda u, slope, m: (1 / m > 0) & ((m != smooth.least_curvature(m)) | is_slight(u, slope))
-        estimate = jnp.where(tree.every(tree.tmap(is_seen, x, point.gradient, metric)), estimate, jnp.inf)
+        is_seen = lambda u, slope, m, flat: (1 / m > 0) & (~_is_cut_short(m, flat) | is_slight(u, slope))
+        estimate = jnp.where(tree.every(tree.tmap(is_seen, x, point.gradient, metric, flat)), estimate, jnp.inf)
         estimate = jnp.where(solved & (estimate > tol) & (leads is None or jnp.isinf(leads.value)), 0, estimate)
         estimated = _Verdict(estimate.astype(value.dtype), jnp.full_like(value, jnp.inf), leads)
         if not self.has_dual:
@@ -242,6 +242,12 @@ class Certificate:
         nothing, zero = tree.zeros_like(point.x), jnp.zeros_like(value)
         start = jnp.int32(0), Prediction(nothing, zero, zero, nothing, zero)
         return jax.lax.while_loop(lambda carry: carry[0] < 2, advance, start)[1]
+
+
+def _is_cut_short(metric: Array, flat: Array) -> Array:
+    """Whether `metric` only stands in for a curvature that is too small for the dtype."""
+    least = smooth.least_curvature(metric)
+    return jnp.where(flat, metric <= least, metric == least)
 
 
 def _softened(metric: PyTree, flat: PyTree, gradient: PyTree, value: Array) -> PyTree:

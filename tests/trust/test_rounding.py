@@ -40,6 +40,17 @@ def test_one_column_in_tiny_units_is_not_overlooked():
     assert_close(np.asarray(fit(A * columns).x, float) * columns, np.linalg.lstsq(A, y)[0], 1e-3)
 
 
+def test_columns_whose_squares_underflow_do_not_borrow_the_curvature_of_the_others():
+    design, y, x = A * np.logspace(0, -5, 8), Y + A.sum(axis=1), cp.Variable(8)
+    fit = jax.jit(lambda A, radius: optjax.minimize(losses.LeastSquares(A, 1e-6 * y), None, sets.L2Ball(radius)))
+    for radius in (300.0, 1000.0, 3000.0):
+        optimum = cvx_minimum(cp.sum_squares(radius * design @ x - y), [cp.norm(x) <= 1])
+        for unit in (1e-18, 1e-17):
+            solution = fit(design * unit, radius * 1e-6 / unit)
+            reached = np.sum((design @ np.asarray(solution.x, float) * unit / 1e-6 - y) ** 2)
+            assert not solution.converged or reached <= optimum * (1 + 1e-4)
+
+
 def test_a_callable_that_draws_random_numbers_keeps_them():
     """In float64 the same key gives other numbers."""
     noise = lambda: jax.random.normal(jax.random.key(0), (8,))
