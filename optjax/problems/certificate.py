@@ -102,7 +102,7 @@ class Certificate:
         size, infinite = variable_part(f._outer(), point.z, point.loss, penalty), jnp.full_like(value, jnp.inf)
         bound = Bound(infinite, jnp.asarray(False))
         if self.has_dual:
-            bound = duality_gap(f, g, point, adjoint_rounding(metric, 2 * jnp.abs(point.loss)))
+            bound = duality_gap(f, g, point, self._forgiven(point, metric))
         gap = bound.gap.astype(value.dtype)
         leads = None if self.is_convex or tol is None else Leads(x, infinite, infinite)
         verdict = _Verdict(to_optimum(size, self._padded(gap, point, energy)), gap, leads)
@@ -123,6 +123,12 @@ class Certificate:
             residual = jnp.where((residual <= tol) & ~(verdict.error <= tol), jnp.inf, residual)
         gap = value_rounding(verdict.gap, value, size, energy, eps) + underflow(point.z, x)
         return Report(value, residual, gap, stationarity, refine, local=not is_convex(g), leads=verdict.leads)
+
+    def _forgiven(self, point: smooth.Point, metric: PyTree) -> PyTree:
+        """The rounding error of each entry of the gradient. A stand-in for a curvature would overstate it."""
+        if self.units.known:
+            metric = tree.tmap(lambda m, flat: jnp.where(_is_cut_short(m, flat), 0, m), metric, self.units.flat)
+        return adjoint_rounding(metric, 2 * jnp.abs(point.loss))
 
     def _padded(self, error: Array, point: smooth.Point, energy: Array) -> Array:
         """`error`, and what the rounding of the predictions and underflow may have hidden from it."""
@@ -185,7 +191,7 @@ class Certificate:
         if not self.has_dual:
             return estimated
         slope = tree.add(point.slope, smooth.outer_hessian(f, point)(smooth.linear_image(f, x)(prediction.step)))
-        sharp = duality_gap(f, g, point, adjoint_rounding(metric, 2 * jnp.abs(point.loss)), slope)
+        sharp = duality_gap(f, g, point, self._forgiven(point, metric), slope)
         gap = jnp.minimum(plain.gap, sharp.gap).astype(value.dtype)
         proven = _Verdict(jnp.where(solved & (gap == 0), 0, relative(gap)), gap, leads)
         # The estimate decides only where no further step would bring a proof.

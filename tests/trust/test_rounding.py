@@ -9,7 +9,15 @@ import scipy.optimize
 
 import optjax
 from optjax import losses, models, prox, sets
-from tests.support.tools import assert_close, assert_solved, cvx_minimum, no_compilation, quietly, regression
+from tests.support.tools import (
+    assert_close,
+    assert_solved,
+    cvx_minimum,
+    lasso_reference,
+    no_compilation,
+    quietly,
+    regression,
+)
 
 A, Y = regression()
 pytestmark = pytest.mark.usefixtures("float32")
@@ -49,6 +57,17 @@ def test_columns_whose_squares_underflow_do_not_borrow_the_curvature_of_the_othe
             solution = fit(design * unit, radius * 1e-6 / unit)
             reached = np.sum((design @ np.asarray(solution.x, float) * unit / 1e-6 - y) ** 2)
             assert not solution.converged or reached <= optimum * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("lam", [0.0, 0.1])
+def test_the_gap_forgives_no_slope_of_a_column_whose_squares_underflow(lam):
+    _, optimum = lasso_reference(A, Y, lam)
+    fit = jax.jit(lambda A, lam: optjax.minimize(losses.LeastSquares(A, 1e-10 * Y), None, prox.L1(lam)))
+    for unit in (1e-20, 1e-23, 1e-25):
+        solution = fit(A * unit, lam * unit * 1e-10)
+        excess = float(solution.value) - 1e-20 * optimum
+        assert excess <= solution.gap
+        assert not solution.converged or excess <= 1e-24 * optimum
 
 
 def test_a_callable_that_draws_random_numbers_keeps_them():
