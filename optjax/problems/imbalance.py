@@ -12,7 +12,6 @@ from optjax.core import tree
 from optjax.core.function import Function
 from optjax.core.tree import PyTree
 from optjax.problems import smooth
-from optjax.problems.splitting import Scaling
 
 
 class Imbalance(NamedTuple):
@@ -37,9 +36,3 @@ def weigh_imbalance(
     squared, curvature = tree.rough_totals(along, shares, direction, smooth.hessian(f, point)(direction))
     decrease = (strongest * (squared / jnp.sqrt(curvature))) ** 2 / 2
     return Imbalance(jnp.sqrt(squared), jnp.where((curvature > 0) & (curvature < jnp.inf), decrease, jnp.inf))
-
-
-def unscaled_imbalance(scaling: Scaling, pull: PyTree, force: PyTree) -> Array:
-    """The share of its pull that g leaves unanswered, in an entry whose units are unknown or have underflowed."""
-    share = lambda p, f, c, m: jnp.where(c + m == 0, tree.ratio(jnp.abs(f), jnp.abs(p)), 0)
-    return tree.largest(tree.tmap(share, pull, force, scaling.columns, scaling.curvatures))

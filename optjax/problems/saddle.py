@@ -15,12 +15,13 @@ from optjax.problems import smooth
 from optjax.problems.accuracy import NOISE_FLOOR, Sensitivity, relative_error, underflow, value_rounding, variable_part
 from optjax.problems.base import Report
 from optjax.problems.duality import Bound, adjoint_rounding, duality_gap, has_dual
-from optjax.problems.imbalance import unscaled_imbalance, weigh_imbalance
+from optjax.problems.imbalance import weigh_imbalance
 from optjax.problems.neighbourhood import way_down
 from optjax.problems.probing_scale import ProbingScale
 from optjax.problems.rays import is_infeasible, is_unbounded
 from optjax.problems.rows import measure_rows
 from optjax.problems.splitting import Splitting, envelope, equilibrate, restricts, total
+from optjax.problems.stiffness import Stiffness, loaded_columns, own_curvatures
 
 # The share of its size by which each row of Kx is moved, in roundings, to see how h responds.
 _NUDGE_ROUNDINGS = 64
@@ -44,7 +45,7 @@ class SaddleCertificate:
     def __init__(self, form: Splitting, start: Any) -> None:
         self.form, self.x0, self.eps = form, (x0 := start.x), tree.epsilon(start.x)
         self.scaling = getattr(start, "scaling", None) or equilibrate(form, x0, safe=False)
-        self.scale = ProbingScale(form, self.scaling, x0)
+        self.scale, self.curvatures = ProbingScale(form, self.scaling, x0), own_curvatures(form, self.scaling, x0)
         # With no g, a smooth term that has a conjugate of its own takes that role, and no entry is left free.
         self.swapped = not form.g._summands() and form.smooth._outer() is form.smooth and bool(form.coupled.terms)
         self.g = form.smooth if self.swapped else form.g
@@ -65,7 +66,7 @@ class SaddleCertificate:
         )
         value = point.loss + penalty + coupled
         # The start's size sets a floor, or a solution at 0 could never be near.
-        reach = tree.tmap(lambda u, u0: jnp.sqrt(tree.abs2(u) + eps * tree.abs2(u0)), x, self.x0)
+        reach = tree.tmap(lambda u, u0: jnp.maximum(jnp.abs(u), eps**0.5 * jnp.abs(u0)), x, self.x0)
         balance, is_known, is_resolved = self.scale.balance(reach, y, gradient, value, coupled)
         primal_steps, dual_steps = self.scaling.steps(form, balance, 1.0)
         is_resolved &= tree.every(tree.tmap(lambda step: step > 0, primal_steps))
@@ -102,7 +103,6 @@ class SaddleCertificate:
         stationarity = jnp.sqrt(tree.ratio(moved + slipped, size + jnp.abs(value), tree.ratio(moved, moved)))
         # With no objective every feasible point is optimal, and the multipliers are mere noise.
         stationarity = (overall if self.is_constant else jnp.maximum(stationarity, overall)).astype(value.dtype)
-        violation = jnp.maximum(violation, unscaled_imbalance(self.scaling, pull, force))
         # Forces at limits other than 0 tell of a solution away from the origin.
         is_held_at_origin = jnp.abs(of_limits) + jnp.abs(of_bounds) <= eps**0.5 * (slack + jnp.abs(gain))
         rests = last & (stationarity <= NOISE_FLOOR * eps) & is_held_at_origin
@@ -111,9 +111,11 @@ class SaddleCertificate:
         # Underflow too can make a move 0, or hide the slack of a row that has a multiplier.
         is_exact = tree.every(tree.tmap(lambda d, p, force: (d == 0) & ((p != 0) | (force == 0)), move, push, pull))
         is_tight = tree.every(tree.tmap(lambda v, d, s: (v == 0) | (d == 0) & (v / s != 0), y, slip, dual_steps))
+        stiffness = Stiffness(loaded_columns(form, self.scaling, x, y), self.curvatures)
+        unresisted, unheld = stiffness.weigh(balance, primal_steps, pull, force)
         # The two complementarity gaps, and the dual residual over a distance as long as x.
         estimate = jnp.abs(gain) + jnp.abs(coupled - form.h._inside_value(z)) + slack
-        estimate += jnp.sqrt(moved + ~is_exact * underflow(x)) * jnp.sqrt(size)
+        estimate += jnp.sqrt(jnp.maximum(moved, unresisted) + ~is_exact * underflow(x)) * jnp.sqrt(size)
         estimate = jnp.where(is_resolved, estimate + jnp.where(is_known, 0, jnp.abs(coupled)), jnp.inf)
         nudged = form.h._inside_value(tree.axpy(_NUDGE_ROUNDINGS * eps, terms, image))
         response = jnp.nan_to_num(jnp.abs(nudged - coupled), posinf=0) / (_NUDGE_ROUNDINGS * eps)
@@ -138,14 +140,14 @@ class SaddleCertificate:
             is_flawless = (error == 0) & (exposure == 0) & is_exact & is_tight
             return jnp.where((value == 0) & (self.is_constant | is_flawless), 0, judged)
 
-        error, gap = relative(2 * estimate), jnp.full_like(value, jnp.inf)
+        error, gap = jnp.maximum(relative(2 * estimate), unheld.astype(value.dtype)), jnp.full_like(value, jnp.inf)
         refine = jnp.asarray(False)
         if self.has_dual:
-            bound = self._bound(point, image, y)
+            bound = self._bound(point, image, y, stiffness)
             if tol is not None and not (self.swapped and form.smooth._summands()):
                 is_noisy = (stationarity <= NOISE_FLOOR**2 * eps) & (tol > 0)
                 refine = ((error <= tol) | last | is_noisy) & (relative(bound.gap) > tol)
-                repair = lambda plain: self._repaired(plain, point, image, y, primal_steps, dual_steps)
+                repair = lambda plain: self._repaired(plain, point, image, y, stiffness, primal_steps, dual_steps)
                 bound = when(refine, repair, bound)
             # The estimate decides only where no further step would bring a proof.
             proven = relative(bound.gap)
@@ -187,7 +189,7 @@ class SaddleCertificate:
         f = _Augmented(self.form, y, tree.scale(self.eps**-0.4, self.scaling.rows))
         return way_down(f, self.form.g, x, allowed)
 
-    def _bound(self, point: smooth.Point, image: PyTree, y: PyTree) -> Bound:
+    def _bound(self, point: smooth.Point, image: PyTree, y: PyTree, stiffness: Stiffness) -> Bound:
         """The duality gap of all the terms together, with `y` as the slope of the coupled ones."""
         lead = len(self.terms) - len(y)
 
@@ -198,15 +200,22 @@ class SaddleCertificate:
         loss = point.loss + self.form.h._inside_value(image)
         whole = smooth.Point(point.x, together(point.z, image), loss, None)
         rounding = tree.add(
-            adjoint_rounding(self.scaling.curvatures, 2 * jnp.abs(point.loss)),
-            adjoint_rounding(self.scaling.columns, self.scaling.sizes(point.x, y)[1] / 4),
+            adjoint_rounding(stiffness.curvatures, 2 * jnp.abs(point.loss)),
+            adjoint_rounding(stiffness.columns, self.scaling.sizes(point.x, y)[1] / 4),
         )
         bound = duality_gap(total(self.terms), self.g, whole, rounding, together(point.slope, y))
         # Rows whose squares have underflowed get the rounding of far longer ones.
         return bound._replace(gap=jnp.where(self.scale.is_scaled, bound.gap, jnp.inf))
 
     def _repaired(
-        self, plain: Bound, point: smooth.Point, image: PyTree, y: PyTree, steps: PyTree, dual_steps: PyTree
+        self,
+        plain: Bound,
+        point: smooth.Point,
+        image: PyTree,
+        y: PyTree,
+        stiffness: Stiffness,
+        steps: PyTree,
+        dual_steps: PyTree,
     ) -> Bound:
         """The gap after the least change of the multipliers that balances the entries which `g` does not hold."""
         form, x = self.form, point.x
@@ -220,5 +229,5 @@ class SaddleCertificate:
         force = tree.neg(tree.divide(tree.add(push, shrinkage), steps))
         shift = free(solve_to_rounding(system, free(force), lambda v: tree.scale(steps, v)))
         point = point._replace(slope=tree.add(point.slope, bend(form.smooth._image(shift))))
-        sharp = self._bound(point, image, tree.add(y, follow(form.image(shift))))
+        sharp = self._bound(point, image, tree.add(y, follow(form.image(shift))), stiffness)
         return tree.select(sharp.gap < plain.gap, sharp, plain)

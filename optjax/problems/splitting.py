@@ -197,7 +197,9 @@ def equilibrate(form: Splitting, x: PyTree, safe: bool = True, rounds: int = 4) 
     rows, columns = ones(image), tree.zeros_like(ones(x))
     if form.coupled.terms:
         share = min(1, tree.size(x) / tree.size(image)) / 2  # keeps many rows from drowning the curvature
-        columns = tree.select(tree.total(curvatures) > 0, columns, mean_squares(lambda v: backward(rows, v), image))
+        # The rows of an identity say nothing about the units of x, and would drown a short column.
+        matrices = tuple(tree.scale(t._outer() is not t, r) for t, r in zip(form.coupled.terms, rows, strict=True))
+        columns = tree.select(tree.total(curvatures) > 0, columns, mean_squares(lambda v: backward(matrices, v), image))
         rows, columns = jax.lax.fori_loop(0, rounds, even_out, (rows, columns))
     if form.coupled.terms and safe:
         columns = tree.scale(1.1 * tree.norm(power_iterate(scaled_gram, tree.probe(x), 40)), columns)
