@@ -14,7 +14,7 @@ from optjax.core import tree
 from optjax.core.module import static
 from optjax.core.tree import PyTree
 from optjax.problems import smooth
-from optjax.problems.accuracy import NOISE_FLOOR, to_optimum, underflow, variable_part
+from optjax.problems.accuracy import NOISE_FLOOR, Sensitivity, largest_zero, to_optimum, underflow, variable_part
 from optjax.problems.base import Examiner, Report
 from optjax.problems.composite import Composite
 from optjax.sets import L1Ball, Set, Simplex
@@ -83,7 +83,8 @@ class FrankWolfe(Solver):
         return FrankWolfeState(x, f(x), state.steps + 1)
 
     def _examiner(self, problem: Any, start: FrankWolfeState) -> Examiner:
-        eps = tree.epsilon(start.x)
+        eps, units = tree.epsilon(start.x), smooth.units(problem.f, start.x)
+        at_origin = jnp.abs(problem.f(tree.zeros_like(start.x)))
 
         def examine(state: FrankWolfeState, tol: Any, last: Any = False) -> Report:
             point = smooth.evaluate(problem.f, state.x)
@@ -97,7 +98,13 @@ class FrankWolfe(Solver):
             error = to_optimum(size, gap + underflow(point.z, point.x))
             # The gap is first order in the distance, so at an optimum of zero the value tells more.
             share = jnp.maximum(NOISE_FLOOR * eps, 0 if tol is None else tol**2)
-            vanishes = (stationarity <= share) & (size <= (NOISE_FLOOR * share) ** 2 * across)
+            metric = tree.scale(smooth.stiffness(problem.f, point, units), units.weights)
+            energy = tree.vdot(state.x, tree.scale(metric, state.x))
+            # If the origin has no value, nothing but the start says how small is small.
+            energy = jnp.where(at_origin == 0, jnp.maximum(energy, jnp.abs(start.value)), energy)
+            sensitivity = Sensitivity(energy, spread=jnp.where(at_origin > 0, at_origin, jnp.inf))
+            zero = largest_zero(sensitivity, eps, 0 if tol is None else tol, True)
+            vanishes = (stationarity <= share) & (jnp.maximum(size, gap * stationarity / NOISE_FLOOR) <= zero)
             residual = jnp.where(vanishes, stationarity, jnp.minimum(error, 1 + stationarity))
             return Report(point.loss, residual, gap + 4 * eps * jnp.abs(point.loss), stationarity)
 
