@@ -39,8 +39,13 @@ def duality_gap(f: Function, g: Function, point: Point, rounding: PyTree, guess:
     slope, pull = balanced, tree.neg(gradient(f, point) if balanced is point.slope else f._adjoint(balanced, x))
 
     forgive = lambda v, allowed, error: jnp.where((jnp.abs(v - allowed) <= error) & (error < jnp.inf), allowed, v)
-    repaired = tree.tmap(forgive, pull, g._dual_project(pull), rounding)
+    nearest = g._dual_project(pull)
+    repaired = tree.tmap(forgive, pull, nearest, rounding)
     fraction = 1 / jnp.maximum(g._dual_gauge(repaired), 1)
+    if not g.separable:  # a gauge overlooks a miss beside the largest entry, which can be all of a short column's
+        is_near = lambda v, allowed, error: jnp.abs(v - allowed) <= ROUNDING * (error / 2 + eps * jnp.abs(allowed))
+        fraction = jnp.where((fraction < 1) | tree.every(tree.tmap(is_near, repaired, nearest, rounding)), fraction, 0)
+        repaired = tree.select(fraction < 1, repaired, nearest)
     slope, v = tree.scale(fraction, slope), tree.scale(fraction, repaired)
     price = lambda at, a, b: tree.total_of(lambda u, s, t: jnp.abs(u * (s - t)), at, a, b)
     gap, feasible = fraction * price(x, pull, repaired), jnp.asarray(True)

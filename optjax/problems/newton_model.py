@@ -11,6 +11,7 @@ from optjax.core.function import Function
 from optjax.core.tree import PyTree
 from optjax.linops.krylov import Krylov, in_units, krylov_start, krylov_step
 from optjax.problems import smooth
+from optjax.problems.accuracy import NOISE_FLOOR
 
 # The roundings of x and of the penalty that a gain must exceed to count.
 _GAIN_ROUNDINGS = 8
@@ -20,6 +21,8 @@ _SHAKE = 1 / 16
 _CURVATURE_ROUNDINGS, _CURVATURE_MARGIN = 8, 4
 # A rough solve brings the squared residual down by this factor.
 _ROUGH = 1e-5
+# A step that an entry shares with stiffer ones is short if it is below this share of its own.
+_SHORT_STEP = 1e-4
 
 
 def least_damping(eps: float) -> float:
@@ -119,10 +122,27 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
         length, bend = tree.rough_totals(terms, step, metric, pull, end.residual)
         softest = softer(step, length, jnp.maximum(bend, 0), softest)
     resisted = doubt * jnp.sqrt(squared) * (unit * jnp.sqrt(effort.energy))
-    beyond = jnp.where(effort.rough, 0, effort.allowed * left + resisted + falling)
+    soft = 0.0 if g.separable else _beyond_short_steps(point, move, steps, metric)
+    beyond = jnp.where(effort.rough, 0, effort.allowed * left + resisted + falling + soft)
     modelled = (known + effort.allowed * end.decrease).astype(effort.allowed.dtype)
     direction, least = softest
     least = least.astype(modelled.dtype) if search else None
     return Prediction(
         tree.axpy(unit, step, held), (modelled + beyond).astype(modelled.dtype), modelled, direction, least
     )
+
+
+def _beyond_short_steps(point: smooth.Point, move: PyTree, steps: PyTree, metric: PyTree) -> Array:
+    """What the soft entries would gain if the loss alone resisted them.
+
+    They may have much further to go than x is long, and the curvature of a norm does not last that far.
+    """
+    reach = tree.total_of(lambda u, s: tree.product(u, u / s), point.x, steps)
+    rounding = NOISE_FLOOR * tree.epsilon(point.x) * jnp.sqrt(reach)
+
+    def gain(slope: Array, d: Array, s: Array, m: Array) -> Array:
+        # A prox is accurate only beside its largest entries, and says nothing about a push that is lost there.
+        force = jnp.where(jnp.abs(slope) * jnp.sqrt(s) <= rounding, slope, d / s)
+        return jnp.where(s * m < _SHORT_STEP, tree.product(force, force / m) / 2, 0)
+
+    return tree.total_of(gain, point.gradient, move, steps, metric)

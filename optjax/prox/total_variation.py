@@ -64,6 +64,11 @@ class TV1D(Norm):
         balanced = sums[-1] <= ROUNDING * tree.epsilon(v) * jnp.sum(jnp.abs(entries))
         return jnp.where(balanced, gauge(jnp.max(sums[:-1], initial=0), self.lam), jnp.inf)
 
+    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+        # The gauge lets the sum of v miss 0 by some roundings, which any entry of x may have to pay for.
+        missed = jnp.abs(tree.total(v)) * tree.largest(tree.tmap(jnp.abs, x))
+        return super()._fenchel_gap(x, v) + missed
+
 
 def _jump_signs(y: Array, weight: Array) -> Array:
     """The sign of each difference of the prox, by dynamic programming (Johnson, 2013).
