@@ -12,6 +12,7 @@ from optjax.core.checks import as_point
 from optjax.core.function import is_convex
 from optjax.core.tree import PyTree
 from optjax.problems.base import Examiner, Problem, Report, exercise
+from optjax.problems.limits import admits_origin, nearest_limit
 from optjax.sets import Set
 
 
@@ -59,11 +60,14 @@ class Feasibility(Problem):
         return x, tree.total(moves)
 
     def _examiner(self, start: Any) -> Examiner:
-        eps = tree.epsilon(start.x)
+        x0 = start.x
+        lent = jnp.minimum(tree.norm(x0), nearest_limit((member, x0, 1.0) for member in self.sets))
+        lent = jnp.where(tree.every([admits_origin(member, x0) for member in self.sets]), lent, 0)
+        least_size = (tree.epsilon(x0) ** 0.5 * lent).astype(tree.real_dtype(x0))
 
         def examine(state: Any, tol: Any, last: Any = False) -> Report:
             squares = self._squared_distances(state.x)
-            distance, size = jnp.sqrt(squares.max()), tree.norm(state.x) + eps**0.5 * tree.norm(start.x)
+            distance, size = jnp.sqrt(squares.max()), tree.norm(state.x) + least_size
             residual = tree.ratio(distance, size, jnp.sign(distance))
             disjoint = tol is not None and all(map(is_convex, self.sets)) and self._disjoint(state, distance + size)
             return Report(squares.sum() / 2, residual, jnp.inf + residual, residual, infeasible=disjoint)

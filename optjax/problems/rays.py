@@ -6,8 +6,9 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.tree import PyTree
 from optjax.problems import smooth
+from optjax.problems.limits import restricts
 from optjax.problems.probing_scale import ProbingScale
-from optjax.problems.splitting import Scaling, Splitting, restricts
+from optjax.problems.splitting import Scaling, Splitting
 
 
 def is_infeasible(

@@ -29,12 +29,15 @@ class Rows(NamedTuple):
 
 
 def measure_rows(
-    form: Splitting, scale: ProbingScale, x: PyTree, x0: PyTree, image: PyTree, pulled: PyTree, last: Any = False
+    form: Splitting, scale: ProbingScale, x: PyTree, lent: PyTree, image: PyTree, pulled: PyTree, last: Any = False
 ) -> Rows:
-    """`pulled` is how far the loss alone would move each entry. `last` says that the solver can come no nearer."""
+    """The start has `lent` each entry a size, and the loss alone would move it as far as `pulled`.
+
+    `last` says that the solver can come no nearer.
+    """
     scaling, eps = scale.scaling, tree.epsilon(x)
-    squares = lambda u, u0, d, c: [v * (c * v) for v in (jnp.abs(u) + eps**0.75 * jnp.abs(u0), d)]
-    totals = tree.rough_totals(squares, x, x0, pulled, scaling.columns)
+    squares = lambda u, size, d, c: [v * (c * v) for v in (jnp.abs(u) + eps**0.75 * size, d)]
+    totals = tree.rough_totals(squares, x, lent, pulled, scaling.columns)
     # A size that has overflowed would excuse any violation.
     typical, pull = (jnp.sqrt(jnp.where(s < jnp.inf, s, 0) / tree.size(x)) for s in totals)
     whole, has_vanished = typical + pull, last & (typical < _NOISE_ROUNDINGS * eps * pull)

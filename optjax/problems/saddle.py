@@ -16,11 +16,12 @@ from optjax.problems.accuracy import NOISE_FLOOR, Sensitivity, relative_error, u
 from optjax.problems.base import Report
 from optjax.problems.duality import Bound, adjoint_rounding, duality_gap, has_dual
 from optjax.problems.imbalance import weigh_imbalance
+from optjax.problems.limits import restricts
 from optjax.problems.neighbourhood import way_down
 from optjax.problems.probing_scale import ProbingScale
 from optjax.problems.rays import is_infeasible, is_unbounded
 from optjax.problems.rows import measure_rows
-from optjax.problems.splitting import Splitting, envelope, equilibrate, restricts, total
+from optjax.problems.splitting import Splitting, envelope, equilibrate, total
 from optjax.problems.stiffness import Stiffness, loaded_columns, own_curvatures
 
 # The share of its size by which each row of Kx is moved, in roundings, to see how h responds.
@@ -43,8 +44,9 @@ class SaddleCertificate:
     """The examiner of a splitting, for states that keep `y` as their `multipliers`."""
 
     def __init__(self, form: Splitting, start: Any) -> None:
-        self.form, self.x0, self.eps = form, (x0 := start.x), tree.epsilon(start.x)
+        self.form, x0, self.eps = form, start.x, tree.epsilon(start.x)
         self.scaling = getattr(start, "scaling", None) or equilibrate(form, x0, safe=False)
+        self.lent = self.scaling.lent_sizes(form, x0)
         self.scale, self.curvatures = ProbingScale(form, self.scaling, x0), own_curvatures(form, self.scaling, x0)
         # With no g, a smooth term that has a conjugate of its own takes that role, and no entry is left free.
         self.swapped = not form.g._summands() and form.smooth._outer() is form.smooth and bool(form.coupled.terms)
@@ -66,7 +68,7 @@ class SaddleCertificate:
         )
         value = point.loss + penalty + coupled
         # The start's size sets a floor, or a solution at 0 could never be near.
-        reach = tree.tmap(lambda u, u0: jnp.maximum(jnp.abs(u), eps**0.5 * jnp.abs(u0)), x, self.x0)
+        reach = tree.tmap(lambda u, lent: jnp.maximum(jnp.abs(u), eps**0.5 * lent), x, self.lent)
         balance, is_known, is_resolved = self.scale.balance(reach, y, gradient, value, coupled)
         primal_steps, dual_steps = self.scaling.steps(form, balance, 1.0)
         is_resolved &= tree.every(tree.tmap(lambda step: step > 0, primal_steps))
@@ -92,7 +94,7 @@ class SaddleCertificate:
         size, moved, energy, of_bounds = tree.rough_totals(of_x, *parts)
         # Where x is 0, only the start and the pull of the loss say how small is small.
         pulled = tree.tmap(lambda grad, m: jnp.abs(tree.ratio(grad, m)), gradient, self.scaling.curvatures)
-        terms, typical, violation, overall = measure_rows(form, self.scale, x, self.x0, image, pulled, last)
+        terms, typical, violation, overall = measure_rows(form, self.scale, x, self.lent, image, pulled, last)
         of_y = lambda v, d, s, term, at: (
             tree.product(d, s * d),
             jnp.abs(v * d),

@@ -5,7 +5,7 @@ With a multiplier `y` for `Kx`, a solution is a fixed point, for any steps T and
     x = prox_g(x - T(∇smooth(x) + Kᴴy)),    y = prox_h*(y + ΣKx)
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,13 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.function import Function, Zero
-from optjax.core.module import Module, modules_in
+from optjax.core.module import Module
 from optjax.core.sums import Delegating, Sum, merge
 from optjax.core.tree import PyTree
 from optjax.linops.eigen import power_iterate
 from optjax.linops.krylov import LinearMap
 from optjax.problems import smooth
-from optjax.sets import Set
+from optjax.problems.limits import admits_origin, nearest_limit, restricts
 
 
 class Whole(Delegating):
@@ -87,18 +87,6 @@ def envelope(g: Function, at: PyTree, steps: PyTree) -> Array:
     return penalty + tree.vdot(offset, tree.divide(offset, steps)) / 2
 
 
-def restricts(f: Function) -> bool:
-    return any(isinstance(part, Set) for part in modules_in(f))
-
-
-def _limits(f: Any, like: PyTree) -> list[PyTree]:
-    """Points on the edge of the domain of `f`, where they are cheap to find. An entry with no limit is infinite."""
-    filled = lambda value: tree.tmap(lambda leaf: jnp.full_like(leaf, value), like)
-    if f.separable and restricts(f):
-        return [f._enter_domain(filled(side)) for side in (-jnp.inf, jnp.inf)]
-    return [f.lmo(filled(1))] if getattr(f, "_has_lmo", False) else []
-
-
 def _power_of_two(guess: Array) -> Array:
     """The nearest one, which is locally constant in the data."""
     return jnp.exp2(jnp.round(jnp.log2(guess)))
@@ -136,18 +124,29 @@ class Scaling(NamedTuple):
 
     def _balance_by_limits(self, form: Splitting, pull: PyTree, image: PyTree) -> Array:
         """The pull over the distance to the nearest limit: all that gives a scale at a feasible origin."""
+        scaling = jax.lax.stop_gradient(self)
+        force = tree.largest(tree.tmap(lambda p, c: jnp.abs(p) / jnp.sqrt(c), pull, smooth.positive(scaling.columns)))
+        return _power_of_two(force / scaling._nearest_limit(form, pull, image))
+
+    def _nearest_limit(self, form: Splitting, x: PyTree, image: PyTree) -> Array:
         outers = [term._outer() for term in form.coupled.terms]
-        roots = tree.tmap(jnp.sqrt, jax.lax.stop_gradient((smooth.positive(self.columns), *self.rows)))
-        limits = [
-            tree.scale(root, limit)
-            for f, like, root in zip((form.g, *outers), (pull, *image), roots, strict=True)
-            for limit in _limits(f, like)
-        ]
-        if not limits:
-            return jnp.zeros((), tree.real_dtype(pull))
-        nearest = -tree.largest(tree.tmap(lambda u: jnp.where(jnp.abs(u) > 0, -jnp.abs(u), -jnp.inf), limits))
-        force = tree.largest(tree.tmap(jnp.abs, tree.divide(pull, roots[0])))
-        return _power_of_two(force / nearest)
+        roots = tree.tmap(jnp.sqrt, (smooth.positive(self.columns), *self.rows))
+        return nearest_limit(zip((form.g, *outers), (x, *image), roots, strict=True))
+
+    def lent_sizes(self, form: Splitting, x0: PyTree) -> PyTree:
+        """The start's sizes, up to the nearest limit and the loss's pull; 0 if the origin is ruled out."""
+        origin = tree.zeros_like(x0)
+        image, slope = jax.eval_shape(form.image, x0), tree.value_and_gradient(form.smooth, origin)[1]
+        image = tree.tmap(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), image)
+        pull = tree.largest(tree.tmap(lambda s, m: tree.ratio(jnp.abs(s), jnp.sqrt(m)), slope, self.curvatures))
+        pull, nearest = jnp.where(pull > 0, pull, jnp.inf), self._nearest_limit(form, x0, image)
+        is_feasible = admits_origin(form.g, x0) & admits_origin(form.h, image)
+
+        def lent(u: Array, c: Array, m: Array) -> Array:
+            most = jnp.fmin(nearest * jax.lax.rsqrt(c), pull * jax.lax.rsqrt(m))
+            return jnp.where(is_feasible, jnp.fmin(jnp.abs(u), most), 0).astype(c.dtype)
+
+        return tree.tmap(lent, x0, smooth.positive(self.columns), self.curvatures)
 
     def lengths(self, x: PyTree, y: PyTree) -> tuple[Array, Array]:
         """The roots of `sizes`, free of overflow."""

@@ -54,6 +54,9 @@ class _Plane(Set):
         plain = tree.is_moderate(squared) & (shift**2 * squared < 0.75 * tree.square(x))
         return when(~plain, lambda _: reprojected(self, once, x), tree.axpy(jnp.where(plain, -shift, 0), a, x))
 
+    def _extent(self, x: PyTree) -> Array:
+        return jnp.abs(self._normal(x)[1])
+
     def _dual_value(self, v: PyTree) -> Array:
         normal, offset = self._normal(v)
         return offset * tree.vdot(normal, v)
@@ -137,7 +140,14 @@ class BoxHyperplane(Set):
         return unravel(jnp.where(a == 0, cheapest, start + tree.ratio(spent, a)) + 0 * cheapest)
 
     def _extent(self, x: PyTree) -> Array:
-        return jnp.abs(self.plane._normal(x)[1])
+        return self.plane._extent(x)
+
+    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+        if not self._has_lmo:
+            return super()._fenchel_gap(x, v)
+        # Far bounds cancel in the support function, and leave their rounding behind.
+        way = tree.sub(self.lmo(tree.neg(v)), x)
+        return tree.vdot(v, way) + 4 * tree.epsilon(x) * tree.total_of(lambda s, d: jnp.abs(s * d), v, way)
 
 
 class _Bracket(NamedTuple):

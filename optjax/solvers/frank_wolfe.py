@@ -84,25 +84,27 @@ class FrankWolfe(Solver):
 
     def _examiner(self, problem: Any, start: FrankWolfeState) -> Examiner:
         eps, units = tree.epsilon(start.x), smooth.units(problem.f, start.x)
-        at_origin = jnp.abs(problem.f(tree.zeros_like(start.x)))
+        at_origin, slope = tree.value_and_gradient(problem.f, tree.zeros_like(start.x))
+        # If the minimum is 0 at the origin, nothing but the start says how small is small.
+        is_least = (at_origin == 0) & (tree.vdot(slope, problem.g.lmo(slope)) == 0)
+        lent, spread = jnp.where(is_least, jnp.abs(start.value), 0), jnp.where(at_origin > 0, at_origin, jnp.inf)
 
         def examine(state: FrankWolfeState, tol: Any, last: Any = False) -> Report:
             point = smooth.evaluate(problem.f, state.x)
             gradient = smooth.gradient(problem.f, point)
             direction = tree.sub(problem.g.lmo(gradient), state.x)
             gap = jnp.maximum(-tree.vdot(gradient, direction), 0)
+            gap += eps * tree.total_of(lambda slope, d: jnp.abs(slope * d), gradient, direction)
             # The curvature across the set is the size of the terms whose rounding the gap cannot get below.
             across = jnp.abs(tree.vdot(direction, smooth.hessian(problem.f, point)(direction)))
-            stationarity = tree.ratio(gap, across + jnp.abs(point.loss), jnp.sign(gap))
+            stationarity = tree.ratio(gap, jnp.nan_to_num(across, posinf=0) + jnp.abs(point.loss), jnp.sign(gap))
             size = variable_part(problem.f._outer(), point.z, point.loss, 0.0)
             error = to_optimum(size, gap + underflow(point.z, point.x))
             # The gap is first order in the distance, so at an optimum of zero the value tells more.
             share = jnp.maximum(NOISE_FLOOR * eps, 0 if tol is None else tol**2)
             metric = tree.scale(smooth.stiffness(problem.f, point, units), units.weights)
             energy = tree.vdot(state.x, tree.scale(metric, state.x))
-            # If the origin has no value, nothing but the start says how small is small.
-            energy = jnp.where(at_origin == 0, jnp.maximum(energy, jnp.abs(start.value)), energy)
-            sensitivity = Sensitivity(energy, spread=jnp.where(at_origin > 0, at_origin, jnp.inf))
+            sensitivity = Sensitivity(jnp.maximum(energy, lent), spread=spread)
             zero = largest_zero(sensitivity, eps, 0 if tol is None else tol, True)
             vanishes = (stationarity <= share) & (jnp.maximum(size, gap * stationarity / NOISE_FLOOR) <= zero)
             residual = jnp.where(vanishes, stationarity, jnp.minimum(error, 1 + stationarity))

@@ -14,8 +14,8 @@ from optjax.core.function import Function
 from optjax.core.module import ByIdentity, static
 from optjax.core.tree import PyTree
 from optjax.problems.composite import Composite
+from optjax.problems.limits import restricts
 from optjax.problems.samples import Samples, data_term
-from optjax.problems.splitting import restricts
 from optjax.sets import Set
 from optjax.solvers.base import Solver, State, refusal, require_composite, require_key, step_key
 from optjax.solvers.stochastic import in_order

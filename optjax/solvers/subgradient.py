@@ -19,7 +19,7 @@ from optjax.problems import smooth
 from optjax.problems.accuracy import Sensitivity, relative_error
 from optjax.problems.base import Examiner, Report
 from optjax.problems.composite import Composite
-from optjax.problems.splitting import restricts
+from optjax.problems.limits import restricts
 from optjax.solvers import averaging
 from optjax.solvers.base import Solver, State, objective, require_composite
 from optjax.solvers.proximal_gradient import descend

@@ -1,0 +1,76 @@
+"""Neither a far start nor a far limit makes the numbers of a solution look like rounding."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import optjax
+from optjax import losses, prox, sets, solvers
+from tests.support.tools import mostly_thorough, promise
+
+rng = np.random.default_rng(0)
+A, B, START = rng.standard_normal((12, 4)), 3 * rng.standard_normal(12), rng.standard_normal(4)
+G, H, COST = rng.uniform(0.2, 1, (3, 4)), rng.uniform(1, 2, 3), -rng.uniform(0.5, 1.5, 4)
+E = rng.standard_normal((2, 4))
+STARTS = [sign * 10.0**power * START for power in range(0, 19, 2) for sign in (1, -1)]
+
+
+def quadratic():
+    return losses.Quadratic(A.T @ A, -A.T @ B)
+
+
+def quadratic_model(x):
+    return cp.sum_squares(A @ x) / 2 - (A.T @ B) @ x
+
+
+# Each problem with its solver, and the same in CVXPY's terms.
+PROBLEMS = {
+    "linear program": (
+        lambda: (optjax.Constrained(prox.Linear(COST), sets.NonNegative(), ineq=(G, H)), None),
+        lambda x: (COST @ x, [G @ x <= H, x >= 0]),
+    ),
+    "quadratic on a cone": (
+        lambda: (optjax.Constrained(quadratic(), ineq=(E, np.zeros(2))), None),
+        lambda x: (quadratic_model(x), [E @ x <= 0]),
+    ),
+    "least norm": (
+        lambda: (optjax.Constrained(prox.SquaredL2(1.0), eq=(E, B[:2])), solvers.PrimalDual()),
+        lambda x: (cp.sum_squares(x) / 2, [E @ x == B[:2]]),
+    ),
+    "quadratic in a wide box": (
+        lambda: (optjax.Composite(quadratic(), sets.Box(-1e6, 1e6)), solvers.FrankWolfe()),
+        lambda x: (quadratic_model(x), []),
+    ),
+    "absolute loss on a wide cut box": (
+        lambda: (optjax.Composite(losses.Absolute(A, B), sets.BoxHyperplane(-1e13, 1e13, E[0], 1.0)), None),
+        lambda x: (cp.norm1(A @ x - B) / 12, [E[0] @ x == 1]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", mostly_thorough(list(PROBLEMS), "linear program", "quadratic in a wide box"))
+def test_no_start_makes_a_claim_false(name, float32):
+    (problem, solver), x = PROBLEMS[name][0](), cp.Variable(4)
+    objective, constraints = PROBLEMS[name][1](x)
+    optimum = cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    solve = jax.jit(lambda x0: optjax.solve(problem, x0, solver=solver, max_steps=2000))
+    for start in STARTS:
+        solution = solve(jnp.asarray(start))
+        x.value = np.asarray(solution.x, float)
+        excess = objective.value - optimum
+        assert not solution.gap < excess - 1e-8, start
+        if solution.converged:
+            assert abs(excess) <= promise(np.float32) * abs(optimum), start
+            assert all(np.max(constraint.violation()) <= 4 * promise(np.float32) for constraint in constraints), start
+    assert solver is not None or solve(jnp.asarray(START)).converged
+
+
+@pytest.mark.parametrize("limit", [1.0, -1.0])
+def test_a_far_start_does_not_pass_for_a_common_point(limit, float32):
+    normals = np.array([[1.0, 0.3], [-1.0, 0.3]])
+    problem = optjax.Feasibility([sets.Halfspace(normal, limit) for normal in normals])
+    solution = optjax.solve(problem, jnp.array([0.0, 1e12]), solver=solvers.AlternatingProjections())
+    assert solution.converged
+    assert np.max(normals @ solution.x - limit) <= 2 * promise(np.float32) * np.linalg.norm(solution.x)
