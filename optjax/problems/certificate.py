@@ -59,6 +59,15 @@ class _Measures(NamedTuple):
     bound: Bound
 
 
+class _Origin(NamedTuple):
+    """What an objective of zero is judged by."""
+
+    lends: Array  # whether it is stationary at 0, so that nothing but the start says how small is small
+    solved: Array  # whether x itself is exactly stationary at 0
+    spread: Array  # the objective there
+    point: smooth.Point | None = None
+
+
 class _Verdict(NamedTuple):
     error: Array  # relative
     gap: Array
@@ -140,6 +149,11 @@ class Certificate:
         return error
 
     def _refined(self, measures: _Measures, tol: Any, last: Any, at_floor: Any, overdue: Any) -> _Verdict:
+        origin = self._origin(measures.point, measures.value, measures.metric, measures.energy)
+        lends, solved, reached = origin.lends, origin.solved, measures.value
+        if not (self.is_convex or self.has_dual):
+            measures, lends = self._moved_to(origin, measures, tol, last)
+            solved |= lends
         point, value, size, metric, energy, plain = measures
         f, g, x, eps = self.f, self.g, point.x, self.eps
         curvature, flat = smooth.Curvature(metric, tree.tmap(jnp.ones_like, metric)), self.units.flat
@@ -153,7 +167,10 @@ class Certificate:
             energy, held_back = tree.rough_totals(parts, x, point.gradient, *curvature)
             if not self.has_dual:  # a constant in the objective is not known, and must not loosen the test
                 size = jnp.fmin(size, energy + held_back + eps * size)
-        sensitivity, solved = self._at_zero(point, value, metric, energy)
+        from_start = Sensitivity(jnp.maximum(energy, self.first_value))
+        sensitivity = Sensitivity(energy, spread=origin.spread)
+        if self.is_convex or self.has_dual:
+            sensitivity = tree.select(lends, from_start, sensitivity)
 
         def relative(error: Array, last: Any = last) -> Array:
             return relative_error(size, self._padded(error, point, energy), sensitivity, eps, tol, last)
@@ -179,8 +196,9 @@ class Certificate:
             )
             estimate = jnp.maximum(relative(margin * prediction.decrease, last & vanishes), findings.imbalance)
             estimate = jnp.maximum(estimate, findings.fall / allowed * jnp.maximum(tol, eps))
-            ceiling = jnp.maximum(largest_zero(sensitivity, eps, tol, True), underflow(x)).astype(value.dtype)
-            ceiling = jnp.where(findings.doubted & (jnp.abs(value) <= ceiling), ceiling, jnp.inf)
+            ceiling = largest_zero(tree.select(lends, from_start, sensitivity), eps, tol, True)
+            ceiling = jnp.maximum(ceiling, underflow(x)).astype(value.dtype)
+            ceiling = jnp.where(findings.doubted & (jnp.abs(reached) <= ceiling), ceiling, jnp.inf)
             leads = Leads(findings.x, jnp.where(findings.fall > 0, value - findings.fall, jnp.inf), ceiling)
         # A step that the dtype's range has cut short does not show what a slope is worth.
         is_slight = lambda u, slope: slope == 0 if self.is_convex else jnp.abs(slope * u) <= allowed
@@ -199,32 +217,43 @@ class Certificate:
         verdict = tree.select(beyond_proof & (estimate <= tol), estimated, proven)
         return verdict._replace(error=jnp.where(beyond_proof, jnp.fmin(estimated.error, proven.error), verdict.error))
 
-    def _at_zero(self, point: smooth.Point, value: Array, metric: PyTree, energy: Array) -> tuple[Sensitivity, Array]:
-        """What an objective of zero is judged by, and whether x is exactly stationary with an objective of 0.
-
-        If the origin is such a point, nothing but the start says how small is small.
-        """
+    def _origin(self, point: smooth.Point, value: Array, metric: PyTree, energy: Array) -> _Origin:
         f, g, x = self.f, self.g, point.x
         has_start = self.first_value > underflow(point.z, x) / self.eps
         spread = f._data_scale(x) if self.is_convex else None
         if spread is not None:
-            origin = f._outer()(tree.zeros_like(point.z)) + g._inside_value(tree.zeros_like(x)) == 0
+            rests = f._outer()(tree.zeros_like(point.z)) + g._inside_value(tree.zeros_like(x)) == 0
             solved = (value == 0) & (tree.total_of(jnp.abs, point.slope) == 0)
-            solved &= origin | (self.eps**2 * energy < spread)
-        else:
-            # Where the start is too small to have a value, the same evaluation tells a true 0 from underflow.
-            at, steps = tree.scale(~has_start, x), smooth.probing_steps(g, metric)
-            at = g._enter_domain(at) if g.separable else at  # bounds may rule the origin out
-            loss, pullback = jax.vjp(f, at)
-            magnified = tree.conj(pullback(jnp.full_like(loss, _MAGNIFIER))[0])
-            gradient = tree.divide(magnified, _MAGNIFIER)
-            after = g.prox(tree.axpy(tree.neg(steps), gradient, at), steps)
-            rests = lambda a, b, faint, strong: (a == b) & ((faint != 0) | (strong == 0))
-            spread = jnp.abs(loss + g._inside_value(at))
-            origin = (spread == 0) & tree.every(tree.tmap(rests, at, after, gradient, magnified))
-            solved, spread = origin & ~has_start, jnp.where(has_start & ~jnp.isnan(spread), spread, jnp.inf)
-        from_start = Sensitivity(jnp.maximum(energy, self.first_value))
-        return tree.select(origin & has_start, from_start, Sensitivity(energy, spread=spread)), solved
+            return _Origin(rests & has_start, solved & (rests | (self.eps**2 * energy < spread)), spread)
+        # Where the start is too small to have a value, the same evaluation tells a true 0 from underflow.
+        at, steps = tree.scale(~has_start, x), smooth.probing_steps(g, metric)
+        at = g._enter_domain(at) if g.separable else at  # bounds may rule the origin out
+        loss, pullback = jax.vjp(f, at)
+        magnified = tree.conj(pullback(jnp.full_like(loss, _MAGNIFIER))[0])
+        gradient = tree.divide(magnified, _MAGNIFIER)
+        after = g.prox(tree.axpy(tree.neg(steps), gradient, at), steps)
+        stays = lambda a, b, faint, strong: (a == b) & ((faint != 0) | (strong == 0))
+        spread = jnp.abs(loss + g._inside_value(at))
+        rests = (spread == 0) & tree.every(tree.tmap(stays, at, after, gradient, magnified))
+        spread = jnp.where(has_start & ~jnp.isnan(spread), spread, jnp.inf)
+        there = smooth.Point(at, None, loss, gradient, gradient)
+        return _Origin(rests & has_start, rests & ~has_start, spread, there)
+
+    def _moved_to(self, origin: _Origin, measures: _Measures, tol: Any, last: Any) -> tuple[_Measures, Array]:
+        """The origin in place of x, and whether it is, if only the start would make the objective zero.
+
+        Without convexity a stationary origin may be a saddle, whose depth nothing can resolve from so far away.
+        """
+        point, value, size, metric, energy, bound = measures
+        zero = largest_zero(Sensitivity(jnp.maximum(energy, self.first_value)), self.eps, tol, last)
+        moves = origin.lends & (value <= zero) & (value >= -NOISE_FLOOR * self.eps * energy)
+        there = origin.point
+        assert there is not None
+        if point.image is not None:
+            there = smooth.evaluate(self.f, there.x, gradient=there.gradient)
+        value, size, energy = (jnp.where(moves, 0, number) for number in (value, size, energy))
+        point = tree.select(moves, tree.cast_like(there, point), point)
+        return _Measures(point, value, size, metric, energy, bound), moves
 
     def _two_steps(self, point: smooth.Point, value: Array, metric: PyTree, effort: Effort) -> Prediction:
         """A rough step, and a thorough one from its end.

@@ -74,3 +74,25 @@ def test_a_far_start_does_not_pass_for_a_common_point(limit, float32):
     solution = optjax.solve(problem, jnp.array([0.0, 1e12]), solver=solvers.AlternatingProjections())
     assert solution.converged
     assert np.max(normals @ solution.x - limit) <= 2 * promise(np.float32) * np.linalg.norm(solution.x)
+
+
+# Each is 0 and stationary at the origin. The last two are least there.
+LANDSCAPES = {
+    "wells": (lambda x: jnp.sum(x**4 - x**2), -1 / 2),
+    "saddle": (lambda x: jnp.sum(x**2) ** 2 - x[0] * x[1], -1 / 16),
+    "peak": (lambda x: jnp.sum(x**2 - 3 * jnp.log1p(x**2)), 4 - 6 * np.log(3)),
+    "bowl": (lambda x: jnp.sum(x**2) + x[0] * x[1], 0),
+    "flat bowl": (lambda x: jnp.sum(x**4), 0),
+}
+
+
+@pytest.mark.parametrize("name", mostly_thorough(list(LANDSCAPES), "saddle"))
+def test_a_far_start_does_not_make_a_stationary_origin_a_minimum(name, float32):
+    f, least = LANDSCAPES[name]
+    solve = jax.jit(lambda x0: optjax.minimize(f, x0))
+    for size in (2, 1e2, 1e4, 1e6, 1e8):
+        start = size * jnp.array([1.0, 0.7])
+        solution = solve(start)
+        assert solution.converged or (least < 0 and size > 2), size
+        allowed = promise(np.float32) * -least if least < 0 else 1e-10 * f(start)
+        assert not solution.converged or solution.value - least <= allowed, size
