@@ -133,7 +133,7 @@ class Subgradient(Solver):
             report = examine(state, tol, last)
             excess, eps = jnp.abs(report.value - rule.optimum), tree.epsilon(state.x)
             # The user vouches for the optimum, so a value of 0 needs no witness.
-            from_start = Sensitivity(linear=jnp.abs(start.value))
+            from_start = Sensitivity(linear=jnp.where(rule.optimum == 0, jnp.abs(start.value), 0))
             error = relative_error(jnp.abs(report.value), excess, from_start, eps, 0 if tol is None else tol, last)
             return report._replace(
                 residual=jnp.fmin(report.residual, error), stationarity=jnp.fmin(report.stationarity, error)

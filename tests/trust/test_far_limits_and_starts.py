@@ -96,3 +96,11 @@ def test_a_far_start_does_not_make_a_stationary_origin_a_minimum(name, float32):
         assert solution.converged or (least < 0 and size > 2), size
         allowed = promise(np.float32) * -least if least < 0 else 1e-10 * f(start)
         assert not solution.converged or solution.value - least <= allowed, size
+
+
+@pytest.mark.thorough
+def test_a_far_start_does_not_make_a_known_optimum_zero(float32):
+    f, solver = losses.Absolute(np.ones((3, 1)), np.array([1.0, 2, 4])), solvers.Subgradient(solvers.steps.Polyak(1.0))
+    solution = optjax.minimize(f + prox.SquaredL2(1e-7), jnp.array([1e12]), solver=solver)
+    assert solution.converged
+    assert solution.value <= 1 + promise(np.float32)
