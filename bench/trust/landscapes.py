@@ -37,9 +37,10 @@ class LocalJudge:
             best = min(value, *self._descents(x, abs(value) or 1.0, args, bounds))
             signs = np.random.default_rng(0).choice([-1, 1], (8, len(x)))
             zero = 2 * max(abs(f(x * (1 + blur(dtype) * sign)) - value) for sign in signs)
-            # Only the start gives a scale to a function that is 0 at 0.
+            # Only the start gives a scale to a function whose minimum is 0 at 0.
             origin, start = abs(f(0 * x)), abs(f(np.asarray(x0, float)))
-            zero = np.fmin(zero, PROMISE[dtype] * origin) if origin else max(zero, blur(dtype) ** 2 * start)
+            lent = blur(dtype) ** 2 * start if best >= -zero else 0
+            zero = np.fmin(zero, PROMISE[dtype] * origin) if origin else max(zero, lent)
             # The judge's own arithmetic rounds too.
             noise = 4 * max(abs(f(x * (1 + 2e-16 * sign)) - value) for sign in signs)
         return Truth(value, best, zero, uncertainty=noise)
