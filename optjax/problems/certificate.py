@@ -35,6 +35,7 @@ from optjax.problems.base import Leads, Report
 from optjax.problems.duality import Bound, adjoint_rounding, duality_gap, has_dual
 from optjax.problems.neighbourhood import explore
 from optjax.problems.newton_model import Effort, Prediction, least_damping, predict
+from optjax.problems.origin import Origin, examine_origin
 from optjax.problems.terrain import Terrain
 
 # Newton's model misses up to half the error of a flat objective such as x⁸. The rest of the margin is given up
@@ -44,8 +45,6 @@ _ESTIMATE_MARGIN, _LAST_MARGIN = 8, 2.5
 _PREDICTION_NOISE = 1 / 32
 # A loose tol allows a rough solve, up to this damping.
 _MOST_DAMPING = 3e-3
-# Scaling a gradient by this much shows the entries that had underflowed.
-_MAGNIFIER = 2.0**60
 
 
 class _Measures(NamedTuple):
@@ -57,15 +56,6 @@ class _Measures(NamedTuple):
     metric: PyTree  # a curvature for each entry
     energy: Array  # the squared size of x in that metric
     bound: Bound
-
-
-class _Origin(NamedTuple):
-    """What an objective of zero is judged by."""
-
-    lends: Array  # whether it is stationary at 0, so that nothing but the start says how small is small
-    solved: Array  # whether x itself is exactly stationary at 0
-    spread: Array  # the objective there
-    point: smooth.Point | None = None
 
 
 class _Verdict(NamedTuple):
@@ -149,7 +139,9 @@ class Certificate:
         return error
 
     def _refined(self, measures: _Measures, tol: Any, last: Any, at_floor: Any, overdue: Any) -> _Verdict:
-        origin = self._origin(measures.point, measures.value, measures.metric, measures.energy)
+        has_start = self.first_value > underflow(measures.point.z, measures.point.x) / self.eps
+        found = measures.point, measures.value, measures.metric, measures.energy
+        origin = examine_origin(self.f, self.g, *found, has_start=has_start, is_convex=self.is_convex)
         lends, solved, reached = origin.lends, origin.solved, measures.value
         if not (self.is_convex or self.has_dual):
             measures, lends = self._moved_to(origin, measures, tol, last)
@@ -217,29 +209,7 @@ class Certificate:
         verdict = tree.select(beyond_proof & (estimate <= tol), estimated, proven)
         return verdict._replace(error=jnp.where(beyond_proof, jnp.fmin(estimated.error, proven.error), verdict.error))
 
-    def _origin(self, point: smooth.Point, value: Array, metric: PyTree, energy: Array) -> _Origin:
-        f, g, x = self.f, self.g, point.x
-        has_start = self.first_value > underflow(point.z, x) / self.eps
-        spread = f._data_scale(x) if self.is_convex else None
-        if spread is not None:
-            rests = f._outer()(tree.zeros_like(point.z)) + g._inside_value(tree.zeros_like(x)) == 0
-            solved = (value == 0) & (tree.total_of(jnp.abs, point.slope) == 0)
-            return _Origin(rests & has_start, solved & (rests | (self.eps**2 * energy < spread)), spread)
-        # Where the start is too small to have a value, the same evaluation tells a true 0 from underflow.
-        at, steps = tree.scale(~has_start, x), smooth.probing_steps(g, metric)
-        at = g._enter_domain(at) if g.separable else at  # bounds may rule the origin out
-        loss, pullback = jax.vjp(f, at)
-        magnified = tree.conj(pullback(jnp.full_like(loss, _MAGNIFIER))[0])
-        gradient = tree.divide(magnified, _MAGNIFIER)
-        after = g.prox(tree.axpy(tree.neg(steps), gradient, at), steps)
-        stays = lambda a, b, faint, strong: (a == b) & ((faint != 0) | (strong == 0))
-        spread = jnp.abs(loss + g._inside_value(at))
-        rests = (spread == 0) & tree.every(tree.tmap(stays, at, after, gradient, magnified))
-        spread = jnp.where(has_start & ~jnp.isnan(spread), spread, jnp.inf)
-        there = smooth.Point(at, None, loss, gradient, gradient)
-        return _Origin(rests & has_start, rests & ~has_start, spread, there)
-
-    def _moved_to(self, origin: _Origin, measures: _Measures, tol: Any, last: Any) -> tuple[_Measures, Array]:
+    def _moved_to(self, origin: Origin, measures: _Measures, tol: Any, last: Any) -> tuple[_Measures, Array]:
         """The origin in place of x, and whether it is, if only the start would make the objective zero.
 
         Without convexity a stationary origin may be a saddle, whose depth nothing can resolve from so far away.
