@@ -10,6 +10,8 @@ QUICK = {
     "float64": ["lasso, intercept", "callable, squares", "unbounded"],
 }
 SEEDS = range(12)
+# Most starts in this family are on a ridge, which a traced solve cannot leave.
+MORE_SEEDS = {"double wells": range(40)}
 
 
 def cases():
@@ -22,7 +24,7 @@ def cases():
 
 @pytest.mark.parametrize(("family", "precision"), list(cases()))
 def test_no_claim_gap_or_derivative_is_wrong(family, precision):
-    outcomes = list(tally.outcomes(family, precision, SEEDS, eager=False))
+    outcomes = list(tally.outcomes(family, precision, MORE_SEEDS.get(family.name, SEEDS), eager=False))
     wrong = set(tally.FAULTS) - {"false alarm"}
     assert [outcome for outcome in outcomes if wrong & set(outcome.jitted)] == []
     assert sum("false alarm" in outcome.jitted for outcome in outcomes) <= 2
