@@ -1,15 +1,18 @@
 """optjax: differentiable optimisation solvers in JAX."""
 
 from optjax import linops, losses, models, optim, plot, prox, sets, solvers, theory, tuning
-from optjax.core.function import Function
 from optjax.core.module import Module, static
 from optjax.driver.solution import ConvergenceWarning, History, Solution, Status
 from optjax.driver.solve import minimize, solve
+from optjax.functions.base import Function
+from optjax.legacy import register_old_paths
 from optjax.problems.composite import Composite
 from optjax.problems.consensus import Consensus
 from optjax.problems.constrained import Constrained
 from optjax.problems.feasibility import Feasibility
 from optjax.problems.split import Split
+
+register_old_paths()
 
 __version__ = "0.1.0"
 

@@ -168,7 +168,7 @@ def iterates(
     Points outside the objective's domain are grey.
     """
     require_problem(problem)
-    x0, steps = problem._start(x0), as_size("steps", steps)
+    x0, steps = problem.initial_point(x0), as_size("steps", steps)
     start, unravel = tree.ravel(x0)
     if start.shape != (2,) or jnp.iscomplexobj(start):
         raise ValueError(

@@ -31,7 +31,7 @@ REPEATS = {
 PENALTIES_SOLVED = {"Custom", "L2", "ElasticNet", "Linear", "LogBarrier", "Simplex"}
 LOSSES_SOLVED = {"Logistic", "Quantile", "FiniteSum", "Quadratic"}
 SLOW_TO_COMPILE = {"OverlappingGroupL1", "Polyhedron", "L1+TV1D", "Box+Hyperplane"}
-WITH_PROX = [entry for entry in FUNCTIONS if entry.make(1.0)._has_prox]
+WITH_PROX = [entry for entry in FUNCTIONS if entry.make(1.0).has_prox]
 CONVEX = [entry for entry in WITH_PROX if entry.convex]
 
 
@@ -86,7 +86,7 @@ def test_value_matches_the_formula(entry):
     f, x = entry.make(1.0), cp.Variable(entry.shape)
     objective, constraints = formula_of(entry, x)
     xs = points(entry)
-    for batch in [xs, np.asarray(proxes(f, xs))] if f._has_prox else [xs]:
+    for batch in [xs, np.asarray(proxes(f, xs))] if f.has_prox else [xs]:
         for x.value, value in zip(batch, values(f, batch), strict=True):
             inside = all(np.max(constraint.violation()) <= 1e-9 for constraint in constraints)
             with np.errstate(all="ignore"):
@@ -114,7 +114,7 @@ def test_nonconvex_prox_matches_brute_force(entry, step):
     assert_near(values(f, xs), entry.formula(np.abs(xs)).sum(1), 1e-12)
 
 
-@over(CONVEX, lambda entry: entry.make(1.0)._takes_entry_steps)
+@over(CONVEX, lambda entry: entry.make(1.0).takes_entry_steps)
 def test_a_step_for_each_entry(entry):
     steps = np.geomspace(0.05, 4, np.prod(entry.shape)).reshape(entry.shape)
     xs = points(entry)
@@ -126,7 +126,7 @@ def test_a_step_for_each_entry(entry):
         assert ours <= theirs + 1e-9 and np.isfinite(ours)
 
 
-@over(WITH_PROX, lambda entry: not entry.make(1.0)._takes_entry_steps)
+@over(WITH_PROX, lambda entry: not entry.make(1.0).takes_entry_steps)
 def test_other_functions_refuse_a_step_for_each_entry(entry):
     with pytest.raises(ValueError, match="needs a scalar step"):
         entry.make(1.0).prox(np.ones(entry.shape), np.ones(entry.shape))
@@ -148,7 +148,7 @@ def test_prox_is_firmly_non_expansive(entry):
     assert (np.sum(dp * dp, 1) <= np.sum(dp * dx, 1) + 1e-10).all()
 
 
-@over(CONVEX, lambda entry: entry.make(1.0)._has_conjugate, by_default=compiles_quickly)
+@over(CONVEX, lambda entry: entry.make(1.0).has_conjugate, by_default=compiles_quickly)
 def test_moreau_identity_and_fenchel_young(entry):
     f, xs = entry.make(1.0), points(entry)
     primal, dual = np.asarray(proxes(f, xs)), np.asarray(proxes(f.conjugate(), xs / STEP, 1 / STEP))
@@ -182,7 +182,7 @@ def test_extreme_entries_and_zero_parameters(entry, float32):
         assert np.abs(single - double).max() <= 1e-4 * max(np.abs(double).max(), size), (t, size)
 
 
-@over(SETS, lambda entry: getattr(entry.make(1.0), "_has_lmo", False))
+@over(SETS, lambda entry: getattr(entry.make(1.0), "has_lmo", False))
 def test_lmo_matches_cvxpy(entry):
     f, x = entry.make(1.0), cp.Variable(entry.shape)
     directions = np.concatenate([points(entry, 3), awkward_points(entry)[:2]])
@@ -192,7 +192,7 @@ def test_lmo_matches_cvxpy(entry):
         assert_near(np.sum(direction * vertex), cvx_minimum(cp.sum(cp.multiply(direction, x)), entry.formula(x)), 1e-7)
 
 
-@over(SETS, lambda entry: not getattr(entry.make(1.0), "_has_lmo", False))
+@over(SETS, lambda entry: not getattr(entry.make(1.0), "has_lmo", False))
 def test_other_sets_refuse_an_lmo(entry):
     with pytest.raises((TypeError, ValueError), match="unbounded|no closed-form"):
         entry.make(1.0).lmo(np.ones(entry.shape))
@@ -202,10 +202,10 @@ def everything(entry, parameters):
     """The prox and the value, as a function of the point, the step and the function's own parameters."""
     xs, step, t = parameters
     f = entry.make(t)
-    if not f._has_prox:
-        return jax.vmap(f._inside_value)(xs)
+    if not f.has_prox:
+        return jax.vmap(f.value_inside)(xs)
     moved = jax.vmap(lambda x: f.prox(x, step))(xs)
-    return moved, jax.vmap(f._inside_value)(moved)
+    return moved, jax.vmap(f.value_inside)(moved)
 
 
 @over(FUNCTIONS, by_default=compiles_quickly)
@@ -264,7 +264,7 @@ def test_as_a_penalty_with_a_free_intercept(entry):
     optimum = cvx_minimum(cp.sum_squares(A @ x + b - y) / 60 + 0.3 * objective, constraints)
     solution = optjax.minimize(losses.LeastSquares(A, y, intercept=True), None, prox.PerLeaf((0.3 * g, None)))
     assert_solved(solution, optimum)
-    assert np.isfinite(solution.gap) == g._has_conjugate
+    assert np.isfinite(solution.gap) == g.has_conjugate
 
 
 @over(LOSSES, by_default=lambda entry: entry.name in LOSSES_SOLVED)
@@ -274,4 +274,4 @@ def test_as_a_loss_with_an_unpenalised_entry(entry, float32):
     optimum = cvx_minimum(formula_of(entry, x)[0] + cp.sum(cp.multiply(weights, cp.abs(x))))
     solution = optjax.minimize(f, np.eye(3) if entry.name == "LogDet" else np.zeros(entry.shape), prox.L1(weights))
     assert_solved(solution, optimum, "float32")
-    assert np.isfinite(solution.gap) == f._outer()._has_conjugate
+    assert np.isfinite(solution.gap) == f.outer_function().has_conjugate

@@ -1,1 +1,1 @@
-"""Private foundations: the pytree base, tree arithmetic, input checks and the function protocol."""
+"""Private foundations: the pytree base, tree arithmetic and input checks."""

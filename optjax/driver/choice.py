@@ -8,19 +8,19 @@ import jax
 from optjax import solvers
 from optjax.core import tree
 from optjax.core.tree import PyTree
-from optjax.linops.spectral import as_matrix
+from optjax.linalg.spectral import as_matrix
+from optjax.optimality.penalised import as_penalised
+from optjax.optimality.splitting import Splitting
 from optjax.problems.base import Problem
-from optjax.problems.columns import as_penalised
 from optjax.problems.composite import Composite
 from optjax.problems.consensus import Consensus
 from optjax.problems.feasibility import Feasibility
-from optjax.problems.splitting import Splitting
 from optjax.prox import Nuclear
-from optjax.solvers.admm import arrange
-from optjax.solvers.base import Solver, is_unpenalised
-from optjax.solvers.dual_ascent import is_diagonal
-from optjax.solvers.kkt import is_direct
-from optjax.solvers.normal_equations import LARGEST_FACTOR
+from optjax.solvers.base import Solver, is_unpenalised, solver_of
+from optjax.solvers.splitting.admm import arrange
+from optjax.solvers.splitting.dual_ascent import is_diagonal
+from optjax.solvers.splitting.kkt import is_direct
+from optjax.solvers.splitting.normal_equations import LARGEST_FACTOR
 
 # With fewer entries of data than this, a pass costs less than the work of avoiding one.
 _SMALL = 10_000
@@ -33,16 +33,16 @@ def choose(problem: Problem, x0: PyTree, state: Any, unrolled: bool = False) -> 
     if state is None:
         return problem, _by_structure(problem, x0, unrolled)
     # A state names its solver, so that it can be resumed whatever the default has become.
-    maker = getattr(solvers, type(state).__name__.removesuffix("State").removeprefix("Consensus"), None)
-    if maker is not solvers.LBFGS and isinstance(given, Composite) and given.f.smooth and given.g._has_prox:
+    solver = solver_of(state)
+    if not isinstance(solver, solvers.LBFGS) and isinstance(given, Composite) and given.f.smooth and given.g.has_prox:
         problem = given  # as the solver that the user named saw it
-    return problem, _by_structure(problem, x0, unrolled) if maker is None or maker is solvers.Optax else maker()
+    return problem, solver or _by_structure(problem, x0, unrolled)
 
 
 def _by_structure(problem: Problem, x0: PyTree, unrolled: bool) -> Solver:
     if isinstance(problem, Feasibility):
         return solvers.AlternatingProjections()
-    if isinstance(problem, Composite) and problem.f.smooth and problem.g._has_prox:
+    if isinstance(problem, Composite) and problem.f.smooth and problem.g.has_prox:
         return _for_smooth_loss(problem, x0, unrolled)
     form = problem._splitting()
     rows = tree.size(jax.eval_shape(form.image, x0))
@@ -69,8 +69,8 @@ def _for_smooth_loss(problem: Composite, x0: PyTree, unrolled: bool) -> Solver:
 
 def _is_factorable(form: Splitting, x: PyTree) -> bool:
     """Whether ADMM's linear system has a small side."""
-    terms = [*form.coupled.terms, *form.smooth._summands()]
+    terms = [*form.coupled.terms, *form.smooth.summands()]
     if tree.size(x) <= LARGEST_FACTOR:
         return True
-    rows = [jax.eval_shape(term._image, x) for term in terms if term._outer() is not term]
-    return tree.size(rows) <= LARGEST_FACTOR and all(term._outer().separable for term in form.smooth._summands())
+    rows = [jax.eval_shape(term.linear_map, x) for term in terms if term.outer_function() is not term]
+    return tree.size(rows) <= LARGEST_FACTOR and all(term.outer_function().separable for term in form.smooth.summands())

@@ -27,7 +27,7 @@ def _solves(problem: Problem, answer: _Answer) -> _Answer:
 def _solves_jvp(primals: tuple[Problem, _Answer], tangents: tuple[Problem, Any]) -> tuple[_Answer, _Answer]:
     problem, change = primals[0], tangents[0]
     answer = _solves(*primals)  # the recursion is what gives higher derivatives
-    return answer, tree.cast_like(problem._tangents(answer[0], answer[1], change), answer)
+    return answer, tree.cast_like(problem.solution_tangents(answer[0], answer[1], change), answer)
 
 
 _solves.defjvp(_solves_jvp, symbolic_zeros=True)
@@ -54,7 +54,7 @@ def unrolled(problem: Problem, solver: Solver, start: Any, solution: Solution, m
         return jax.lax.scan(guarded(step), state, at + jnp.arange(width))[0]
 
     state = jax.lax.scan(guarded(block), start, jnp.arange(0, max_steps, width))[0]
-    replayed = state.x, problem._dual_of(state), problem._inside_value(state.x), state
+    replayed = state.x, problem.multipliers_of(state), problem.value_inside(state.x), state
     # The numbers stay the very ones that were examined.
     x, dual, value, state = graft((solution.x, solution.dual, solution.value, solution.state), replayed)
     return solution._replace(x=x, dual=dual, value=value, state=state)

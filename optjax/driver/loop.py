@@ -12,12 +12,13 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.control import by_lane, lane_max
-from optjax.core.function import knows_value
 from optjax.core.tree import PyTree
 from optjax.driver.progress import ProgressBar
 from optjax.driver.solution import Code, History, Solution, Status
-from optjax.problems.accuracy import NOISE_FLOOR, prox_roundings
-from optjax.problems.base import Problem, Report
+from optjax.functions.base import knows_value
+from optjax.optimality.accuracy import NOISE_FLOOR, prox_roundings
+from optjax.optimality.report import Report
+from optjax.problems.base import Problem
 from optjax.solvers.base import Solver
 
 # A solver that still travels is given this many times as many steps before it counts as stalled.
@@ -63,11 +64,11 @@ class Loop:
         self, problem: Problem, solver: Solver, state: Any, tol: Array, max_steps: Array, bar: ProgressBar | None
     ) -> None:
         self.problem, self.start, self.max_steps, self.bar = problem, state, max_steps, bar
-        self.solver = solver._prepared(problem, tol)
-        self.examine = solver._examiner(problem, state)
+        self.solver = solver.prepared_for(problem, tol)
+        self.examine = solver.stopping_test(problem, state)
         self.eps = tree.epsilon(state.x)
         self.floor = NOISE_FLOOR * self.eps * max(prox_roundings(problem), 1)  # of a step's relative length
-        self.first_value = problem._value_of(state)
+        self.first_value = problem.value_at_state(state)
         self.first_size = tree.square(state.x)
         self.tol = jnp.asarray(tol, self.first_value.dtype)
 
@@ -75,15 +76,15 @@ class Loop:
         inf, zero = jnp.full((), jnp.inf, self.first_value.dtype), jnp.int32(0)
         history = None if history_length is None else History(*[jnp.zeros(history_length, inf.dtype)] * 4)
         failure = jnp.where(jnp.isfinite(self.first_value), Code.RUNNING, Code.NON_FINITE)
-        failure = jnp.where(self.problem._has_empty_set(), Code.INFEASIBLE, failure).astype(jnp.int32)
-        comparable = self.problem._starts_feasible and self.problem._dual_of(self.start) is None
+        failure = jnp.where(self.problem.has_empty_domain(), Code.INFEASIBLE, failure).astype(jnp.int32)
+        comparable = self.problem.iterates_are_feasible and self.problem.multipliers_of(self.start) is None
         comparable &= knows_value(self.problem)
         run = _Run(
             self.start, zero, inf, zero, failure, history, (self.start.x, self.first_value) if comparable else None
         )
         first = jnp.where(self.tol > 0, 0, self.max_steps)
         plan = _Plan(first, first, inf, inf, inf, self.max_steps, jnp.asarray(False), inf)
-        report = Report(inf, inf, inf, inf, dual=self.problem._dual_of(self.start))
+        report = Report(inf, inf, inf, inf, dual=self.problem.multipliers_of(self.start))
         carry = run, plan, tree.tmap(jnp.asarray, report), jnp.int32(Code.RUNNING)
         carry = by_lane(carry, self.first_value < self.tol)
         # A test that differed by lane would have vmap select every leaf of the carry, at a kernel each.
@@ -93,7 +94,7 @@ class Loop:
         x = run.state.x
         if run.best is not None:
             # Of two points that rounding cannot tell apart, the later is the nearer.
-            last_value = jnp.minimum(report.value, self.problem._value_of(run.state))
+            last_value = jnp.minimum(report.value, self.problem.value_at_state(run.state))
             lower = (code == Code.STALLED) & self._is_lower(run.best[1], last_value)
             # The gap covers the rounding of one value, and the choice has compared two.
             x, value, gap = tree.select(lower, (*run.best, 2 * report.gap), (x, report.value, report.gap))
@@ -126,7 +127,7 @@ class Loop:
 
         def go_on(run: _Run) -> Array:
             due = (run.steps >= plan.latest) | ((run.steps >= plan.earliest) & (run.movement <= plan.threshold))
-            due &= self.solver._may_be_done(self.problem, run.state)
+            due &= self.solver.may_be_done(self.problem, run.state)
             # Under vmap a finished lane still runs this loop, so it must see that it has finished.
             return (code == Code.RUNNING) & (run.failure == Code.RUNNING) & (run.steps < self.max_steps) & ~due
 
@@ -154,7 +155,7 @@ class Loop:
     def _reached(self, run: _Run, plan: _Plan) -> Array:
         """The objective by which the solver's progress is judged. A lower one that a walk has found would hide it."""
         assert run.best is not None
-        return jnp.where(plan.escape, self.problem._value_of(run.state), run.best[1])
+        return jnp.where(plan.escape, self.problem.value_at_state(run.state), run.best[1])
 
     def _is_overdue(self, run: _Run, plan: _Plan) -> Array:
         # With bad scaling a plain step is lost in rounding while the solver still travels, and may yet get further.
@@ -167,10 +168,10 @@ class Loop:
 
     def _step(self, run: _Run, last: Report) -> _Run:
         state = self.solver.update(self.problem, run.state)
-        value = self.problem._value_of(state)
+        value = self.problem.value_at_state(state)
         size, shift = tree.rough_totals(lambda new, old: (tree.abs2(new), tree.abs2(new - old)), state.x, run.state.x)
         finite = jnp.isfinite(value + size) & (value > -(jnp.finfo(value.dtype).max ** 0.7))
-        overflowed = ~jnp.isnan(value + size) | self._has_risen(self.problem._value_of(run.state))
+        overflowed = ~jnp.isnan(value + size) | self._has_risen(self.problem.value_at_state(run.state))
         overflowed &= self.first_size < jnp.inf
         failure = jnp.where(finite, Code.RUNNING, jnp.where(overflowed, Code.DIVERGED, Code.NON_FINITE))
 
@@ -181,7 +182,9 @@ class Loop:
         state, steps, history = tree.select(finite, state, run.state), run.steps + finite, run.history
         if history is not None and len(history.value):
             report = self.examine(state, None)
-            passes = history.passes[jnp.maximum(run.steps - 1, 0)] + self.solver._passes(self.problem, run.state, state)
+            passes = history.passes[jnp.maximum(run.steps - 1, 0)] + self.solver.passes_taken(
+                self.problem, run.state, state
+            )
             entry = History(report.value, report.residual, report.gap, passes.astype(history.passes.dtype))
             history = tree.tmap(lambda entries, new: entries.at[run.steps].set(new), history, entry)
         if self.bar is not None:
@@ -190,7 +193,7 @@ class Loop:
         return _Run(state, steps, movement, rested, failure.astype(jnp.int32), history, best)
 
     def _has_risen(self, value: Array) -> Array:
-        return self.problem._starts_feasible & (value - self.first_value > jnp.abs(self.first_value) / 4)
+        return self.problem.iterates_are_feasible & (value - self.first_value > jnp.abs(self.first_value) / 4)
 
     def _replan(self, run: _Run, plan: _Plan, report: Report) -> _Plan:
         steps = run.steps

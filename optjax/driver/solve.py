@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.capture import capture
 from optjax.core.checks import as_choice, as_count, as_scalar, as_size, is_traced
-from optjax.core.function import Function, knows_value
+from optjax.core.tracing.capture import capture
 from optjax.core.tree import PyTree
 from optjax.driver import derivatives, widening
 from optjax.driver.choice import choose
@@ -22,6 +21,7 @@ from optjax.driver.progress import ProgressBar
 from optjax.driver.sharding import partitioned
 from optjax.driver.solution import Code, Solution
 from optjax.driver.warning import warn_unless_converged
+from optjax.functions.base import Function, knows_value
 from optjax.problems.base import Problem
 from optjax.problems.composite import Composite
 from optjax.solvers.base import Solver, State, refusal, require_problem
@@ -65,7 +65,7 @@ def solve(
     as_choice("diff", diff, ("implicit", "unroll"))
     if state is not None and (isinstance(state, Solution) or not hasattr(state, "x")):
         raise TypeError(f"state must be a solver's state, such as solution.state, got {type(state).__name__}")
-    x0 = problem._start(x0 if state is None else state.x)
+    x0 = problem.initial_point(x0 if state is None else state.x)
     if solver is None:
         problem, solver = choose(problem, x0, state, unrolled=diff == "unroll")
     if not isinstance(solver, Solver):
@@ -76,7 +76,7 @@ def solve(
     tol = (1e-6 if tree.epsilon(x0) < 1e-10 else 1e-4) if tol is None else as_scalar("tol", tol)
     budget = solver._max_steps if max_steps is None else as_count("max_steps", max_steps, 0)
     length = as_size("max_steps", budget, 0) if history or diff == "unroll" else None
-    if not problem._has_one_solution and diff == "implicit":
+    if not problem.has_one_solution and diff == "implicit":
         # Steps past the last cost nothing, so one length serves every smaller max_steps without compiling.
         diff, length = "unroll", length or max(as_size("max_steps", budget, 0), solver._max_steps)
 
@@ -119,7 +119,7 @@ def _go_on(
     code, left = int(solution.status), budget if may_overrun else budget - int(solution.steps)
     if not left or not widening.may_help(traced, x0, code, float(tol)):
         return solution
-    start = x0 if code > Code.STALLED else solution.x if problem._starts_feasible else solution.state.x
+    start = x0 if code > Code.STALLED else solution.x if problem.iterates_are_feasible else solution.state.x
 
     def in_float64(problem: Problem, solver: Solver, start: PyTree, tol: float) -> Solution:
         return _go_on(attempt, problem, solver, start, tol, left, *attempt(problem, solver, start, tol, left))
@@ -129,7 +129,7 @@ def _go_on(
 
 def captured(problem: Problem, solver: Solver | None, x0: PyTree) -> tuple[tuple[Any, Any, PyTree], Hashable]:
     """The arguments with users' callables traced, and what else belongs in the key of their compiled code."""
-    exercise = lambda parts: [part._exercise(parts[2]) for part in parts[:2] if part is not None]
+    exercise = lambda parts: [part.trace_callables(parts[2]) for part in parts[:2] if part is not None]
     return capture((problem, solver, x0), exercise)
 
 
@@ -180,7 +180,7 @@ def _solve(
             solution = derivatives.unrolled(problem, solver, begin(problem, solver, *origin), solution, length)
         if not knows_value(problem):
             solution = solution._replace(value=solution.value * jnp.nan)
-        return solution._replace(**problem._publish(solution.x, solution.dual)), ending
+        return solution._replace(**problem.solution_fields(solution.x, solution.dual)), ending
 
     with jax.default_matmul_precision("highest"):
         return partitioned(run, problem, solver, (x0, state, key), tol, max_steps)
@@ -197,16 +197,16 @@ def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> 
             f"state is a {type(state).__name__} that does not fit {type(solver).__name__} on this problem: "
             "pass the solver that made it, or start from x0=state.x"
         )
-    if not isinstance(state, State) or not problem._has_one_solution:
+    if not isinstance(state, State) or not problem.has_one_solution:
         return state
 
     # What the state keeps must match the problem, to within what rounding would change.
     def kept_at(x: PyTree) -> list[Array]:
-        products = solver.init(problem, x, key=key)._products if state._products else ()
-        return jax.tree.leaves((problem._inside_value(x), products))
+        products = solver.init(problem, x, key=key).cached_products if state.cached_products else ()
+        return jax.tree.leaves((problem.value_inside(x), products))
 
     slack = 256 * tree.epsilon(state.x)
-    stored, actual = jax.tree.leaves((state.value, state._products)), kept_at(state.x)
+    stored, actual = jax.tree.leaves((state.value, state.cached_products)), kept_at(state.x)
     distance = lambda a, b: jnp.nan_to_num(tree.norm(a - b))
     rows = zip(stored, actual, kept_at(tree.scale(1 + slack, state.x)), strict=True)
     current = tree.every(

@@ -2,7 +2,6 @@
 
 import inspect
 import itertools
-import os
 import traceback
 import warnings
 from typing import Any
@@ -11,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import tree
+from optjax.core.tracing.fingerprint import PACKAGE_FOLDER
 from optjax.core.tree import PyTree
 from optjax.driver.solution import Code, ConvergenceWarning, Solution, advice
 from optjax.problems.base import Problem
@@ -36,11 +36,12 @@ def warn_unless_converged(problem: Problem, solution: Solution, tol: Any) -> Non
 
 
 def _lacks_gradient(problem: Problem, x: PyTree) -> bool:
-    value, gradient = jax.value_and_grad(problem._inside_value)(x)
+    value, gradient = jax.value_and_grad(problem.value_inside)(x)
     return bool(jnp.isfinite(value) & ~tree.every(tree.tmap(jnp.isfinite, gradient)))
 
 
 def _frames_inside_package() -> int:
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    return sum(1 for _ in itertools.takewhile(lambda frame: frame.f_code.co_filename.startswith(package), frames))
+    return sum(
+        1 for _ in itertools.takewhile(lambda frame: frame.f_code.co_filename.startswith(PACKAGE_FOLDER), frames)
+    )

@@ -12,12 +12,12 @@ from jax import Array
 from jax.extend.core import check_jaxpr
 
 from optjax.core import tree
-from optjax.core.capture import capture
-from optjax.core.fingerprint import equations_in
-from optjax.core.function import knows_value
+from optjax.core.tracing.capture import capture
+from optjax.core.tracing.fingerprint import equations_in
 from optjax.core.tree import PyTree
 from optjax.driver.solution import Code, Solution, Status
-from optjax.problems.accuracy import NOISE_FLOOR
+from optjax.functions.base import knows_value
+from optjax.optimality.accuracy import NOISE_FLOOR
 from optjax.problems.base import Problem
 from optjax.solvers.base import Solver
 
@@ -62,7 +62,7 @@ def _widened(numbers: PyTree) -> PyTree:
 def _is_same_in_float64(problem: Problem, x: PyTree) -> bool:
     """Whether a widened problem is the same function with more digits."""
     try:
-        traced = jax.make_jaxpr(problem._inside_value)(x)
+        traced = jax.make_jaxpr(problem.value_inside)(x)
         # While a jitted function holds the float32 copy of a NumPy array, JAX hands it out in place of the original.
         check_jaxpr(traced.jaxpr)
     except TypeError:  # a callable may insist on float32, as one with a typed loop carry does
@@ -74,7 +74,7 @@ def _is_same_in_float64(problem: Problem, x: PyTree) -> bool:
 
 @functools.partial(jax.jit, static_argnames="version")
 def _value(problem: Problem, x: PyTree, version: Hashable) -> Array:
-    return problem._inside_value(x)
+    return problem.value_inside(x)
 
 
 def confirmed(problem: Problem, solution: Solution, ceiling: float) -> Solution:
@@ -83,7 +83,7 @@ def confirmed(problem: Problem, solution: Solution, ceiling: float) -> Solution:
         problem, x = _widened((problem, solution.state.x))
         if not _is_same_in_float64(problem, x):
             return solution
-        (problem, x), version = capture((problem, x), lambda parts: parts[0]._inside_value(parts[1]))
+        (problem, x), version = capture((problem, x), lambda parts: parts[0].value_inside(parts[1]))
         if abs(float(_value(problem, x, version))) <= ceiling:
             return solution
     residual = jnp.full_like(solution.residual, jnp.inf)
@@ -105,7 +105,7 @@ def finish(
         if _is_same_in_float64(problem, wide_start):
             # A tighter solve leaves plateaus that are flat to float32's tol. A splitting would lose its multipliers.
             wide = attempt(problem, solver, wide_start, _SHARE_OF_TOL * tol)
-            if wide.converged and problem._starts_feasible:
+            if wide.converged and problem.iterates_are_feasible:
                 tighter = attempt(problem, solver, wide.x, _TIGHTER * tol)
                 tighter = tighter._replace(steps=wide.steps + tighter.steps)
                 wide = tighter if tighter.converged else wide
@@ -118,7 +118,9 @@ def _rounded(problem: Problem, wide: Solution, first: Solution, tol: float) -> S
     """`wide` as it is once x has been rounded, which may cost more than `tol`."""
     narrow = tree.tmap(lambda new, old: jnp.asarray(new, old.dtype), wide, first)
     # Traced, since an operation that runs at once fails on a NumPy array whose float32 copy JAX holds.
-    (problem, x), version = capture((problem, _widened(narrow.state.x)), lambda parts: parts[0]._exercise(parts[1]))
+    (problem, x), version = capture(
+        (problem, _widened(narrow.state.x)), lambda parts: parts[0].trace_callables(parts[1])
+    )
     value, is_zero = _value_of_rounded(problem, x, tree.epsilon(first.x), tol, version)
     rise = jnp.maximum(value - wide.value, 0)
     residual = wide.residual + jnp.where(is_zero, 0, tree.ratio(rise, jnp.abs(wide.value), jnp.inf))
@@ -135,10 +137,10 @@ def _rounded(problem: Problem, wide: Solution, first: Solution, tol: float) -> S
 @functools.partial(jax.jit, static_argnames="version")
 def _value_of_rounded(problem: Any, x: PyTree, eps: float, tol: float, version: Hashable) -> tuple[Array, Array]:
     """The objective, and whether it is zero in the sense of `accuracy`, for the rounding `eps`."""
-    value, form = problem._inside_value(x), problem._splitting()
-    blurred = problem._inside_value(tree.axpy(NOISE_FLOOR * eps, tree.scale(tree.probe(x), x), x))
-    spread = (form.smooth + form.coupled)._data_scale(x)
+    value, form = problem.value_inside(x), problem._splitting()
+    blurred = problem.value_inside(tree.axpy(NOISE_FLOOR * eps, tree.scale(tree.probe(x), x), x))
+    spread = (form.smooth + form.coupled).null_loss(x)
     if spread is None:
-        spread = jnp.nan_to_num(jnp.abs(problem._inside_value(tree.zeros_like(x))), nan=jnp.inf)
+        spread = jnp.nan_to_num(jnp.abs(problem.value_inside(tree.zeros_like(x))), nan=jnp.inf)
     spread = jnp.where(spread > 0, spread, jnp.inf)
     return value, jnp.abs(value) <= jnp.minimum(jnp.abs(blurred - value), tol * spread)

@@ -50,29 +50,29 @@ class LinearOperator(Module):
             raise TypeError("to multiply two operators, use linops.Product(A, B)")
         return self.apply(as_point(x))
 
-    def _column_squares(self, weights: Array) -> Array:
+    def column_squares(self, weights: Array) -> Array:
         """`Σ_i weights_i |A_ij|²` for each column: here an estimate from a few products."""
         return _mean_squares(self.adjoint, weights, self.dtype)
 
-    def _row_squares(self, weights: Array) -> Array:
+    def row_squares(self, weights: Array) -> Array:
         """`Σ_j weights_j |A_ij|²` for each row, likewise."""
         return _mean_squares(self.apply, weights, self.dtype)
 
-    def _column(self, index: Array) -> Array:
+    def column_at(self, index: Array) -> Array:
         return self.apply((jnp.arange(self.shape[1]) == index).astype(self.dtype))
 
-    def _rows(self, indices: Array) -> "LinearOperator":
+    def take_rows(self, indices: Array) -> "LinearOperator":
         """The operator of some rows. This fallback costs a whole product for each use."""
         return _SomeRows(self, indices)
 
-    def _scaled_rows(self, factors: Array) -> "LinearOperator":
+    def scale_rows(self, factors: Array) -> "LinearOperator":
         """Each row times a real factor. A stored matrix takes them in, so that no product holds the old units."""
         return _ScaledRows(self, factors)
 
-    def _main_diagonal(self) -> Array | None:
+    def main_diagonal(self) -> Array | None:
         return None
 
-    def _symmetric_part(self) -> "LinearOperator":
+    def symmetric_part(self) -> "LinearOperator":
         """`(A + Aᴴ) / 2` for a stored matrix. Other operators are taken at their word."""
         return self
 
@@ -96,8 +96,8 @@ class _SomeRows(LinearOperator):
         spread = jnp.zeros((self.whole.shape[0], *y.shape[1:]), y.dtype)
         return self.whole.adjoint(spread.at[self.indices].add(y, mode="clip"))
 
-    def _row_squares(self, weights: Array) -> Array:
-        return self.whole._row_squares(weights).at[self.indices].get(mode="clip")
+    def row_squares(self, weights: Array) -> Array:
+        return self.whole.row_squares(weights).at[self.indices].get(mode="clip")
 
 
 class _ScaledRows(LinearOperator):
@@ -124,7 +124,7 @@ def _mean_squares(product: Callable[[Array], Array], weights: Array, dtype: np.d
 def row_lengths(op: LinearOperator, like: Array) -> Array:
     """The rows' lengths in the precision of `like`; rough ones where their squares leave its range."""
     ones = jnp.ones(op.shape[1], tree.real_dtype(like))
-    squares, probed = op._row_squares(ones), jax.vmap(lambda seed: abs(op.apply(tree.probe(ones, seed))))
+    squares, probed = op.row_squares(ones), jax.vmap(lambda seed: abs(op.apply(tree.probe(ones, seed))))
     lengths = jnp.where(tree.is_moderate(squares), squares**0.5, probed(jnp.arange(4)).mean(0))
     return jax.lax.stop_gradient(lengths)
 

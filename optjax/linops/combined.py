@@ -52,14 +52,14 @@ class Stack(_Combination):
         require_leading(self, y, 0)
         return functools.reduce(jnp.add, (op.adjoint(block) for op, block in self._blocks(y)))
 
-    def _column_squares(self, weights: Array) -> Array:
-        return functools.reduce(jnp.add, (op._column_squares(block) for op, block in self._blocks(weights)))
+    def column_squares(self, weights: Array) -> Array:
+        return functools.reduce(jnp.add, (op.column_squares(block) for op, block in self._blocks(weights)))
 
-    def _row_squares(self, weights: Array) -> Array:
-        return jnp.concatenate([op._row_squares(weights) for op in self.operators])
+    def row_squares(self, weights: Array) -> Array:
+        return jnp.concatenate([op.row_squares(weights) for op in self.operators])
 
-    def _scaled_rows(self, factors: Array) -> LinearOperator:
-        return self._replace(operators=tuple(op._scaled_rows(block) for op, block in self._blocks(factors)))
+    def scale_rows(self, factors: Array) -> LinearOperator:
+        return self._replace(operators=tuple(op.scale_rows(block) for op, block in self._blocks(factors)))
 
 
 class Product(_Combination):

@@ -34,7 +34,7 @@ class Dense(LinearOperator):
         require_leading(self, y, 0)
         return jnp.moveaxis(jnp.tensordot(jnp.conj(y), self.matrix, (0, 0), precision=FULL), -1, 0).conj()
 
-    def _column_squares(self, weights: Array) -> Array:
+    def column_squares(self, weights: Array) -> Array:
         def part(start: int, stop: int | None) -> Array:
             return weights[start:stop, None] * tree.abs2(self.matrix[start:stop])
 
@@ -47,30 +47,30 @@ class Dense(LinearOperator):
         total = lambda rows: jnp.matmul(jnp.ones(len(rows), rows.dtype), rows, precision=FULL)
         return total(folded) + total(part(_SLABS * height, None))
 
-    def _row_squares(self, weights: Array) -> Array:
-        # Sharing the squares with _column_squares would make the compiler store them.
+    def row_squares(self, weights: Array) -> Array:
+        # Sharing the squares with column_squares would make the compiler store them.
         return jnp.sum(tree.product(self.matrix * weights, self.matrix), axis=1)
 
-    def _column(self, index: Array) -> Array:
+    def column_at(self, index: Array) -> Array:
         return jax.lax.dynamic_index_in_dim(self.matrix, index, axis=1, keepdims=False)
 
-    def _entries(self, rows: Array | None, columns: Array) -> Array:
+    def submatrix(self, rows: Array | None, columns: Array) -> Array:
         """The submatrix, of all rows for None. Indices past the end are clipped."""
         # Gathering entry by entry fuses with what follows, where whole columns would be transposed twice.
         if rows is None:
             return jnp.take_along_axis(self.matrix, jnp.broadcast_to(columns, (self.shape[0], len(columns))), 1, "clip")
         return self.matrix.at[rows[:, None], columns].get(mode="clip", wrap_negative_indices=False)
 
-    def _rows(self, indices: Array) -> LinearOperator:
+    def take_rows(self, indices: Array) -> LinearOperator:
         return self._replace(matrix=self.matrix.at[indices].get(mode="clip"))
 
-    def _scaled_rows(self, factors: Array) -> LinearOperator:
+    def scale_rows(self, factors: Array) -> LinearOperator:
         return self._replace(matrix=factors[:, None] * self.matrix)
 
-    def _main_diagonal(self) -> Array:
+    def main_diagonal(self) -> Array:
         return jnp.diagonal(self.matrix)
 
-    def _symmetric_part(self) -> LinearOperator:
+    def symmetric_part(self) -> LinearOperator:
         if not is_traced(self.matrix) and holds(lambda _, m: m == m.conj().T, self.matrix):
             return self
         return self._replace(matrix=(self.matrix + self.matrix.conj().T) / 2)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from optjax.core.capture import UserCallable
 from optjax.core.checks import as_size, default_float
 from optjax.core.module import static
+from optjax.core.tracing.capture import UserCallable
 from optjax.linops.base import LinearOperator, require_leading
 
 

@@ -28,8 +28,8 @@ class Selection(LinearOperator):
     def adjoint(self, y: Array) -> Array:
         return jnp.zeros((self.size, *y.shape[1:]), y.dtype).at[self.indices].add(y)
 
-    def _column_squares(self, weights: Array) -> Array:
+    def column_squares(self, weights: Array) -> Array:
         return self.adjoint(weights)
 
-    def _row_squares(self, weights: Array) -> Array:
+    def row_squares(self, weights: Array) -> Array:
         return self.apply(weights)

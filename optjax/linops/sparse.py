@@ -91,7 +91,7 @@ class PaddedRows(LinearOperator):
         terms = (self.values.conj().T * y[:, None].T).T
         return jnp.zeros((self.width, *y.shape[1:]), terms.dtype).at[self.columns].add(terms)
 
-    def _row_squares(self, weights: Array) -> Array:
+    def row_squares(self, weights: Array) -> Array:
         return jnp.sum(tree.abs2(self.values) * weights[self.columns], axis=1)
 
 
@@ -135,33 +135,33 @@ class Sparse(LinearOperator):
         require_leading(self, y, 0)
         return self.by_column.times(jnp.asarray(y))
 
-    def _column_squares(self, weights: Array) -> Array:
+    def column_squares(self, weights: Array) -> Array:
         return self.by_column.times(weights, tree.abs2(self.by_column.values))
 
-    def _row_squares(self, weights: Array) -> Array:
+    def row_squares(self, weights: Array) -> Array:
         return self.by_row.times(weights, tree.abs2(self.by_row.values))
 
-    def _column(self, index: Array) -> Array:
+    def column_at(self, index: Array) -> Array:
         if self.by_column.starts is None:
-            return super()._column(index)
+            return super().column_at(index)
         values, rows = self.by_column.row(index)
         return jnp.zeros(self.shape[0], values.dtype).at[rows].add(values.conj())
 
-    def _rows(self, indices: Array) -> LinearOperator:
+    def take_rows(self, indices: Array) -> LinearOperator:
         if self.by_row.starts is None:
-            return super()._rows(indices)
+            return super().take_rows(indices)
         return PaddedRows(*jax.vmap(self.by_row.row)(jnp.minimum(indices, self.shape[0] - 1)), self.shape[1])
 
-    def _scaled_rows(self, factors: Array) -> LinearOperator:
+    def scale_rows(self, factors: Array) -> LinearOperator:
         scaled = lambda runs, rows: runs._replace(values=jnp.take(factors, rows, mode="clip") * runs.values)
         by_row = scaled(self.by_row, self.by_row.rows[:, None])
         return self._replace(by_row=by_row, by_column=scaled(self.by_column, self.by_column.columns))
 
-    def _main_diagonal(self) -> Array:
+    def main_diagonal(self) -> Array:
         runs = self.by_row
         return runs.times(jnp.ones(self.shape[1], self.dtype), runs.values * (runs.columns == runs.rows[:, None]))
 
-    def _symmetric_part(self) -> LinearOperator:
+    def symmetric_part(self) -> LinearOperator:
         def halves(a: _Runs, b: _Runs) -> _Runs:
             unordered = (runs._replace(starts=None, longest=0) for runs in (a, b))
             both = tree.tmap(lambda u, v: jnp.concatenate([u, v]), *unordered)

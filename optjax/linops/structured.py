@@ -31,10 +31,10 @@ class Identity(LinearOperator):
     def adjoint(self, y: Array) -> Array:
         return self.apply(y)
 
-    def _column_squares(self, weights: Array) -> Array:
+    def column_squares(self, weights: Array) -> Array:
         return weights
 
-    def _row_squares(self, weights: Array) -> Array:
+    def row_squares(self, weights: Array) -> Array:
         return weights
 
 
@@ -57,13 +57,13 @@ class Diagonal(LinearOperator):
     def adjoint(self, y: Array) -> Array:
         return self.apply(y.conj()).conj()
 
-    def _column_squares(self, weights: Array) -> Array:
+    def column_squares(self, weights: Array) -> Array:
         return weights * tree.abs2(self.entries)
 
-    def _row_squares(self, weights: Array) -> Array:
-        return self._column_squares(weights)
+    def row_squares(self, weights: Array) -> Array:
+        return self.column_squares(weights)
 
-    def _main_diagonal(self) -> Array:
+    def main_diagonal(self) -> Array:
         return self.entries
 
 
@@ -95,10 +95,10 @@ class Difference(LinearOperator):
             y = -jnp.diff(_padded(y, 0), axis=0)
         return y
 
-    def _column_squares(self, weights: Array) -> Array:
+    def column_squares(self, weights: Array) -> Array:
         return jnp.convolve(weights, self._stencil_squares(weights), "full", precision="highest")
 
-    def _row_squares(self, weights: Array) -> Array:
+    def row_squares(self, weights: Array) -> Array:
         return jnp.convolve(weights, self._stencil_squares(weights), "valid", precision="highest")
 
     def _stencil_squares(self, like: Array) -> Array:
@@ -143,8 +143,8 @@ class ImageGradient(LinearOperator):
         parts = [jnp.diff(_padded(inner(axis), axis), axis=axis) for axis in range(len(self.image_shape))]
         return -sum(parts[1:], parts[0])
 
-    def _column_squares(self, weights: Array) -> Array:
+    def column_squares(self, weights: Array) -> Array:
         return jnp.full(self.shape[1], 2 * len(self.image_shape) * jnp.mean(weights))
 
-    def _row_squares(self, weights: Array) -> Array:
+    def row_squares(self, weights: Array) -> Array:
         return jnp.full(self.shape[0], 2 * jnp.mean(weights))

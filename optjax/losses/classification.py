@@ -62,19 +62,19 @@ class Logistic(BinaryLoss):
     `intercept` and `sample_weight` are as for `LeastSquares`.
     """
 
-    def _sample_loss(self) -> SampleLoss:
+    def per_sample_loss(self) -> SampleLoss:
         return _Logistic()
 
 
 class Hinge(BinaryLoss):
     """The mean of `max(0, 1 - y·(a·x))`, with labels as for `Logistic`. Not smooth."""
 
-    def _sample_loss(self) -> SampleLoss:
+    def per_sample_loss(self) -> SampleLoss:
         return Piecewise(1.0, 0.0, by_label=True)
 
 
 class SquaredHinge(BinaryLoss):
     """The mean of `max(0, 1 - y·(a·x))²`, with labels as for `Logistic`."""
 
-    def _sample_loss(self) -> SampleLoss:
+    def per_sample_loss(self) -> SampleLoss:
         return Piecewise(jnp.inf, 0.0, softness=0.5, by_label=True)

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.capture import UserCallable
 from optjax.core.checks import as_data, as_size, is_number_list, on_device
-from optjax.core.closure import as_loss_value
-from optjax.core.function import Function
 from optjax.core.module import static
+from optjax.core.tracing.capture import UserCallable
 from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.functions.closure import as_loss_value
 from optjax.losses.linear import LinearLoss, SampleLoss, as_sample_weight
 
 
@@ -67,10 +67,10 @@ class LinearModel(LinearLoss):
         return targets[:, 0] if targets.shape[1:] == (1,) else targets
 
     @property
-    def _outputs(self) -> tuple[int, ...]:
+    def output_shape(self) -> tuple[int, ...]:
         return self.y.shape[1:] if self.outputs is None else (self.outputs,)
 
-    def _sample_loss(self) -> SampleLoss:
+    def per_sample_loss(self) -> SampleLoss:
         return self.sample_loss
 
 
@@ -104,9 +104,9 @@ class FiniteSum(Function):
             raise ValueError(f"the arrays in data must have equally many rows, but they have {lengths or 'none'}")
         self.sample_weight = as_sample_weight(sample_weight, lengths[0], f"data of {lengths[0]} rows")
 
-    def _values(self, x: PyTree, rows: PyTree) -> Array:
+    def sample_values(self, x: PyTree, rows: PyTree) -> Array:
         return jax.vmap(lambda row: as_loss_value(self.fn(x, row)))(rows)
 
     def __call__(self, x: PyTree) -> Array:
-        values = self._values(x, self.data)
+        values = self.sample_values(x, self.data)
         return jnp.average(values, weights=self.sample_weight)

@@ -9,9 +9,9 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_data, as_inexact, as_vector, ensure, require_real
-from optjax.core.function import Function
 from optjax.core.module import Module, brief, static
 from optjax.core.tree import PyTree
+from optjax.functions.base import Function
 from optjax.linops import LinearOperator, as_operator
 
 # The share of their offset's loss that counts as the spread of constant targets: the rounding of float64.
@@ -84,30 +84,30 @@ class MeanLoss(Function):
         return self.loss.smooth
 
     def prox(self, z: Array, step: PyTree = 1.0) -> Array:
-        return z - self._shrinkage(z, step)
+        return z - self.prox_residual(z, step)
 
-    def _shrinkage(self, z: Array, step: PyTree) -> Array:
+    def prox_residual(self, z: Array, step: PyTree) -> Array:
         return self.loss.shrinkage(z, step * self._column(z), self.y).astype(z.dtype)
 
     @property
-    def _has_prox(self) -> bool:
+    def has_prox(self) -> bool:
         return type(self.loss).shrinkage is not SampleLoss.shrinkage
 
     @property
-    def _is_quadratic(self) -> bool:
+    def is_quadratic(self) -> bool:
         return self.loss.quadratic
 
     @property
-    def _has_conjugate(self) -> bool:
+    def has_conjugate(self) -> bool:
         return type(self.loss).conjugate is not SampleLoss.conjugate
 
-    def _dual_value(self, v: Array) -> Array:
+    def conjugate_value(self, v: Array) -> Array:
         return self._mean(self.loss.conjugate(self._slopes(v), self.y))
 
-    def _dual_project(self, v: Array) -> Array:
+    def conjugate_project(self, v: Array) -> Array:
         return (self._column(v) * self._slopes(v)).astype(v.dtype)
 
-    def _fenchel_gap(self, z: Array, v: Array) -> Array:
+    def fenchel_gap(self, z: Array, v: Array) -> Array:
         return self._mean(self.loss.fenchel_gap(z, self._slopes(v), self.y))
 
 
@@ -137,11 +137,11 @@ class LinearLoss(Function):
             targets = targets.astype(self._real_dtype)
         return targets[:, 0] if targets.shape[1:] == (1,) else targets
 
-    def _sample_loss(self) -> SampleLoss:
+    def per_sample_loss(self) -> SampleLoss:
         raise NotImplementedError
 
     @property
-    def _outputs(self) -> tuple[int, ...]:
+    def output_shape(self) -> tuple[int, ...]:
         """The shape of one sample's prediction."""
         return self.y.shape[1:]
 
@@ -150,30 +150,30 @@ class LinearLoss(Function):
         return jnp.finfo(jnp.promote_types(self.A.dtype, jnp.float32)).dtype
 
     @property
-    def _weights(self) -> Array:
+    def sample_shares(self) -> Array:
         samples, dtype = self.A.shape[0], self._real_dtype
         if self.sample_weight is None:
             return jnp.full(samples, 1 / samples, dtype)
         return (self.sample_weight / jnp.sum(self.sample_weight)).astype(dtype)
 
     def __call__(self, x: PyTree) -> Array:
-        return self._outer()(self._image(x))
+        return self.outer_function()(self.linear_map(x))
 
     @property
     def smooth(self) -> bool:
-        return self._sample_loss().smooth
+        return self.per_sample_loss().smooth
 
     @property
-    def _is_quadratic(self) -> bool:
-        return self._sample_loss().quadratic
+    def is_quadratic(self) -> bool:
+        return self.per_sample_loss().quadratic
 
-    def _template(self) -> PyTree:
+    def x_template(self) -> PyTree:
         dtype = jnp.result_type(self.A.dtype, jnp.float32, *[self.y.dtype] * jnp.iscomplexobj(self.y))
-        coef = jax.ShapeDtypeStruct((self.A.shape[1], *self._outputs), dtype)
-        return (coef, jax.ShapeDtypeStruct(self._outputs, dtype)) if self.intercept else coef
+        coef = jax.ShapeDtypeStruct((self.A.shape[1], *self.output_shape), dtype)
+        return (coef, jax.ShapeDtypeStruct(self.output_shape, dtype)) if self.intercept else coef
 
-    def _split(self, x: PyTree) -> tuple[Array, Any]:
-        name, shape = type(self).__name__, (self.A.shape[1], *self._outputs)
+    def unpack(self, x: PyTree) -> tuple[Array, Any]:
+        name, shape = type(self).__name__, (self.A.shape[1], *self.output_shape)
         if self.intercept and not (isinstance(x, tuple | list) and len(x) == 2):
             raise ValueError(f"{name} with intercept=True takes x = (coef, intercept), but x is {brief(x)}")
         coef, offset = x if self.intercept else (x, None)
@@ -182,58 +182,60 @@ class LinearLoss(Function):
                 f"A has shape {self.A.shape}, so {name} takes coefficients of shape {shape}, "
                 f"but x is {brief(x)} (shape {getattr(coef, 'shape', 'of no single array')})"
             )
-        if offset is not None and getattr(offset, "shape", None) not in (self._outputs, (*self._outputs, 1)):
-            raise ValueError(f"{name} takes an intercept of shape {self._outputs}, but it is {brief(offset)}")
-        return coef.reshape(shape), None if offset is None else offset.reshape(self._outputs)
+        if offset is not None and getattr(offset, "shape", None) not in (self.output_shape, (*self.output_shape, 1)):
+            raise ValueError(f"{name} takes an intercept of shape {self.output_shape}, but it is {brief(offset)}")
+        return coef.reshape(shape), None if offset is None else offset.reshape(self.output_shape)
 
-    def _join(self, coef: Array, offset: Array | None, like: PyTree) -> PyTree:
+    def pack(self, coef: Array, offset: Array | None, like: PyTree) -> PyTree:
         parts = jax.tree.unflatten(jax.tree.structure(like), [coef, offset] if self.intercept else [coef])
         return tree.tmap(lambda part, leaf: part.reshape(leaf.shape), parts, like)
 
-    def _image(self, x: PyTree) -> Array:
-        coef, offset = self._split(x)
+    def linear_map(self, x: PyTree) -> Array:
+        coef, offset = self.unpack(x)
         z = self.A.apply(coef)
         z = z if offset is None else z + offset
         return z + 0j if jnp.iscomplexobj(self.y) else z
 
-    def _outer(self) -> MeanLoss:
-        return MeanLoss(self._sample_loss(), self.y, self._weights)
+    def outer_function(self) -> MeanLoss:
+        return MeanLoss(self.per_sample_loss(), self.y, self.sample_shares)
 
-    def _adjoint(self, slope: Array, x: PyTree) -> PyTree:
-        return tree.cast_like(self._join(self.A.adjoint(slope), jnp.sum(slope, axis=0), x), x)
+    def linear_adjoint(self, slope: Array, x: PyTree) -> PyTree:
+        return tree.cast_like(self.pack(self.A.adjoint(slope), jnp.sum(slope, axis=0), x), x)
 
-    def _unit_image(self, index: Array, x: PyTree) -> Array:
-        features, width = self.A.shape[1], math.prod(self._outputs)
-        column = self.A._column(jnp.minimum(index // width, features - 1))
+    def linear_column(self, index: Array, x: PyTree) -> Array:
+        features, width = self.A.shape[1], math.prod(self.output_shape)
+        column = self.A.column_at(jnp.minimum(index // width, features - 1))
         column = jnp.where(index // width < features, column, 1)  # the intercept comes last
-        image = (column[:, None] * (jnp.arange(width) == index % width)).reshape(-1, *self._outputs)
-        return image.astype(jax.eval_shape(self._image, x).dtype)
+        image = (column[:, None] * (jnp.arange(width) == index % width)).reshape(-1, *self.output_shape)
+        return image.astype(jax.eval_shape(self.linear_map, x).dtype)
 
-    def _diagonal(self, x: PyTree) -> PyTree:
-        columns = self.A._column_squares(self._weights)
-        coef = jnp.broadcast_to(columns.reshape(-1, *[1] * len(self._outputs)), (*columns.shape, *self._outputs))
-        diagonal = tree.scale(self._sample_loss().curvature, self._join(coef, jnp.ones(self._outputs), x))
+    def hessian_diagonal(self, x: PyTree) -> PyTree:
+        columns = self.A.column_squares(self.sample_shares)
+        coef = jnp.broadcast_to(
+            columns.reshape(-1, *[1] * len(self.output_shape)), (*columns.shape, *self.output_shape)
+        )
+        diagonal = tree.scale(self.per_sample_loss().curvature, self.pack(coef, jnp.ones(self.output_shape), x))
         return tree.cast_like(diagonal, tree.tmap(jnp.real, x))
 
-    def _data_scale(self, x: PyTree) -> Array:
-        outer, zeros = self._outer(), tree.zeros_like(jax.eval_shape(self._image, x))
+    def null_loss(self, x: PyTree) -> Array:
+        outer, zeros = self.outer_function(), tree.zeros_like(jax.eval_shape(self.linear_map, x))
         if not (self.intercept and self._of_residual):
             return jnp.abs(outer(zeros))
         # An intercept absorbs an offset of y. Taking one target out first keeps the digits of the rest.
         moved = outer._replace(y=self.y - self.y[0])
         spread = moved(zeros + jnp.sum(outer._column(self.y) * moved.y, axis=0))
         # Constant targets have no spread, and only coefficients of 0 are sure to fit them.
-        fitted = jnp.all(self._split(x)[0] == 0)
+        fitted = jnp.all(self.unpack(x)[0] == 0)
         return jnp.where(spread > 0, spread, jnp.where(fitted, 1, _LEAST_SPREAD) * outer(zeros))
 
     def _balance(self, slope: Array, x: PyTree, g: Function) -> Array:
         if not self.intercept:
             return slope
-        coef, offset = self._split(tree.zeros_like(x))
+        coef, offset = self.unpack(tree.zeros_like(x))
         assert offset is not None
-        pushes = (self._join(coef, offset + sign, x) for sign in (1, -1))
-        free = tree.every([self._split(g._dual_project(push))[1] == 0 for push in pushes])
-        outer = self._outer()
+        pushes = (self.pack(coef, offset + sign, x) for sign in (1, -1))
+        free = tree.every([self.unpack(g.conjugate_project(push))[1] == 0 for push in pushes])
+        outer = self.outer_function()
         weights = outer._column(slope)
         balanced = weights * outer.loss.balance(outer._slopes(slope), self.y, weights)
         return jnp.where(free, balanced, slope).astype(slope.dtype)
@@ -246,8 +248,8 @@ class LinearLoss(Function):
 class RealLoss(LinearLoss):
     """A linear model whose loss has no meaning for complex predictions."""
 
-    def _image(self, x: PyTree) -> Array:
-        z = super()._image(x)
+    def linear_map(self, x: PyTree) -> Array:
+        z = super().linear_map(x)
         require_real(self, z)
         return z
 

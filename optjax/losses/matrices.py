@@ -10,11 +10,11 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_data, as_masked, as_size, is_traced
-from optjax.core.function import Function
 from optjax.core.module import brief, static
 from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.linalg.spectral import as_matrix, hermitian_part, map_eigenvalues
 from optjax.linops.selection import Selection
-from optjax.linops.spectral import as_matrix, hermitian_part, map_eigenvalues
 from optjax.losses.regression import LeastSquares
 from optjax.prox.logarithmic import barrier_root
 
@@ -28,10 +28,10 @@ class OfMatrix(LeastSquares):
         super().__init__(A, y, sample_weight=sample_weight)
         self.shape = shape
 
-    def _template(self) -> PyTree:
+    def x_template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.shape, jnp.result_type(self.A.dtype, self.y.dtype, jnp.float32))
 
-    def _split(self, x: PyTree) -> tuple[Array, None]:
+    def unpack(self, x: PyTree) -> tuple[Array, None]:
         if getattr(x, "shape", None) != self.shape:
             raise ValueError(f"{type(self).__name__} takes x of shape {self.shape}, but x is {brief(x)}")
         return x.ravel(), None
@@ -125,10 +125,10 @@ class LogDet(Function):
         step = jnp.asarray(step, tree.real_dtype(pushed))
         return restore(map_eigenvalues(_barrier, pushed, step) + (matrix - hermitian_part(matrix)))
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def conjugate_value(self, v: PyTree) -> Array:
         matrix = as_matrix(self, v, square=True)[0]
         return _negative_log_det(self._covariance(matrix) - matrix) - len(matrix)
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         matrix, restore = as_matrix(self, v, square=True)
         return restore(hermitian_part(matrix))

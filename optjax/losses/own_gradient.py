@@ -9,11 +9,11 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.autodiff import is_zero, partial_jvp
-from optjax.core.capture import UserCallable, capture
-from optjax.core.closure import as_image_of, as_loss_value
-from optjax.core.function import Function
 from optjax.core.module import brief
+from optjax.core.tracing.capture import UserCallable, capture
 from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.functions.closure import as_image_of, as_loss_value
 
 
 class WithGradient(Function):

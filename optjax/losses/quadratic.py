@@ -9,11 +9,11 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.autodiff import is_zero, partial_jvp
 from optjax.core.checks import as_vector
-from optjax.core.function import Function
 from optjax.core.module import brief
 from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.functions.quadratic_prox import quadratic_prox
 from optjax.linops import Dense, LinearOperator, as_operator
-from optjax.linops.quadratic_prox import quadratic_prox
 
 
 class Quadratic(Function):
@@ -26,16 +26,16 @@ class Quadratic(Function):
     Q: LinearOperator
     c: Array
 
-    _is_quadratic = True
+    is_quadratic = True
     _may_be_concave = True
-    _takes_entry_steps = True
+    takes_entry_steps = True
 
     def __init__(self, Q: Any, c: Any = None) -> None:
         self.Q = as_operator(Q, name="Q")
         rows, columns = self.Q.shape
         if rows != columns:
             raise ValueError(f"Q must be square, but has shape {self.Q.shape}")
-        self.Q = self.Q._symmetric_part()
+        self.Q = self.Q.symmetric_part()
         self.c = jnp.zeros(rows, self.Q.dtype) if c is None else as_vector("c", c, rows, f"Q of shape {self.Q.shape}")
 
     def __call__(self, x: PyTree) -> Array:
@@ -47,7 +47,7 @@ class Quadratic(Function):
         return quadratic_prox(self, x, step)
 
     @property
-    def _has_conjugate(self) -> bool:
+    def has_conjugate(self) -> bool:
         # It takes a Cholesky factor, which for a large Q would cost more than the solve.
         return isinstance(self.Q, Dense) and self.Q.shape[0] <= 512
 
@@ -61,17 +61,17 @@ class Quadratic(Function):
         solved = jax.scipy.linalg.solve_triangular(factor.astype(jnp.result_type(factor, v)), v, lower=True)
         return jnp.where(definite, tree.square(solved) / 2, jnp.nan)
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def conjugate_value(self, v: PyTree) -> Array:
         return self._half_inverse_form(v - self.c)
 
-    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+    def fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
         return self._half_inverse_form(self.Q.apply(x) + self.c - v)
 
-    def _template(self) -> PyTree:
+    def x_template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.c.shape, jnp.result_type(self.Q.dtype, self.c.dtype, jnp.float32))
 
-    def _diagonal(self, x: PyTree) -> PyTree | None:
-        diagonal = self.Q._main_diagonal()
+    def hessian_diagonal(self, x: PyTree) -> PyTree | None:
+        diagonal = self.Q.main_diagonal()
         return None if diagonal is None else jnp.abs(diagonal).astype(tree.real_dtype(x))
 
 

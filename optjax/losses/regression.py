@@ -9,7 +9,7 @@ from jax.scipy.special import xlogy
 from optjax.core import tree
 from optjax.core.checks import as_inexact, as_scalar, ensure, is_traced
 from optjax.core.tree import PyTree, Scalar
-from optjax.linops.quadratic_prox import quadratic_prox
+from optjax.functions.quadratic_prox import quadratic_prox
 from optjax.losses.linear import LinearLoss, RealLoss, SampleLoss
 from optjax.losses.piecewise import Piecewise
 from optjax.prox.logarithmic import entropy_root
@@ -41,10 +41,10 @@ class LeastSquares(LinearLoss):
     1.0
     """
 
-    _takes_entry_steps = True
+    takes_entry_steps = True
     _of_residual = True
 
-    def _sample_loss(self) -> SampleLoss:
+    def per_sample_loss(self) -> SampleLoss:
         return _Squared()
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
@@ -64,7 +64,7 @@ class Huber(RealLoss):
         super().__init__(A, y, intercept=intercept, sample_weight=sample_weight)
         self.delta = as_scalar("delta", delta, "positive")
 
-    def _sample_loss(self) -> SampleLoss:
+    def per_sample_loss(self) -> SampleLoss:
         return Piecewise(self.delta, self.delta, softness=1.0)
 
 
@@ -73,7 +73,7 @@ class Absolute(RealLoss):
 
     _of_residual = True
 
-    def _sample_loss(self) -> SampleLoss:
+    def per_sample_loss(self) -> SampleLoss:
         return Piecewise(1.0, 1.0)
 
 
@@ -90,7 +90,7 @@ class Quantile(RealLoss):
         super().__init__(A, y, intercept=intercept, sample_weight=sample_weight)
         self.quantile = ensure(as_scalar("quantile", quantile), lambda q: q <= 1, "quantile must be between 0 and 1")
 
-    def _sample_loss(self) -> SampleLoss:
+    def per_sample_loss(self) -> SampleLoss:
         return Piecewise(self.quantile, 1 - self.quantile)
 
 
@@ -125,5 +125,5 @@ class Poisson(RealLoss):
         counts = ensure(as_inexact("y", y), lambda y: ~(y < 0), "y must be non-negative for a Poisson loss")
         return super()._clean_targets(counts if is_traced(y) else y)
 
-    def _sample_loss(self) -> SampleLoss:
+    def per_sample_loss(self) -> SampleLoss:
         return _Poisson()

@@ -58,5 +58,5 @@ class Softmax(RealLoss):
     def _clean_targets(self, y: Any) -> Array:
         return as_one_hot(y[0], y[1], self._real_dtype)
 
-    def _sample_loss(self) -> SampleLoss:
+    def per_sample_loss(self) -> SampleLoss:
         return _CrossEntropy()

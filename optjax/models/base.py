@@ -8,10 +8,11 @@ from jax import Array
 
 from optjax import prox
 from optjax.core.checks import as_point, is_traced
-from optjax.core.function import Function, Zero
 from optjax.core.module import brief, static
 from optjax.core.tree import PyTree
 from optjax.driver.solution import Solution
+from optjax.functions.base import Function
+from optjax.functions.penalty import Zero
 from optjax.linops import as_operator
 from optjax.losses.labels import encode, is_local
 from optjax.losses.linear import LinearLoss
@@ -33,7 +34,7 @@ class Regression(Composite):
         """`A @ coef + intercept` for the solution `x` and new samples `A`."""
         samples = as_operator(as_new_samples(A))
         require_features(samples.shape, self.f.A.shape[1])
-        return self.f._replace(A=samples)._image(as_answer(x))
+        return self.f._replace(A=samples).linear_map(as_answer(x))
 
     def predict(self, x: PyTree, A: Any) -> Any:
         """The prediction of the solution `x` for each row of `A`."""
@@ -105,8 +106,8 @@ class Started(Composite):
         super().__init__(f, g)
         self.start = start
 
-    def _start(self, x0: PyTree) -> PyTree:
-        return super()._start(self.start if x0 is None else x0)
+    def initial_point(self, x0: PyTree) -> PyTree:
+        return super().initial_point(self.start if x0 is None else x0)
 
     def __repr__(self) -> str:
         return f"Composite(f={self.f!r}, g={self.g!r})"
@@ -121,5 +122,5 @@ class StartedConstrained(Constrained):
         super().__init__(f, **constraints)
         self.start = start
 
-    def _start(self, x0: PyTree) -> PyTree:
-        return super()._start(self.start if x0 is None else x0)
+    def initial_point(self, x0: PyTree) -> PyTree:
+        return super().initial_point(self.start if x0 is None else x0)

@@ -10,9 +10,9 @@ from jax import Array
 
 from optjax import losses, sets
 from optjax.core import tree
-from optjax.core.capture import UserCallable
 from optjax.core.checks import as_choice, as_data, as_scalar, is_traced
 from optjax.core.module import brief, static
+from optjax.core.tracing.capture import UserCallable
 from optjax.core.tree import PyTree, Scalar
 from optjax.linops.base import FULL
 from optjax.linops.sparse import is_sparse

@@ -8,8 +8,8 @@ from jax import Array
 
 from optjax import losses, prox, sets
 from optjax.core.checks import as_data, as_scalar, is_traced
-from optjax.core.function import Function
 from optjax.core.tree import PyTree, Scalar
+from optjax.functions.base import Function
 from optjax.losses.matrices import OfMatrix
 from optjax.models.base import Started, StartedConstrained, as_answer
 from optjax.problems.base import Problem
@@ -60,10 +60,10 @@ def matrix_completion(
     [1.]
     """
     loss: Any = values if isinstance(values, losses.ObservedEntries) else losses.ObservedEntries(values, mask)
-    g, zeros = _low_rank(lam, radius, psd, loss.shape), jnp.zeros(loss.shape, loss._template().dtype)
+    g, zeros = _low_rank(lam, radius, psd, loss.shape), jnp.zeros(loss.shape, loss.x_template().dtype)
     if lam is not None or radius is not None:
         return Completion(loss, g, zeros)
-    seen, totals = (loss.A.adjoint(loss._weights * part).reshape(loss.shape) for part in (1, loss.y))
+    seen, totals = (loss.A.adjoint(loss.sample_shares * part).reshape(loss.shape) for part in (1, loss.y))
     return Completion(g, sets.FixedEntries(totals / jnp.where(seen > 0, seen, 1), seen > 0), zeros)
 
 
@@ -92,7 +92,7 @@ def matrix_sensing(
     """
     stack = as_data("measurements", measurements, ndim=(3,))
     loss = OfMatrix(stack.reshape(len(stack), -1), y, stack.shape[1:])
-    g, zeros = _low_rank(lam, radius, psd, loss.shape), jnp.zeros(loss.shape, loss._template().dtype)
+    g, zeros = _low_rank(lam, radius, psd, loss.shape), jnp.zeros(loss.shape, loss.x_template().dtype)
     if lam is not None or radius is not None:
         return _Sensing(loss, g, zeros)
     return _ExactSensing(g, zeros, eq=(loss.A, loss.y))

@@ -12,8 +12,8 @@ import scipy.sparse.csgraph
 from optjax import linops, losses, prox, sets
 from optjax.core import tree
 from optjax.core.checks import as_parameter, as_point, as_vector
-from optjax.core.closure import as_function
 from optjax.core.tree import PyTree
+from optjax.functions.closure import as_function
 from optjax.models.base import StartedConstrained
 from optjax.problems.base import Problem
 from optjax.problems.composite import Composite
@@ -66,7 +66,7 @@ def graph_consensus(fs: Sequence[Any], edges: Any, *, like: PyTree = None) -> Co
     if scipy.sparse.csgraph.connected_components(abs(incidence).T @ abs(incidence))[0] > 1:
         raise ValueError("edges leave the graph in several parts, so its nodes need not agree")
     if like is None:
-        like = tree.zeros_like(next((t for t in (f._template() for f in nodes) if t is not None), None))
+        like = tree.zeros_like(next((t for t in (f.x_template() for f in nodes) if t is not None), None))
     if not jax.tree.leaves(like):
         raise ValueError("like is needed: no loss has data that fix the shape of x")
     start = as_point(like, "like", finite=True)

@@ -10,9 +10,10 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_scalar
-from optjax.core.function import Function, Zero
-from optjax.core.per_leaf import PerLeaf
 from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.functions.penalty import Zero
+from optjax.functions.per_leaf import PerLeaf
 
 _NO_PARAMS = (
     "You are using a transformation that requires the current value of parameters, "
@@ -42,9 +43,9 @@ def as_penalty(owner: str, g: Any, *, per_entry: bool = False) -> Function:
             f"{owner} needs g to be a penalty or a set, got {type(g).__name__}. "
             "optax.inject_hyperparams mistakes g for a schedule unless you pass static_args='g'"
         )
-    if not g._has_prox:
+    if not g.has_prox:
         raise TypeError(f"{owner} needs the prox of g, but {g!r} has none in closed form")
-    if per_entry and not _takes_entry_steps(g):
+    if per_entry and not takes_entry_steps(g):
         raise ValueError(
             f"{owner} takes the prox in its own metric, with a step for each entry, and {g!r} has no such prox. "
             "Separable functions and group norms do; for others use prox_sgd"
@@ -52,10 +53,10 @@ def as_penalty(owner: str, g: Any, *, per_entry: bool = False) -> Function:
     return g
 
 
-def _takes_entry_steps(g: Function) -> bool:
+def takes_entry_steps(g: Function) -> bool:
     if isinstance(g, PerLeaf):
-        return all(map(_takes_entry_steps, g._parts))
-    return g._takes_entry_steps and all(map(_takes_entry_steps, g._summands() if g._summands() != [g] else ()))
+        return all(map(takes_entry_steps, g._parts))
+    return g.takes_entry_steps and all(map(takes_entry_steps, g.summands() if g.summands() != [g] else ()))
 
 
 def transformation(

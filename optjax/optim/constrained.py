@@ -7,15 +7,15 @@ import optax
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.function import Function
 from optjax.core.module import Module
 from optjax.core.tree import PyTree, Scalar
+from optjax.functions.base import Function
 from optjax.optim.common import as_penalty, as_rate, counter, transformation
 from optjax.optim.proximal import Transformation
 from optjax.sets import Set, Simplex
-from optjax.solvers.frank_wolfe import require_lmo, towards
-from optjax.solvers.heavy_ball import as_momentum
-from optjax.solvers.mirror_descent import Mirror
+from optjax.solvers.gradient.frank_wolfe import require_lmo, towards
+from optjax.solvers.gradient.heavy_ball import as_momentum
+from optjax.solvers.gradient.mirror_descent import Mirror
 
 
 def project(g: Function) -> Transformation:
@@ -33,7 +33,7 @@ def project(g: Function) -> Transformation:
 
 
 def _only_sets(g: Function) -> bool:
-    return isinstance(g, Set) or not g._summands() or (hasattr(g, "functions") and all(map(_only_sets, g._parts)))  # type: ignore[attr-defined]
+    return isinstance(g, Set) or not g.summands() or (hasattr(g, "functions") and all(map(_only_sets, g._parts)))  # type: ignore[attr-defined]
 
 
 class FrankWolfeState(Module):

@@ -9,15 +9,15 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_choice, as_size, ensure
-from optjax.core.function import Function
 from optjax.core.module import Module
 from optjax.core.tree import PyTree
+from optjax.functions.base import Function
 from optjax.optim.common import as_penalty, as_rate, counter, transformation
 from optjax.optim.proximal import ProxSGDState, Transformation
 from optjax.solvers import averaging
-from optjax.solvers.optax_adapter import HandlesPenalty
-from optjax.solvers.proximal_gradient import descend
-from optjax.solvers.svrg import corrected
+from optjax.solvers.gradient.proximal_gradient import descend
+from optjax.solvers.stochastic.optax_adapter import HandlesPenalty
+from optjax.solvers.stochastic.svrg import corrected
 
 
 def svrg(learning_rate: optax.ScalarOrSchedule, g: Function | None = None) -> Transformation:

@@ -1,1 +1,1 @@
-"""Problem types with their optimality conditions. The public ones are exported by `optjax`."""
+"""The problem types. The public ones are exported by `optjax`."""

@@ -10,17 +10,19 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.autodiff import partial_jvp
-from optjax.core.closure import as_function
-from optjax.core.function import Function, Zero
 from optjax.core.tree import PyTree
-from optjax.problems import smooth
-from optjax.problems.base import Examiner, Problem, exercise
-from optjax.problems.certificate import Certificate
-from optjax.problems.columns import as_penalised
-from optjax.problems.saddle import SaddleCertificate
-from optjax.problems.saddle_derivatives import saddle_tangents
-from optjax.problems.splitting import Splitting, envelope, split, total
-from optjax.problems.support import solve_on_support
+from optjax.functions.base import Function
+from optjax.functions.closure import as_function
+from optjax.functions.penalty import Zero
+from optjax.optimality import smooth
+from optjax.optimality.composite.certificate import Certificate
+from optjax.optimality.penalised import as_penalised
+from optjax.optimality.report import StoppingTest
+from optjax.optimality.saddle.certificate import SaddleCertificate
+from optjax.optimality.saddle.derivatives import saddle_tangents
+from optjax.optimality.splitting import Splitting, envelope, split, total
+from optjax.optimality.support import solve_on_support
+from optjax.problems.base import Problem, exercise
 
 
 class Composite(Problem):
@@ -43,45 +45,45 @@ class Composite(Problem):
     def value(self, x: PyTree) -> Array:
         return self.f(x) + self.g(x)
 
-    def _inside_value(self, x: PyTree) -> Array:
-        return self.f._inside_value(x) + self.g._inside_value(x)
+    def value_inside(self, x: PyTree) -> Array:
+        return self.f.value_inside(x) + self.g.value_inside(x)
 
-    def _template(self) -> PyTree | None:
-        template = self.f._template()
-        return self.g._template() if template is None else template
+    def x_template(self) -> PyTree | None:
+        template = self.f.x_template()
+        return self.g.x_template() if template is None else template
 
-    def _exercise(self, x: PyTree) -> Any:
+    def trace_callables(self, x: PyTree) -> Any:
         return exercise(self.f, x), exercise(self.g, x)
 
     def _splitting(self) -> Splitting:
         return split(self.f, self.g)
 
     @property
-    def _starts_feasible(self) -> bool:  # type: ignore[override]
-        return self.g._has_prox and self.f.smooth
+    def iterates_are_feasible(self) -> bool:  # type: ignore[override]
+        return self.g.has_prox and self.f.smooth
 
     def _sorted(self) -> "Composite":
         """The same problem with a smooth `f` and a `g` that has a prox, if its terms allow that."""
-        if self.f.smooth and self.g.smooth and self.g._outer() is not self.g:
+        if self.f.smooth and self.g.smooth and self.g.outer_function() is not self.g:
             # The prox and the conjugate of such a g are linear solves, too coarse to judge by.
-            return Composite(total(sorted((self.f + self.g)._summands(), key=lambda term: term.separable)))
-        if self.f.smooth and self.g._has_prox:
+            return Composite(total(sorted((self.f + self.g).summands(), key=lambda term: term.separable)))
+        if self.f.smooth and self.g.has_prox:
             return self
         form = self._splitting()
         return self if form.coupled.terms else Composite(form.smooth, form.g)
 
-    def _examiner(self, start: Any) -> Examiner:
-        if self._dual_of(start) is not None:
+    def stopping_test(self, start: Any) -> StoppingTest:
+        if self.multipliers_of(start) is not None:
             return SaddleCertificate(self._splitting(), start)
         problem = self._sorted()
-        terms = problem.f._summands()
-        if not problem.g._summands() and len(terms) > 1 and terms[-1].separable and terms[-1]._has_conjugate:
+        terms = problem.f.summands()
+        if not problem.g.summands() and len(terms) > 1 and terms[-1].separable and terms[-1].has_conjugate:
             problem = Composite(total(terms[:-1]), terms[-1])  # as g, a ridge term gives a gap with no linear solve
         # What a state keeps of the loss is for the terms as they were given.
-        examine = Certificate(problem.f, problem.g, start.x, self._value_of(start))
+        examine = Certificate(problem.f, problem.g, start.x, self.value_at_state(start))
         return examine if problem is self else lambda state, *args: examine(SimpleNamespace(x=state.x), *args)
 
-    def _tangents(self, x: PyTree, dual: PyTree, change: Problem) -> tuple[PyTree, PyTree, Array]:
+    def solution_tangents(self, x: PyTree, dual: PyTree, change: Problem) -> tuple[PyTree, PyTree, Array]:
         if dual is not None:
             return saddle_tangents(type(self)._splitting, self, change, x, dual)
         f, g = self._sorted().f, self._sorted().g

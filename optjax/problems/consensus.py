@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.algebra import Wrapper
 from optjax.core.checks import is_traced
-from optjax.core.closure import as_function
-from optjax.core.function import Function, is_scalar
-from optjax.core.sums import Sum
 from optjax.core.tree import PyTree
-from optjax.problems import smooth
+from optjax.functions.algebra import Wrapper
+from optjax.functions.base import Function, is_scalar
+from optjax.functions.closure import as_function
+from optjax.functions.sums import Sum
+from optjax.optimality import smooth
+from optjax.optimality.splitting import Splitting, Whole, split, total
 from optjax.problems.composite import Composite
-from optjax.problems.splitting import Splitting, Whole, split, total
 
 
 def _first(stacked: PyTree, ask: Any) -> Any:
@@ -45,18 +45,18 @@ class _EachBlock(Wrapper):
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return self._with_steps("prox", x, step)
 
-    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
-        return self._with_steps("_shrinkage", x, step)
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
+        return self._with_steps("prox_residual", x, step)
 
-    def _admissible(self, steps: PyTree) -> PyTree:
-        return Function._admissible(self, steps)
+    def admissible_steps(self, steps: PyTree) -> PyTree:
+        return Function.admissible_steps(self, steps)
 
-    _inside_value = _over_blocks("_inside_value", jnp.sum)
-    _enter_domain = _over_blocks("_enter_domain", lambda x: x)
-    _dual_value = _over_blocks("_dual_value", jnp.sum)
-    _dual_project = _over_blocks("_dual_project", lambda v: v)
-    _dual_gauge = _over_blocks("_dual_gauge", jnp.max)
-    _fenchel_gap = _over_blocks("_fenchel_gap", jnp.sum)
+    value_inside = _over_blocks("value_inside", jnp.sum)
+    enter_domain = _over_blocks("enter_domain", lambda x: x)
+    conjugate_value = _over_blocks("conjugate_value", jnp.sum)
+    conjugate_project = _over_blocks("conjugate_project", lambda v: v)
+    conjugate_gauge = _over_blocks("conjugate_gauge", jnp.max)
+    fenchel_gap = _over_blocks("fenchel_gap", jnp.sum)
 
 
 class Blocks(Function):
@@ -78,29 +78,29 @@ class Blocks(Function):
         return self.stacked.smooth
 
     @property
-    def _is_quadratic(self) -> bool:
-        return self.stacked._is_quadratic
+    def is_quadratic(self) -> bool:
+        return self.stacked.is_quadratic
 
-    def _template(self) -> PyTree | None:
-        return _first(self.stacked, lambda f: f._template())
+    def x_template(self) -> PyTree | None:
+        return _first(self.stacked, lambda f: f.x_template())
 
-    def _inside_value(self, x: PyTree) -> Array:
-        return self._summed(lambda f: f._inside_value(x))
+    def value_inside(self, x: PyTree) -> Array:
+        return self._summed(lambda f: f.value_inside(x))
 
-    def _image(self, x: PyTree) -> PyTree:
-        return self._each(lambda f: f._image(x))
+    def linear_map(self, x: PyTree) -> PyTree:
+        return self._each(lambda f: f.linear_map(x))
 
-    def _outer(self) -> Function:
-        return _EachBlock(self._each(lambda f: f._outer()))
+    def outer_function(self) -> Function:
+        return _EachBlock(self._each(lambda f: f.outer_function()))
 
-    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
-        return self._summed(lambda f, slope: f._adjoint(slope, x), slope)
+    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+        return self._summed(lambda f, slope: f.linear_adjoint(slope, x), slope)
 
-    def _diagonal(self, x: PyTree) -> PyTree | None:
-        return self._summed(lambda f: f._diagonal(x))
+    def hessian_diagonal(self, x: PyTree) -> PyTree | None:
+        return self._summed(lambda f: f.hessian_diagonal(x))
 
-    def _data_scale(self, x: PyTree) -> Array | None:
-        return self._summed(lambda f: f._data_scale(x))
+    def null_loss(self, x: PyTree) -> Array | None:
+        return self._summed(lambda f: f.null_loss(x))
 
 
 def _stack(*leaves: Any) -> Array:
@@ -143,7 +143,7 @@ class Consensus(Composite):
             return f"Consensus({self.f!r}, g={self.g!r})"
         return f"Consensus({len(jax.tree.leaves(self.f)[0])} blocks of {self.f.stacked!r}, g={self.g!r})"
 
-    def _over(self, fn: Any, *batched: PyTree) -> PyTree:
+    def over_blocks(self, fn: Any, *batched: PyTree) -> PyTree:
         """`fn(f_i, *rows)` for each block, stacked."""
         if isinstance(self.f, Blocks):
             return self.f._each(fn, *batched)
@@ -156,18 +156,19 @@ class Consensus(Composite):
             return super()._splitting()
         # Each kinked block is one coupled term, so that its multiplier can be told from the others.
         terms = self.f.terms if isinstance(self.f, Sum) else (self.f,)
-        kinked = tuple(Whole(term) if term._has_prox else term for term in terms if not term.smooth)
+        kinked = tuple(Whole(term) if term.has_prox else term for term in terms if not term.smooth)
         return split(total([term for term in terms if term.smooth]), self.g, kinked)
 
-    def _publish(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
+    def solution_fields(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
         slope_of = lambda f: smooth.gradient(f, smooth.evaluate(f, x))
         if self.f.smooth:
-            return {"dual": tree.neg(self._over(slope_of))}
+            return {"dual": tree.neg(self.over_blocks(slope_of))}
         if isinstance(self.f, Blocks):
-            return {"dual": tree.neg(self.f._each(lambda f, y: f._adjoint(y, x), multipliers[-1]))}
+            return {"dual": tree.neg(self.f._each(lambda f, y: f.linear_adjoint(y, x), multipliers[-1]))}
         assert isinstance(self.f, Sum)
         own = iter(multipliers[-sum(not f.smooth for f in self.f.terms) :])
         pulls = [
-            slope_of(f) if f.smooth else next(own) if f._has_prox else f._adjoint(next(own), x) for f in self.f.terms
+            slope_of(f) if f.smooth else next(own) if f.has_prox else f.linear_adjoint(next(own), x)
+            for f in self.f.terms
         ]
         return {"dual": tree.tmap(lambda *leaves: -jnp.stack(leaves), *pulls)}

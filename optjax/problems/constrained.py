@@ -7,16 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.capture import has_user_code
 from optjax.core.checks import as_inexact, as_parameter, as_vector
-from optjax.core.function import Function, Zero
 from optjax.core.module import static
+from optjax.core.tracing.capture import has_user_code
 from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.functions.penalty import Zero
 from optjax.linops import LinearOperator, as_operator
 from optjax.linops.base import as_vector_for
+from optjax.optimality.splitting import Splitting, split
 from optjax.problems.composite import Composite
 from optjax.problems.coupled import CoupledProblem
-from optjax.problems.splitting import Splitting, split
 from optjax.sets import Box
 
 
@@ -30,18 +31,18 @@ class LinearConstraint(Function):
     smooth = False
 
     def __call__(self, x: PyTree) -> Array:
-        return self._outer()(self._image(x))
+        return self.outer_function()(self.linear_map(x))
 
-    def _inside_value(self, x: PyTree) -> Array:
+    def value_inside(self, x: PyTree) -> Array:
         return jnp.zeros((), tree.real_dtype(x))
 
-    def _image(self, x: PyTree) -> Array:
+    def linear_map(self, x: PyTree) -> Array:
         return tree.cast_like(self.A.apply(as_vector_for(self, self.A, x)[0]), tree.ravel(x)[0])
 
-    def _outer(self) -> Function:
+    def outer_function(self) -> Function:
         return Box._unflatten((), (self.limit if self.equality else -jnp.inf, self.limit))
 
-    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
         return tree.ravel(x)[1](self.A.adjoint(slope))
 
 
@@ -103,15 +104,15 @@ class Constrained(CoupledProblem):
         """`f(x) + g(x)`, whether or not `x` meets the linear constraints."""
         return self.objective.value(x)
 
-    def _inside_value(self, x: PyTree) -> Array:
-        return self.objective._inside_value(x)
+    def value_inside(self, x: PyTree) -> Array:
+        return self.objective.value_inside(x)
 
-    def _template(self) -> PyTree:
-        template, op = self.objective._template(), self._constraints[0].A
+    def x_template(self) -> PyTree:
+        template, op = self.objective.x_template(), self._constraints[0].A
         return jax.ShapeDtypeStruct(op.shape[1:], op.dtype) if template is None else template
 
-    def _exercise(self, x: PyTree) -> Any:
-        return self.objective._exercise(x), [c._image(x) for c in self._constraints if has_user_code(c)]
+    def trace_callables(self, x: PyTree) -> Any:
+        return self.objective.trace_callables(x), [c.linear_map(x) for c in self._constraints if has_user_code(c)]
 
     def _splitting(self) -> Splitting:
         return split(self.f, self.g, self._constraints)
@@ -121,6 +122,6 @@ class Constrained(CoupledProblem):
         counts = [f"{rows.A.shape[0]} {kind}" for kind, rows in kinds.items() if rows is not None]
         return f"Constrained(f={self.f!r}, g={self.g!r}, {', '.join(counts)})"
 
-    def _publish(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
+    def solution_fields(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
         own = multipliers[-len(self._constraints) :]
         return {"dual": own[0] if len(own) == 1 else own}

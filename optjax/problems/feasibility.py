@@ -9,10 +9,11 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_point
-from optjax.core.function import is_convex
 from optjax.core.tree import PyTree
-from optjax.problems.base import Examiner, Problem, Report, exercise
-from optjax.problems.limits import admits_origin, nearest_limit
+from optjax.functions.base import is_convex
+from optjax.optimality.limits import admits_origin, nearest_limit
+from optjax.optimality.report import Report, StoppingTest
+from optjax.problems.base import Problem, exercise
 from optjax.sets import Set
 
 
@@ -28,8 +29,8 @@ class Feasibility(Problem):
 
     sets: tuple[Set, ...]
 
-    _has_one_solution = False
-    _starts_feasible = False
+    has_one_solution = False
+    iterates_are_feasible = False
 
     def __init__(self, sets: Iterable[Set]) -> None:
         self.sets = (sets,) if isinstance(sets, Set) else tuple(sets)
@@ -42,16 +43,16 @@ class Feasibility(Problem):
     def value(self, x: PyTree) -> Array:
         return jnp.sum(self._squared_distances(as_point(x))) / 2
 
-    def _inside_value(self, x: PyTree) -> Array:
+    def value_inside(self, x: PyTree) -> Array:
         return self.value(x)
 
-    def _template(self) -> PyTree | None:
-        return next((t for t in (member._template() for member in self.sets) if t is not None), None)
+    def x_template(self) -> PyTree | None:
+        return next((t for t in (member.x_template() for member in self.sets) if t is not None), None)
 
-    def _exercise(self, x: PyTree) -> Any:
+    def trace_callables(self, x: PyTree) -> Any:
         return [exercise(member, x) for member in self.sets]
 
-    def _sweep(self, x: PyTree) -> tuple[PyTree, Array]:
+    def project_in_turn(self, x: PyTree) -> tuple[PyTree, Array]:
         """Project onto each set in turn. The second result is the sum of the squared moves."""
         moves = []
         for member in self.sets:
@@ -59,7 +60,7 @@ class Feasibility(Problem):
             moves.append(tree.square(tree.sub(x, before)))
         return x, tree.total(moves)
 
-    def _examiner(self, start: Any) -> Examiner:
+    def stopping_test(self, start: Any) -> StoppingTest:
         x0 = start.x
         lent = jnp.minimum(tree.norm(x0), nearest_limit((member, x0, 1.0) for member in self.sets))
         lent = jnp.where(tree.every([admits_origin(member, x0) for member in self.sets]), lent, 0)
@@ -82,6 +83,6 @@ class Feasibility(Problem):
         """
         eps = tree.epsilon(state.x)
         sweeps = jnp.minimum(getattr(state, "steps", 0) // 16, 100)
-        x = jax.lax.fori_loop(0, sweeps, lambda _, x: self._sweep(x)[0], state.x)
-        after, moves = self._sweep(x)
+        x = jax.lax.fori_loop(0, sweeps, lambda _, x: self.project_in_turn(x)[0], state.x)
+        after, moves = self.project_in_turn(x)
         return moves > 2 * eps**-0.4 * size * (tree.norm(tree.sub(after, x)) + 4 * eps * size)

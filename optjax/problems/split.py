@@ -9,17 +9,18 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_data, as_point, as_scalar, ensure, per_entry
-from optjax.core.closure import as_function
-from optjax.core.function import Function, Zero
 from optjax.core.module import brief
-from optjax.core.per_leaf import PerLeaf
-from optjax.core.sums import Sum
 from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.functions.closure import as_function
+from optjax.functions.penalty import Zero
+from optjax.functions.per_leaf import PerLeaf
+from optjax.functions.sums import Sum
 from optjax.linops import Identity, LinearOperator, as_operator
-from optjax.problems import smooth
+from optjax.optimality import smooth
+from optjax.optimality.splitting import Splitting, Whole, split, total
 from optjax.problems.base import exercise
 from optjax.problems.coupled import CoupledProblem
-from optjax.problems.splitting import Splitting, Whole, split, total
 from optjax.prox import Translated
 from optjax.prox.dilated import Dilated
 from optjax.sets import FixedEntries
@@ -56,16 +57,16 @@ class _Coupling(Function):
 
     smooth = False
 
-    def _image(self, x: PyTree) -> PyTree:
+    def linear_map(self, x: PyTree) -> PyTree:
         parts = [_apply(self.A, x)] if self.B is None else [_apply(self.A, x[0]), _apply(self.B, x[1])]
         if len(parts) == 2 and parts[0].shape != parts[1].shape:
             raise ValueError(f"Ax is {brief(parts[0])} but Bz is {brief(parts[1])}: their shapes must match")
         return tree.tmap(lambda *terms: sum(terms[1:], terms[0]).astype(tree.ravel(x)[0].dtype), *parts)
 
-    def _outer(self) -> Function:
+    def outer_function(self) -> Function:
         return self.h
 
-    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
         if self.B is None:
             return _apply_adjoint(self.A, slope, x)
         return _Pair(_apply_adjoint(self.A, slope, x[0]), _apply_adjoint(self.B, slope, x[1]))
@@ -95,12 +96,12 @@ class Split(CoupledProblem):
     @property
     def _is_plain(self) -> bool:
         """Whether the constraint is `x = z`, and g can act on x itself."""
-        return self.A is None and self.B is None and self.c is None and self.g._has_prox
+        return self.A is None and self.B is None and self.c is None and self.g.has_prox
 
     @property
     def _keeps_z(self) -> bool:
         """Whether z cannot be eliminated, so that solvers work on the pair `(x, z)`."""
-        return isinstance(self.B, LinearOperator) or not self.g._has_prox
+        return isinstance(self.B, LinearOperator) or not self.g.has_prox
 
     @property
     def _B(self) -> Any:
@@ -119,38 +120,38 @@ class Split(CoupledProblem):
         x = as_point(x)
         return self.f(x[0]) + self.g(x[1]) if self._keeps_z else self.f(x) + self.g(self._z(x))
 
-    def _inside_value(self, x: PyTree) -> Array:
+    def value_inside(self, x: PyTree) -> Array:
         x, z = x if self._keeps_z else (x, self._z(x))
-        return self.f._inside_value(x) + self.g._inside_value(z)
+        return self.f.value_inside(x) + self.g.value_inside(z)
 
-    def _template(self) -> PyTree | None:
+    def x_template(self) -> PyTree | None:
         columns = self.c.shape[1:] if self.c is not None else ()
-        shapes = [self.f._template()]
+        shapes = [self.f.x_template()]
         if isinstance(self.A, LinearOperator):
             shapes.append(jax.ShapeDtypeStruct((self.A.shape[1], *columns), self.A.dtype))
         elif isinstance(self.B, LinearOperator):
             shapes.append(jax.ShapeDtypeStruct((self.B.shape[0], *columns), self.B.dtype))
         else:
-            shapes += [self.g._template(), self.c if self.c is not None and self.c.ndim else None]
+            shapes += [self.g.x_template(), self.c if self.c is not None and self.c.ndim else None]
         return next((shape for shape in shapes if shape is not None), None)
 
-    def _start(self, x0: PyTree) -> PyTree:
+    def initial_point(self, x0: PyTree) -> PyTree:
         if not self._keeps_z or isinstance(x0, _Pair):
-            return super()._start(x0)
-        x = super()._start(x0)
+            return super().initial_point(x0)
+        x = super().initial_point(x0)
         z = jax.eval_shape(lambda x: _apply(self.A, x), x)
         if isinstance(self.B, LinearOperator):
             z = jax.ShapeDtypeStruct((self.B.shape[1], *z.shape[1:]), z.dtype)
         return _Pair(x, tree.tmap(lambda leaf: jnp.zeros(leaf.shape, tree.ravel(x)[0].dtype), z))
 
-    def _exercise(self, x: PyTree) -> Any:
+    def trace_callables(self, x: PyTree) -> Any:
         x, z = x if self._keeps_z else (x, self._z(x))
         return exercise(self.f, x), exercise(self.g, z), _apply(self.A, x), _apply(self._B, z)
 
     def _splitting(self) -> Splitting:
         if self._is_plain:
             form = split(self.f, Zero())
-            coupled = (Whole(form.g),) * bool(form.g._summands()) + form.coupled.terms
+            coupled = (Whole(form.g),) * bool(form.g.summands()) + form.coupled.terms
             return Splitting(form.smooth, self.g, Sum(coupled))
         if self._keeps_z:
             parts = [split(term, Zero()) for term in (self.f, self.g)]
@@ -160,16 +161,16 @@ class Split(CoupledProblem):
                 FixedEntries._unflatten((), (0.0 if self.c is None else self.c, True)), self.A, self._B
             )
             both = lambda name: PerLeaf(_Pair(*(getattr(part, name) for part in parts)))
-            return Splitting(total(both("smooth")._summands()), both("g"), Sum((*inner, equation)))
+            return Splitting(total(both("smooth").summands()), both("g"), Sum((*inner, equation)))
         h: Function = Dilated(self.g, -1 / self._B)
         h = h if self.c is None else Translated._unflatten((), (h, self.c))
         return split(self.f, Zero(), (Whole(h) if self.A is None else _Coupling(h, self.A, None),))
 
-    def _publish(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
+    def solution_fields(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
         if self._keeps_z:
             return {"x": x[0], "z": x[1], "dual": multipliers[-1]}
         if not self._is_plain:
-            return {"z": self.g._enter_domain(self._z(x)), "dual": multipliers[-1]}
+            return {"z": self.g.enter_domain(self._z(x)), "dual": multipliers[-1]}
         form = self._splitting()
         pull = tree.add(smooth.gradient(form.smooth, smooth.evaluate(form.smooth, x)), form.adjoint(multipliers, x))
         return {"z": x, "dual": tree.neg(pull)}

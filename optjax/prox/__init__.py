@@ -1,6 +1,6 @@
 """Penalties, and the calculus that combines them."""
 
-from optjax.core.per_leaf import PerLeaf
+from optjax.functions.per_leaf import PerLeaf
 from optjax.prox.calculus import Composed, Distance, MoreauEnvelope, Orthogonal, Translated
 from optjax.prox.custom import Custom
 from optjax.prox.elementwise import L1, ElasticNet, Linear, SquaredL2

@@ -7,28 +7,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.algebra import Wrapper
 from optjax.core.checks import as_parameter, as_scalar, holds, is_traced, per_entry
-from optjax.core.closure import as_function
-from optjax.core.function import ROUNDING, Function, Penalty, gauge, is_convex
 from optjax.core.tree import PyTree, Scalar
+from optjax.functions.algebra import Wrapper
+from optjax.functions.base import ROUNDING, Function, is_convex
+from optjax.functions.closure import as_function
+from optjax.functions.penalty import Penalty, gauge
 from optjax.linops import LinearOperator, as_operator
 from optjax.sets import L2Ball, Set
 
 
 def _with_prox(owner: str, f: Any) -> Function:
-    if not isinstance(f, Function) or not f._has_prox:
+    if not isinstance(f, Function) or not f.has_prox:
         raise TypeError(f"{owner} needs a function with a prox, got {f!r}")
     return f
 
 
 def _value_near(f: Function, z: PyTree, size: Array) -> Array:
     """`f(z)`, forgiving a `z` that arithmetic on numbers of the given size has rounded out of the domain."""
-    if not f._has_prox:
+    if not f.has_prox:
         return f(z)
-    inside = f._enter_domain(z)
+    inside = f.enter_domain(z)
     near = tree.norm(tree.sub(z, inside)) <= ROUNDING * tree.epsilon(z) * size
-    return jnp.where(near, f._inside_value(inside), jnp.inf)
+    return jnp.where(near, f.value_inside(inside), jnp.inf)
 
 
 class Translated(Wrapper):
@@ -53,30 +54,30 @@ class Translated(Wrapper):
         return self._shift(self.f.prox(self._shift(x), step), 1)
 
     @property
-    def _is_quadratic(self) -> bool:
-        return self.f._is_quadratic
+    def is_quadratic(self) -> bool:
+        return self.f.is_quadratic
 
-    def _inside_value(self, x: PyTree) -> Array:
-        return self.f._inside_value(self._shift(x))
+    def value_inside(self, x: PyTree) -> Array:
+        return self.f.value_inside(self._shift(x))
 
-    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
-        return self.f._shrinkage(self._shift(x), step)
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
+        return self.f.prox_residual(self._shift(x), step)
 
-    def _enter_domain(self, x: PyTree) -> PyTree:
-        inside = self.f._enter_domain(self._shift(x))
+    def enter_domain(self, x: PyTree) -> PyTree:
+        inside = self.f.enter_domain(self._shift(x))
         return tree.tmap(lambda u, z, p, q: jnp.where(z == p, u, q), x, self._shift(x), inside, self._shift(inside, 1))
 
-    def _dual_value(self, v: PyTree) -> Array:
-        return self.f._dual_value(v) + tree.vdot(per_entry("offset", self.offset, v), v)
+    def conjugate_value(self, v: PyTree) -> Array:
+        return self.f.conjugate_value(v) + tree.vdot(per_entry("offset", self.offset, v), v)
 
-    def _dual_project(self, v: PyTree) -> PyTree:
-        return self.f._dual_project(v)
+    def conjugate_project(self, v: PyTree) -> PyTree:
+        return self.f.conjugate_project(v)
 
-    def _dual_gauge(self, v: PyTree) -> Array:
-        return self.f._dual_gauge(v)
+    def conjugate_gauge(self, v: PyTree) -> Array:
+        return self.f.conjugate_gauge(v)
 
-    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
-        return self.f._fenchel_gap(self._shift(x), v)
+    def fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+        return self.f.fenchel_gap(self._shift(x), v)
 
 
 class Composed(Function):
@@ -97,24 +98,24 @@ class Composed(Function):
         return self.f.smooth
 
     @property
-    def _is_quadratic(self) -> bool:
-        return self.f._is_quadratic
+    def is_quadratic(self) -> bool:
+        return self.f.is_quadratic
 
-    def _rescaled(self, factor: Scalar) -> Function:
+    def rescaled(self, factor: Scalar) -> Function:
         return self._replace(f=factor * self.f)
 
-    def _inside_value(self, x: PyTree) -> Array:
-        return self.f._inside_value(self.A.apply(x))
+    def value_inside(self, x: PyTree) -> Array:
+        return self.f.value_inside(self.A.apply(x))
 
-    def _image(self, x: PyTree) -> PyTree:
-        return self.f._image(self.A.apply(x))
+    def linear_map(self, x: PyTree) -> PyTree:
+        return self.f.linear_map(self.A.apply(x))
 
-    def _outer(self) -> Function:
-        return self.f._outer()
+    def outer_function(self) -> Function:
+        return self.f.outer_function()
 
-    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
         inner = tree.zeros_like(jax.eval_shape(self.A.apply, x))
-        return tree.cast_like(self.A.adjoint(self.f._adjoint(slope, inner)), x)
+        return tree.cast_like(self.A.adjoint(self.f.linear_adjoint(slope, inner)), x)
 
 
 class Orthogonal(Composed):
@@ -148,24 +149,24 @@ class Orthogonal(Composed):
         return jnp.where(self._defect() <= 1, self._through(lambda z: self.f.prox(z, step), x), jnp.nan)
 
     @property
-    def _has_conjugate(self) -> bool:
-        return self.f._has_conjugate
+    def has_conjugate(self) -> bool:
+        return self.f.has_conjugate
 
-    def _enter_domain(self, x: PyTree) -> PyTree:
-        return jnp.where(jnp.isfinite(self(x)), x, self._through(self.f._enter_domain, x))
+    def enter_domain(self, x: PyTree) -> PyTree:
+        return jnp.where(jnp.isfinite(self(x)), x, self._through(self.f.enter_domain, x))
 
-    def _dual_value(self, v: PyTree) -> Array:
-        return self.f._dual_value(self.A.apply(v))
+    def conjugate_value(self, v: PyTree) -> Array:
+        return self.f.conjugate_value(self.A.apply(v))
 
-    def _dual_project(self, v: PyTree) -> PyTree:
-        return tree.cast_like(self.A.adjoint(self.f._dual_project(self.A.apply(v))), v)
+    def conjugate_project(self, v: PyTree) -> PyTree:
+        return tree.cast_like(self.A.adjoint(self.f.conjugate_project(self.A.apply(v))), v)
 
-    def _dual_gauge(self, v: PyTree) -> Array:
+    def conjugate_gauge(self, v: PyTree) -> Array:
         z = self.A.apply(v)
         in_rows = tree.norm(v - self.A.adjoint(z)) <= ROUNDING * tree.epsilon(v) * tree.norm(v)
-        allowed = self.f._dual_project(z)
+        allowed = self.f.conjugate_project(z)
         near = jnp.abs(z - allowed) <= ROUNDING * tree.epsilon(v) * tree.norm(v)
-        return jnp.where(in_rows, self.f._dual_gauge(jnp.where(near, allowed, z)), jnp.inf)
+        return jnp.where(in_rows, self.f.conjugate_gauge(jnp.where(near, allowed, z)), jnp.inf)
 
 
 class MoreauEnvelope(Wrapper):
@@ -180,28 +181,28 @@ class MoreauEnvelope(Wrapper):
         self.f, self.smoothing = _with_prox("MoreauEnvelope", f), as_scalar("smoothing", smoothing, "positive")
 
     def __call__(self, x: PyTree) -> Array:
-        value = self.f._prox_and_value(x, self.smoothing)[1]
-        return value + tree.square(self.f._shrinkage(x, self.smoothing)) / (2 * self.smoothing)
+        value = self.f.prox_and_value(x, self.smoothing)[1]
+        return value + tree.square(self.f.prox_residual(x, self.smoothing)) / (2 * self.smoothing)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return tree.sub(x, self._shrinkage(x, step))
+        return tree.sub(x, self.prox_residual(x, step))
 
     @property
     def smooth(self) -> bool:
         return is_convex(self.f)
 
-    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         longer = tree.tmap(lambda s: s + self.smoothing, step)
-        return tree.scale(tree.tmap(jnp.divide, step, longer), self.f._shrinkage(x, longer))
+        return tree.scale(tree.tmap(jnp.divide, step, longer), self.f.prox_residual(x, longer))
 
-    def _dual_value(self, v: PyTree) -> Array:
-        return self.f._dual_value(v) + self.smoothing * tree.square(v) / 2
+    def conjugate_value(self, v: PyTree) -> Array:
+        return self.f.conjugate_value(v) + self.smoothing * tree.square(v) / 2
 
-    def _dual_project(self, v: PyTree) -> PyTree:
-        return self.f._dual_project(v)
+    def conjugate_project(self, v: PyTree) -> PyTree:
+        return self.f.conjugate_project(v)
 
-    def _dual_gauge(self, v: PyTree) -> Array:
-        return self.f._dual_gauge(v)
+    def conjugate_gauge(self, v: PyTree) -> Array:
+        return self.f.conjugate_gauge(v)
 
 
 class Distance(Penalty):
@@ -210,7 +211,7 @@ class Distance(Penalty):
     to: Set
     lam: Scalar
 
-    _weights_in = ("lam",)
+    linear_in = ("lam",)
 
     def __init__(self, to: Set, lam: Scalar = 1.0) -> None:
         if not isinstance(to, Set):
@@ -221,20 +222,20 @@ class Distance(Penalty):
         return self.lam * tree.norm(tree.sub(x, self.to.project(x)))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return tree.sub(x, self._shrinkage(x, step))
+        return tree.sub(x, self.prox_residual(x, step))
 
     @property
-    def _has_conjugate(self) -> bool:
-        return self.to._has_conjugate
+    def has_conjugate(self) -> bool:
+        return self.to.has_conjugate
 
-    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         return L2Ball._unflatten((), (step * self.lam,)).project(tree.sub(x, self.to.project(x)))
 
-    def _dual_value(self, v: PyTree) -> Array:
-        return self.to._dual_value(v)
+    def conjugate_value(self, v: PyTree) -> Array:
+        return self.to.conjugate_value(v)
 
-    def _dual_project(self, v: PyTree) -> PyTree:
-        return L2Ball._unflatten((), (self.lam,)).project(self.to._dual_project(v))
+    def conjugate_project(self, v: PyTree) -> PyTree:
+        return L2Ball._unflatten((), (self.lam,)).project(self.to.conjugate_project(v))
 
-    def _dual_gauge(self, v: PyTree) -> Array:
-        return jnp.maximum(self.to._dual_gauge(v), gauge(tree.norm(v), self.lam))
+    def conjugate_gauge(self, v: PyTree) -> Array:
+        return jnp.maximum(self.to.conjugate_gauge(v), gauge(tree.norm(v), self.lam))

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.capture import UserCallable
-from optjax.core.closure import as_image_of, as_loss_value
-from optjax.core.function import Penalty
+from optjax.core.tracing.capture import UserCallable
 from optjax.core.tree import PyTree
+from optjax.functions.closure import as_image_of, as_loss_value
+from optjax.functions.penalty import Penalty
 
 
 class Custom(Penalty):
@@ -40,5 +40,5 @@ class Custom(Penalty):
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return as_image_of(x, self.operator(x, jnp.asarray(step, tree.real_dtype(x))), "prox")
 
-    def _enter_domain(self, x: PyTree) -> PyTree:
+    def enter_domain(self, x: PyTree) -> PyTree:
         return tree.select(jnp.isfinite(self(x)), x, self.prox(x, 1.0))

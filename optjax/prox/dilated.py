@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.algebra import Wrapper
 from optjax.core.tree import PyTree, Scalar
+from optjax.functions.algebra import Wrapper
 
 
 class Dilated(Wrapper):
@@ -28,20 +28,20 @@ class Dilated(Wrapper):
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return self._out(self.f.prox(self._in(x), self._steps(step)))
 
-    def _inside_value(self, x: PyTree) -> Array:
-        return self.f._inside_value(self._in(x))
+    def value_inside(self, x: PyTree) -> Array:
+        return self.f.value_inside(self._in(x))
 
-    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
-        return self._out(self.f._shrinkage(self._in(x), self._steps(step)))
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
+        return self._out(self.f.prox_residual(self._in(x), self._steps(step)))
 
-    def _enter_domain(self, x: PyTree) -> PyTree:
-        return self._out(self.f._enter_domain(self._in(x)))
+    def enter_domain(self, x: PyTree) -> PyTree:
+        return self._out(self.f.enter_domain(self._in(x)))
 
-    def _dual_value(self, v: PyTree) -> Array:
-        return self.f._dual_value(self._out(v))
+    def conjugate_value(self, v: PyTree) -> Array:
+        return self.f.conjugate_value(self._out(v))
 
-    def _dual_project(self, v: PyTree) -> PyTree:
-        return self._in(self.f._dual_project(self._out(v)))
+    def conjugate_project(self, v: PyTree) -> PyTree:
+        return self._in(self.f.conjugate_project(self._out(v)))
 
-    def _dual_gauge(self, v: PyTree) -> Array:
-        return self.f._dual_gauge(self._out(v))
+    def conjugate_gauge(self, v: PyTree) -> Array:
+        return self.f.conjugate_gauge(self._out(v))

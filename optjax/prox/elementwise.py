@@ -6,8 +6,9 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_parameter, per_entry
-from optjax.core.function import Function, Norm, Penalty, gauge, is_scalar
 from optjax.core.tree import PyTree
+from optjax.functions.base import Function, is_scalar
+from optjax.functions.penalty import Norm, Penalty, gauge
 from optjax.prox.merged import L1InBox, WithLinear, WithSquare
 from optjax.sets import Box
 
@@ -16,7 +17,7 @@ def soft_threshold(x: Array, threshold: Array) -> Array:
     return x - tree.clip_magnitude(x, threshold)
 
 
-def _products(name: str, weight: PyTree, step: PyTree, x: PyTree) -> PyTree:
+def cached_products(name: str, weight: PyTree, step: PyTree, x: PyTree) -> PyTree:
     return tree.tmap(jnp.multiply, per_entry(name, weight, x), per_entry("step", step, x))
 
 
@@ -30,7 +31,7 @@ class L1(Norm):
     lam: PyTree
 
     separable = True
-    _weights_in = ("lam",)
+    linear_in = ("lam",)
 
     def __init__(self, lam: PyTree = 1.0) -> None:
         self.lam = as_parameter("lam", lam)
@@ -39,19 +40,19 @@ class L1(Norm):
         return tree.total(tree.tmap(lambda u, lam: lam * tree.magnitude(u), x, per_entry("lam", self.lam, x)))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return tree.tmap(soft_threshold, x, _products("lam", self.lam, step, x))
+        return tree.tmap(soft_threshold, x, cached_products("lam", self.lam, step, x))
 
-    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
-        return tree.cast_like(tree.tmap(tree.clip_magnitude, x, _products("lam", self.lam, step, x)), x)
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
+        return tree.cast_like(tree.tmap(tree.clip_magnitude, x, cached_products("lam", self.lam, step, x)), x)
 
-    def _dual_gauge(self, v: PyTree) -> Array:
+    def conjugate_gauge(self, v: PyTree) -> Array:
         return tree.largest(tree.tmap(lambda u, lam: gauge(jnp.abs(u), lam), v, per_entry("lam", self.lam, v)))
 
-    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+    def fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
         term = lambda u, w, lam: lam * jnp.abs(u) - tree.product(u, w)
         return tree.total_of(term, x, v, per_entry("lam", self.lam, x))
 
-    def _prox_of_sum(self, other: Function) -> Function | None:
+    def merged_with(self, other: Function) -> Function | None:
         if isinstance(other, L1):
             return self._replace(lam=_add_weights(self.lam, other.lam))
         if isinstance(other, SquaredL2):
@@ -66,9 +67,9 @@ class SquaredL2(Penalty):
 
     smooth = True
     separable = True
-    _is_quadratic = True
-    _weights_in = ("lam",)
-    _merge_order = 2
+    is_quadratic = True
+    linear_in = ("lam",)
+    merge_order = 2
 
     def __init__(self, lam: PyTree = 1.0) -> None:
         self.lam = as_parameter("lam", lam)
@@ -77,28 +78,28 @@ class SquaredL2(Penalty):
         return tree.vdot(tree.tmap(jnp.multiply, per_entry("lam", self.lam, x), x), x) / 2
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return tree.tmap(lambda u, t: u / (1 + t), x, _products("lam", self.lam, step, x))
+        return tree.tmap(lambda u, t: u / (1 + t), x, cached_products("lam", self.lam, step, x))
 
-    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
-        return tree.scale(tree.tmap(lambda t: t / (1 + t), _products("lam", self.lam, step, x)), x)
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
+        return tree.scale(tree.tmap(lambda t: t / (1 + t), cached_products("lam", self.lam, step, x)), x)
 
-    def _diagonal(self, x: PyTree) -> PyTree:
+    def hessian_diagonal(self, x: PyTree) -> PyTree:
         fill = lambda u, lam: jnp.broadcast_to(lam, u.shape).astype(tree.real_dtype(u))
         return tree.tmap(fill, x, per_entry("lam", self.lam, x))
 
-    def _prox_of_sum(self, other: Function) -> Function | None:
+    def merged_with(self, other: Function) -> Function | None:
         if isinstance(other, SquaredL2):
             return self._replace(lam=_add_weights(self.lam, other.lam))
-        return WithSquare(other, self, self.lam) if other._takes_entry_steps or is_scalar(self.lam) else None
+        return WithSquare(other, self, self.lam) if other.takes_entry_steps or is_scalar(self.lam) else None
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def conjugate_value(self, v: PyTree) -> Array:
         return tree.vdot(tree.tmap(tree.ratio, v, per_entry("lam", self.lam, v)), v) / 2
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         return tree.tmap(lambda u, lam: jnp.where(lam == 0, 0, u), v, per_entry("lam", self.lam, v))
 
-    def _dual_gauge(self, v: PyTree) -> Array:
-        return gauge(tree.largest(tree.tmap(jnp.abs, tree.sub(v, self._dual_project(v)))), 0.0)
+    def conjugate_gauge(self, v: PyTree) -> Array:
+        return gauge(tree.largest(tree.tmap(jnp.abs, tree.sub(v, self.conjugate_project(v)))), 0.0)
 
 
 class ElasticNet(Penalty):
@@ -124,27 +125,27 @@ class ElasticNet(Penalty):
         lasso, ridge = self._parts
         return ridge.prox(lasso.prox(x, step), step)
 
-    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         lasso, ridge = self._parts
-        return tree.add(lasso._shrinkage(x, step), ridge._shrinkage(lasso.prox(x, step), step))
+        return tree.add(lasso.prox_residual(x, step), ridge.prox_residual(lasso.prox(x, step), step))
 
-    def _summands(self) -> list[Function]:
+    def summands(self) -> list[Function]:
         return list(self._parts)
 
     def _unsmoothed(self, v: PyTree) -> PyTree:
         """The entries of `v` whose `l2` is 0, and which the ℓ1 ball therefore bounds."""
-        return tree.sub(v, self._parts[1]._dual_project(v))
+        return tree.sub(v, self._parts[1].conjugate_project(v))
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def conjugate_value(self, v: PyTree) -> Array:
         lasso, ridge = self._parts
-        return ridge._dual_value(lasso.prox(v))
+        return ridge.conjugate_value(lasso.prox(v))
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         lasso, ridge = self._parts
-        return tree.add(ridge._dual_project(v), lasso._dual_project(self._unsmoothed(v)))
+        return tree.add(ridge.conjugate_project(v), lasso.conjugate_project(self._unsmoothed(v)))
 
-    def _dual_gauge(self, v: PyTree) -> Array:
-        return self._parts[0]._dual_gauge(self._unsmoothed(v))
+    def conjugate_gauge(self, v: PyTree) -> Array:
+        return self._parts[0].conjugate_gauge(self._unsmoothed(v))
 
 
 class Linear(Penalty):
@@ -154,10 +155,10 @@ class Linear(Penalty):
 
     smooth = True
     separable = True
-    _is_quadratic = True
+    is_quadratic = True
     _tilted = True
-    _weights_in = ("c",)
-    _merge_order = 3
+    linear_in = ("c",)
+    merge_order = 3
 
     def __init__(self, c: PyTree) -> None:
         self.c = as_parameter("c", c, "finite")
@@ -166,21 +167,21 @@ class Linear(Penalty):
         return tree.vdot(per_entry("c", self.c, x), x)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return tree.sub(x, self._shrinkage(x, step))
+        return tree.sub(x, self.prox_residual(x, step))
 
-    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
-        return tree.scale(step, self._dual_project(x))
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
+        return tree.scale(step, self.conjugate_project(x))
 
-    def _diagonal(self, x: PyTree) -> PyTree:
+    def hessian_diagonal(self, x: PyTree) -> PyTree:
         return tree.zeros_like(tree.tmap(jnp.real, x))
 
-    def _prox_of_sum(self, other: Function) -> Function:
+    def merged_with(self, other: Function) -> Function:
         return WithLinear(other, self)
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def conjugate_value(self, v: PyTree) -> Array:
         return jnp.zeros((), tree.real_dtype(v))
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         return tree.cast_like(tree.tmap(lambda c, u: jnp.broadcast_to(c, u.shape), per_entry("c", self.c, v), v), v)
 
 

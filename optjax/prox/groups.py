@@ -10,12 +10,13 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_inexact, as_parameter, as_scalar, is_traced, per_entry
-from optjax.core.function import Function, Norm, gauge, is_scalar
 from optjax.core.groups import Groups, Partition, onto_l1_balls, part_norms
 from optjax.core.module import static
-from optjax.core.sums import Delegating
 from optjax.core.tree import PyTree, Scalar
-from optjax.linops.dual_prox import composed_prox
+from optjax.functions.base import Function, is_scalar
+from optjax.functions.dual_prox import composed_prox
+from optjax.functions.penalty import Norm, gauge
+from optjax.functions.sums import Delegating
 from optjax.linops.selection import Selection
 from optjax.prox.elementwise import L1
 from optjax.prox.merged import TwoNorms
@@ -24,7 +25,7 @@ from optjax.prox.merged import TwoNorms
 class _SumOfNorms(Norm):
     lam: Scalar
 
-    _weights_in = ("lam",)
+    linear_in = ("lam",)
 
     def _parts(self, x: PyTree) -> tuple[Partition, Any]:
         """The partition of `tree.ravel(x)`, and each part's weight."""
@@ -32,7 +33,7 @@ class _SumOfNorms(Norm):
 
 
 class SumOfL2(_SumOfNorms):
-    _takes_entry_steps = True
+    takes_entry_steps = True
 
     def __call__(self, x: PyTree) -> Array:
         parts, weights = self._parts(x)
@@ -57,14 +58,14 @@ class SumOfL2(_SumOfNorms):
         entries, unravel = tree.ravel(x)
         return unravel(entries * self._fractions(x, step)[0])
 
-    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         entries, unravel = tree.ravel(x)
         return unravel(entries * self._fractions(x, step)[1])
 
-    def _prox_of_sum(self, other: Function) -> Function | None:
+    def merged_with(self, other: Function) -> Function | None:
         return TwoNorms(other, self) if isinstance(other, L1) else None
 
-    def _dual_gauge(self, v: PyTree) -> Array:
+    def conjugate_gauge(self, v: PyTree) -> Array:
         parts, weights = self._parts(v)
         return jnp.max(gauge(part_norms(parts, tree.ravel(v)[0]), weights))
 
@@ -99,16 +100,16 @@ class SumOfLinf(_SumOfNorms):
         parts, weights = self._parts(x)
         return jnp.sum(weights * parts.max(tree.magnitude(tree.ravel(x)[0])))
 
-    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         (parts, weights), (entries, unravel) = self._parts(x), tree.ravel(x)
         sizes, radii = tree.magnitude(entries), step * weights
         inside = parts.expand((parts.sum(sizes) < radii) * 1.0)
         return unravel(tree.with_magnitude(entries, onto_l1_balls(parts, sizes, radii), inside))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return tree.sub(x, self._shrinkage(x, step))
+        return tree.sub(x, self.prox_residual(x, step))
 
-    def _dual_gauge(self, v: PyTree) -> Array:
+    def conjugate_gauge(self, v: PyTree) -> Array:
         parts, weights = self._parts(v)
         return jnp.max(gauge(parts.sum(jnp.abs(tree.ravel(v)[0])), weights))
 
@@ -139,7 +140,7 @@ class GroupL1(_Grouped, SumOfL2):
     [1.5 2.  0. ]
     """
 
-    def _admissible(self, steps: PyTree) -> PyTree:
+    def admissible_steps(self, steps: PyTree) -> PyTree:
         parts, (entries, unravel) = self.groups.over(steps), tree.ravel(steps)
         return unravel(-parts.expand(parts.max(-entries)))
 
@@ -161,7 +162,7 @@ class SparseGroupL1(Delegating):
     def _equivalent(self) -> Function:
         return TwoNorms(self.entries, self.groups)
 
-    def _summands(self) -> list[Function]:
+    def summands(self) -> list[Function]:
         return [self.entries, self.groups]
 
 
@@ -196,7 +197,7 @@ class OverlappingGroupL1(Norm):
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         entries, unravel = tree.ravel(x)
-        point = composed_prox(self._selection(entries), self.copies._rescaled(step).conjugate(), entries, self.overlap)
+        point = composed_prox(self._selection(entries), self.copies.rescaled(step).conjugate(), entries, self.overlap)
         # What is left of a group that the dual cancels is the error of the inner solve.
         selection, parts = self._selection(entries), self.copies._parts(self.indices)[0]
         noise = max(256 * tree.epsilon(x), 1e-6) * jnp.max(jnp.abs(entries - point))
@@ -209,15 +210,15 @@ class OverlappingGroupL1(Norm):
         bears = parts.expand((weights + jnp.zeros(self.copies.groups.count) > 0) * 1.0)
         return bears, selection.adjoint(bears)
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         # For an entry in no group, `v - prox(v)` can leave a rounding error where only 0 is feasible.
-        entries, unravel = tree.ravel(self._shrinkage(v, 1.0))
+        entries, unravel = tree.ravel(self.prox_residual(v, 1.0))
         return unravel(jnp.where(self._bearers(self._selection(entries))[1] > 0, entries, 0))
 
-    def _dual_gauge(self, v: PyTree) -> Array:
+    def conjugate_gauge(self, v: PyTree) -> Array:
         outside = tree.ravel(self.prox(v))[0]
         selection = self._selection(outside)
         # What lies outside the dual ball is shared among the groups that can bear it.
         bears, bearers = self._bearers(selection)
         stray = gauge(jnp.max(jnp.abs(outside) * (bearers == 0)), 0.0)
-        return 1 + stray + self.copies._dual_gauge(bears * selection.apply(tree.ratio(outside, bearers)))
+        return 1 + stray + self.copies.conjugate_gauge(bears * selection.apply(tree.ratio(outside, bearers)))

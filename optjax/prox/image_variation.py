@@ -5,9 +5,10 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_scalar
-from optjax.core.function import Function, Norm, Penalty, gauge
 from optjax.core.module import brief, static
 from optjax.core.tree import PyTree, Scalar
+from optjax.functions.base import Function
+from optjax.functions.penalty import Norm, Penalty, gauge
 from optjax.linops import ImageGradient
 from optjax.prox.elementwise import L1
 
@@ -24,13 +25,13 @@ class _PixelNorms(Norm):
         return self.lam * jnp.sum(self._lengths(x))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return x - self._shrinkage(x, step)
+        return x - self.prox_residual(x, step)
 
-    def _shrinkage(self, x: PyTree, step: PyTree) -> PyTree:
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         lengths, radius = self._lengths(x), step * self.lam
         return (x * jnp.where(lengths < radius, 1, tree.ratio(radius, lengths))).astype(x.dtype)
 
-    def _dual_gauge(self, v: PyTree) -> Array:
+    def conjugate_gauge(self, v: PyTree) -> Array:
         return gauge(jnp.max(self._lengths(v)), self.lam)
 
 
@@ -43,21 +44,21 @@ class TV2D(Penalty):
     lam: Scalar
     isotropic: bool = static()
 
-    _weights_in = ("lam",)
+    linear_in = ("lam",)
 
     def __init__(self, lam: Scalar = 1.0, *, isotropic: bool = True) -> None:
         self.lam, self.isotropic = as_scalar("lam", lam), bool(isotropic)
 
     def __call__(self, x: PyTree) -> Array:
-        return self._outer()(self._image(x))
+        return self.outer_function()(self.linear_map(x))
 
-    def _image(self, x: PyTree) -> Array:
+    def linear_map(self, x: PyTree) -> Array:
         if getattr(x, "ndim", None) != 2:
             raise ValueError(f"TV2D needs x to be one image (2-D), but x is {brief(x)}")
         return ImageGradient(x.shape).apply(x)
 
-    def _outer(self) -> Function:
+    def outer_function(self) -> Function:
         return (_PixelNorms if self.isotropic else L1)._unflatten((), (self.lam,))
 
-    def _adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
         return ImageGradient(x.shape).adjoint(slope)

@@ -6,15 +6,16 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_parameter, per_entry, require_real
-from optjax.core.function import Function, gauge
 from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.functions.penalty import gauge
 
 
 class _Positive(Function):
     lam: PyTree
 
     separable = True
-    _weights_in = ("lam",)
+    linear_in = ("lam",)
 
     def __init__(self, lam: PyTree = 1.0) -> None:
         self.lam = as_parameter("lam", lam)
@@ -30,8 +31,8 @@ class _Positive(Function):
         entry = lambda u, lam, s: self._shrink(u, jnp.broadcast_to(lam * s, u.shape).astype(u.dtype))
         return tree.tmap(entry, x, self._lams(x), per_entry("step", step, x))
 
-    def _dual_gauge(self, v: PyTree) -> Array:
-        return gauge(tree.largest(tree.sub(v, self._dual_project(v))), 0.0)
+    def conjugate_gauge(self, v: PyTree) -> Array:
+        return gauge(tree.largest(tree.sub(v, self.conjugate_project(v))), 0.0)
 
 
 def _log(u: Array) -> Array:
@@ -57,18 +58,18 @@ class LogBarrier(_Positive):
     def _shrink(self, u: Array, weight: Array) -> Array:
         return jnp.maximum(barrier_root(u, weight), jnp.where(weight > 0, jnp.finfo(u.dtype).tiny, -1))
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def conjugate_value(self, v: PyTree) -> Array:
         term = lambda u, lam: jnp.where((u >= 0) & (lam > 0), jnp.inf, lam * (_log(lam * 1.0) - _log(-u) - 1))
         return tree.total_of(term, v, self._lams(v))
 
-    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+    def fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
         def term(u: Array, w: Array, lam: Array) -> Array:  # the value and the conjugate would cancel
             excess = tree.ratio(-u * w, lam) - 1
             return jnp.where(lam > 0, lam * (excess - jnp.log1p(jnp.maximum(excess, -1))), -u * w)
 
         return tree.total_of(term, x, v, self._lams(x))
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         return tree.tmap(lambda u: jnp.where(u > 0, 0, u), v)
 
 
@@ -81,10 +82,10 @@ class NegativeEntropy(_Positive):
     def _shrink(self, u: Array, weight: Array) -> Array:
         return entropy_root(u, weight)
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def conjugate_value(self, v: PyTree) -> Array:
         return tree.total_of(lambda u, lam: lam * jnp.exp(tree.ratio(u, lam) - 1), v, self._lams(v))
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         return tree.tmap(lambda u, lam: jnp.where((u > 0) & (lam == 0), 0, u), v, self._lams(v))
 
 

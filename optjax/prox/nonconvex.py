@@ -5,8 +5,8 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_parameter, as_scalar, ensure, per_entry
-from optjax.core.function import Penalty
 from optjax.core.tree import PyTree, Scalar
+from optjax.functions.penalty import Penalty
 
 
 class _OfMagnitude(Penalty):
@@ -15,7 +15,7 @@ class _OfMagnitude(Penalty):
     lam: PyTree
 
     separable = True
-    _convex = False
+    convex = False
 
     def _cost(self, size: Array, lam: Scalar) -> Array:
         raise NotImplementedError
@@ -40,7 +40,7 @@ class _OfMagnitude(Penalty):
 class L0(_OfMagnitude):
     """`lam` times the number of non-zero entries. Its prox is hard thresholding."""
 
-    _weights_in = ("lam",)
+    linear_in = ("lam",)
 
     def __init__(self, lam: PyTree = 1.0) -> None:
         self.lam = as_parameter("lam", lam)

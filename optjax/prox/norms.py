@@ -8,9 +8,9 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_inexact, as_parameter, as_scalar, ensure
-from optjax.core.function import Norm, gauge
 from optjax.core.groups import Labelled, Partition, Whole
 from optjax.core.tree import PyTree, Scalar
+from optjax.functions.penalty import Norm, gauge
 from optjax.prox.groups import SumOfL2, SumOfLinf
 
 
@@ -42,7 +42,7 @@ class SortedL1(Norm):
 
     lam: Array
 
-    _weights_in = ("lam",)
+    linear_in = ("lam",)
 
     def __init__(self, lam: Any) -> None:
         weights = as_inexact("lam", lam)
@@ -67,7 +67,7 @@ class SortedL1(Norm):
         shrunk = jnp.zeros_like(fitted).at[order].set(jnp.where(fitted < 0, 0, fitted))
         return unravel(tree.with_magnitude(entries, shrunk, step * self.lam[-1] == 0))
 
-    def _dual_gauge(self, v: PyTree) -> Array:
+    def conjugate_gauge(self, v: PyTree) -> Array:
         return jnp.max(gauge(jnp.cumsum(self._sorted(v)[0]), jnp.cumsum(self.lam)))
 
 

@@ -5,9 +5,9 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_scalar
-from optjax.core.function import Norm, gauge
 from optjax.core.tree import PyTree, Scalar
-from optjax.linops.spectral import as_matrix, map_singular_values, singular_values
+from optjax.functions.penalty import Norm, gauge
+from optjax.linalg.spectral import as_matrix, map_singular_values, singular_values
 from optjax.sets import SpectralBall
 
 
@@ -20,7 +20,7 @@ class Nuclear(Norm):
 
     lam: Scalar
 
-    _weights_in = ("lam",)
+    linear_in = ("lam",)
 
     def __init__(self, lam: Scalar = 1.0) -> None:
         self.lam = as_scalar("lam", lam)
@@ -29,15 +29,15 @@ class Nuclear(Norm):
         return self.lam * jnp.sum(singular_values(as_matrix(self, x)[0]))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return self._prox_and_value(x, step)[0]
+        return self.prox_and_value(x, step)[0]
 
-    def _prox_and_value(self, x: PyTree, step: PyTree) -> tuple[PyTree, Array]:
+    def prox_and_value(self, x: PyTree, step: PyTree) -> tuple[PyTree, Array]:
         matrix, restore = as_matrix(self, x)
         point, values = map_singular_values(_lowered, matrix, jnp.asarray(step * self.lam, tree.real_dtype(matrix)))
         return restore(point), self.lam * jnp.sum(values)
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         return SpectralBall._unflatten((), (self.lam,)).project(v)
 
-    def _dual_gauge(self, v: PyTree) -> Array:
+    def conjugate_gauge(self, v: PyTree) -> Array:
         return gauge(singular_values(as_matrix(self, v)[0])[0], self.lam)

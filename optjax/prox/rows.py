@@ -5,14 +5,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.algebra import Scaled
 from optjax.core.checks import per_entry
-from optjax.core.function import Function, Zero
 from optjax.core.groups import Blocks, Labelled, Partition
 from optjax.core.module import modules_in
-from optjax.core.sums import Sum
 from optjax.core.tree import PyTree
-from optjax.linops.gram import take
+from optjax.functions.algebra import Scaled
+from optjax.functions.base import Function
+from optjax.functions.penalty import Zero
+from optjax.functions.sums import Sum
+from optjax.linalg.gram import take
 from optjax.prox.elementwise import L1, ElasticNet, SquaredL2
 from optjax.prox.groups import GroupL1, SparseGroupL1, SumOfL2
 from optjax.prox.merged import L1InBox, TwoNorms, WithSquare
@@ -68,7 +69,7 @@ class _EvenGroups(SumOfL2):
     def _parts(self, x: PyTree) -> tuple[Partition, Array]:
         return self.parts, self.lam
 
-    def _admissible(self, steps: Array) -> Array:
+    def admissible_steps(self, steps: Array) -> Array:
         return -self.parts.expand(self.parts.max(-steps.ravel())).reshape(steps.shape)
 
     def _fractions(self, x: Array, step: PyTree) -> tuple[Array, Array]:

@@ -8,8 +8,8 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.checks import as_scalar
 from optjax.core.tree import PyTree, Scalar
-from optjax.linops.krylov import solve_symmetric
-from optjax.linops.quadratic_prox import quadratic_prox
+from optjax.functions.quadratic_prox import quadratic_prox
+from optjax.linalg.krylov import solve_symmetric
 from optjax.prox.calculus import Composed
 from optjax.prox.elementwise import SquaredL2
 
@@ -19,38 +19,38 @@ class Tikhonov(Composed):
 
     f: SquaredL2
 
-    _takes_entry_steps = True
+    takes_entry_steps = True
 
     def __init__(self, lam: Scalar, op: Any) -> None:
         super().__init__(SquaredL2(as_scalar("lam", lam)), op)
 
     def __call__(self, x: PyTree) -> Array:
-        return self._inside_value(x)
+        return self.value_inside(x)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return quadratic_prox(self, x, step)
 
-    def _rescaled(self, factor: Scalar) -> "Tikhonov":
-        return self._replace(f=self.f._rescaled(factor))
+    def rescaled(self, factor: Scalar) -> "Tikhonov":
+        return self._replace(f=self.f.rescaled(factor))
 
-    def _enter_domain(self, x: PyTree) -> PyTree:
+    def enter_domain(self, x: PyTree) -> PyTree:
         return x
 
-    def _diagonal(self, x: PyTree) -> PyTree | None:
+    def hessian_diagonal(self, x: PyTree) -> PyTree | None:
         if x.shape != self.A.shape[1:]:
             return None
-        return (self.f.lam * self.A._column_squares(jnp.ones(self.A.shape[0]))).astype(tree.real_dtype(x))
+        return (self.f.lam * self.A.column_squares(jnp.ones(self.A.shape[0]))).astype(tree.real_dtype(x))
 
     def _preimage(self, v: Array) -> Array:
         """The shortest `w` for which `opᴴ w` is nearest to `v`."""
         return solve_symmetric(lambda w: self.A.apply(self.A.adjoint(w)), self.A.apply(v))
 
-    def _dual_value(self, v: PyTree) -> Array:
-        return self.f._dual_value(self._preimage(v))
+    def conjugate_value(self, v: PyTree) -> Array:
+        return self.f.conjugate_value(self._preimage(v))
 
-    def _dual_project(self, v: PyTree) -> PyTree:
-        return tree.cast_like(self.A.adjoint(self.f._dual_project(self._preimage(v))), v)
+    def conjugate_project(self, v: PyTree) -> PyTree:
+        return tree.cast_like(self.A.adjoint(self.f.conjugate_project(self._preimage(v))), v)
 
-    def _dual_gauge(self, v: PyTree) -> Array:
-        inside = tree.norm(v - self._dual_project(v)) <= tree.epsilon(v) ** 0.7 * tree.norm(v)
+    def conjugate_gauge(self, v: PyTree) -> Array:
+        inside = tree.norm(v - self.conjugate_project(v)) <= tree.epsilon(v) ** 0.7 * tree.norm(v)
         return jnp.where(inside, 0, jnp.inf).astype(tree.real_dtype(v))

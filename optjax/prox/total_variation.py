@@ -9,10 +9,11 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.checks import as_scalar, require_real
 from optjax.core.control import lane_max
-from optjax.core.function import ROUNDING, Function, Norm, gauge, is_scalar
 from optjax.core.groups import Labelled
 from optjax.core.module import brief
 from optjax.core.tree import PyTree, Scalar
+from optjax.functions.base import ROUNDING, Function, is_scalar
+from optjax.functions.penalty import Norm, gauge
 from optjax.prox.elementwise import L1
 from optjax.prox.merged import TwoNorms
 
@@ -26,7 +27,7 @@ class TV1D(Norm):
 
     lam: Scalar
 
-    _weights_in = ("lam",)
+    linear_in = ("lam",)
 
     def __init__(self, lam: Scalar = 1.0) -> None:
         self.lam = as_scalar("lam", lam)
@@ -55,19 +56,19 @@ class TV1D(Norm):
         rough = jax.lax.stop_gradient(mean(pulled))
         return unravel(rough + mean(pulled - rough))  # the second pass restores what a long sum loses
 
-    def _prox_of_sum(self, other: Function) -> Function | None:
+    def merged_with(self, other: Function) -> Function | None:
         return TwoNorms(self, other) if isinstance(other, L1) and is_scalar(other.lam) else None
 
-    def _dual_gauge(self, v: PyTree) -> Array:
+    def conjugate_gauge(self, v: PyTree) -> Array:
         entries = self._ravel(v)[0]
         sums = jnp.abs(jnp.cumsum(entries))
         balanced = sums[-1] <= ROUNDING * tree.epsilon(v) * jnp.sum(jnp.abs(entries))
         return jnp.where(balanced, gauge(jnp.max(sums[:-1], initial=0), self.lam), jnp.inf)
 
-    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+    def fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
         # The gauge lets the sum of v miss 0 by some roundings, which any entry of x may have to pay for.
         missed = jnp.abs(tree.total(v)) * tree.largest(tree.tmap(jnp.abs, x))
-        return super()._fenchel_gap(x, v) + missed
+        return super().fenchel_gap(x, v) + missed
 
 
 def _jump_signs(y: Array, weight: Array) -> Array:

@@ -10,11 +10,11 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_masked, as_vector, is_traced, per_entry
-from optjax.core.function import ROUNDING
 from optjax.core.tree import PyTree
+from optjax.functions.base import ROUNDING
+from optjax.linalg.krylov import solve_symmetric
 from optjax.linops import Dense, LinearOperator, as_operator
 from optjax.linops.base import as_vector_for, row_lengths
-from optjax.linops.krylov import solve_symmetric
 from optjax.sets.base import Set, reprojected
 
 
@@ -29,7 +29,7 @@ class Affine(Set):
         self.b = as_vector("b", b, self.A.shape[0], f"A of shape {self.A.shape}")
         if not is_traced(self):
             with jax.ensure_compile_time_eval():
-                if self._is_empty():
+                if self.has_empty_domain():
                     raise ValueError("Affine is empty: the equations A x = b contradict each other")
 
     def _shortest(self, target: Array) -> Array:
@@ -42,10 +42,10 @@ class Affine(Set):
             inverse = jnp.linalg.pinv(self.A.matrix / lengths[:, None], rtol=cutoff)
             return jnp.matmul(inverse, target / lengths, precision="highest")
         units = tree.ratio(1, row_lengths(self.A, target))
-        rows = self.A._scaled_rows(units)
+        rows = self.A.scale_rows(units)
         return rows.adjoint(solve_symmetric(lambda y: rows.apply(rows.adjoint(y)), units * target))
 
-    def _is_empty(self) -> Array:
+    def has_empty_domain(self) -> Array:
         nearest = self._shortest(self.b)
         sizes = row_lengths(self.A, nearest) * tree.norm(nearest)
         slack = tree.epsilon(nearest) ** 0.5 * (sizes + jnp.abs(self.b))
@@ -67,13 +67,13 @@ class Affine(Set):
         slack = ROUNDING * tree.epsilon(x) * (row_lengths(self.A, entries) * tree.norm(entries) + jnp.abs(self.b))
         return jnp.all(jnp.abs(self.A.apply(entries) - self.b) <= slack)
 
-    def _template(self) -> PyTree:
+    def x_template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.A.shape[1:], jnp.result_type(self.A.dtype, self.b))
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def conjugate_value(self, v: PyTree) -> Array:
         return tree.vdot(tree.ravel(v)[0], self._shortest(self.b))
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         entries, unravel = as_vector_for(self, self.A, v)
         return unravel(self._shortest(self.A.apply(entries)))
 
@@ -96,12 +96,12 @@ class FixedEntries(Set):
     def project(self, x: PyTree) -> PyTree:
         return self._choose(lambda _, value: value, lambda u: u, x)
 
-    def _template(self) -> PyTree | None:
+    def x_template(self) -> PyTree | None:
         leaves = jax.tree.leaves(self.values)
         return tree.tmap(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), self.values) if leaves[0].ndim else None
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def conjugate_value(self, v: PyTree) -> Array:
         return tree.total(self._choose(tree.product, lambda u: 0 * u.real, v))
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         return self._choose(lambda u, _: u, jnp.zeros_like, v)

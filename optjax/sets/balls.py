@@ -5,9 +5,9 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_scalar, holds, is_traced, require_real
-from optjax.core.function import gauge
 from optjax.core.groups import Whole, onto_l1_balls, onto_simplices, part_norms
 from optjax.core.tree import PyTree, Scalar
+from optjax.functions.penalty import gauge
 from optjax.sets.base import Set
 
 
@@ -48,11 +48,11 @@ class Ball(Set):
         return jnp.where(jnp.isinf(self.radius), 0, self.radius)
 
     @property
-    def _has_lmo(self) -> bool:
+    def has_lmo(self) -> bool:
         return is_traced(self.radius) or holds(lambda xp, radius: xp.isfinite(radius), self.radius)
 
     @property
-    def _has_conjugate(self) -> bool:
+    def has_conjugate(self) -> bool:
         return True
 
     def _extreme_point(self, direction: PyTree) -> PyTree:
@@ -60,17 +60,17 @@ class Ball(Set):
         raise NotImplementedError
 
     def lmo(self, direction: PyTree) -> PyTree:
-        if not self._has_lmo:
+        if not self.has_lmo:
             raise ValueError(f"{type(self).__name__} with an infinite radius is unbounded, so it has no lmo")
         return tree.scale(-self.radius, self._extreme_point(direction))
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def conjugate_value(self, v: PyTree) -> Array:
         return self._finite_radius * tree.vdot(v, self._extreme_point(v))
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         return tree.scale(1 - jnp.isinf(self.radius), v)
 
-    def _dual_gauge(self, v: PyTree) -> Array:
+    def conjugate_gauge(self, v: PyTree) -> Array:
         return gauge(jnp.isinf(self.radius) * tree.largest(tree.tmap(jnp.abs, v)), 0.0)
 
 

@@ -10,8 +10,8 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.autodiff import graft
 from optjax.core.checks import as_scalar
-from optjax.core.function import ROUNDING, Function
 from optjax.core.tree import PyTree
+from optjax.functions.base import ROUNDING, Function
 
 
 class Set(Function):
@@ -28,7 +28,7 @@ class Set(Function):
     """
 
     smooth = False
-    _is_indicator = True
+    is_indicator = True
 
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""
@@ -40,11 +40,11 @@ class Set(Function):
 
     def contains(self, x: PyTree) -> Array:
         """Whether `x` is in the set, up to rounding."""
-        slack = ROUNDING * tree.epsilon(x) * (tree.norm(x) + self._extent(x))
+        slack = ROUNDING * tree.epsilon(x) * (tree.norm(x) + self.offset_size(x))
         return tree.norm(tree.sub(x, self.project(x))) <= slack
 
     def __call__(self, x: PyTree) -> Array:
-        return jnp.where(self.contains(x), self._inside_value(x), jnp.inf)
+        return jnp.where(self.contains(x), self.value_inside(x), jnp.inf)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return self.project(x)
@@ -62,31 +62,31 @@ class Set(Function):
 
     __rmul__ = __mul__
 
-    def _rough_lmo(self, direction: PyTree, accuracy: Any) -> PyTree:
+    def approximate_lmo(self, direction: PyTree, accuracy: Any) -> PyTree:
         """`lmo`, where a relative error of `accuracy` is good enough."""
         return self.lmo(direction)
 
-    def _extent(self, x: PyTree) -> Array | float:
+    def offset_size(self, x: PyTree) -> Array | float:
         """The size of the numbers, besides `x`, that a projection rounds."""
         return 0.0
 
     @property
-    def _has_lmo(self) -> bool:
+    def has_lmo(self) -> bool:
         return type(self).lmo is not Set.lmo
 
     @property
-    def _has_conjugate(self) -> bool:
+    def has_conjugate(self) -> bool:
         own = type(self)
-        return self._has_lmo or own._dual_value is not Set._dual_value or self._defines("conjugate")
+        return self.has_lmo or own.conjugate_value is not Set.conjugate_value or self._defines("conjugate")
 
-    def _inside_value(self, x: PyTree) -> Array:
+    def value_inside(self, x: PyTree) -> Array:
         return jnp.zeros((), tree.real_dtype(x))
 
-    def _enter_domain(self, x: PyTree) -> PyTree:
+    def enter_domain(self, x: PyTree) -> PyTree:
         return self.project(x)
 
-    def _dual_value(self, v: PyTree) -> Array:
-        return tree.vdot(v, self.lmo(tree.neg(v))) if self._has_lmo else self.conjugate()(v)
+    def conjugate_value(self, v: PyTree) -> Array:
+        return tree.vdot(v, self.lmo(tree.neg(v))) if self.has_lmo else self.conjugate()(v)
 
 
 def reprojected(owner: Set, once: Callable[[Set, PyTree], PyTree], x: PyTree) -> PyTree:

@@ -9,8 +9,9 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_parameter, holds, is_traced, per_entry, require_real
-from optjax.core.function import Function, gauge
 from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.functions.penalty import gauge
 from optjax.sets.base import Set
 
 
@@ -25,7 +26,7 @@ class Box(Set):
     upper: PyTree
 
     separable = True
-    _merge_order = 1
+    merge_order = 1
 
     def __init__(self, lower: PyTree = None, upper: PyTree = None) -> None:
         self.lower = as_parameter("lower", -jnp.inf if lower is None else lower, "real")
@@ -67,22 +68,22 @@ class Box(Set):
         return tree.every(tree.tmap(near, x, self.project(x)))
 
     def lmo(self, direction: PyTree) -> PyTree:
-        if not self._has_lmo:
+        if not self.has_lmo:
             raise ValueError(f"{type(self).__name__} is unbounded, so it has no lmo")
         bounded = lambda low, high: jnp.isfinite(low) & jnp.isfinite(high)
         corner = lambda d, low, high: jnp.where(bounded(low, high), jnp.where(d > 0, low, high), jnp.nan)
         return self._map(corner, direction)
 
     @property
-    def _has_lmo(self) -> bool:
+    def has_lmo(self) -> bool:
         bounds = jax.tree.leaves((self.lower, self.upper))
         return all(is_traced(bound) or holds(lambda xp, b: xp.isfinite(b), bound) for bound in bounds)
 
-    def _is_empty(self) -> Array:
+    def has_empty_domain(self) -> Array:
         valid = [_leaves_room(low, high) | jnp.isnan(low + 0 * jnp.sign(high)) for low, high in self._pairs()]
         return ~tree.every(valid)
 
-    def _prox_of_sum(self, other: Function) -> Function | None:
+    def merged_with(self, other: Function) -> Function | None:
         bounds = (self.lower, self.upper, other.lower, other.upper) if isinstance(other, Box) else ()
         if not bounds or not all(isinstance(bound, float | jax.Array) for bound in bounds):
             return None
@@ -93,17 +94,17 @@ class Box(Set):
         finite = lambda bound: jnp.where(jnp.isinf(bound), 0, bound)
         return self._map(lambda u, low, high: jnp.where(u > 0, finite(high), finite(low)), v)
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def conjugate_value(self, v: PyTree) -> Array:
         return tree.vdot(v, self._corner(v))
 
-    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+    def fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
         return tree.vdot(v, tree.sub(self._corner(v), x))  # two separate sums would cancel
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         return self._map(lambda u, low, high: jnp.where(jnp.isinf(jnp.where(u > 0, high, low)), 0, u), v)
 
-    def _dual_gauge(self, v: PyTree) -> Array:
-        return gauge(tree.largest(tree.tmap(jnp.abs, tree.sub(v, self._dual_project(v)))), 0.0)
+    def conjugate_gauge(self, v: PyTree) -> Array:
+        return gauge(tree.largest(tree.tmap(jnp.abs, tree.sub(v, self.conjugate_project(v)))), 0.0)
 
 
 def _leaves_room(low: Any, high: Any) -> Any:
@@ -117,7 +118,7 @@ class NonNegative(Box):
         super().__init__(0.0, None)
 
     @property
-    def _has_lmo(self) -> bool:
+    def has_lmo(self) -> bool:
         return False
 
     def __repr__(self) -> str:

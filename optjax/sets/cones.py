@@ -8,17 +8,17 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.checks import require_real
 from optjax.core.tree import PyTree
-from optjax.linops.spectral import as_matrix, map_eigenvalues
+from optjax.linalg.spectral import as_matrix, map_eigenvalues
 from optjax.sets.base import Set
 
 
 class _Cone(Set):
     """A cone, whose conjugate is the indicator of its polar."""
 
-    def _dual_value(self, v: PyTree) -> Array:
-        return self._inside_value(v)
+    def conjugate_value(self, v: PyTree) -> Array:
+        return self.value_inside(v)
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         return tree.sub(v, self.project(v))
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from optjax.core.capture import UserCallable
-from optjax.core.closure import as_image_of
+from optjax.core.tracing.capture import UserCallable
 from optjax.core.tree import PyTree
+from optjax.functions.closure import as_image_of
 from optjax.sets.base import Set
 
 

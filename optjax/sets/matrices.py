@@ -10,8 +10,9 @@ from optjax.core.checks import as_count
 from optjax.core.control import when
 from optjax.core.groups import Whole, onto_l1_balls
 from optjax.core.tree import PyTree
-from optjax.linops import Dense, top_singular_pair
-from optjax.linops.spectral import ValueMap, as_matrix, map_singular_values, singular_values
+from optjax.linalg.eigen import top_singular_pair
+from optjax.linalg.spectral import ValueMap, as_matrix, map_singular_values, singular_values
+from optjax.linops import Dense
 from optjax.sets.balls import Ball
 from optjax.sets.base import Set
 
@@ -52,10 +53,10 @@ class NuclearBall(Ball):
         u, _, v = top_singular_pair(Dense._unflatten((), (matrix,)), tol=tol)
         return restore(jnp.outer(u, v.conj()))
 
-    def _rough_lmo(self, direction: PyTree, accuracy: Any) -> PyTree:
+    def approximate_lmo(self, direction: PyTree, accuracy: Any) -> PyTree:
         return tree.scale(-self.radius, self._extreme_point(direction, accuracy))
 
-    def _enter_domain(self, x: PyTree) -> PyTree:
+    def enter_domain(self, x: PyTree) -> PyTree:
         matrix = as_matrix(self, x)[0]
         return when(jnp.sqrt(min(matrix.shape)) * tree.norm(matrix) > self.radius, self.project, x)
 
@@ -69,7 +70,7 @@ class SpectralBall(Ball):
     def _extreme_point(self, direction: PyTree) -> PyTree:
         return _mapped(self, _all_ones, direction, 0.0)
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def conjugate_value(self, v: PyTree) -> Array:
         return self._finite_radius * jnp.sum(singular_values(as_matrix(self, v)[0]))
 
 
@@ -78,7 +79,7 @@ class LowRank(Set):
 
     r: Any
 
-    _convex = False
+    convex = False
 
     def __init__(self, r: int) -> None:
         self.r = as_count("r", r, 0)

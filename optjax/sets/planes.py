@@ -9,9 +9,9 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.checks import as_parameter, as_scalar, holds, is_traced, per_entry, require_real
 from optjax.core.control import when
-from optjax.core.function import Function
 from optjax.core.groups import Whole, part_norms
 from optjax.core.tree import PyTree, Scalar
+from optjax.functions.base import Function
 from optjax.sets.base import Set, reprojected
 from optjax.sets.box import Box
 
@@ -31,7 +31,7 @@ class _Plane(Set):
     def _violation(self, excess: Any) -> Any:
         raise NotImplementedError
 
-    def _is_empty(self) -> Array:
+    def has_empty_domain(self) -> Array:
         return tree.every(tree.tmap(lambda leaf: jnp.asarray(leaf) == 0, self.a)) & (self._violation(-self.b) != 0)
 
     def _normal(self, x: PyTree) -> tuple[PyTree, Array]:
@@ -54,14 +54,14 @@ class _Plane(Set):
         plain = tree.is_moderate(squared) & (shift**2 * squared < 0.75 * tree.square(x))
         return when(~plain, lambda _: reprojected(self, once, x), tree.axpy(jnp.where(plain, -shift, 0), a, x))
 
-    def _extent(self, x: PyTree) -> Array:
+    def offset_size(self, x: PyTree) -> Array:
         return jnp.abs(self._normal(x)[1])
 
-    def _dual_value(self, v: PyTree) -> Array:
+    def conjugate_value(self, v: PyTree) -> Array:
         normal, offset = self._normal(v)
         return offset * tree.vdot(normal, v)
 
-    def _dual_project(self, v: PyTree) -> PyTree:
+    def conjugate_project(self, v: PyTree) -> PyTree:
         normal, _ = self._normal(v)
         return tree.scale(self._violation(tree.vdot(normal, v)), normal)
 
@@ -72,7 +72,7 @@ class Hyperplane(_Plane):
     def _violation(self, excess: Any) -> Any:
         return excess
 
-    def _prox_of_sum(self, other: Function) -> Function | None:
+    def merged_with(self, other: Function) -> Function | None:
         return BoxHyperplane._unflatten((), (other, self)) if isinstance(other, Box) else None
 
 
@@ -91,13 +91,13 @@ class BoxHyperplane(Set):
 
     def __init__(self, lower: PyTree, upper: PyTree, a: PyTree, b: Scalar) -> None:
         self.box, self.plane = Box(lower, upper), Hyperplane(a, b)
-        template = self._template()
+        template = self.x_template()
         if template is not None and not is_traced(self):
             with jax.ensure_compile_time_eval():
-                if self._is_empty():
+                if self.has_empty_domain():
                     raise ValueError("BoxHyperplane is empty: the hyperplane misses the box")
 
-    def _template(self) -> PyTree | None:
+    def x_template(self) -> PyTree | None:
         arrays = [p for p in (self.plane.a, self.box.lower, self.box.upper) if isinstance(p, jax.Array) and p.ndim]
         shape = jnp.broadcast_shapes(*(array.shape for array in arrays))
         return jax.ShapeDtypeStruct(shape, jnp.result_type(*arrays)) if arrays else None
@@ -116,8 +116,8 @@ class BoxHyperplane(Set):
         slack = lambda terms: 4 * tree.epsilon(x) * jnp.sum(jnp.abs(terms))
         return (jnp.sum(least) - slack(least) > self.plane.b) | (jnp.sum(most) + slack(most) < self.plane.b)
 
-    def _is_empty(self) -> Any:
-        template = self._template()
+    def has_empty_domain(self) -> Any:
+        template = self.x_template()
         return template is not None and self._misses(tree.zeros_like(template))
 
     def project(self, x: PyTree) -> PyTree:
@@ -126,8 +126,8 @@ class BoxHyperplane(Set):
         return unravel(jnp.where(self._misses(x), jnp.nan, reprojected(self, once, entries)))
 
     @property
-    def _has_lmo(self) -> bool:
-        return self.box._has_lmo
+    def has_lmo(self) -> bool:
+        return self.box.has_lmo
 
     def lmo(self, direction: PyTree) -> PyTree:
         """A continuous knapsack: start where `⟨a, x⟩` is least, and raise the cheapest entries first."""
@@ -139,12 +139,12 @@ class BoxHyperplane(Set):
         spent = jnp.zeros_like(room).at[order].set(jnp.clip(left, 0, room[order]))
         return unravel(jnp.where(a == 0, cheapest, start + tree.ratio(spent, a)) + 0 * cheapest)
 
-    def _extent(self, x: PyTree) -> Array:
-        return self.plane._extent(x)
+    def offset_size(self, x: PyTree) -> Array:
+        return self.plane.offset_size(x)
 
-    def _fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
-        if not self._has_lmo:
-            return super()._fenchel_gap(x, v)
+    def fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+        if not self.has_lmo:
+            return super().fenchel_gap(x, v)
         # Far bounds cancel in the support function, and leave their rounding behind.
         way = tree.sub(self.lmo(tree.neg(v)), x)
         return tree.vdot(v, way) + 4 * tree.epsilon(x) * tree.total_of(lambda s, d: jnp.abs(s * d), v, way)

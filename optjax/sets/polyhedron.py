@@ -10,10 +10,10 @@ from jax import Array
 from optjax import linops
 from optjax.core import tree
 from optjax.core.checks import as_vector, is_traced, require_real
-from optjax.core.function import ROUNDING
 from optjax.core.tree import PyTree
+from optjax.functions.base import ROUNDING
+from optjax.functions.dual_prox import composed_prox
 from optjax.linops.base import as_vector_for, row_lengths
-from optjax.linops.dual_prox import composed_prox
 from optjax.sets.base import Set, reprojected
 from optjax.sets.box import Box
 
@@ -52,7 +52,7 @@ class Polyhedron(Set):
 
         # Rows of equal length make the dual problem better conditioned.
         units = tree.ratio(1, row_lengths(self.rows, entries), 1)
-        rows = self.rows._scaled_rows(units)
+        rows = self.rows.scale_rows(units)
         limits = self.limits._replace(lower=units * self.limits.lower, upper=units * self.limits.upper)
         bound = jnp.maximum(1.05 * linops.norm(jax.lax.stop_gradient(rows)) ** 2, 1)
         once = lambda scaled, x: composed_prox(scaled.rows, scaled.limits.conjugate(), x, bound, refine=True)
@@ -65,7 +65,7 @@ class Polyhedron(Set):
         slack = ROUNDING * tree.epsilon(x) * lengths * (tree.norm(entries) + reach)
         return jnp.all(jnp.abs(image - self.limits.project(image)) <= slack)
 
-    def _template(self) -> PyTree:
+    def x_template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.rows.shape[1:], self.rows.dtype)
 
 

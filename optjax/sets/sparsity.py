@@ -18,7 +18,7 @@ class Sparse(Set):
     k: Any
     most: int | None = static(repr=False)  # k, where it is known before tracing
 
-    _convex = False
+    convex = False
 
     def __init__(self, k: int) -> None:
         self.k = as_count("k", k, 0)

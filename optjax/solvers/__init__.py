@@ -1,37 +1,37 @@
 """Methods, each a pytree of hyperparameters with pure `init` and `update` functions."""
 
 from optjax.solvers import steps
-from optjax.solvers.admm import ADMM
-from optjax.solvers.augmented_lagrangian import AugmentedLagrangian
 from optjax.solvers.base import Solver
-from optjax.solvers.chebyshev import Chebyshev
-from optjax.solvers.conjugate_gradient import ConjugateGradient
-from optjax.solvers.coordinate_descent import CoordinateDescent
-from optjax.solvers.dual_ascent import DualAscent
-from optjax.solvers.dynamic_sampling import DynamicSampling
-from optjax.solvers.fista import FISTA
-from optjax.solvers.frank_wolfe import FrankWolfe
-from optjax.solvers.heavy_ball import HeavyBall
-from optjax.solvers.kkt import KKT
-from optjax.solvers.lbfgs import LBFGS
-from optjax.solvers.linear_coupling import LinearCoupling
-from optjax.solvers.low_rank import LowRankFISTA
-from optjax.solvers.mirror_descent import MirrorDescent
-from optjax.solvers.newton import Newton
-from optjax.solvers.omp import OMP
-from optjax.solvers.optax_adapter import Optax
-from optjax.solvers.primal_dual import PrimalDual
-from optjax.solvers.projections import AlternatingProjections, Dykstra, GreedyProjections
-from optjax.solvers.proximal_gradient import ProximalGradient
-from optjax.solvers.proximal_point import ProximalPoint
-from optjax.solvers.saga import SAG, SAGA
-from optjax.solvers.sdca import SDCA
-from optjax.solvers.sgd import SGD
-from optjax.solvers.sparsa import SpaRSA
-from optjax.solvers.subgradient import Subgradient
-from optjax.solvers.svrg import SVRG
-from optjax.solvers.three_operator import DavisYin, DouglasRachford
-from optjax.solvers.working_set import WorkingSet
+from optjax.solvers.gradient.chebyshev import Chebyshev
+from optjax.solvers.gradient.coordinate_descent import CoordinateDescent
+from optjax.solvers.gradient.fista import FISTA
+from optjax.solvers.gradient.frank_wolfe import FrankWolfe
+from optjax.solvers.gradient.heavy_ball import HeavyBall
+from optjax.solvers.gradient.linear_coupling import LinearCoupling
+from optjax.solvers.gradient.low_rank import LowRankFISTA
+from optjax.solvers.gradient.mirror_descent import MirrorDescent
+from optjax.solvers.gradient.proximal_gradient import ProximalGradient
+from optjax.solvers.gradient.proximal_point import ProximalPoint
+from optjax.solvers.gradient.sparsa import SpaRSA
+from optjax.solvers.gradient.subgradient import Subgradient
+from optjax.solvers.second_order.conjugate_gradient import ConjugateGradient
+from optjax.solvers.second_order.lbfgs import LBFGS
+from optjax.solvers.second_order.newton import Newton
+from optjax.solvers.splitting.admm import ADMM
+from optjax.solvers.splitting.augmented_lagrangian import AugmentedLagrangian
+from optjax.solvers.splitting.dual_ascent import DualAscent
+from optjax.solvers.splitting.kkt import KKT
+from optjax.solvers.splitting.primal_dual import PrimalDual
+from optjax.solvers.splitting.projections import AlternatingProjections, Dykstra, GreedyProjections
+from optjax.solvers.splitting.three_operator import DavisYin, DouglasRachford
+from optjax.solvers.stochastic.dynamic_sampling import DynamicSampling
+from optjax.solvers.stochastic.optax_adapter import Optax
+from optjax.solvers.stochastic.saga import SAG, SAGA
+from optjax.solvers.stochastic.sdca import SDCA
+from optjax.solvers.stochastic.sgd import SGD
+from optjax.solvers.stochastic.svrg import SVRG
+from optjax.solvers.working_set.omp import OMP
+from optjax.solvers.working_set.solver import WorkingSet
 
 __all__ = [
     "ADMM",

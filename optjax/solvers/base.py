@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from optjax.core.function import Function, Zero
 from optjax.core.module import Module
 from optjax.core.tree import PyTree
-from optjax.problems.base import Examiner, Problem
+from optjax.functions.base import Function
+from optjax.functions.penalty import Zero
+from optjax.optimality.report import StoppingTest
+from optjax.problems.base import Problem
 from optjax.problems.composite import Composite
+
+_RESUMED_BY: dict[type, type["Solver"]] = {}
 
 
 class State(Module):
@@ -23,7 +27,7 @@ class State(Module):
     steps: Array  # updates so far, rejected trials included
 
     @property
-    def _products(self) -> tuple[PyTree, ...]:
+    def cached_products(self) -> tuple[PyTree, ...]:
         """The loss's image and gradient at `x`, as far as they are kept exactly. They spare the driver passes."""
         return ()
 
@@ -33,8 +37,8 @@ def _is_init(method: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(self: "Solver", problem: Problem, x0: PyTree = None, *, key: Array | None = None) -> Any:
         require_problem(problem)
         self._check(problem)
-        x0 = problem._start(x0)
-        jax.eval_shape(lambda x: problem._inside_value(x), x0)  # the loss's shape errors say the most
+        x0 = problem.initial_point(x0)
+        jax.eval_shape(lambda x: problem.value_inside(x), x0)  # the loss's shape errors say the most
         return method(self, problem, x0, key=key)
 
     return wrapper
@@ -64,8 +68,9 @@ class Solver(Module):
     _solves_inside = False  # whether an update can hold a whole iterative or direct solve
     _unrolls = True  # whether reverse mode can differentiate an update
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, resumes: type | tuple[type, ...] = ()) -> None:
         super().__init_subclass__()
+        _RESUMED_BY.update(dict.fromkeys(resumes if isinstance(resumes, tuple) else (resumes,), cls))
         if "init" in vars(cls):
             cls.init = _is_init(vars(cls)["init"])  # type: ignore[method-assign]
 
@@ -80,25 +85,31 @@ class Solver(Module):
     def _check(self, problem: Problem) -> None:
         """Raise if the problem lacks an ability that the method needs."""
 
-    def _prepared(self, problem: Any, tol: Any, repeated: bool = False) -> Self:
+    def prepared_for(self, problem: Any, tol: Any, repeated: bool = False) -> Self:
         """The solver with what it can work out ahead of a solve to `tol`, or ahead of `repeated` ones of one loss."""
         return self
 
-    def _passes(self, problem: Any, before: Any, after: Any) -> Any:
+    def passes_taken(self, problem: Any, before: Any, after: Any) -> Any:
         """The work of one update in full gradients; NaN if an inner solve does not count its own."""
         return jnp.nan if self._solves_inside else 1.0
 
-    def _may_be_done(self, problem: Any, state: Any) -> Any:
+    def may_be_done(self, problem: Any, state: Any) -> Any:
         """False where an examination would be wasted. It must be true now and then."""
         return True
 
-    def _examiner(self, problem: Any, start: Any) -> Examiner:
+    def stopping_test(self, problem: Any, start: Any) -> StoppingTest:
         """The problem's own judge, unless the method has a bound that the problem cannot know."""
-        return problem._examiner(start)
+        return problem.stopping_test(start)
 
-    def _exercise(self, x: PyTree) -> Any:
+    def trace_callables(self, x: PyTree) -> Any:
         """Call the callables among the hyperparameters, so that they can be traced."""
-        return [child._exercise(x) for child in self._flatten()[0] if hasattr(child, "_exercise")]
+        return [child.trace_callables(x) for child in self._flatten()[0] if hasattr(child, "trace_callables")]
+
+
+def solver_of(state: Any) -> Solver | None:
+    """The solver that has declared that it resumes such states, with its default hyperparameters."""
+    maker = _RESUMED_BY.get(type(state))
+    return None if maker is None else maker()
 
 
 def require_problem(problem: Any) -> None:
@@ -120,7 +131,7 @@ def require_composite(solver: Solver, problem: Problem, *, smooth: bool = True, 
     if smooth and not problem.f.smooth:
         needs = f"a smooth f, but {problem.f!r} has no gradient at some points"
         raise refusal(solver, needs, "Pass a penalty or a set as g, or use PrimalDual or Subgradient")
-    if prox and not problem.g._has_prox:
+    if prox and not problem.g.has_prox:
         needs = f"the prox of g, but {problem.g!r} has none in closed form"
         raise refusal(solver, needs, "Add a smooth term to f instead, or use PrimalDual")
     return problem
@@ -133,7 +144,7 @@ def require_smooth(solver: Solver, problem: Problem, *, quadratic: bool = False)
         raise refusal(
             solver, f"a smooth objective, but g is {composite.g!r}", "Use FISTA or Newton, which take its prox"
         )
-    if quadratic and not objective(composite)._is_quadratic:
+    if quadratic and not objective(composite).is_quadratic:
         needs = f"a quadratic objective such as LeastSquares or Quadratic, but got {objective(composite)!r}"
         raise refusal(solver, needs, "Use LBFGS")
 

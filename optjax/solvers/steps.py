@@ -11,15 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.capture import UserCallable
 from optjax.core.checks import as_scalar, ensure
-from optjax.core.function import Function
 from optjax.core.module import Module, brief, static
+from optjax.core.tracing.capture import UserCallable
 from optjax.core.tree import PyTree, Scalar
-from optjax.problems import smooth
+from optjax.functions.base import Function
+from optjax.optimality import smooth
+from optjax.optimality.smooth import Point
 from optjax.problems.composite import Composite
-from optjax.problems.smooth import Point
-from optjax.solvers.line_search import minimise_along
+from optjax.solvers.search.line_search import minimise_along
 
 __all__ = ["Armijo", "Backtracking", "ExactLineSearch", "Harmonic", "InverseSqrt", "Polyak", "StronglyConvex"]
 
@@ -27,17 +27,17 @@ __all__ = ["Armijo", "Backtracking", "ExactLineSearch", "Harmonic", "InverseSqrt
 _AIM = 0.8
 
 
-class _Pace(NamedTuple):
+class StepState(NamedTuple):
     """The state of a step rule. Entry i of x takes the step `size * shape[i]`."""
 
     size: Array
     shape: PyTree
 
 
-class _Rule(Module):
-    def _start(self, problem: Composite, point: Point) -> _Pace:
+class StepRule(Module):
+    def _start(self, problem: Composite, point: Point) -> StepState:
         one = jnp.ones((), tree.real_dtype(point.x))
-        return _Pace(one, jnp.ones_like(one))
+        return StepState(one, jnp.ones_like(one))
 
     def _size(self, pace: Any, count: Array) -> Scalar:
         """The size of the next step, before its gradient is known."""
@@ -47,12 +47,12 @@ class _Rule(Module):
         """The size of the next step, now that its gradient is known."""
         return size
 
-    def _review(self, f: Function, pace: _Pace, start: Point, trial: Point) -> tuple[Any, _Pace]:
+    def _review(self, f: Function, pace: StepState, start: Point, trial: Point) -> tuple[Any, StepState]:
         """Whether to accept the trial point, and the state for the next one."""
         return True, pace
 
 
-class _Constant(_Rule):
+class _Constant(StepRule):
     size: Scalar
 
     def _size(self, pace: Any, count: Array) -> Scalar:
@@ -62,17 +62,17 @@ class _Constant(_Rule):
         return brief(self.size)
 
 
-class _Schedule(_Rule):
+class _Schedule(StepRule):
     schedule: UserCallable
 
     def _size(self, pace: Any, count: Array) -> Scalar:
         return self.schedule(count)
 
-    def _exercise(self, x: PyTree) -> Any:
+    def trace_callables(self, x: PyTree) -> Any:
         return self.schedule(jnp.int32(0))
 
 
-class InverseSqrt(_Rule):
+class InverseSqrt(StepRule):
     """`initial / √(k + 1)` at step `k = 0, 1, ...`."""
 
     initial: Scalar
@@ -84,7 +84,7 @@ class InverseSqrt(_Rule):
         return self.initial / jnp.sqrt(count + 1.0)
 
 
-class Harmonic(_Rule):
+class Harmonic(StepRule):
     """`scale / (k + offset)` at step `k = 0, 1, ...`. The defaults give Frank-Wolfe's `2 / (k + 2)`."""
 
     scale: Scalar
@@ -113,39 +113,39 @@ class Polyak(Module):
         self.optimum = as_scalar("optimum", optimum, "finite")
 
 
-def _as_schedule(solver: object, step: Any) -> Any:
+def as_schedule(solver: object, step: Any) -> Any:
     """`step` as a rule that depends on the count alone, or None."""
     if isinstance(step, Backtracking | ExactLineSearch):
         raise ValueError(
             f"{type(solver).__name__} does not take {type(step).__name__}: leave step out, and it finds its own"
         )
-    return _as_rule(step)
+    return as_rule(step)
 
 
-def _ladder(rungs: Array, like: Array) -> Array:
+def ladder(rungs: Array, like: Array) -> Array:
     """A factor of `2^(rungs/8)`. Sizes that change by whole rungs are locally constant in what decides them."""
     return jnp.exp2(jax.lax.stop_gradient(rungs) / 8).astype(like.dtype)
 
 
-def _adapted(size: Array, strain: Array) -> Array:
+def adapted_step(size: Array, strain: Array) -> Array:
     """The size after a trial whose step times curvature was `strain`, or NaN off the domain."""
     up = jnp.where(strain < 0.01, 8, jnp.where(strain < 0.25, 3, 1))
     down = jnp.where(jnp.isfinite(strain), jnp.minimum(jnp.ceil(8 * jnp.log2(strain / _AIM)), 80), 16)
     extremes = jnp.finfo(size.dtype)
-    return jnp.clip(size * _ladder(jnp.where(strain <= _AIM, up, -down), size), extremes.tiny**0.8, extremes.max**0.8)
+    return jnp.clip(size * ladder(jnp.where(strain <= _AIM, up, -down), size), extremes.tiny**0.8, extremes.max**0.8)
 
 
-def _as_rule(step: Any, default: _Rule | None = None) -> Any:
+def as_rule(step: Any, default: StepRule | None = None) -> Any:
     if isinstance(step, Polyak):
         raise ValueError("steps.Polyak is for the Subgradient method")
-    if step is None or isinstance(step, _Rule):
+    if step is None or isinstance(step, StepRule):
         return default if step is None else step
     if isinstance(step, type | str):
         raise TypeError(f"step must be a number, a schedule or a rule such as steps.Backtracking(), got {step!r}")
     return _Schedule(UserCallable("step", step)) if callable(step) else _Constant(as_scalar("step", step, "positive"))
 
 
-class Backtracking(_Rule):
+class Backtracking(StepRule):
     """The longest step under which the loss stays below its quadratic model. The default.
 
     A rejected trial shortens the step to what the curvature it met allows; accepted ones lengthen it.
@@ -166,21 +166,21 @@ class Backtracking(_Rule):
         """The most that step times curvature may be."""
         return 1.0
 
-    def _start(self, problem: Composite, point: Point) -> _Pace:
+    def _start(self, problem: Composite, point: Point) -> StepState:
         pace = super()._start(problem, point)
         units = smooth.units(problem.f, point.x, self.precondition)
         size = 1 / smooth.stiffness(problem.f, point, units) if self.initial is None else self.initial
-        shape = problem.g._admissible(tree.tmap(jnp.reciprocal, units.weights)) if units.known else pace.shape
+        shape = problem.g.admissible_steps(tree.tmap(jnp.reciprocal, units.weights)) if units.known else pace.shape
         return pace._replace(size=jnp.asarray(size, pace.size.dtype), shape=shape)
 
-    def _review(self, f: Function, pace: _Pace, start: Point, trial: Point) -> tuple[Array, _Pace]:
-        strain = _strain(f._is_quadratic, *jax.lax.stop_gradient((pace, start, trial))) / jax.lax.stop_gradient(
+    def _review(self, f: Function, pace: StepState, start: Point, trial: Point) -> tuple[Array, StepState]:
+        strain = _strain(f.is_quadratic, *jax.lax.stop_gradient((pace, start, trial))) / jax.lax.stop_gradient(
             self._limit
         )
-        return strain <= 1, pace._replace(size=_adapted(pace.size, strain))
+        return strain <= 1, pace._replace(size=adapted_step(pace.size, strain))
 
 
-def _strain(quadratic: bool, pace: _Pace, start: Point, trial: Point) -> Array:
+def _strain(quadratic: bool, pace: StepState, start: Point, trial: Point) -> Array:
     """The step times the curvature met between two points, from products already made. NaN off the domain."""
     eps = tree.epsilon(start.x)
     shift = tree.sub(trial.z, start.z)
@@ -215,7 +215,7 @@ class Armijo(Backtracking):
         return 2 * (1 - self.decrease)
 
 
-class ExactLineSearch(_Rule):
+class ExactLineSearch(StepRule):
     """The step that minimises the loss along the gradient. For problems with no penalty.
 
     One Newton step on the line is exact for a quadratic; other losses take a few more, inside a bracket.

@@ -9,7 +9,7 @@ from jax import Array
 from optjax.core.checks import as_scalar, as_size
 from optjax.core.tree import PyTree
 from optjax.losses import Quadratic
-from optjax.problems import smooth
+from optjax.optimality import smooth
 from optjax.problems.composite import Composite
 
 
@@ -28,7 +28,9 @@ def estimate_constants(f: Any, x: PyTree = None, *, steps: int = 60) -> Constant
     """
     problem = Composite(f)
     with jax.default_matmul_precision("highest"):
-        values = smooth.ritz_values(problem.f, smooth.evaluate(problem.f, problem._start(x)), as_size("steps", steps))
+        values = smooth.ritz_values(
+            problem.f, smooth.evaluate(problem.f, problem.initial_point(x)), as_size("steps", steps)
+        )
     return Constants(values[-1], values[0])
 
 

@@ -6,9 +6,9 @@ from typing import Any, Self
 import jax
 from jax import Array
 
-from optjax.core.capture import UserCallable
 from optjax.core.control import differs_by_lane
 from optjax.core.module import Module, static
+from optjax.core.tracing.capture import UserCallable
 from optjax.core.tree import PyTree
 from optjax.driver.solve import captured
 from optjax.problems.base import Problem
@@ -40,7 +40,7 @@ class Family(Module):
 
         def own_leaves(value: PyTree) -> list[Array]:
             problem = made_by(make_problem, value)
-            parts, version = captured(problem, solver, problem._start(x0))
+            parts, version = captured(problem, solver, problem.initial_point(x0))
             leaves, structure = jax.tree.flatten(parts)
             pairs = list(zip(leaves, differs_by_lane(leaves, value), strict=True))
             found.extend(([None if differs else leaf for leaf, differs in pairs], structure, version))

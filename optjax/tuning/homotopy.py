@@ -94,7 +94,7 @@ def _trace(f: LeastSquares, intercept: bool, steps: int) -> LarsPath:
             coef=jnp.zeros(features, dtype).at[knot.support].set(values, mode="drop"),
             support=knot.support.at[slot].set(jnp.where(joins, feature, features)),
             signs=knot.signs.at[slot].set(joins * jnp.sign(base[feature])),
-            columns=knot.columns.at[slot].set(joins * centred(f.A._column(feature))),
+            columns=knot.columns.at[slot].set(joins * centred(f.A.column_at(feature))),
         )
 
     def record(knot: _Knot, _: None) -> tuple[_Knot, tuple[Array, Array]]:

@@ -11,11 +11,11 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_parameter, as_point, as_size, is_traced
-from optjax.core.closure import as_loss_value
 from optjax.core.module import Module
 from optjax.core.tree import PyTree
 from optjax.driver.solution import ConvergenceWarning, Solution
 from optjax.driver.solve import solve
+from optjax.functions.closure import as_loss_value
 from optjax.problems.base import Problem
 from optjax.tuning.family import made_by
 
@@ -65,7 +65,7 @@ def tune(
         updates, state = optimizer.update(tree.tmap(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient), state, logs)
         return (optax.apply_updates(logs, updates), solution.x, state, best), value
 
-    logs, start = tree.tmap(lambda leaf: jnp.log(leaf).astype(leaf.dtype), initial), first._start(x0)
+    logs, start = tree.tmap(lambda leaf: jnp.log(leaf).astype(leaf.dtype), initial), first.initial_point(x0)
     blank = tree.zeros_like((logs, *jax.eval_shape(scored, logs, start)))
     carry, scores = jax.lax.scan(step, (logs, start, optimizer.init(logs), blank), jnp.arange(steps))
     result = Tuned(*carry[3], scores)

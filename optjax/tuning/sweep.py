@@ -128,7 +128,7 @@ def _sizes(family: Family, lanes: int, key: Array | None) -> tuple[int, int, int
     first, solver, x0 = family.member([leaf[0] for leaf in family.own])
     problem, solver = _with_solver(first, solver, x0)
     size = lambda parts: sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(parts))
-    shares = isinstance(solver, WorkingSet) and family.shares_loss and problem.f._is_quadratic
+    shares = isinstance(solver, WorkingSet) and family.shares_loss and problem.f.is_quadratic
     work = lanes * _COPIES * size(_state_shapes(solver, problem, x0, key))
     return size(family.own), work, 8 if shares else 1
 
@@ -153,7 +153,7 @@ def scan_chunks(
     if isinstance(solver, WorkingSet) and family.shares_loss:
         # The Gram matrix is made here, once for all values.
         with jax.default_matmul_precision("highest"):
-            prepared = solver._prepared(jax.lax.stop_gradient(problem), 0.0, repeated=True)
+            prepared = solver.prepared_for(jax.lax.stop_gradient(problem), 0.0, repeated=True)
 
     def solve_one(own: list[Array], start: PyTree) -> tuple[PyTree, PyTree]:
         problem, given, _ = family.member(own)

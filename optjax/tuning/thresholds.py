@@ -8,12 +8,13 @@ from jax import Array
 
 from optjax import prox
 from optjax.core import tree
-from optjax.core.function import Function, Norm, is_convex
-from optjax.core.per_leaf import PerLeaf
 from optjax.core.tree import PyTree
 from optjax.driver.solve import minimize
+from optjax.functions.base import Function, is_convex
+from optjax.functions.penalty import Norm
+from optjax.functions.per_leaf import PerLeaf
 from optjax.losses.linear import LinearLoss
-from optjax.problems import smooth
+from optjax.optimality import smooth
 from optjax.problems.composite import Composite
 from optjax.prox.merged import TwoNorms
 from optjax.solvers import Newton
@@ -31,18 +32,18 @@ def lambda_max(f: Function | Composite, g: Function | None = None) -> Array:
     """
     if isinstance(f, Composite) and g is None:
         return lambda_max(f.f, f.g)
-    if not isinstance(f, Function) or f._template() is None or not f.smooth:
+    if not isinstance(f, Function) or f.x_template() is None or not f.smooth:
         raise TypeError(f"f must be a smooth loss with data, such as losses.LeastSquares(A, y), got {type(f).__name__}")
     g = prox.L1(1.0) if g is None else g
-    if not isinstance(g, Function) or not g._has_prox or not is_convex(g):
+    if not isinstance(g, Function) or not g.has_prox or not is_convex(g):
         raise TypeError(f"g must be a convex penalty with a prox, such as prox.L1(1.0), got {g!r}")
     if isinstance(f, LinearLoss) and f.intercept and not isinstance(g, PerLeaf):
         g = PerLeaf((g, None))
 
-    zero = tree.zeros_like(f._template())
+    zero = tree.zeros_like(f.x_template())
     probe = tree.probe(zero)
-    free = tree.tmap(lambda taken: taken == 0, g._shrinkage(probe, 1.0))
-    free = tree.tmap(lambda a, taken: a & (taken == 0), free, g._shrinkage(tree.neg(probe), 1.0))
+    free = tree.tmap(lambda taken: taken == 0, g.prox_residual(probe, 1.0))
+    free = tree.tmap(lambda a, taken: a & (taken == 0), free, g.prox_residual(tree.neg(probe), 1.0))
     point = smooth.evaluate(f, _fit_free(f, g, zero, free))
     pull = tree.tmap(lambda is_free, gradient: jnp.where(is_free, 0, -gradient), free, smooth.gradient(f, point))
     # The margin keeps a solver's own rounding from letting an entry in.
@@ -57,7 +58,7 @@ def _fit_free(f: Function, g: Function, zero: PyTree, free: PyTree) -> PyTree:
         return tree.scale(free, fit(lambda x: f(tree.scale(free, x)), zero))
     if not has_intercept:
         return zero
-    outer, shape = f._outer(), jax.eval_shape(f._image, zero).shape
+    outer, shape = f.outer_function(), jax.eval_shape(f.linear_map, zero).shape
     return zero[0], free[1] * fit(lambda offset: outer(jnp.broadcast_to(free[1] * offset, shape)), zero[1])
 
 
@@ -69,7 +70,7 @@ def _threshold(g: Function, pull: PyTree) -> Array:
     """The least step at which the prox of `g` sends `pull` to zero."""
     parts = g._parts if isinstance(g, PerLeaf) else [g]
     if all(isinstance(part, Norm) and not isinstance(part, TwoNorms) for part in parts):
-        return g._dual_gauge(pull)
+        return g.conjugate_gauge(pull)
     dtype = tree.real_dtype(pull)
     vanishes = lambda step: tree.every(tree.tmap(lambda leaf: leaf == 0, g.prox(pull, step)))
 

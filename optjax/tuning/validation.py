@@ -11,9 +11,9 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.autodiff import graft
-from optjax.core.capture import UserCallable, capture
 from optjax.core.checks import as_size, is_traced
 from optjax.core.module import Module, brief, modules_in, substitute
+from optjax.core.tracing.capture import UserCallable, capture
 from optjax.core.tree import PyTree
 from optjax.driver.solution import Solution, Status
 from optjax.losses import FiniteSum
@@ -150,11 +150,11 @@ def _folds(
         def finish(problem: Problem, solution: Solution) -> tuple[Array, Solution]:
             loss = _data_loss(problem)
             tested, x = _on(loss, held_out | ~jnp.any(held_out)), solution.x
-            image = (*getattr(solution.state, "_products", ()), None)[0]
+            image = (*getattr(solution.state, "cached_products", ()), None)[0]
             if score is not None:
                 result = score(x, tested.sample_weight / jnp.sum(tested.sample_weight))
             elif image is not None and loss is getattr(problem, "f", None) and isinstance(image, jax.Array):
-                result = tested._outer()(graft(image, tested._image(x)))  # spares a pass over the data
+                result = tested.outer_function()(graft(image, tested.linear_map(x)))  # spares a pass over the data
             else:
                 result = tested(x)
             return result, solution._replace(state=None)

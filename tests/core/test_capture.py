@@ -8,7 +8,7 @@ import pytest
 
 import optjax
 from optjax import losses, solvers
-from optjax.core.capture import capture
+from optjax.core.tracing.capture import capture
 from tests.support.tools import assert_close, no_compilation
 
 

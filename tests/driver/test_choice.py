@@ -28,7 +28,7 @@ SMALL, (A, Y) = regression(), regression(60, 520)
 )
 def test_the_documented_choice(make, method):
     problem = make()
-    assert type(choose(problem, problem._start(None), None)[1]).__name__ == method
+    assert type(choose(problem, problem.initial_point(None), None)[1]).__name__ == method
 
 
 def test_unrolling_takes_a_solver_that_allows_it():

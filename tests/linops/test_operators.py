@@ -80,7 +80,7 @@ def test_scaled_rows(name):
     op, matrix = OPERATORS[name]()
     factors = np.arange(len(matrix)) - 1.5
     both_ways = lambda op: (op @ np.eye(op.shape[1]), op.adjoint(jnp.eye(op.shape[0])).conj().T)
-    assert_close(jax.jit(lambda op: both_ways(op._scaled_rows(factors)))(op), (factors[:, None] * matrix,) * 2, 1e-13)
+    assert_close(jax.jit(lambda op: both_ways(op.scale_rows(factors)))(op), (factors[:, None] * matrix,) * 2, 1e-13)
 
 
 def fit(matrix):

@@ -6,33 +6,11 @@ import numpy as np
 import optax
 import pytest
 
-from optjax import optim, prox, sets
+from optjax import optim
+from tests.support.stored import OPTIMISERS, START, step
 from tests.support.tools import assert_close
 
-L1, BOX = prox.L1(0.1), sets.Box(0, 1)
-MAKERS = {
-    "prox_sgd": lambda rate: optim.prox_sgd(rate, L1, momentum=0.5),
-    "prox_adam": lambda rate: optim.prox_adam(rate, L1),
-    "prox_adagrad": lambda rate: optim.prox_adagrad(rate, L1),
-    "fista": lambda rate: optim.fista(rate, L1),
-    "project": lambda rate: optax.chain(optax.sgd(rate), optim.project(BOX)),
-    "frank_wolfe": lambda rate: optim.frank_wolfe(rate, BOX),
-    "mirror_descent": lambda rate: optim.mirror_descent(rate, sets.Simplex()),
-    "multiplicative_weights": optim.multiplicative_weights,
-    "online_gradient": lambda rate: optim.online_gradient(rate, BOX),
-    "average_iterates": lambda rate: optax.chain(optax.sgd(rate), optim.average_iterates("tail")),
-    "svrg": lambda rate: optim.svrg(rate, L1),
-    "saga": lambda rate: optim.saga(rate, L1, num_batches=1),
-}
-each = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
-START = np.array([0.5, 0.25, 0.25])
-
-
-def step(tx, params, state):
-    grads = jax.tree.map(lambda p: p - jnp.arange(3, dtype=p.dtype), params)
-    zeros = jax.tree.map(jnp.zeros_like, params)
-    updates, state = tx.update(grads, state, params, snapshot_grads=zeros, full_grads=zeros, batch_index=0)
-    return optax.apply_updates(params, updates), state
+each = pytest.mark.parametrize("make", OPTIMISERS.values(), ids=OPTIMISERS)
 
 
 def train(tx, params=START):
@@ -42,7 +20,7 @@ def train(tx, params=START):
 
 
 def test_every_transformation_is_listed():
-    assert set(optim.__all__) - {"averaged"} == set(MAKERS)
+    assert set(optim.__all__) - {"averaged"} == set(OPTIMISERS)
 
 
 @each

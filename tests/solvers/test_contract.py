@@ -84,7 +84,7 @@ def test_float64_converges_under_jit_and_vmap(entry):
 @over(SOLVERS)
 def test_state_keeps_its_dtypes_even_with_wider_data(entry):
     problem, solver = entry.kind.vector(0.1), entry.solver()
-    x0 = problem._start(None).astype("float32")
+    x0 = problem.initial_point(None).astype("float32")
     start = jax.eval_shape(lambda: solver.init(problem, x0, key=key_for(entry)))
     assert outline(jax.eval_shape(solver.update, problem, start)) == outline(start)
     assert outline(start.x) == outline(x0)

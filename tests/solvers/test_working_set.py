@@ -9,7 +9,7 @@ from sklearn.linear_model import ElasticNet
 
 import optjax
 from optjax import Composite, linops, losses, models, prox, sets, solvers
-from optjax.linops.gram import Gram, Slots
+from optjax.linalg.gram import Gram, Slots
 from tests.support.tools import assert_close, assert_solved, mostly_thorough, promise, quietly, regression
 
 # A Gram matrix holds 256 of these columns, in two tiles. A larger support takes passes over all of them.
@@ -150,7 +150,7 @@ def gram_product(B, slots, weights, v):
 
 def test_column_squares_of_a_large_matrix(rng):
     B, weights = rng.standard_normal((1031, 1100)), rng.uniform(0, 2, 1031)
-    assert_close(jax.jit(linops.Dense._column_squares)(linops.Dense(B), weights), weights @ B**2, 1e-12)
+    assert_close(jax.jit(linops.Dense.column_squares)(linops.Dense(B), weights), weights @ B**2, 1e-12)
 
 
 @pytest.mark.parametrize(("shape", "share"), [((50_000, 3000), 0.1), ((1000, 1000), 1)])

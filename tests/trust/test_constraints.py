@@ -10,10 +10,10 @@ import scipy.sparse
 
 import optjax
 from optjax import losses, prox, solvers
-from optjax.problems.probing_scale import ProbingScale
-from optjax.problems.rows import measure_rows
-from optjax.problems.saddle import SaddleCertificate
-from optjax.problems.splitting import equilibrate
+from optjax.optimality.saddle.certificate import SaddleCertificate
+from optjax.optimality.saddle.probing_scale import ProbingScale
+from optjax.optimality.saddle.rows import measure_rows
+from optjax.optimality.splitting import equilibrate
 from tests.support.tools import assert_close, promise
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import optjax
 from optjax import losses, models, prox, sets
-from optjax.linops.krylov import noise_share
+from optjax.linalg.krylov import noise_share
 from tests.support.tools import assert_close, mostly_thorough, no_compilation, regression
 
 G, H = np.array([[1.0, 2], [3, 1], [-1, 0], [0, -1]]), np.array([2.0, 3, 0, 0])

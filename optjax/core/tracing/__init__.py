@@ -1,0 +1,1 @@
+"""Users' callables, traced so that compiled code is shared and never stale."""

@@ -1,0 +1,137 @@
+"""Users' callables as pytrees whose leaves are the values that they capture.
+
+JAX caches compiled code by the identity of a function, which goes stale when a captured variable
+changes and misses when an equal lambda is written again. So each solve traces the callable afresh,
+lifts what it captured into leaves, and keys the compiled code on what the trace computes.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, Literal, Var
+
+from optjax.core.module import ByIdentity, Module, modules_in, static, substitute
+from optjax.core.tracing.fingerprint import abstract, fingerprint
+
+T = TypeVar("T")
+
+
+class UserCallable(Module):
+    """A callable held by a function, operator or solver. `capture` turns it into a `Captured`."""
+
+    fn: ByIdentity = static()
+
+    def __init__(self, name: str, fn: Callable[..., Any]) -> None:
+        if not callable(fn):
+            raise TypeError(f"{name} must be callable, got {type(fn).__name__}")
+        self.fn = ByIdentity(fn)
+
+    def __call__(self, *args: Any) -> Any:
+        try:
+            return self.fn.target(*args)
+        except jax.errors.JAXTypeError as error:
+            error.add_note(f"optjax traces {self!r}: write it with jax.numpy, and with jnp.where in place of if.")
+            raise
+        except TypeError as error:
+            if error.__traceback__ and error.__traceback__.tb_next is None:  # the call itself did not fit
+                error.add_note(
+                    f"optjax passes {len(args)} argument(s). Capture the others, as in lambda x: f(x, data)."
+                )
+            raise
+
+    def __repr__(self) -> str:
+        return getattr(self.fn.target, "__name__", type(self.fn.target).__name__)
+
+
+class _Program:
+    """A jaxpr of `(captured values, arguments)`, equal to any other that computes the same."""
+
+    def __init__(self, jaxpr: Jaxpr, arguments: Any, output: Any) -> None:
+        self.jaxpr, self.output = jaxpr, output
+        self.key: Hashable = fingerprint(jaxpr), arguments, output
+        self.hash = hash(self.key)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.key == other.key
+
+
+class Captured(Module):
+    """A callable traced for one set of argument shapes."""
+
+    values: list[Any]
+    program: _Program = static(repr=False)
+
+    def __call__(self, *args: Any) -> Any:
+        jaxpr = self.program.jaxpr
+        pairs = zip([*self.values, *jax.tree.leaves(args)], jaxpr.invars, strict=True)
+        inputs = [_cast(value, variable.aval) for value, variable in pairs]
+        return self.program.output.unflatten(jax.core.eval_jaxpr(jaxpr, [], *inputs))
+
+
+def _cast(value: Any, aval: Any) -> Any:
+    return value if jax.typeof(value).dtype == aval.dtype else jnp.asarray(value, aval.dtype)
+
+
+def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
+    shapes = jax.tree.map(lambda leaf: abstract(jax.typeof(leaf)), args)
+    closed, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*shapes)
+    variables, values = list(closed.jaxpr.constvars), list(closed.consts)
+
+    def lift(atom: Any) -> Any:
+        aval = atom.aval
+        if not isinstance(atom, Literal) or not (aval.shape or jnp.issubdtype(aval.dtype, jnp.inexact)):
+            return atom
+        variables.append(Var(aval))
+        values.append(atom.val)
+        return variables[-1]
+
+    # A constant exponent is left in place, where the compiler turns the power into products.
+    equations = [
+        equation if equation.primitive.name == "pow" else equation.replace(invars=[*map(lift, equation.invars)])
+        for equation in closed.jaxpr.eqns
+    ]
+    inputs = [*variables, *closed.jaxpr.invars]
+    debug_info = closed.jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
+    jaxpr = Jaxpr([], inputs, closed.jaxpr.outvars, equations, closed.jaxpr.effects, debug_info)
+    return Captured(values, _Program(jaxpr, jax.tree.structure(args), jax.tree.structure(output)))
+
+
+def _is_own_class(module: Module) -> bool:
+    return not type(module).__module__.startswith("optjax.")
+
+
+def has_user_code(tree: Any) -> bool:
+    return any(isinstance(module, UserCallable) or _is_own_class(module) for module in modules_in(tree))
+
+
+def capture(tree: T, exercise: Callable[[T], Any]) -> tuple[T, Hashable]:
+    """Replace each callable in `tree` by its trace, at the shapes with which `exercise(tree)` calls it.
+
+    The methods of a user's own class can read outside variables too. The second result changes when
+    one of those does, and belongs in the key of any cache.
+    """
+    if not has_user_code(tree):
+        return tree, None
+    traces: list[Captured | None] = []
+
+    def recorder(fn: UserCallable) -> UserCallable:
+        slot = len(traces)
+        traces.append(None)
+
+        def record(*args: Any) -> Any:
+            traces[slot] = trace = traces[slot] or _trace(fn, args)
+            outputs = [abstract(v.aval) for v in trace.program.jaxpr.outvars]
+            return trace.program.output.unflatten([jax.lax.full(out.shape, 0, out.dtype) for out in outputs])
+
+        return UserCallable("fn", record)
+
+    leaves, structure = jax.tree.flatten(substitute(tree, UserCallable, recorder))
+    exercised = jax.make_jaxpr(lambda *leaves: exercise(jax.tree.unflatten(structure, leaves)))(*leaves)
+    remaining = iter(traces)
+    captured = substitute(tree, UserCallable, lambda fn: next(remaining) or fn)
+    return captured, fingerprint(exercised) if any(map(_is_own_class, modules_in(tree))) else None

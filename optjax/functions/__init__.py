@@ -1,0 +1,1 @@
+"""The function protocols, and their algebra: sums, multiples, conjugates and `PerLeaf`."""

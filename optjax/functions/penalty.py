@@ -1,0 +1,63 @@
+"""The bases of the penalties, and the absent one."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+
+
+class Penalty(Function):
+    """A function that is finite everywhere and, unless it says otherwise, has kinks."""
+
+    smooth = False
+
+    def enter_domain(self, x: PyTree) -> PyTree:
+        return x
+
+
+class Norm(Penalty):
+    """A positively homogeneous penalty, whose conjugate is the indicator of a ball."""
+
+    def conjugate_value(self, v: PyTree) -> Array:
+        return jnp.zeros((), tree.real_dtype(v))
+
+    def conjugate_project(self, v: PyTree) -> PyTree:
+        return self.prox_residual(v, 1.0)
+
+
+def gauge(magnitude: Any, bound: Any) -> Array:
+    """`magnitude / bound`, where a bound of 0 admits only 0."""
+    return tree.ratio(magnitude, bound, jnp.where(magnitude > 0, jnp.inf, 0))
+
+
+class Zero(Norm):
+    """The absent penalty."""
+
+    smooth = True
+    separable = True
+    is_quadratic = True
+
+    def __call__(self, x: PyTree) -> Array:
+        return tree.total(tree.tmap(lambda leaf: jnp.zeros((), jnp.finfo(leaf.dtype).dtype), x))
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        return x
+
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
+        return tree.zeros_like(x)
+
+    def conjugate_value(self, v: PyTree) -> Array:
+        return self(v)
+
+    def conjugate_gauge(self, v: PyTree) -> Array:
+        return gauge(tree.largest(tree.tmap(jnp.abs, v)), 0.0)
+
+    def hessian_diagonal(self, x: PyTree) -> PyTree:
+        return tree.zeros_like(tree.tmap(jnp.real, x))
+
+    def summands(self) -> list[Function]:
+        return []

@@ -1,0 +1,1 @@
+"""Krylov methods, eigenvalues, singular values and Gram matrices."""

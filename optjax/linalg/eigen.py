@@ -1,0 +1,144 @@
+"""Extreme eigenvalues and singular values, from products alone."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.autodiff import graft
+from optjax.core.checks import as_count, as_point, as_scalar, as_size
+from optjax.core.tree import PyTree
+from optjax.linalg.krylov import solve_symmetric
+from optjax.linops.base import FULL, LinearOperator
+from optjax.linops.convert import as_operator
+
+Product = Callable[[Array], Array]
+
+
+def _unit(v: PyTree) -> PyTree:
+    length = tree.norm(v)
+    return tree.tmap(lambda leaf: tree.ratio(leaf, length).astype(leaf.dtype), v)
+
+
+def _square(A: Any, x0: Any) -> tuple[LinearOperator, Array]:
+    op = as_operator(A)
+    if op.shape[0] != op.shape[1]:
+        raise ValueError(f"A must be square and symmetric, but has shape {op.shape}")
+    start = tree.probe(jax.ShapeDtypeStruct(op.shape[1:], op.dtype)) if x0 is None else as_point(x0, "x0", True)
+    return op, _unit(start.astype(jnp.result_type(start, op.dtype)))
+
+
+def _rayleigh(product: Product, v: Array) -> tuple[Array, Array]:
+    return tree.vdot(v, product(v)), v
+
+
+def power_iterate(product: Callable[[PyTree], PyTree], start: PyTree, steps: Any) -> PyTree:
+    """The last of `steps` products, each of the one before at unit length. Its norm tends to the top eigenvalue."""
+    return jax.lax.fori_loop(0, steps, lambda _, v: product(_unit(v)), start)
+
+
+def power_method(A: Any, x0: Any = None, *, steps: int = 100) -> tuple[Array, Array]:
+    """The eigenvalue of largest magnitude of a symmetric `A`, and its unit eigenvector.
+
+    The tangent of the angle to the eigenvector shrinks by `|λ₂/λ₁|` in each of the `steps`.
+    """
+    op, v = _square(A, x0)
+    return _rayleigh(op.apply, _unit(power_iterate(op.apply, v, as_count("steps", steps, 0))))
+
+
+def chebyshev_iteration(A: Any, bounds: tuple[Any, Any], x0: Any = None, *, steps: int = 30) -> tuple[Array, Array]:
+    """The eigenpair of a symmetric `A` farthest outside `bounds`, an interval that holds all other eigenvalues.
+
+    It takes about the square root of the steps that the power method needs.
+    """
+    op, v = _square(A, x0)
+    low = as_scalar("bounds[0]", bounds[0], "finite")
+    radius = as_scalar("bounds[1] - bounds[0]", bounds[1] - low, "positive") / 2
+    shifted = lambda v: (op.apply(v) - (low + radius) * v) / radius
+
+    def recur(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        following = 2 * shifted(pair[1]) - pair[0]
+        length = jnp.maximum(tree.norm(following), tree.norm(pair[1]))
+        return pair[1] / length, following / length
+
+    return _rayleigh(op.apply, _unit(jax.lax.fori_loop(1, as_count("steps", steps), recur, (v, shifted(v)))[1]))
+
+
+def lanczos(A: Any, x0: Any = None, *, steps: int = 30) -> tuple[Array, Array]:
+    """Ritz values in ascending order, and Ritz vectors as columns, of a symmetric `A` after `steps` products.
+
+    The extreme ones converge first. With as many steps as rows, they are all the eigenpairs.
+    """
+    op, v = _square(A, x0)
+    return ritz_pairs(op.apply, v, min(as_size("steps", steps), len(v)))[:2]
+
+
+def ritz_pairs(product: Product, start: Array, steps: int) -> tuple[Array, Array, Array]:
+    """Ritz values, vectors, and the residual norm of each pair."""
+    dot = lambda a, b: jnp.matmul(a, b, precision=FULL)
+
+    def extend(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        basis, images, v = carry
+        image = product(v).astype(v.dtype)
+        basis, images = basis.at[k].set(v), images.at[k].set(image)
+        purge = lambda w: w - dot(dot(basis.conj(), w), basis)
+        following = purge(image)
+        # Once the Krylov space is invariant, any new direction continues it.
+        exhausted = tree.norm(following) <= 16 * tree.epsilon(v) * tree.norm(image)
+        return basis, images, _unit(purge(jnp.where(exhausted, purge(tree.probe(v, k + 1)), following)))
+
+    empty = jnp.zeros((steps, len(start)), start.dtype)
+    basis, images, _ = jax.lax.fori_loop(0, steps, extend, (empty, empty, start))
+    values, mixtures = jnp.linalg.eigh(dot(basis.conj(), images.T))
+    vectors = dot(basis.T, mixtures)
+    return values, vectors, jnp.linalg.norm(dot(images.T, mixtures) - values * vectors, axis=0)
+
+
+class _Search(NamedTuple):
+    vector: Array
+    settled: Array
+    restarts: Array
+
+
+def top_eigenvector(product: Product, start: Array, tol: Any, width: int = 24) -> Array:
+    """Lanczos's method, restarted until the residual is below `tol` times the spectrum's size."""
+
+    def restart(search: _Search) -> _Search:
+        values, vectors, residuals = ritz_pairs(product, search.vector, min(width, len(start)))
+        return _Search(_unit(vectors[:, -1]), ~(residuals[-1] > tol * jnp.abs(values).max()), search.restarts + 1)
+
+    first = _Search(_unit(start), jnp.asarray(False), jnp.int32(0))
+    return jax.lax.while_loop(lambda search: ~search.settled & (search.restarts < 200), restart, first).vector
+
+
+def top_singular_pair(A: Any, *, tol: Any = None) -> tuple[Array, Array, Array]:
+    """`(u, sigma, v)` with `A @ v = sigma * u` for the largest singular value, with no full SVD.
+
+    `tol` bounds the relative residual, by default at about the rounding error. The result is differentiable.
+    """
+    op = as_operator(A)
+    start = tree.probe(jax.ShapeDtypeStruct(op.shape[1:], op.dtype))
+    fixed = jax.lax.stop_gradient(op)
+    size = tree.norm(fixed.apply(_unit(start)))
+    size = jnp.where(size > 0, size, 1)
+    gram = lambda op: lambda v: op.adjoint(op.apply(v) / size) / size
+    v = top_eigenvector(gram(fixed), start, 32 * tree.epsilon(start) if tol is None else as_scalar("tol", tol))
+
+    # One step of Newton's method, which moves v by nothing, carries its derivative.
+    across = lambda w: w - v * jnp.sum(v.conj() * w)
+    value = tree.vdot(v, gram(fixed)(v))
+    pull = across(gram(op)(v))
+    gap = lambda w: across(value * w - gram(fixed)(across(w)))
+    turn = solve_symmetric(gap, pull - jax.lax.stop_gradient(pull))
+    v = graft(v, v + jnp.where(value > 0, across(turn), 0))
+    image = op.apply(v)
+    sigma = tree.norm(image)
+    return jnp.where(sigma > 0, _unit(image), _unit(jnp.ones_like(image))), sigma, v
+
+
+def norm(A: Any, *, tol: Any = 1e-3) -> Array:
+    """An estimate from below of the largest singular value, usually far more accurate than `tol`."""
+    return top_singular_pair(A, tol=tol)[1]

@@ -1,0 +1,95 @@
+"""The linearised fixed point of a proximal gradient step, which serves to judge a point and to differentiate it.
+
+A minimiser of `f + g` satisfies `x = prox(x - S∇f(x))` for steps S. With D the Jacobian of the prox and
+H the Hessian of f, this condition has the Jacobian `J = I - D + DSH`, which is not symmetric. But the
+solution of `J d = r` is `d = e + Du`, where `e = r - Dr` and
+
+    (S⁻¹(D - D²) + DHD) u = D(S⁻¹(r + e) - He)
+
+is symmetric, and positive semidefinite for a convex problem. Conjugate gradients solve that.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import tree
+from optjax.core.tree import PyTree
+from optjax.linalg.krylov import LinearMap, linear_solve, noise_share, solve_to_rounding
+from optjax.linalg.minres import minres
+
+
+class Linearisation:
+    """The maps above at `x`. `metric` holds a curvature for each entry, and preconditions the solve."""
+
+    def __init__(
+        self, prox: LinearMap, x: PyTree, gradient: PyTree, hessian: LinearMap, steps: PyTree, metric: PyTree
+    ) -> None:
+        self.gradient, self.hessian, self.steps, self.metric = gradient, hessian, steps, metric
+        self.pushed = tree.axpy(tree.neg(steps), gradient, x)
+        self.target, self.prox_jacobian = jax.linearize(prox, self._argument())
+
+    def _argument(self) -> PyTree:
+        return self.pushed
+
+    def held(self, v: PyTree) -> PyTree:
+        """The part of `v` that the penalty pins down."""
+        return tree.sub(v, self.prox_jacobian(v))
+
+    def reduced(self, u: PyTree) -> PyTree:
+        """The symmetric matrix."""
+        free = self.prox_jacobian(u)
+        return self.prox_jacobian(tree.add(tree.divide(tree.sub(u, free), self.steps), self.hessian(free)))
+
+    def force(self, r: PyTree, held: PyTree) -> PyTree:
+        """The right side, before D is applied."""
+        return tree.sub(tree.divide(tree.add(r, held), self.steps), self.hessian(held))
+
+    def precondition(self, v: PyTree) -> PyTree:
+        return tree.divide(v, self.metric)
+
+    def _invert(self, force: PyTree) -> PyTree:
+        """`u` for the right side `D·force`, which at a vertex is nothing but rounding errors."""
+        b, roots = self.prox_jacobian(force), tree.tmap(jnp.sqrt, self.metric)
+        magnified = noise_share(b, force, lambda v: tree.divide(v, roots))
+        return solve_to_rounding(self.reduced, b, self.precondition, magnified)
+
+    def _flip(self, v: PyTree) -> PyTree:
+        """The signs E for which E·H·E is the adjoint of H."""
+        return v
+
+    def jacobian(self, v: PyTree) -> PyTree:
+        return tree.add(self.held(v), self.prox_jacobian(tree.scale(self.steps, self.hessian(v))))
+
+    def inverse(self, r: PyTree) -> PyTree:
+        held = self.held(r)
+        u = self._invert(self.force(r, held))
+        return tree.add(held, self.prox_jacobian(u))
+
+    def inverse_adjoint(self, c: PyTree) -> PyTree:
+        c = self._flip(c)
+        free = self.prox_jacobian(self._invert(c))
+        spring = tree.divide(free, self.steps)
+        return self._flip(tree.add(spring, self.held(tree.sub(tree.add(c, spring), self.hessian(free)))))
+
+    def solve(self, r: PyTree) -> PyTree:
+        """`J⁻¹ r`, differentiable to any order in `r` and in the problem."""
+        return linear_solve(self.jacobian, r, self.inverse, self.inverse_adjoint)
+
+
+class SaddleLinearisation(Linearisation):
+    """The same for a pair `(x, y)`, where H is `[[∇²f, Kᴴ], [-K, 0]]`: symmetric once its last rows change sign.
+
+    For y, `prox` is the shrinkage of h, which takes y over its steps. It has the Jacobian of the prox of h*
+    without that one's two scalings, which can overflow.
+    """
+
+    def _argument(self) -> PyTree:
+        return self.pushed[0], tree.divide(self.pushed[1], self.steps[1])
+
+    def _flip(self, v: PyTree) -> PyTree:
+        return v[0], tree.neg(v[1])
+
+    def _invert(self, force: PyTree) -> PyTree:
+        b, roots = self.prox_jacobian(force), tree.tmap(jnp.sqrt, self.steps)
+        magnified = noise_share(b, force, lambda v: tree.scale(roots, v))
+        return minres(lambda u: self._flip(self.reduced(u)), self._flip(b), roots, magnified)

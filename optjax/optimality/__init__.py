@@ -1,0 +1,1 @@
+"""Stopping tests, duality gaps and implicit derivatives."""

@@ -1,0 +1,91 @@
+"""The one rule by which every stopping test turns a bound on the objective's error into what `tol` bounds.
+
+The error counts relative to the optimum. Rounding adds to the error, and never to what is allowed. The one
+exception is an objective that is zero as far as the digits of `x` can tell.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.module import Module, modules_in
+from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+
+# A stationarity within this many roundings is as small as the dtype allows.
+NOISE_FLOOR = 16
+# An objective is zero if so many roundings of x account for it: at once, and when the solver can do no better.
+_ZERO_ROUNDINGS, _LAST_ZERO_ROUNDINGS = 4, 64
+# Bounds on the error overstate it by up to this factor.
+_OVERSTATEMENT = 16
+# A callable does not say how many terms it adds up.
+_FEWEST_TERMS = 256
+
+
+def prox_roundings(module: Module) -> int:
+    """By how many roundings the worst prox in `module` can miss its set. Those with a formula count as exact."""
+    return max(getattr(part, "_prox_roundings", 0) for part in modules_in(module))
+
+
+def to_optimum(size: Array, error: Array) -> Array:
+    """`error` relative to the least that an optimum so near to an objective of this `size` can be."""
+    return jnp.where(size > error, error / (size - error), jnp.inf)
+
+
+def with_rounding(error: Array, noise: Array) -> Array:
+    """The sum of two errors that are each quadratic in a distance."""
+    return (jnp.sqrt(jnp.maximum(error, 0)) + jnp.sqrt(noise)) ** 2
+
+
+class Sensitivity(NamedTuple):
+    """Changing each entry of x by a share δ of itself changes the objective by about `δ·linear + δ²·quadratic`."""
+
+    quadratic: Any = 0.0
+    linear: Any = 0.0
+    spread: Any = jnp.inf  # the objective of a model that explains nothing, beside which a zero must be small
+
+    def zero(self, share: Any) -> Array:
+        return share * self.linear + share * (share * self.quadratic)
+
+
+def largest_zero(sensitivity: Sensitivity, eps: float, tol: Any, last: Any) -> Array:
+    """The largest objective that `relative_error` accepts as zero."""
+    wide = jnp.maximum(_LAST_ZERO_ROUNDINGS * eps, tol * jnp.sqrt(jnp.abs(tol)))
+    share = jnp.where(last, wide, jnp.maximum(_ZERO_ROUNDINGS * eps, tol**2))
+    share = jnp.minimum(share, 1)
+    zero = jnp.nan_to_num(sensitivity.zero(share), posinf=0)  # one that has overflowed would excuse anything
+    return jnp.minimum(zero, jnp.clip(tol, 0, 1) * sensitivity.spread)
+
+
+def may_vanish(size: Array, error: Array, sensitivity: Sensitivity, eps: float, tol: Any) -> Array:
+    """Whether an objective of this `size` is zero once it has fallen by `error`."""
+    return size - error <= largest_zero(sensitivity, eps, tol, False)
+
+
+def relative_error(size: Array, error: Array, sensitivity: Sensitivity, eps: float, tol: Any, last: Any) -> Array:
+    """What `tol` bounds. `last` says that the solver can come no nearer."""
+    level = jnp.maximum(size, error / _OVERSTATEMENT)
+    zero = largest_zero(sensitivity, eps, tol, last & may_vanish(size, error, sensitivity, eps, tol))
+    to_zero = jnp.where(level <= zero, jnp.clip(tol, 0, 1) * tree.ratio(level, zero), jnp.inf)
+    return jnp.fmin(to_optimum(size, error), to_zero).astype(size.dtype)
+
+
+def underflow(*vectors: PyTree) -> float:
+    """The most that sums over these vectors lose by terms too small for the dtype."""
+    return max(tree.size(vectors), _FEWEST_TERMS) * float(jnp.finfo(tree.real_dtype(vectors)).tiny)
+
+
+def value_rounding(gap: Array, value: Array, size: Array, energy: Array, eps: float) -> Array:
+    """`gap`, widened to hold for the exact objective at x and for the rounded `value` alike."""
+    first_order = eps * (4 * jnp.abs(value) + NOISE_FLOOR * gap + jnp.sqrt(size) * jnp.sqrt(energy))
+    return (with_rounding(gap, eps**2 * energy) + first_order).astype(value.dtype)
+
+
+def variable_part(outer: Function, z: PyTree, loss: Array, rest: Any) -> Array:
+    """The size of the objective `loss + rest`, less any constant that `outer` is known to hold."""
+    size = jnp.abs(loss + rest)
+    if not (outer.has_conjugate and any(getattr(part, "_has_constant", False) for part in modules_in(outer))):
+        return size
+    return jnp.fmin(size, outer.fenchel_gap(z, tree.zeros_like(z)) + jnp.abs(rest)).astype(size.dtype)

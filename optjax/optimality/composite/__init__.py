@@ -1,0 +1,1 @@
+"""The stopping test of `f + g` for a smooth `f`."""

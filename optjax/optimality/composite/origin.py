@@ -1,0 +1,57 @@
+"""The objective `f + g` at the origin, beside which a zero must be small, unless it is 0 there too."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.optimality import smooth
+
+# Scaling a gradient by this much shows the entries that had underflowed.
+_MAGNIFIER = 2.0**60
+
+
+class Origin(NamedTuple):
+    """What an objective of zero is judged by."""
+
+    lends: Array  # whether it is stationary at 0, so that nothing but the start says how small is small
+    solved: Array  # whether x itself is exactly stationary at 0
+    spread: Array  # the objective there
+    point: smooth.Point | None = None
+
+
+def examine_origin(
+    f: Function,
+    g: Function,
+    point: smooth.Point,
+    value: Array,
+    metric: PyTree,
+    energy: Array,
+    *,
+    has_start: Array,
+    is_convex: bool,
+) -> Origin:
+    """`has_start` says that the objective at the start was large enough to give a scale."""
+    x = point.x
+    spread = f.null_loss(x) if is_convex else None
+    if spread is not None:
+        rests = f.outer_function()(tree.zeros_like(point.z)) + g.value_inside(tree.zeros_like(x)) == 0
+        solved = (value == 0) & (tree.total_of(jnp.abs, point.slope) == 0)
+        return Origin(rests & has_start, solved & (rests | (tree.epsilon(x) ** 2 * energy < spread)), spread)
+    # Where the start is too small to have a value, the same evaluation tells a true 0 from underflow.
+    at, steps = tree.scale(~has_start, x), smooth.probing_steps(g, metric)
+    at = g.enter_domain(at) if g.separable else at  # bounds may rule the origin out
+    loss, pullback = jax.vjp(f, at)
+    magnified = tree.conj(pullback(jnp.full_like(loss, _MAGNIFIER))[0])
+    gradient = tree.divide(magnified, _MAGNIFIER)
+    after = g.prox(tree.axpy(tree.neg(steps), gradient, at), steps)
+    stays = lambda a, b, faint, strong: (a == b) & ((faint != 0) | (strong == 0))
+    spread = jnp.abs(loss + g.value_inside(at))
+    rests = (spread == 0) & tree.every(tree.tmap(stays, at, after, gradient, magnified))
+    spread = jnp.where(has_start & ~jnp.isnan(spread), spread, jnp.inf)
+    there = smooth.Point(at, None, loss, gradient, gradient)
+    return Origin(rests & has_start, rests & ~has_start, spread, there)

@@ -1,0 +1,59 @@
+"""The duality gap of `outer(image(x)) + g(x)`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.module import modules_in
+from optjax.core.tree import PyTree
+from optjax.functions.base import ROUNDING, Function
+from optjax.optimality.smooth import Point, gradient
+
+
+class Bound(NamedTuple):
+    gap: Array
+    informative: Array  # False if only the dual point 0 was feasible
+
+
+def has_dual(f: Function, g: Function) -> bool:
+    return f.outer_function().has_conjugate and g.has_conjugate
+
+
+def adjoint_rounding(columns: PyTree, slopes: Array) -> PyTree:
+    """The error of each entry of `Aᴴv`, from the squared lengths of the columns and of v."""
+    return tree.tmap(lambda column: 2 * tree.epsilon(columns) * jnp.sqrt(column) * jnp.sqrt(slopes), columns)
+
+
+def duality_gap(f: Function, g: Function, point: Point, rounding: PyTree, guess: PyTree = None) -> Bound:
+    """An upper bound on the objective's excess at `point`, from a guess at the optimal slope.
+
+    The guess, by default the slope at the point, is
+    shrunk until it is dual feasible. No shrinking repairs an entry that `g` leaves free,
+    so there a violation within `rounding`, the error of the adjoint product, counts as zero.
+    """
+    outer, x, eps = f.outer_function(), point.x, tree.epsilon(point.x)
+    slope = point.slope if guess is None else outer.conjugate_project(guess)
+    balanced = f._balance(slope, x, g)
+    slope, pull = balanced, tree.neg(gradient(f, point) if balanced is point.slope else f.linear_adjoint(balanced, x))
+
+    forgive = lambda v, allowed, error: jnp.where((jnp.abs(v - allowed) <= error) & (error < jnp.inf), allowed, v)
+    nearest = g.conjugate_project(pull)
+    repaired = tree.tmap(forgive, pull, nearest, rounding)
+    fraction = 1 / jnp.maximum(g.conjugate_gauge(repaired), 1)
+    if not g.separable:  # a gauge overlooks a miss beside the largest entry, which can be all of a short column's
+        is_near = lambda v, allowed, error: jnp.abs(v - allowed) <= ROUNDING * (error / 2 + eps * jnp.abs(allowed))
+        fraction = jnp.where((fraction < 1) | tree.every(tree.tmap(is_near, repaired, nearest, rounding)), fraction, 0)
+        repaired = tree.select(fraction < 1, repaired, nearest)
+    slope, v = tree.scale(fraction, slope), tree.scale(fraction, repaired)
+    price = lambda at, a, b: tree.total_of(lambda u, s, t: jnp.abs(u * (s - t)), at, a, b)
+    gap, feasible = fraction * price(x, pull, repaired), jnp.asarray(True)
+    if any(getattr(part, "_tilted", False) for part in modules_in((outer, g))):
+        feasible = jnp.maximum(outer.conjugate_gauge(slope), g.conjugate_gauge(v)) <= 1 + ROUNDING * eps
+        # The gauge of a linear term overlooks a miss of some roundings.
+        near, (slope, v) = (slope, v), (outer.conjugate_project(slope), g.conjugate_project(v))
+        gap += price((point.z, x), near, (slope, v))
+    gap += outer.fenchel_gap(point.z, slope) + g.fenchel_gap(x, v)
+    feasible &= ~jnp.isnan(gap)
+    return Bound(jnp.where(feasible, jnp.maximum(gap, 0), jnp.inf), feasible & (fraction > 0))

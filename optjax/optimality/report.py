@@ -1,0 +1,35 @@
+"""What a stopping test returns."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from optjax.core.tree import PyTree
+
+
+class Leads(NamedTuple):
+    """What the tests of a local minimum leave for the driver to follow up."""
+
+    x: PyTree  # a lower point that they came upon
+    value: Array  # its objective, or inf if there is none
+    ceiling: Array  # what the exact objective must be below, if a zero may be the callable's own rounding; else inf
+
+
+class Report(NamedTuple):
+    """How good a point is, judged from the problem alone."""
+
+    value: Array
+    residual: Array  # what `tol` bounds
+    gap: Array
+    stationarity: Array  # the relative length of one plain step; rounding keeps it above about eps
+    costly: Any = False  # whether the judgement took a linear solve
+    infeasible: Any = False
+    unbounded: Any = False
+    dual: PyTree = None
+    local: Any = False  # whether a longer step might still find a better point, so that the solver must rest too
+    leads: Leads | None = None
+
+
+class StoppingTest(Protocol):
+    def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
+        """With `tol=None` it takes only the cheap measures. `last` says that the solver can come no nearer."""

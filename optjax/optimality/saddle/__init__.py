@@ -1,0 +1,1 @@
+"""The stopping test and the derivative of a splitting."""

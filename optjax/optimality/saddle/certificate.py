@@ -1,0 +1,247 @@
+"""Judging a point `(x, y)` of a splitting by its optimality conditions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.control import when
+from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.linalg.krylov import solve_to_rounding
+from optjax.optimality import smooth
+from optjax.optimality.accuracy import (
+    NOISE_FLOOR,
+    Sensitivity,
+    relative_error,
+    underflow,
+    value_rounding,
+    variable_part,
+)
+from optjax.optimality.composite.neighbourhood import way_down
+from optjax.optimality.duality import Bound, adjoint_rounding, duality_gap, has_dual
+from optjax.optimality.limits import restricts
+from optjax.optimality.report import Report
+from optjax.optimality.saddle.imbalance import weigh_imbalance
+from optjax.optimality.saddle.probing_scale import ProbingScale
+from optjax.optimality.saddle.rays import is_infeasible, is_unbounded
+from optjax.optimality.saddle.resistance import Stiffness, loaded_columns, own_curvatures
+from optjax.optimality.saddle.rows import measure_rows
+from optjax.optimality.splitting import Splitting, envelope, equilibrate, total
+
+# The share of its size by which each row of Kx is moved, in roundings, to see how h responds.
+_NUDGE_ROUNDINGS = 64
+
+
+class _Augmented(Function):
+    """The smooth part of the augmented Lagrangian. With stiff springs it has the local minima of the splitting."""
+
+    form: Splitting
+    y: PyTree
+    springs: PyTree
+
+    def __call__(self, x: PyTree) -> Array:
+        pushed = tree.add(self.form.image(x), tree.divide(self.y, self.springs))
+        return self.form.smooth(x) + envelope(self.form.h, pushed, tree.tmap(jnp.reciprocal, self.springs))
+
+
+class SaddleCertificate:
+    """The examiner of a splitting, for states that keep `y` as their `multipliers`."""
+
+    def __init__(self, form: Splitting, start: Any) -> None:
+        self.form, x0, self.eps = form, start.x, tree.epsilon(start.x)
+        self.scaling = getattr(start, "scaling", None) or equilibrate(form, x0, safe=False)
+        self.lent = self.scaling.lent_sizes(form, x0)
+        self.scale, self.curvatures = ProbingScale(form, self.scaling, x0), own_curvatures(form, self.scaling, x0)
+        # With no g, a smooth term that has a conjugate of its own takes that role, and no entry is left free.
+        self.swapped = (
+            not form.g.summands() and form.smooth.outer_function() is form.smooth and bool(form.coupled.terms)
+        )
+        self.g = form.smooth if self.swapped else form.g
+        self.terms = [form.smooth] * (bool(form.smooth.summands()) and not self.swapped) + list(form.coupled.terms)
+        self.has_dual = has_dual(total(self.terms), self.g)
+        self.is_constant = all(
+            term.outer_function().is_indicator
+            for term in (*form.smooth.summands(), *form.g.summands(), *form.coupled.terms)
+        )
+        self.is_convex = all(
+            term.is_quadratic or term.outer_function().has_conjugate for term in form.smooth.summands()
+        )
+
+    def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
+        form, x, y, eps = self.form, state.x, state.multipliers, self.eps
+        point, image = smooth.evaluate(form.smooth, x), form.image(x)
+        gradient, penalty, coupled = (
+            smooth.gradient(form.smooth, point),
+            form.g.value_inside(x),
+            form.h.value_inside(image),
+        )
+        value = point.loss + penalty + coupled
+        # The start's size sets a floor, or a solution at 0 could never be near.
+        reach = tree.tmap(lambda u, lent: jnp.maximum(jnp.abs(u), eps**0.5 * lent), x, self.lent)
+        balance, is_known, is_resolved = self.scale.balance(reach, y, gradient, value, coupled)
+        primal_steps, dual_steps = self.scaling.steps(form, balance, 1.0)
+        is_resolved &= tree.every(tree.tmap(lambda step: step > 0, primal_steps))
+
+        reaction = form.adjoint(y, x)
+        pull = tree.add(gradient, reaction)
+        x_next, next_penalty = form.g.prox_and_value(tree.axpy(tree.neg(primal_steps), pull, x), primal_steps)
+        y_next, z = form.dual_step(y, image, dual_steps)
+        move, slip = tree.sub(x_next, x), tree.sub(image, z)
+        gain = penalty - next_penalty - tree.vdot(pull, move)
+        # Beside a large x the move rounds away, though the force behind it has not gone.
+        push = tree.scale(primal_steps, pull)
+        exact = tree.neg(tree.add(push, form.g.prox_residual(tree.sub(x, push), primal_steps)))
+        move = tree.tmap(
+            lambda u, p, fine, coarse: jnp.where(jnp.abs(p) < jnp.abs(u), fine, coarse), x, push, exact, move
+        )
+        force = tree.tmap(lambda d, s, p, whole: jnp.where(p == 0, -whole, d / s), move, primal_steps, push, pull)
+
+        def of_x(u: Array, r: Array, d: Array, s: Array, m: Array, held: Array, target: Array) -> tuple[Array, ...]:
+            return r * (r / s), tree.product(d, d / s), tree.product(u, m * u), tree.product(held, target)
+
+        parts = x, reach, move, primal_steps, self.scaling.curvatures, tree.add(pull, force), x_next
+        size, moved, energy, of_bounds = tree.rough_totals(of_x, *parts)
+        # Where x is 0, only the start and the pull of the loss say how small is small.
+        pulled = tree.tmap(lambda grad, m: jnp.abs(tree.ratio(grad, m)), gradient, self.scaling.curvatures)
+        terms, typical, violation, overall = measure_rows(form, self.scale, x, self.lent, image, pulled, last)
+        of_y = lambda v, d, s, term, at: (
+            tree.product(d, s * d),
+            jnp.abs(v * d),
+            jnp.abs(v * term),
+            tree.product(v, at),
+        )
+        slipped, slack, priced, of_limits = tree.rough_totals(of_y, y, slip, dual_steps, terms, z)
+        stationarity = jnp.sqrt(tree.ratio(moved + slipped, size + jnp.abs(value), tree.ratio(moved, moved)))
+        # With no objective every feasible point is optimal, and the multipliers are mere noise.
+        stationarity = (overall if self.is_constant else jnp.maximum(stationarity, overall)).astype(value.dtype)
+        # Forces at limits other than 0 tell of a solution away from the origin.
+        is_held_at_origin = jnp.abs(of_limits) + jnp.abs(of_bounds) <= eps**0.5 * (slack + jnp.abs(gain))
+        rests = last & (stationarity <= NOISE_FLOOR * eps) & is_held_at_origin
+        at_floor = last | (stationarity <= NOISE_FLOOR * eps)
+
+        # Underflow too can make a move 0, or hide the slack of a row that has a multiplier.
+        is_exact = tree.every(tree.tmap(lambda d, p, force: (d == 0) & ((p != 0) | (force == 0)), move, push, pull))
+        is_tight = tree.every(tree.tmap(lambda v, d, s: (v == 0) | (d == 0) & (v / s != 0), y, slip, dual_steps))
+        stiffness = Stiffness(loaded_columns(form, self.scaling, x, y), self.curvatures)
+        unresisted, unheld = stiffness.weigh(balance, primal_steps, pull, force)
+        # The two complementarity gaps, and the dual residual over a distance as long as x.
+        estimate = jnp.abs(gain) + jnp.abs(coupled - form.h.value_inside(z)) + slack
+        estimate += jnp.sqrt(jnp.maximum(moved, unresisted) + ~is_exact * underflow(x)) * jnp.sqrt(size)
+        estimate = jnp.where(is_resolved, estimate + jnp.where(is_known, 0, jnp.abs(coupled)), jnp.inf)
+        nudged = form.h.value_inside(tree.axpy(_NUDGE_ROUNDINGS * eps, terms, image))
+        response = jnp.nan_to_num(jnp.abs(nudged - coupled), posinf=0) / (_NUDGE_ROUNDINGS * eps)
+        exposure = jnp.maximum(priced, response)  # at a kink, rounding costs more than the multipliers say
+        rounding = eps * (exposure / 4 + eps * energy / 32) + underflow(image, x)
+
+        reach = tree.axpy(rests, pulled, reach)
+        shifts = lambda r, grad, c, m: (r * jnp.abs(grad), tree.ratio(jnp.abs(grad), jnp.sqrt(c)), r * (m * r))
+        linear, passed, quadratic = tree.rough_totals(
+            shifts, reach, gradient, self.scaling.columns, self.scaling.curvatures
+        )
+        # The constraints pass the rounding of other entries on to the objective, but multipliers can be any size.
+        linear += jnp.abs(penalty) + jnp.minimum(priced, typical * passed) + response
+        scale = total(self.terms).null_loss(x)
+        spread = jnp.inf if scale is None else jnp.where(scale > 0, scale, jnp.inf)
+        sensitivity = Sensitivity(quadratic, linear, spread)
+        whole = variable_part(form.smooth.outer_function(), point.z, point.loss, penalty + coupled)
+        whole = jnp.minimum(whole, variable_part(form.h, image, coupled, penalty + point.loss))
+
+        def relative(error: Array) -> Array:
+            judged = relative_error(whole, error + rounding, sensitivity, eps, 0 if tol is None else tol, last)
+            is_flawless = (error == 0) & (exposure == 0) & is_exact & is_tight
+            return jnp.where((value == 0) & (self.is_constant | is_flawless), 0, judged)
+
+        error, gap = jnp.maximum(relative(2 * estimate), unheld.astype(value.dtype)), jnp.full_like(value, jnp.inf)
+        refine = jnp.asarray(False)
+        if self.has_dual:
+            bound = self._bound(point, image, y, stiffness)
+            if tol is not None and not (self.swapped and form.smooth.summands()):
+                is_noisy = (stationarity <= NOISE_FLOOR**2 * eps) & (tol > 0)
+                refine = ((error <= tol) | last | is_noisy) & (relative(bound.gap) > tol)
+                repair = lambda plain: self._repaired(plain, point, image, y, stiffness, primal_steps, dual_steps)
+                bound = when(refine, repair, bound)
+            # The estimate decides only where no further step would bring a proof.
+            proven = relative(bound.gap)
+            goal = 0 if tol is None else tol
+            overdue = error <= jnp.maximum(1e-3 * goal, NOISE_FLOOR**2 * eps)
+            estimated = (
+                (proven > goal) & (error < proven) & (~bound.informative & (overdue | (error > goal)) | at_floor)
+            )
+            hidden = False if tol is None else estimated & (error <= tol)
+            error = jnp.where(estimated, error, proven)
+            gap = value_rounding(bound.gap + 2 * eps * exposure + underflow(image, x), value, whole, energy, eps)
+            gap = jnp.where(hidden, jnp.inf, gap)
+        if tol is not None and form.smooth.summands():
+            imbalance = weigh_imbalance(form.smooth, point, gradient, reaction, force, self.scale.inverse_roots)
+            error = jnp.maximum(error, jnp.fmin(imbalance.share**2, relative(imbalance.decrease)).astype(error.dtype))
+        residual = jnp.maximum(jnp.maximum(stationarity, violation), jnp.where(jnp.isinf(error), 1, error))
+        if tol is not None and not self.is_convex:
+            allowed = jnp.maximum(tol * whole, NOISE_FLOOR * eps * (linear + energy))
+            refuted = lambda _: tol * self._fall(x, y, allowed) / allowed
+            residual = jnp.fmax(residual, when(residual <= tol, refuted, jnp.zeros_like(residual)))
+        report = Report(value, residual, gap, stationarity, refine, dual=y)
+        if tol is None or not restricts(form.h):
+            return report
+        # An iterate outside the constraints can be below the optimum, which only the estimate sees.
+        report = report._replace(residual=jnp.maximum(residual, jnp.minimum(relative(2 * slack), 1)))
+        verdicts = lambda _: (
+            is_resolved & is_infeasible(form, self.scale, x, y_next, z, primal_steps, value),
+            is_resolved & is_unbounded(form, self.scaling, x, value, state.steps),
+        )
+        infeasible, unbounded = when(
+            (report.residual > tol) & (state.steps > 0) & ((state.steps % 4 == 0) | (state.steps > 32)),
+            verdicts,
+            (jnp.asarray(False),) * 2,
+        )
+        return report._replace(infeasible=infeasible, unbounded=unbounded)
+
+    def _fall(self, x: PyTree, y: PyTree, allowed: Array) -> Array:
+        """How far the objective falls along negative curvature within the constraints; 0 if less than `allowed`."""
+        f = _Augmented(self.form, y, tree.scale(self.eps**-0.4, self.scaling.rows))
+        return way_down(f, self.form.g, x, allowed)
+
+    def _bound(self, point: smooth.Point, image: PyTree, y: PyTree, stiffness: Stiffness) -> Bound:
+        """The duality gap of all the terms together, with `y` as the slope of the coupled ones."""
+        lead = len(self.terms) - len(y)
+
+        def together(first: PyTree, rest: tuple[PyTree, ...]) -> PyTree:
+            parts = (first,) * lead + rest
+            return parts[0] if len(parts) == 1 else parts
+
+        loss = point.loss + self.form.h.value_inside(image)
+        whole = smooth.Point(point.x, together(point.z, image), loss, None)
+        rounding = tree.add(
+            adjoint_rounding(stiffness.curvatures, 2 * jnp.abs(point.loss)),
+            adjoint_rounding(stiffness.columns, self.scaling.sizes(point.x, y)[1] / 4),
+        )
+        bound = duality_gap(total(self.terms), self.g, whole, rounding, together(point.slope, y))
+        # Rows whose squares have underflowed get the rounding of far longer ones.
+        return bound._replace(gap=jnp.where(self.scale.is_scaled, bound.gap, jnp.inf))
+
+    def _repaired(
+        self,
+        plain: Bound,
+        point: smooth.Point,
+        image: PyTree,
+        y: PyTree,
+        stiffness: Stiffness,
+        steps: PyTree,
+        dual_steps: PyTree,
+    ) -> Bound:
+        """The gap after the least change of the multipliers that balances the entries which `g` does not hold."""
+        form, x = self.form, point.x
+        follow = jax.linearize(lambda z: form.dual_step(y, z, dual_steps)[0], image)[1]
+        y = form.dual_step(y, image, dual_steps)[0]
+        bend, hessian = smooth.outer_hessian(form.smooth, point), smooth.hessian(form.smooth, point)
+        push = tree.scale(steps, tree.add(smooth.gradient(form.smooth, point), form.adjoint(y, x)))
+        shrinkage, held = jax.linearize(lambda w: form.g.prox_residual(w, steps), tree.sub(x, push))
+        free = lambda v: tree.sub(v, held(v))
+        system = lambda v: free(tree.add(hessian(free(v)), form.adjoint(follow(form.image(free(v))), x)))
+        force = tree.neg(tree.divide(tree.add(push, shrinkage), steps))
+        shift = free(solve_to_rounding(system, free(force), lambda v: tree.scale(steps, v)))
+        point = point._replace(slope=tree.add(point.slope, bend(form.smooth.linear_map(shift))))
+        sharp = self._bound(point, image, tree.add(y, follow(form.image(shift))), stiffness)
+        return tree.select(sharp.gap < plain.gap, sharp, plain)

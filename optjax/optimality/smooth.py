@@ -1,0 +1,206 @@
+"""A loss near a point: its value, gradient and curvature, at the fewest passes over the data."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.tree import PyTree
+from optjax.functions.base import Function, is_convex
+from optjax.linalg.eigen import ritz_pairs
+from optjax.linalg.fixed_point import Linearisation
+from optjax.linalg.krylov import LinearMap
+from optjax.prox import Linear
+
+# A step grows by this factor, while it moves a solution by less than this share of its size.
+_LENGTHENING, _STILL = 16, 1e-3
+
+
+class Point(NamedTuple):
+    """`x` with what is known of `f(x) = outer(image(x))` there."""
+
+    x: PyTree
+    image: PyTree  # `A @ x` for a linear model; None where it would only repeat x
+    loss: Array
+    slope: PyTree  # the gradient of outer at the image
+    gradient: PyTree = None  # of f, if it has been computed
+
+    @property
+    def z(self) -> PyTree:
+        return self.x if self.image is None else self.image
+
+
+def evaluate(f: Function, x: PyTree, image: PyTree = None, gradient: PyTree = None) -> Point:
+    """One pass over the data, or none if the image is given."""
+    outer = f.outer_function()
+    if outer is not f and image is None:
+        image = f.linear_map(x)
+    loss, slope = tree.value_and_gradient(outer, x if image is None else image)
+    return Point(x, image, loss, gradient if image is None and gradient is not None else slope, gradient)
+
+
+def gradient(f: Function, point: Point) -> PyTree:
+    """One pass over the data, unless it is known."""
+    return f.linear_adjoint(point.slope, point.x) if point.gradient is None else point.gradient
+
+
+def at_state(f: Function, state: Any) -> Point:
+    """The point of a solver's state, with its gradient, from whatever products the state keeps."""
+    point = evaluate(f, state.x, *getattr(state, "cached_products", ()))
+    return point._replace(gradient=gradient(f, point))
+
+
+def outer_hessian(f: Function, point: Point) -> LinearMap:
+    outer = f.outer_function()
+    return jax.linearize(lambda z: tree.value_and_gradient(outer, z)[1], point.z)[1]
+
+
+def hessian(f: Function, point: Point) -> LinearMap:
+    bend, image = outer_hessian(f, point), linear_image(f, point.x)
+    return lambda v: f.linear_adjoint(bend(image(v)), point.x)
+
+
+def linear_image(f: Function, x: PyTree) -> LinearMap:
+    return lambda v: f.linear_map(tree.cast_like(v, x))
+
+
+class Units(NamedTuple):
+    """The relative stiffness of each entry of x, which does not change during a solve."""
+
+    weights: PyTree
+    known: bool  # False when the loss is opaque, and the weights are all 1
+    probe_image: PyTree  # the image of a direction with unit weighted length per entry
+    flat: PyTree  # the entries whose known curvature is 0, or too small for the dtype
+
+
+def positive(weights: PyTree) -> PyTree:
+    """`weights` with each 0 raised to the least of the others: what nothing holds is as soft as the softest."""
+    softest = -tree.largest(tree.tmap(lambda w: jnp.where(w > 0, -w, -jnp.inf), weights))
+    softest = jnp.where(softest < jnp.inf, softest, 1)
+    return tree.tmap(lambda w: jnp.where(w > 0, w, softest).astype(w.dtype), weights)
+
+
+def units(f: Function, x: PyTree, per_entry: bool = True, weights: PyTree = None) -> Units:
+    """One pass over the data for the weights, unless they are given, and one for the probe."""
+    diagonal = f.hessian_diagonal(x) if per_entry and weights is None else weights
+    if diagonal is None:
+        weights = tree.tmap(lambda leaf: jnp.ones(leaf.shape, tree.real_dtype(leaf)), x)
+    else:
+        weights = positive(diagonal)
+    direction = tree.divide(tree.probe(x), tree.tmap(jnp.sqrt, weights))
+    flat = None if diagonal is None else tree.tmap(lambda d: d == 0, diagonal)
+    return Units(weights, diagonal is not None, f.linear_map(direction), flat)
+
+
+def is_linear(f: Function) -> bool:
+    return all(isinstance(term, Linear) for term in f.summands())
+
+
+def stiffness(f: Function, point: Point, scale: Units) -> Array:
+    """The mean curvature at `point`, as a multiple of `scale.weights`. Always positive."""
+    if scale.known and f.is_quadratic and not is_linear(f):  # the weights are the Hessian's diagonal
+        return jnp.ones((), tree.real_dtype(point.x))
+    bent = outer_hessian(f, point)(scale.probe_image)
+    if point.image is None and not scale.known:
+        mean = tree.norm(bent) / tree.norm(scale.probe_image)
+    else:
+        mean = jnp.abs(tree.vdot(scale.probe_image, bent)) / tree.size(point.x)
+    flat: Array | float = 1.0
+    if not scale.known or is_linear(f):  # with no curvature to go by, a step is as long as x
+        length = tree.norm(point.x)
+        flat = tree.norm(gradient(f, point)) / jnp.where(length > 0, length, 1)
+        flat = jnp.where((flat > 0) & (flat < jnp.inf), flat, 1)
+    usable = (mean > jnp.finfo(mean.dtype).tiny ** 0.75) & (mean < jnp.inf)
+    return jnp.where(usable, mean, flat).astype(tree.real_dtype(point.x))
+
+
+def least_curvature(metric: Array) -> Any:
+    """Below this, a step would overflow."""
+    limits = jnp.finfo(metric.dtype)
+    return limits.tiny / limits.eps**0.5
+
+
+class Curvature(NamedTuple):
+    metric: PyTree  # positive
+    rows: PyTree  # the sizes of the Hessian's rows in that metric: near 1, or 0 for an entry with no curvature
+
+
+def equilibrate(product: LinearMap, metric: PyTree, x: PyTree) -> Curvature:
+    """Per-entry curvatures of an opaque Hessian, by Ruiz's iteration on a few probes.
+
+    Each round halves the logarithm of the spread. A metric that is good already costs one round.
+    """
+
+    def refine(carry: tuple[Curvature, Array, Array]) -> tuple[Curvature, Array, Array]:
+        (metric, _), _, done = carry
+        root = tree.tmap(jnp.sqrt, metric)
+        scaled = lambda seed: tree.divide(product(tree.divide(tree.probe(x, seed), root)), root)
+        samples = jax.vmap(scaled)(4 * done + jnp.arange(1, 5))
+        rows = tree.tmap(lambda s: sum(jnp.abs(s)) / len(s), samples)
+        rows = tree.tmap(lambda r: jnp.where(r < jnp.inf, r, 1), rows)
+        scaled_metric = tree.tmap(
+            lambda r, m: jnp.where(r > 0, jnp.maximum(r * m, least_curvature(m)), m), rows, metric
+        )
+        even = tree.every(tree.tmap(lambda new, old: (30 * new > old) & (new < 30 * old), scaled_metric, metric))
+        return Curvature(tree.select(even, metric, scaled_metric), rows), even, done + 1
+
+    start = Curvature(metric, tree.tmap(jnp.ones_like, metric)), jnp.asarray(False), jnp.int32(0)
+    return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 10), refine, start)[0]
+
+
+def local_metric(f: Function, point: Point, scale: Units) -> PyTree:
+    """A curvature for each entry, whatever its units."""
+    metric = tree.scale(stiffness(f, point, scale), scale.weights)
+    return metric if scale.known else equilibrate(hessian(f, point), metric, point.x).metric
+
+
+def curvatures(f: Function, x: PyTree) -> PyTree:
+    """`local_metric` at `x`, but 0 throughout for a linear function."""
+    if is_linear(f):
+        return tree.zeros_like(tree.tmap(jnp.real, x))
+    scale = units(f, x)
+    metric = local_metric(f, evaluate(f, x), scale)
+    return tree.scale(~tree.every(scale.flat), metric) if scale.known else metric
+
+
+def probing_steps(g: Function, metric: PyTree) -> PyTree:
+    """The steps at which optimality is tested.
+
+    For a convex `g` all steps have the same fixed points. Otherwise shorter steps have more of them, and
+    a short one accepts the local minimum that a solver has come to.
+    """
+    return g.admissible_steps(tree.tmap(lambda curvature: (1 if is_convex(g) else 0.01) / curvature, metric))
+
+
+def telling_steps(g: Function, point: Point, metric: PyTree) -> PyTree:
+    """Steps under which the prox tells the entries that g holds from the free ones, at a solution.
+
+    One step for all suits the stiffest entry, and the push on a soft one may then be lost in the rounding of x.
+    It is lengthened for as long as x stays a fixed point.
+    """
+    steps = probing_steps(g, metric)
+    if g.separable or not is_convex(g):
+        return steps
+    room = tree.largest(tree.tmap(lambda s, m: 1 / (s * m), tree.spread(steps, metric), metric))
+    weighted = lambda v: tree.norm(tree.scale(tree.tmap(jnp.sqrt, metric), v))
+
+    def can_grow(factor: Array) -> Array:
+        longer = tree.scale(_LENGTHENING * factor, steps)
+        move = tree.sub(g.prox(tree.axpy(tree.neg(longer), point.gradient, point.x), longer), point.x)
+        return (_LENGTHENING**2 * factor < room) & (weighted(move) < _STILL * weighted(point.x))
+
+    return tree.scale(jax.lax.while_loop(can_grow, lambda factor: _LENGTHENING * factor, jnp.ones_like(room)), steps)
+
+
+def linearise(f: Function, g: Function, point: Point, metric: PyTree, steps: PyTree) -> Linearisation:
+    return Linearisation(lambda w: g.prox(w, steps), point.x, gradient(f, point), hessian(f, point), steps, metric)
+
+
+def ritz_values(f: Function, point: Point, steps: int = 60) -> Array:
+    """Estimates of the Hessian's eigenvalues in ascending order, the extreme ones best."""
+    start, unravel = tree.ravel_real(tree.probe(point.x))
+    bend = hessian(f, point)
+    product = lambda v: tree.ravel_real(bend(unravel(v)))[0]
+    return ritz_pairs(product, start / tree.norm(start), min(steps, start.size))[0]

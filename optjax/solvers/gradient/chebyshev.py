@@ -1,0 +1,66 @@
+"""Chebyshev's method for a quadratic whose Hessian has its eigenvalues in `[μ, L]`:
+
+    ω⁺ = 1 / (1 - ρ²ω/4),    ρ = (L - μ)/(L + μ)
+    x⁺ = x⁻ + ω⁺·(x - 2∇f(x)/(L + μ) - x⁻)
+
+The first step has weight 1, and the recurrence then starts from ω = 2.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.tree import PyTree, Scalar
+from optjax.optimality import smooth
+from optjax.problems.composite import Composite
+from optjax.solvers.base import Solver, State, objective, require_smooth
+from optjax.solvers.gradient.heavy_ball import as_spectrum
+
+
+class ChebyshevState(State):
+    previous: PyTree
+    gradient: PyTree
+    weight: Array  # ω
+    spectrum: tuple[Array, Array]  # L and μ
+
+
+class Chebyshev(Solver, resumes=ChebyshevState):
+    """The best momentum schedule for a quadratic with known bounds: `‖x_k - x*‖ ≤ 2((√κ-1)/(√κ+1))^k R`.
+
+    Left out, `smoothness` and `strong_convexity` are estimated by Lanczos's method.
+    """
+
+    smoothness: Scalar | None
+    strong_convexity: Scalar | None
+
+    def __init__(self, *, smoothness: Scalar | None = None, strong_convexity: Scalar | None = None) -> None:
+        self.smoothness, self.strong_convexity = as_spectrum(smoothness, strong_convexity)
+
+    def _check(self, problem: Any) -> None:
+        require_smooth(self, problem, quadratic=True)
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> ChebyshevState:
+        f = objective(problem)
+        point, high, low = smooth.evaluate(f, x0), self.smoothness, self.strong_convexity
+        if high is None:
+            # Too low an L diverges, while too high a μ only slows the method down.
+            values = smooth.ritz_values(f, point)
+            high = 1.02 * jnp.where(values[-1] > 0, values[-1], 1)
+            low = jnp.min(jnp.where(values > 100 * tree.epsilon(x0) * high, values, high / 2))
+        two = jnp.full((), 2, tree.real_dtype(x0))
+        spectrum = jnp.asarray(high, two.dtype), jnp.asarray(low, two.dtype)
+        return ChebyshevState(
+            x0, point.loss, jnp.int32(0), tree.tmap(jnp.copy, x0), smooth.gradient(f, point), two, spectrum
+        )
+
+    def update(self, problem: Composite, state: ChebyshevState) -> ChebyshevState:
+        f, (high, low) = objective(problem), state.spectrum
+        weight = jnp.where(state.steps == 0, 2, 1 / (1 - ((high - low) / (high + low)) ** 2 * state.weight / 4))
+        descended = tree.axpy(-2 / (high + low), state.gradient, state.x)
+        x = tree.axpy(jnp.where(state.steps == 0, 1, weight), tree.sub(descended, state.previous), state.previous)
+        point = smooth.evaluate(f, x)
+        return ChebyshevState(
+            x, point.loss, state.steps + 1, state.x, smooth.gradient(f, point), weight, state.spectrum
+        )

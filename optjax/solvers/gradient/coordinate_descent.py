@@ -1,0 +1,128 @@
+"""Proximal coordinate descent, for a block B of entries at a time:
+
+    x_B⁺ = prox_g(x_B - ∇_B f(x) / L_B, 1 / L_B)
+
+It keeps the predictions `A @ x` up to date, so a step costs one column of A. One update is one epoch.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_choice, as_scalar, as_size
+from optjax.core.module import static
+from optjax.core.tree import PyTree, Scalar
+from optjax.functions.entries import prox_of_entries
+from optjax.losses import Quadratic
+from optjax.optimality import smooth
+from optjax.problems.composite import Composite
+from optjax.solvers.base import Solver, State, refusal, require_composite, require_key, step_key
+from optjax.solvers.steps import StepRule, adapted_step, as_schedule
+
+
+class CoordinateDescentState(State):
+    curvatures: Array  # L_i, for each entry of x as one vector
+    sizes: Array  # each block's step, in units of 1 / L_i
+    key: Array | None
+
+
+class CoordinateDescent(Solver, resumes=CoordinateDescentState):
+    """Minimisation along one entry, or `block_size` consecutive ones, at a time, for a separable `g`.
+
+    `order` is `"cyclic"`, `"shuffled"` anew each epoch, `"uniform"` with replacement, or `"importance"`, with
+    probabilities in proportion to `L_i ** gamma`. With no `step`, single entries of a quadratic are
+    minimised exactly, and otherwise each block adapts its own. An opaque loss costs a gradient a step.
+    """
+
+    step: StepRule | None
+    gamma: Scalar
+    order: str = static()
+    block_size: int = static()
+
+    def __init__(self, step: Any = None, *, order: str = "cyclic", gamma: Scalar = 1.0, block_size: int = 1) -> None:
+        self.step, self.gamma = as_schedule(self, step), as_scalar("gamma", gamma)
+        self.order = as_choice("order", order, ("cyclic", "shuffled", "uniform", "importance"))
+        self.block_size = as_size("block_size", block_size)
+
+    def _check(self, problem: Any) -> None:
+        if not require_composite(self, problem, smooth=False).g.separable:
+            raise refusal(self, f"a separable g, but {problem.g!r} does not separate over entries", "Use FISTA")
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> CoordinateDescentState:
+        x = problem.g.enter_domain(x0)
+        point = smooth.evaluate(problem.f, x)
+        curvatures = tree.ravel(smooth.local_metric(problem.f, point, smooth.units(problem.f, x)))[0]
+        sizes = jnp.ones(-(-curvatures.size // self.block_size), curvatures.dtype)
+        key = None if self.order == "cyclic" else require_key(self, key)
+        return CoordinateDescentState(x, point.loss + problem.g.value_inside(x), jnp.int32(0), curvatures, sizes, key)
+
+    def _visits(self, state: CoordinateDescentState) -> Array:
+        count = state.sizes.size
+        if self.order == "cyclic":
+            return jnp.arange(count)
+        if self.order == "shuffled":
+            return jax.random.permutation(step_key(state), count)
+        blocks = jax.ops.segment_sum(state.curvatures, jnp.arange(state.curvatures.size) // self.block_size, count)
+        odds = jax.lax.stop_gradient((blocks / blocks.max()) ** (self.gamma if self.order == "importance" else 0))
+        return jax.random.choice(step_key(state), count, (count,), p=odds / odds.sum())
+
+    def update(self, problem: Composite, state: CoordinateDescentState) -> CoordinateDescentState:
+        f, (entries, unravel) = problem.f, tree.ravel(state.x)
+        prox, outer, eps = prox_of_entries(problem.g, state.x), f.outer_function(), tree.epsilon(state.x)
+        exact = f.is_quadratic and f.hessian_diagonal(state.x) is not None and self.block_size == 1
+        members = lambda block: block * self.block_size + jnp.arange(self.block_size)
+        read = lambda table, indices: table.at[indices].get(mode="clip")
+
+        def visit(carry: Any, blocks: Array) -> Any:
+            entries, sizes, old, size, z, loss, slope = carry
+            indices = members(blocks[0])
+            curvatures, real = read(state.curvatures, indices), indices < entries.size
+            steps = size / curvatures if self.step is None else self.step._size(None, state.steps) + 0 * curvatures
+            columns = jax.vmap(lambda index: f.linear_column(index, state.x))(jnp.minimum(indices, entries.size - 1))
+            gradient = tree.cast_like(jax.vmap(_inner, (0, None))(columns, slope), old)
+            new = jnp.where(real, prox(indices, old - steps * gradient, steps), old)
+            shift = tree.tmap(lambda c, u: _mix(new - old, c, u), columns, z)
+            if isinstance(f, Quadratic):  # its gradient moves by columns of Q
+                after = (
+                    z,
+                    loss,
+                    slope + _mix(new - old, jax.vmap(f.Q.column_at)(jnp.minimum(indices, entries.size - 1)), z),
+                )
+            else:
+                after = tree.add(z, shift), *tree.value_and_gradient(outer, tree.add(z, shift))
+            if self.step is None and not exact:
+                room = jnp.sum((tree.abs2(new - old) + (4 * eps) ** 2 * tree.abs2(old)) / steps)
+                strain = jax.lax.stop_gradient(
+                    tree.ratio(tree.vdot(tree.sub(after[2], slope), shift), room) + 0 * after[1]
+                )
+                new, after = tree.select(strain <= 1.5, (new, after), (old, (z, loss, slope)))
+                size = jnp.where(jnp.all(new == old) & (strain <= 1), size, adapted_step(size, strain / 1.5))
+                sizes = sizes.at[blocks[0]].set(size)
+            # Writing before the next read lets XLA update the tables in place.
+            entries = entries.at[indices].set(new, mode="drop")
+            return (entries, sizes, read(entries, members(blocks[1])), sizes[blocks[1]], *after), None
+
+        visits, point = self._visits(state), smooth.evaluate(f, state.x)
+        start = (
+            entries,
+            state.sizes,
+            read(entries, members(visits[0])),
+            state.sizes[visits[0]],
+            point.z,
+            point.loss,
+            point.slope,
+        )
+        entries, sizes, *_ = jax.lax.scan(visit, start, jnp.stack([visits, jnp.roll(visits, -1)], axis=1))[0]
+        x = unravel(entries)
+        return state._replace(x=x, value=problem.value_inside(x), steps=state.steps + 1, sizes=sizes)
+
+
+def _inner(column: PyTree, slope: PyTree) -> Array:
+    return tree.total(tree.tmap(lambda c, s: jnp.conj(c) * s, column, slope))
+
+
+def _mix(amounts: Array, columns: Array, like: Array) -> Array:
+    return tree.cast_like(jnp.sum(amounts.reshape(-1, *[1] * like.ndim) * columns, axis=0), like)

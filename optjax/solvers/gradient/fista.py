@@ -1,0 +1,136 @@
+"""The accelerated proximal gradient method for `f + g`:
+
+    t⁺ = (1 + √(1 + 4t²·s/s⁺)) / 2
+    y  = x + (t - 1)/t⁺ · (x - x⁻)
+    x⁺ = prox_g(y - s⁺∇f(y), s⁺)
+
+The ratio of step sizes keeps the guarantee when the step grows. Adaptive restarts do the damping
+themselves, so between them the weight of `x - x⁻` is 1, which takes a third fewer steps.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_count, as_scalar
+from optjax.core.module import static
+from optjax.core.momentum import extrapolate, momentum, points_uphill
+from optjax.core.tree import PyTree, Scalar
+from optjax.functions.base import is_convex, knows_value
+from optjax.optimality import smooth
+from optjax.problems.composite import Composite
+from optjax.solvers.base import Solver, State, require_composite
+from optjax.solvers.gradient.proximal_gradient import Trial, first_point, forward_backward, step_size
+from optjax.solvers.steps import Armijo, Backtracking, ExactLineSearch, StepRule, StepState, as_rule
+
+
+def accelerable(solver: Solver, step: Any) -> StepRule:
+    rule = as_rule(step, Backtracking())
+    if isinstance(rule, Armijo | ExactLineSearch):
+        raise ValueError(
+            f"{type(solver).__name__} can diverge under {type(rule).__name__}: use it with ProximalGradient"
+        )
+    return rule
+
+
+def as_restart(restart: Any) -> tuple[bool, Any]:
+    """Whether restarts are adaptive, and their period if they have one."""
+    if isinstance(restart, str | bool) and restart != "adaptive":
+        raise ValueError(f"restart must be 'adaptive', a number of steps or None, got {restart!r}")
+    return isinstance(restart, str), None if isinstance(restart, str | None) else as_count("restart", restart)
+
+
+class FISTAState(State):
+    image: PyTree  # A @ x, for a linear model: extrapolating it with x saves a pass over A
+    gradient: PyTree  # at x, for a quadratic loss, whose gradient extrapolates too
+    previous: tuple[PyTree, PyTree, PyTree]  # x, image and gradient one accepted step ago
+    t: Array
+    last_size: Array  # of the last accepted step
+    pace: StepState  # the step rule's state
+
+    @property
+    def cached_products(self) -> tuple[PyTree, ...]:
+        return self.image, self.gradient
+
+
+def _linear_parts(problem: Composite, point: smooth.Point) -> tuple[PyTree, PyTree]:
+    return point.image, smooth.gradient(problem.f, point) if problem.f.is_quadratic else None
+
+
+class FISTA(Solver, resumes=FISTAState):
+    """FISTA, which is Nesterov's method when there is no `g`.
+
+    `step` is a number, a schedule or `steps.Backtracking` (the default). `restart` drops the momentum
+    when it points uphill (`"adaptive"`), every so many steps (a number), or never (`None`). A known
+    `strong_convexity` of `f` sets the constant momentum that is optimal for it.
+
+    With step `1/L` and no restart, the objective's excess is at most `2LR²/(k+1)²`.
+    """
+
+    step: StepRule
+    period: Any
+    strong_convexity: Scalar | None
+    adaptive: bool = static()
+
+    def __init__(self, step: Any = None, *, restart: Any = "adaptive", strong_convexity: Scalar | None = None) -> None:
+        known = strong_convexity is not None
+        self.strong_convexity = as_scalar("strong_convexity", strong_convexity, "positive") if known else None
+        self.step = accelerable(self, step)
+        if known and isinstance(self.step, Backtracking):  # the constant is for the plain metric
+            self.step = self.step._replace(precondition=False)
+        self.adaptive, self.period = as_restart(restart)
+
+    def _check(self, problem: Any) -> None:
+        require_composite(self, problem)
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> FISTAState:
+        point, value = first_point(problem, x0)
+        pace = self.step._start(problem, point)
+        parts = _linear_parts(problem, point)
+        previous = tree.tmap(jnp.copy, (point.x, *parts))  # a buffer can be donated only once
+        t, last_size = jnp.zeros_like(pace.size), jnp.ones_like(pace.size)
+        return FISTAState(point.x, value, jnp.int32(0), *parts, previous, t, last_size, pace)
+
+    def update(self, problem: Composite, state: FISTAState) -> FISTAState:
+        size, t, y = self._launch(problem, state)
+        return self._land(problem, state, size, t, y, forward_backward(problem, self.step, state.pace, size, y))
+
+    def _launch(self, problem: Composite, state: FISTAState) -> tuple[Array, Array, smooth.Point]:
+        """The step size, the next `t`, and the point that the momentum carries x to."""
+        size = step_size(self.step, state.pace, state.steps)
+        t, weight = self._momentum(state, size)
+        return (
+            size,
+            t,
+            smooth.evaluate(problem.f, *extrapolate(weight, (state.x, *state.cached_products), state.previous)),
+        )
+
+    def _land(
+        self, problem: Composite, state: FISTAState, size: Array, t: Array, y: smooth.Point, trial: Trial
+    ) -> FISTAState:
+        """The state after a trial step from `y`."""
+        (point, value, accepted, pace), now = trial, (state.x, *state.cached_products)
+        if self.adaptive:
+            uphill = points_uphill(y.x, point.x, state.x, pace.shape)
+            if not is_convex(problem.g):  # the momentum can carry over a ridge, which only the value shows
+                uphill |= value > state.value
+            t = jnp.where(uphill, 0, t)
+            # A step that was too long for the model is still worth keeping if it went down.
+            if knows_value(problem.g):
+                accepted |= jnp.isfinite(value) & (value < state.value - 16 * tree.epsilon(y.x) * jnp.abs(value))
+        elif self.period is not None:
+            t = jnp.where((state.steps + 1) % self.period == 0, 0, t)
+        moved = FISTAState(point.x, value, state.steps + 1, *_linear_parts(problem, point), now, t, size, pace)
+        # No step is short enough if the momentum itself has left the domain.
+        inside = problem.f.is_quadratic or jnp.isfinite(y.loss + tree.total(y.slope))
+        stayed = state._replace(steps=moved.steps, t=jnp.where(inside, state.t, 0), pace=pace)
+        return tree.select(accepted, moved, stayed)
+
+    def _momentum(self, state: FISTAState, size: Array) -> tuple[Array, Array]:
+        """The next `t` and the weight of the last move."""
+        if self.strong_convexity is None and not self.adaptive:
+            return momentum(state.t, tree.ratio(state.last_size, size, 1))
+        root = 0 if self.strong_convexity is None else jnp.sqrt(jnp.minimum(self.strong_convexity * size, 1))
+        return jnp.ones_like(state.t), state.t * (1 - root) / (1 + root)

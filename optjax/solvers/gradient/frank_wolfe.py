@@ -1,0 +1,132 @@
+"""The Frank-Wolfe method, which needs only the linear minimisation oracle of the set:
+
+    v = lmo(∇f(x)),    x⁺ = x + γ(v - x)
+
+For a convex f, the gap `⟨∇f(x), x - v⟩` bounds the objective's excess.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.module import static
+from optjax.core.tree import PyTree
+from optjax.optimality import smooth
+from optjax.optimality.accuracy import NOISE_FLOOR, Sensitivity, largest_zero, to_optimum, underflow, variable_part
+from optjax.optimality.report import Report, StoppingTest
+from optjax.problems.composite import Composite
+from optjax.sets import L1Ball, Set, Simplex
+from optjax.solvers.base import Solver, State, refusal, require_composite
+from optjax.solvers.search.line_search import minimise_along
+from optjax.solvers.steps import ExactLineSearch, StepRule, as_schedule
+
+
+def require_lmo(owner: str, g: Any) -> Set:
+    if not (isinstance(g, Set) and g.has_lmo):
+        raise TypeError(
+            f"{owner} needs a bounded set with an lmo, but {g!r} is unbounded, or not a set, or has no closed-form "
+            "lmo. Use FISTA, which takes its prox"
+        )
+    return g
+
+
+def towards(x: PyTree, vertex: PyTree, share: Any) -> PyTree:
+    return tree.axpy(share, vertex, tree.scale(1 - share, x))
+
+
+class FrankWolfeState(State):
+    pass
+
+
+class FrankWolfe(Solver, resumes=FrankWolfeState):
+    """Minimisation over a bounded convex set with no projection, with excess at most `2LD²/(k + 2)`.
+
+    `step` is by default an exact line search; `steps.Harmonic()` is `2/(k + 2)`. With `pairwise`, the search
+    also tries moving weight from the worst vertex in use to the best, which converges linearly. That is
+    the default on a `Simplex` and a real `L1Ball`. `Solution.gap` is the Frank-Wolfe gap.
+    """
+
+    step: StepRule | None
+    pairwise: bool | None = static()
+
+    _wanders = True
+
+    def __init__(self, step: Any = None, *, pairwise: bool | None = None) -> None:
+        self.step, self.pairwise = as_schedule(self, None if isinstance(step, ExactLineSearch) else step), pairwise
+        if pairwise and self.step is not None:
+            raise ValueError("pairwise steps need the line search: leave step out")
+
+    def _check(self, problem: Any) -> None:
+        g = require_lmo("FrankWolfe", require_composite(self, problem, prox=False).g)
+        if self.pairwise and not isinstance(g, Simplex | L1Ball):
+            raise refusal(self, f"a Simplex or an L1Ball for pairwise steps, but g is {g!r}", "Leave pairwise out")
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> FrankWolfeState:
+        x = problem.g.enter_domain(x0)
+        return FrankWolfeState(x, problem.f(x), jnp.int32(0))
+
+    def update(self, problem: Any, state: FrankWolfeState) -> FrankWolfeState:
+        f, g, point = problem.f, problem.g, smooth.evaluate(problem.f, state.x)
+        gradient = smooth.gradient(f, point)
+        # An oracle whose error falls as 1/k keeps the rate.
+        vertex = tree.cast_like(g.approximate_lmo(gradient, 1e-3 / (state.steps + 1)), state.x)
+        if self.step is not None:
+            x = towards(state.x, vertex, jnp.minimum(self.step._size(None, state.steps), 1))
+            return FrankWolfeState(x, f(x), state.steps + 1)
+        direction = tree.sub(vertex, state.x)
+        share = minimise_along(f, point, direction, 1.0)
+        x = towards(state.x, vertex, share)
+        if self.pairwise is not False and isinstance(g, Simplex | L1Ball) and not jnp.iscomplexobj(tree.ravel(x)[0]):
+            x = _pairwise(f, g, point, gradient, vertex, x, -share * tree.vdot(gradient, direction))
+        return FrankWolfeState(x, f(x), state.steps + 1)
+
+    def stopping_test(self, problem: Any, start: FrankWolfeState) -> StoppingTest:
+        eps, units = tree.epsilon(start.x), smooth.units(problem.f, start.x)
+        at_origin, slope = tree.value_and_gradient(problem.f, tree.zeros_like(start.x))
+        # If the minimum is 0 at the origin, nothing but the start says how small is small.
+        is_least = (at_origin == 0) & (tree.vdot(slope, problem.g.lmo(slope)) == 0)
+        lent, spread = jnp.where(is_least, jnp.abs(start.value), 0), jnp.where(at_origin > 0, at_origin, jnp.inf)
+
+        def examine(state: FrankWolfeState, tol: Any, last: Any = False) -> Report:
+            point = smooth.evaluate(problem.f, state.x)
+            gradient = smooth.gradient(problem.f, point)
+            direction = tree.sub(problem.g.lmo(gradient), state.x)
+            gap = jnp.maximum(-tree.vdot(gradient, direction), 0)
+            gap += eps * tree.total_of(lambda slope, d: jnp.abs(slope * d), gradient, direction)
+            # The curvature across the set is the size of the terms whose rounding the gap cannot get below.
+            across = jnp.abs(tree.vdot(direction, smooth.hessian(problem.f, point)(direction)))
+            stationarity = tree.ratio(gap, jnp.nan_to_num(across, posinf=0) + jnp.abs(point.loss), jnp.sign(gap))
+            size = variable_part(problem.f.outer_function(), point.z, point.loss, 0.0)
+            error = to_optimum(size, gap + underflow(point.z, point.x))
+            # The gap is first order in the distance, so at an optimum of zero the value tells more.
+            share = jnp.maximum(NOISE_FLOOR * eps, 0 if tol is None else tol**2)
+            metric = tree.scale(smooth.stiffness(problem.f, point, units), units.weights)
+            energy = tree.vdot(state.x, tree.scale(metric, state.x))
+            sensitivity = Sensitivity(jnp.maximum(energy, lent), spread=spread)
+            zero = largest_zero(sensitivity, eps, 0 if tol is None else tol, True)
+            vanishes = (stationarity <= share) & (jnp.maximum(size, gap * stationarity / NOISE_FLOOR) <= zero)
+            residual = jnp.where(vanishes, stationarity, jnp.minimum(error, 1 + stationarity))
+            return Report(point.loss, residual, gap + 4 * eps * jnp.abs(point.loss), stationarity)
+
+        return examine
+
+
+def _pairwise(
+    f: Any, g: Any, point: smooth.Point, gradient: PyTree, vertex: PyTree, plain: PyTree, gain: Array
+) -> PyTree:
+    """The end of a pairwise step, or `plain` if its first-order `gain` is well above that step's."""
+    (x, unravel), slopes, best = tree.ravel(point.x), tree.ravel(gradient)[0], tree.ravel(vertex)[0]
+    size = g.total if isinstance(g, Simplex) else g.radius
+    # x is a mixture of the vertices size·sign(x_i)·e_i and, inside an ℓ1 ball, of 0.
+    scores = jnp.where(x == 0, -jnp.inf, slopes * jnp.sign(x))
+    worst = jnp.arange(x.size) == jnp.argmax(scores)
+    slack = 0 if isinstance(g, Simplex) else size - jnp.sum(jnp.abs(x))
+    from_zero = (slack > 8 * tree.epsilon(x) * size) & (jnp.max(scores) < 0)
+    away = jnp.where(worst & ~from_zero, size * jnp.sign(x), 0)
+    longest = tree.ratio(jnp.where(from_zero, slack, jnp.sum(worst * jnp.abs(x))), size)
+    length = minimise_along(f, point, unravel(best - away), longest)
+    emptied = worst & ~from_zero & (length >= longest)
+    paired = unravel(jnp.where(emptied, 0, x - length * away) + length * best)
+    return tree.select(2 * length * tree.vdot(slopes, away - best) >= gain, paired, plain)

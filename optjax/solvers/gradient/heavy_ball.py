@@ -1,0 +1,94 @@
+"""Polyak's heavy ball:
+
+x⁺ = prox_g(x + β(x - x⁻) - s∇f(x), s)
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_scalar, ensure
+from optjax.core.momentum import extrapolate, points_uphill
+from optjax.core.tree import PyTree, Scalar
+from optjax.problems.composite import Composite
+from optjax.solvers.base import Solver, require_composite
+from optjax.solvers.gradient.fista import accelerable
+from optjax.solvers.gradient.proximal_gradient import (
+    ProximalGradientState,
+    first_point,
+    forward_backward,
+    kept,
+    step_size,
+)
+from optjax.solvers.steps import Backtracking, StepRule
+
+
+def as_momentum(momentum: Scalar, name: str = "momentum") -> Scalar:
+    return ensure(as_scalar(name, momentum), lambda beta: beta < 1, f"{name} must be below 1")
+
+
+def as_spectrum(smoothness: Scalar | None, strong_convexity: Scalar | None) -> tuple[Any, Any]:
+    """The two bounds on the Hessian's eigenvalues, or None for both."""
+    if smoothness is None and strong_convexity is None:
+        return None, None
+    if smoothness is None or strong_convexity is None:
+        raise ValueError("give both smoothness and strong_convexity, or neither")
+    high, low = (
+        as_scalar("smoothness", smoothness, "positive"),
+        as_scalar("strong_convexity", strong_convexity, "positive"),
+    )
+    return high + 0 * as_scalar("smoothness - strong_convexity", high - low), low
+
+
+class HeavyBallState(ProximalGradientState):
+    previous: PyTree
+
+
+class HeavyBall(Solver, resumes=HeavyBallState):
+    """Gradient descent with Polyak's momentum.
+
+    Given `smoothness` and `strong_convexity`, the step and momentum are those tuned for a quadratic, with
+    the asymptotic rate `(√κ - 1)/(√κ + 1)`. With no step it backtracks, and drops a momentum that points uphill.
+    """
+
+    step: StepRule
+    momentum: Scalar
+
+    def __init__(
+        self,
+        step: Any = None,
+        *,
+        momentum: Scalar | None = None,
+        smoothness: Scalar | None = None,
+        strong_convexity: Scalar | None = None,
+    ) -> None:
+        high, low = as_spectrum(smoothness, strong_convexity)
+        if high is not None:
+            if step is not None or momentum is not None:
+                raise ValueError("smoothness and strong_convexity fix the step and the momentum: leave those out")
+            step, momentum = 4 / (high**0.5 + low**0.5) ** 2, ((high**0.5 - low**0.5) / (high**0.5 + low**0.5)) ** 2
+        self.step, self.momentum = accelerable(self, step), as_momentum(0.9 if momentum is None else momentum)
+
+    def _check(self, problem: Any) -> None:
+        require_composite(self, problem)
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> HeavyBallState:
+        point, value = first_point(problem, x0)
+        pace, previous = self.step._start(problem, point), tree.tmap(jnp.copy, point.x)
+        return HeavyBallState(point.x, value, jnp.int32(0), kept(problem, point), pace, previous)
+
+    def update(self, problem: Composite, state: HeavyBallState) -> HeavyBallState:
+        size, origin = (
+            step_size(self.step, state.pace, state.steps),
+            extrapolate(self.momentum, state.x, state.previous),
+        )
+        start = state.point._replace(x=state.x)
+        point, value, accepted, pace = forward_backward(problem, self.step, state.pace, size, start, origin)
+        drop = isinstance(self.step, Backtracking) and points_uphill(origin, point.x, state.x, pace.shape)
+        stayed = state._replace(steps=state.steps + 1, pace=pace, previous=state.x)
+        moved = stayed._replace(
+            x=point.x, value=value, point=kept(problem, point), previous=tree.select(drop, point.x, state.x)
+        )
+        return tree.select(accepted, moved, stayed)

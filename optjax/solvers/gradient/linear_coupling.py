@@ -1,0 +1,71 @@
+"""The linear coupling of a gradient step and a mirror step (Allen-Zhu and Orecchia):
+
+α² = s(A + α),    A⁺ = A + α
+c  = x + (α/A⁺)(z - x)
+x⁺ = prox_g(c - s∇f(c), s)
+z⁺ = prox_g(z - α∇f(c), α)
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.module import static
+from optjax.core.momentum import points_uphill
+from optjax.core.tree import PyTree
+from optjax.optimality import smooth
+from optjax.problems.composite import Composite
+from optjax.solvers.base import Solver, State, require_composite
+from optjax.solvers.gradient.fista import accelerable, as_restart
+from optjax.solvers.gradient.proximal_gradient import descend, first_point, forward_backward, step_size
+from optjax.solvers.steps import StepRule, StepState
+
+
+class LinearCouplingState(State):
+    mirror: PyTree  # z
+    total: Array  # A, the sum of the mirror steps since the last restart
+    pace: StepState
+
+
+class LinearCoupling(Solver, resumes=LinearCouplingState):
+    """Acceleration as a short gradient step coupled with a long mirror step.
+
+    `step` and `restart` are as for `FISTA`. With step `1/L`, an excess `δ` halves within `4R√(L/δ)` steps.
+    """
+
+    step: StepRule
+    period: Any
+    adaptive: bool = static()
+
+    def __init__(self, step: Any = None, *, restart: Any = "adaptive") -> None:
+        self.step = accelerable(self, step)
+        self.adaptive, self.period = as_restart(restart)
+
+    def _check(self, problem: Any) -> None:
+        require_composite(self, problem)
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LinearCouplingState:
+        point, value = first_point(problem, x0)
+        pace = self.step._start(problem, point)
+        return LinearCouplingState(point.x, value, jnp.int32(0), tree.tmap(jnp.copy, point.x), 0 * pace.size, pace)
+
+    def update(self, problem: Composite, state: LinearCouplingState) -> LinearCouplingState:
+        size = step_size(self.step, state.pace, state.steps)
+        long = size * (1 + jnp.sqrt(1 + 4 * tree.ratio(state.total, size))) / 2
+        share = tree.ratio(long, state.total + long)
+        coupled = smooth.evaluate(problem.f, tree.axpy(share, tree.sub(state.mirror, state.x), state.x))
+        coupled = coupled._replace(gradient=smooth.gradient(problem.f, coupled))
+        point, value, accepted, pace = forward_backward(problem, self.step, state.pace, size, coupled)
+        steps = tree.scale(long, pace.shape)
+        mirror = descend(problem.g, state.mirror, coupled.gradient, steps)
+
+        moved = LinearCouplingState(point.x, value, state.steps + 1, mirror, state.total + long, pace)
+        after = tree.select(accepted, moved, state._replace(steps=moved.steps, pace=pace))
+        restarts = ~jnp.isfinite(coupled.loss)
+        if self.adaptive:
+            restarts |= accepted & points_uphill(coupled.x, point.x, state.x, pace.shape)
+        elif self.period is not None:
+            restarts |= after.steps % self.period == 0
+        return tree.select(restarts, after._replace(mirror=after.x, total=0 * after.total), after)

@@ -1,0 +1,136 @@
+"""FISTA for a nuclear penalty, with a partial SVD in its prox.
+
+The matrix W that is thresholded changes little from step to step. So one round of subspace iteration from
+the last right singular vectors V finds the part of it that survives:
+
+    Q = orth(W V),   QᵀW = U S V⁺ᵀ,   x⁺ = Q U max(S - s·lam, 0) V⁺ᵀ
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.control import lane_max, when
+from optjax.core.tree import PyTree
+from optjax.linalg.spectral import as_matrix, matrix_product
+from optjax.linalg.subspace import partial_svd
+from optjax.optimality import smooth
+from optjax.optimality.accuracy import NOISE_FLOOR, to_optimum
+from optjax.optimality.duality import duality_gap, has_dual
+from optjax.optimality.report import Report, StoppingTest
+from optjax.problems.composite import Composite
+from optjax.prox import Nuclear
+from optjax.solvers.base import Solver, State, refusal, require_composite
+from optjax.solvers.gradient.fista import FISTA, FISTAState
+from optjax.solvers.gradient.proximal_gradient import judge
+
+
+class LowRankFISTAState(State):
+    fista: FISTAState  # without a second copy of x
+    basis: Array  # right singular vectors as rows, the leading ones first
+    rank: Array  # of the last prox
+
+    @property
+    def cached_products(self) -> tuple[PyTree, ...]:
+        return self.fista.cached_products
+
+
+class LowRankFISTA(Solver, resumes=LowRankFISTAState):
+    """FISTA for `prox.Nuclear`, which computes only the leading singular vectors: the default for large matrices.
+
+    Their number follows the rank of the iterate, up to a full SVD. The duality gap does not rely on them,
+    so it proves as much as for `FISTA`. For `diff="unroll"`, use `FISTA`.
+    """
+
+    _unrolls = False
+
+    def _check(self, problem: Any) -> None:
+        if type(require_composite(self, problem).g) is not Nuclear:
+            raise refusal(self, f"a prox.Nuclear penalty, but got {problem.g!r}", "Use FISTA")
+
+    def may_be_done(self, problem: Composite, state: LowRankFISTAState) -> Array:
+        return (state.steps > 0) | (tree.square(state.x) > 0)
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LowRankFISTAState:
+        start = FISTA().init(problem, x0)
+        matrix = as_matrix(problem.g, start.x)[0]
+        side = min(matrix.shape)
+        # From zero any subspace gives descent. Elsewhere a full SVD comes first, and fills the basis.
+        rank = jnp.where(tree.square(start.x) > 0, side, side // 8).astype(jnp.int32)
+        basis = tree.probe(jax.ShapeDtypeStruct(((side + 1) // 2, matrix.shape[1]), matrix.dtype))
+        return LowRankFISTAState(start.x, start.value, start.steps, _stripped(start), basis, rank)
+
+    def stopping_test(self, problem: Any, start: LowRankFISTAState) -> StoppingTest:
+        thorough = problem.stopping_test(start)
+        if not has_dual(problem.f, problem.g):
+            return thorough
+
+        def examine(state: LowRankFISTAState, tol: Any, last: Any = False) -> Report:
+            point, eps = smooth.at_state(problem.f, state), tree.epsilon(state.x)
+            known = _AtIterate._unflatten((), (problem.g.lam, state.value - point.loss))
+            gap = duality_gap(problem.f, known, point, tree.zeros_like(tree.tmap(jnp.real, state.x))).gap
+            gap += 4 * eps * jnp.abs(state.value)
+            moved = tree.ratio(tree.norm(tree.sub(state.x, state.fista.previous[0])), tree.norm(state.x))
+            moved = jnp.where(state.steps == 0, 1, moved)
+            error = to_optimum(jnp.abs(state.value), gap)
+            as_arrays = lambda report: tree.tmap(jnp.asarray, report)
+            quick = as_arrays(Report(*tree.cast_like([state.value, error, gap, moved], [state.value] * 4)))
+            if tol is None:
+                return quick
+            at_rest = last | ~(moved > jnp.maximum(1e-3 * tol, NOISE_FLOOR * eps))
+            return when(
+                ~(error <= tol) & at_rest & (tol >= 0),
+                lambda _: as_arrays(thorough(state, tol, last)._replace(leads=None)),
+                quick,
+            )
+
+        return examine
+
+    def update(self, problem: Any, state: LowRankFISTAState) -> LowRankFISTAState:
+        fista, now = FISTA(), state.fista._replace(x=state.x, value=state.value, steps=state.steps)
+        size, t, y = fista._launch(problem, now)
+        step = size * now.pace.shape
+        matrix, restore = as_matrix(problem.g, tree.axpy(-step, smooth.gradient(problem.f, y), y.x))
+        lowered, values, basis = _threshold(matrix, step * problem.g.lam, state.basis, state.rank)
+        penalty = (problem.g.lam * jnp.sum(values)).astype(tree.real_dtype(matrix))
+        trial = judge(problem, fista.step, now.pace._replace(size=size), y, restore(lowered), penalty)
+        new = fista._land(problem, now, size, t, y, trial)
+        rank = jnp.sum(values > 0, dtype=jnp.int32)
+        return LowRankFISTAState(new.x, new.value, new.steps, _stripped(new), basis, rank)
+
+
+class _AtIterate(Nuclear):
+    """The penalty, with what a state knows of it, so that the gap takes singular values of one matrix only."""
+
+    value: Array
+
+    def value_inside(self, x: PyTree) -> Array:
+        return self.value
+
+    def conjugate_project(self, v: PyTree) -> PyTree:
+        return v  # the gap then rests on the gauge alone
+
+
+def _stripped(state: FISTAState) -> FISTAState:
+    return state._replace(x=None, value=None, steps=None)
+
+
+def _threshold(matrix: Array, threshold: Array, basis: Array, rank: Array) -> tuple[Array, Array, Array]:
+    """`matrix` with its singular values lowered, those values, and the next basis."""
+    side = min(matrix.shape)
+    sizes = [size for size in (side // 12, side // 5, side // 2) if size >= 12]
+
+    def within(size: int | None) -> tuple[Array, Array, Array]:
+        left, values, right = (
+            jnp.linalg.svd(matrix, full_matrices=False) if size is None else partial_svd(matrix, basis[:size])
+        )
+        values = jnp.maximum(values - threshold, 0).astype(values.dtype)
+        leading = basis.at[: len(right)].set(right[: len(basis)])
+        return matrix_product(left * values, right), jnp.pad(values, (0, side - len(values))), leading
+
+    # Spare vectors speed up the iteration, and show when the rank has grown.
+    level = jnp.sum(lane_max(rank + rank // 4 + 8) > jnp.array(sizes))
+    return jax.lax.switch(level, [lambda size=size: within(size) for size in (*sizes, None)])

@@ -1,0 +1,118 @@
+"""Mirror descent, which steps in the coordinates of a mirror map ∇φ:
+
+x⁺ = (∇φ)⁻¹(∇φ(x) - s∇f(x)), brought back to the set
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_choice
+from optjax.core.module import Module, static
+from optjax.core.tracing.capture import UserCallable
+from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.optimality import smooth
+from optjax.problems.composite import Composite
+from optjax.sets import NonNegative, Set, Simplex
+from optjax.solvers.base import Solver, State, require_composite
+from optjax.solvers.steps import StepRule, adapted_step, as_schedule
+
+
+class Mirror(Module):
+    """`"euclidean"`, `"entropic"` or a user's pair of maps, as functions of the set `g`."""
+
+    maps: tuple[UserCallable, UserCallable] | None
+    name: str | None = static()
+
+    def __init__(self, mirror: Any) -> None:
+        own = isinstance(mirror, tuple | list) and len(mirror) == 2
+        self.maps = (UserCallable("to_dual", mirror[0]), UserCallable("to_primal", mirror[1])) if own else None
+        self.name = "own" if own else as_choice("mirror", mirror, (None, "euclidean", "entropic"))
+
+    def is_entropic(self, g: Function) -> bool:
+        return self.name == "entropic" or (self.name is None and isinstance(g, Simplex))
+
+    def require_fit(self, owner: str, g: Function) -> None:
+        if self.name == "entropic" and not isinstance(g, Simplex | NonNegative):
+            raise TypeError(f"{owner} needs a Simplex or NonNegative for the entropic map, but g is {g!r}")
+        if self.maps and g.summands() and not isinstance(g, Set):
+            raise TypeError(f"{owner} needs g to be a set for a map of your own, but it is {g!r}")
+
+    def start(self, g: Function, x: PyTree) -> PyTree:
+        """A point of the set at which the map is defined."""
+        x = g.enter_domain(x)
+        if not self.is_entropic(g):
+            return x
+        # A weight of 0 would stay 0 for ever.
+        mean = tree.total(x) / tree.size(x)
+        lifted = tree.tmap(lambda u: 0.999 * u + 0.001 * jnp.where(mean > 0, mean, 1).astype(u.dtype), x)
+        return tree.select(tree.every(tree.tmap(lambda u: u > 0, x)), x, lifted)
+
+    def to_dual(self, g: Function, x: PyTree) -> PyTree:
+        if self.maps is not None:
+            return tree.cast_like(self.maps[0](x), x)
+        return tree.tmap(lambda u: jnp.log(jnp.maximum(u, jnp.finfo(u.dtype).tiny)), x) if self.is_entropic(g) else x
+
+    def to_primal(self, g: Function, dual: PyTree, step: Any) -> PyTree:
+        if self.maps is not None:
+            return tree.cast_like(self.maps[1](dual), dual)
+        if not self.is_entropic(g):
+            return g.prox(dual, step)
+        entries, unravel = tree.ravel(dual)
+        return unravel(g.total * jax.nn.softmax(entries) if isinstance(g, Simplex) else jnp.exp(entries))
+
+    def move(self, g: Function, x: PyTree, gradient: PyTree, step: Any) -> PyTree:
+        return self.to_primal(g, tree.axpy(-step, gradient, self.to_dual(g, x)), step)
+
+    def trace_callables(self, x: PyTree) -> Any:
+        return self.maps and self.maps[1](tree.cast_like(self.maps[0](x), x))
+
+
+class MirrorDescentState(State):
+    size: Array  # of the next step, when the method finds its own
+
+
+class MirrorDescent(Solver, resumes=MirrorDescentState):
+    """Gradient steps in the geometry of a mirror map. Every iterate is feasible.
+
+    `mirror` is `"euclidean"`, `"entropic"` (multiplicative weights; the default on a `Simplex`), or a pair
+    of callables `(to_dual, to_primal)`, of which the second must land in the set. With no `step`, it
+    backtracks on the smoothness relative to the map, which needs a smooth `f`.
+    """
+
+    step: StepRule | None
+    mirror: Mirror
+
+    def __init__(self, step: Any = None, *, mirror: Any = None) -> None:
+        self.step, self.mirror = as_schedule(self, step), Mirror(mirror)
+
+    def _check(self, problem: Any) -> None:
+        self.mirror.require_fit("MirrorDescent", require_composite(self, problem, smooth=self.step is None).g)
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> MirrorDescentState:
+        point = smooth.evaluate(problem.f, self.mirror.start(problem.g, x0))
+        steepest = tree.largest(tree.tmap(jnp.abs, smooth.gradient(problem.f, point)))
+        value = point.loss + problem.g.value_inside(point.x)
+        return MirrorDescentState(point.x, value, jnp.int32(0), tree.ratio(1, steepest, 1))
+
+    def update(self, problem: Composite, state: MirrorDescentState) -> MirrorDescentState:
+        f, g = problem.f, problem.g
+        size = state.size if self.step is None else self.step._size(None, state.steps)
+        start = smooth.evaluate(f, state.x)
+        end = smooth.evaluate(f, self.mirror.move(g, state.x, smooth.gradient(f, start), size))
+        value = end.loss + (g(end.x) if self.mirror.maps else g.value_inside(end.x))
+        moved = MirrorDescentState(end.x, value, state.steps + 1, state.size)
+        if self.step is not None:
+            return moved
+        # Both are symmetrised Bregman distances: of the loss, and of the mirror map.
+        bend = tree.vdot(tree.sub(end.slope, start.slope), tree.sub(end.z, start.z))
+        duals = self.mirror.to_dual(g, end.x), self.mirror.to_dual(g, state.x)
+        room = tree.vdot(tree.sub(*duals), tree.sub(end.x, state.x))
+        room += (4 * tree.epsilon(state.x)) ** 2 * tree.total_of(lambda a, b: jnp.abs(a * b), state.x, duals[1])
+        strain = jax.lax.stop_gradient(tree.ratio(size * bend, room, 0.4) + 0 * value)
+        after = tree.select(strain <= 1, moved, state._replace(steps=moved.steps))
+        return after._replace(size=adapted_step(state.size, strain))

@@ -1,0 +1,73 @@
+"""The proximal point method:
+
+x⁺ = argmin f(p) + g(p) + ‖p - x‖² / 2s
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_size
+from optjax.core.control import repeat_while
+from optjax.core.module import static
+from optjax.core.tree import PyTree
+from optjax.optimality import smooth
+from optjax.problems.composite import Composite
+from optjax.prox import SquaredL2, Translated
+from optjax.solvers.base import Solver, State, objective, require_composite
+from optjax.solvers.gradient.fista import FISTA
+from optjax.solvers.steps import StepRule, as_schedule
+
+
+def run_inner(solver: Solver, problem: Composite, x: PyTree, most: int, accuracy: Any) -> PyTree:
+    """Iterate from `x` until a step moves `accuracy` times as far as all of them have, or `most` are taken."""
+
+    def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        state = solver.update(problem, carry[0])
+        moved, total = tree.square(tree.sub(state.x, carry[0].x)), tree.square(tree.sub(state.x, x))
+        small = moved <= accuracy**2 * total + tree.epsilon(x) ** 2 * tree.square(x)
+        return state, jnp.where(small, carry[1] + 1, 0)  # a rejected trial moves nothing, so one is not enough
+
+    return repeat_while(lambda carry: carry[1] < 3, step, (solver.init(problem, x), jnp.int32(0)), most)[0].x
+
+
+class ProximalPointState(State):
+    size: Array  # the default step
+
+
+class ProximalPoint(Solver, resumes=ProximalPointState):
+    """Repeated prox steps on the whole objective, whose excess after `k` is at most `R² / (2·step·k)`.
+
+    The prox is exact where `f + g` has one. Otherwise FISTA finds it, in at most `inner_steps` steps.
+    """
+
+    step: StepRule | None
+    inner_steps: int = static()
+
+    _max_steps = 2000
+    _costly_steps = True
+    _solves_inside = True
+
+    def __init__(self, step: Any = None, *, inner_steps: int = 300) -> None:
+        self.step, self.inner_steps = as_schedule(self, step), as_size("inner_steps", inner_steps)
+
+    def _check(self, problem: Any) -> None:
+        if not objective(require_composite(self, problem, smooth=False, prox=False)).has_prox:
+            require_composite(self, problem)
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> ProximalPointState:
+        whole = objective(problem)
+        x = (whole if whole.has_prox else problem.g).enter_domain(x0)
+        softest = -tree.largest(tree.neg(smooth.positive(smooth.curvatures(problem._sorted().f, x))))
+        return ProximalPointState(x, problem.value_inside(x), jnp.int32(0), 1000 / softest)
+
+    def update(self, problem: Composite, state: ProximalPointState) -> ProximalPointState:
+        size, whole = state.size if self.step is None else self.step._size(None, state.steps), objective(problem)
+        if whole.has_prox:
+            x = whole.prox(state.x, size)
+        else:
+            anchored = Composite(problem.f + Translated(SquaredL2(1 / size), state.x), problem.g)
+            x = run_inner(FISTA(), anchored, state.x, self.inner_steps, 1e-7)
+        return state._replace(x=x, value=problem.value_inside(x), steps=state.steps + 1)

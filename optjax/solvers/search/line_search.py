@@ -1,0 +1,133 @@
+"""Searches along one direction. For a linear model they cost one pass over the data in all."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.autodiff import graft
+from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.optimality.smooth import Point, evaluate
+from optjax.problems.composite import Composite
+
+
+class _Search(NamedTuple):
+    low: Array
+    high: Array
+    length: Array  # the next to try
+    best: tuple[Array, Array, PyTree]  # the last length that went down enough, with the loss and slope there
+    done: Array
+    trials: Array
+
+
+def wolfe_step(f: Function, point: Point, direction: PyTree) -> tuple[Point, Array]:
+    """The point at which a search from length 1 meets the Wolfe conditions, and its length; 0 if none is found.
+
+    Near a minimum, rounding hides the decrease. The slope then decides, as in Hager and Zhang's test.
+    """
+    outer, shift = f.outer_function(), f.linear_map(direction)
+    fixed_outer, z, fixed_shift, loss, slope = jax.lax.stop_gradient((outer, point.z, shift, point.loss, point.slope))
+    first_rate, eps = tree.vdot(slope, fixed_shift), tree.epsilon(point.x)
+    noise = 16 * eps * (jnp.abs(loss) + tree.total_of(lambda s, u: jnp.abs(s * u), slope, z))
+
+    def try_next(s: _Search) -> _Search:
+        value, slope = tree.value_and_gradient(fixed_outer, tree.axpy(s.length, fixed_shift, z))
+        rate = tree.vdot(slope, fixed_shift)
+        falls = value <= loss + 1e-4 * s.length * first_rate - noise
+        # By the trapezium rule, the slopes at both ends imply the same decrease.
+        falls |= (rate <= -0.8 * first_rate) & (value <= loss + eps**0.5 * jnp.abs(loss) + noise)
+        falls &= jnp.isfinite(value + rate)
+        low, high = jnp.where(falls, s.length, s.low), jnp.where(falls, s.high, s.length)
+        # The first cuts follow the secant, rounded to a power of 2 so that the length is locally constant.
+        secant = jnp.exp2(jnp.round(jnp.log2(jnp.clip(jnp.nan_to_num(first_rate / (first_rate - rate)), 2**-10, 0.5))))
+        cut = jnp.where(rate > 0, secant, 0.25).astype(low.dtype)
+        length = jnp.where(jnp.isinf(high), 4 * low, jnp.where(low == 0, cut * high, (low + high) / 2))
+        best = tree.select(falls, (s.length, value, slope), s.best)
+        return _Search(low, high, length, best, falls & (rate >= 0.9 * first_rate), s.trials + 1)
+
+    zero = jnp.zeros((), tree.real_dtype(point.x))
+    start = _Search(zero, zero + jnp.inf, zero + 1, (zero, loss, slope), ~(first_rate < 0), jnp.int32(0))
+    length, *found = jax.lax.while_loop(lambda s: ~s.done & (s.trials < 40), try_next, start).best
+    move = lambda d, origin: tree.select(length > 0, tree.axpy(length, d, origin), origin)
+    x, image = move(direction, point.x), None if point.image is None else move(shift, point.image)
+    # The search's numbers are kept; evaluating again, which only derivatives need, is otherwise compiled away.
+    loss, slope = graft(tuple(found), tree.value_and_gradient(outer, x if image is None else image))
+    return Point(x, image, loss, slope), length
+
+
+def backtrack(problem: Composite, point: Point, value: Array, target: PyTree, image: PyTree) -> tuple[Point, Array]:
+    """The first of the points 1, 1/2, 1/4, ... of the way to `target` that goes down enough, and that length.
+
+    `value` is the objective at `point`, and `image` is the loss's image of `target`.
+    """
+    ends, eps = (target, image), tree.epsilon(point.x)
+    origin = point.x, point.image
+    move = tree.sub(ends, origin)
+
+    def at(length: Array) -> Point:
+        between = tree.select(length == 0, origin, tree.axpy(length, move, origin))
+        return evaluate(problem.f, *tree.select(length == 1, ends, between))
+
+    promised = tree.vdot(point.gradient, move[0]) + problem.g.value_inside(target) - (value - point.loss)
+    noise = 16 * eps * (jnp.abs(value) + tree.total_of(lambda s, u: jnp.abs(s * u), point.slope, point.z))
+
+    def fails(length: Array) -> Array:
+        trial = at(length)
+        limit = value + 1e-4 * length * jnp.minimum(promised, 0) + noise
+        return ~(trial.loss + problem.g.value_inside(trial.x) <= limit) & (length > 0)
+
+    length = jax.lax.while_loop(fails, lambda t: jnp.where(t < 1e-12, 0, t / 2), jnp.ones((), tree.real_dtype(target)))
+    return at(length), length
+
+
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    length: Array
+    done: Array
+    trials: Array
+
+
+def minimise_along(f: Function, point: Point, direction: PyTree, longest: Any = jnp.inf) -> Array:
+    """The length in `[0, longest]` that minimises `f` along a direction of descent."""
+    outer, shift = f.outer_function(), f.linear_map(direction)
+    line = lambda length: outer(tree.axpy(length, shift, point.z))
+    return minimise_scalar(line, tree.real_dtype(point.x), longest, tree.epsilon(point.x))
+
+
+def minimise_scalar(line: Callable[[Array], Array], dtype: Any, longest: Any, eps: float) -> Array:
+    """Newton's method for the zero of the slope of `line`, with bisection wherever that leaves the bracket."""
+
+    def derivatives(length: Array) -> tuple[Array, Array]:
+        (value, slope), (_, curvature) = jax.jvp(jax.value_and_grad(line), (length,), (jnp.ones_like(length),))
+        return jnp.where(jnp.isfinite(value), slope, jnp.nan), curvature
+
+    zero = jnp.zeros((), dtype)
+    longest = jnp.asarray(longest, dtype)
+    first_slope = derivatives(zero)[0]
+
+    def refine(bracket: _Bracket) -> _Bracket:
+        slope, curvature = derivatives(bracket.length)
+        low = jnp.where(slope < 0, bracket.length, bracket.low)
+        high = jnp.where(slope < 0, bracket.high, bracket.length)
+        newton = bracket.length - slope / curvature
+        blind = jnp.where(jnp.isinf(high), jnp.maximum(4 * low, 1), (low + high) / 2)
+        length = jnp.minimum(jnp.where((newton > low) & (newton < high), newton, blind), longest)
+        done = (jnp.abs(slope) <= eps**0.5 * -first_slope) | (low >= longest) | (high - low <= eps**0.5 * low)
+        done |= high == 0
+        return _Bracket(low, high, jnp.where(done, bracket.length, length), done, bracket.trials + 1)
+
+    def search(_: Any, start: Array) -> Array:
+        bracket = _Bracket(start, start + jnp.inf, start, jnp.asarray(False), jnp.int32(0))
+        bracket = jax.lax.while_loop(lambda b: ~b.done & (b.trials < 60), refine, bracket)
+        return jnp.where(bracket.done, bracket.length, bracket.low)
+
+    def divide(slope_change: Callable[[Array], Array], value: Array) -> Array:
+        return tree.ratio(value, slope_change(jnp.ones_like(value)))
+
+    length = jax.lax.custom_root(jax.grad(line), zero, search, divide)
+    return jnp.where(length >= longest, longest, jnp.where(length > 0, length, 0))

@@ -1,0 +1,114 @@
+"""Newton's method, matrix-free. Each step minimises the quadratic model
+
+    ⟨∇f(x), d⟩ + d·Hd/2 + g(x + d)
+
+by conjugate gradients if `g` is smooth and by FISTA if not, and then searches along `d`.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_size
+from optjax.core.control import repeat_while
+from optjax.core.module import static
+from optjax.core.tree import PyTree
+from optjax.functions.base import Function, is_convex
+from optjax.linalg.krylov import Krylov, krylov_start, krylov_step
+from optjax.optimality import smooth
+from optjax.problems.composite import Composite
+from optjax.solvers.base import Solver, State, objective, refusal, require_composite
+from optjax.solvers.gradient.fista import FISTA
+from optjax.solvers.gradient.proximal_point import run_inner
+from optjax.solvers.search.line_search import backtrack, wolfe_step
+
+
+class _Taylor(Function):
+    """The second-order expansion of `f` at a point, less its value there, plus a damping term."""
+
+    f: Function
+    point: smooth.Point
+    metric: PyTree
+    damping: Array
+
+    is_quadratic = True
+
+    def __call__(self, x: PyTree) -> Array:
+        move = tree.sub(x, self.point.x)
+        shift = self.f.linear_map(move)
+        curvature = tree.vdot(shift, smooth.outer_hessian(self.f, self.point)(shift))
+        damped = self.damping * tree.vdot(move, tree.scale(self.metric, move))
+        return tree.vdot(self.point.gradient, move) + (curvature + damped) / 2
+
+    def hessian_diagonal(self, x: PyTree) -> PyTree:
+        return tree.scale(1 + self.damping, self.metric)
+
+
+class NewtonState(State):
+    weights: PyTree  # the entries' relative stiffness, for a linear model
+    damping: Array  # grows while full steps fail
+
+
+class Newton(Solver, resumes=NewtonState):
+    """Newton-CG for a smooth objective, and proximal Newton when `g` has kinks. No Hessian is formed.
+
+    The inner solve takes at most `inner_steps` products, and gets more accurate near the solution, so that
+    convergence there is quadratic. A direction of negative curvature is followed downhill.
+    """
+
+    inner_steps: int = static()
+
+    _max_steps = 2000
+    _costly_steps = True
+    _solves_inside = True
+
+    def __init__(self, *, inner_steps: int = 300) -> None:
+        self.inner_steps = as_size("inner_steps", inner_steps)
+
+    def _check(self, problem: Any) -> None:
+        if not require_composite(self, problem, prox=False).g.smooth and not is_convex(
+            require_composite(self, problem).g
+        ):
+            raise refusal(self, f"a convex g, but got {problem.g!r}", "Use FISTA")
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> NewtonState:
+        x = x0 if problem.g.smooth and not problem.g.has_prox else problem.g.enter_domain(x0)
+        units = smooth.units(objective(problem) if problem.g.smooth else problem.f, x)
+        damping = jnp.zeros((), tree.real_dtype(x))
+        return NewtonState(x, problem.value_inside(x), jnp.int32(0), units.weights if units.known else None, damping)
+
+    def update(self, problem: Composite, state: NewtonState) -> NewtonState:
+        f = objective(problem) if problem.g.smooth else problem.f
+        point = smooth.evaluate(f, state.x)
+        point = point._replace(gradient=smooth.gradient(f, point))
+        metric = smooth.local_metric(f, point, smooth.units(f, state.x, weights=state.weights))
+        size = tree.vdot(state.x, tree.scale(metric, state.x)) + jnp.abs(state.value)
+        if problem.g.smooth:
+            point, length = wolfe_step(f, point, self._direction(f, point, metric, size))
+            return state._replace(x=point.x, value=point.loss, steps=state.steps + 1)
+        model = Composite(_Taylor(f, point, metric, state.damping), problem.g)
+        target = run_inner(FISTA(), model, state.x, self.inner_steps, 1e-4)
+        image = None if point.image is None else tree.add(point.image, f.linear_map(tree.sub(target, point.x)))
+        point, length = backtrack(problem, point, state.value, target, image)
+        x, value = point.x, point.loss + problem.g.value_inside(point.x)
+        damping = jnp.where(length == 1, state.damping / 8, jnp.maximum(4 * state.damping, 1e-3))
+        return state._replace(x=x, value=value, steps=state.steps + 1, damping=damping)
+
+    def _direction(self, f: Function, point: smooth.Point, metric: PyTree, size: Array) -> PyTree:
+        hessian, precondition = smooth.hessian(f, point), lambda v: tree.divide(v, metric)
+        start = krylov_start(tree.zeros_like(point.x), tree.neg(point.gradient), precondition)
+        # A relative error as small as the gradient itself makes the convergence quadratic.
+        forcing = jnp.clip(tree.ratio(start.rho, size, 1), (32 * tree.epsilon(point.x)) ** 2, 1e-4)
+
+        def step(old: Krylov) -> Krylov:
+            new = krylov_step(old, hessian, precondition)
+            flat = new.curvature <= 16 * tree.epsilon(point.x) * tree.vdot(
+                old.direction, tree.scale(metric, old.direction)
+            )
+            length = jnp.where(new.curvature < 0, tree.ratio(old.rho, -new.curvature), old.steps == 0)
+            return tree.select(flat, new._replace(x=tree.axpy(length, old.direction, old.x), rho=0 * new.rho), new)
+
+        most = min(self.inner_steps, 4 * tree.size(point.x) + 4)
+        return repeat_while(lambda s: s.rho > forcing * start.rho, step, start, most).x

@@ -1,0 +1,1 @@
+"""Methods that take the terms and constraints of a problem in turn."""

@@ -1,0 +1,212 @@
+"""The alternating direction method of multipliers for `q(x) + h(Kx)` with a quadratic q, in scaled form:
+
+    x⁺ = argmin q(x) + ‖Kx - z + u‖²_R / 2
+    s⁺ = α·Kx⁺ + (1 - α)·z + u
+    z⁺ = prox_h(s⁺, 1/R),    u⁺ = s⁺ - z⁺
+
+The multipliers are `Ru`. Every term that is not quadratic, g too, is a block of h.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+import optjax.solvers.splitting.consensus_admm as consensus_admm
+from optjax.core import tree
+from optjax.core.checks import as_scalar, ensure
+from optjax.core.control import when
+from optjax.core.tree import PyTree, Scalar
+from optjax.functions.base import Function
+from optjax.functions.penalty import Zero
+from optjax.functions.sums import Sum
+from optjax.optimality import smooth
+from optjax.optimality.splitting import Scaling, Splitting, Whole, equilibrate, total
+from optjax.problems.base import Problem
+from optjax.problems.consensus import Consensus
+from optjax.solvers.base import Solver, State, refusal
+from optjax.solvers.splitting.halpern import Cycle, anchored, is_due, rebalanced, start_cycle
+from optjax.solvers.splitting.normal_equations import NormalEquations
+
+# Iterations in one update when rho adapts. Passing the factor from update to update costs several.
+_BLOCK = 16
+_EMPHASIS = 6.0
+
+
+class ADMMState(State):
+    multipliers: PyTree  # of the problem's coupled terms
+    inner: PyTree  # the x of the linear solve; the answer x is the copy that g acts on
+    s: PyTree
+    z: PyTree
+    rho: Array  # R = rho·rows·emphasis
+    rows: PyTree
+    emphasis: PyTree  # on the rows whose constraint or kink is active
+    inverse: Array | None  # of the linear system, for this rho
+    mark: tuple[PyTree, PyTree]  # z and the multipliers when rho last changed
+    cycle: Cycle | None
+    scaling: Scaling
+
+    @property
+    def weights(self) -> PyTree:
+        return tree.scale(self.rho, tree.tmap(jnp.multiply, self.rows, self.emphasis))
+
+
+def arrange(form: Splitting) -> Splitting | None:
+    """The splitting with a quadratic smooth term and no g. None if some term has neither that form nor a prox."""
+    terms = form.smooth.summands() + form.g.summands() * form.g.is_quadratic
+    others = [term if term.outer_function().has_prox else Whole(term) for term in terms if not term.is_quadratic]
+    if not all(term.outer_function().has_prox for term in others):
+        return None
+    blocks = *form.coupled.terms, *others, *[Whole(form.g)] * (not form.g.is_quadratic)
+    return Splitting(total([term for term in terms if term.is_quadratic]), Zero(), Sum(blocks))
+
+
+class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
+    """Splitting with a linear solve, which makes it indifferent to how the matrices are conditioned.
+
+    Left out, `rho` is scaled row by row and adapted at ever longer intervals, and an update is 16 iterations.
+    The system is factorised once for each `rho`, on its smaller side; if both exceed 2000, warm-started
+    conjugate gradients solve it. `relaxation` is between 0 and 2. On a `Consensus` of smooth blocks, each
+    takes its own prox, in parallel.
+    """
+
+    rho: Scalar | None
+    relaxation: Scalar | None
+
+    _max_steps = 10_000
+    _wanders = True
+    _costly_steps = True
+    _solves_inside = True
+
+    def __init__(self, rho: Scalar | None = None, *, relaxation: Scalar | None = None) -> None:
+        self.rho = None if rho is None else as_scalar("rho", rho, "positive")
+        self.relaxation = None
+        if relaxation is not None:
+            self.relaxation = ensure(
+                as_scalar("relaxation", relaxation, "positive"), lambda a: a < 2, "relaxation must be below 2"
+            )
+
+    def _check(self, problem: Problem) -> None:
+        if not _is_consensus(problem) and arrange(problem._splitting()) is None:
+            needs = "every term to be quadratic or to have a prox, which a callable does not reveal"
+            raise refusal(self, needs, "Use losses.Quadratic, or PrimalDual or AugmentedLagrangian")
+
+    def _system(self, form: Splitting, state: ADMMState) -> NormalEquations:
+        weights = state.weights
+        # A small pull towards the last x keeps the system regular.
+        regular = any(term.outer_function() is term for term in form.coupled.terms)
+        damping = tree.scale(0.0 if regular else tree.epsilon(state.x) ** 0.5, self._metric(state))
+        return NormalEquations(form.smooth, list(zip(form.coupled.terms, weights, strict=True)), damping, state.inner)
+
+    def _metric(self, state: ADMMState) -> PyTree:
+        return smooth.positive(tree.axpy(state.rho, state.scaling.columns, state.scaling.curvatures))
+
+    def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> Any:
+        if _is_consensus(problem):
+            return consensus_admm.start(problem, x0, self.rho)
+        given = problem._splitting()
+        form, x = arrange(given), given.g.enter_domain(x0)
+        assert form is not None
+        count, image = len(given.coupled.terms), form.image(x)
+        whole = equilibrate(form, x, safe=False, rounds=3)
+        scaling = whole._replace(rows=whole.rows[:count], curvatures=smooth.curvatures(given.smooth, x))
+        rows, rho = whole.rows, whole.first_balance(form, x, problem.value_inside(x))
+        if self.rho is None:  # an equation is always active, and gains from a stiffer penalty
+            rows = tuple(
+                tree.scale(30 if getattr(t, "equality", False) else 1, r)
+                for t, r in zip(form.coupled.terms, rows, strict=True)
+            )
+        else:
+            rows, rho = tuple(jnp.ones_like(rho) for _ in rows), jnp.asarray(self.rho, rho.dtype)
+        z, zero = form.h.enter_domain(image), tree.zeros_like(image)
+        # Halpern's restarts pay where no quadratic damps the iterates, as in a linear program.
+        undamped = smooth.is_linear(form.smooth)
+        cycle = start_cycle(z, rho) if undamped and self.rho is None and self.relaxation is None else None
+        copies = tree.tmap(jnp.copy, (x, z, z))
+        state = ADMMState(
+            x,
+            problem.value_inside(x),
+            jnp.int32(0),
+            tree.zeros_like(image[:count]),
+            *copies,
+            rho,
+            rows,
+            tree.tmap(jnp.ones_like, rows),
+            None,
+            (z, zero),
+            cycle,
+            scaling,
+        )
+        return state._replace(inverse=self._system(form, state).factorise())
+
+    def update(self, problem: Any, state: Any) -> Any:
+        if _is_consensus(problem):
+            return consensus_admm.step(
+                problem, state, self.rho is None, 1.5 if self.relaxation is None else self.relaxation
+            )
+        given = problem._splitting()
+        form = arrange(given)
+        assert form is not None
+        state = self._iterate(form, state, _BLOCK if self.rho is None else 1)
+        y, _ = form.dual_step(tree.zeros_like(state.s), state.s, state.weights)
+        x = state.inner if given.g.is_quadratic else state.z[-1]
+        multipliers = y[: len(state.multipliers)]
+        state = state._replace(x=x, value=problem.value_inside(x), steps=state.steps + 1, multipliers=multipliers)
+        if self.rho is not None:
+            return state
+        # All lanes of a sweep adapt at the same steps, so that they share the factorisation's cost.
+        return when(is_due(8 * state.steps), lambda state: self._adapt(form, state, y), state)
+
+    def _iterate(self, form: Splitting, state: ADMMState, count: int) -> ADMMState:
+        weights, system, metric = state.weights, self._system(form, state), self._metric(state)
+        relaxation = (1.7 if self.rho is None else 1.0) if self.relaxation is None else self.relaxation
+        # Solving for a step from a base point makes the fixed point exact however rough the solve is.
+        base_at = lambda x: (x, form.image(x), smooth.gradient(form.smooth, smooth.evaluate(form.smooth, x)))
+        first_base = base_at(state.inner)
+
+        def iterate(carry: Any, number: Array) -> Any:
+            inner, s, z, cycle = carry
+            base, image, gradient = first_base if system.factorable else base_at(inner)
+            pull = form.adjoint(tree.scale(weights, tree.sub(tree.sub(tree.scale(2, z), s), image)), base)
+            inner = tree.add(base, system.solve(state.inverse, tree.sub(pull, gradient), metric))
+            slip = tree.sub(form.image(inner), z)
+            if cycle is None:
+                s = tree.axpy(relaxation, slip, s)
+            else:
+                s, cycle, _ = anchored(
+                    cycle, s, tree.add(s, slip), tree.vdot(slip, tree.scale(weights, slip)), number, 2.0
+                )
+            return (inner, s, form.h.prox(s, tree.tmap(jnp.reciprocal, weights)), cycle), None
+
+        numbers = count * state.steps + jnp.arange(count, dtype=jnp.int32)
+        inner, s, z, cycle = jax.lax.scan(iterate, (state.inner, state.s, state.z, state.cycle), numbers)[0]
+        return state._replace(inner=inner, s=s, z=z, cycle=cycle)
+
+    def _adapt(self, form: Splitting, state: ADMMState, y: PyTree) -> ADMMState:
+        sizes = lambda z, y: (tree.vdot(z, tree.scale(state.rows, z)), tree.vdot(y, tree.divide(y, state.rows)))
+        travelled = sizes(*tree.sub((state.z, y), state.mark))
+        rho = rebalanced(state.rho, travelled, sizes(state.z, y), tree.epsilon(state.x))
+        changed = state._replace(rho=rho, emphasis=self._emphasis(form, state), mark=(state.z, y))
+        s = tree.add(state.z, tree.divide(y, changed.weights))
+        changed = changed._replace(s=s, cycle=state.cycle and start_cycle(s, rho))
+        return changed._replace(inverse=self._system(form, changed).factorise())
+
+    def _emphasis(self, form: Splitting, state: ADMMState) -> PyTree:
+        """Stiff where the prox pins z and soft where it follows s, which turns the step towards Newton's."""
+        if state.cycle is not None:
+            return state.emphasis
+        prox = lambda s: form.h.prox(s, tree.tmap(jnp.reciprocal, state.weights))
+        follows = jax.lax.stop_gradient(jax.jvp(prox, (state.s,), (tree.tmap(jnp.ones_like, state.s),))[1])
+
+        def choose(term: Function, old: PyTree, rate: PyTree) -> PyTree:
+            shapes = [[leaf.shape for leaf in jax.tree.leaves(part)] for part in (old, rate)]
+            if not term.outer_function().separable or shapes[0] != shapes[1]:
+                return old
+            return tree.cast_like(tree.tmap(lambda r: jnp.where(jnp.abs(r) < 0.1, _EMPHASIS, 1 / _EMPHASIS), rate), old)
+
+        return tuple(map(choose, form.coupled.terms, state.emphasis, follows))
+
+
+def _is_consensus(problem: Problem) -> bool:
+    return isinstance(problem, Consensus) and problem.f.smooth and problem.g.has_prox

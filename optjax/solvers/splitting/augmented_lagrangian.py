@@ -1,0 +1,124 @@
+"""The method of multipliers:
+
+x⁺ = argmin f(x) + g(x) + min_z [h(z) + ‖Kx + y/R - z‖²_R / 2],    y⁺ = prox_h*(y + RKx⁺)
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_scalar, as_size
+from optjax.core.module import static
+from optjax.core.tree import PyTree, Scalar
+from optjax.functions.base import Function
+from optjax.functions.sums import Sum
+from optjax.optimality.splitting import Scaling, equilibrate
+from optjax.problems.base import Problem
+from optjax.problems.composite import Composite
+from optjax.solvers.base import Solver, State, refusal
+from optjax.solvers.gradient.fista import FISTA
+from optjax.solvers.gradient.proximal_point import run_inner
+
+
+class _Envelope(Function):
+    """`min_z h(z) + ‖w + shift - z‖²_weights / 2` as a function of `w`."""
+
+    h: Function
+    shift: PyTree
+    weights: PyTree
+
+    def __call__(self, w: PyTree) -> Array:
+        pushed, steps = tree.add(w, self.shift), tree.tmap(jnp.reciprocal, self.weights)
+        offset = self.h.prox_residual(pushed, steps)
+        return self.h.prox_and_value(pushed, steps)[1] + tree.vdot(offset, tree.scale(self.weights, offset)) / 2
+
+
+class _Augmentation(Function):
+    """That envelope of `Kx`."""
+
+    coupled: Sum
+    envelope: _Envelope
+    diagonal: PyTree
+
+    def __call__(self, x: PyTree) -> Array:
+        return self.envelope(self.linear_map(x))
+
+    def linear_map(self, x: PyTree) -> PyTree:
+        return self.coupled.linear_map(x)
+
+    def outer_function(self) -> Function:
+        return self.envelope
+
+    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+        return self.coupled.linear_adjoint(slope, x)
+
+    def hessian_diagonal(self, x: PyTree) -> PyTree:
+        return self.diagonal
+
+
+class AugmentedLagrangianState(State):
+    multipliers: PyTree
+    rho: Array  # R = rho·scaling.rows
+    slip: Array  # the last change of the multipliers over R, squared
+    scaling: Scaling
+
+
+class AugmentedLagrangian(Solver, resumes=AugmentedLagrangianState):
+    """Constraints for any smooth `f`, as a sequence of problems that `inner`, by default FISTA, solves.
+
+    With a given `rho` and exact inner solves, the dual's error after `k` steps is at most `‖y₀ - y*‖²/(2ρk)`.
+    Left out, it is scaled row by row, and grows while the constraints' violation falls slowly.
+    """
+
+    rho: Scalar | None
+    inner: Solver
+    inner_steps: int = static()
+
+    _max_steps = 2000
+    _wanders = True
+    _costly_steps = True
+    _solves_inside = True
+
+    def __init__(self, rho: Scalar | None = None, *, inner: Solver | None = None, inner_steps: int = 1000) -> None:
+        if not isinstance(inner, Solver | None):
+            raise TypeError(f"inner must be a solver such as solvers.LBFGS(), got {inner!r}")
+        self.rho = None if rho is None else as_scalar("rho", rho, "positive")
+        self.inner, self.inner_steps = inner or FISTA(), as_size("inner_steps", inner_steps)
+
+    def _check(self, problem: Problem) -> None:
+        if not problem._splitting().coupled.terms:
+            raise refusal(self, "constraints, or a term of the form h(Kx)", "Use FISTA")
+
+    def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> AugmentedLagrangianState:
+        form = problem._splitting()
+        x = form.g.enter_domain(x0)
+        value, scaling = problem.value_inside(x), equilibrate(form, x, safe=False)
+        rho = scaling.first_balance(form, x, value)
+        return AugmentedLagrangianState(
+            x, value, jnp.int32(0), tree.zeros_like(form.image(x)), rho, rho + jnp.inf, scaling
+        )
+
+    def update(self, problem: Any, state: AugmentedLagrangianState) -> AugmentedLagrangianState:
+        form, y, scaling = problem._splitting(), state.multipliers, state.scaling
+        weights = tree.scale(state.rho, scaling.rows) if self.rho is None else jnp.asarray(self.rho, state.rho.dtype)
+        diagonal = tree.scale(state.rho, scaling.columns)
+        smooth_part = form.smooth + _Augmentation(
+            form.coupled, _Envelope(form.h, tree.divide(y, weights), weights), diagonal
+        )
+        x = run_inner(
+            self.inner, Composite(smooth_part, form.g if form.g.summands() else None), state.x, self.inner_steps, 1e-6
+        )
+        y_next = form.dual_step(y, form.image(x), weights)[0]
+        slip, size = scaling.sizes(x, tree.sub(y_next, y))[1] / state.rho**2, scaling.sizes(x, y)[0]
+        slow = (slip > state.slip / 4) & (slip > tree.epsilon(x) * size)
+        rho = jnp.where(slow, 3 * state.rho, state.rho)
+        return state._replace(
+            x=x,
+            value=problem.value_inside(x),
+            steps=state.steps + 1,
+            multipliers=y_next,
+            rho=rho,
+            slip=slip.astype(rho.dtype),
+        )

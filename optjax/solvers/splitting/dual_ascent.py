@@ -1,0 +1,153 @@
+"""Gradient ascent on the dual, with Nesterov's momentum:
+
+    x = argmin f(x) + g(x) + y·Kx,    y⁺ = prox_h*(y + ΣKx)
+
+For an equation that is `y + Σ(Ax - b)`, and for an inequality the same kept non-negative.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_scalar, as_size
+from optjax.core.module import static
+from optjax.core.momentum import extrapolate, momentum, points_uphill
+from optjax.core.tree import PyTree, Scalar
+from optjax.functions.base import Function
+from optjax.linalg.eigen import power_iterate
+from optjax.optimality import smooth
+from optjax.optimality.splitting import Scaling, Splitting, equilibrate, total
+from optjax.problems.base import Problem
+from optjax.problems.composite import Composite
+from optjax.prox import Linear
+from optjax.solvers.base import Solver, State, refusal
+from optjax.solvers.gradient.fista import FISTA
+from optjax.solvers.gradient.proximal_point import run_inner
+from optjax.solvers.steps import adapted_step
+
+_BLOCK = 16
+
+
+class DualAscentState(State):
+    multipliers: PyTree
+    previous: PyTree  # the multipliers one accepted step ago
+    t: Array
+    size: Array  # Σ = size·scaling.rows
+    scaling: Scaling
+
+
+def is_diagonal(form: Splitting) -> bool:
+    """Whether all but the coupled terms are a separable quadratic, whose minimiser is a formula."""
+    terms = form.smooth.summands() + form.g.summands()
+    return all(term.is_quadratic and term.separable for term in terms) and not smooth.is_linear(total(terms))
+
+
+class DualAscent(Solver, resumes=DualAscentState):
+    """Adjusts prices `y` until the best response to them is feasible. The objective must be strictly convex.
+
+    The response is found by at most `inner_steps` steps of FISTA. For a separable quadratic it is a formula,
+    and an update is then 16 steps. If the objective is a sum over blocks of `x`, so is the inner problem:
+    this is dual decomposition. With a given `step` there is no momentum, and an update is one step.
+    """
+
+    step: Scalar | None
+    inner_steps: int = static()
+
+    _wanders = True
+    _solves_inside = True
+
+    def __init__(self, step: Scalar | None = None, *, inner_steps: int = 300) -> None:
+        self.step, self.inner_steps = (
+            None if step is None else as_scalar("step", step, "positive"),
+            as_size("inner_steps", inner_steps),
+        )
+
+    def _check(self, problem: Problem) -> None:
+        if not problem._splitting().coupled.terms:
+            raise refusal(self, "constraints, or a term of the form h(Kx)", "Use FISTA")
+
+    def _response(self, form: Splitting, y: PyTree, x: PyTree) -> PyTree:
+        prices = form.adjoint(y, x)
+        if not is_diagonal(form):
+            return run_inner(
+                FISTA(), Composite(form.smooth + Linear._unflatten((), (prices,)), form.g), x, self.inner_steps, 1e-6
+            )
+        whole: Function = total(form.smooth.summands() + form.g.summands())
+        slope, bend = jax.jvp(
+            lambda x: tree.value_and_gradient(whole, x)[1], (tree.zeros_like(x),), (tree.tmap(jnp.ones_like, x),)
+        )
+        return tree.neg(tree.divide(tree.add(slope, prices), bend))
+
+    def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> DualAscentState:
+        form = problem._splitting()
+        x = form.g.enter_domain(x0)
+        y, formula = tree.zeros_like(form.image(x)), is_diagonal(form)
+        scaling = equilibrate(form, x, safe=False, rounds=1 if formula else 4)
+        size = scaling.first_balance(form, x, problem.value_inside(x))
+        if formula:
+            size = (1 / self._curvature(form, scaling.rows, x)).astype(size.dtype)
+        elif self.step is None:
+            # At prices of 0 the response may not exist, so they start as what would hold x where it is.
+            pull = tree.value_and_gradient(lambda x: form.smooth(x) + form.g.value_inside(x), x)[1]
+            held = form.image(tree.divide(tree.neg(pull), smooth.positive(scaling.columns)))
+            y = form.dual_step(
+                tree.scale(scaling.rows, held),
+                form.h.enter_domain(form.image(x)),
+                tree.scale(size * 1e-6, scaling.rows),
+            )[0]
+        return DualAscentState(
+            x, problem.value_inside(x), jnp.int32(0), y, tree.tmap(jnp.copy, y), 0 * size, size, scaling
+        )
+
+    def _curvature(self, form: Splitting, rows: PyTree, x: PyTree) -> Array:
+        """A little above the largest curvature of a quadratic dual, by the power method."""
+        root, zero = tree.tmap(jnp.sqrt, rows), tree.zeros_like(form.image(x))
+        shift = jax.linearize(lambda y: form.image(self._response(form, y, x)), zero)[1]
+        scaled = lambda v: tree.scale(root, shift(tree.scale(root, v)))
+        return 1.1 * tree.norm(power_iterate(scaled, tree.probe(zero), 20))
+
+    def _by_formula(self, problem: Any, state: DualAscentState) -> DualAscentState:
+        """A block of steps with no search and no value, which would each cost as much as a step."""
+        form = problem._splitting()
+        steps = tree.scale(state.size, state.scaling.rows)
+
+        def step(_: Array, carry: Any) -> Any:
+            y, previous, t = carry
+            t, weight = momentum(t)
+            ahead = extrapolate(weight, y, previous)
+            return form.dual_step(ahead, form.image(self._response(form, ahead, state.x)), steps)[0], y, t
+
+        y, previous, t = jax.lax.fori_loop(0, _BLOCK, step, (state.multipliers, state.previous, state.t), unroll=2)
+        x = self._response(form, y, state.x)
+        uphill = points_uphill(y, form.dual_step(y, form.image(x), steps)[0], previous, state.scaling.rows)
+        value, t = problem.value_inside(x), jnp.where(uphill, 0, t)
+        return state._replace(x=x, value=value, steps=state.steps + 1, multipliers=y, previous=previous, t=t)
+
+    def update(self, problem: Any, state: DualAscentState) -> DualAscentState:
+        if self.step is None and is_diagonal(problem._splitting()):
+            return self._by_formula(problem, state)
+        form, rows = problem._splitting(), state.scaling.rows
+        t, weight = momentum(state.t) if self.step is None else (state.t, 0.0)
+        ahead, steps = (
+            extrapolate(weight, state.multipliers, state.previous),
+            self.step if self.step is not None else tree.scale(state.size, rows),
+        )
+        before = self._response(form, ahead, state.x)
+        y = form.dual_step(ahead, form.image(before), steps)[0]
+        x = self._response(form, y, before)
+        moved = state._replace(
+            x=x, value=problem.value_inside(x), steps=state.steps + 1, multipliers=y, previous=state.multipliers
+        )
+        if self.step is not None:
+            return moved
+        move, eps = tree.sub(y, ahead), tree.epsilon(x)
+        room = tree.total_of(lambda d, u, s: (tree.abs2(d) + (16 * eps) ** 2 * tree.abs2(u)) / s, move, y, steps)
+        strain = jax.lax.stop_gradient(
+            tree.ratio(tree.vdot(move, form.image(tree.sub(before, x))), room, 0.4) + 0 * moved.value
+        )
+        moved = moved._replace(t=jnp.where(points_uphill(ahead, y, state.multipliers, rows), 0, t))
+        stayed = state._replace(steps=moved.steps, t=0 * state.t)
+        return tree.select(strain <= 0.9, moved, stayed)._replace(size=adapted_step(state.size, strain))

@@ -1,0 +1,120 @@
+"""The primal-dual method of Condat and Vũ for `f(x) + g(x) + h(Kx)`:
+
+    x⁺ = prox_g(x - T(∇f(x) + Kᴴy))
+    y⁺ = prox_h*(y + ΣK(2x⁺ - x))
+
+Left to choose its steps, it scales K, balances T against Σ as it goes, and pulls each iterate towards
+the point of the last restart (Halpern's iteration), which is what makes it fast on linear programs.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_scalar
+from optjax.core.tree import PyTree, Scalar
+from optjax.optimality import smooth
+from optjax.optimality.splitting import Scaling, equilibrate
+from optjax.problems.base import Problem
+from optjax.solvers.base import Solver, State
+from optjax.solvers.splitting.halpern import Cycle, anchored, rebalanced, start_cycle
+
+
+class _Iterate(NamedTuple):
+    x: PyTree
+    y: PyTree
+    image: PyTree  # Kx
+
+
+class PrimalDualState(State):
+    multipliers: PyTree  # y
+    iterate: _Iterate  # where the next step starts
+    cycle: Cycle
+    scaling: Scaling
+    balance: Array  # Σ grows and T shrinks with it
+    smoothness: Array  # of f, in units of scaling.curvatures
+
+
+class PrimalDual(Solver, resumes=PrimalDualState):
+    """Splitting with no linear solve: a gradient for the smooth terms and a prox for each other one.
+
+    It takes nonsmooth losses, sums and compositions with no prox, and constraints. Give both `step` and
+    `dual_step` for the textbook method, which needs `1/step - dual_step·‖K‖² ≥ L/2`.
+    """
+
+    step: Scalar | None
+    dual_step: Scalar | None
+
+    _max_steps = 200_000
+    _wanders = True
+
+    def __init__(self, step: Scalar | None = None, *, dual_step: Scalar | None = None) -> None:
+        if (step is None) != (dual_step is None):
+            raise ValueError("step and dual_step limit each other: give both or neither")
+        self.step = None if step is None else as_scalar("step", step, "positive")
+        self.dual_step = None if dual_step is None else as_scalar("dual_step", dual_step, "positive")
+
+    def _check(self, problem: Problem) -> None:
+        problem._splitting()
+
+    def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> PrimalDualState:
+        form = problem._splitting()
+        x = form.g.enter_domain(x0)
+        image, value, scaling = form.image(x), problem.value_inside(x), equilibrate(form, x)
+        iterate = _Iterate(x, tree.zeros_like(image), image)
+        balance = scaling.first_balance(form, x, value)
+        cycle = start_cycle(iterate, balance)
+        copy = tree.tmap(jnp.copy, iterate)
+        return PrimalDualState(x, value, jnp.int32(0), iterate.y, copy, cycle, scaling, balance, jnp.ones_like(balance))
+
+    def update(self, problem: Any, state: PrimalDualState) -> PrimalDualState:
+        form, now, scaling = problem._splitting(), state.iterate, state.scaling
+        steps, dual_steps = (
+            (self.step, self.dual_step)
+            if self.step is not None
+            else scaling.steps(form, state.balance, state.smoothness)
+        )
+        start = smooth.evaluate(form.smooth, now.x)
+        pull = tree.add(smooth.gradient(form.smooth, start), form.adjoint(now.y, now.x))
+        x, penalty = form.g.prox_and_value(tree.axpy(tree.neg(steps), pull, now.x), steps)
+        image, end = form.image(x), smooth.evaluate(form.smooth, x)
+        y = form.dual_step(now.y, tree.axpy(2, tree.sub(image, now.image), now.image), dual_steps)[0]
+        target = _Iterate(x, y, image)
+        value = end.loss + penalty + form.h.value_inside(image)
+        moved = state._replace(x=x, value=value, steps=state.steps + 1, multipliers=y, iterate=target)
+        if self.step is not None:
+            return moved
+
+        dx, dy, d_image = tree.sub(target, now)
+        error = (
+            tree.vdot(dx, tree.divide(dx, steps))
+            + tree.vdot(dy, tree.divide(dy, dual_steps))
+            - 2 * tree.vdot(dy, d_image)
+        )
+        linear = not form.smooth.summands()
+        iterate, cycle, restarts = anchored(state.cycle, now, target, error, state.steps, 2.0 if linear else 1.5)
+        far_x, far_y, _ = tree.sub(target, state.cycle.anchor)
+        balance = jnp.where(
+            restarts,
+            rebalanced(state.balance, scaling.sizes(far_x, far_y), scaling.sizes(x, y), tree.epsilon(x)),
+            state.balance,
+        )
+        relaxed = jnp.where(restarts, 0.8, 1).astype(balance.dtype) * state.smoothness
+        moved = moved._replace(iterate=iterate, cycle=cycle, balance=balance, smoothness=relaxed)
+        if linear:
+            return moved
+
+        # A step that met more curvature than it allowed for is taken again, from the last good point.
+        curvature = tree.vdot(tree.sub(end.slope, start.slope), tree.sub(end.z, start.z))
+        padded = lambda d, u, m, s: state.smoothness * m * tree.abs2(d) + tree.abs2(8 * tree.epsilon(x) * u) / s
+        safe = (curvature <= tree.total_of(padded, dx, x, smooth.positive(scaling.curvatures), steps)) & jnp.isfinite(
+            value + start.loss
+        )
+        last_good = now if form.smooth.is_quadratic else _Iterate(state.x, state.multipliers, form.image(state.x))
+        back = tree.select(jnp.isfinite(start.loss), now, last_good)
+        again = state._replace(
+            steps=moved.steps, iterate=back, cycle=start_cycle(back, balance), smoothness=2 * state.smoothness
+        )
+        return tree.select(safe, moved, again)

@@ -1,0 +1,79 @@
+"""Methods that find a point in several sets from the projections onto each."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.tree import PyTree
+from optjax.optimality.report import Report, StoppingTest
+from optjax.problems.feasibility import Feasibility
+from optjax.solvers.base import Solver, State, refusal
+
+
+class ProjectionState(State):
+    """Its `value` is the squared length of the last update's moves, which spares projecting again."""
+
+
+class _Projections(Solver):
+    _wanders = True
+
+    def _check(self, problem: Any) -> None:
+        if not isinstance(problem, Feasibility):
+            raise refusal(self, f"a Feasibility problem, but got {type(problem).__name__}", "Use FISTA for one set")
+
+    def init(self, problem: Feasibility, x0: PyTree = None, *, key: Array | None = None) -> ProjectionState:
+        return ProjectionState(x0, jnp.zeros((), tree.real_dtype(x0)), jnp.int32(0))
+
+
+class AlternatingProjections(_Projections, resumes=ProjectionState):
+    """Project onto each set in turn. For convex sets no step moves away from any common point."""
+
+    def update(self, problem: Feasibility, state: ProjectionState) -> ProjectionState:
+        return ProjectionState(*problem.project_in_turn(state.x), state.steps + 1)
+
+
+class GreedyProjections(_Projections):
+    """Project onto the farthest set. For convex sets no step moves away from any common point."""
+
+    def update(self, problem: Feasibility, state: ProjectionState) -> ProjectionState:
+        points = [member.project(state.x) for member in problem.sets]
+        squares = jnp.stack([tree.square(tree.sub(point, state.x)) for point in points])
+        x = tree.tmap(lambda *leaves: jnp.stack(leaves)[jnp.argmax(squares)], *points)
+        return ProjectionState(x, squares.max(), state.steps + 1)
+
+
+class DykstraState(ProjectionState):
+    corrections: tuple[PyTree, ...]  # what the last projection onto each set took off
+
+
+class Dykstra(_Projections, resumes=DykstraState):
+    """Alternating projections that first add back what each took off, and so reach the point nearest to `x0`."""
+
+    def init(self, problem: Feasibility, x0: PyTree = None, *, key: Array | None = None) -> DykstraState:
+        corrections = tuple(tree.zeros_like(x0) for _ in problem.sets)
+        return DykstraState(x0, jnp.zeros((), tree.real_dtype(x0)), jnp.int32(0), corrections)
+
+    def update(self, problem: Feasibility, state: DykstraState) -> DykstraState:
+        x, corrections, moves = state.x, [], []
+        for member, correction in zip(problem.sets, state.corrections, strict=True):
+            restored = tree.add(x, correction)
+            x, before = member.project(restored), x
+            corrections.append(tree.sub(restored, x))
+            moves.append(tree.square(tree.sub(x, before)))
+        return DykstraState(x, tree.total(moves), state.steps + 1, tuple(corrections))
+
+    def stopping_test(self, problem: Feasibility, start: DykstraState) -> StoppingTest:
+        examine = problem.stopping_test(start)
+
+        def also_nearest(state: DykstraState, tol: Any, last: Any = False) -> Report:
+            # A common point is the nearest only once the corrections have stopped changing.
+            report, size = (
+                examine(state, tol),
+                tree.square(state.x) + tree.epsilon(state.x) * tree.square(state.corrections),
+            )
+            residual = jnp.maximum(report.residual, jnp.sqrt(tree.ratio(state.value, size)))
+            return report._replace(residual=residual, stationarity=residual)
+
+        return also_nearest

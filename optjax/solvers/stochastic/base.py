@@ -1,0 +1,133 @@
+"""What stochastic solvers share: drawing an epoch's batches, and finding a step from the data."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_size
+from optjax.core.module import static
+from optjax.core.tree import PyTree
+from optjax.optimality import smooth
+from optjax.problems.composite import Composite
+from optjax.solvers.base import Solver, State, refusal, require_composite, require_key, step_key
+from optjax.solvers.steps import StepRule, as_schedule, ladder
+from optjax.solvers.stochastic.samples import Samples, data_term
+
+
+class Draw(NamedTuple):
+    """Batches, one to a row. An index past the last sample is padding, with share 0."""
+
+    indices: Array
+    shares: Array  # of each sample's gradient in an unbiased estimate
+    fill: Array  # how full each batch is; a step on a part batch is that much shorter
+
+
+def stratified(samples: Samples, size: int, batches: int, key: Array) -> Draw:
+    """Independent batches of distinct samples, one from each of `size` strata. No sort is needed."""
+    depth = -(-samples.count // size)
+    # In a large batch, neighbouring strata share their draw: memory gives up runs of rows far faster.
+    run = min(max(size // 24, 1), 16)
+    rows = jnp.repeat(jax.random.randint(key, (batches, -(-size // run)), 0, depth, jnp.int32), run, axis=1)
+    indices = rows[:, :size] * size + jnp.arange(size, dtype=jnp.int32)
+    return Draw(indices, depth * weights_of(samples, indices), jnp.ones(batches, samples.weights.dtype))
+
+
+def in_order(samples: Samples, size: int, order: Array) -> Draw:
+    """Every sample once. Each then pulls equally hard over the epoch, whether or not `size` divides their number."""
+    indices = jnp.pad(order, (0, -samples.count % size), constant_values=samples.count).reshape(-1, size)
+    filled = jnp.sum(indices < samples.count, axis=1).astype(samples.weights.dtype)
+    return Draw(indices, samples.count * weights_of(samples, indices) / filled[:, None], filled / size)
+
+
+def with_replacement(samples: Samples, size: int, odds: Array | None, key: Array) -> Draw:
+    shape = -(-samples.count // size), size
+    indices = jax.random.choice(key, samples.count, shape, p=odds)
+    chance = 1 / samples.count if odds is None else odds[indices]
+    return Draw(indices, samples.weights[indices] / (size * chance), jnp.ones(shape[0], samples.weights.dtype))
+
+
+def weights_of(samples: Samples, indices: Array) -> Array:
+    return samples.weights.at[indices].get(mode="fill", fill_value=0)
+
+
+class AdaptiveStep(NamedTuple):
+    """The step that a solver finds for itself: `trust / (a batch's curvature)`, times `shape` for each entry."""
+
+    shape: PyTree
+    lengths: Array | None  # of a linear model's rows, squared, in that metric
+    trust: Array
+    recent: Array  # the last few accepted values
+
+
+class StochasticState(State):
+    key: Array
+    pace: AdaptiveStep
+
+
+class StochasticSolver(Solver):
+    """One update is one epoch. A schedule counts batches, from 0."""
+
+    step: StepRule | None
+    batch_size: int | None = static()
+
+    _max_steps = 5000
+    _needs_smooth = True
+
+    def __init__(self, step: Any = None, *, batch_size: int | None = None) -> None:
+        self.step = as_schedule(self, step)
+        self.batch_size = None if batch_size is None else as_size("batch_size", batch_size)
+
+    def _check(self, problem: Any) -> None:
+        if data_term(require_composite(self, problem, smooth=self._needs_smooth).f) is None:
+            needs = f"one mean over samples in f, such as a linear model or a FiniteSum, but f is {problem.f!r}"
+            raise refusal(self, needs, "Write it as losses.FiniteSum(fn, data), or use FISTA")
+
+    def _size_of_batch(self, samples: Samples) -> int:
+        return min(self.batch_size or samples.default_batch_size(), samples.count)
+
+    def _begin(
+        self, problem: Composite, x0: PyTree, key: Array | None
+    ) -> tuple[PyTree, Array, Array, Array, AdaptiveStep]:
+        """The fields of a `StochasticState`."""
+        x = problem.g.enter_domain(x0)
+        value, one = problem.value_inside(x), jnp.ones((), tree.real_dtype(x))
+        units = smooth.units(problem.f, x, per_entry=self.step is None)
+        shape = problem.g.admissible_steps(tree.tmap(jnp.reciprocal, units.weights)) if units.known else jnp.copy(one)
+        samples = data_term(problem.f) and Samples(problem.f, x)
+        lengths = samples.everyone.lengths(shape, x) if samples and samples.linear else None
+        return x, value, jnp.int32(0), require_key(self, key), AdaptiveStep(shape, lengths, one, jnp.full(3, value))
+
+    def _scheduled(self, state: StochasticState, batches: int) -> Array:
+        rule: Any = self.step
+        counts = state.steps * batches + jnp.arange(batches, dtype=jnp.int32)
+        return jax.vmap(lambda count: jnp.asarray(rule._size(None, count), state.pace.trust.dtype))(counts)
+
+    def _sizes(self, samples: Samples, state: StochasticState, batches: int, boldness: Any) -> Array:
+        """The step for each of the epoch's batches."""
+        dtype = state.pace.trust.dtype
+        if self.step is not None:
+            return self._scheduled(state, batches)
+        size, x, (shape, lengths, *_) = self._size_of_batch(samples), *jax.lax.stop_gradient((state.x, state.pace))
+        fixed = Samples(jax.lax.stop_gradient(samples.f), x)
+        trial = jax.random.randint(jax.random.fold_in(step_key(state), 1), (8 if size < 8 else 3, size), 0, fixed.count)
+        curvature = jnp.max(jax.vmap(lambda indices: fixed.batch_curvature(x, shape, indices))(trial))
+        if lengths is not None:  # a few batches can miss the one steep sample
+            curvature = jnp.maximum(curvature, fixed.count * jnp.max(fixed.sample_curvatures(x, lengths)) / size)
+        rungs = jnp.floor(-8 * jnp.log2(jnp.where(curvature > 0, curvature, 1)))
+        return jnp.full(batches, boldness * state.pace.trust * ladder(rungs, state.pace.trust), dtype)
+
+    def _conclude(self, problem: Composite, old: Any, new: Any, leeway: float = 0.0) -> Any:
+        """The state after an epoch. One that made things worse is undone, if the solver chose its own step."""
+        new = new._replace(value=problem.value_inside(new.x), steps=old.steps + 1)
+        if self.step is not None:
+            return new
+        worst = jnp.max(old.pace.recent)
+        fine = new.value <= worst + (leeway + 64 * tree.epsilon(old.x)) * jnp.abs(worst)
+        pace = old.pace._replace(
+            trust=jnp.minimum(1.05 * old.pace.trust, 1), recent=jnp.append(old.pace.recent[1:], new.value)
+        )
+        undone = old._replace(steps=new.steps, pace=old.pace._replace(trust=jnp.maximum(old.pace.trust / 2, 1e-9)))
+        return tree.select(fine, new._replace(pace=pace), undone)

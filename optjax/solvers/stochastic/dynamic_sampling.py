@@ -1,0 +1,87 @@
+"""Stochastic gradient steps on batches that grow, so that a constant step converges linearly."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_scalar, ensure
+from optjax.core.control import when
+from optjax.core.tree import PyTree, Scalar
+from optjax.problems.composite import Composite
+from optjax.solvers.base import step_key
+from optjax.solvers.gradient.proximal_gradient import descend
+from optjax.solvers.stochastic.base import StochasticSolver, StochasticState, in_order
+from optjax.solvers.stochastic.samples import Samples
+
+
+class DynamicSamplingState(StochasticState):
+    batch: Array  # the size wanted of the next batch
+
+
+class DynamicSampling(StochasticSolver, resumes=DynamicSamplingState):
+    """SGD whose batch starts at `batch_size`, and grows by the factor `growth` at each step.
+
+    With no `growth`, it grows whenever the estimate's variance exceeds `chi²` times its squared length.
+    Batches are gathered `batch_size` samples at a time from a shuffled epoch, so a step costs what its
+    batch does, and the largest is the exact gradient.
+    """
+
+    growth: Scalar | None
+    chi: Scalar
+
+    _max_steps = 20_000
+
+    def __init__(
+        self, step: Any = None, *, batch_size: int | None = None, growth: Scalar | None = None, chi: Scalar = 0.9
+    ) -> None:
+        super().__init__(step, batch_size=batch_size)
+        self.chi = as_scalar("chi", chi, "positive")
+        self.growth = None
+        if growth is not None:
+            self.growth = ensure(as_scalar("growth", growth), lambda factor: factor >= 1, "growth must be at least 1")
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> DynamicSamplingState:
+        batch = jnp.full((), self._size_of_batch(Samples(problem.f, x0)), tree.real_dtype(x0))
+        return DynamicSamplingState(*self._begin(problem, x0, key), batch)
+
+    def update(self, problem: Composite, state: DynamicSamplingState) -> DynamicSamplingState:
+        samples, shape = Samples(problem.f, state.x), state.pace.shape
+        count, chunk = samples.count, self._size_of_batch(samples)
+        draw = in_order(samples, chunk, jax.random.permutation(step_key(state), count))
+        nothing = tree.zeros_like(state.x), jnp.zeros_like(state.batch), jnp.zeros_like(state.batch)
+
+        def gather(carry: Any, inputs: Any) -> Any:
+            (x, wanted, (total, squares, seen)), (indices, shares, fill, size, last) = carry, inputs
+            batch, shares = samples.take(indices), shares * fill * chunk
+            if self.growth is None:
+                entries = batch.entries(x)
+                total = tree.add(total, batch.combine(entries, shares, x))
+                squares += jnp.sum(shares**2 * batch.squares(entries, shape, x)).astype(squares.dtype)
+            else:
+                total = tree.add(total, batch.gradient(x, shares))
+            seen += jnp.round(fill * chunk)
+
+            def step(_: Any) -> Any:
+                mean = tree.divide(total, seen)
+                length = size * jnp.minimum(seen / jax.lax.stop_gradient(wanted), 1)
+                moved = descend(problem.g, x, samples.with_rest(mean, x), tree.scale(length, shape))
+                if self.growth is None:
+                    spread = (squares - seen * tree.vdot(mean, tree.scale(shape, mean))) / jnp.maximum(seen - 1, 1)
+                    move = tree.sub(moved, x)
+                    allowed = self.chi**2 * tree.ratio(tree.vdot(move, tree.divide(move, shape)), length**2)
+                    # Drawing without replacement, the variance of a mean of b is spread·(1/b - 1/count).
+                    needed = tree.ratio(spread, allowed + spread / count)
+                    grown = jnp.ceil(jnp.clip(jnp.where(seen > 1, needed, 2), wanted, 2 * wanted))
+                else:
+                    grown = self.growth * wanted
+                return moved, jnp.minimum(grown, count).astype(wanted.dtype), nothing
+
+            return when((seen >= wanted) | last, step, (x, wanted, (total, squares, seen))), None
+
+        chunks = len(draw.fill)
+        inputs = *draw, self._sizes(samples, state, chunks, 1.0), jnp.arange(chunks) == chunks - 1
+        x, batch, _ = jax.lax.scan(gather, (state.x, state.batch, nothing), inputs)[0]
+        return self._conclude(problem, state, state._replace(x=x, batch=batch), leeway=0.01)._replace(batch=batch)

@@ -1,0 +1,106 @@
+"""Any optax optimiser as a solver."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_size
+from optjax.core.module import ByIdentity, static
+from optjax.core.tracing.capture import UserCallable
+from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.optimality.limits import restricts
+from optjax.problems.composite import Composite
+from optjax.sets import Set
+from optjax.solvers.base import Solver, State, refusal, require_composite, require_key, step_key
+from optjax.solvers.stochastic.base import in_order
+from optjax.solvers.stochastic.samples import Samples, data_term
+
+
+class HandlesPenalty:
+    """Marks the state of a transformation that applies a prox itself."""
+
+
+class OptaxState(State):
+    inner: Any  # the transformation's own state
+    key: Array | None
+
+
+class Optax(Solver):
+    """The iterates of a plain optax loop, with the driver's stopping rule, history and derivatives.
+
+    An update is one step on the whole loss, or with `batch_size` one shuffled epoch. A set `g` is projected
+    onto. A penalty adds its gradient, unless `tx` is from `optjax.optim` and applies the prox itself.
+    """
+
+    start: UserCallable
+    transform: UserCallable | None
+    searching: ByIdentity | None = static(repr=False)  # an update that takes the loss itself, as L-BFGS does
+    batch_size: int | None = static()
+
+    def __init__(self, tx: optax.GradientTransformation, *, batch_size: int | None = None) -> None:
+        if not isinstance(tx, optax.GradientTransformation):
+            raise TypeError(f"tx must be an optax transformation such as optax.adam(1e-2), got {tx!r}")
+        searches = _takes_the_loss(tx)
+        self.start = UserCallable("tx.init", tx.init)
+        self.transform, self.searching = (
+            (None, ByIdentity(tx.update)) if searches else (UserCallable("tx.update", tx.update), None)
+        )
+        self.batch_size = None if batch_size is None else as_size("batch_size", batch_size)
+
+    def _check(self, problem: Any) -> None:
+        require_composite(self, problem, smooth=False, prox=isinstance(problem, Composite) and restricts(problem.g))
+        if self.batch_size is not None and (data_term(problem.f) is None or self.searching):
+            raise refusal(self, "a mean over samples, and no line search, for batches", "Leave batch_size out")
+
+    def trace_callables(self, x: PyTree) -> Any:
+        inner = self.start(x)
+        return inner, self.transform and self.transform(x, inner, x)
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> OptaxState:
+        x = problem.g.enter_domain(x0) if restricts(problem.g) else x0
+        inner = tree.tmap(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self.start(x))
+        key = None if self.batch_size is None else require_key(self, key)
+        return OptaxState(x, problem.value_inside(x), jnp.int32(0), inner, key)
+
+    def _move(self, g: Function, loss: Any, x: PyTree, inner: Any, gradient: PyTree) -> tuple[PyTree, Any]:
+        marked = lambda node: isinstance(node, HandlesPenalty)
+        handled = any(map(marked, jax.tree.leaves(inner, is_leaf=marked)))
+        if not handled and g.summands() and not isinstance(g, Set):
+            gradient = tree.add(gradient, tree.value_and_gradient(g.value_inside, x)[1])
+        if self.searching is None:
+            updates, after = self.transform(gradient, inner, x)  # type: ignore[misc]
+        else:
+            updates, after = self.searching.target(gradient, inner, x, value=loss(x), grad=gradient, value_fn=loss)
+        x = optax.apply_updates(x, updates)
+        after = tree.tmap(lambda new, old: jnp.asarray(new, old.dtype), after, inner)
+        return (g.enter_domain(x) if restricts(g) else x), after
+
+    def update(self, problem: Composite, state: OptaxState) -> OptaxState:
+        move = lambda pair, gradient: self._move(problem.g, problem.value_inside, pair[0], pair[1], gradient)
+        if self.batch_size is None:
+            x, inner = move((state.x, state.inner), tree.value_and_gradient(problem.f, state.x)[1])
+        else:
+            samples = Samples(problem.f, state.x)
+            order = jax.random.permutation(step_key(state), samples.count)
+
+            def step(pair: Any, batch: Any) -> Any:
+                gradient = samples.with_rest(samples.take(batch.indices).gradient(pair[0], batch.shares), pair[0])
+                return move(pair, tree.scale(batch.fill, gradient)), None
+
+            draw = in_order(samples, min(self.batch_size, samples.count), order)
+            x, inner = jax.lax.scan(step, (state.x, state.inner), draw)[0]
+        return state._replace(x=x, value=problem.value_inside(x), steps=state.steps + 1, inner=inner)
+
+
+def _takes_the_loss(tx: optax.GradientTransformation) -> bool:
+    """Whether `tx.update` insists on the extra arguments of a line search. Its signature does not say."""
+    try:
+        jax.eval_shape(lambda x: tx.update(x, tx.init(x), x), jax.ShapeDtypeStruct((1,), jnp.float32))
+    except Exception as error:  # any other failure is about the made-up parameter, not about tx
+        return isinstance(error, TypeError) and "value" in str(error) and "missing" in str(error)
+    return False

@@ -1,0 +1,89 @@
+"""SAGA and SAG, which remember each sample's last gradient in a table whose weighted sum is ḡ:
+
+SAGA:  x⁺ = prox_g(x - s(∇f_B(x) - table_B + ḡ), s)
+SAG:   x⁺ = prox_g(x - s·ḡ⁺, s)
+"""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.control import when
+from optjax.core.tree import PyTree
+from optjax.problems.composite import Composite
+from optjax.solvers.base import step_key
+from optjax.solvers.gradient.proximal_gradient import descend
+from optjax.solvers.stochastic.base import StochasticSolver, StochasticState, stratified
+from optjax.solvers.stochastic.samples import Samples
+
+
+class SAGAState(StochasticState):
+    table: PyTree  # for a linear model one slope for each sample and output; otherwise whole gradients
+    mean: PyTree  # ḡ
+
+
+class SAGState(SAGAState):
+    pass
+
+
+class SAGA(StochasticSolver, resumes=SAGAState):
+    """Unbiased variance reduction from a table of past gradients. With no `step` it needs no tuning.
+
+    With single samples, step `1/(2(μn + L))` gives the rate `1 - μ·step` a sample, and `1/(3L)` needs no μ.
+    """
+
+    _state = SAGAState
+    _unbiased = True
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> SAGAState:
+        fields = self._begin(problem, x0, key)
+        samples = Samples(problem.f, x0)
+        table = samples.everyone.entries(fields[0])
+        return self._state(*fields, table, samples.everyone.combine(table, samples.weights, x0))
+
+    def update(self, problem: Composite, state: SAGAState) -> SAGAState:
+        samples = Samples(problem.f, state.x)
+        size = self._size_of_batch(samples)
+        batches = -(-samples.count // size)
+        draw = stratified(samples, size, batches, step_key(state))
+        read = lambda table, indices: tree.tmap(lambda leaf: leaf.at[indices].get(mode="clip"), table)
+
+        def step(carry: Any, inputs: Any) -> Any:
+            (x, mean, table, old), (indices, shares, length, upcoming) = carry, inputs
+            batch = samples.take(indices)
+            new = batch.entries(x)
+            change = batch.combine(tree.sub(new, old), shares, x)
+            # A share is the sample's weight times the number of batches.
+            renewed = tree.axpy(1 / batches, change, mean)
+            direction = tree.add(change, mean) if self._unbiased else renewed
+            x = descend(problem.g, x, samples.with_rest(direction, x), tree.scale(length, state.pace.shape))
+            # Writing before the next read lets XLA update the table in place.
+            table = tree.tmap(
+                lambda leaf, rows: leaf.at[indices].set(rows, mode="drop", unique_indices=True), table, new
+            )
+            return (x, renewed, table, read(table, upcoming)), None
+
+        # Summing afresh now and then keeps rounding errors from piling up in the mean.
+        afresh = lambda _: samples.everyone.combine(state.table, samples.weights, state.x)
+        mean = when(state.steps % 8 == 7, afresh, state.mean)
+        start = state.x, mean, state.table, read(state.table, draw.indices[0])
+        inputs = (
+            draw.indices,
+            draw.shares,
+            self._sizes(samples, state, batches, 0.5),
+            jax.numpy.roll(draw.indices, -1, 0),
+        )
+        x, mean, table, _ = jax.lax.scan(step, start, inputs)[0]
+        return self._conclude(problem, state, state._replace(x=x, table=table, mean=mean))
+
+
+class SAG(SAGA, resumes=SAGState):
+    """Steps along the mean of the table: biased, but steadier than `SAGA`.
+
+    With single samples, step `1/(16L)` gives the rate `1 - min(μ/16L, 1/8n)` a sample.
+    """
+
+    _state = SAGState
+    _unbiased = False

@@ -1,0 +1,143 @@
+"""A loss as a weighted mean over samples, plus a smooth rest: what stochastic methods draw batches from."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.module import Module
+from optjax.core.tree import PyTree
+from optjax.functions.algebra import Scaled
+from optjax.functions.base import Function
+from optjax.functions.closure import as_loss_value
+from optjax.linalg.eigen import power_iterate
+from optjax.losses import FiniteSum
+from optjax.losses.linear import LinearLoss
+from optjax.optimality.splitting import total
+
+
+class Batch(Module):
+    """Some samples. A sample's *entry* is the least that determines its gradient."""
+
+    def entries(self, x: PyTree) -> PyTree:
+        raise NotImplementedError
+
+    def combine(self, entries: PyTree, shares: Array, x: PyTree) -> PyTree:
+        """The sum of the gradients that `entries` stand for, each times its share."""
+        raise NotImplementedError
+
+    def gradient(self, x: PyTree, shares: Array) -> PyTree:
+        return self.combine(self.entries(x), shares, x)
+
+    def squares(self, entries: PyTree, shape: PyTree, x: PyTree) -> Array:
+        """Each gradient's squared length, with its entries weighted by `shape`."""
+        raise NotImplementedError
+
+
+def by_row(shares: Array, rows: PyTree) -> PyTree:
+    return tree.tmap(lambda leaf: (shares * leaf.T).T.astype(leaf.dtype), rows)
+
+
+class _Rows(Batch):
+    """Of a linear model, where an entry is the slope of the sample's loss: one number for each output."""
+
+    loss: LinearLoss
+
+    def slopes(self, z: Array) -> Array:
+        return tree.value_and_gradient(lambda z: jnp.sum(self.loss.per_sample_loss().value(z, self.loss.y)), z)[1]
+
+    def entries(self, x: PyTree) -> Array:
+        return self.slopes(self.loss.linear_map(x))
+
+    def combine(self, entries: PyTree, shares: Array, x: PyTree) -> PyTree:
+        return self.loss.linear_adjoint(by_row(shares, entries), x)
+
+    def lengths(self, shape: PyTree, x: PyTree) -> Array:
+        """Each row's squared length, the intercept's 1 included."""
+        coef, offset = self.loss.unpack(tree.scale(shape, tree.tmap(lambda u: jnp.ones_like(u.real), x)))
+        lengths = self.loss.A.row_squares(coef.reshape(len(coef), -1).max(axis=1))
+        return lengths if offset is None else lengths + jnp.max(offset)
+
+    def squares(self, entries: PyTree, shape: PyTree, x: PyTree) -> Array:
+        return self.lengths(shape, x) * jnp.sum(tree.abs2(entries).reshape(len(entries), -1), axis=1)
+
+
+class _Records(Batch):
+    """Of a `FiniteSum`, where an entry is the sample's whole gradient."""
+
+    loss: FiniteSum
+
+    def entries(self, x: PyTree) -> PyTree:
+        one = lambda row: tree.value_and_gradient(lambda x: as_loss_value(self.loss.fn(x, row)), x)[1]
+        return jax.vmap(one)(self.loss.data)
+
+    def combine(self, entries: PyTree, shares: Array, x: PyTree) -> PyTree:
+        return tree.tmap(lambda leaf: jnp.sum(leaf, axis=0), by_row(shares, entries))
+
+    def gradient(self, x: PyTree, shares: Array) -> PyTree:
+        return tree.value_and_gradient(lambda x: jnp.sum(shares * self.loss.sample_values(x, self.loss.data)), x)[1]
+
+    def squares(self, entries: PyTree, shape: PyTree, x: PyTree) -> Array:
+        return jax.vmap(lambda entry: tree.vdot(entry, tree.scale(shape, entry)))(entries)
+
+
+def data_term(f: Function) -> tuple[Any, Any, list[Function]] | None:
+    """The one mean over samples in `f`, its factor, and the other terms."""
+    terms, found = f.summands(), []
+    for position, term in enumerate(terms):
+        factor = 1.0
+        while isinstance(term, Scaled):
+            factor, term = factor * term.factor, term.f
+        if isinstance(term, LinearLoss | FiniteSum):
+            found.append((term, factor, terms[:position] + terms[position + 1 :]))
+    return found[0] if len(found) == 1 else None
+
+
+class Samples:
+    """`f(x) = Σ weights_i·loss_i(x) + rest(x)`."""
+
+    def __init__(self, f: Function, x: PyTree) -> None:
+        found = data_term(f)
+        assert found is not None
+        self.loss, factor, others = found
+        self.f, self.rest, self.linear = f, total(others), isinstance(self.loss, LinearLoss)
+        self.count = self.loss.A.shape[0] if self.linear else len(jax.tree.leaves(self.loss.data)[0])
+        given = self.loss.sample_weight
+        weights = jnp.full(self.count, 1 / self.count) if given is None else given / jnp.sum(given)
+        self.weights = (factor * weights).astype(tree.real_dtype(x))
+        self.everyone: Any = _Rows(self.loss) if self.linear else _Records(self.loss)
+
+    def take(self, indices: Array) -> Any:
+        if self.linear:
+            return _Rows(
+                self.loss._replace(A=self.loss.A.take_rows(indices), y=self.loss.y[indices], sample_weight=None)
+            )
+        return _Records(self.loss._replace(data=tree.tmap(lambda leaf: leaf[indices], self.loss.data)))
+
+    def with_rest(self, gradient: PyTree, x: PyTree) -> PyTree:
+        return tree.add(gradient, tree.value_and_gradient(self.rest, x)[1]) if self.rest.summands() else gradient
+
+    def default_batch_size(self) -> int:
+        """Large enough to hide a loop's overhead, and small enough to leave many steps in an epoch."""
+        return min(max(math.isqrt(self.count) // 2, self.count // 150, 1), 1024)
+
+    def sample_curvatures(self, x: PyTree, lengths: Array) -> Array:
+        """Each sample's smoothness near `x`, times its weight. For a linear model only."""
+        z = self.loss.linear_map(x)
+        push = tree.probe(z)
+        bent = jax.jvp(self.everyone.slopes, (z,), (push,))[1]
+        size = lambda rows: jnp.sqrt(jnp.sum(tree.abs2(rows).reshape(len(z), -1), axis=1))
+        local = size(bent) / size(push)
+        # A sample on a flat piece of its loss may soon be on a curved one.
+        least = self.loss.per_sample_loss().curvature * (1 / 16 if self.loss.per_sample_loss().smooth else 1)
+        return self.weights * jnp.maximum(local, least) * lengths
+
+    def batch_curvature(self, x: PyTree, shape: PyTree, indices: Array) -> Array:
+        """The top eigenvalue of the Hessian of one batch's estimate, in the metric of the steps."""
+        batch, shares = self.take(indices), self.weights[indices] * (self.count / len(indices))
+        hessian = jax.linearize(lambda x: self.with_rest(batch.gradient(x, shares), x), x)[1]
+        root = tree.tmap(jnp.sqrt, shape)
+        return tree.norm(power_iterate(lambda v: tree.scale(root, hessian(tree.scale(root, v))), tree.probe(x), 6))

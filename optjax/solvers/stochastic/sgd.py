@@ -1,0 +1,166 @@
+"""Stochastic proximal gradient descent, with an unbiased estimate ĝ of the gradient:
+
+v⁺ = βv + ĝ,    x⁺ = prox_g(x - s·v⁺, s)
+
+Nesterov's momentum steps along `βv⁺ + ĝ` instead.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import as_choice, as_size
+from optjax.core.module import static
+from optjax.core.tracing.capture import UserCallable
+from optjax.core.tree import PyTree, Scalar
+from optjax.optimality import smooth
+from optjax.problems.composite import Composite
+from optjax.solvers import averaging
+from optjax.solvers.base import require_composite, step_key
+from optjax.solvers.gradient.heavy_ball import as_momentum
+from optjax.solvers.gradient.proximal_gradient import descend
+from optjax.solvers.stochastic.base import (
+    Draw,
+    StochasticSolver,
+    StochasticState,
+    in_order,
+    stratified,
+    with_replacement,
+)
+from optjax.solvers.stochastic.samples import Samples
+
+
+def with_momentum(
+    momentum: Any, nesterov: bool, gradient: PyTree, size: Any, velocity: PyTree
+) -> tuple[PyTree, Any, PyTree]:
+    """The direction, the step and the next velocity."""
+    if momentum is None:
+        return gradient, size, None
+    velocity = tree.axpy(momentum, velocity, gradient)
+    direction = tree.axpy(momentum, velocity, gradient) if nesterov else velocity
+    # Momentum lengthens the steps on the loss. Those on the penalty must grow alike, or the answer is biased.
+    return tree.scale(1 - momentum, direction), size / (1 - momentum), velocity
+
+
+class SGDState(StochasticState):
+    iterate: PyTree  # x is this, or its average
+    velocity: PyTree
+    average: averaging.Average | None
+
+
+class SGD(StochasticSolver, resumes=SGDState):
+    """Stochastic gradient descent. It gets a few digits fast; for more, use `SAGA` or `SVRG`.
+
+    - `order`: `"shuffled"` each epoch, `"cyclic"`, `"uniform"` with replacement, `"distinct"` for
+      independent batches with no repeats, or `"importance"`, in proportion to each sample's smoothness.
+    - `average`: return the `"uniform"`, `"step"`-weighted, `"linear"`ly weighted or `"tail"` mean.
+    - `oracle(x, key)`: a noisy gradient of any `f`, called `inner_steps` times an update in place of batches.
+
+    With no `step`, it starts from the batches' curvature and falls with the square root of the epoch.
+    """
+
+    momentum: Scalar | None
+    oracle: UserCallable | None
+    order: str = static()
+    nesterov: bool = static()
+    average: str | None = static()
+    inner_steps: int = static()
+
+    _max_steps = 200
+    _wanders = True
+    _needs_smooth = False
+
+    def __init__(
+        self,
+        step: Any = None,
+        *,
+        batch_size: int | None = None,
+        order: str = "shuffled",
+        momentum: Scalar | None = None,
+        nesterov: bool = False,
+        average: str | None = None,
+        oracle: Callable[[PyTree, Array], PyTree] | None = None,
+        inner_steps: int = 100,
+    ) -> None:
+        super().__init__(step, batch_size=batch_size)
+        if nesterov and momentum is None:
+            raise ValueError("nesterov=True needs a momentum")
+        self.order = as_choice("order", order, ("shuffled", "cyclic", "uniform", "distinct", "importance"))
+        self.momentum, self.nesterov = None if momentum is None else as_momentum(momentum), bool(nesterov)
+        self.average = as_choice("average", average, (None, *averaging.KINDS))
+        self.oracle = None if oracle is None else UserCallable("oracle", oracle)
+        self.inner_steps = as_size("inner_steps", inner_steps)
+
+    def _check(self, problem: Any) -> None:
+        if self.oracle is None:
+            super()._check(problem)
+        require_composite(self, problem, smooth=False)
+
+    def trace_callables(self, x: PyTree) -> Any:
+        return super().trace_callables(x), self.oracle and self.oracle(x, jax.random.key(0, impl="threefry2x32"))
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> SGDState:
+        if key is None and self.order == "cyclic" and self.oracle is None:
+            key = jax.random.key(0)
+        fields = self._begin(problem, x0, key)
+        x = tree.tmap(jnp.copy, fields[0])
+        velocity = None if self.momentum is None else tree.zeros_like(x)
+        return SGDState(*fields, x, velocity, self.average and averaging.start_average(self.average, x))
+
+    def _draw(self, samples: Samples, state: SGDState) -> Draw:
+        size, key = self._size_of_batch(samples), step_key(state)
+        if self.order in ("shuffled", "cyclic"):
+            order = (
+                jax.random.permutation(key, samples.count) if self.order == "shuffled" else jnp.arange(samples.count)
+            )
+            return in_order(samples, size, order)
+        if self.order == "distinct":
+            return stratified(samples, size, -(-samples.count // size), key)
+        if self.order == "uniform":
+            return with_replacement(samples, size, None, key)
+        odds = (
+            samples.sample_curvatures(state.iterate, state.pace.lengths)
+            if state.pace.lengths is not None
+            else samples.weights
+        )
+        # Even a flat sample keeps some chance, which bounds its weight in the estimate.
+        return with_replacement(samples, size, 0.9 * odds / jnp.sum(odds) + 0.1 / samples.count, key)
+
+    def _plan(self, problem: Composite, state: SGDState) -> tuple[Callable[[PyTree, Any], PyTree], Any, Array]:
+        """`estimate(x, item)`, the epoch's items, and their steps."""
+        boldness = (1 if self.momentum is None else 1 - self.momentum) / (2 * jnp.sqrt(1.0 + state.steps))
+        if self.oracle is None:
+            samples = Samples(problem.f, state.x)
+            draw = self._draw(samples, state)
+            estimate = lambda x, batch: samples.with_rest(samples.take(batch[0]).gradient(x, batch[1]), x)
+            return estimate, draw[:2], draw.fill * self._sizes(samples, state, len(draw.fill), boldness)
+        if self.step is None:
+            flat = smooth.stiffness(problem.f, smooth.evaluate(problem.f, state.x), smooth.units(problem.f, state.x))
+            sizes = jnp.full(self.inner_steps, boldness * state.pace.trust / (flat * tree.size(state.x) ** 0.5))
+        else:
+            sizes = self._scheduled(state, self.inner_steps)
+        oracle, keys = self.oracle, jax.random.split(step_key(state), self.inner_steps)
+        return lambda x, key: tree.cast_like(oracle(x, key), x), keys, sizes.astype(state.pace.trust.dtype)
+
+    def passes_taken(self, problem: Composite, before: Any, after: Any) -> float:
+        return 1 if self.oracle is None else self.inner_steps
+
+    def update(self, problem: Composite, state: SGDState) -> SGDState:
+        estimate, items, sizes = self._plan(problem, state)
+
+        def step(carry: Any, inputs: Any) -> Any:
+            (x, velocity, average), (item, size, count) = carry, inputs
+            direction, size, velocity = with_momentum(self.momentum, self.nesterov, estimate(x, item), size, velocity)
+            x = descend(problem.g, x, direction, tree.scale(size, state.pace.shape))
+            return (x, velocity, self.average and averaging.add_to_average(self.average, average, x, count, size)), None
+
+        counts = state.steps * len(sizes) + 1 + jnp.arange(len(sizes), dtype=jnp.int32)
+        x, velocity, average = jax.lax.scan(
+            step, (state.iterate, state.velocity, state.average), (items, sizes, counts)
+        )[0]
+        new = state._replace(x=average.mean if average else x, iterate=x, velocity=velocity, average=average)
+        return self._conclude(problem, state, new, leeway=0.1)

@@ -1,0 +1,1 @@
+"""Methods that work on a few columns of a linear model."""

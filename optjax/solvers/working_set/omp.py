@@ -1,0 +1,107 @@
+"""Orthogonal matching pursuit: take the column most correlated with the residual, refit, repeat."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.module import static
+from optjax.core.tree import PyTree
+from optjax.linops.base import FULL
+from optjax.losses import LeastSquares
+from optjax.optimality import smooth
+from optjax.optimality.report import Report, StoppingTest
+from optjax.problems.composite import Composite
+from optjax.prox import PerLeaf
+from optjax.sets import Sparse
+from optjax.solvers.base import Solver, State, refusal, require_composite
+
+
+class OMPState(State):
+    chosen: Array  # indices into x as one vector, in order; slots not yet used point past its end
+    basis: Array  # the chosen columns, orthonormalised, as rows
+    triangle: Array  # R of their QR factorisation
+    used: Array
+    done: Array
+
+
+def _budget(problem: Composite) -> tuple[Sparse | None, int]:
+    """The sparsity constraint, and how many intercepts it leaves free."""
+    g, f = problem.g, problem.f
+    if isinstance(g, PerLeaf) and getattr(f, "intercept", False) and len(g._parts) == 2 and not g._parts[1].summands():
+        return (g._parts[0] if isinstance(g._parts[0], Sparse) else None), 1
+    return (g if isinstance(g, Sparse) else None), 0
+
+
+class OMP(Solver, resumes=OMPState):
+    """Greedy selection for `Composite(LeastSquares(A, y), sets.Sparse(k))`, one column a step, always from 0.
+
+    With `normalize`, correlations are divided by the columns' lengths. Without, as in scikit-learn, the
+    columns should have equal lengths. `converged` says that the selection is complete, not that it is best.
+    """
+
+    normalize: bool = static(default=False, kw_only=True)
+
+    _costly_steps = True
+    _solves_inside = True
+
+    def _check(self, problem: Any) -> None:
+        f = require_composite(self, problem).f
+        if not isinstance(f, LeastSquares) or f.output_shape or _budget(problem)[0] is None:
+            raise refusal(self, "a LeastSquares loss with one output, and g = sets.Sparse(k)", "Use ProximalGradient")
+
+    def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> OMPState:
+        (sparse, free), x, samples = _budget(problem), tree.zeros_like(x0), problem.f.A.shape[0]
+        assert sparse is not None
+        slots = max(min(samples, tree.size(x), tree.size(x) if sparse.most is None else sparse.most + free), 1)
+        dtype = jax.eval_shape(problem.f.linear_map, x).dtype
+        empty = (
+            jnp.full(slots, tree.size(x), jnp.int32),
+            jnp.zeros((slots, samples), dtype),
+            jnp.eye(slots, dtype=dtype),
+        )
+        state = OMPState(x, problem.f(x), jnp.int32(0), *empty, jnp.int32(0), jnp.asarray(sparse.k + free == 0))
+        return self._take(problem, state, jnp.int32(tree.size(x) - 1)) if free else state
+
+    def update(self, problem: Any, state: OMPState) -> OMPState:
+        f = problem.f
+        scores = tree.abs2(tree.ravel(smooth.gradient(f, smooth.evaluate(f, state.x)))[0])
+        if self.normalize:
+            scores = tree.ratio(scores, tree.ravel(f.hessian_diagonal(state.x))[0])
+        index = jnp.argmax(scores.at[state.chosen].set(-1, mode="drop")).astype(jnp.int32)
+        return tree.select(state.done, state, self._take(problem, state, index))._replace(steps=state.steps + 1)
+
+    def _take(self, problem: Any, state: OMPState, index: Array) -> OMPState:
+        f, (sparse, free), (entries, unravel) = problem.f, _budget(problem), tree.ravel(state.x)
+        assert sparse is not None
+        dot, root, eps = (
+            lambda a, b: jnp.matmul(a, b, precision=FULL),
+            tree.safe_sqrt(f.sample_shares),
+            tree.epsilon(entries),
+        )
+        column = rest = (root * f.linear_column(index, state.x)).astype(state.basis.dtype)
+        for _ in range(2):  # once is not orthogonal enough
+            rest = rest - dot(dot(state.basis.conj(), rest), state.basis)
+        basis = state.basis.at[state.used].set(tree.ratio(rest, tree.norm(rest)))
+        triangle = state.triangle.at[:, state.used].set(dot(basis.conj(), column))
+        chosen, target = state.chosen.at[state.used].set(index), (root * f.y).astype(basis.dtype)
+        along = dot(basis.conj(), target)
+        # A dependent column, or one that explains only rounding error, ends the selection.
+        useful = (tree.norm(rest) > 100 * eps * tree.norm(column)) & (
+            jnp.abs(along[state.used]) > 8 * eps * tree.norm(target)
+        )
+        useful |= state.used < free
+        fit = jax.scipy.linalg.solve_triangular(jnp.where(useful, triangle, state.triangle), along)
+        x = unravel(jnp.zeros(entries.size, fit.dtype).at[chosen].set(fit, mode="drop"))
+        full = state.used + 1 >= jnp.minimum(sparse.k + free, len(chosen))
+        taken = OMPState(x, f(x), state.steps, chosen, basis, triangle, state.used + 1, full)
+        return tree.select(useful, taken, state._replace(done=jnp.asarray(True)))
+
+    def stopping_test(self, problem: Any, start: OMPState) -> StoppingTest:
+        def examine(state: OMPState, tol: Any, last: Any = False) -> Report:
+            unfinished = (~state.done).astype(state.value.dtype) + 0 * state.value
+            return Report(state.value, unfinished, unfinished + jnp.inf, unfinished)
+
+        return examine

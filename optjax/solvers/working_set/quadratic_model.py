@@ -1,0 +1,159 @@
+"""Newton's model of a linear model's loss, with the intercept eliminated, and its penalised minimiser.
+
+Minimising over the intercept first is the same as centring the columns, and the data are left as they are.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.functions.base import Function
+from optjax.linalg.gram import Gram
+from optjax.losses.linear import LinearLoss
+from optjax.optimality import smooth
+from optjax.solvers.steps import _AIM, adapted_step
+
+
+class Curvature:
+    """The Hessian of a loss in its predictions, plus `damping` times a typical one.
+
+    A quadratic loss is damped by a `ridge` on the coefficients instead, which leaves its Gram matrix alone.
+    """
+
+    def __init__(self, loss: LinearLoss, point: smooth.Point, damping: Array) -> None:
+        self.has_intercept, z = loss.intercept, point.z
+        coupled = z.ndim > 1 and not loss.is_quadratic
+        # One number for each sample: exact unless the outputs differ in curvature.
+        self.weights, self.ridge = loss.sample_shares, damping if loss.is_quadratic else 0.0
+        self.bend: Callable[[Array], Array] = lambda v: tree.along_rows(self.weights, v) * v
+        if not loss.is_quadratic:
+            exact, extra = (
+                smooth.outer_hessian(loss, point),
+                damping * loss.per_sample_loss().curvature * loss.sample_shares,
+            )
+            probe = tree.probe(z) if coupled else jnp.ones_like(z)
+            self.weights = extra + jnp.maximum((probe * exact(probe)).reshape(len(z), -1).mean(axis=1), 0)
+        if coupled:
+            self.bend = lambda v: exact(v.astype(z.dtype)) + extra[:, None] * v
+        self.mass, self.inverse = jnp.sum(self.weights), None
+        if coupled and loss.intercept:
+            column = lambda unit: self.bend(jnp.broadcast_to(unit, z.shape)).sum(axis=0)
+            matrix = jax.lax.map(column, jnp.eye(z.shape[1], dtype=z.dtype))
+            self.inverse = jnp.linalg.pinv(matrix, rtol=tree.epsilon(z) ** 0.66, hermitian=True)
+
+    def intercept_move(self, slope: Array) -> Array:
+        """The move of the intercept that brings the sum of the slopes to zero."""
+        excess = slope.sum(axis=0)
+        return -(tree.ratio(excess, self.mass) if self.inverse is None else jnp.sum(self.inverse * excess, axis=1))
+
+    def centred(self, slope: Array) -> Array:
+        """The slopes after that move."""
+        if not self.has_intercept:
+            return slope
+        return slope + self.bend(jnp.broadcast_to(self.intercept_move(slope), slope.shape))
+
+
+class Model(NamedTuple):
+    """`⟨gradient, d⟩ + ⟨d, product(d)⟩ / 2` for a move `d` of the coefficients."""
+
+    gradient: Array
+    product: Callable[[Array, Array], Array]  # (d, its rough size in the objective's square root) -> H d
+    diagonal: Array
+
+
+def _regular(
+    gradient: Array, product: Callable[[Array, Array], Array], diagonal: Array, uncentred: Array, damping: Any
+) -> Model:
+    """The model with a ridge at rounding level, for the columns that centring leaves empty."""
+    ridge = tree.along_rows(4 * tree.epsilon(gradient) * uncentred + damping * jnp.abs(diagonal), gradient)
+    diagonal = jnp.broadcast_to(tree.along_rows(jnp.maximum(diagonal, 0), gradient) + ridge, gradient.shape)
+    return Model(gradient, lambda d, unit: tree.axpy(ridge, d, product(d, unit)), diagonal.astype(gradient.dtype))
+
+
+def by_gram(gram: Gram, curvature: Curvature, gradient: Array, intercept_gradient: Any) -> Model:
+    if gram.means is not None:
+        gradient = (gradient - tree.along_rows(gram.means, gradient) * intercept_gradient).astype(gradient.dtype)
+    return _regular(gradient, gram.product(), gram.diagonal(), gram.scales**2, curvature.ridge)
+
+
+def by_passes(loss: LinearLoss, curvature: Curvature, slope: Array, gradient: Array, squares: Array) -> Model:
+    A, weights = loss.A, curvature.weights
+    squares = smooth.positive(squares if loss.is_quadratic else A.column_squares(weights))
+    diagonal = squares
+    if loss.intercept:
+        gradient = A.adjoint(curvature.centred(slope)).astype(gradient.dtype)
+        diagonal = squares - tree.ratio(A.adjoint(weights) ** 2, curvature.mass)
+    product = lambda d, _: A.adjoint(curvature.centred(curvature.bend(A.apply(d)))).astype(d.dtype)
+    return _regular(gradient, product, diagonal, squares, curvature.ridge)
+
+
+class Goal(NamedTuple):
+    """When the model is solved well enough."""
+
+    loss: Array  # at the start
+    tol: Array | float  # the relative error that the whole solve is after
+    reduction: Array | float  # of the squared residual: beyond it the model itself is wrong
+    most_steps: Array
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    gradient: Array
+    move: Array  # the momentum
+    change: Array  # H times the momentum
+    size: Array
+
+
+def minimise_model(model: Model, penalty: Function, start: Array, goal: Goal, block: int) -> tuple[Array, Array, Array]:
+    """The minimiser of the model plus the penalty, whether the steps sufficed, and how many they were.
+
+    This is FISTA with adaptive restarts, arranged for one product a step. The product is of the last move
+    alone, so that its error shrinks with the moves and float32 serves a float64 solve. The test runs once
+    for each `block` of steps.
+    """
+    start, shape = penalty.enter_domain(start), penalty.admissible_steps(1 / model.diagonal)
+    metric, eps = 1 / shape, tree.epsilon(start)
+    sums = lambda *terms: jnp.stack([term.ravel() for term in terms]) @ jnp.ones(start.size, start.dtype)
+    residuals = lambda x, gradient: metric * (penalty.prox(x - shape * gradient, shape) - x) ** 2
+    first = jnp.sum(residuals(start, model.gradient))
+    unit = jnp.sqrt(jnp.where(first > 0, first, 1))
+
+    def step(_: int, now: _Iterate) -> _Iterate:
+        steps = now.size * shape
+        x = penalty.prox(now.x + now.move - steps * (now.gradient + now.change), steps)
+        move = x - now.x
+        change, turn = model.product(move, unit), move - now.move
+        curvature, room, onward = sums(turn * (change - now.change), turn * turn * metric, turn * move * metric)
+        strain = tree.ratio(curvature * now.size, room, _AIM / 2)
+        accepted, size = strain <= 1, adapted_step(now.size, strain)
+        keep = accepted & (onward >= 0)
+        stay = lambda old: jnp.where(accepted, 0, old)
+        return _Iterate(
+            jnp.where(accepted, x, now.x),
+            jnp.where(accepted, now.gradient + change, now.gradient),
+            jnp.where(keep, move, stay(now.move)),
+            jnp.where(keep, change, stay(now.change)),
+            jnp.minimum(size, 2),
+        )
+
+    def is_solved(now: _Iterate) -> Array:
+        fall = (model.gradient + now.gradient) * (now.x - start) / 2
+        residual, energy, fall = sums(residuals(now.x, now.gradient), metric * now.x**2, fall)
+        value = jnp.abs(goal.loss + fall + penalty.value_inside(now.x))
+        # The duality gap is about the residual's norm times that of x.
+        for_tol = (0.3 * goal.tol) ** 2 * value * tree.ratio(value, energy + value)
+        enough = jnp.maximum(jnp.minimum(for_tol, first / 100), goal.reduction * first)
+        return ~(residual > jnp.maximum(enough, eps**2 * energy / jnp.minimum(now.size, 1)))
+
+    def run_block(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
+        now = jax.lax.fori_loop(0, block, step, carry[0])
+        return now, is_solved(now), carry[2] + block
+
+    still = jnp.zeros_like(start)
+    carry = _Iterate(start, model.gradient, still, still, jnp.full((), 0.5, start.dtype)), first == 0, jnp.int32(0)
+    end, solved, steps = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < goal.most_steps), run_block, carry)
+    return end.x, solved, steps

@@ -1,0 +1,162 @@
+"""One step of `WorkingSet`: choose the columns, and minimise Newton's model on them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.control import lane_count, lane_max
+from optjax.core.tree import Scalar
+from optjax.linalg.gram import TILE, Gram, Slots, put, take
+from optjax.optimality import smooth
+from optjax.optimality.penalised import Penalised, best_slots, gram_slots
+from optjax.prox.rows import on_rows, pooled
+from optjax.solvers.working_set.quadratic_model import Curvature, Goal, by_gram, by_passes, minimise_model
+
+
+class Columns(NamedTuple):
+    """What no step changes, so that a solve or a whole path can work it out once."""
+
+    squares: Array  # the mean square of each column
+    means: Array | None
+    gram: Gram | None  # of all columns, if the loss is quadratic and they are few
+
+
+class InnerBudget(NamedTuple):
+    """What one step tells the next."""
+
+    effort: Array  # the inner solve may take 2^effort times its first allowance of steps
+    least_count: Array  # of columns, raised when a step gains too little
+    violation: Array  # of optimality, before the last step
+
+
+_Outcome = tuple[Array, Array, InnerBudget, Array]  # the coefficients, their image, the allowance, the passes taken
+
+
+def column_statistics(model: Penalised, repeated: bool = False) -> Columns:
+    loss, features = model.loss, model.loss.A.shape[1]
+    squares = smooth.positive(loss.A.column_squares(loss.sample_shares))
+    columns = Columns(squares, loss.A.adjoint(loss.sample_shares) if loss.intercept else None, None)
+    needs_all = repeated or features <= TILE or model.penalty.smooth
+    if loss.is_quadratic and model.gram_width(shared=repeated) == features and needs_all:
+        return columns._replace(gram=_gram(model, None, loss.sample_shares, columns))
+    return columns
+
+
+def _gram(model: Penalised, slots: Slots | None, weights: Array, columns: Columns) -> Gram:
+    """In float32: the gradient is exact, so only the rate of convergence depends on this matrix."""
+    return Gram.of(model.loss.A, slots, weights, columns.squares, columns.means, jnp.float32)  # type: ignore[arg-type]
+
+
+class Subproblem:
+    """Newton's model at `point`, where the objective is `value`."""
+
+    def __init__(
+        self,
+        model: Penalised,
+        columns: Columns,
+        point: smooth.Point,
+        value: Array,
+        curvature: Curvature,
+        allowance: InnerBudget,
+    ) -> None:
+        self.model, self.columns, self.point, self.curvature, self.allowance = (
+            model,
+            columns,
+            point,
+            curvature,
+            allowance,
+        )
+        self.coef, self.value = model.loss.unpack(point.x)[0], value
+        self.violation, self.energy, rank = self._violations()
+        self.priority = lane_max(jnp.where(jnp.any(self.coef.reshape(len(rank), -1) != 0, axis=1), jnp.inf, rank))
+        self.support, self.movers = jnp.stack([self.priority == jnp.inf, self.priority > 0]).sum(1, dtype=jnp.int32)
+        self.least = lane_max(allowance.least_count)
+
+    def _violations(self) -> tuple[Array, Array, Array]:
+        """The squared length of a proximal step and that of x, in the objective's units, and a rank for each row.
+
+        The rank is positive for the rows that the step moves, and orders the others by how near they are to that.
+        """
+        model, coef, (squares, means, _) = self.model, self.coef, self.columns
+        gradient, intercept_gradient = model.loss.unpack(self.point.gradient)
+        if means is not None:
+            squares = jnp.maximum(squares - means**2, 4 * tree.epsilon(coef) * squares)
+            gradient = gradient - tree.along_rows(means, coef) * intercept_gradient
+        penalty, steps = on_rows(model.penalty, None, coef), 1 / (model.loss.per_sample_loss().curvature * squares)
+        steps = penalty.admissible_steps(jnp.broadcast_to(tree.along_rows(steps, coef), coef.shape))
+        moves = lambda boost: (penalty.prox(coef - boost * steps * gradient, steps) - coef) ** 2 / steps
+        plain = moves(1)
+        violation, energy = jnp.stack([plain, coef**2 / steps]).reshape(2, -1).sum(axis=1)
+        own, near = pooled(model.penalty, plain), pooled(model.penalty, moves(3))
+        rank = jnp.where(own > 0, 1e-30 + own / violation, -violation / near)
+        return violation, energy, jnp.where(jnp.isnan(rank), -jnp.inf, rank)
+
+    def solve(self, tol: Scalar) -> _Outcome:
+        """Minimise by the cheapest route: a Gram matrix, a copy of some columns, or passes over all of them."""
+        model, features = self.model, len(self.coef)
+        if self.columns.gram is not None:
+            return self._on(None, self.columns.gram, tol)
+        width, subset = model.gram_width(), model.subset_width
+        everything = lambda: self._on(None, None, tol)
+        copied = (lambda: self._on(best_slots(self.priority, subset, subset), None, tol)) if subset else everything
+
+        def through_gram() -> _Outcome:
+            slots = gram_slots(self.priority, self._wanted(), width)
+            return self._on(slots, _gram(model, slots, self.curvature.weights, self.columns), tol)
+
+        if not width and not subset:
+            return everything()
+        if width == features <= TILE:
+            return through_gram()
+        by_lane = model.needs_many_grams(self.curvature.weights)
+        room = jnp.where(by_lane, subset, width) if width else subset
+        some = (lambda: jax.lax.cond(by_lane, copied, through_gram)) if width else copied
+        needed = jnp.maximum(jnp.minimum(self.movers, self.support + self.support // 8 + 8), self.least)
+        return jax.lax.cond((room == features) | (needed <= room), some, everything)
+
+    def _wanted(self) -> Array:
+        """How many columns to take into a Gram matrix: at least those that cost less than the rest of a step."""
+        (samples, features), width = self.model.loss.A.shape, self.model.gram_width()
+        sharing = jnp.maximum(lane_count(self.value) / self.model.gram_count(self.curvature.weights) / 4, 1)
+        squared = (10 * features + 24 * width**2 / samples) / (1 if self.model.loss.is_quadratic else 4)
+        growth = jnp.minimum(1.125 * self.movers, 3.5 * self.support + 8)
+        return jnp.maximum(jnp.maximum(jnp.sqrt(sharing * squared), growth), self.least)
+
+    def _on(self, slots: Slots | None, gram: Gram | None, tol: Scalar) -> _Outcome:
+        model, allowance, coef = self.model, self.allowance, self.coef
+        rows, used = (None, len(coef)) if slots is None else slots
+        gradient, intercept_gradient = model.loss.unpack(self.point.gradient)
+        if gram is None:
+            part, squares = model.on_columns(rows), take(self.columns.squares, rows)
+            quadratic = by_passes(part, self.curvature, self.point.slope, take(gradient, rows), squares)
+        else:
+            quadratic = by_gram(gram, self.curvature, take(gradient, rows), intercept_gradient)
+        partial = False if slots is None else self.movers > used
+        goal, block = self._goal(gram is not None, partial, tol), 3 if gram is None else 8
+        found, solved, steps = minimise_model(
+            quadratic, on_rows(model.penalty, rows, coef), take(coef, rows), goal, block
+        )
+
+        whole, share = put(found, rows, coef), used / len(coef)
+        image = part.A.apply(found) if gram is None else model.loss.A.apply(whole)
+        passes = 0.5 + share * (steps + 1) if gram is None else 1 + share * (self.columns.gram is None) / 2
+        stuck = partial & (self.violation > 0.8 * allowance.violation)
+        following = InnerBudget(
+            jnp.minimum(allowance.effort + ~solved, 4),
+            jnp.where(stuck, 2 * used, allowance.least_count),
+            self.violation,
+        )
+        return tree.cast_like(
+            (whole, image, following, passes), (coef, self.point.image, allowance, allowance.violation)
+        )
+
+    def _goal(self, has_gram: bool, partial: Any, tol: Scalar) -> Goal:
+        """Inner steps through a Gram matrix are cheap beside an update, so more are spent to save one."""
+        reduction = jnp.where(partial, 1e-6 if has_gram else 1e-3, 1e-13)
+        if not self.model.loss.is_quadratic:  # as small as the error itself, for quadratic convergence
+            error = tree.ratio(self.violation, self.energy + jnp.abs(self.value), 1)
+            reduction = jnp.maximum(reduction, jnp.minimum(error, 1e-2) * (1e-2 if has_gram else 1))
+        return Goal(self.point.loss, tol, reduction, (256 if has_gram else 48) << self.allowance.effort)

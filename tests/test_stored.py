@@ -1,0 +1,105 @@
+"""What release 1 stored opens whole and goes on. `stored/version_1` was written by commit 6518a21, in float32."""
+
+import pathlib
+import pickle
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+
+import optjax
+from optjax.core.module import modules_in
+from tests.support import stored
+from tests.support.function_list import FUNCTIONS
+from tests.support.tools import assert_close, mostly_thorough, over, promise
+
+FOLDER = pathlib.Path(__file__).parent / "stored" / "version_1"
+pytestmark = pytest.mark.usefixtures("float32")
+
+
+@pytest.fixture(scope="module")
+def objects():
+    return pickle.loads((FOLDER / "objects.pickle").read_bytes())
+
+
+def assert_identical(actual, expected):
+    assert jax.tree.structure(actual) == jax.tree.structure(expected)
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), actual, expected)
+
+
+def test_every_pickled_object_has_all_of_its_fields(objects):
+    modules = list(modules_in(objects))
+    assert len(modules) == 490
+    for module in modules:
+        assert vars(module).keys() - {"_sealed"} <= {*module._leaf_names, *module._static_names}, module
+    assert_identical(pickle.loads(pickle.dumps(objects["solutions"])), objects["solutions"])
+
+
+def test_a_checkpoint_restores_into_the_states_of_today(objects):
+    def blank(entry):
+        start = lambda: entry.solver().init(entry.kind.vector(0.1), key=jax.random.key(0))
+        return objects["solutions"][entry.name]._replace(state=jax.eval_shape(start))
+
+    solutions = {entry.name: blank(entry) for entry in stored.ENTRIES}
+    optimisers = jax.eval_shape(lambda: {name: stored.trained(make(0.1)) for name, make in stored.OPTIMISERS.items()})
+    target = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), {"solutions": solutions, "optimisers": optimisers})
+    with ocp.StandardCheckpointer() as checkpointer:
+        restored = checkpointer.restore(FOLDER.resolve() / "checkpoint", target)
+    assert_identical(restored, {name: objects[name] for name in restored})
+
+
+@over(stored.ENTRIES, by_default=lambda entry: entry.name in ("FISTA", "WorkingSet", "SAGA"))
+def test_a_state_resumes_with_its_solver(entry, objects):
+    problem, state = entry.kind.vector(0.1), objects["solutions"][entry.name].state
+    solver = objects["solvers"].get(entry.name) or entry.solver()
+    solution = optjax.solve(problem, solver=solver, state=state, tol=entry.tol)
+    assert solution.converged and solution.state.steps == stored.STEPS + solution.steps
+
+
+def test_a_state_finds_its_solver(objects):
+    for entry in stored.ENTRIES:
+        if not entry.variant and entry.name not in ("Optax", "GreedyProjections", "SGD"):
+            old = objects["solutions"][entry.name]
+            resumed = jax.eval_shape(lambda e=entry, s=old.state: e.solver().update(e.kind.vector(0.1), s))
+            assert type(resumed) is type(old.state)
+            assert type(optjax.solvers.base.solver_of(old.state)).__name__ == old.method
+
+
+@pytest.mark.parametrize("name", stored.OPTIMISERS)
+def test_an_optimiser_goes_on_as_it_would_have(name, objects):
+    later = stored.trained(stored.OPTIMISERS[name](0.1), objects["optimisers"][name])
+    assert_close(later, objects["optimisers_later"][name], 1e-5)
+
+
+def test_functions_are_those_of_today(objects):
+    makers = {entry.name: entry.make for entry in FUNCTIONS}
+    for name, (f, _, _) in objects["functions"].items():
+        today = makers[name](1.0)
+        assert jax.tree.structure(f) == jax.tree.structure(today), name
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6), f, today)
+
+
+@pytest.mark.thorough
+def test_functions_keep_their_values(objects):
+    for name, (f, x, value) in objects["functions"].items():
+        np.testing.assert_allclose(jax.jit(lambda f, x: f(x))(f, x), value, rtol=1e-5, err_msg=name)
+
+
+PROBLEMS = """lasso sparse logistic poisson kernel_svm completion sensing exact-sensing denoising network program
+    linear-model plain-linear-model split consensus feasibility""".split()  # noqa: SIM905
+
+
+@pytest.mark.parametrize("name", mostly_thorough(PROBLEMS, "linear-model"))
+def test_a_problem_resumes_from_its_solution(name, objects):
+    assert set(objects["problems"]) == set(PROBLEMS)
+    problem, old = objects["problems"][name]
+    solution = optjax.solve(problem, state=old.state)
+    assert solution.converged and solution.method == old.method
+    np.testing.assert_allclose(solution.value, old.value, rtol=2 * promise("float32"), atol=1e-7)
+
+
+def test_results_keep_their_fields(objects):
+    results = objects["results"]
+    assert results["history"].history.value[-1] == results["history"].value
+    assert results["cross_validation"].solution.converged and results["lars"].complete
