@@ -5,7 +5,10 @@ from optjax.core.module import Module, static
 from optjax.driver.solution import ConvergenceWarning, History, Solution, Status
 from optjax.driver.solve import minimize, solve
 from optjax.functions.base import Function
+from optjax.functions.protocols import Conjugable, LinearComposite, Proximable, Separable
 from optjax.legacy import register_old_paths
+from optjax.optimality.report import Report
+from optjax.problems.base import Problem
 from optjax.problems.composite import Composite
 from optjax.problems.consensus import Consensus
 from optjax.problems.constrained import Constrained
@@ -18,13 +21,19 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Composite",
+    "Conjugable",
     "Consensus",
     "Constrained",
     "ConvergenceWarning",
     "Feasibility",
     "Function",
     "History",
+    "LinearComposite",
     "Module",
+    "Problem",
+    "Proximable",
+    "Report",
+    "Separable",
     "Solution",
     "Split",
     "Status",

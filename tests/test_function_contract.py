@@ -78,7 +78,7 @@ def assert_near(actual, expected, tol=2e-5):
 
 def test_every_public_function_is_listed():
     listed = {type(part).__name__ for entry in FUNCTIONS for part in itertools.islice(modules_in(entry.make(1.0)), 1)}
-    assert {*losses.__all__, *prox.__all__, *sets.__all__} - listed == {"Set"}
+    assert {*losses.__all__, *prox.__all__, *sets.__all__} - listed == {"Set", "SampleLoss"}
 
 
 @over(FUNCTIONS, lambda entry: entry.convex, by_default=compiles_quickly)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from optjax.core import tree
@@ -37,3 +38,14 @@ def graft(values: PyTree, source: PyTree) -> PyTree:
 
 
 graft.defjvp(lambda primals, tangents: (graft(*primals), tangents[1]))
+
+
+def adjoint_of(linear: Callable[[PyTree], PyTree], like: PyTree, y: PyTree) -> PyTree:
+    """The adjoint at `y` of a map of points `like` the one given. JAX transposes without conjugating."""
+    y = tree.cast_like(y, jax.eval_shape(linear, like))
+    return tree.conj(jax.linear_transpose(linear, like)(tree.conj(y))[0])
+
+
+def second_derivatives(separable: Callable[[PyTree], Any], x: PyTree) -> PyTree:
+    """The Hessian's diagonal for a sum over entries."""
+    return jax.jvp(lambda x: tree.value_and_gradient(separable, x)[1], (x,), (tree.tmap(jnp.ones_like, x),))[1]

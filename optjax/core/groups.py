@@ -193,3 +193,8 @@ def onto_l1_balls(parts: Partition, magnitudes: Array, radii: Any) -> Array:
     inside = (sums <= radii) & (radii > 0)
     projected = onto_simplices(parts, magnitudes, jnp.where(inside, jax.lax.stop_gradient(sums), radii))
     return jnp.where(parts.expand(inside * 1.0) > 0, magnitudes, projected)
+
+
+def least_in_parts(parts: Partition, values: PyTree) -> PyTree:
+    entries, unravel = tree.ravel(values)
+    return unravel(-parts.expand(parts.max(-entries)))

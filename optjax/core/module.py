@@ -19,7 +19,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-class _SealAfterInit(type):
+class SealedAfterInit(type):
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = super().__call__(*args, **kwargs)
         undeclared = vars(instance).keys() - {*instance._leaf_names, *instance._static_names}
@@ -31,7 +31,7 @@ class _SealAfterInit(type):
         return instance
 
 
-class Module(metaclass=_SealAfterInit):
+class Module(metaclass=SealedAfterInit):
     """An immutable dataclass and pytree. Annotated fields are its children unless marked `static()`."""
 
     _leaf_names: ClassVar[tuple[str, ...]] = ()

@@ -117,6 +117,10 @@ def largest(a: PyTree) -> Array:
     return functools.reduce(jnp.maximum, peaks) if peaks else jnp.asarray(0.0)
 
 
+def smallest(a: PyTree) -> Array:
+    return -largest(neg(a))
+
+
 def every(a: PyTree) -> Array:
     return functools.reduce(operator.and_, map(jnp.all, jax.tree.leaves(a)), jnp.asarray(True))
 
@@ -230,6 +234,10 @@ def real_dtype(a: PyTree) -> np.dtype:
 def epsilon(a: PyTree) -> float:
     """The machine epsilon of the least precise leaf."""
     return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(a))
+
+
+def is_double(a: PyTree) -> bool:
+    return epsilon(a) < float(np.finfo(np.float32).eps)
 
 
 def ravel(a: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:

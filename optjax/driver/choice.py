@@ -1,76 +1,30 @@
-"""The solver that `solver=None` stands for."""
+"""The solver that `solver=None` stands for: the first of these whose needs the problem meets, and that suits it."""
 
-import math
 from typing import Any
 
-import jax
-
 from optjax import solvers
-from optjax.core import tree
 from optjax.core.tree import PyTree
-from optjax.linalg.spectral import as_matrix
-from optjax.optimality.penalised import as_penalised
-from optjax.optimality.splitting import Splitting
 from optjax.problems.base import Problem
-from optjax.problems.composite import Composite
-from optjax.problems.consensus import Consensus
-from optjax.problems.feasibility import Feasibility
-from optjax.prox import Nuclear
-from optjax.solvers.base import Solver, is_unpenalised, solver_of
-from optjax.solvers.splitting.admm import arrange
-from optjax.solvers.splitting.dual_ascent import is_diagonal
-from optjax.solvers.splitting.kkt import is_direct
-from optjax.solvers.splitting.normal_equations import LARGEST_FACTOR
+from optjax.solvers.base import Solver
 
-# With fewer entries of data than this, a pass costs less than the work of avoiding one.
-_SMALL = 10_000
+DEFAULTS = (
+    *(solvers.AlternatingProjections, solvers.LBFGS, solvers.LowRankFISTA, solvers.WorkingSet, solvers.FISTA),
+    *(solvers.KKT, solvers.ADMM, solvers.DualAscent, solvers.PrimalDual),
+)
 
 
-def choose(problem: Problem, x0: PyTree, state: Any, unrolled: bool = False) -> tuple[Problem, Solver]:
-    """A solver, and the problem with its terms sorted into `f` and `g` as that solver needs them."""
-    given = problem
-    problem = problem._sorted() if isinstance(problem, Composite) and not isinstance(problem, Consensus) else problem
-    if state is None:
-        return problem, _by_structure(problem, x0, unrolled)
-    # A state names its solver, so that it can be resumed whatever the default has become.
-    solver = solver_of(state)
-    if not isinstance(solver, solvers.LBFGS) and isinstance(given, Composite) and given.f.smooth and given.g.has_prox:
-        problem = given  # as the solver that the user named saw it
-    return problem, solver or _by_structure(problem, x0, unrolled)
-
-
-def _by_structure(problem: Problem, x0: PyTree, unrolled: bool) -> Solver:
-    if isinstance(problem, Feasibility):
-        return solvers.AlternatingProjections()
-    if isinstance(problem, Composite) and problem.f.smooth and problem.g.has_prox:
-        return _for_smooth_loss(problem, x0, unrolled)
-    form = problem._splitting()
-    rows = tree.size(jax.eval_shape(form.image, x0))
-    if is_direct(problem) and tree.size(x0) + rows <= LARGEST_FACTOR:
-        return solvers.KKT()
-    arranged = arrange(form)
-    if arranged is not None and _is_factorable(arranged, x0):
-        return solvers.ADMM()
-    return solvers.DualAscent() if form.coupled.terms and is_diagonal(form) else solvers.PrimalDual()
-
-
-def _for_smooth_loss(problem: Composite, x0: PyTree, unrolled: bool) -> Solver:
-    if is_unpenalised(problem):
-        return solvers.LBFGS()
-    if unrolled:
-        return solvers.FISTA()
-    if type(problem.g) is Nuclear and min(as_matrix(problem.g, x0)[0].shape) >= 100:
-        return solvers.LowRankFISTA()
-    model = as_penalised(problem.f, problem.g, x0)
-    if model is not None and (model.loss.intercept or math.prod(model.loss.A.shape) >= _SMALL):
-        return solvers.WorkingSet()
-    return solvers.FISTA()
-
-
-def _is_factorable(form: Splitting, x: PyTree) -> bool:
-    """Whether ADMM's linear system has a small side."""
-    terms = [*form.coupled.terms, *form.smooth.summands()]
-    if tree.size(x) <= LARGEST_FACTOR:
-        return True
-    rows = [jax.eval_shape(term.linear_map, x) for term in terms if term.outer_function() is not term]
-    return tree.size(rows) <= LARGEST_FACTOR and all(term.outer_function().separable for term in form.smooth.summands())
+def choose(problem: Problem, x0: PyTree, resumed: Solver | None = None, unrolled: bool = False) -> tuple[Any, Solver]:
+    """The analysed `problem` with its terms sorted as the solver takes them, and the default or `resumed` solver."""
+    standard = problem.in_standard_form()
+    for default in (make() for make in DEFAULTS):
+        traits = default.traits
+        if (traits.unrolls or not unrolled) and not traits.unmet(standard) and traits.suits(standard, x0):
+            # Any other solver was named by the user, and saw the problem as it was given.
+            is_named = resumed is not None and type(resumed) is not type(default) and not resumed.traits.unmet(problem)
+            return problem if is_named else standard, resumed or default
+    if resumed is None:
+        raise TypeError(
+            f"no default solver fits {problem!r}, so pass solver=. "
+            "Only solvers.Subgradient can handle a term that has neither a gradient nor a prox"
+        )
+    return problem, resumed

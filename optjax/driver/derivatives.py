@@ -19,12 +19,12 @@ _Answer = tuple[PyTree, PyTree, Array]  # x, dual, value
 
 
 @jax.custom_jvp
-def _solves(problem: Problem, answer: _Answer) -> _Answer:
+def _solves(problem: Any, answer: _Answer) -> _Answer:
     """`answer`, seen as a function of the problem that it solves."""
     return answer
 
 
-def _solves_jvp(primals: tuple[Problem, _Answer], tangents: tuple[Problem, Any]) -> tuple[_Answer, _Answer]:
+def _solves_jvp(primals: tuple[Any, _Answer], tangents: tuple[Any, Any]) -> tuple[_Answer, _Answer]:
     problem, change = primals[0], tangents[0]
     answer = _solves(*primals)  # the recursion is what gives higher derivatives
     return answer, tree.cast_like(problem.solution_tangents(answer[0], answer[1], change), answer)
@@ -35,7 +35,9 @@ _solves.defjvp(_solves_jvp, symbolic_zeros=True)
 
 def implicit(problem: Problem, solution: Solution) -> Solution:
     """Differentiate the optimality conditions at the solution."""
-    x, dual, value = _solves(problem, (solution.x, solution.dual, solution.value))
+    has_own = type(problem).solution_tangents is not Problem.solution_tangents
+    conditions = problem if has_own or not (problem.analysis.terms or problem.analysis.splitting) else problem.analysis
+    x, dual, value = _solves(conditions, (solution.x, solution.dual, solution.value))
     return solution._replace(x=x, dual=dual, value=value)
 
 

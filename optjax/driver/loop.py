@@ -15,8 +15,8 @@ from optjax.core.control import by_lane, lane_max
 from optjax.core.tree import PyTree
 from optjax.driver.progress import ProgressBar
 from optjax.driver.solution import Code, History, Solution, Status
-from optjax.functions.base import knows_value
-from optjax.optimality.accuracy import NOISE_FLOOR, prox_roundings
+from optjax.functions.base import caveats_in
+from optjax.optimality.accuracy import NOISE_FLOOR
 from optjax.optimality.report import Report
 from optjax.problems.base import Problem
 from optjax.solvers.base import Solver
@@ -55,6 +55,8 @@ class Ending(NamedTuple):
 
     has_escaped: Array  # the solution is a lower point than the solver reached, from which to start again
     ceiling: Array  # if finite, the solution has converged only if its exact objective is below this
+    budget: Array  # of steps
+    is_feasible: Any  # whether every iterate was
 
 
 class Loop:
@@ -64,10 +66,10 @@ class Loop:
         self, problem: Problem, solver: Solver, state: Any, tol: Array, max_steps: Array, bar: ProgressBar | None
     ) -> None:
         self.problem, self.start, self.max_steps, self.bar = problem, state, max_steps, bar
-        self.solver = solver.prepared_for(problem, tol)
+        self.solver, self.traits = solver.prepared_for(problem, tol), solver.traits
         self.examine = solver.stopping_test(problem, state)
         self.eps = tree.epsilon(state.x)
-        self.floor = NOISE_FLOOR * self.eps * max(prox_roundings(problem), 1)  # of a step's relative length
+        self.floor = NOISE_FLOOR * self.eps * max(caveats_in(problem).prox_roundings, 1)  # of a step's relative length
         self.first_value = problem.value_at_state(state)
         self.first_size = tree.square(state.x)
         self.tol = jnp.asarray(tol, self.first_value.dtype)
@@ -78,7 +80,7 @@ class Loop:
         failure = jnp.where(jnp.isfinite(self.first_value), Code.RUNNING, Code.NON_FINITE)
         failure = jnp.where(self.problem.has_empty_domain(), Code.INFEASIBLE, failure).astype(jnp.int32)
         comparable = self.problem.iterates_are_feasible and self.problem.multipliers_of(self.start) is None
-        comparable &= knows_value(self.problem)
+        comparable &= not caveats_in(self.problem).lacks_value
         run = _Run(
             self.start, zero, inf, zero, failure, history, (self.start.x, self.first_value) if comparable else None
         )
@@ -120,7 +122,9 @@ class Loop:
             method=type(self.solver).__name__,
         )
         ceiling = jnp.where(solution.converged, plan.ceiling, jnp.inf)
-        return solution, Ending(plan.escape & (code == Code.STALLED), ceiling)
+        return solution, Ending(
+            plan.escape & (code == Code.STALLED), ceiling, self.max_steps, self.problem.iterates_are_feasible
+        )
 
     def _round(self, carry: tuple[_Run, _Plan, Report, Array]) -> tuple[_Run, _Plan, Report, Array]:
         run, plan, last, code = carry
@@ -137,7 +141,7 @@ class Loop:
             stuck &= ~self._is_lower(self._reached(run, plan), plan.least_value)
         # A negative tolerance spares a finished lane the costly part of the examination.
         tol = jnp.where(code == Code.RUNNING, self.tol, -1)
-        report = self.examine(run.state, tol, (stuck | (run.steps >= self.solver._max_steps)) & (tol > 0))
+        report = self.examine(run.state, tol, (stuck | (run.steps >= self.traits.max_steps)) & (tol > 0))
         leads, report = report.leads, report._replace(leads=None)
         report = tree.tmap(lambda new, old: jnp.asarray(new, old.dtype), report, last)
         plan = self._replan(run, plan, report)
@@ -159,11 +163,11 @@ class Loop:
 
     def _is_overdue(self, run: _Run, plan: _Plan) -> Array:
         # With bad scaling a plain step is lost in rounding while the solver still travels, and may yet get further.
-        travels = (run.best is not None and not self.solver._wanders) & (run.movement > self.floor)
+        travels = (run.best is not None and not self.traits.wanders) & (run.movement > self.floor)
         return jnp.where(travels, run.steps // _TRAVELLER_GRACE, run.steps) >= plan.deadline
 
     def _is_at_floor(self, run: _Run, report: Report) -> Array:
-        movement = jnp.inf if self.solver._wanders else run.movement
+        movement = jnp.inf if self.traits.wanders else run.movement
         return jnp.minimum(report.stationarity, movement) <= self.floor
 
     def _step(self, run: _Run, last: Report) -> _Run:
@@ -203,13 +207,13 @@ class Loop:
         threshold = jnp.where(run.movement > 1e3 * self.tol, self.tol, threshold)
         earliest = steps + 1 + jnp.where(report.costly, steps // 4, steps // 16)
         latest = jnp.maximum(2 * steps, 256)
-        if self.solver._wanders:
+        if self.traits.wanders:
             earliest = latest = steps + 4 + steps // 8
-        if self.solver._costly_steps:
+        if self.traits.costly_steps:
             earliest = latest = steps + 1 + steps // 16
         value = report.value if run.best is None else self._reached(run, plan)
         improved = (report.residual < 0.9 * plan.least_residual) | self._is_lower(value, plan.least_value)
-        patience = (8 if self.solver._costly_steps else 100) + (steps if self.solver._wanders else steps // 8)
+        patience = (8 if self.traits.costly_steps else 100) + (steps if self.traits.wanders else steps // 8)
         deadline = jnp.where(improved, steps + patience, plan.deadline)
         next_deadline = jnp.where(steps < deadline, deadline, _TRAVELLER_GRACE * deadline)
         return plan._replace(

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,14 @@ from optjax.driver.progress import ProgressBar
 from optjax.driver.sharding import partitioned
 from optjax.driver.solution import Code, Solution
 from optjax.driver.warning import warn_unless_converged
-from optjax.functions.base import Function, knows_value
+from optjax.functions.base import Function, caveats_in
+from optjax.optimality.accuracy import default_tol
 from optjax.problems.base import Problem
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, State, refusal, require_problem
+from optjax.solvers.base import Solver, require_needs, require_problem, solver_of
+
+_DEFAULT_BUDGET = -1  # stands for the solver's own, in the same compiled code as any other max_steps
+_RESUME_ROUNDINGS = 256  # running sums in a state drift by fewer, and other data by more
 
 
 def solve(
@@ -66,50 +70,46 @@ def solve(
     if state is not None and (isinstance(state, Solution) or not hasattr(state, "x")):
         raise TypeError(f"state must be a solver's state, such as solution.state, got {type(state).__name__}")
     x0 = problem.initial_point(x0 if state is None else state.x)
-    if solver is None:
-        problem, solver = choose(problem, x0, state, unrolled=diff == "unroll")
-    if not isinstance(solver, Solver):
+    if not isinstance(solver, Solver | None):
         raise TypeError(f"solver must be an instance such as solvers.FISTA(), got {solver!r}")
-    solver._check(problem)
-    if diff == "unroll" and not solver._unrolls:
-        raise refusal(solver, 'diff="implicit"', "To unroll the steps, start FISTA from x0")
-    tol = (1e-6 if tree.epsilon(x0) < 1e-10 else 1e-4) if tol is None else as_scalar("tol", tol)
-    budget = solver._max_steps if max_steps is None else as_count("max_steps", max_steps, 0)
-    length = as_size("max_steps", budget, 0) if history or diff == "unroll" else None
-    if not problem.has_one_solution and diff == "implicit":
+    is_named, solver = solver is not None, solver or solver_of(state)
+    if solver is not None:
+        require_needs(solver, problem, by_value=True)
+    tol = default_tol(x0) if tol is None else as_scalar("tol", tol)
+    budget = _DEFAULT_BUDGET if max_steps is None else as_count("max_steps", max_steps, 0)
+    diff = diff if problem.has_one_solution else "unroll"
+    length = as_size("max_steps", budget, _DEFAULT_BUDGET) if history or diff == "unroll" else None
+    if not (problem.has_one_solution or history) and length is not None:
         # Steps past the last cost nothing, so one length serves every smaller max_steps without compiling.
-        diff, length = "unroll", length or max(as_size("max_steps", budget, 0), solver._max_steps)
+        length = max(length, (solver or choose(problem, x0)[1]).traits.max_steps)
 
-    options = dict(diff=diff, length=length, history=bool(history), progress=bool(progress))
-    solution, ending = _attempt(problem, solver, x0, state, key, tol, budget, **options)
+    def attempt(problem: Problem, solver: Solver | None, x0: PyTree, tol: Any, steps: Any, state: Any = None) -> Any:
+        (problem, solver, _), version = captured(problem, solver, x0)
+        mode = _Mode(diff, length, bool(history), bool(progress), is_named, version)
+        return _solve(problem, solver, x0, state, key, tol, steps, mode=mode)
+
+    solution, ending = attempt(problem, solver, x0, tol, budget, state)
     if is_traced((solution, tol)) or (int(solution.status) == Code.CONVERGED and float(ending.ceiling) == math.inf):
         return solution
+    problem.analysed(x0)  # on plain numbers this raises where sets have no point in common
     if length is None and float(tol) > 0:
-        attempt = lambda problem, solver, x0, tol, steps: _attempt(
-            problem, solver, x0, None, key, tol, steps, **options
-        )
-        solution = _go_on(attempt, problem, solver, x0, tol, int(budget), solution, ending, max_steps is None)
+        solution = _go_on(attempt, problem, solver, x0, tol, solution, ending, max_steps is None)
     warn_unless_converged(problem, solution, tol)
     return solution
-
-
-def _attempt(problem: Problem, solver: Solver, x0: PyTree, *arguments: Any, **options: Any) -> tuple[Solution, Ending]:
-    (problem, solver, _), version = captured(problem, solver, x0)
-    return _solve(problem, solver, x0, *arguments, version=version, **options)
 
 
 def _go_on(
     attempt: Callable[..., tuple[Solution, Ending]],
     problem: Problem,
-    solver: Solver,
+    solver: Solver | None,
     x0: PyTree,
     tol: Any,
-    budget: int,
     solution: Solution,
     ending: Ending,
     may_overrun: bool = False,
 ) -> Solution:
     """What an eager call can still do: start again below a saddle, check a zero in float64, and finish there."""
+    budget = int(ending.budget)
     while ending.has_escaped and (steps := int(solution.steps)) < budget:
         solution, ending = attempt(problem, solver, solution.x, tol, budget - steps)
         solution = solution._replace(steps=steps + solution.steps)
@@ -119,18 +119,18 @@ def _go_on(
     code, left = int(solution.status), budget if may_overrun else budget - int(solution.steps)
     if not left or not widening.may_help(traced, x0, code, float(tol)):
         return solution
-    start = x0 if code > Code.STALLED else solution.x if problem.iterates_are_feasible else solution.state.x
+    start = x0 if code > Code.STALLED else solution.x if ending.is_feasible else solution.state.x
 
-    def in_float64(problem: Problem, solver: Solver, start: PyTree, tol: float) -> Solution:
-        return _go_on(attempt, problem, solver, start, tol, left, *attempt(problem, solver, start, tol, left))
+    def in_float64(problem: Problem, solver: Solver | None, start: PyTree, tol: float) -> Solution:
+        return _go_on(attempt, problem, solver, start, tol, *attempt(problem, solver, start, tol, left))
 
-    return widening.finish(in_float64, problem, solver, start, float(tol), solution)
+    return widening.finish(in_float64, problem, solver, start, float(tol), solution, bool(ending.is_feasible))
 
 
 def captured(problem: Problem, solver: Solver | None, x0: PyTree) -> tuple[tuple[Any, Any, PyTree], Hashable]:
     """The arguments with users' callables traced, and what else belongs in the key of their compiled code."""
-    exercise = lambda parts: [part.trace_callables(parts[2]) for part in parts[:2] if part is not None]
-    return capture((problem, solver, x0), exercise)
+    call = lambda parts: [part.trace_callables(parts[2]) for part in parts[:2] if part is not None]
+    return capture((problem, solver, x0), call)
 
 
 def minimize(
@@ -148,42 +148,48 @@ def minimize(
     return solve(Composite(f, g), x0, **options)
 
 
-@functools.partial(jit, static_argnames=("diff", "length", "history", "progress", "version"))
-def _solve(
-    problem: Problem,
-    solver: Solver,
-    x0: PyTree,
-    state: Any,
-    key: Array | None,
-    tol: Array,
-    max_steps: Array,
-    *,
-    diff: str,
-    length: int | None,
-    history: bool,
-    progress: bool,
-    version: Hashable,
-) -> tuple[Solution, Ending]:
+class _Mode(NamedTuple):
+    """What a solve is compiled for."""
+
+    diff: str
+    length: int | None  # of the history, or of the steps to unroll
+    history: bool
+    progress: bool
+    is_named: bool  # whether the user chose the solver
+    version: Hashable
+
+
+@functools.partial(jit, static_argnames=("mode",))
+def _solve(*arguments: Any, mode: _Mode) -> tuple[Solution, Ending]:
+    with jax.default_matmul_precision("highest"):
+        return partitioned(functools.partial(_run, mode), *arguments)
+
+
+def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key: Any, tol: Any, steps: Any) -> Any:
+    problem = problem.analysed(x0)
+    if not mode.is_named:
+        problem, solver = choose(problem, x0, solver, unrolled=mode.diff == "unroll")
+    require_needs(solver, problem)
+    if mode.diff == "unroll" and not solver.traits.unrolls:
+        raise TypeError(f'{type(solver).__name__} needs diff="implicit". To unroll the steps, start FISTA from x0')
+    length: Any = solver.traits.max_steps if mode.length == _DEFAULT_BUDGET else mode.length
+    steps = jnp.where(steps == _DEFAULT_BUDGET, solver.traits.max_steps, steps).astype(jnp.int32)
+
     def begin(problem: Problem, solver: Solver, x0: PyTree, state: Any, key: Array | None) -> Any:
         return solver.init(problem, x0, key=key) if state is None else _resume(problem, solver, state, key)
 
-    def run(problem: Problem, solver: Solver, origin: tuple[Any, ...], tol: Array, max_steps: Array) -> Any:
-        fixed_problem, fixed_solver, fixed_origin, tol = jax.lax.stop_gradient((problem, solver, origin, tol))
-        bar = ProgressBar(type(solver).__name__) if progress else None
-        start = begin(fixed_problem, fixed_solver, *fixed_origin)
-        loop = Loop(fixed_problem, fixed_solver, start, tol, jnp.asarray(max_steps, jnp.int32), bar)
-        solution, ending = loop.run(length if history else None)
-        if diff == "implicit":
-            solution = derivatives.implicit(problem, solution)
-        else:
-            assert length is not None
-            solution = derivatives.unrolled(problem, solver, begin(problem, solver, *origin), solution, length)
-        if not knows_value(problem):
-            solution = solution._replace(value=solution.value * jnp.nan)
-        return solution._replace(**problem.solution_fields(solution.x, solution.dual)), ending
-
-    with jax.default_matmul_precision("highest"):
-        return partitioned(run, problem, solver, (x0, state, key), tol, max_steps)
+    fixed, analysis, *origin, tol = jax.lax.stop_gradient((problem, problem.analysis, solver, x0, state, key, tol))
+    fixed, bar = fixed.analysed(x0, analysis), ProgressBar(type(solver).__name__) if mode.progress else None
+    solution, ending = Loop(fixed, origin[0], begin(fixed, *origin), tol, steps, bar).run(
+        length if mode.history else None
+    )
+    if mode.diff == "implicit":
+        solution = derivatives.implicit(problem, solution)
+    else:
+        solution = derivatives.unrolled(problem, solver, begin(problem, solver, x0, state, key), solution, length)
+    if caveats_in(problem).lacks_value:
+        solution = solution._replace(value=solution.value * jnp.nan)
+    return solution._replace(**problem.solution_fields(solution.x, solution.dual)), ending
 
 
 def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> Any:
@@ -197,7 +203,7 @@ def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> 
             f"state is a {type(state).__name__} that does not fit {type(solver).__name__} on this problem: "
             "pass the solver that made it, or start from x0=state.x"
         )
-    if not isinstance(state, State) or not problem.has_one_solution:
+    if not hasattr(state, "cached_products") or not problem.has_one_solution:
         return state
 
     # What the state keeps must match the problem, to within what rounding would change.
@@ -205,7 +211,7 @@ def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> 
         products = solver.init(problem, x, key=key).cached_products if state.cached_products else ()
         return jax.tree.leaves((problem.value_inside(x), products))
 
-    slack = 256 * tree.epsilon(state.x)
+    slack = _RESUME_ROUNDINGS * tree.epsilon(state.x)
     stored, actual = jax.tree.leaves((state.value, state.cached_products)), kept_at(state.x)
     distance = lambda a, b: jnp.nan_to_num(tree.norm(a - b))
     rows = zip(stored, actual, kept_at(tree.scale(1 + slack, state.x)), strict=True)

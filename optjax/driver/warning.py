@@ -24,7 +24,7 @@ _NO_GRADIENT = (
 
 def warn_unless_converged(problem: Problem, solution: Solution, tol: Any) -> None:
     code = int(solution.status)
-    if code == Code.CONVERGED or (code == Code.MAX_STEPS and tol == 0):
+    if not has_failed(code, tol):
         return
     lacks_gradient = code == Code.NON_FINITE and _lacks_gradient(problem, solution.state.x)
     message = (
@@ -32,16 +32,21 @@ def warn_unless_converged(problem: Problem, solution: Solution, tol: Any) -> Non
         f"with residual {solution.residual:.1e} against tol {tol:.1e}. "
         f"{_NO_GRADIENT if lacks_gradient else advice(solution.status)}"
     )
-    warnings.warn(message, ConvergenceWarning, stacklevel=_frames_inside_package())
+    warn(message)
+
+
+def has_failed(code: Any, tol: Any) -> Any:
+    """With `tol=0` the caller has asked for all the steps."""
+    return (code != Code.CONVERGED) & ((code != Code.MAX_STEPS) | bool(tol is None or tol != 0))
+
+
+def warn(message: str) -> None:
+    """The warning points to the line that called the package."""
+    frames = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    inside = sum(1 for _ in itertools.takewhile(lambda name: name.startswith(PACKAGE_FOLDER), frames))
+    warnings.warn(message, ConvergenceWarning, stacklevel=inside + 1)
 
 
 def _lacks_gradient(problem: Problem, x: PyTree) -> bool:
     value, gradient = jax.value_and_grad(problem.value_inside)(x)
     return bool(jnp.isfinite(value) & ~tree.every(tree.tmap(jnp.isfinite, gradient)))
-
-
-def _frames_inside_package() -> int:
-    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    return sum(
-        1 for _ in itertools.takewhile(lambda frame: frame.f_code.co_filename.startswith(PACKAGE_FOLDER), frames)
-    )

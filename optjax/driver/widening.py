@@ -16,7 +16,7 @@ from optjax.core.tracing.capture import capture
 from optjax.core.tracing.fingerprint import equations_in
 from optjax.core.tree import PyTree
 from optjax.driver.solution import Code, Solution, Status
-from optjax.functions.base import knows_value
+from optjax.functions.base import caveats_in
 from optjax.optimality.accuracy import NOISE_FLOOR
 from optjax.problems.base import Problem
 from optjax.solvers.base import Solver
@@ -33,11 +33,11 @@ _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dt
 
 def is_affordable(traced: Callable[[], Problem], x0: PyTree) -> bool:
     """Whether there is a wider dtype, and room. `traced` gives the problem with its callables' data laid open."""
-    if tree.epsilon(x0) < 1e-10 or jax.default_backend() == "tpu":
+    if tree.is_double(x0) or jax.default_backend() == "tpu":
         return False
     arrays = [leaf for leaf in jax.tree.leaves((traced(), x0)) if hasattr(leaf, "shape")]
     is_at_hand = all(getattr(array, "is_fully_addressable", True) for array in arrays)
-    return tree.size(arrays) <= _MOST_NUMBERS and is_at_hand and knows_value(traced())
+    return tree.size(arrays) <= _MOST_NUMBERS and is_at_hand and not caveats_in(traced()).lacks_value
 
 
 def may_help(traced: Callable[[], Problem], x0: PyTree, code: int, tol: float) -> bool:
@@ -91,12 +91,13 @@ def confirmed(problem: Problem, solution: Solution, ceiling: float) -> Solution:
 
 
 def finish(
-    attempt: Callable[[Problem, Solver, PyTree, float], Solution],
+    attempt: Callable[[Problem, Any, PyTree, float], Solution],
     problem: Problem,
-    solver: Solver,
+    solver: Solver | None,
     start: PyTree,
     tol: float,
     first: Solution,
+    is_feasible: bool,
 ) -> Solution:
     """The float64 solution in the dtypes of `first`, or `first` itself if there is none."""
     # A derivative rule may insist on float32 where the value does not.
@@ -105,7 +106,7 @@ def finish(
         if _is_same_in_float64(problem, wide_start):
             # A tighter solve leaves plateaus that are flat to float32's tol. A splitting would lose its multipliers.
             wide = attempt(problem, solver, wide_start, _SHARE_OF_TOL * tol)
-            if wide.converged and problem.iterates_are_feasible:
+            if wide.converged and is_feasible:
                 tighter = attempt(problem, solver, wide.x, _TIGHTER * tol)
                 tighter = tighter._replace(steps=wide.steps + tighter.steps)
                 wide = tighter if tighter.converged else wide
@@ -137,9 +138,9 @@ def _rounded(problem: Problem, wide: Solution, first: Solution, tol: float) -> S
 @functools.partial(jax.jit, static_argnames="version")
 def _value_of_rounded(problem: Any, x: PyTree, eps: float, tol: float, version: Hashable) -> tuple[Array, Array]:
     """The objective, and whether it is zero in the sense of `accuracy`, for the rounding `eps`."""
-    value, form = problem.value_inside(x), problem._splitting()
+    value, form = problem.value_inside(x), problem.analysis.splitting
     blurred = problem.value_inside(tree.axpy(NOISE_FLOOR * eps, tree.scale(tree.probe(x), x), x))
-    spread = (form.smooth + form.coupled).null_loss(x)
+    spread = form and (form.smooth + form.coupled).null_loss(x)
     if spread is None:
         spread = jnp.nan_to_num(jnp.abs(problem.value_inside(tree.zeros_like(x))), nan=jnp.inf)
     spread = jnp.where(spread > 0, spread, jnp.inf)

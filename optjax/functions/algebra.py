@@ -1,5 +1,7 @@
 """What `c * f` and `f.conjugate()` return."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,41 +9,23 @@ from optjax.core import tree
 from optjax.core.checks import as_scalar
 from optjax.core.module import brief
 from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import ROUNDING, Function
+from optjax.functions.base import ROUNDING, Function, forwards
 
 
+@forwards("f", "smooth separable has_blocks takes_entry_steps has_prox has_conjugate", "x_template block_labels")
+@forwards("f", methods="admissible_steps")
 class Wrapper(Function):
     """A function built on another, `f`, whose abilities it has."""
 
     f: Function
 
     @property
-    def smooth(self) -> bool:
-        return self.f.smooth
-
-    @property
-    def separable(self) -> bool:
-        return self.f.separable
-
-    @property
-    def takes_entry_steps(self) -> bool:
-        return self.f.takes_entry_steps
-
-    @property
-    def has_prox(self) -> bool:
-        return self.f.has_prox
-
-    @property
-    def has_conjugate(self) -> bool:
-        return self.f.has_conjugate
-
-    def x_template(self) -> PyTree | None:
-        return self.f.x_template()
-
-    def admissible_steps(self, steps: PyTree) -> PyTree:
-        return self.f.admissible_steps(steps)
+    def selects_entries(self) -> bool:
+        return self.separable
 
 
+@forwards("f", "is_quadratic is_linear selects_entries", "enter_domain linear_operator linear_map linear_adjoint")
+@forwards("f", methods="linear_column")
 class Scaled(Wrapper):
     """`factor * f` for a non-negative factor. A factor of 0 keeps the domain of `f`."""
 
@@ -52,12 +36,15 @@ class Scaled(Wrapper):
             raise TypeError("a function can be multiplied only by a number")
         self.f, self.factor = f, as_scalar("the factor of a function", factor)
 
-    @property
-    def is_quadratic(self) -> bool:
-        return self.f.is_quadratic
-
     def summands(self) -> list[Function]:
         return [term.rescaled(self.factor) for term in self.f.summands()]
+
+    def subtree_terms(self, x: PyTree) -> list[tuple[Function, PyTree]]:
+        return [(f.rescaled(self.factor), part) for f, part in self.f.subtree_terms(x)]
+
+    def mean_over_samples(self) -> tuple[Any, Scalar] | None:
+        found = self.f.mean_over_samples()
+        return found and (found[0], self.factor * found[1])
 
     def _times(self, value: Array) -> Array:
         infinite = jnp.isinf(value)
@@ -85,21 +72,9 @@ class Scaled(Wrapper):
     def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         return self.f.prox_residual(x, self._steps(step))
 
-    def enter_domain(self, x: PyTree) -> PyTree:
-        return self.f.enter_domain(x)
-
-    def linear_map(self, x: PyTree) -> PyTree:
-        return self.f.linear_map(x)
-
     def outer_function(self) -> Function:
         outer = self.f.outer_function()
         return self if outer is self.f else self._replace(f=outer)
-
-    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
-        return self.f.linear_adjoint(slope, x)
-
-    def linear_column(self, index: Array, x: PyTree) -> PyTree:
-        return self.f.linear_column(index, x)
 
     def hessian_diagonal(self, x: PyTree) -> PyTree | None:
         diagonal = self.f.hessian_diagonal(x)
@@ -108,11 +83,6 @@ class Scaled(Wrapper):
     def null_loss(self, x: PyTree) -> Array | None:
         scale = self.f.null_loss(x)
         return None if scale is None else self.factor * scale
-
-    def _balance(self, slope: PyTree, x: PyTree, g: Function) -> PyTree:
-        unscaled = self._unscaled(slope)
-        balanced = self.f._balance(unscaled, x, g)
-        return slope if balanced is unscaled else tree.scale(self.factor, balanced)
 
     def conjugate_value(self, v: PyTree) -> Array:
         return self._times(self.f.conjugate_value(self._unscaled(v)))
@@ -134,6 +104,8 @@ class Scaled(Wrapper):
 class Conjugate(Wrapper):
     """`f*`, with its prox from the Moreau identity."""
 
+    smooth = False
+
     def __call__(self, x: PyTree) -> Array:
         inside = self.f.conjugate_gauge(x) <= 1 + ROUNDING * tree.epsilon(x)
         return jnp.where(inside, self.f.conjugate_value(x), jnp.inf)
@@ -148,10 +120,6 @@ class Conjugate(Wrapper):
 
     def conjugate(self) -> Function:
         return self.f
-
-    @property
-    def smooth(self) -> bool:
-        return False
 
     def value_inside(self, x: PyTree) -> Array:
         return self.f.conjugate_value(x)

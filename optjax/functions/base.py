@@ -1,22 +1,26 @@
 """The function protocol: what a loss, a penalty or a set can offer."""
 
 import functools
-import importlib
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.checks import as_parameter, as_point, per_entry
+from optjax.core.autodiff import adjoint_of
+from optjax.core.checks import as_parameter, as_point, is_traced, per_entry
+from optjax.core.groups import Groups, Partition, least_in_parts
 from optjax.core.module import Module, modules_in
 from optjax.core.tree import PyTree, Scalar
+from optjax.linops.base import LinearOperator
 
 # How many roundings a point may be away from a set and still count as inside.
 ROUNDING = 64
+_BISECTION_WIDTH = 0.03  # leaves a gauge's excess over 1, and so the gap, at most 3% too large
+F = TypeVar("F", bound="Function")
 
 
 def _takes_point(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -40,11 +44,9 @@ def _maps_point(method: Callable[..., Any]) -> Callable[..., Any]:
 def _is_prox(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def wrapper(self: Any, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        x = as_point(x)
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(step)):
-            step = as_parameter("step", step)
+        x, step = as_point(x), step if is_traced(step) else as_parameter("step", step)
         if not is_scalar(step):
-            if not self.takes_entry_steps:
+            if not (self.takes_entry_steps or self.has_blocks):
                 raise ValueError(f"{type(self).__name__} is not separable, so its prox needs a scalar step")
             per_entry("step", step, x)
         return tree.cast_like(method(self, x, step), x)
@@ -56,13 +58,18 @@ def is_scalar(step: PyTree) -> bool:
     return isinstance(step, float | int | jax.Array) and jnp.ndim(step) == 0
 
 
-_WRAPPERS = {
-    "__call__": _takes_point,
-    "contains": _takes_point,
-    "project": _maps_point,
-    "lmo": _maps_point,
-    "prox": _is_prox,
-}
+_WRAPPERS = dict(__call__=_takes_point, contains=_takes_point, project=_maps_point, lmo=_maps_point, prox=_is_prox)
+
+
+class Caveats(NamedTuple):
+    """What the stopping tests must allow for, in any function that holds this one."""
+
+    tilted: bool = False  # a linear or logarithmic term may put 0 outside the conjugate's domain
+    may_be_concave: bool = False  # for some of its numbers, although it has a conjugate for the others
+    has_constant: bool = False  # its least value is not 0
+    lacks_value: bool = False  # it has only a prox, and 0 stands in for the value
+    inferred: bool = False  # its abilities were read from a callable's trace
+    prox_roundings: int = 0  # by which the prox may leave x outside the domain, if that is more than a few
 
 
 class Function(Module):
@@ -70,10 +77,14 @@ class Function(Module):
 
     Subclass it with annotated fields for its numbers, and define `__call__`. To serve as a penalty it
     also needs `prox`; with `conjugate` as well, solves that use it get a duality gap. Inputs arrive as
-    floating-point JAX arrays. Two class attributes describe it:
+    floating-point JAX arrays. Three class attributes describe it:
 
     - `smooth`: it has a gradient everywhere in its domain. True unless you say otherwise.
     - `separable`: it is a sum over entries, and `prox` takes a step for each. False unless you say so.
+    - `convex`: True unless you say otherwise.
+
+    Solvers ask a function only what is listed here. Every other method has a default that follows from
+    these, and may be overridden with a quicker or more accurate form.
 
     >>> class Ridge(optjax.Function):
     ...     lam: float
@@ -85,67 +96,36 @@ class Function(Module):
     [1. 2.]
     """
 
-    # Makes NumPy leave `np.float64(2) * f` to __rmul__.
-    __array_ufunc__ = None
-    # Whether a linear or logarithmic term may put 0 outside the conjugate's domain.
-    _tilted = False
+    __array_ufunc__ = None  # makes NumPy leave `np.float64(2) * f` to __rmul__
+    _caveats = Caveats()
     convex = True
-    # Whether its numbers may make it concave somewhere, although it has a conjugate when they do not.
-    _may_be_concave = False
-    # Whether it is 0 throughout its domain.
-    is_indicator = False
-    # The roundings of its size by which the prox may leave x outside the domain, if that is more than a few.
-    _prox_roundings = 0
-    # If not, 0 stands in for the value.
-    _knows_value = True
-    # The fields in which the function is jointly linear, so that `c * f` is a function of the same class.
-    linear_in: ClassVar[tuple[str, ...]] = ()
-    # Terms that merge with anything do so last.
-    merge_order = 0
+    is_linear = False
+    is_norm = False  # positively homogeneous, and `conjugate_gauge` is exactly the dual norm
+    linear_in: ClassVar[tuple[str, ...]] = ()  # the fields that `c * f` may multiply in place
+    merge_order = 0  # terms that merge with anything do so last
+    # Their results are subclasses, so `operators` supplies them.
+    __add__: ClassVar[Callable[..., "Function"]]
+    __mul__: ClassVar[Callable[..., "Function"]]
+    __rmul__: ClassVar[Callable[..., "Function"]]
+    conjugate: ClassVar[Callable[..., "Function"]]
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        for name, wrap in _WRAPPERS.items():
-            if name in vars(cls):
-                setattr(cls, name, wrap(vars(cls)[name]))
+        for name in _WRAPPERS.keys() & vars(cls).keys():
+            setattr(cls, name, _WRAPPERS[name](vars(cls)[name]))
 
     def __call__(self, x: PyTree) -> Array:
         """The value at `x`; `inf` outside the domain."""
-        raise NotImplementedError(f"{type(self).__name__} does not define its value, __call__")
+        if not self._defines("outer_function"):
+            raise NotImplementedError(f"{type(self).__name__} does not define its value, __call__")
+        return self.outer_function()(self.linear_map(as_point(x)))
 
-    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        """The minimiser of `f(p) + ‖p - x‖² / (2 step)`."""
-        raise TypeError(f"{type(self).__name__} has no closed-form prox")
-
-    def conjugate(self) -> "Function":
-        """The function `v ↦ sup ⟨v, x⟩ - f(x)`."""
-        if not self.has_conjugate:
-            raise TypeError(f"{type(self).__name__} has no known conjugate")
-        return _sibling("algebra").Conjugate(self)
-
-    def __add__(self, other: Any) -> "Function":
-        return _sibling("sums").add(self, other)
-
-    def __radd__(self, other: Any) -> "Function":
-        return _sibling("sums").add(other, self)
-
-    def __mul__(self, factor: Scalar) -> "Function":
-        return _sibling("algebra").Scaled(factor, self)
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, divisor: Scalar) -> "Function":
-        return self * (1 / divisor)
-
-    # Abilities.
+    def _defines(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Function, method)
 
     @property
     def smooth(self) -> bool:
         return True
-
-    @property
-    def separable(self) -> bool:
-        return False
 
     @property
     def is_quadratic(self) -> bool:
@@ -153,19 +133,14 @@ class Function(Module):
         return False
 
     @property
-    def takes_entry_steps(self) -> bool:
-        return self.separable
+    def is_indicator(self) -> bool:
+        """Whether it only confines x to a set."""
+        return False
 
     @property
-    def has_prox(self) -> bool:
-        return self._defines("prox")
-
-    @property
-    def has_conjugate(self) -> bool:
-        return self._defines("conjugate") or self._defines("conjugate_value")
-
-    def _defines(self, method: str) -> bool:
-        return getattr(type(self), method) is not getattr(Function, method)
+    def has_lmo(self) -> bool:
+        """Whether it is a bounded set that defines `lmo`."""
+        return False
 
     def x_template(self) -> PyTree | None:
         """The shapes and dtypes of `x`, where the function's data fix them."""
@@ -175,33 +150,18 @@ class Function(Module):
         """Whether this function's own parameters leave it no domain."""
         return False
 
-    # As a penalty.
-
-    def value_inside(self, x: PyTree) -> Array:
-        """The value at a point known to be in the domain, which spares sets their membership test."""
-        return self(x)
-
-    def prox_and_value(self, x: PyTree, step: PyTree) -> tuple[PyTree, Array]:
-        point = self.prox(x, step)
-        return point, self.value_inside(point)
-
-    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
-        """`x - prox(x, step)`. Override it where the subtraction can be avoided."""
-        return tree.sub(x, self.prox(x, step))
-
-    def admissible_steps(self, steps: PyTree) -> PyTree:
-        """The largest steps below the given per-entry ones that `prox` takes in closed form."""
-        return steps if self.separable else -tree.largest(tree.neg(steps))
-
-    def enter_domain(self, x: PyTree) -> PyTree:
-        """`x` if it is in the domain, else a nearby point that is."""
-        return tree.select(jnp.isfinite(self(x)), x, self.prox(x, 1.0))
+    # Sums and multiples.
 
     def summands(self) -> list["Function"]:
         """The simplest terms that add up to this function."""
         return [self]
 
+    def subtree_terms(self, x: PyTree) -> list[tuple["Function", PyTree]]:
+        """The subtrees of `x` that have a function of their own, in order, each after that function."""
+        return [(self, x)]
+
     def rescaled(self, factor: Scalar) -> "Function":
+        """`factor * self`, as a function of the same class where that is possible."""
         times = lambda name: tree.tmap(lambda weight: weight * factor, getattr(self, name))
         return self._replace(**{name: times(name) for name in self.linear_in}) if self.linear_in else self * factor
 
@@ -209,36 +169,118 @@ class Function(Module):
         """`self + other` as a function with a prox, if one is known."""
         return None
 
-    # As a loss: f(x) = outer(image(x)) with a linear image, which solvers carry along with x.
+    # Proximable.
+
+    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
+        """The minimiser of `f(p) + ‖p - x‖² / (2 step)`."""
+        raise TypeError(f"{type(self).__name__} has no closed-form prox")
+
+    @property
+    def has_prox(self) -> bool:
+        """Whether it defines `prox`."""
+        return self._defines("prox")
+
+    def value_inside(self, x: PyTree) -> Array:
+        """The value at a point known to be in the domain, which spares sets their membership test."""
+        return self(x)
+
+    def prox_and_value(self, x: PyTree, step: PyTree) -> tuple[PyTree, Array]:
+        """The prox and the value there, which may share work."""
+        point = self.prox(x, step)
+        return point, self.value_inside(point)
+
+    def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
+        """`x - prox(x, step)`, without the subtraction if possible."""
+        return tree.sub(x, self.prox(x, step))
+
+    def enter_domain(self, x: PyTree) -> PyTree:
+        """`x` if it is in the domain, else a nearby point that is."""
+        return tree.select(jnp.isfinite(self(x)), x, self.prox(x, 1.0))
+
+    # Separable.
+
+    @property
+    def separable(self) -> bool:
+        return False
+
+    def block_labels(self, x: PyTree) -> PyTree | None:
+        """For a sum over blocks, the block of each entry or row of `x`, numbered from 0.
+
+        The prox then gets a step for each entry, equal within each block.
+        """
+        return None
+
+    def _blocks(self, x: PyTree) -> Partition:
+        return Groups(self.block_labels(x)).over(x)
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether it defines `block_labels`."""
+        return self._defines("block_labels")
+
+    @property
+    def takes_entry_steps(self) -> bool:
+        """Whether `prox` takes any step for each entry."""
+        return self.separable
+
+    def admissible_steps(self, steps: PyTree) -> PyTree:
+        """The largest steps below the given per-entry ones that `prox` takes in closed form."""
+        if self.has_blocks and not self.separable:
+            return least_in_parts(self._blocks(steps), steps)
+        return steps if self.separable else tree.smallest(steps)
+
+    @property
+    def selects_entries(self) -> bool:
+        """Whether to try a working set. By default also for any penalty with kinks and a conjugate."""
+        return self.separable or self.has_blocks or (not self.smooth and self.has_conjugate)
+
+    def restricted(self, x: Array, rows: Array | None) -> "Function | None":
+        """A quick form of the function of `x[rows]` with the other rows at 0, if there is one; of all for None."""
+        return None
+
+    # LinearComposite: f(x) = outer(Ax), and solvers carry Ax along with x.
+
+    def linear_operator(self) -> LinearOperator | None:
+        """The `A` for which `linear_map` is `A @ x`, or `A @ coef + intercept` for a pair."""
+        return None
 
     def linear_map(self, x: PyTree) -> PyTree:
-        return x
+        """`Ax`, the argument of `outer_function`."""
+        return x if (A := self.linear_operator()) is None else A.apply(x)
 
     def outer_function(self) -> "Function":
+        """The function of `Ax`."""
         return self
 
-    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
-        """The adjoint of `linear_map`, with the structure and dtypes of `x`."""
-        return slope
+    def linear_adjoint(self, y: PyTree, x: PyTree) -> PyTree:
+        """The adjoint of `linear_map` at `y`, with the structure and dtypes of `x`."""
+        if (A := self.linear_operator()) is not None:
+            return tree.cast_like(A.adjoint(y), x)
+        return adjoint_of(self.linear_map, x, y) if self._defines("linear_map") else y
 
     def linear_column(self, index: Array, x: PyTree) -> PyTree:
-        """The image of the unit vector at `index` of `tree.ravel(x)`: for a linear model, one column."""
+        """`linear_map` of the unit vector at `index` of `tree.ravel(x)`: for a linear model, one column."""
         entries, unravel = tree.ravel(x)
         return self.linear_map(unravel((jnp.arange(entries.size) == index).astype(entries.dtype)))
 
+    def mean_over_samples(self) -> tuple[Any, Scalar] | None:
+        """The linear model or `FiniteSum` of which this is a multiple, and the factor."""
+        return None
+
     def hessian_diagonal(self, x: PyTree) -> PyTree | None:
-        """Per-entry numbers proportional to the typical curvature along each entry, where known."""
+        """The typical curvature along each entry, where known; for a quadratic the exact one."""
         return None
 
     def null_loss(self, x: PyTree) -> Array | None:
         """The size of objective that the data suggest, for judging an optimum of zero."""
         return None
 
-    def _balance(self, slope: PyTree, x: PyTree, g: "Function") -> PyTree:
-        """A nearby dual point that meets the condition of an intercept which `g` leaves free."""
-        return slope
+    # Conjugable. The conjugate comes apart into its domain and its value there.
 
-    # Duality. The conjugate comes apart into its domain and its value there.
+    @property
+    def has_conjugate(self) -> bool:
+        """Whether it defines `conjugate` or `conjugate_value`."""
+        return self._defines("conjugate") or self._defines("conjugate_value")
 
     def conjugate_value(self, v: PyTree) -> Array:
         """The conjugate at a point of its domain."""
@@ -280,21 +322,39 @@ def _least_divisor(holds: Callable[[PyTree], Array], v: PyTree) -> Array:
         low, high = jnp.where(inside, low, trial), jnp.where(inside, trial, high)
         return low, high, (low + jnp.minimum(high, reach)) / 2, jnp.minimum(high, reach) - low
 
-    # This width leaves t - 1, and so the gap, at most 3% too large.
-    high = jax.lax.while_loop(lambda carry: carry[3] > 0.03, halve, (-reach, reach + jnp.inf, -reach, reach))[1]
+    high = jax.lax.while_loop(
+        lambda carry: carry[3] > _BISECTION_WIDTH, halve, (-reach, reach + jnp.inf, -reach, reach)
+    )[1]
     return 1 + jnp.exp(high)
 
 
-def _sibling(module: str) -> Any:
-    # The operators return subclasses of Function, which cannot be imported before it exists.
-    return importlib.import_module(f"optjax.functions.{module}")
+def functions_in(parts: Any) -> list[Function]:
+    return [part for part in modules_in(parts) if isinstance(part, Function)]
 
 
 def is_convex(f: Function) -> bool:
     """False if any part of `f` is known not to be convex."""
-    return all(getattr(part, "convex", True) for part in modules_in(f))
+    return all(part.convex is not False for part in functions_in(f))
 
 
-def knows_value(parts: Any) -> bool:
-    """False if any function in `parts` has a prox but no value."""
-    return all(getattr(part, "_knows_value", True) for part in modules_in(parts))
+def caveats_in(parts: Any) -> Caveats:
+    found = [getattr(part, "_caveats", Caveats()) for part in modules_in(parts)]
+    return Caveats._make(map(max, zip(Caveats(), *found, strict=True)))
+
+
+def forwards(to: str, abilities: str = "", methods: str = "") -> Callable[[type[F]], type[F]]:
+    """Make a class answer for these with the function in its attribute `to`. If that is None, it has no ability."""
+
+    def decorate(cls: type[F]) -> type[F]:
+        for name in abilities.split():
+            setattr(cls, name, property(lambda self, name=name: getattr(getattr(self, to), name, False)))  # type: ignore
+        for name in methods.split():
+            setattr(cls, name, lambda self, *args, name=name: getattr(getattr(self, to), name)(*args))
+        return cls
+
+    return decorate
+
+
+def descend(g: Function, x: PyTree, direction: PyTree, steps: PyTree) -> PyTree:
+    """A step against `direction`, then the prox of `g` with the same steps."""
+    return g.prox(tree.axpy(tree.neg(steps), direction, x), steps)

@@ -15,12 +15,18 @@ class Penalty(Function):
 
     smooth = False
 
+    @property
+    def selects_entries(self) -> bool:
+        return self.separable or self.has_blocks
+
     def enter_domain(self, x: PyTree) -> PyTree:
         return x
 
 
 class Norm(Penalty):
     """A positively homogeneous penalty, whose conjugate is the indicator of a ball."""
+
+    is_norm = True
 
     def conjugate_value(self, v: PyTree) -> Array:
         return jnp.zeros((), tree.real_dtype(v))

@@ -19,6 +19,10 @@ def _is_entry(node: Any) -> bool:
     return node is None or isinstance(node, Function)
 
 
+def _of_all(ability: str) -> Any:
+    return property(lambda self: all(getattr(f, ability) for f in self._parts))
+
+
 class PerLeaf(Function):
     """`Σ f_i(x_i)`: each subtree of `x` gets the function at its place in `functions`, or none for `None`.
 
@@ -28,6 +32,9 @@ class PerLeaf(Function):
     """
 
     functions: PyTree
+    takes_entry_steps = True  # each part checks its own
+    smooth, separable, is_quadratic = map(_of_all, ("smooth", "separable", "is_quadratic"))
+    has_prox, has_conjugate, selects_entries = map(_of_all, ("has_prox", "has_conjugate", "selects_entries"))
 
     def __init__(self, functions: PyTree) -> None:
         clean = lambda f: None if f is None else as_function("each entry of PerLeaf", f)
@@ -73,28 +80,11 @@ class PerLeaf(Function):
         return self._join(self._each_with_step(lambda f, part, s: f.prox(part, s), x, step), x)
 
     @property
-    def smooth(self) -> bool:
-        return all(f.smooth for f in self._parts)
+    def is_indicator(self) -> bool:
+        return {f.is_indicator for f in self._parts if f.summands()} == {True}
 
-    @property
-    def separable(self) -> bool:
-        return all(f.separable for f in self._parts)
-
-    @property
-    def is_quadratic(self) -> bool:
-        return all(f.is_quadratic for f in self._parts)
-
-    @property
-    def takes_entry_steps(self) -> bool:
-        return True  # each part checks its own
-
-    @property
-    def has_prox(self) -> bool:
-        return all(f.has_prox for f in self._parts)
-
-    @property
-    def has_conjugate(self) -> bool:
-        return all(f.has_conjugate for f in self._parts)
+    def subtree_terms(self, x: PyTree) -> list[tuple[Function, PyTree]]:
+        return [pair for pairs in self._each(lambda f, part: f.subtree_terms(part), x) for pair in pairs]
 
     def value_inside(self, x: PyTree) -> Array:
         return tree.total(self._each(lambda f, part: f.value_inside(part), x))

@@ -8,12 +8,16 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions.base import Function, forwards
 from optjax.functions.closure import as_function
 from optjax.functions.penalty import Zero
 from optjax.functions.per_leaf import PerLeaf
 
 
+@forwards("_equivalent", "smooth separable has_blocks takes_entry_steps selects_entries has_prox has_conjugate")
+@forwards("_equivalent", "is_indicator")
+@forwards("_known", methods="value_inside prox_and_value prox_residual enter_domain block_labels admissible_steps")
+@forwards("_known", methods="subtree_terms conjugate_value conjugate_project conjugate_gauge fenchel_gap")
 class Delegating(Function):
     """A penalty that hands its prox and its conjugate to an equal function, `_equivalent`."""
 
@@ -34,26 +38,6 @@ class Delegating(Function):
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return self._known.prox(x, step)
 
-    def value_inside(self, x: PyTree) -> Array:
-        return self._known.value_inside(x)
-
-
-def _forward_ability(name: str) -> property:
-    return property(lambda self: self._equivalent is not None and getattr(self._equivalent, name))
-
-
-def _forward_method(name: str) -> Any:
-    return lambda self, *args: getattr(self._known, name)(*args)
-
-
-for _name in ("smooth", "separable", "takes_entry_steps", "has_prox", "has_conjugate", "is_indicator"):
-    setattr(Delegating, _name, _forward_ability(_name))
-for _name in (
-    *("prox_and_value", "prox_residual", "admissible_steps", "enter_domain"),
-    *("conjugate_value", "conjugate_project", "conjugate_gauge", "fenchel_gap"),
-):
-    setattr(Delegating, _name, _forward_method(_name))
-
 
 class Sum(Delegating):
     """What `f + g` returns."""
@@ -65,8 +49,7 @@ class Sum(Delegating):
 
     @property
     def _equivalent(self) -> Function | None:
-        merged = merge(self.summands()) or [Zero()]
-        return merged[0] if len(merged) == 1 and merged[0].has_prox else None
+        return as_one(self)
 
     @property
     def smooth(self) -> bool:
@@ -75,6 +58,10 @@ class Sum(Delegating):
     @property
     def is_quadratic(self) -> bool:
         return all(term.is_quadratic for term in self.terms)
+
+    @property
+    def is_indicator(self) -> bool:
+        return all(term.is_indicator for term in self.terms)
 
     def summands(self) -> list[Function]:
         return [part for term in self.terms for part in term.summands()]
@@ -129,3 +116,13 @@ def merge(terms: list[Function]) -> list[Function]:
         else:
             merged.append(new)
     return merged
+
+
+def as_one(f: Function) -> Function | None:
+    """`f` as a single term with a prox, if it is one."""
+    merged = merge(f.summands()) or [Zero()]
+    return merged[0] if len(merged) == 1 and merged[0].has_prox else None
+
+
+def total(terms: list[Function]) -> Function:
+    return Zero() if not terms else terms[0] if len(terms) == 1 else Sum(tuple(terms))

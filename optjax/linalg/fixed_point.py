@@ -47,7 +47,7 @@ class Linearisation:
     def precondition(self, v: PyTree) -> PyTree:
         return tree.divide(v, self.metric)
 
-    def _invert(self, force: PyTree) -> PyTree:
+    def invert_reduced(self, force: PyTree) -> PyTree:
         """`u` for the right side `D·force`, which at a vertex is nothing but rounding errors."""
         b, roots = self.prox_jacobian(force), tree.tmap(jnp.sqrt, self.metric)
         magnified = noise_share(b, force, lambda v: tree.divide(v, roots))
@@ -62,12 +62,12 @@ class Linearisation:
 
     def inverse(self, r: PyTree) -> PyTree:
         held = self.held(r)
-        u = self._invert(self.force(r, held))
+        u = self.invert_reduced(self.force(r, held))
         return tree.add(held, self.prox_jacobian(u))
 
     def inverse_adjoint(self, c: PyTree) -> PyTree:
         c = self._flip(c)
-        free = self.prox_jacobian(self._invert(c))
+        free = self.prox_jacobian(self.invert_reduced(c))
         spring = tree.divide(free, self.steps)
         return self._flip(tree.add(spring, self.held(tree.sub(tree.add(c, spring), self.hessian(free)))))
 
@@ -89,7 +89,7 @@ class SaddleLinearisation(Linearisation):
     def _flip(self, v: PyTree) -> PyTree:
         return v[0], tree.neg(v[1])
 
-    def _invert(self, force: PyTree) -> PyTree:
+    def invert_reduced(self, force: PyTree) -> PyTree:
         b, roots = self.prox_jacobian(force), tree.tmap(jnp.sqrt, self.steps)
         magnified = noise_share(b, force, lambda v: tree.scale(roots, v))
         return minres(lambda u: self._flip(self.reduced(u)), self._flip(b), roots, magnified)

@@ -10,8 +10,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.module import Module
-from optjax.linops.base import FULL
-from optjax.linops.dense import Dense
+from optjax.linops.base import FULL, LinearOperator
 
 TILE = 128
 
@@ -52,7 +51,7 @@ class Gram(Module):
 
     @classmethod
     def of(
-        cls, A: Dense, slots: Slots | None, weights: Array, squares: Array, centre: Array | None, dtype: Any
+        cls, A: LinearOperator, slots: Slots | None, weights: Array, squares: Array, centre: Array | None, dtype: Any
     ) -> Self:
         """`squares` and `centre` are near the mean square and the mean of each column; with no centre, means are 0.
 
@@ -118,7 +117,7 @@ class Gram(Module):
         return times
 
 
-def _block_count(A: Dense, row_bytes: int) -> int:
+def _block_count(A: LinearOperator, row_bytes: int) -> int:
     """Into how many blocks to cut the rows, so that one stays in the cache and is far smaller than the data."""
     if jax.device_count() > 1:  # slices of a sharded matrix would travel between devices
         return 1

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.autodiff import adjoint_of
 from optjax.core.checks import as_point
 from optjax.core.module import Module, brief
 from optjax.core.tree import PyTree
@@ -20,11 +21,13 @@ FULL = jax.lax.Precision.HIGHEST
 class LinearOperator(Module):
     """A linear map, applied as `op @ x`, with its adjoint `op.adjoint(y)`.
 
-    A subclass defines `shape`, `apply` and `adjoint`. Like a matrix, an operator acts on the first axis
-    of its argument.
+    A subclass defines `shape` and `apply`; the other methods have defaults that it may replace with quicker ones.
+    With `column_at` it earns working sets and Gram matrices. Like a matrix, an operator acts on the first axis of
+    its argument.
     """
 
     __array_ufunc__ = None
+    is_sparse = False  # if so, products cost less than copies of columns
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -43,7 +46,8 @@ class LinearOperator(Module):
 
     def adjoint(self, y: PyTree) -> PyTree:
         """The product of the conjugate transpose with `y`."""
-        raise NotImplementedError(f"{type(self).__name__} does not define adjoint")
+        like = jax.ShapeDtypeStruct((self.shape[1], *y.shape[1:]), jnp.result_type(self.dtype, y))
+        return adjoint_of(self.apply, like, y)
 
     def __matmul__(self, x: Any) -> Any:
         if isinstance(x, LinearOperator):
@@ -59,7 +63,22 @@ class LinearOperator(Module):
         return _mean_squares(self.apply, weights, self.dtype)
 
     def column_at(self, index: Array) -> Array:
+        """One column: here from a whole product."""
         return self.apply((jnp.arange(self.shape[1]) == index).astype(self.dtype))
+
+    @property
+    def has_columns(self) -> bool:
+        """Whether a column costs far less than a product."""
+        return type(self).column_at is not LinearOperator.column_at
+
+    def submatrix(self, rows: Array | None, columns: Array) -> Array:
+        """The submatrix, of all rows for None. Indices past the end are clipped."""
+        part = jax.vmap(self.column_at, out_axes=1)(jnp.minimum(columns, self.shape[1] - 1))
+        return part if rows is None else part.at[rows].get(mode="clip")
+
+    def stored_matrix(self) -> Array | None:
+        """All entries, if they are held as an array."""
+        return None
 
     def take_rows(self, indices: Array) -> "LinearOperator":
         """The operator of some rows. This fallback costs a whole product for each use."""
@@ -70,6 +89,7 @@ class LinearOperator(Module):
         return _ScaledRows(self, factors)
 
     def main_diagonal(self) -> Array | None:
+        """The diagonal, where it is known."""
         return None
 
     def symmetric_part(self) -> "LinearOperator":

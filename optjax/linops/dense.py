@@ -54,8 +54,10 @@ class Dense(LinearOperator):
     def column_at(self, index: Array) -> Array:
         return jax.lax.dynamic_index_in_dim(self.matrix, index, axis=1, keepdims=False)
 
+    def stored_matrix(self) -> Array:
+        return self.matrix
+
     def submatrix(self, rows: Array | None, columns: Array) -> Array:
-        """The submatrix, of all rows for None. Indices past the end are clipped."""
         # Gathering entry by entry fuses with what follows, where whole columns would be transposed twice.
         if rows is None:
             return jnp.take_along_axis(self.matrix, jnp.broadcast_to(columns, (self.shape[0], len(columns))), 1, "clip")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from optjax.core.autodiff import adjoint_of
 from optjax.core.checks import as_size, default_float
 from optjax.core.module import static
 from optjax.core.tracing.capture import UserCallable
@@ -63,5 +64,5 @@ class MatrixFree(LinearOperator):
 
     def adjoint(self, y: Array) -> Array:
         require_leading(self, y, 0)
-        transpose = jax.linear_transpose(self._product, jax.ShapeDtypeStruct(self.size[1:], self.dtype))
-        return self._by_column(lambda column: transpose(column.conj())[0].conj(), y)
+        like = jax.ShapeDtypeStruct(self.size[1:], self.dtype)
+        return self._by_column(lambda column: adjoint_of(self._product, like, column), y)

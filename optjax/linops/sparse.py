@@ -104,6 +104,7 @@ class Sparse(LinearOperator):
 
     by_row: _Runs
     by_column: _Runs  # of the conjugate transpose
+    is_sparse = True
 
     def __init__(self, matrix: Any, *, name: str = "matrix") -> None:
         if not is_sparse(matrix):

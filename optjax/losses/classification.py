@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
+from optjax.functions.base import Caveats
 from optjax.losses.labels import as_signs
-from optjax.losses.linear import RealLoss, SampleLoss
+from optjax.losses.linear import RealLoss
 from optjax.losses.piecewise import Piecewise
+from optjax.losses.sample_loss import SampleLoss
 
 
 class BinaryLoss(RealLoss):
@@ -36,7 +38,8 @@ sigmoid.defjvps(lambda tangent, _, t: sigmoid(t) * sigmoid(-t) * tangent)
 
 
 class _Logistic(SampleLoss):
-    curvature = 0.25
+    curvature = 1 / 4  # the most that it can be
+    _caveats = Caveats()
 
     def value(self, z: Array, y: Array) -> Array:
         return softplus(-y * z)

@@ -1,7 +1,7 @@
 """Means over samples of a loss that the user writes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,29 @@ import numpy as np
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.autodiff import second_derivatives
 from optjax.core.checks import as_data, as_size, is_number_list, on_device
 from optjax.core.module import static
 from optjax.core.tracing.capture import UserCallable
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions.base import Caveats, Function
 from optjax.functions.closure import as_loss_value
-from optjax.losses.linear import LinearLoss, SampleLoss, as_sample_weight
+from optjax.functions.penalty import gauge
+from optjax.losses.linear import LinearLoss, as_sample_weight
+from optjax.losses.regression import Squared
+from optjax.losses.sample_loss import SampleLoss
 
 
 class _UserLoss(SampleLoss):
+    """`loss(link(z), y)`."""
+
     loss: UserCallable | None
     link: UserCallable | None
+
+    @property
+    def _caveats(self) -> Caveats:  # type: ignore[override]
+        is_callable = self.loss is not None or self.link is not None
+        return Caveats(may_be_concave=is_callable, has_constant=is_callable, inferred=True)
 
     def value(self, z: Array, y: Array) -> Array:
         def one(z: Array, y: Array) -> Array:
@@ -30,25 +41,40 @@ class _UserLoss(SampleLoss):
         return jax.vmap(one)(z, y)
 
 
+class _UserQuadratic(_UserLoss):
+    """One that its trace shows to be a quadratic in `z`. Where that is concave, the conjugate is NaN."""
+
+    quadratic = True
+
+    def conjugate(self, slope: Array, y: Array) -> Array:
+        return self.fenchel_gap(0 * slope, slope, y) - self.value(0 * slope, y)
+
+    def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
+        summed = lambda z: jnp.sum(self.value(z, y))
+        excess, curvature = tree.value_and_gradient(summed, z)[1] - slope, second_derivatives(summed, z).real
+        return jnp.where(curvature < 0, jnp.nan, gauge(tree.abs2(excess), 2 * curvature))
+
+
 class LinearModel(LinearLoss):
     """The mean over samples of `loss(link(a·x), y)`, with the speed of a built-in linear model.
 
     `loss` and `link` see one sample. By default they are half the squared error and the identity. With
-    `outputs=k`, `x` has `k` columns; by default it has as many as `y`.
+    `outputs=k`, `x` has `k` columns; by default it has as many as `y`. A solve has a duality gap if the loss is
+    quadratic in the prediction, or is a `SampleLoss` with a conjugate.
 
     >>> cauchy = losses.LinearModel([[1.0], [2.0]], [1.0, 2.0], lambda z, y: jnp.log1p((z - y) ** 2))
     >>> print(optjax.minimize(cauchy).x.round(2))
     [1.]
     """
 
-    sample_loss: _UserLoss
+    sample_loss: SampleLoss
     outputs: int | None = static()
 
     def __init__(
         self,
         A: Any,
         y: Any,
-        loss: Callable[[Array, Array], Any] | None = None,
+        loss: Callable[[Array, Array], Any] | SampleLoss | None = None,
         *,
         link: Callable[[Array], Array] | None = None,
         outputs: int | None = None,
@@ -59,7 +85,9 @@ class LinearModel(LinearLoss):
             raise TypeError("the order of the arguments is LinearModel(A, y, loss)")
         super().__init__(A, y, intercept=intercept, sample_weight=sample_weight)
         wrap = lambda name, fn: None if fn is None else UserCallable(name, fn)
-        self.sample_loss = _UserLoss(wrap("loss", loss), wrap("link", link))
+        if isinstance(loss, type) or (isinstance(loss, SampleLoss) and link is not None):
+            raise TypeError("loss must be a callable, or an instance of a SampleLoss with its link written into it")
+        self.sample_loss = loss if isinstance(loss, SampleLoss) else _UserLoss(wrap("loss", loss), wrap("link", link))
         self.outputs = None if outputs is None else as_size("outputs", outputs)
 
     def _clean_targets(self, y: Any) -> Array:
@@ -71,7 +99,14 @@ class LinearModel(LinearLoss):
         return self.y.shape[1:] if self.outputs is None else (self.outputs,)
 
     def per_sample_loss(self) -> SampleLoss:
-        return self.sample_loss
+        given = self.sample_loss
+        if not isinstance(given, _UserLoss) or self.output_shape != self.y.shape[1:]:
+            return given
+        if given.loss is None and given.link is None:
+            return Squared()
+        degree = (2 if given.loss is None else given.loss.degree) * (1 if given.link is None else given.link.degree)
+        is_plain = not self.output_shape and jnp.result_type(self.A.dtype, self.y).kind != "c"
+        return _UserQuadratic(given.loss, given.link) if degree == 2 and is_plain else given
 
 
 def as_rows(name: str, value: Any) -> Array:
@@ -103,6 +138,13 @@ class FiniteSum(Function):
         if len(lengths) != 1:
             raise ValueError(f"the arrays in data must have equally many rows, but they have {lengths or 'none'}")
         self.sample_weight = as_sample_weight(sample_weight, lengths[0], f"data of {lengths[0]} rows")
+
+    def mean_over_samples(self) -> tuple[Self, float]:
+        return self, 1.0
+
+    @property
+    def sample_count(self) -> int:
+        return len(jax.tree.leaves(self.data)[0])
 
     def sample_values(self, x: PyTree, rows: PyTree) -> Array:
         return jax.vmap(lambda row: as_loss_value(self.fn(x, row)))(rows)

@@ -1,7 +1,7 @@
 """What all linear models share: a weighted mean over samples of a loss of `A @ coef + intercept`."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,106 +9,14 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_data, as_inexact, as_vector, ensure, require_real
-from optjax.core.module import Module, brief, static
+from optjax.core.module import brief, static
 from optjax.core.tree import PyTree
 from optjax.functions.base import Function
 from optjax.linops import LinearOperator, as_operator
+from optjax.losses.sample_loss import MeanLoss, SampleLoss
 
 # The share of their offset's loss that counts as the spread of constant targets: the rounding of float64.
 _LEAST_SPREAD = 1e-16
-
-
-class SampleLoss(Module):
-    """A loss of predictions `z` and targets `y`, sample by sample along the first axis.
-
-    Its conjugate in `z` is finite for slopes between `slope_bounds`, an interval that holds 0.
-    """
-
-    smooth = True
-    quadratic = False
-    curvature = 1.0  # a typical second derivative
-    _has_constant = False  # whether its least value is not 0
-
-    def value(self, z: Array, y: Array) -> Array:
-        raise NotImplementedError
-
-    def conjugate(self, slope: Array, y: Array) -> Array:
-        raise NotImplementedError
-
-    def slope_bounds(self, y: Array) -> tuple[Any, Any] | None:
-        return None
-
-    def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
-        return self.value(z, y) + self.conjugate(slope, y) - tree.product(z, slope)
-
-    def shrinkage(self, z: Array, step: Array, y: Array) -> Array:
-        """`z` minus its prox."""
-        raise NotImplementedError
-
-    def clip_slope(self, slope: Array, y: Array) -> Array:
-        bounds = self.slope_bounds(y)
-        return slope if bounds is None else jnp.clip(slope, *bounds)
-
-    def balance(self, slope: Array, y: Array, weights: Array) -> Array:
-        """Nearby valid slopes whose weighted sum over the samples is zero."""
-        if self.slope_bounds(y) is None:
-            return slope - jnp.sum(weights * slope, axis=0)
-        # Shrinking the heavier sign towards 0 cannot leave the interval.
-        up, down = (jnp.sum(weights * jnp.maximum(sign * slope, 0), axis=0) for sign in (1, -1))
-        return slope * tree.ratio(jnp.minimum(up, down), jnp.where(slope > 0, up, down))
-
-
-class MeanLoss(Function):
-    """`Σ weights_i · loss(z_i, y_i)` as a function of the predictions."""
-
-    loss: SampleLoss
-    y: Array
-    weights: Array  # they sum to 1
-
-    separable = True
-
-    def _column(self, like: Array) -> Array:
-        return tree.along_rows(self.weights, like)
-
-    def _mean(self, terms: Array) -> Array:
-        return jnp.sum(self._column(terms) * terms)
-
-    def _slopes(self, v: Array) -> Array:
-        return self.loss.clip_slope(tree.ratio(v, self._column(v)), self.y)
-
-    def __call__(self, z: Array) -> Array:
-        return self._mean(self.loss.value(z, self.y))
-
-    @property
-    def smooth(self) -> bool:
-        return self.loss.smooth
-
-    def prox(self, z: Array, step: PyTree = 1.0) -> Array:
-        return z - self.prox_residual(z, step)
-
-    def prox_residual(self, z: Array, step: PyTree) -> Array:
-        return self.loss.shrinkage(z, step * self._column(z), self.y).astype(z.dtype)
-
-    @property
-    def has_prox(self) -> bool:
-        return type(self.loss).shrinkage is not SampleLoss.shrinkage
-
-    @property
-    def is_quadratic(self) -> bool:
-        return self.loss.quadratic
-
-    @property
-    def has_conjugate(self) -> bool:
-        return type(self.loss).conjugate is not SampleLoss.conjugate
-
-    def conjugate_value(self, v: Array) -> Array:
-        return self._mean(self.loss.conjugate(self._slopes(v), self.y))
-
-    def conjugate_project(self, v: Array) -> Array:
-        return (self._column(v) * self._slopes(v)).astype(v.dtype)
-
-    def fenchel_gap(self, z: Array, v: Array) -> Array:
-        return self._mean(self.loss.fenchel_gap(z, self._slopes(v), self.y))
 
 
 class LinearLoss(Function):
@@ -119,6 +27,7 @@ class LinearLoss(Function):
     sample_weight: Array | None
     intercept: bool = static()
 
+    selects_entries = False
     _of_residual = False  # whether the loss depends on prediction minus target alone
 
     def __init__(self, A: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None) -> None:
@@ -156,9 +65,6 @@ class LinearLoss(Function):
             return jnp.full(samples, 1 / samples, dtype)
         return (self.sample_weight / jnp.sum(self.sample_weight)).astype(dtype)
 
-    def __call__(self, x: PyTree) -> Array:
-        return self.outer_function()(self.linear_map(x))
-
     @property
     def smooth(self) -> bool:
         return self.per_sample_loss().smooth
@@ -190,6 +96,16 @@ class LinearLoss(Function):
         parts = jax.tree.unflatten(jax.tree.structure(like), [coef, offset] if self.intercept else [coef])
         return tree.tmap(lambda part, leaf: part.reshape(leaf.shape), parts, like)
 
+    def linear_operator(self) -> LinearOperator:
+        return self.A
+
+    def mean_over_samples(self) -> tuple[Self, float]:
+        return self, 1.0
+
+    @property
+    def sample_count(self) -> int:
+        return self.A.shape[0]
+
     def linear_map(self, x: PyTree) -> Array:
         coef, offset = self.unpack(x)
         z = self.A.apply(coef)
@@ -210,11 +126,10 @@ class LinearLoss(Function):
         return image.astype(jax.eval_shape(self.linear_map, x).dtype)
 
     def hessian_diagonal(self, x: PyTree) -> PyTree:
-        columns = self.A.column_squares(self.sample_shares)
-        coef = jnp.broadcast_to(
-            columns.reshape(-1, *[1] * len(self.output_shape)), (*columns.shape, *self.output_shape)
-        )
-        diagonal = tree.scale(self.per_sample_loss().curvature, self.pack(coef, jnp.ones(self.output_shape), x))
+        z = jnp.zeros((self.sample_count, *self.output_shape), self._real_dtype)
+        weights = self.outer_function().hessian_diagonal(z).reshape(len(z), -1)[:, 0]
+        columns, ones = self.A.column_squares(weights), jnp.ones(self.output_shape)
+        diagonal = self.pack(columns.reshape(-1, *ones.ndim * [1]) * ones, jnp.sum(weights) * ones, x)
         return tree.cast_like(diagonal, tree.tmap(jnp.real, x))
 
     def null_loss(self, x: PyTree) -> Array:
@@ -228,9 +143,8 @@ class LinearLoss(Function):
         fitted = jnp.all(self.unpack(x)[0] == 0)
         return jnp.where(spread > 0, spread, jnp.where(fitted, 1, _LEAST_SPREAD) * outer(zeros))
 
-    def _balance(self, slope: Array, x: PyTree, g: Function) -> Array:
-        if not self.intercept:
-            return slope
+    def balanced(self, slope: Array, x: PyTree, g: Function) -> Array:
+        """A nearby dual point that meets the condition of the intercept, if `g` leaves that free."""
         coef, offset = self.unpack(tree.zeros_like(x))
         assert offset is not None
         pushes = (self.pack(coef, offset + sign, x) for sign in (1, -1))

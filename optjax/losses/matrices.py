@@ -12,7 +12,7 @@ from optjax.core import tree
 from optjax.core.checks import as_data, as_masked, as_size, is_traced
 from optjax.core.module import brief, static
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions.base import Caveats, Function
 from optjax.linalg.spectral import as_matrix, hermitian_part, map_eigenvalues
 from optjax.linops.selection import Selection
 from optjax.losses.regression import LeastSquares
@@ -103,7 +103,7 @@ class LogDet(Function):
 
     S: Array | None
 
-    _tilted = True
+    _caveats = Caveats(tilted=True)
 
     def __init__(self, S: Any = None) -> None:
         self.S = None if S is None else as_data("S", S, ndim=(2,))

@@ -7,7 +7,8 @@ from jax import Array
 
 from optjax.core.module import static
 from optjax.core.tree import Scalar
-from optjax.losses.linear import SampleLoss
+from optjax.functions.base import Caveats
+from optjax.losses.sample_loss import SampleLoss
 
 
 class Piecewise(SampleLoss):
@@ -20,6 +21,7 @@ class Piecewise(SampleLoss):
     above: Scalar
     softness: float = static(default=0.0)
     by_label: bool = static(default=False)
+    _caveats = Caveats()
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]

@@ -11,9 +11,9 @@ from optjax.core.autodiff import is_zero, partial_jvp
 from optjax.core.checks import as_vector
 from optjax.core.module import brief
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions.base import Caveats, Function
 from optjax.functions.quadratic_prox import quadratic_prox
-from optjax.linops import Dense, LinearOperator, as_operator
+from optjax.linops import LinearOperator, as_operator
 
 
 class Quadratic(Function):
@@ -27,7 +27,7 @@ class Quadratic(Function):
     c: Array
 
     is_quadratic = True
-    _may_be_concave = True
+    _caveats = Caveats(may_be_concave=True)
     takes_entry_steps = True
 
     def __init__(self, Q: Any, c: Any = None) -> None:
@@ -49,15 +49,13 @@ class Quadratic(Function):
     @property
     def has_conjugate(self) -> bool:
         # It takes a Cholesky factor, which for a large Q would cost more than the solve.
-        return isinstance(self.Q, Dense) and self.Q.shape[0] <= 512
+        return self.Q.stored_matrix() is not None and self.Q.shape[0] <= 512
 
     def _half_inverse_form(self, v: Array) -> Array:
         """`v·Q⁻¹v / 2`; NaN unless `Q` is positive definite, well clear of rounding."""
-        assert isinstance(self.Q, Dense)
-        factor = jnp.linalg.cholesky(self.Q.matrix)
-        definite = jnp.all(
-            tree.abs2(jnp.diagonal(factor)) > 256 * tree.epsilon(factor) * jnp.diagonal(self.Q.matrix).real
-        )
+        matrix: Any = self.Q.stored_matrix()
+        factor = jnp.linalg.cholesky(matrix)
+        definite = jnp.all(tree.abs2(jnp.diagonal(factor)) > 256 * tree.epsilon(factor) * jnp.diagonal(matrix).real)
         solved = jax.scipy.linalg.solve_triangular(factor.astype(jnp.result_type(factor, v)), v, lower=True)
         return jnp.where(definite, tree.square(solved) / 2, jnp.nan)
 
@@ -69,6 +67,9 @@ class Quadratic(Function):
 
     def x_template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.c.shape, jnp.result_type(self.Q.dtype, self.c.dtype, jnp.float32))
+
+    def hessian_column(self, index: Array) -> Array:
+        return self.Q.column_at(index)
 
     def hessian_diagonal(self, x: PyTree) -> PyTree | None:
         diagonal = self.Q.main_diagonal()

@@ -9,14 +9,18 @@ from jax.scipy.special import xlogy
 from optjax.core import tree
 from optjax.core.checks import as_inexact, as_scalar, ensure, is_traced
 from optjax.core.tree import PyTree, Scalar
+from optjax.functions.base import Caveats
 from optjax.functions.quadratic_prox import quadratic_prox
-from optjax.losses.linear import LinearLoss, RealLoss, SampleLoss
+from optjax.losses.linear import LinearLoss, RealLoss
 from optjax.losses.piecewise import Piecewise
+from optjax.losses.sample_loss import SampleLoss
 from optjax.prox.logarithmic import entropy_root
 
 
-class _Squared(SampleLoss):
+class Squared(SampleLoss):
     quadratic = True
+    curvature = 1.0
+    _caveats = Caveats()
 
     def value(self, z: Array, y: Array) -> Array:
         return tree.abs2(z - y) / 2
@@ -45,7 +49,7 @@ class LeastSquares(LinearLoss):
     _of_residual = True
 
     def per_sample_loss(self) -> SampleLoss:
-        return _Squared()
+        return Squared()
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return quadratic_prox(self, x, step)
@@ -95,8 +99,6 @@ class Quantile(RealLoss):
 
 
 class _Poisson(SampleLoss):
-    _has_constant = True
-
     def value(self, z: Array, y: Array) -> Array:
         return jnp.exp(z) - y * z
 

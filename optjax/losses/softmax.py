@@ -8,14 +8,17 @@ from jax import Array
 from jax.scipy.special import xlogy
 
 from optjax.core import tree
+from optjax.functions.base import Caveats
 from optjax.losses.labels import as_one_hot
-from optjax.losses.linear import RealLoss, SampleLoss
+from optjax.losses.linear import RealLoss
+from optjax.losses.sample_loss import SampleLoss
 
 
 class _CrossEntropy(SampleLoss):
     """Rows of `y` are one-hot, and a slope is a row of probabilities minus that."""
 
-    curvature = 0.25
+    curvature = 1 / 4  # the most that it can be
+    _caveats = Caveats()
 
     def value(self, z: Array, y: Array) -> Array:
         margins = z - jnp.sum(y * z, axis=-1, keepdims=True)

@@ -12,7 +12,6 @@ from optjax.core.module import brief, static
 from optjax.core.tree import PyTree
 from optjax.driver.solution import Solution
 from optjax.functions.base import Function
-from optjax.functions.penalty import Zero
 from optjax.linops import as_operator
 from optjax.losses.labels import encode, is_local
 from optjax.losses.linear import LinearLoss
@@ -41,8 +40,8 @@ class Regression(Composite):
         return self.decision_function(x, A)
 
     def _described(self) -> str:
-        penalty = self.g.functions[0] if self.f.intercept and isinstance(self.g, prox.PerLeaf) else self.g
-        return repr(self.f) + ("" if isinstance(penalty, Zero) else f", penalty={penalty!r}")
+        penalty = self.g.subtree_terms(self.f.x_template())[0][0] if self.f.intercept else self.g
+        return repr(self.f) + (f", penalty={penalty!r}" if self.g.summands() else "")
 
     def __repr__(self) -> str:
         return f"Regression({self._described()})"
@@ -106,8 +105,8 @@ class Started(Composite):
         super().__init__(f, g)
         self.start = start
 
-    def initial_point(self, x0: PyTree) -> PyTree:
-        return super().initial_point(self.start if x0 is None else x0)
+    def default_start(self) -> PyTree:
+        return self.start
 
     def __repr__(self) -> str:
         return f"Composite(f={self.f!r}, g={self.g!r})"
@@ -122,5 +121,4 @@ class StartedConstrained(Constrained):
         super().__init__(f, **constraints)
         self.start = start
 
-    def initial_point(self, x0: PyTree) -> PyTree:
-        return super().initial_point(self.start if x0 is None else x0)
+    default_start = Started.default_start

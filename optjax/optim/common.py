@@ -11,9 +11,8 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.checks import as_scalar
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions.base import Function, functions_in
 from optjax.functions.penalty import Zero
-from optjax.functions.per_leaf import PerLeaf
 
 _NO_PARAMS = (
     "You are using a transformation that requires the current value of parameters, "
@@ -45,18 +44,12 @@ def as_penalty(owner: str, g: Any, *, per_entry: bool = False) -> Function:
         )
     if not g.has_prox:
         raise TypeError(f"{owner} needs the prox of g, but {g!r} has none in closed form")
-    if per_entry and not takes_entry_steps(g):
+    if per_entry and not all(part.takes_entry_steps for part in functions_in(g)):
         raise ValueError(
             f"{owner} takes the prox in its own metric, with a step for each entry, and {g!r} has no such prox. "
             "Separable functions and group norms do; for others use prox_sgd"
         )
     return g
-
-
-def takes_entry_steps(g: Function) -> bool:
-    if isinstance(g, PerLeaf):
-        return all(map(takes_entry_steps, g._parts))
-    return g.takes_entry_steps and all(map(takes_entry_steps, g.summands() if g.summands() != [g] else ()))
 
 
 def transformation(

@@ -1,5 +1,6 @@
 """Optimisers that keep the parameters in a set, and online learners that track their regret."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,9 +14,10 @@ from optjax.functions.base import Function
 from optjax.optim.common import as_penalty, as_rate, counter, transformation
 from optjax.optim.proximal import Transformation
 from optjax.sets import Set, Simplex
-from optjax.solvers.gradient.frank_wolfe import require_lmo, towards
+from optjax.solvers.gradient.frank_wolfe import towards
 from optjax.solvers.gradient.heavy_ball import as_momentum
 from optjax.solvers.gradient.mirror_descent import Mirror
+from optjax.solvers.traits import Traits
 
 
 def project(g: Function) -> Transformation:
@@ -26,14 +28,16 @@ def project(g: Function) -> Transformation:
     [0. 2.]
     """
     constraint = as_penalty("project", g)
-    if not _only_sets(constraint):
+    if not all(term.is_indicator for term in constraint.summands()):
         raise TypeError(f"project needs a set, but got {g!r}; for a penalty use prox_sgd or prox_adam")
     move = lambda updates, state, params, **_: (constraint.prox(tree.add(params, updates)), state)
     return transformation(lambda _: optax.EmptyState(), move)
 
 
-def _only_sets(g: Function) -> bool:
-    return isinstance(g, Set) or not g.summands() or (hasattr(g, "functions") and all(map(_only_sets, g._parts)))  # type: ignore[attr-defined]
+def _as_bounded(owner: str, g: Any) -> Set:
+    if not as_penalty(owner, g).has_lmo:
+        raise TypeError(f"{owner} needs a bounded set with an lmo, but got {g!r}. Use prox_sgd, which takes a prox")
+    return g
 
 
 class FrankWolfeState(Module):
@@ -48,7 +52,7 @@ def frank_wolfe(learning_rate: optax.ScalarOrSchedule | None, g: Set, *, momentu
     Noisy gradients need `momentum`, which averages them.
     """
     rate = as_rate((lambda count: 2 / (count + 2)) if learning_rate is None else learning_rate)
-    region, beta = require_lmo("frank_wolfe", as_penalty("frank_wolfe", g)), as_momentum(momentum)
+    region, beta = _as_bounded("frank_wolfe", g), as_momentum(momentum)
 
     def move(grads: PyTree, state: FrankWolfeState, params: PyTree, **_: Any) -> tuple[PyTree, FrankWolfeState]:
         gradient = tree.axpy(1 - beta, grads, tree.scale(beta, state.gradient))
@@ -63,7 +67,8 @@ def mirror_descent(
 ) -> Transformation:
     """Steps in the geometry of `mirror`, as for `solvers.MirrorDescent`. The entropic map needs a positive start."""
     rate, region, geometry = as_rate(learning_rate), as_penalty("mirror_descent", g), Mirror(mirror)
-    geometry.require_fit("mirror_descent", region)
+    if need := Traits(geometry.needs).unmet(SimpleNamespace(g=region)):
+        raise TypeError(f"mirror_descent needs {need.what}, but got {g!r}. {need.instead}")
 
     def move(grads: PyTree, state: Any, params: PyTree, **_: Any) -> tuple[PyTree, Any]:
         new = geometry.move(region, params, grads, rate(state.count))
@@ -105,4 +110,4 @@ def multiplicative_weights(learning_rate: optax.ScalarOrSchedule) -> Transformat
 
 def online_gradient(learning_rate: optax.ScalarOrSchedule, g: Set) -> Transformation:
     """Online projected gradient. `state.regret` is that of the linearised losses, which bounds the true one."""
-    return _online(learning_rate, require_lmo("online_gradient", as_penalty("online_gradient", g)), Mirror("euclidean"))
+    return _online(learning_rate, _as_bounded("online_gradient", g), Mirror("euclidean"))

@@ -11,11 +11,10 @@ from optjax.core import tree
 from optjax.core.checks import as_scalar
 from optjax.core.module import Module
 from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Function
+from optjax.functions.base import Function, descend
 from optjax.optim.common import as_penalty, as_rate, counter, transformation
 from optjax.solvers.gradient.fista import as_restart
 from optjax.solvers.gradient.heavy_ball import as_momentum
-from optjax.solvers.gradient.proximal_gradient import descend
 from optjax.solvers.stochastic.optax_adapter import HandlesPenalty
 from optjax.solvers.stochastic.sgd import with_momentum
 

@@ -11,11 +11,10 @@ from optjax.core import tree
 from optjax.core.checks import as_choice, as_size, ensure
 from optjax.core.module import Module
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions.base import Function, descend
 from optjax.optim.common import as_penalty, as_rate, counter, transformation
 from optjax.optim.proximal import ProxSGDState, Transformation
 from optjax.solvers import averaging
-from optjax.solvers.gradient.proximal_gradient import descend
 from optjax.solvers.stochastic.optax_adapter import HandlesPenalty
 from optjax.solvers.stochastic.svrg import corrected
 

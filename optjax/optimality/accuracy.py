@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.module import Module, modules_in
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions.base import Function, caveats_in
 
 # A stationarity within this many roundings is as small as the dtype allows.
 NOISE_FLOOR = 16
@@ -22,11 +21,6 @@ _ZERO_ROUNDINGS, _LAST_ZERO_ROUNDINGS = 4, 64
 _OVERSTATEMENT = 16
 # A callable does not say how many terms it adds up.
 _FEWEST_TERMS = 256
-
-
-def prox_roundings(module: Module) -> int:
-    """By how many roundings the worst prox in `module` can miss its set. Those with a formula count as exact."""
-    return max(getattr(part, "_prox_roundings", 0) for part in modules_in(module))
 
 
 def to_optimum(size: Array, error: Array) -> Array:
@@ -86,6 +80,11 @@ def value_rounding(gap: Array, value: Array, size: Array, energy: Array, eps: fl
 def variable_part(outer: Function, z: PyTree, loss: Array, rest: Any) -> Array:
     """The size of the objective `loss + rest`, less any constant that `outer` is known to hold."""
     size = jnp.abs(loss + rest)
-    if not (outer.has_conjugate and any(getattr(part, "_has_constant", False) for part in modules_in(outer))):
+    if not (outer.has_conjugate and caveats_in(outer).has_constant):
         return size
     return jnp.fmin(size, outer.fenchel_gap(z, tree.zeros_like(z)) + jnp.abs(rest)).astype(size.dtype)
+
+
+def default_tol(x: PyTree) -> float:
+    """What `converged` promises."""
+    return 1e-6 if tree.is_double(x) else 1e-4

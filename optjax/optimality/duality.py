@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.module import modules_in
 from optjax.core.tree import PyTree
-from optjax.functions.base import ROUNDING, Function
+from optjax.functions.base import ROUNDING, Function, caveats_in
 from optjax.optimality.smooth import Point, gradient
 
 
@@ -35,7 +34,9 @@ def duality_gap(f: Function, g: Function, point: Point, rounding: PyTree, guess:
     """
     outer, x, eps = f.outer_function(), point.x, tree.epsilon(point.x)
     slope = point.slope if guess is None else outer.conjugate_project(guess)
-    balanced = f._balance(slope, x, g)
+    balanced, (model, factor) = slope, f.mean_over_samples() or (None, 1.0)
+    if model is not None and getattr(model, "intercept", False):
+        balanced = tree.scale(factor, model.balanced(tree.divide(slope, factor + (factor == 0)), x, g))
     slope, pull = balanced, tree.neg(gradient(f, point) if balanced is point.slope else f.linear_adjoint(balanced, x))
 
     forgive = lambda v, allowed, error: jnp.where((jnp.abs(v - allowed) <= error) & (error < jnp.inf), allowed, v)
@@ -49,7 +50,7 @@ def duality_gap(f: Function, g: Function, point: Point, rounding: PyTree, guess:
     slope, v = tree.scale(fraction, slope), tree.scale(fraction, repaired)
     price = lambda at, a, b: tree.total_of(lambda u, s, t: jnp.abs(u * (s - t)), at, a, b)
     gap, feasible = fraction * price(x, pull, repaired), jnp.asarray(True)
-    if any(getattr(part, "_tilted", False) for part in modules_in((outer, g))):
+    if caveats_in((outer, g)).tilted:
         feasible = jnp.maximum(outer.conjugate_gauge(slope), g.conjugate_gauge(v)) <= 1 + ROUNDING * eps
         # The gauge of a linear term overlooks a miss of some roundings.
         near, (slope, v) = (slope, v), (outer.conjugate_project(slope), g.conjugate_project(v))

@@ -10,14 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.module import modules_in
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
-from optjax.sets import Set
+from optjax.functions.base import Function, functions_in
 
 
 def restricts(f: Function) -> bool:
-    return any(isinstance(part, Set) for part in modules_in(f))
+    return any(part.is_indicator for part in functions_in(f))
 
 
 def _limits(f: Any, like: PyTree) -> list[PyTree]:
@@ -25,7 +23,7 @@ def _limits(f: Any, like: PyTree) -> list[PyTree]:
     filled = lambda value: tree.tmap(lambda leaf: jnp.full_like(leaf, value), like)
     if f.separable and restricts(f):
         return [f.enter_domain(filled(side)) for side in (-jnp.inf, jnp.inf)]
-    if getattr(f, "has_lmo", False):
+    if f.has_lmo:
         return [f.lmo(filled(1))]
     return [filled(f.offset_size(like))] if hasattr(f, "offset_size") else []
 

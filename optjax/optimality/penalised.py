@@ -1,90 +1,120 @@
 """A penalised linear model, and the working sets of its columns."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from optjax import losses
+from optjax.core import tree
+from optjax.core.autodiff import second_derivatives
 from optjax.core.control import lane_count
+from optjax.core.module import Module, static
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
-from optjax.functions.penalty import Zero
-from optjax.functions.per_leaf import PerLeaf
-from optjax.linalg.gram import Slots, tiling
-from optjax.linops import Dense, Sparse
-from optjax.losses.linear import LinearLoss
-from optjax.prox.rows import is_rowwise
+from optjax.functions.base import Function, is_convex
+from optjax.functions.sums import total
+from optjax.linalg.gram import TILE, Slots, tiling
+from optjax.linops import Dense
+from optjax.linops.base import LinearOperator
+from optjax.optimality.smooth import positive
 
-_CONVEX_AND_SMOOTH = (
-    losses.LeastSquares,
-    losses.Logistic,
-    losses.Softmax,
-    losses.Poisson,
-    losses.Huber,
-    losses.SquaredHinge,
-)
+_WIDEST_GRAM = 1024  # beyond it a product with the matrix leaves the cache, and passes over the data are as quick
+_DATA_PER_GRAM = 8  # a solve's own Gram matrix and its copies then take well under half the memory of the data
+_FREE_GRAM = 384  # so many columns take only a few megabytes
+_COPIED_PART = 8  # a copy of one column in so many is far smaller than the data, and holds most supports
+_MOST_GRAMS = 8  # for more lanes, passes over the data, which they can share, are quicker and smaller
 
 
-class Penalised(NamedTuple):
-    """`loss(coef, intercept) + penalty(coef)`, on a stored real matrix."""
+class Penalised(Module):
+    """`f + g = outer(A @ coef + intercept) + penalty(coef)`, for a separable `outer` and a real `A`."""
 
-    loss: LinearLoss
+    f: Function
+    g: Function
     penalty: Function
+    intercept: bool = static()
+    output_shape: tuple[int, ...] = static()
+
+    @property
+    def A(self) -> Any:
+        return self.f.linear_operator()
+
+    @property
+    def has_known_blocks(self) -> bool:
+        return self.penalty.separable or self.penalty.has_blocks
+
+    def unpack(self, x: PyTree) -> tuple[Array, Any]:
+        return (x[0], x[1]) if self.intercept else (x, None)
+
+    def pack(self, coef: Array, offset: Array | None, like: PyTree) -> PyTree:
+        return type(like)((coef, offset)) if self.intercept else coef
+
+    @property
+    def typical_weights(self) -> Array:
+        """Each sample's typical second derivative; for a convex quadratic the exact one."""
+        outer = self.f.outer_function()
+        z = jnp.zeros((self.A.shape[0], *self.output_shape), jnp.promote_types(self.A.dtype, jnp.float32))
+        if (weights := outer.hessian_diagonal(z)) is None:
+            weights = jnp.abs(second_derivatives(outer, z))
+            weights = weights if self.f.is_quadratic else positive(0 * z + jnp.mean(jnp.nan_to_num(weights, posinf=0)))
+        return weights.reshape(len(z), -1)[:, 0]
 
     def gram_width(self, itemsize: int = 4, shared: bool = False) -> int:
-        """The most columns to work on through a Gram matrix; 0 where no one matrix holds the Hessian.
-
-        Unless many solves share it, it takes well under half the memory of the data, or a few megabytes.
-        """
-        A, (samples, features) = self.loss.A, self.loss.A.shape
-        if not isinstance(A, Dense) or (self.loss.output_shape and not self.loss.is_quadratic):
+        """The most columns to work on through a Gram matrix; 0 where no one matrix holds the Hessian."""
+        A, (samples, features) = self.A, self.A.shape
+        if not A.has_columns or A.is_sparse or (self.output_shape and not self.f.is_quadratic):
             return 0
-        affordable = 1024 if shared else max(math.isqrt(samples * features * A.dtype.itemsize // (8 * itemsize)), 384)
-        width = min(features, 1024, max(2 * samples, 256), affordable)
+        affordable = max(math.isqrt(samples * features * A.dtype.itemsize // (_DATA_PER_GRAM * itemsize)), _FREE_GRAM)
+        width = min(features, _WIDEST_GRAM, max(2 * samples, 2 * TILE), _WIDEST_GRAM if shared else affordable)
         return 0 if self.penalty.smooth and width < features else width
 
     @property
     def subset_width(self) -> int:
         """How many columns to copy out, where there is no Gram matrix; 0 if that would gain little."""
-        features = self.loss.A.shape[1]
-        worthwhile = isinstance(self.loss.A, Dense) and not self.penalty.smooth and features >= 512
-        return max(128, features // 8) if worthwhile else 0
+        A, features = self.A, self.A.shape[1]
+        worthwhile = A.has_columns and not A.is_sparse and not self.penalty.smooth and features >= 4 * TILE
+        return max(TILE, features // _COPIED_PART) if worthwhile else 0
 
     def gram_count(self, weights: Array) -> Array:
         """How many different Gram matrices the lanes of a `vmap` need, given the samples' curvatures."""
-        return lane_count(weights[0] + jax.tree.leaves(self.loss.A)[0][0, 0])
+        return lane_count(weights[0] + self.A.column_at(jnp.int32(0))[0])
 
     def needs_many_grams(self, weights: Array) -> Array:
-        """Whether they need so many that passes over the data, which lanes can share, are quicker and smaller."""
-        return self.gram_count(weights) > 8
+        return self.gram_count(weights) > _MOST_GRAMS
 
-    def on_columns(self, rows: Array | None) -> LinearLoss:
-        """The loss of the coefficients in `rows`, with the others at zero."""
-        A = self.loss.A
-        if rows is None or not isinstance(A, Dense):
-            return self.loss
-        return self.loss._replace(A=A._replace(matrix=A.submatrix(None, rows) * (rows < A.shape[1])))
+    def columns(self, rows: Array | None) -> LinearOperator:
+        """The columns of the coefficients in `rows`, with zeros for the empty slots."""
+        A = self.A
+        return A if rows is None else Dense._unflatten((), (A.submatrix(None, rows) * (rows < A.shape[1]),))
 
 
-def as_penalised(f: Function, g: Function, x: PyTree = None) -> Penalised | None:
-    """`f + g` as a penalised linear model, if it is one and `x` has its plain shape."""
-    if type(f) not in _CONVEX_AND_SMOOTH or not isinstance(f, LinearLoss) or type(f.A) not in (Dense, Sparse):
+def as_penalised(f: Function, g: Function, x: PyTree) -> Penalised | None:
+    """`f + g` as a penalised linear model, if it is one and `x`, where that is known, has its plain shape."""
+    if len(terms := f.summands()) > 1:  # a ridge in the loss belongs to the penalty
+        f, *others = sorted(terms, key=lambda term: term.separable)
+        g = total([*others, *g.summands()])
+    A, loss = f.linear_operator(), (f.mean_over_samples() or [None])[0]
+    if A is None or not (f.smooth and f.outer_function().separable and g.has_prox and is_convex(f) and is_convex(g)):
         return None
-    if f.intercept and not isinstance(g, Zero):
-        pair = g.functions if isinstance(g, PerLeaf) else None
-        if not isinstance(pair, tuple | list) or len(pair) != 2 or not isinstance(pair[0], Function):
+    intercept, outputs = getattr(loss, "intercept", False), getattr(loss, "output_shape", ())
+    wanted = [(A.shape[1], *outputs), outputs][: 1 + intercept]
+    for leaves in filter(None, map(jax.tree.leaves, (f.x_template(), x))):
+        if [leaf.shape for leaf in leaves] != wanted or jnp.result_type(A.dtype, *leaves).kind == "c":
             return None
-        g, on_intercept = pair
-        if not isinstance(on_intercept, Zero | None):
-            return None
-    shapes = lambda parts: [(leaf.shape, jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(parts)]
-    wanted = shapes(f.x_template())
-    if any(is_complex for _, is_complex in wanted) or (x is not None and shapes(x) != wanted):
-        return None
-    return Penalised(f, g) if is_rowwise(g) else None
+    penalty: Function | None = g
+    if intercept and g.summands():
+        penalty = coefficient_penalty(g, f.x_template() if x is None else x)
+    return Penalised(f, g, penalty, intercept, outputs) if penalty and penalty.selects_entries else None
+
+
+def coefficient_penalty(g: Function, x: PyTree) -> Function | None:
+    """For `x = (coef, intercept)`, the function of `coef`, if `g` leaves the intercept free."""
+    terms = g.subtree_terms(x)
+    return terms[0][0] if len(terms) == 2 and not terms[1][0].summands() else None
+
+
+def column_means(A: LinearOperator, weights: Array) -> Array:
+    return A.adjoint(tree.ratio(weights, jnp.sum(weights)))
 
 
 def best_slots(priority: Array, count: Any, width: int) -> Slots:

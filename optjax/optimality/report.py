@@ -16,12 +16,17 @@ class Leads(NamedTuple):
 
 
 class Report(NamedTuple):
-    """How good a point is, judged from the problem alone."""
+    """What a stopping test returns: how good a point is, judged from the problem alone.
+
+    - `value`, `gap`: the objective, and a proven bound on its excess or `inf`.
+    - `residual`: the relative error, which `tol` bounds.
+    - `stationarity`: the relative length of one plain step. Near the dtype's epsilon, the solve may have stalled.
+    """
 
     value: Array
-    residual: Array  # what `tol` bounds
+    residual: Array
     gap: Array
-    stationarity: Array  # the relative length of one plain step; rounding keeps it above about eps
+    stationarity: Array
     costly: Any = False  # whether the judgement took a linear solve
     infeasible: Any = False
     unbounded: Any = False

@@ -8,18 +8,17 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function, is_convex
+from optjax.functions.base import Function, descend, is_convex
 from optjax.linalg.eigen import ritz_pairs
 from optjax.linalg.fixed_point import Linearisation
 from optjax.linalg.krylov import LinearMap
-from optjax.prox import Linear
 
 # A step grows by this factor, while it moves a solution by less than this share of its size.
 _LENGTHENING, _STILL = 16, 1e-3
 
 
 class Point(NamedTuple):
-    """`x` with what is known of `f(x) = outer(image(x))` there."""
+    """`x` with the `loss` and the `gradient` of `f(x) = outer(Ax)` there."""
 
     x: PyTree
     image: PyTree  # `A @ x` for a linear model; None where it would only repeat x
@@ -46,10 +45,17 @@ def gradient(f: Function, point: Point) -> PyTree:
     return f.linear_adjoint(point.slope, point.x) if point.gradient is None else point.gradient
 
 
+def gradient_at(f: Function, x: PyTree) -> PyTree:
+    return gradient(f, evaluate(f, x))
+
+
+def with_gradient(f: Function, point: Point) -> Point:
+    return point._replace(gradient=gradient(f, point))
+
+
 def at_state(f: Function, state: Any) -> Point:
     """The point of a solver's state, with its gradient, from whatever products the state keeps."""
-    point = evaluate(f, state.x, *getattr(state, "cached_products", ()))
-    return point._replace(gradient=gradient(f, point))
+    return with_gradient(f, evaluate(f, state.x, *getattr(state, "cached_products", ())))
 
 
 def outer_hessian(f: Function, point: Point) -> LinearMap:
@@ -95,7 +101,7 @@ def units(f: Function, x: PyTree, per_entry: bool = True, weights: PyTree = None
 
 
 def is_linear(f: Function) -> bool:
-    return all(isinstance(term, Linear) for term in f.summands())
+    return all(term.is_linear for term in f.summands())
 
 
 def stiffness(f: Function, point: Point, scale: Units) -> Array:
@@ -188,7 +194,7 @@ def telling_steps(g: Function, point: Point, metric: PyTree) -> PyTree:
 
     def can_grow(factor: Array) -> Array:
         longer = tree.scale(_LENGTHENING * factor, steps)
-        move = tree.sub(g.prox(tree.axpy(tree.neg(longer), point.gradient, point.x), longer), point.x)
+        move = tree.sub(descend(g, point.x, point.gradient, longer), point.x)
         return (_LENGTHENING**2 * factor < room) & (weighted(move) < _STILL * weighted(point.x))
 
     return tree.scale(jax.lax.while_loop(can_grow, lambda factor: _LENGTHENING * factor, jnp.ones_like(room)), steps)

@@ -16,11 +16,15 @@ from optjax.core.module import Module
 from optjax.core.tree import PyTree
 from optjax.functions.base import Function
 from optjax.functions.penalty import Zero
-from optjax.functions.sums import Delegating, Sum, merge
+from optjax.functions.sums import Delegating, Sum, merge, total
 from optjax.linalg.eigen import power_iterate
 from optjax.linalg.krylov import LinearMap
 from optjax.optimality import smooth
 from optjax.optimality.limits import admits_origin, nearest_limit, restricts
+
+
+class CannotSplit(TypeError):
+    pass
 
 
 class Whole(Delegating):
@@ -31,10 +35,6 @@ class Whole(Delegating):
     @property
     def _equivalent(self) -> Function:
         return self.f
-
-
-def total(terms: list[Function]) -> Function:
-    return Zero() if not terms else terms[0] if len(terms) == 1 else Sum(tuple(terms))
 
 
 class Splitting(Module):
@@ -77,7 +77,7 @@ def split(f: Function, g: Function, constraints: tuple[Function, ...] = ()) -> S
         elif term.has_prox or term.outer_function().has_prox:
             coupled.append(Whole(term) if term.has_prox else term)
         else:
-            raise TypeError(f"{term!r} has neither a gradient nor a prox, so only solvers.Subgradient can handle it")
+            raise CannotSplit(f"{term!r} has neither a gradient nor a prox, so only solvers.Subgradient can handle it")
     return Splitting(total(smooth_terms), kept, Sum((*coupled, *constraints)))
 
 

@@ -1,5 +1,6 @@
 """The derivative of a sparse solution, from the columns of its support alone."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -8,57 +9,61 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.autodiff import second_derivatives
 from optjax.core.control import lane_max
-from optjax.core.module import modules_in
 from optjax.core.tree import PyTree
+from optjax.functions.base import caveats_in
+from optjax.functions.subsets import on_rows, pooled
 from optjax.linalg.fixed_point import Linearisation
 from optjax.linalg.gram import TILE, Gram, Slots, put, take
 from optjax.linalg.krylov import LinearMap, linear_solve
 from optjax.optimality import smooth
-from optjax.optimality.penalised import Penalised, gram_slots
-from optjax.prox.rows import on_rows, pooled
-from optjax.sets import Box
+from optjax.optimality.penalised import Penalised, column_means, gram_slots
 
 
 def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Point, r: PyTree) -> PyTree:
-    """`system.solve(r)`. Rows that the penalty holds at zero stay there, so `r` and the result vanish on them."""
-    loss, width = model.loss, model.gram_width(point.z.dtype.itemsize)
-    # A bound moves the entries that it holds.
-    if not width or any(isinstance(part, Box) for part in modules_in(model.penalty)):
+    """`system.solve(r)`, with the iterations on the rows that the penalty does not hold."""
+    f, width, coef = model.f, model.gram_width(point.z.dtype.itemsize), model.unpack(point.x)[0]
+    if not width or not model.has_known_blocks:
         return system.solve(r)
-    coef = loss.unpack(point.x)[0]
+    # A norm holds its entries at zero, so that r and the result vanish there. A bound moves those that it holds.
+    holds_at_zero = all(term.is_norm or term.smooth for term in model.penalty.summands())
+    may_be_concave = caveats_in(f).may_be_concave or not f.outer_function().has_conjugate
 
-    def curvatures() -> Array:
-        return loss.sample_shares if loss.is_quadratic else smooth.outer_hessian(loss, point)(jnp.ones_like(point.z))
+    def cut(whole: PyTree, rows: Array | None) -> tuple[Array, Any]:
+        part, offset = model.unpack(whole)
+        return take(part, rows), offset
 
-    def cut(whole: PyTree, slots: Slots | None) -> tuple[Array, Any]:
-        part, offset = loss.unpack(whole)
-        return take(part, slots and slots.rows), offset
-
-    def restricted(slots: Slots | None) -> Linearisation:
-        nonzero = lambda whole: tree.tmap(lambda leaf: jnp.where(leaf > 0, leaf, 1), cut(whole, slots))
-        penalty, steps = on_rows(model.penalty, slots and slots.rows, coef), nonzero(system.steps)
+    def restricted(slots: Slots | None, weights: Array) -> Linearisation:
+        rows = slots and slots.rows
+        nonzero = lambda whole: tree.tmap(lambda leaf: jnp.where(leaf > 0, leaf, 1), cut(whole, rows))
+        penalty, steps = on_rows(model.penalty, coef, rows), nonzero(system.steps)
         prox = lambda w: (penalty.prox(w[0], steps[0]), w[1])
-        x, gradient = cut(point.x, slots), cut(system.gradient, slots)
-        return Linearisation(
-            prox, x, gradient, _hessian(loss, slots, curvatures().astype(point.z.dtype)), steps, nonzero(system.metric)
-        )
+        at = cut(point.x, rows), cut(system.gradient, rows)
+        return Linearisation(prox, *at, _hessian(model, slots, weights), steps, nonzero(system.metric))
 
     def by_support(inverse: Callable[[Linearisation, PyTree], PyTree]) -> LinearMap:
         def solve(r: PyTree) -> PyTree:
-            free = loss.unpack(system.prox_jacobian(tree.probe(point.x)))[0]
+            free = model.unpack(system.prox_jacobian(tree.probe(point.x)))[0]
             support = lane_max(pooled(model.penalty, jnp.abs(free)) > 0)
             count = jnp.sum(support)
+            weights = second_derivatives(f.outer_function(), point.z).reshape(len(point.z), -1)[:, 0]
 
             def on_support() -> PyTree:
                 slots = gram_slots(support, count, width)
-                part, offset = inverse(restricted(slots), cut(r, slots))
-                return loss.pack(put(part, slots and slots.rows, coef), offset, r)
+                small, rows = restricted(slots, weights), slots and slots.rows
+                paste = lambda pair: model.pack(put(pair[0], rows, coef), pair[1], r)
+                if holds_at_zero:
+                    return paste(inverse(small, cut(r, rows)))
+                mixed: Any = copy.copy(system)
+                mixed.invert_reduced = lambda force: paste(small.invert_reduced(cut(force, rows)))
+                return inverse(mixed, r)
 
-            if width == len(coef) <= TILE:
+            if width == len(coef) <= TILE and not may_be_concave:
                 return on_support()
             # For one solve on few columns the condition is a constant, and the compiler drops the other branch.
-            fits = ~model.needs_many_grams(curvatures()) & (width == len(coef) or count <= width)
+            fits = ~model.needs_many_grams(weights) & (width == len(coef) or count <= width)
+            fits &= not may_be_concave or ~lane_max(jnp.any(weights < 0))
             return jax.lax.cond(fits, on_support, lambda: inverse(system, r))
 
         return solve
@@ -67,12 +72,12 @@ def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Poin
     return linear_solve(system.jacobian, r, forward, backward)
 
 
-def _hessian(loss: Any, slots: Slots | None, weights: Array) -> LinearMap:
-    """The Hessian of `loss` on pairs of the coefficients in `slots` and the intercept or None."""
+def _hessian(model: Penalised, slots: Slots | None, weights: Array) -> LinearMap:
+    """The Hessian of the loss on pairs of the coefficients in `slots` and the intercept or None."""
     dtype = weights.dtype
-    centre = loss.A.adjoint(loss.sample_shares) if loss.intercept else None
+    centre = column_means(model.A, model.typical_weights) if model.intercept else None
     # Stored in the precision of the data, the matrix needs no scaling.
-    gram = Gram.of(loss.A, slots, weights, jnp.ones(loss.A.shape[1], dtype), centre, dtype)
+    gram = Gram.of(model.A, slots, weights, jnp.ones(model.A.shape[1], dtype), centre, dtype)
     times, mass = gram.product(), jnp.sum(weights)
 
     def hessian(v: tuple[Array, Any]) -> PyTree:

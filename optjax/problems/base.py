@@ -1,6 +1,7 @@
 """What the driver asks of every problem."""
 
-from typing import Any
+import contextlib
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,26 +9,46 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_point
-from optjax.core.module import Module, modules_in
+from optjax.core.module import Module
 from optjax.core.tracing.capture import has_user_code
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions.base import Function, functions_in
+from optjax.optimality.composite.terms import Terms
 from optjax.optimality.report import StoppingTest
-from optjax.optimality.splitting import Splitting
-from optjax.sets import Set
+from optjax.optimality.root import root_tangents, root_test
+from optjax.optimality.saddle.derivatives import saddle_tangents
+from optjax.optimality.splitting import CannotSplit, Splitting
 
 
-def exercise(f: Function, x: PyTree) -> Any:
+def call_abilities(f: Function, x: PyTree) -> Any:
     """Call each ability of `f` that can run a user's code."""
     if not has_user_code(f):
         return None
-    lmo = f.lmo(x) if isinstance(f, Set) and f.has_lmo else None
+    lmo = f.lmo(x) if f.has_lmo else None  # type: ignore[attr-defined]
     dual = f.conjugate_value(x) if f.outer_function() is f and f.has_conjugate else None
-    return f.value_inside(x), f.prox(x, 1.0) if f.has_prox else None, lmo, dual
+    return f.value_inside(x), f.prox(x, 1.0) if f.has_prox else None, lmo, dual, f.block_labels(x)
+
+
+class Analysis(Module):
+    """The forms in which solvers, stopping tests and derivatives take a problem; None where it has no such form."""
+
+    splitting: Splitting | None = None
+    terms: Terms | None = None
+
+    def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
+        forms: Any = self
+        if dual is None:
+            return forms.terms.solution_tangents(x, dual, change.terms)
+        return saddle_tangents(forms.splitting, change.splitting, x, dual)
 
 
 class Problem(Module):
-    """An optimisation problem with its optimality conditions."""
+    """An optimisation problem with its optimality conditions: the base of every problem type.
+
+    For a variant that the built-in solvers take, subclass `Composite` or `Constrained`. For a new kind, with a solver
+    of your own, subclass this with annotated fields, and define `value` and `optimality_residual`. The stopping test
+    and the implicit derivative follow from the residual's dense Jacobian; for a large `x`, override them.
+    """
 
     # Whether every start is feasible, so that ending well above the first value means divergence.
     iterates_are_feasible = True
@@ -36,11 +57,15 @@ class Problem(Module):
 
     def value(self, x: PyTree) -> Array:
         """The objective at `x`."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} does not define value")
+
+    def optimality_residual(self, x: PyTree) -> PyTree:
+        """A pytree with as many entries as `x`, which vanishes at a solution and only there."""
+        raise NotImplementedError(f"{type(self).__name__} does not define optimality_residual")
 
     def value_inside(self, x: PyTree) -> Array:
         """The objective at an iterate, whose membership of the sets need not be tested."""
-        raise NotImplementedError
+        return self.value(x)
 
     def value_at_state(self, state: Any) -> Array:
         """The objective at a solver's state, which the built-in ones keep."""
@@ -50,21 +75,38 @@ class Problem(Module):
         """The shapes and dtypes of `x`, where the data fix them."""
         return None
 
-    def _splitting(self) -> Splitting:
-        """The problem in the form that splitting methods solve."""
-        raise TypeError(f"a splitting method cannot solve a {type(self).__name__} problem")
+    def _split(self) -> Splitting:
+        raise CannotSplit
+
+    def _analyse(self, x: PyTree) -> Analysis:
+        with contextlib.suppress(CannotSplit):
+            return Analysis(self._split())
+        return Analysis()
+
+    @property
+    def analysis(self) -> Any:
+        """The problem's terms, sorted as solvers take them. `solve` works this out once."""
+        return vars(self).get("_analysis") or self._analyse(self.x_template())
+
+    def analysed(self, x: PyTree, analysis: Analysis | None = None) -> Self:
+        """The problem with its `analysis` for points like `x` attached. A JAX transformation drops it."""
+        return self._replace(_analysis=analysis or vars(self).get("_analysis") or self._analyse(x))
+
+    def in_standard_form(self) -> "Problem":
+        """The same problem as the default solver takes it."""
+        return self
 
     def stopping_test(self, start: Any) -> StoppingTest:
-        """The judge of a solve that begins in the state `start`."""
-        raise NotImplementedError
+        """`test(state, tol, last) -> Report`, for a solve that begins in the state `start`."""
+        return root_test(self, start.x)
 
-    def solution_tangents(self, x: PyTree, dual: PyTree, change: "Problem") -> tuple[PyTree, PyTree, Array]:
+    def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
         """How the solution, its multipliers and the optimal value move when the problem moves by `change`."""
-        raise NotImplementedError
+        return root_tangents(self, change, x)
 
     def trace_callables(self, x: PyTree) -> Any:
         """Call everything that a solve would call, so that it can be traced."""
-        raise NotImplementedError
+        return self.value(x), self.optimality_residual(x)
 
     def multipliers_of(self, state: Any) -> PyTree:
         """The multipliers in a solver's state, one array for each coupled term of the splitting."""
@@ -75,11 +117,15 @@ class Problem(Module):
         return {"dual": None}
 
     def has_empty_domain(self) -> Array:
-        return ~tree.every([~jnp.asarray(f.has_empty_domain()) for f in modules_in(self) if isinstance(f, Function)])
+        return ~tree.every([~jnp.asarray(f.has_empty_domain()) for f in functions_in(self)])
+
+    def default_start(self) -> PyTree:
+        """The start for `x0=None`, where zeros would not do."""
+        return None
 
     def initial_point(self, x0: PyTree) -> PyTree:
         """`x0` as clean arrays. Where the data fix the shape, `None` is zeros and a plain number fills it."""
-        template = self.x_template()
+        template, x0 = self.x_template(), self.default_start() if x0 is None else x0
         if template is not None and (x0 is None or type(x0) in (int, float)):
             x0 = tree.tmap(lambda leaf: jnp.full(leaf.shape, x0 or 0, leaf.dtype), template)
         elif x0 is None:
@@ -87,7 +133,7 @@ class Problem(Module):
         x0 = as_point(x0, "x0", finite=True)
         if tree.size(x0) == 0:
             raise ValueError("x0 is empty")
-        if tree.epsilon(x0) > 1e-6:
+        if tree.epsilon(x0) > jnp.finfo(jnp.float32).eps:
             raise TypeError("x0 is in half precision, too coarse to judge convergence: use float32 or float64")
         # Dropping weak types keeps the dtypes of a solver's state the same from step to step.
         return tree.tmap(lambda leaf: leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf, x0)

@@ -2,27 +2,21 @@
 
 import inspect
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
-import jax
 from jax import Array
 
-from optjax.core import tree
-from optjax.core.autodiff import partial_jvp
 from optjax.core.tree import PyTree
 from optjax.functions.base import Function
 from optjax.functions.closure import as_function
 from optjax.functions.penalty import Zero
-from optjax.optimality import smooth
-from optjax.optimality.composite.certificate import Certificate
+from optjax.functions.sums import total
+from optjax.optimality.composite.terms import Terms
 from optjax.optimality.penalised import as_penalised
 from optjax.optimality.report import StoppingTest
 from optjax.optimality.saddle.certificate import SaddleCertificate
-from optjax.optimality.saddle.derivatives import saddle_tangents
-from optjax.optimality.splitting import Splitting, envelope, split, total
-from optjax.optimality.support import solve_on_support
-from optjax.problems.base import Problem, exercise
+from optjax.optimality.splitting import Splitting, split
+from optjax.problems.base import Analysis, Problem, call_abilities
 
 
 class Composite(Problem):
@@ -53,56 +47,36 @@ class Composite(Problem):
         return self.g.x_template() if template is None else template
 
     def trace_callables(self, x: PyTree) -> Any:
-        return exercise(self.f, x), exercise(self.g, x)
+        return call_abilities(self.f, x), call_abilities(self.g, x)
 
-    def _splitting(self) -> Splitting:
+    def _split(self) -> Splitting:
         return split(self.f, self.g)
 
     @property
     def iterates_are_feasible(self) -> bool:  # type: ignore[override]
         return self.g.has_prox and self.f.smooth
 
-    def _sorted(self) -> "Composite":
-        """The same problem with a smooth `f` and a `g` that has a prox, if its terms allow that."""
-        if self.f.smooth and self.g.smooth and self.g.outer_function() is not self.g:
+    def _analyse(self, x: PyTree) -> Analysis:
+        """The terms are a smooth `f` and a `g` with a prox, if they can be sorted so, and otherwise as given."""
+        f, g, form = self.f, self.g, super()._analyse(x).splitting
+        if f.smooth and g.smooth and g.outer_function() is not g:
             # The prox and the conjugate of such a g are linear solves, too coarse to judge by.
-            return Composite(total(sorted((self.f + self.g).summands(), key=lambda term: term.separable)))
-        if self.f.smooth and self.g.has_prox:
+            f, g = total(sorted((f + g).summands(), key=lambda term: term.separable)), Zero()
+        elif not (f.smooth and g.has_prox) and form and not form.coupled.terms:
+            f, g = form.smooth, form.g
+        return Analysis(form, Terms(f, g, as_penalised(f, g, x), f is not self.f or g is not self.g))
+
+    def in_standard_form(self) -> Problem:
+        analysis = self.analysis
+        if not analysis.terms.rearranged:
             return self
-        form = self._splitting()
-        return self if form.coupled.terms else Composite(form.smooth, form.g)
+        terms = analysis.terms._replace(rearranged=False)
+        return Composite(terms.f, terms.g).analysed(None, analysis._replace(terms=terms))
 
     def stopping_test(self, start: Any) -> StoppingTest:
         if self.multipliers_of(start) is not None:
-            return SaddleCertificate(self._splitting(), start)
-        problem = self._sorted()
-        terms = problem.f.summands()
-        if not problem.g.summands() and len(terms) > 1 and terms[-1].separable and terms[-1].has_conjugate:
-            problem = Composite(total(terms[:-1]), terms[-1])  # as g, a ridge term gives a gap with no linear solve
-        # What a state keeps of the loss is for the terms as they were given.
-        examine = Certificate(problem.f, problem.g, start.x, self.value_at_state(start))
-        return examine if problem is self else lambda state, *args: examine(SimpleNamespace(x=state.x), *args)
-
-    def solution_tangents(self, x: PyTree, dual: PyTree, change: Problem) -> tuple[PyTree, PyTree, Array]:
-        if dual is not None:
-            return saddle_tangents(type(self)._splitting, self, change, x, dual)
-        f, g = self._sorted().f, self._sorted().g
-        point = smooth.evaluate(f, x)
-        # Any steps give the same derivative, so they are constants.
-        fixed_f, fixed_g, fixed = jax.lax.stop_gradient((f, g, point._replace(gradient=smooth.gradient(f, point))))
-        metric = smooth.local_metric(fixed_f, fixed, smooth.units(fixed_f, fixed.x))
-        steps = smooth.telling_steps(fixed_g, fixed, metric)
-        system = smooth.linearise(f, g, point, metric, steps)
-
-        def prox_step(problem: Composite) -> PyTree:
-            problem = problem._sorted()
-            gradient = smooth.gradient(problem.f, smooth.evaluate(problem.f, x))
-            return problem.g.prox(tree.axpy(tree.neg(steps), gradient, x), steps)
-
-        value = lambda problem: problem._sorted().f(x) + envelope(problem._sorted().g, system.pushed, steps)
-        model, push = as_penalised(f, g, x), partial_jvp(prox_step, self, change)
-        move = system.solve(push) if model is None else solve_on_support(model, system, point, push)
-        return move, None, partial_jvp(value, self, change)
+            return SaddleCertificate(self.analysis.splitting, start)
+        return self.analysis.terms.stopping_test(start.x, self.value_at_state(start))
 
 
 def _needs_several_arguments(fn: Callable[..., Any]) -> bool:

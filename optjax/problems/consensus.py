@@ -1,7 +1,7 @@
 """Minimise a sum of losses that are held apart, such as on different devices."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,11 @@ from optjax.core import tree
 from optjax.core.checks import is_traced
 from optjax.core.tree import PyTree
 from optjax.functions.algebra import Wrapper
-from optjax.functions.base import Function, is_scalar
+from optjax.functions.base import Function, forwards, is_scalar
 from optjax.functions.closure import as_function
-from optjax.functions.sums import Sum
+from optjax.functions.sums import Sum, total
 from optjax.optimality import smooth
-from optjax.optimality.splitting import Splitting, Whole, split, total
+from optjax.optimality.splitting import Splitting, Whole, split
 from optjax.problems.composite import Composite
 
 
@@ -33,6 +33,8 @@ def _over_blocks(method: str, combine: Any) -> Any:
 
 class _EachBlock(Wrapper):
     """`Σ f_i(x_i)`, where the leaves of `f` and of `x` have a first axis over the blocks."""
+
+    has_blocks = False
 
     def __call__(self, x: PyTree) -> Array:
         return jnp.sum(jax.vmap(lambda f, x: f(x))(self.f, x))
@@ -59,6 +61,7 @@ class _EachBlock(Wrapper):
     fenchel_gap = _over_blocks("fenchel_gap", jnp.sum)
 
 
+@forwards("stacked", "smooth is_quadratic")
 class Blocks(Function):
     """`Σ f_i(x)` for a function whose leaves have a first axis over the blocks."""
 
@@ -72,14 +75,6 @@ class Blocks(Function):
 
     def __call__(self, x: PyTree) -> Array:
         return self._summed(lambda f: f(x))
-
-    @property
-    def smooth(self) -> bool:
-        return self.stacked.smooth
-
-    @property
-    def is_quadratic(self) -> bool:
-        return self.stacked.is_quadratic
 
     def x_template(self) -> PyTree | None:
         return _first(self.stacked, lambda f: f.x_template())
@@ -151,16 +146,19 @@ class Consensus(Composite):
         results = [fn(f, *tree.tmap(lambda leaf, i=i: leaf[i], batched)) for i, f in enumerate(self.f.terms)]
         return tree.tmap(lambda *leaves: jnp.stack(leaves), *results)
 
-    def _splitting(self) -> Splitting:
+    def in_standard_form(self) -> Self:
+        return self
+
+    def _split(self) -> Splitting:
         if self.f.smooth:
-            return super()._splitting()
+            return super()._split()
         # Each kinked block is one coupled term, so that its multiplier can be told from the others.
         terms = self.f.terms if isinstance(self.f, Sum) else (self.f,)
         kinked = tuple(Whole(term) if term.has_prox else term for term in terms if not term.smooth)
         return split(total([term for term in terms if term.smooth]), self.g, kinked)
 
     def solution_fields(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
-        slope_of = lambda f: smooth.gradient(f, smooth.evaluate(f, x))
+        slope_of = lambda f: smooth.gradient_at(f, x)
         if self.f.smooth:
             return {"dual": tree.neg(self.over_blocks(slope_of))}
         if isinstance(self.f, Blocks):

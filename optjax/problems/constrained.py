@@ -30,9 +30,6 @@ class LinearConstraint(Function):
 
     smooth = False
 
-    def __call__(self, x: PyTree) -> Array:
-        return self.outer_function()(self.linear_map(x))
-
     def value_inside(self, x: PyTree) -> Array:
         return jnp.zeros((), tree.real_dtype(x))
 
@@ -114,7 +111,7 @@ class Constrained(CoupledProblem):
     def trace_callables(self, x: PyTree) -> Any:
         return self.objective.trace_callables(x), [c.linear_map(x) for c in self._constraints if has_user_code(c)]
 
-    def _splitting(self) -> Splitting:
+    def _split(self) -> Splitting:
         return split(self.f, self.g, self._constraints)
 
     def __repr__(self) -> str:

@@ -2,12 +2,8 @@
 
 from typing import Any
 
-from jax import Array
-
-from optjax.core.tree import PyTree
 from optjax.optimality.report import StoppingTest
 from optjax.optimality.saddle.certificate import SaddleCertificate
-from optjax.optimality.saddle.derivatives import saddle_tangents
 from optjax.problems.base import Problem
 
 
@@ -19,7 +15,4 @@ class CoupledProblem(Problem):
     def stopping_test(self, start: Any) -> StoppingTest:
         if self.multipliers_of(start) is None:
             raise TypeError(f"a {type(self).__name__} problem needs a solver with multipliers, such as ADMM")
-        return SaddleCertificate(self._splitting(), start)
-
-    def solution_tangents(self, x: PyTree, dual: PyTree, change: Problem) -> tuple[PyTree, PyTree, Array]:
-        return saddle_tangents(type(self)._splitting, self, change, x, dual)
+        return SaddleCertificate(self.analysis.splitting, start)

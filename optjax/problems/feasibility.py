@@ -13,7 +13,7 @@ from optjax.core.tree import PyTree
 from optjax.functions.base import is_convex
 from optjax.optimality.limits import admits_origin, nearest_limit
 from optjax.optimality.report import Report, StoppingTest
-from optjax.problems.base import Problem, exercise
+from optjax.problems.base import Problem, call_abilities
 from optjax.sets import Set
 
 
@@ -43,14 +43,11 @@ class Feasibility(Problem):
     def value(self, x: PyTree) -> Array:
         return jnp.sum(self._squared_distances(as_point(x))) / 2
 
-    def value_inside(self, x: PyTree) -> Array:
-        return self.value(x)
-
     def x_template(self) -> PyTree | None:
         return next((t for t in (member.x_template() for member in self.sets) if t is not None), None)
 
     def trace_callables(self, x: PyTree) -> Any:
-        return [exercise(member, x) for member in self.sets]
+        return [call_abilities(member, x) for member in self.sets]
 
     def project_in_turn(self, x: PyTree) -> tuple[PyTree, Array]:
         """Project onto each set in turn. The second result is the sum of the squared moves."""

@@ -15,11 +15,11 @@ from optjax.functions.base import Function
 from optjax.functions.closure import as_function
 from optjax.functions.penalty import Zero
 from optjax.functions.per_leaf import PerLeaf
-from optjax.functions.sums import Sum
+from optjax.functions.sums import Sum, total
 from optjax.linops import Identity, LinearOperator, as_operator
 from optjax.optimality import smooth
-from optjax.optimality.splitting import Splitting, Whole, split, total
-from optjax.problems.base import exercise
+from optjax.optimality.splitting import Splitting, Whole, split
+from optjax.problems.base import call_abilities
 from optjax.problems.coupled import CoupledProblem
 from optjax.prox import Translated
 from optjax.prox.dilated import Dilated
@@ -146,9 +146,9 @@ class Split(CoupledProblem):
 
     def trace_callables(self, x: PyTree) -> Any:
         x, z = x if self._keeps_z else (x, self._z(x))
-        return exercise(self.f, x), exercise(self.g, z), _apply(self.A, x), _apply(self._B, z)
+        return call_abilities(self.f, x), call_abilities(self.g, z), _apply(self.A, x), _apply(self._B, z)
 
-    def _splitting(self) -> Splitting:
+    def _split(self) -> Splitting:
         if self._is_plain:
             form = split(self.f, Zero())
             coupled = (Whole(form.g),) * bool(form.g.summands()) + form.coupled.terms
@@ -171,6 +171,6 @@ class Split(CoupledProblem):
             return {"x": x[0], "z": x[1], "dual": multipliers[-1]}
         if not self._is_plain:
             return {"z": self.g.enter_domain(self._z(x)), "dual": multipliers[-1]}
-        form = self._splitting()
-        pull = tree.add(smooth.gradient(form.smooth, smooth.evaluate(form.smooth, x)), form.adjoint(multipliers, x))
+        form = self.analysis.splitting
+        pull = tree.add(smooth.gradient_at(form.smooth, x), form.adjoint(multipliers, x))
         return {"z": x, "dual": tree.neg(pull)}

@@ -10,7 +10,7 @@ from optjax.core import tree
 from optjax.core.checks import as_parameter, as_scalar, holds, is_traced, per_entry
 from optjax.core.tree import PyTree, Scalar
 from optjax.functions.algebra import Wrapper
-from optjax.functions.base import ROUNDING, Function, is_convex
+from optjax.functions.base import ROUNDING, Function, forwards, is_convex
 from optjax.functions.closure import as_function
 from optjax.functions.penalty import Penalty, gauge
 from optjax.linops import LinearOperator, as_operator
@@ -32,6 +32,7 @@ def _value_near(f: Function, z: PyTree, size: Array) -> Array:
     return jnp.where(near, f.value_inside(inside), jnp.inf)
 
 
+@forwards("f", "is_quadratic", "conjugate_project conjugate_gauge")
 class Translated(Wrapper):
     """`f(x - offset)`. `offset` is a number, an array or a pytree like `x`.
 
@@ -53,10 +54,6 @@ class Translated(Wrapper):
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return self._shift(self.f.prox(self._shift(x), step), 1)
 
-    @property
-    def is_quadratic(self) -> bool:
-        return self.f.is_quadratic
-
     def value_inside(self, x: PyTree) -> Array:
         return self.f.value_inside(self._shift(x))
 
@@ -70,21 +67,17 @@ class Translated(Wrapper):
     def conjugate_value(self, v: PyTree) -> Array:
         return self.f.conjugate_value(v) + tree.vdot(per_entry("offset", self.offset, v), v)
 
-    def conjugate_project(self, v: PyTree) -> PyTree:
-        return self.f.conjugate_project(v)
-
-    def conjugate_gauge(self, v: PyTree) -> Array:
-        return self.f.conjugate_gauge(v)
-
     def fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
         return self.f.fenchel_gap(self._shift(x), v)
 
 
+@forwards("f", "smooth is_quadratic", "outer_function")
 class Composed(Function):
     """`f(A @ x)` for a matrix or operator `A`. It has no prox of its own, and `solve` splits it off."""
 
     f: Function
     A: LinearOperator
+    selects_entries = False
 
     def __init__(self, f: Function, A: Any) -> None:
         self.f, self.A = as_function("f", f), as_operator(A)
@@ -93,31 +86,24 @@ class Composed(Function):
         z = self.A.apply(x)
         return _value_near(self.f, z, tree.norm(z))
 
-    @property
-    def smooth(self) -> bool:
-        return self.f.smooth
-
-    @property
-    def is_quadratic(self) -> bool:
-        return self.f.is_quadratic
-
     def rescaled(self, factor: Scalar) -> Function:
         return self._replace(f=factor * self.f)
 
     def value_inside(self, x: PyTree) -> Array:
         return self.f.value_inside(self.A.apply(x))
 
+    def linear_operator(self) -> LinearOperator | None:
+        return self.A if self.f.outer_function() is self.f else None
+
     def linear_map(self, x: PyTree) -> PyTree:
         return self.f.linear_map(self.A.apply(x))
-
-    def outer_function(self) -> Function:
-        return self.f.outer_function()
 
     def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
         inner = tree.zeros_like(jax.eval_shape(self.A.apply, x))
         return tree.cast_like(self.A.adjoint(self.f.linear_adjoint(slope, inner)), x)
 
 
+@forwards("f", "has_conjugate")
 class Orthogonal(Composed):
     """`f(A @ x)` for an `A` with orthonormal rows, such as a wavelet transform. It keeps the prox of `f`."""
 
@@ -148,10 +134,6 @@ class Orthogonal(Composed):
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return jnp.where(self._defect() <= 1, self._through(lambda z: self.f.prox(z, step), x), jnp.nan)
 
-    @property
-    def has_conjugate(self) -> bool:
-        return self.f.has_conjugate
-
     def enter_domain(self, x: PyTree) -> PyTree:
         return jnp.where(jnp.isfinite(self(x)), x, self._through(self.f.enter_domain, x))
 
@@ -169,6 +151,7 @@ class Orthogonal(Composed):
         return jnp.where(in_rows, self.f.conjugate_gauge(jnp.where(near, allowed, z)), jnp.inf)
 
 
+@forwards("f", methods="conjugate_project conjugate_gauge")
 class MoreauEnvelope(Wrapper):
     """`min_p f(p) + ‖x - p‖² / (2 smoothing)`: a smooth stand-in for a convex `f`.
 
@@ -198,13 +181,8 @@ class MoreauEnvelope(Wrapper):
     def conjugate_value(self, v: PyTree) -> Array:
         return self.f.conjugate_value(v) + self.smoothing * tree.square(v) / 2
 
-    def conjugate_project(self, v: PyTree) -> PyTree:
-        return self.f.conjugate_project(v)
 
-    def conjugate_gauge(self, v: PyTree) -> Array:
-        return self.f.conjugate_gauge(v)
-
-
+@forwards("to", "has_conjugate", "conjugate_value")
 class Distance(Penalty):
     """`lam` times the Euclidean distance from `x` to a set."""
 
@@ -224,15 +202,8 @@ class Distance(Penalty):
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return tree.sub(x, self.prox_residual(x, step))
 
-    @property
-    def has_conjugate(self) -> bool:
-        return self.to.has_conjugate
-
     def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         return L2Ball._unflatten((), (step * self.lam,)).project(tree.sub(x, self.to.project(x)))
-
-    def conjugate_value(self, v: PyTree) -> Array:
-        return self.to.conjugate_value(v)
 
     def conjugate_project(self, v: PyTree) -> PyTree:
         return L2Ball._unflatten((), (self.lam,)).project(self.to.conjugate_project(v))

@@ -9,6 +9,7 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.tracing.capture import UserCallable
 from optjax.core.tree import PyTree
+from optjax.functions.base import Caveats
 from optjax.functions.closure import as_image_of, as_loss_value
 from optjax.functions.penalty import Penalty
 
@@ -31,8 +32,8 @@ class Custom(Penalty):
         self.value = None if value is None else UserCallable("value", value)
 
     @property
-    def _knows_value(self) -> bool:  # type: ignore[override]
-        return self.value is not None
+    def _caveats(self) -> Caveats:  # type: ignore[override]
+        return Caveats(lacks_value=self.value is None)
 
     def __call__(self, x: PyTree) -> Array:
         return jnp.zeros((), tree.real_dtype(x)) if self.value is None else as_loss_value(self.value(x))

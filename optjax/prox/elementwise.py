@@ -6,8 +6,8 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_parameter, per_entry
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, is_scalar
+from optjax.core.tree import PyTree, Scalar
+from optjax.functions.base import Caveats, Function, is_scalar
 from optjax.functions.penalty import Norm, Penalty, gauge
 from optjax.prox.merged import L1InBox, WithLinear, WithSquare
 from optjax.sets import Box
@@ -17,7 +17,7 @@ def soft_threshold(x: Array, threshold: Array) -> Array:
     return x - tree.clip_magnitude(x, threshold)
 
 
-def cached_products(name: str, weight: PyTree, step: PyTree, x: PyTree) -> PyTree:
+def _thresholds(name: str, weight: PyTree, step: PyTree, x: PyTree) -> PyTree:
     return tree.tmap(jnp.multiply, per_entry(name, weight, x), per_entry("step", step, x))
 
 
@@ -40,10 +40,10 @@ class L1(Norm):
         return tree.total(tree.tmap(lambda u, lam: lam * tree.magnitude(u), x, per_entry("lam", self.lam, x)))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return tree.tmap(soft_threshold, x, cached_products("lam", self.lam, step, x))
+        return tree.tmap(soft_threshold, x, _thresholds("lam", self.lam, step, x))
 
     def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
-        return tree.cast_like(tree.tmap(tree.clip_magnitude, x, cached_products("lam", self.lam, step, x)), x)
+        return tree.cast_like(tree.tmap(tree.clip_magnitude, x, _thresholds("lam", self.lam, step, x)), x)
 
     def conjugate_gauge(self, v: PyTree) -> Array:
         return tree.largest(tree.tmap(lambda u, lam: gauge(jnp.abs(u), lam), v, per_entry("lam", self.lam, v)))
@@ -74,14 +74,18 @@ class SquaredL2(Penalty):
     def __init__(self, lam: PyTree = 1.0) -> None:
         self.lam = as_parameter("lam", lam)
 
+    @property
+    def ridge_weight(self) -> Scalar | None:
+        return self.lam if is_scalar(self.lam) else None
+
     def __call__(self, x: PyTree) -> Array:
         return tree.vdot(tree.tmap(jnp.multiply, per_entry("lam", self.lam, x), x), x) / 2
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return tree.tmap(lambda u, t: u / (1 + t), x, cached_products("lam", self.lam, step, x))
+        return tree.tmap(lambda u, t: u / (1 + t), x, _thresholds("lam", self.lam, step, x))
 
     def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
-        return tree.scale(tree.tmap(lambda t: t / (1 + t), cached_products("lam", self.lam, step, x)), x)
+        return tree.scale(tree.tmap(lambda t: t / (1 + t), _thresholds("lam", self.lam, step, x)), x)
 
     def hessian_diagonal(self, x: PyTree) -> PyTree:
         fill = lambda u, lam: jnp.broadcast_to(lam, u.shape).astype(tree.real_dtype(u))
@@ -156,7 +160,8 @@ class Linear(Penalty):
     smooth = True
     separable = True
     is_quadratic = True
-    _tilted = True
+    is_linear = True
+    _caveats = Caveats(tilted=True)
     linear_in = ("c",)
     merge_order = 3
 

@@ -10,13 +10,14 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.checks import as_inexact, as_parameter, as_scalar, is_traced, per_entry
-from optjax.core.groups import Groups, Partition, onto_l1_balls, part_norms
+from optjax.core.groups import Blocks, Groups, Labelled, Partition, least_in_parts, onto_l1_balls, part_norms
 from optjax.core.module import static
 from optjax.core.tree import PyTree, Scalar
 from optjax.functions.base import Function, is_scalar
 from optjax.functions.dual_prox import composed_prox
 from optjax.functions.penalty import Norm, gauge
 from optjax.functions.sums import Delegating
+from optjax.linalg.gram import take
 from optjax.linops.selection import Selection
 from optjax.prox.elementwise import L1
 from optjax.prox.merged import TwoNorms
@@ -95,6 +96,24 @@ def _shrunk_norms(parts: Partition, sizes: Array, thresholds: Array) -> Array:
     return newton(newton(radii, sizes, thresholds), sizes, thresholds)
 
 
+class _EvenGroups(SumOfL2):
+    """A group penalty for steps that are equal within each group, where the prox has a formula."""
+
+    parts: Partition
+
+    def _parts(self, x: PyTree) -> tuple[Partition, Array]:
+        return self.parts, self.lam
+
+    def admissible_steps(self, steps: Array) -> Array:
+        return least_in_parts(self.parts, steps)
+
+    def _fractions(self, x: Array, step: PyTree) -> tuple[Array, Array]:
+        thresholds = jnp.ravel(step) * (self.parts.expand(self.lam) if jnp.ndim(self.lam) else self.lam)
+        squares = self.parts.sum(jnp.square(tree.ratio(x.ravel(), thresholds)))
+        taken = jnp.where(thresholds == 0, 0, self.parts.expand(jax.lax.rsqrt(jnp.maximum(squares, 1))))
+        return 1 - taken, taken
+
+
 class SumOfLinf(_SumOfNorms):
     def __call__(self, x: PyTree) -> Array:
         parts, weights = self._parts(x)
@@ -140,9 +159,26 @@ class GroupL1(_Grouped, SumOfL2):
     [1.5 2.  0. ]
     """
 
-    def admissible_steps(self, steps: PyTree) -> PyTree:
-        parts, (entries, unravel) = self.groups.over(steps), tree.ravel(steps)
-        return unravel(-parts.expand(parts.max(-entries)))
+    def block_labels(self, x: PyTree) -> PyTree:
+        return self.groups.labels
+
+    def _blocks(self, x: PyTree) -> Partition:
+        return self.groups.over(x)
+
+    def restricted(self, x: Array, rows: Array | None) -> Function | None:
+        parts, weights = self._parts(x)
+        if type(self).prox is not SumOfL2.prox:  # a subclass means something else
+            return None
+        if rows is None:
+            return _EvenGroups(weights, parts)
+        if isinstance(parts, Blocks) and parts.axis == 1 and parts.shape[0] == len(x):  # each row is a group
+            weights = take(weights, rows) if jnp.ndim(weights) else weights
+            return _EvenGroups(weights, Blocks((len(rows), parts.shape[1]), 1))
+        labels = parts.labels if isinstance(parts, Labelled) else parts.expand(jnp.arange(self.groups.count))
+        labels = take(labels.reshape(x.shape), rows).ravel()
+        # Naming a group after its first entry keeps the cost independent of how many groups were left out.
+        first = jnp.full(self.groups.count, labels.size).at[labels].min(jnp.arange(labels.size))[labels]
+        return _EvenGroups(weights[labels] if jnp.ndim(weights) else weights, Labelled(first, labels.size))
 
 
 class GroupLinf(_Grouped, SumOfLinf):
@@ -176,6 +212,7 @@ class OverlappingGroupL1(Norm):
     indices: Array
     length: int = static()  # that x must have at least
     overlap: int = static()  # the most groups that hold one entry
+    is_norm = False  # its gauge is only a bound
 
     def __init__(self, lam: Scalar, groups: Sequence[Sequence[int]], weights: Any = None) -> None:
         members = [np.asarray(group) for group in groups]

@@ -49,9 +49,6 @@ class TV2D(Penalty):
     def __init__(self, lam: Scalar = 1.0, *, isotropic: bool = True) -> None:
         self.lam, self.isotropic = as_scalar("lam", lam), bool(isotropic)
 
-    def __call__(self, x: PyTree) -> Array:
-        return self.outer_function()(self.linear_map(x))
-
     def linear_map(self, x: PyTree) -> Array:
         if getattr(x, "ndim", None) != 2:
             raise ValueError(f"TV2D needs x to be one image (2-D), but x is {brief(x)}")

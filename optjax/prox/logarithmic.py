@@ -7,7 +7,7 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.checks import as_parameter, per_entry, require_real
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions.base import Caveats, Function
 from optjax.functions.penalty import gauge
 
 
@@ -49,7 +49,7 @@ def barrier_root(u: Array, weight: Array) -> Array:
 class LogBarrier(_Positive):
     """`-Σ lam·log(x_i)`, for positive entries. A weight of 0 leaves the constraint `x_i ≥ 0`."""
 
-    _tilted = True
+    _caveats = Caveats(tilted=True)
 
     def __call__(self, x: PyTree) -> Array:
         term = lambda u, lam: jnp.where((u < 0) | ((u == 0) & (lam > 0)), jnp.inf, -lam * _log(u) + 0 * u)

@@ -7,11 +7,12 @@ from optjax.core import tree
 from optjax.core.checks import per_entry
 from optjax.core.tree import PyTree
 from optjax.functions.algebra import Wrapper
-from optjax.functions.base import ROUNDING, Function, is_scalar
+from optjax.functions.base import ROUNDING, Function, forwards, is_scalar
 from optjax.functions.penalty import Norm
 from optjax.sets import Box
 
 
+@forwards("f", "selects_entries", "enter_domain")
 class _Pair(Wrapper):
     """`f + extra`."""
 
@@ -22,9 +23,6 @@ class _Pair(Wrapper):
 
     def value_inside(self, x: PyTree) -> Array:
         return self.f.value_inside(x) + self.extra.value_inside(x)
-
-    def enter_domain(self, x: PyTree) -> PyTree:
-        return self.f.enter_domain(x)
 
 
 class WithSquare(_Pair):
@@ -105,7 +103,7 @@ class L1InBox(_Pair):
             corner = jnp.where(excess > 0, high, low)
             return jnp.where((excess == 0) | jnp.isinf(corner), jnp.clip(0, low, high), corner)
 
-        point = self.extra._map(best, self.f.prox(v))
+        point = self.extra.map_bounds(best, self.f.prox(v))
         return tree.vdot(v, point) - self.f(point)
 
     def conjugate_project(self, v: PyTree) -> PyTree:
@@ -115,11 +113,13 @@ class L1InBox(_Pair):
         return self.f.conjugate_gauge(self._unbounded(v))
 
 
+@forwards("second", "has_blocks", "block_labels")
 class TwoNorms(Norm):
     """`first + second`, for the few pairs of norms whose prox is that of `second` after that of `first`."""
 
     first: Function
     second: Function
+    is_norm = False  # its gauge is only a bound
 
     def __call__(self, x: PyTree) -> Array:
         return self.first(x) + self.second(x)

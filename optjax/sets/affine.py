@@ -13,7 +13,7 @@ from optjax.core.checks import as_masked, as_vector, is_traced, per_entry
 from optjax.core.tree import PyTree
 from optjax.functions.base import ROUNDING
 from optjax.linalg.krylov import solve_symmetric
-from optjax.linops import Dense, LinearOperator, as_operator
+from optjax.linops import LinearOperator, as_operator
 from optjax.linops.base import as_vector_for, row_lengths
 from optjax.sets.base import Set, reprojected
 
@@ -35,11 +35,11 @@ class Affine(Set):
     def _shortest(self, target: Array) -> Array:
         """The shortest `d` with `A d = target`."""
         # Rows of equal length keep their units from deciding which of them count as redundant.
-        if isinstance(self.A, Dense):
-            lengths = jax.lax.stop_gradient(jax.vmap(tree.norm)(self.A.matrix))
+        if (matrix := self.A.stored_matrix()) is not None:
+            lengths = jax.lax.stop_gradient(jax.vmap(tree.norm)(matrix))
             lengths = jnp.where(lengths > 0, lengths, 1)
-            cutoff = 4 * np.sqrt(max(self.A.shape)) * tree.epsilon(self.A.matrix)
-            inverse = jnp.linalg.pinv(self.A.matrix / lengths[:, None], rtol=cutoff)
+            cutoff = 4 * np.sqrt(max(self.A.shape)) * tree.epsilon(matrix)
+            inverse = jnp.linalg.pinv(matrix / lengths[:, None], rtol=cutoff)
             return jnp.matmul(inverse, target / lengths, precision="highest")
         units = tree.ratio(1, row_lengths(self.A, target))
         rows = self.A.scale_rows(units)

@@ -23,6 +23,10 @@ class Simplex(Set):
     def __init__(self, total: Scalar = 1.0) -> None:
         self.total = as_scalar("total", total)
 
+    @property
+    def simplex_total(self) -> Scalar:
+        return self.total
+
     def project(self, x: PyTree) -> PyTree:
         require_real(self, x)
         entries, unravel = tree.ravel(x)
@@ -76,6 +80,10 @@ class Ball(Set):
 
 class L1Ball(Ball):
     """`Σ |x_i| ≤ radius`."""
+
+    @property
+    def l1_radius(self) -> Scalar:
+        return self.radius
 
     def project(self, x: PyTree) -> PyTree:
         entries, unravel = tree.ravel(x)

@@ -12,6 +12,7 @@ from optjax.core.autodiff import graft
 from optjax.core.checks import as_scalar
 from optjax.core.tree import PyTree
 from optjax.functions.base import ROUNDING, Function
+from optjax.functions.sums import as_one
 
 
 class Set(Function):
@@ -52,7 +53,7 @@ class Set(Function):
     def __add__(self, other: Any) -> Function:
         """The intersection of two sets is a set, if its projection is known."""
         total = super().__add__(other)
-        merged = getattr(total, "_equivalent", None) if isinstance(other, Set) else None
+        merged = as_one(total) if isinstance(other, Set) else None
         return merged if isinstance(merged, Set) else total
 
     def __mul__(self, factor: Any) -> Function:
@@ -69,6 +70,10 @@ class Set(Function):
     def offset_size(self, x: PyTree) -> Array | float:
         """The size of the numbers, besides `x`, that a projection rounds."""
         return 0.0
+
+    @property
+    def selects_entries(self) -> bool:
+        return self.separable or self.has_blocks
 
     @property
     def has_lmo(self) -> bool:

@@ -50,7 +50,7 @@ class Box(Set):
             raise ValueError("lower and upper are pytrees of different structure") from None
         return list(zip(lower, upper, strict=True))
 
-    def _map(self, fn: Callable[..., Any], x: PyTree) -> PyTree:
+    def map_bounds(self, fn: Callable[..., Any], x: PyTree) -> PyTree:
         require_real(self, x)
         bounds = per_entry("lower", self.lower, x), per_entry("upper", self.upper, x)
         return tree.tmap(fn, x, *tree.tmap(tree.cast_like, bounds, (x, x)))
@@ -60,7 +60,7 @@ class Box(Set):
             clipped = jnp.where(entry <= low, low, jnp.where(entry >= high, high, entry))
             return jnp.where(low <= high, clipped, jnp.nan)
 
-        return self._map(clip, x)
+        return self.map_bounds(clip, x)
 
     def contains(self, x: PyTree) -> Array:
         slack = 4 * tree.epsilon(x)
@@ -72,7 +72,7 @@ class Box(Set):
             raise ValueError(f"{type(self).__name__} is unbounded, so it has no lmo")
         bounded = lambda low, high: jnp.isfinite(low) & jnp.isfinite(high)
         corner = lambda d, low, high: jnp.where(bounded(low, high), jnp.where(d > 0, low, high), jnp.nan)
-        return self._map(corner, direction)
+        return self.map_bounds(corner, direction)
 
     @property
     def has_lmo(self) -> bool:
@@ -92,7 +92,7 @@ class Box(Set):
     def _corner(self, v: PyTree) -> PyTree:
         """The bound that each entry of `v` points to, or 0 where there is none."""
         finite = lambda bound: jnp.where(jnp.isinf(bound), 0, bound)
-        return self._map(lambda u, low, high: jnp.where(u > 0, finite(high), finite(low)), v)
+        return self.map_bounds(lambda u, low, high: jnp.where(u > 0, finite(high), finite(low)), v)
 
     def conjugate_value(self, v: PyTree) -> Array:
         return tree.vdot(v, self._corner(v))
@@ -101,7 +101,7 @@ class Box(Set):
         return tree.vdot(v, tree.sub(self._corner(v), x))  # two separate sums would cancel
 
     def conjugate_project(self, v: PyTree) -> PyTree:
-        return self._map(lambda u, low, high: jnp.where(jnp.isinf(jnp.where(u > 0, high, low)), 0, u), v)
+        return self.map_bounds(lambda u, low, high: jnp.where(jnp.isinf(jnp.where(u > 0, high, low)), 0, u), v)
 
     def conjugate_gauge(self, v: PyTree) -> Array:
         return gauge(tree.largest(tree.tmap(jnp.abs, tree.sub(v, self.conjugate_project(v)))), 0.0)
@@ -114,12 +114,11 @@ def _leaves_room(low: Any, high: Any) -> Any:
 class NonNegative(Box):
     """`x ≥ 0`."""
 
+    has_lmo = False
+    is_orthant = True
+
     def __init__(self) -> None:
         super().__init__(0.0, None)
-
-    @property
-    def has_lmo(self) -> bool:
-        return False
 
     def __repr__(self) -> str:
         return "NonNegative()"

@@ -11,7 +11,7 @@ from optjax import linops
 from optjax.core import tree
 from optjax.core.checks import as_vector, is_traced, require_real
 from optjax.core.tree import PyTree
-from optjax.functions.base import ROUNDING
+from optjax.functions.base import ROUNDING, Caveats
 from optjax.functions.dual_prox import composed_prox
 from optjax.linops.base import as_vector_for, row_lengths
 from optjax.sets.base import Set, reprojected
@@ -27,8 +27,7 @@ class Polyhedron(Set):
     rows: linops.LinearOperator
     limits: Box  # on rows @ x
 
-    # Faces that meet at a sharp angle magnify the rounding of each row.
-    _prox_roundings = 8
+    _caveats = Caveats(prox_roundings=8)  # faces that meet at a sharp angle magnify the rounding of each row
 
     def __init__(self, G: Any, h: Any, A: Any = None, b: Any = None) -> None:
         if (A is None) != (b is None):

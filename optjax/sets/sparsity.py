@@ -19,6 +19,7 @@ class Sparse(Set):
     most: int | None = static(repr=False)  # k, where it is known before tracing
 
     convex = False
+    limits_nonzeros = True
 
     def __init__(self, k: int) -> None:
         self.k = as_count("k", k, 0)

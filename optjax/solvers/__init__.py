@@ -30,6 +30,7 @@ from optjax.solvers.stochastic.saga import SAG, SAGA
 from optjax.solvers.stochastic.sdca import SDCA
 from optjax.solvers.stochastic.sgd import SGD
 from optjax.solvers.stochastic.svrg import SVRG
+from optjax.solvers.traits import Need, Traits
 from optjax.solvers.working_set.omp import OMP
 from optjax.solvers.working_set.solver import WorkingSet
 
@@ -60,6 +61,7 @@ __all__ = [
     "LinearCoupling",
     "LowRankFISTA",
     "MirrorDescent",
+    "Need",
     "Newton",
     "Optax",
     "PrimalDual",
@@ -68,6 +70,7 @@ __all__ = [
     "Solver",
     "SpaRSA",
     "Subgradient",
+    "Traits",
     "WorkingSet",
     "steps",
 ]

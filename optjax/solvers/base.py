@@ -1,4 +1,4 @@
-"""The solver protocol, and the refusals that solvers share."""
+"""The solver protocol."""
 
 import functools
 from collections.abc import Callable
@@ -10,11 +10,10 @@ from jax import Array
 
 from optjax.core.module import Module
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
-from optjax.functions.penalty import Zero
 from optjax.optimality.report import StoppingTest
 from optjax.problems.base import Problem
-from optjax.problems.composite import Composite
+from optjax.solvers.schedules import Stateful
+from optjax.solvers.traits import Traits
 
 _RESUMED_BY: dict[type, type["Solver"]] = {}
 
@@ -36,10 +35,23 @@ def _is_init(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def wrapper(self: "Solver", problem: Problem, x0: PyTree = None, *, key: Array | None = None) -> Any:
         require_problem(problem)
-        self._check(problem)
         x0 = problem.initial_point(x0)
+        problem = problem.analysed(x0)
+        require_needs(self, problem)
         jax.eval_shape(lambda x: problem.value_inside(x), x0)  # the loss's shape errors say the most
-        return method(self, problem, x0, key=key)
+        if not isinstance(step := getattr(self, "step", None), Stateful):
+            return method(self, problem, x0, key=key)
+        return step.start(problem, method(self._replace(step=1.0), problem, x0, key=key))
+
+    return wrapper
+
+
+def _is_update(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def wrapper(self: "Solver", problem: Problem, state: Any, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(step := getattr(self, "step", None), Stateful):
+            return method(self, problem, state, *args, **kwargs)
+        return step.advance(problem, state, lambda size, inner: method(self._replace(step=size), problem, inner))
 
     return wrapper
 
@@ -48,7 +60,8 @@ class Solver(Module):
     """A method, as a pytree of its hyperparameters with two pure functions.
 
     Subclass it with annotated fields and define `init` and `update`. The state is any pytree with an
-    attribute `x`. Stopping, history and derivatives come from `optjax.solve`.
+    attribute `x`. Stopping, history and derivatives come from `optjax.solve`. With `resumes=MyState` among the
+    class's arguments, `solve(problem, state=state)` finds the solver by itself, and builds it with no arguments.
 
     >>> class Iterate(optjax.Module):
     ...     x: jax.Array
@@ -62,17 +75,17 @@ class Solver(Module):
     3.0
     """
 
-    _max_steps = 20_000  # the driver's default
-    _costly_steps = False  # whether a step costs so much that the driver should examine every one
-    _wanders = False  # whether x can rest, or keep moving, without that saying how near the solution it is
-    _solves_inside = False  # whether an update can hold a whole iterative or direct solve
-    _unrolls = True  # whether reverse mode can differentiate an update
+    @property
+    def traits(self) -> Traits:
+        """What it needs of a problem, and how it behaves. A subclass may set this as a class attribute."""
+        return Traits()
 
     def __init_subclass__(cls, resumes: type | tuple[type, ...] = ()) -> None:
         super().__init_subclass__()
         _RESUMED_BY.update(dict.fromkeys(resumes if isinstance(resumes, tuple) else (resumes,), cls))
-        if "init" in vars(cls):
-            cls.init = _is_init(vars(cls)["init"])  # type: ignore[method-assign]
+        for name, wrap in [("init", _is_init), ("update", _is_update)]:
+            if name in vars(cls):
+                setattr(cls, name, wrap(vars(cls)[name]))
 
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> Any:
         """The state at `x0`. A randomised method needs `key`."""
@@ -82,16 +95,13 @@ class Solver(Module):
         """The state one step later, with the same structure and dtypes."""
         raise NotImplementedError(f"{type(self).__name__} does not define update")
 
-    def _check(self, problem: Problem) -> None:
-        """Raise if the problem lacks an ability that the method needs."""
-
     def prepared_for(self, problem: Any, tol: Any, repeated: bool = False) -> Self:
         """The solver with what it can work out ahead of a solve to `tol`, or ahead of `repeated` ones of one loss."""
         return self
 
     def passes_taken(self, problem: Any, before: Any, after: Any) -> Any:
         """The work of one update in full gradients; NaN if an inner solve does not count its own."""
-        return jnp.nan if self._solves_inside else 1.0
+        return jnp.nan if self.traits.solves_inside else 1.0
 
     def may_be_done(self, problem: Any, state: Any) -> Any:
         """False where an examination would be wasted. It must be true now and then."""
@@ -120,33 +130,11 @@ def require_problem(problem: Any) -> None:
         )
 
 
-def refusal(solver: Solver, needs: str, instead: str) -> TypeError:
-    return TypeError(f"{type(solver).__name__} needs {needs}. {instead}")
-
-
-def require_composite(solver: Solver, problem: Problem, *, smooth: bool = True, prox: bool = True) -> Composite:
-    if not isinstance(problem, Composite):
-        needs = f"a Composite problem, but got {type(problem).__name__}"
-        raise refusal(solver, needs, "Leave solver= out, and solve() picks one that fits")
-    if smooth and not problem.f.smooth:
-        needs = f"a smooth f, but {problem.f!r} has no gradient at some points"
-        raise refusal(solver, needs, "Pass a penalty or a set as g, or use PrimalDual or Subgradient")
-    if prox and not problem.g.has_prox:
-        needs = f"the prox of g, but {problem.g!r} has none in closed form"
-        raise refusal(solver, needs, "Add a smooth term to f instead, or use PrimalDual")
-    return problem
-
-
-def require_smooth(solver: Solver, problem: Problem, *, quadratic: bool = False) -> None:
-    """For methods that take no prox, and so handle a smooth `g` as part of the loss."""
-    composite = require_composite(solver, problem, prox=False)
-    if not composite.g.smooth:
-        raise refusal(
-            solver, f"a smooth objective, but g is {composite.g!r}", "Use FISTA or Newton, which take its prox"
-        )
-    if quadratic and not objective(composite).is_quadratic:
-        needs = f"a quadratic objective such as LeastSquares or Quadratic, but got {objective(composite)!r}"
-        raise refusal(solver, needs, "Use LBFGS")
+def require_needs(solver: Solver, problem: Problem, by_value: bool = False) -> None:
+    """With `by_value`, only if a need reads numbers, which tracing would hide."""
+    traits = solver.traits
+    if (not by_value or any(need.by_value for need in traits.needs)) and (need := traits.unmet(problem)):
+        raise TypeError(f"{type(solver).__name__} needs {need.what}, but got {problem!r}. {need.instead}")
 
 
 def require_key(solver: Solver, key: Array | None) -> Array:
@@ -161,11 +149,3 @@ def require_key(solver: Solver, key: Array | None) -> Array:
 def step_key(state: Any) -> Array:
     """The key for the update that follows `state`."""
     return jax.random.fold_in(jax.random.wrap_key_data(state.key, impl="threefry2x32"), state.steps)
-
-
-def objective(problem: Composite) -> Function:
-    return problem.f if is_unpenalised(problem) else problem.f + problem.g
-
-
-def is_unpenalised(problem: Composite) -> bool:
-    return isinstance(problem.g, Zero)

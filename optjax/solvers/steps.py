@@ -15,47 +15,82 @@ from optjax.core.checks import as_scalar, ensure
 from optjax.core.module import Module, brief, static
 from optjax.core.tracing.capture import UserCallable
 from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Function
+from optjax.functions.base import ROUNDING, is_scalar
 from optjax.optimality import smooth
 from optjax.optimality.smooth import Point
 from optjax.problems.composite import Composite
+from optjax.solvers.search.curvature import adapted_step, curvature_between, curvature_ratio, squared_move
 from optjax.solvers.search.line_search import minimise_along
 
-__all__ = ["Armijo", "Backtracking", "ExactLineSearch", "Harmonic", "InverseSqrt", "Polyak", "StronglyConvex"]
-
-# Backtracking steers step times curvature to this share of its limit, so that few trials are rejected.
-_AIM = 0.8
+__all__ = [
+    "Armijo",
+    "Backtracking",
+    "ExactLineSearch",
+    "Harmonic",
+    "InverseSqrt",
+    "Point",
+    "Polyak",
+    "StepRule",
+    "StepState",
+    "StronglyConvex",
+]
 
 
 class StepState(NamedTuple):
-    """The state of a step rule. Entry i of x takes the step `size * shape[i]`."""
+    """The state of a step rule. In a proximal gradient method, entry i of x takes the step `size * shape[i]`."""
 
     size: Array
-    shape: PyTree
+    shape: PyTree = 1.0
 
 
 class StepRule(Module):
-    def _start(self, problem: Composite, point: Point) -> StepState:
-        one = jnp.ones((), tree.real_dtype(point.x))
-        return StepState(one, jnp.ones_like(one))
+    """The base of step rules, which every solver with a `step` takes.
 
-    def _size(self, pace: Any, count: Array) -> Scalar:
-        """The size of the next step, before its gradient is known."""
-        return pace.size
+    Subclass it with annotated fields. A schedule defines `size_at`. A rule that learns from the run defines `init` and
+    `update`; its state is a `StepState`, or a named tuple of your own with those two fields and more.
+    """
 
-    def _along(self, size: Array, problem: Composite, point: Point, gradient: PyTree) -> Array:
-        """The size of the next step, now that its gradient is known."""
+    allows_momentum = True
+    is_line_search = False  # whether it holds only for a proximal gradient step
+
+    def init(self, problem: Any, point: Point) -> Any:
+        """The state at the start."""
+        return StepState(jnp.ones((), tree.real_dtype(point.x)))
+
+    def update(self, problem: Any, state: Any, start: Point, trial: Point) -> tuple[Any, Any]:
+        """Whether to accept the step of `state.size` from `start` to `trial`, and the state for the next one."""
+        return True, state
+
+    def size_at(self, state: Any, count: Array) -> Scalar:
+        """The size of the step numbered `count` from 0, before its gradient is known."""
+        return state.size
+
+    def size_along(self, size: Array, problem: Any, point: Point) -> Array:
+        """The size of the step from `point`, now that its gradient is known."""
         return size
 
-    def _review(self, f: Function, pace: StepState, start: Point, trial: Point) -> tuple[Any, StepState]:
-        """Whether to accept the trial point, and the state for the next one."""
-        return True, pace
+    @property
+    def has_state(self) -> bool:
+        return any(getattr(type(self), name) is not getattr(StepRule, name) for name in ("init", "update"))
+
+
+def start_rule(rule: StepRule, problem: Any, point: Point) -> Any:
+    state, dtype = rule.init(problem, point), tree.real_dtype(point.x)
+    if not {"size", "shape"} <= set(getattr(state, "_fields", ())):
+        raise TypeError(f"{type(rule).__name__}.init must return a steps.StepState, or a named tuple with its fields")
+    state = tree.tmap(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+    shape = state.shape.astype(dtype) if is_scalar(state.shape) else state.shape
+    return state._replace(size=state.size.astype(dtype), shape=shape)
+
+
+def step_size(rule: StepRule, pace: StepState, count: Array) -> Array:
+    return jnp.asarray(rule.size_at(pace, count), pace.size.dtype)
 
 
 class _Constant(StepRule):
     size: Scalar
 
-    def _size(self, pace: Any, count: Array) -> Scalar:
+    def size_at(self, state: Any, count: Array) -> Scalar:
         return self.size
 
     def __repr__(self) -> str:
@@ -65,7 +100,7 @@ class _Constant(StepRule):
 class _Schedule(StepRule):
     schedule: UserCallable
 
-    def _size(self, pace: Any, count: Array) -> Scalar:
+    def size_at(self, state: Any, count: Array) -> Scalar:
         return self.schedule(count)
 
     def trace_callables(self, x: PyTree) -> Any:
@@ -80,7 +115,7 @@ class InverseSqrt(StepRule):
     def __init__(self, initial: Scalar = 1.0) -> None:
         self.initial = as_scalar("initial", initial, "positive")
 
-    def _size(self, pace: Any, count: Array) -> Scalar:
+    def size_at(self, state: Any, count: Array) -> Scalar:
         return self.initial / jnp.sqrt(count + 1.0)
 
 
@@ -93,7 +128,7 @@ class Harmonic(StepRule):
     def __init__(self, scale: Scalar = 2.0, offset: Scalar = 2.0) -> None:
         self.scale, self.offset = as_scalar("scale", scale, "positive"), as_scalar("offset", offset, "positive")
 
-    def _size(self, pace: Any, count: Array) -> Scalar:
+    def size_at(self, state: Any, count: Array) -> Scalar:
         return self.scale / (count + self.offset)
 
 
@@ -111,28 +146,6 @@ class Polyak(Module):
 
     def __init__(self, optimum: Scalar = 0.0) -> None:
         self.optimum = as_scalar("optimum", optimum, "finite")
-
-
-def as_schedule(solver: object, step: Any) -> Any:
-    """`step` as a rule that depends on the count alone, or None."""
-    if isinstance(step, Backtracking | ExactLineSearch):
-        raise ValueError(
-            f"{type(solver).__name__} does not take {type(step).__name__}: leave step out, and it finds its own"
-        )
-    return as_rule(step)
-
-
-def ladder(rungs: Array, like: Array) -> Array:
-    """A factor of `2^(rungs/8)`. Sizes that change by whole rungs are locally constant in what decides them."""
-    return jnp.exp2(jax.lax.stop_gradient(rungs) / 8).astype(like.dtype)
-
-
-def adapted_step(size: Array, strain: Array) -> Array:
-    """The size after a trial whose step times curvature was `strain`, or NaN off the domain."""
-    up = jnp.where(strain < 0.01, 8, jnp.where(strain < 0.25, 3, 1))
-    down = jnp.where(jnp.isfinite(strain), jnp.minimum(jnp.ceil(8 * jnp.log2(strain / _AIM)), 80), 16)
-    extremes = jnp.finfo(size.dtype)
-    return jnp.clip(size * ladder(jnp.where(strain <= _AIM, up, -down), size), extremes.tiny**0.8, extremes.max**0.8)
 
 
 def as_rule(step: Any, default: StepRule | None = None) -> Any:
@@ -156,6 +169,7 @@ class Backtracking(StepRule):
 
     initial: Scalar | None
     precondition: bool = static()
+    is_line_search = True
 
     def __init__(self, initial: Scalar | None = None, *, precondition: bool = True) -> None:
         self.initial = None if initial is None else as_scalar("initial", initial, "positive")
@@ -166,36 +180,27 @@ class Backtracking(StepRule):
         """The most that step times curvature may be."""
         return 1.0
 
-    def _start(self, problem: Composite, point: Point) -> StepState:
-        pace = super()._start(problem, point)
+    def init(self, problem: Composite, point: Point) -> StepState:
         units = smooth.units(problem.f, point.x, self.precondition)
         size = 1 / smooth.stiffness(problem.f, point, units) if self.initial is None else self.initial
-        shape = problem.g.admissible_steps(tree.tmap(jnp.reciprocal, units.weights)) if units.known else pace.shape
-        return pace._replace(size=jnp.asarray(size, pace.size.dtype), shape=shape)
-
-    def _review(self, f: Function, pace: StepState, start: Point, trial: Point) -> tuple[Array, StepState]:
-        strain = _strain(f.is_quadratic, *jax.lax.stop_gradient((pace, start, trial))) / jax.lax.stop_gradient(
-            self._limit
+        return StepState(
+            size, problem.g.admissible_steps(tree.tmap(jnp.reciprocal, units.weights)) if units.known else 1.0
         )
-        return strain <= 1, pace._replace(size=adapted_step(pace.size, strain))
 
-
-def _strain(quadratic: bool, pace: StepState, start: Point, trial: Point) -> Array:
-    """The step times the curvature met between two points, from products already made. NaN off the domain."""
-    eps = tree.epsilon(start.x)
-    shift = tree.sub(trial.z, start.z)
-    curvature = tree.vdot(tree.sub(trial.slope, start.slope), shift)
-    padded = lambda a, b, shape: (tree.abs2(b - a) + (4 * eps) ** 2 * tree.abs2(a)) / shape
-    room = tree.total_of(padded, start.x, trial.x, pace.shape) / pace.size
-    finite = jnp.isfinite(curvature + room + trial.loss)
-    if not quadratic:
-        # Slopes and values agree to third order. The guarantee needs values, but they drown in rounding first.
-        by_values = 2 * (trial.loss - start.loss - tree.vdot(start.slope, shift))
-        position = tree.vdot(start.x, tree.divide(start.x, pace.shape)) / pace.size
-        noise = 64 * eps * (jnp.abs(trial.loss) + jnp.abs(start.loss) + position)
-        curvature = jnp.where(jnp.abs(by_values - curvature) > noise, by_values, curvature)
-        finite &= jnp.isfinite(by_values)
-    return jnp.where(finite, tree.ratio(curvature, room, _AIM / 2), jnp.nan)
+    def update(self, problem: Composite, state: StepState, start: Point, trial: Point) -> tuple[Array, StepState]:
+        fixed, start, trial, limit = jax.lax.stop_gradient((state, start, trial, self._limit))
+        curvature = curvature_between(start, trial)
+        if not problem.f.is_quadratic:
+            # Gradients and values agree to third order. The guarantee needs values, but they drown in rounding first.
+            by_values = 2 * (trial.loss - start.loss - tree.vdot(start.slope, tree.sub(trial.z, start.z)))
+            position = tree.vdot(start.x, tree.divide(start.x, fixed.shape)) / fixed.size
+            noise = ROUNDING * tree.epsilon(start.x) * (jnp.abs(trial.loss) + jnp.abs(start.loss) + position)
+            differs = jnp.abs(by_values - curvature) > noise
+        curvature = jnp.where(differs, by_values, curvature) + 0 * (by_values + curvature)
+        strain = (
+            curvature_ratio(curvature, squared_move(start.x, trial.x, fixed.shape) / fixed.size, trial.loss) / limit
+        )
+        return strain <= 1, state._replace(size=adapted_step(state.size, strain))
 
 
 class Armijo(Backtracking):
@@ -205,6 +210,7 @@ class Armijo(Backtracking):
     """
 
     decrease: Scalar
+    allows_momentum = False
 
     def __init__(self, initial: Scalar | None = None, *, decrease: Scalar = 0.1, precondition: bool = True) -> None:
         super().__init__(initial, precondition=precondition)
@@ -221,5 +227,7 @@ class ExactLineSearch(StepRule):
     One Newton step on the line is exact for a quadratic; other losses take a few more, inside a bracket.
     """
 
-    def _along(self, size: Array, problem: Composite, point: Point, gradient: PyTree) -> Array:
-        return minimise_along(problem.f, point, tree.neg(gradient)).astype(size.dtype)
+    is_line_search, allows_momentum = True, False
+
+    def size_along(self, size: Array, problem: Composite, point: Point) -> Array:
+        return minimise_along(problem.f, point, tree.neg(point.gradient)).astype(size.dtype)

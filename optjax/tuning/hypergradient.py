@@ -1,6 +1,5 @@
 """Many penalty weights at once, by gradient descent on a validation loss."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +12,9 @@ from optjax.core import tree
 from optjax.core.checks import as_parameter, as_point, as_size, is_traced
 from optjax.core.module import Module
 from optjax.core.tree import PyTree
-from optjax.driver.solution import ConvergenceWarning, Solution
+from optjax.driver.solution import Solution
 from optjax.driver.solve import solve
+from optjax.driver.warning import has_failed, warn
 from optjax.functions.closure import as_loss_value
 from optjax.problems.base import Problem
 from optjax.tuning.family import made_by
@@ -69,6 +69,6 @@ def tune(
     blank = tree.zeros_like((logs, *jax.eval_shape(scored, logs, start)))
     carry, scores = jax.lax.scan(step, (logs, start, optimizer.init(logs), blank), jnp.arange(steps))
     result = Tuned(*carry[3], scores)
-    if not is_traced(result) and not result.solution.converged:
-        warnings.warn(f"none of the solves converged: {result.solution.status}", ConvergenceWarning, stacklevel=2)
+    if not is_traced(result) and has_failed(int(result.solution.status), options.get("tol")):
+        warn(f"none of the solves converged: {result.solution.status}")
     return result

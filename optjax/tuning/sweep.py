@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,10 +14,10 @@ from optjax.core import tree
 from optjax.core.checks import as_point, as_size, is_traced
 from optjax.core.tree import PyTree
 from optjax.driver.choice import choose
-from optjax.driver.solution import Code, ConvergenceWarning, Solution, Status, advice
+from optjax.driver.solution import Code, Solution, Status, advice
 from optjax.driver.solve import solve
+from optjax.driver.warning import has_failed, warn
 from optjax.problems.base import Problem
-from optjax.solvers import WorkingSet
 from optjax.solvers.base import Solver
 from optjax.tuning.family import Family
 
@@ -120,7 +119,7 @@ def _even(total: int, most: int) -> int:
 
 def _with_solver(problem: Problem, solver: Solver | None, x0: PyTree) -> tuple[Any, Solver]:
     """The problem and the solver that `solve` would run."""
-    return choose(problem, x0, None) if solver is None else (problem, solver)
+    return choose(problem.analysed(x0), x0) if solver is None else (problem, solver)
 
 
 def _sizes(family: Family, lanes: int, key: Array | None) -> tuple[int, int, int]:
@@ -128,7 +127,7 @@ def _sizes(family: Family, lanes: int, key: Array | None) -> tuple[int, int, int
     first, solver, x0 = family.member([leaf[0] for leaf in family.own])
     problem, solver = _with_solver(first, solver, x0)
     size = lambda parts: sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(parts))
-    shares = isinstance(solver, WorkingSet) and family.shares_loss and problem.f.is_quadratic
+    shares = solver.traits.shares_work and family.shares_loss and problem.f.is_quadratic
     work = lanes * _COPIES * size(_state_shapes(solver, problem, x0, key))
     return size(family.own), work, 8 if shares else 1
 
@@ -150,15 +149,14 @@ def scan_chunks(
     first, solver, x0 = family.member([leaf[0] for leaf in family.own])
     problem, solver = _with_solver(adapt(first), solver, x0)
     prepared = None
-    if isinstance(solver, WorkingSet) and family.shares_loss:
+    if solver.traits.shares_work and family.shares_loss:
         # The Gram matrix is made here, once for all values.
         with jax.default_matmul_precision("highest"):
             prepared = solver.prepared_for(jax.lax.stop_gradient(problem), 0.0, repeated=True)
 
     def solve_one(own: list[Array], start: PyTree) -> tuple[PyTree, PyTree]:
         problem, given, _ = family.member(own)
-        adapted, solver = _with_solver(adapt(problem), given, start)
-        solution = solve(adapted, start, solver=prepared or solver, **options._asdict())
+        solution = solve(adapt(problem), start, solver=prepared or given, **options._asdict())
         usable = solution.status.code <= Code.STALLED
         return tree.select(usable, solution.x, start), finish(problem, solution)
 
@@ -184,10 +182,10 @@ def report_failures(status: Status, make_problem: Callable[[Any], Problem], valu
     if is_traced((status, tol)):
         return
     codes = np.asarray(status)
-    failed = (codes != Code.CONVERGED) & ~((codes == Code.MAX_STEPS) & (tol is not None and tol == 0))
+    failed = has_failed(codes, tol)
     if failed.any():
         place = tuple(np.argwhere(failed)[0])
         make_problem(tree.tmap(lambda leaf: leaf[place[0]], values))  # raises if the value itself is invalid
         message = f"{failed.sum()} of {failed.size} solves did not converge, the first at values[{place[0]}]"
         first = Status(codes[place])
-        warnings.warn(f"{message}: {first}. {advice(first)}", ConvergenceWarning, stacklevel=3)
+        warn(f"{message}: {first}. {advice(first)}")

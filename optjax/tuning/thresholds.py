@@ -8,15 +8,13 @@ from jax import Array
 
 from optjax import prox
 from optjax.core import tree
+from optjax.core.tracing.capture import has_user_code
 from optjax.core.tree import PyTree
 from optjax.driver.solve import minimize
 from optjax.functions.base import Function, is_convex
-from optjax.functions.penalty import Norm
 from optjax.functions.per_leaf import PerLeaf
-from optjax.losses.linear import LinearLoss
 from optjax.optimality import smooth
 from optjax.problems.composite import Composite
-from optjax.prox.merged import TwoNorms
 from optjax.solvers import Newton
 
 
@@ -37,24 +35,27 @@ def lambda_max(f: Function | Composite, g: Function | None = None) -> Array:
     g = prox.L1(1.0) if g is None else g
     if not isinstance(g, Function) or not g.has_prox or not is_convex(g):
         raise TypeError(f"g must be a convex penalty with a prox, such as prox.L1(1.0), got {g!r}")
-    if isinstance(f, LinearLoss) and f.intercept and not isinstance(g, PerLeaf):
-        g = PerLeaf((g, None))
-
     zero = tree.zeros_like(f.x_template())
+    has_intercept = getattr((f.mean_over_samples() or [None])[0], "intercept", False)
+    if has_intercept and len(g.subtree_terms(zero)) == 1:
+        g = PerLeaf((g, None))
     probe = tree.probe(zero)
     free = tree.tmap(lambda taken: taken == 0, g.prox_residual(probe, 1.0))
     free = tree.tmap(lambda a, taken: a & (taken == 0), free, g.prox_residual(tree.neg(probe), 1.0))
-    point = smooth.evaluate(f, _fit_free(f, g, zero, free))
+    point = smooth.evaluate(f, _fit_free(f, g, zero, free, has_intercept))
     pull = tree.tmap(lambda is_free, gradient: jnp.where(is_free, 0, -gradient), free, smooth.gradient(f, point))
     # The margin keeps a solver's own rounding from letting an entry in.
     return _threshold(g, pull) * (1 + 64 * tree.epsilon(zero))
 
 
-def _fit_free(f: Function, g: Function, zero: PyTree, free: PyTree) -> PyTree:
+def _fit_free(f: Function, g: Function, zero: PyTree, free: PyTree, has_intercept: bool) -> PyTree:
     fit: Any = lambda loss, start: minimize(loss, start, solver=Newton(), tol=0, max_steps=30).x
-    has_intercept = isinstance(f, LinearLoss) and f.intercept
-    penalty = g._parts[0] if isinstance(g, PerLeaf) and has_intercept else g
-    if isinstance(penalty, PerLeaf) or any(jnp.ndim(leaf) for leaf in jax.tree.leaves(penalty) if _is_weight(leaf)):
+    (penalty, _), *others = g.subtree_terms(zero)
+    if (
+        len(others) > has_intercept
+        or has_user_code(penalty)
+        or any(jnp.ndim(leaf) for leaf in jax.tree.leaves(penalty) if _is_weight(leaf))
+    ):
         return tree.scale(free, fit(lambda x: f(tree.scale(free, x)), zero))
     if not has_intercept:
         return zero
@@ -68,8 +69,7 @@ def _is_weight(leaf: Any) -> bool:
 
 def _threshold(g: Function, pull: PyTree) -> Array:
     """The least step at which the prox of `g` sends `pull` to zero."""
-    parts = g._parts if isinstance(g, PerLeaf) else [g]
-    if all(isinstance(part, Norm) and not isinstance(part, TwoNorms) for part in parts):
+    if all(part.is_norm for part, _ in g.subtree_terms(pull)):
         return g.conjugate_gauge(pull)
     dtype = tree.real_dtype(pull)
     vanishes = lambda step: tree.every(tree.tmap(lambda leaf: leaf == 0, g.prox(pull, step)))

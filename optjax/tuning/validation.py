@@ -130,7 +130,7 @@ def _data_loss(problem: Problem) -> Any:
 
 def _held_out(loss: Any, labels: np.ndarray | None, count: int) -> np.ndarray:
     """A row for each fold that marks its samples, and a last row that marks none."""
-    samples = loss.A.shape[0] if isinstance(loss, LinearLoss) else len(jax.tree.leaves(loss.data)[0])
+    samples = loss.sample_count
     if labels is not None and labels.shape != (samples,):
         raise ValueError(f"folds has shape {labels.shape}, but there are {samples} samples")
     if count > samples:

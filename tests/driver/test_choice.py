@@ -21,14 +21,14 @@ SMALL, (A, Y) = regression(), regression(60, 520)
         (lambda: Composite(losses.LeastSquares(A, Y), prox.MCP()), "FISTA"),
         (lambda: Composite(losses.LeastSquares(A, 1j * Y), prox.L1()), "FISTA"),
         (lambda: Composite(losses.LeastSquares(linops.Product(A, A.T), Y), prox.L1()), "FISTA"),
-        (lambda: Composite(losses.LinearModel(A, Y), prox.L1()), "FISTA"),
+        (lambda: Composite(losses.LinearModel(A, Y), prox.L1()), "WorkingSet"),
         (lambda: models.matrix_completion(A, 0.1), "FISTA"),
         (lambda: models.matrix_completion(np.ones((100, 100)), 0.1), "LowRankFISTA"),
     ],
 )
 def test_the_documented_choice(make, method):
     problem = make()
-    assert type(choose(problem, problem.initial_point(None), None)[1]).__name__ == method
+    assert type(choose(problem, problem.initial_point(None))[1]).__name__ == method
 
 
 def test_unrolling_takes_a_solver_that_allows_it():

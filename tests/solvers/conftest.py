@@ -13,7 +13,7 @@ def guarantee(request, monkeypatch):
     if request.param == "live":
         yield
         return
-    for name in set(solvers.__all__) - {"Solver", "steps"}:
+    for name in set(solvers.__all__) - {"Solver", "Need", "Traits", "steps"}:
         monkeypatch.setattr(getattr(solvers, name), "update", lambda self, problem, state: state)
     jax.clear_caches()
     yield

@@ -57,7 +57,7 @@ def outline(state):
 
 def test_every_public_solver_is_listed():
     listed = {type(entry.solver()).__name__ for entry in MAIN}
-    assert listed == set(solvers.__all__) - {"Solver", "steps"}
+    assert listed == set(solvers.__all__) - {"Solver", "Need", "Traits", "steps"}
 
 
 @over(SOLVERS, by_default=lambda entry: entry in MAIN)

@@ -33,7 +33,7 @@ def test_a_large_row_does_not_hide_a_small_one(solver, dtype, rng):
 @pytest.mark.parametrize(("limit", "size"), [(1.0, 1.0), (0.0, 500.0)])
 def test_a_row_is_not_excused_by_large_entries_that_it_does_not_hold(limit, size, float32):
     rows, x = np.array([[1.0, 1, -2, 0], [0, 0, 0, 1]]), jnp.array([1.01 * size + limit, size, size, 1e5])
-    form = optjax.Constrained(losses.LeastSquares(np.eye(4), x), eq=(rows, [limit, 1e5]))._splitting()
+    form = optjax.Constrained(losses.LeastSquares(np.eye(4), x), eq=(rows, [limit, 1e5])).analysis.splitting
     scale = ProbingScale(form, equilibrate(form, x, safe=False), x)
     measured = measure_rows(form, scale, x, 0 * x, form.image(x), 0 * x)
     assert measured.violation >= 0.01 * size / (np.abs(rows[0]) @ x + limit)
@@ -85,7 +85,7 @@ def test_a_solver_at_rest_is_not_excused_a_broken_row(limit, float32):
     rows, x = np.array([[1.0, 1, -2, 0], [0, 0, 0, 1]]), jnp.array([1.2 + limit, 1, 1, 1e6])
     x = x.at[:3].multiply(1 if limit else 1e3)
     target = x.at[3].mul(2 if limit else 1e4)
-    form = optjax.Constrained(losses.LeastSquares(np.eye(4), target), eq=(rows, [limit, 1e6]))._splitting()
+    form = optjax.Constrained(losses.LeastSquares(np.eye(4), target), eq=(rows, [limit, 1e6])).analysis.splitting
     state = SimpleNamespace(x=x, multipliers=(jnp.array([0, -jax.grad(form.smooth)(x)[3]]),), steps=jnp.int32(1))
     report = jax.jit(lambda: SaddleCertificate(form, state)(state, 1e-4, True))()
     assert report.residual > 1e-2

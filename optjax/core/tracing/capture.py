@@ -5,6 +5,7 @@ changes and misses when an equal lambda is written again. So each solve traces t
 lifts what it captured into leaves, and keys the compiled code on what the trace computes.
 """
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, Var
 
 from optjax.core.module import ByIdentity, Module, modules_in, static, substitute
+from optjax.core.tracing.degree import polynomial_degree
 from optjax.core.tracing.fingerprint import abstract, fingerprint
 
 T = TypeVar("T")
@@ -22,6 +24,7 @@ class UserCallable(Module):
     """A callable held by a function, operator or solver. `capture` turns it into a `Captured`."""
 
     fn: ByIdentity = static()
+    degree = math.inf  # unknown until it is traced
 
     def __init__(self, name: str, fn: Callable[..., Any]) -> None:
         if not callable(fn):
@@ -66,6 +69,12 @@ class Captured(Module):
     values: list[Any]
     program: _Program = static(repr=False)
 
+    @property
+    def degree(self) -> float:
+        """As a polynomial in its first argument, a single array; `inf` if it may be none."""
+        jaxpr = self.program.jaxpr
+        return max(polynomial_degree(jaxpr, [float(i == len(self.values)) for i in range(len(jaxpr.invars))]))
+
     def __call__(self, *args: Any) -> Any:
         jaxpr = self.program.jaxpr
         pairs = zip([*self.values, *jax.tree.leaves(args)], jaxpr.invars, strict=True)
@@ -101,12 +110,12 @@ def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
     return Captured(values, _Program(jaxpr, jax.tree.structure(args), jax.tree.structure(output)))
 
 
-def _is_own_class(module: Module) -> bool:
+def is_users_class(module: Module) -> bool:
     return not type(module).__module__.startswith("optjax.")
 
 
 def has_user_code(tree: Any) -> bool:
-    return any(isinstance(module, UserCallable) or _is_own_class(module) for module in modules_in(tree))
+    return any(isinstance(module, UserCallable) or is_users_class(module) for module in modules_in(tree))
 
 
 def capture(tree: T, exercise: Callable[[T], Any]) -> tuple[T, Hashable]:
@@ -134,4 +143,4 @@ def capture(tree: T, exercise: Callable[[T], Any]) -> tuple[T, Hashable]:
     exercised = jax.make_jaxpr(lambda *leaves: exercise(jax.tree.unflatten(structure, leaves)))(*leaves)
     remaining = iter(traces)
     captured = substitute(tree, UserCallable, lambda fn: next(remaining) or fn)
-    return captured, fingerprint(exercised) if any(map(_is_own_class, modules_in(tree))) else None
+    return captured, fingerprint(exercised) if any(map(is_users_class, modules_in(tree))) else None

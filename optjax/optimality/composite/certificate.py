@@ -14,16 +14,14 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.control import when
-from optjax.core.module import modules_in
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function, is_convex
+from optjax.functions.base import Function, caveats_in, descend, is_convex
 from optjax.optimality import smooth
 from optjax.optimality.accuracy import (
     NOISE_FLOOR,
     Sensitivity,
     largest_zero,
     may_vanish,
-    prox_roundings,
     relative_error,
     to_optimum,
     underflow,
@@ -72,9 +70,9 @@ class Certificate:
         self.eps = tree.epsilon(x0)
         self.units = smooth.units(f, x0)
         self.has_dual = has_dual(f, g)
-        self.outside = self.eps * prox_roundings(g)
+        self.outside = self.eps * caveats_in(g).prox_roundings
         # A conjugate vouches for convexity and for smoothness.
-        doubtful = any(getattr(part, "_may_be_concave", False) for part in modules_in(f))
+        doubtful = caveats_in(f).may_be_concave
         self.is_convex = f.outer_function().has_conjugate and is_convex(f) and is_convex(g) and not doubtful
 
     def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
@@ -87,7 +85,7 @@ class Certificate:
             metric = _softened(metric, self.units.flat, gradient, value)
 
         steps = smooth.probing_steps(g, metric)
-        move = tree.sub(g.prox(tree.axpy(tree.neg(steps), gradient, x), steps), x)
+        move = tree.sub(descend(g, x, gradient, steps), x)
 
         def squares(u: Array, u0: Array, d: Array, s: Array, m: Array) -> tuple[Array, ...]:
             # The start's size sets a floor, or a solution at 0 could never be near.
@@ -236,8 +234,7 @@ class Certificate:
 
         def advance(carry: tuple[Array, Prediction]) -> tuple[Array, Prediction]:
             done, so_far = carry
-            there = smooth.evaluate(f, g.enter_domain(tree.add(point.x, so_far.step)))
-            there = there._replace(gradient=smooth.gradient(f, there))
+            there = smooth.with_gradient(f, smooth.evaluate(f, g.enter_domain(tree.add(point.x, so_far.step))))
             there = tree.select((done > 0) & (there.loss + g.value_inside(there.x) <= highest), there, point)
             new = predict(f, g, there, metric, effort._replace(rough=done == 0), search=True)
             return done + 1, new._replace(

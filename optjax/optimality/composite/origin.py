@@ -8,7 +8,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions.base import Function, descend
 from optjax.optimality import smooth
 
 # Scaling a gradient by this much shows the entries that had underflowed.
@@ -48,7 +48,7 @@ def examine_origin(
     loss, pullback = jax.vjp(f, at)
     magnified = tree.conj(pullback(jnp.full_like(loss, _MAGNIFIER))[0])
     gradient = tree.divide(magnified, _MAGNIFIER)
-    after = g.prox(tree.axpy(tree.neg(steps), gradient, at), steps)
+    after = descend(g, at, gradient, steps)
     stays = lambda a, b, faint, strong: (a == b) & ((faint != 0) | (strong == 0))
     spread = jnp.abs(loss + g.value_inside(at))
     rests = (spread == 0) & tree.every(tree.tmap(stays, at, after, gradient, magnified))

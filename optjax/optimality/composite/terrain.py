@@ -8,7 +8,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function, knows_value
+from optjax.functions.base import Function, caveats_in
 from optjax.optimality import smooth
 
 # A change of the objective must be this many roundings of the terms behind it.
@@ -46,7 +46,7 @@ class Terrain:
         y = self.g.prox(target, steps)
         there, move = smooth.evaluate(self.f, y), tree.sub(y, self.point.x)
         gradient, penalty_rise = smooth.gradient(self.f, there), self.g.value_inside(y) - self.penalty
-        if not knows_value(self.g):  # its slope at y bounds the rise
+        if caveats_in(self.g).lacks_value:  # its slope at y bounds the rise
             penalty_rise = tree.vdot(tree.divide(tree.sub(target, y), steps), move)
         # Without the barrier each use may round it differently, and a walk's decisions then contradict each other.
         rise = jax.lax.optimization_barrier(there.loss - self.point.loss + penalty_rise)

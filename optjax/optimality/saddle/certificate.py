@@ -9,7 +9,8 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.control import when
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions.base import Function, caveats_in
+from optjax.functions.sums import total
 from optjax.linalg.krylov import solve_to_rounding
 from optjax.optimality import smooth
 from optjax.optimality.accuracy import (
@@ -29,7 +30,7 @@ from optjax.optimality.saddle.probing_scale import ProbingScale
 from optjax.optimality.saddle.rays import is_infeasible, is_unbounded
 from optjax.optimality.saddle.resistance import Stiffness, loaded_columns, own_curvatures
 from optjax.optimality.saddle.rows import measure_rows
-from optjax.optimality.splitting import Splitting, envelope, equilibrate, total
+from optjax.optimality.splitting import Splitting, envelope, equilibrate
 
 # The share of its size by which each row of Kx is moved, in roundings, to see how h responds.
 _NUDGE_ROUNDINGS = 64
@@ -66,7 +67,7 @@ class SaddleCertificate:
             term.outer_function().is_indicator
             for term in (*form.smooth.summands(), *form.g.summands(), *form.coupled.terms)
         )
-        self.is_convex = all(
+        self.is_convex = not caveats_in(form.smooth.outer_function()).inferred and all(
             term.is_quadratic or term.outer_function().has_conjugate for term in form.smooth.summands()
         )
 

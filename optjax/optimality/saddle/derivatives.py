@@ -1,8 +1,5 @@
 """Differentiating a solution `(x, y)` of a splitting by its optimality conditions."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,17 +12,14 @@ from optjax.optimality import smooth
 from optjax.optimality.splitting import Scaling, Splitting, envelope, equilibrate
 
 
-def saddle_tangents(
-    form_of: Callable[[Any], Splitting], problem: Any, change: Any, x: PyTree, y: PyTree
-) -> tuple[PyTree, PyTree, Array]:
-    """How `x`, `y` and the optimal value move when `problem`, whose splitting is `form_of(problem)`, moves."""
-    form = form_of(problem)
+def saddle_tangents(form: Splitting, change: Splitting, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree, Array]:
+    """How `x`, `y` and the optimal value move when the splitting moves by `change`."""
     fixed, *at = jax.lax.stop_gradient((form, x, y))
     scaling = equilibrate(fixed, at[0], safe=False)
     steps = _derivative_steps(fixed, scaling, *at)
 
     def field(form: Splitting, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        gradient = smooth.gradient(form.smooth, smooth.evaluate(form.smooth, pair[0]))
+        gradient = smooth.gradient_at(form.smooth, pair[0])
         return tree.add(gradient, form.adjoint(pair[1], x)), tree.cast_like(tree.neg(form.image(pair[0])), y)
 
     inverse_steps = tree.tmap(jnp.reciprocal, steps[1])
@@ -33,21 +27,19 @@ def saddle_tangents(
     def resolve(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         return form.g.prox(pair[0], steps[0]), form.h.prox_residual(pair[1], inverse_steps)
 
-    def advance(problem: Any) -> tuple[PyTree, PyTree]:
-        form = form_of(problem)
+    def advance(form: Splitting) -> tuple[PyTree, PyTree]:
         pushed = tree.axpy(tree.neg(steps[0]), field(form, (x, y))[0], x)
         return form.g.prox(pushed, steps[0]), tree.cast_like(form.dual_step(y, form.image(x), steps[1])[0], y)
 
     here, jacobian = jax.linearize(lambda pair: field(form, pair), (x, y))
     system = SaddleLinearisation(resolve, (x, y), here, jacobian, steps, None)
 
-    def envelopes(problem: Any) -> Array:
-        form = form_of(problem)
+    def envelopes(form: Splitting) -> Array:
         pushed = tree.add(form.image(x), tree.divide(y, steps[1]))
         coupled = envelope(form.h, pushed, inverse_steps)
         return form.smooth(x) + envelope(form.g, system.pushed[0], steps[0]) + coupled
 
-    return *system.solve(partial_jvp(advance, problem, change)), partial_jvp(envelopes, problem, change)
+    return *system.solve(partial_jvp(advance, form, change)), partial_jvp(envelopes, form, change)
 
 
 def _derivative_steps(form: Splitting, scaling: Scaling, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:

@@ -23,7 +23,7 @@ class ProbingScale:
         image = form.image(tree.cast_like(tree.scale(self.inverse_roots, tree.probe(x)), x))
         length = tree.largest(tree.tmap(jnp.abs, tree.scale(tree.tmap(jnp.sqrt, scaling.rows), image)))
         self.is_scaled = (length == 0) | (length > _SHORTEST_ROWS)
-        lightest = -tree.largest(tree.neg((columns, scaling.rows)))
+        lightest = tree.smallest((columns, scaling.rows))
         self.least = self.limits.tiny / self.limits.eps**0.5 / jnp.minimum(lightest, 1)  # below it steps overflow
 
     def balance(self, x: PyTree, y: PyTree, gradient: PyTree, value: Array, coupled: Array) -> tuple[Array, ...]:

@@ -42,9 +42,7 @@ def is_unbounded(form: Splitting, scaling: Scaling, x: PyTree, value: Array, ste
     far = tree.scale(stretch, x)
     columns, rows = tree.tmap(jnp.sqrt, (smooth.positive(tree.add(scaling.columns, scaling.curvatures)), scaling.rows))
     image = form.image(far)
-    slope, far_slope = (
-        smooth.gradient(form.smooth, smooth.evaluate(form.smooth, at)) for at in (tree.zeros_like(x), far)
-    )
+    slope, far_slope = (smooth.gradient_at(form.smooth, at) for at in (tree.zeros_like(x), far))
     length, outside_g, bend = tree.rough_norms(
         tree.scale(columns, far),
         tree.scale(columns, tree.sub(far, form.g.enter_domain(far))),

@@ -6,8 +6,6 @@
 The first step has weight 1, and the recurrence then starts from ω = 2.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,8 +13,9 @@ from optjax.core import tree
 from optjax.core.tree import PyTree, Scalar
 from optjax.optimality import smooth
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, State, objective, require_smooth
+from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.heavy_ball import as_spectrum
+from optjax.solvers.traits import QUADRATIC, SMOOTH, Traits, objective
 
 
 class ChebyshevState(State):
@@ -34,12 +33,10 @@ class Chebyshev(Solver, resumes=ChebyshevState):
 
     smoothness: Scalar | None
     strong_convexity: Scalar | None
+    traits = Traits((*SMOOTH, QUADRATIC))
 
     def __init__(self, *, smoothness: Scalar | None = None, strong_convexity: Scalar | None = None) -> None:
         self.smoothness, self.strong_convexity = as_spectrum(smoothness, strong_convexity)
-
-    def _check(self, problem: Any) -> None:
-        require_smooth(self, problem, quadratic=True)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> ChebyshevState:
         f = objective(problem)

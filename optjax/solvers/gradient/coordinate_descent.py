@@ -15,12 +15,14 @@ from optjax.core import tree
 from optjax.core.checks import as_choice, as_scalar, as_size
 from optjax.core.module import static
 from optjax.core.tree import PyTree, Scalar
-from optjax.functions.entries import prox_of_entries
-from optjax.losses import Quadratic
+from optjax.functions.subsets import prox_of_entries
 from optjax.optimality import smooth
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, State, refusal, require_composite, require_key, step_key
-from optjax.solvers.steps import StepRule, adapted_step, as_schedule
+from optjax.solvers.base import Solver, State, require_key, step_key
+from optjax.solvers.schedules import as_schedule, step_at
+from optjax.solvers.search.curvature import adapted_step, curvature_ratio, squared_move
+from optjax.solvers.steps import StepRule
+from optjax.solvers.traits import COMPOSITE, PROX_OF_G, Need, Traits
 
 
 class CoordinateDescentState(State):
@@ -41,15 +43,12 @@ class CoordinateDescent(Solver, resumes=CoordinateDescentState):
     gamma: Scalar
     order: str = static()
     block_size: int = static()
+    traits = Traits((COMPOSITE, PROX_OF_G, Need("a separable g", lambda problem: problem.g.separable, "Use FISTA")))
 
     def __init__(self, step: Any = None, *, order: str = "cyclic", gamma: Scalar = 1.0, block_size: int = 1) -> None:
         self.step, self.gamma = as_schedule(self, step), as_scalar("gamma", gamma)
         self.order = as_choice("order", order, ("cyclic", "shuffled", "uniform", "importance"))
         self.block_size = as_size("block_size", block_size)
-
-    def _check(self, problem: Any) -> None:
-        if not require_composite(self, problem, smooth=False).g.separable:
-            raise refusal(self, f"a separable g, but {problem.g!r} does not separate over entries", "Use FISTA")
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> CoordinateDescentState:
         x = problem.g.enter_domain(x0)
@@ -71,7 +70,7 @@ class CoordinateDescent(Solver, resumes=CoordinateDescentState):
 
     def update(self, problem: Composite, state: CoordinateDescentState) -> CoordinateDescentState:
         f, (entries, unravel) = problem.f, tree.ravel(state.x)
-        prox, outer, eps = prox_of_entries(problem.g, state.x), f.outer_function(), tree.epsilon(state.x)
+        prox, outer = prox_of_entries(problem.g, state.x), f.outer_function()
         exact = f.is_quadratic and f.hessian_diagonal(state.x) is not None and self.block_size == 1
         members = lambda block: block * self.block_size + jnp.arange(self.block_size)
         read = lambda table, indices: table.at[indices].get(mode="clip")
@@ -79,25 +78,20 @@ class CoordinateDescent(Solver, resumes=CoordinateDescentState):
         def visit(carry: Any, blocks: Array) -> Any:
             entries, sizes, old, size, z, loss, slope = carry
             indices = members(blocks[0])
+            inside = jnp.minimum(indices, entries.size - 1)
             curvatures, real = read(state.curvatures, indices), indices < entries.size
-            steps = size / curvatures if self.step is None else self.step._size(None, state.steps) + 0 * curvatures
-            columns = jax.vmap(lambda index: f.linear_column(index, state.x))(jnp.minimum(indices, entries.size - 1))
+            steps = size / curvatures if self.step is None else step_at(self.step, state.steps) + 0 * curvatures
+            columns = jax.vmap(lambda index: f.linear_column(index, state.x))(inside)
             gradient = tree.cast_like(jax.vmap(_inner, (0, None))(columns, slope), old)
             new = jnp.where(real, prox(indices, old - steps * gradient, steps), old)
             shift = tree.tmap(lambda c, u: _mix(new - old, c, u), columns, z)
-            if isinstance(f, Quadratic):  # its gradient moves by columns of Q
-                after = (
-                    z,
-                    loss,
-                    slope + _mix(new - old, jax.vmap(f.Q.column_at)(jnp.minimum(indices, entries.size - 1)), z),
-                )
+            if hasattr(f, "hessian_column"):  # the gradient of a quadratic moves by those columns
+                after = z, loss, slope + _mix(new - old, jax.vmap(f.hessian_column)(inside), z)
             else:
                 after = tree.add(z, shift), *tree.value_and_gradient(outer, tree.add(z, shift))
             if self.step is None and not exact:
-                room = jnp.sum((tree.abs2(new - old) + (4 * eps) ** 2 * tree.abs2(old)) / steps)
-                strain = jax.lax.stop_gradient(
-                    tree.ratio(tree.vdot(tree.sub(after[2], slope), shift), room) + 0 * after[1]
-                )
+                curvature = tree.vdot(tree.sub(after[2], slope), shift)
+                strain = curvature_ratio(curvature, squared_move(old, new, steps), after[1])
                 new, after = tree.select(strain <= 1.5, (new, after), (old, (z, loss, slope)))
                 size = jnp.where(jnp.all(new == old) & (strain <= 1), size, adapted_step(size, strain / 1.5))
                 sizes = sizes.at[blocks[0]].set(size)
@@ -106,15 +100,8 @@ class CoordinateDescent(Solver, resumes=CoordinateDescentState):
             return (entries, sizes, read(entries, members(blocks[1])), sizes[blocks[1]], *after), None
 
         visits, point = self._visits(state), smooth.evaluate(f, state.x)
-        start = (
-            entries,
-            state.sizes,
-            read(entries, members(visits[0])),
-            state.sizes[visits[0]],
-            point.z,
-            point.loss,
-            point.slope,
-        )
+        first = read(entries, members(visits[0])), state.sizes[visits[0]]
+        start = entries, state.sizes, *first, point.z, point.loss, point.slope
         entries, sizes, *_ = jax.lax.scan(visit, start, jnp.stack([visits, jnp.roll(visits, -1)], axis=1))[0]
         x = unravel(entries)
         return state._replace(x=x, value=problem.value_inside(x), steps=state.steps + 1, sizes=sizes)

@@ -18,17 +18,18 @@ from optjax.core.checks import as_count, as_scalar
 from optjax.core.module import static
 from optjax.core.momentum import extrapolate, momentum, points_uphill
 from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import is_convex, knows_value
+from optjax.functions.base import caveats_in, is_convex
 from optjax.optimality import smooth
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, State, require_composite
-from optjax.solvers.gradient.proximal_gradient import Trial, first_point, forward_backward, step_size
-from optjax.solvers.steps import Armijo, Backtracking, ExactLineSearch, StepRule, StepState, as_rule
+from optjax.solvers.base import Solver, State
+from optjax.solvers.gradient.proximal_gradient import Trial, first_point, forward_backward
+from optjax.solvers.steps import Backtracking, StepRule, StepState, as_rule, step_size
+from optjax.solvers.traits import PROXIMAL, Traits
 
 
 def accelerable(solver: Solver, step: Any) -> StepRule:
     rule = as_rule(step, Backtracking())
-    if isinstance(rule, Armijo | ExactLineSearch):
+    if not rule.allows_momentum:
         raise ValueError(
             f"{type(solver).__name__} can diverge under {type(rule).__name__}: use it with ProximalGradient"
         )
@@ -56,7 +57,9 @@ class FISTAState(State):
 
 
 def _linear_parts(problem: Composite, point: smooth.Point) -> tuple[PyTree, PyTree]:
-    return point.image, smooth.gradient(problem.f, point) if problem.f.is_quadratic else None
+    # In the stored format, a LinearModel has no gradient here.
+    carries_gradient = problem.f.is_quadratic and not caveats_in(problem.f).inferred
+    return point.image, point.gradient if carries_gradient else None
 
 
 class FISTA(Solver, resumes=FISTAState):
@@ -73,6 +76,7 @@ class FISTA(Solver, resumes=FISTAState):
     period: Any
     strong_convexity: Scalar | None
     adaptive: bool = static()
+    traits = Traits(PROXIMAL)
 
     def __init__(self, step: Any = None, *, restart: Any = "adaptive", strong_convexity: Scalar | None = None) -> None:
         known = strong_convexity is not None
@@ -82,22 +86,18 @@ class FISTA(Solver, resumes=FISTAState):
             self.step = self.step._replace(precondition=False)
         self.adaptive, self.period = as_restart(restart)
 
-    def _check(self, problem: Any) -> None:
-        require_composite(self, problem)
-
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> FISTAState:
-        point, value = first_point(problem, x0)
-        pace = self.step._start(problem, point)
+        point, value, pace = first_point(problem, x0, self.step)
         parts = _linear_parts(problem, point)
         previous = tree.tmap(jnp.copy, (point.x, *parts))  # a buffer can be donated only once
         t, last_size = jnp.zeros_like(pace.size), jnp.ones_like(pace.size)
         return FISTAState(point.x, value, jnp.int32(0), *parts, previous, t, last_size, pace)
 
     def update(self, problem: Composite, state: FISTAState) -> FISTAState:
-        size, t, y = self._launch(problem, state)
-        return self._land(problem, state, size, t, y, forward_backward(problem, self.step, state.pace, size, y))
+        size, t, y = self.extrapolated(problem, state)
+        return self.concluded(problem, state, size, t, y, forward_backward(problem, self.step, state.pace, size, y))
 
-    def _launch(self, problem: Composite, state: FISTAState) -> tuple[Array, Array, smooth.Point]:
+    def extrapolated(self, problem: Composite, state: FISTAState) -> tuple[Array, Array, smooth.Point]:
         """The step size, the next `t`, and the point that the momentum carries x to."""
         size = step_size(self.step, state.pace, state.steps)
         t, weight = self._momentum(state, size)
@@ -107,7 +107,7 @@ class FISTA(Solver, resumes=FISTAState):
             smooth.evaluate(problem.f, *extrapolate(weight, (state.x, *state.cached_products), state.previous)),
         )
 
-    def _land(
+    def concluded(
         self, problem: Composite, state: FISTAState, size: Array, t: Array, y: smooth.Point, trial: Trial
     ) -> FISTAState:
         """The state after a trial step from `y`."""
@@ -118,7 +118,7 @@ class FISTA(Solver, resumes=FISTAState):
                 uphill |= value > state.value
             t = jnp.where(uphill, 0, t)
             # A step that was too long for the model is still worth keeping if it went down.
-            if knows_value(problem.g):
+            if not caveats_in(problem.g).lacks_value:
                 accepted |= jnp.isfinite(value) & (value < state.value - 16 * tree.epsilon(y.x) * jnp.abs(value))
         elif self.period is not None:
             t = jnp.where((state.steps + 1) % self.period == 0, 0, t)

@@ -13,23 +13,27 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.module import static
 from optjax.core.tree import PyTree
+from optjax.functions.base import Function
 from optjax.optimality import smooth
 from optjax.optimality.accuracy import NOISE_FLOOR, Sensitivity, largest_zero, to_optimum, underflow, variable_part
 from optjax.optimality.report import Report, StoppingTest
 from optjax.problems.composite import Composite
-from optjax.sets import L1Ball, Set, Simplex
-from optjax.solvers.base import Solver, State, refusal, require_composite
+from optjax.solvers.base import Solver, State
+from optjax.solvers.schedules import as_schedule, step_at
 from optjax.solvers.search.line_search import minimise_along
-from optjax.solvers.steps import ExactLineSearch, StepRule, as_schedule
+from optjax.solvers.steps import ExactLineSearch, StepRule
+from optjax.solvers.traits import COMPOSITE, SMOOTH_F, Need, Traits
 
 
-def require_lmo(owner: str, g: Any) -> Set:
-    if not (isinstance(g, Set) and g.has_lmo):
-        raise TypeError(
-            f"{owner} needs a bounded set with an lmo, but {g!r} is unbounded, or not a set, or has no closed-form "
-            "lmo. Use FISTA, which takes its prox"
-        )
-    return g
+def _vertex_size(g: Function) -> Any:
+    """For a set whose vertices lie along the axes, their distance from 0."""
+    return getattr(g, "simplex_total", getattr(g, "l1_radius", None))
+
+
+_LMO = Need("a bounded set with an lmo", lambda problem: problem.g.has_lmo, "Use FISTA, which takes a prox", True)
+_PAIRS = Need(
+    "a Simplex or an L1Ball for pairwise steps", lambda p: _vertex_size(p.g) is not None, "Leave pairwise out"
+)
 
 
 def towards(x: PyTree, vertex: PyTree, share: Any) -> PyTree:
@@ -51,17 +55,14 @@ class FrankWolfe(Solver, resumes=FrankWolfeState):
     step: StepRule | None
     pairwise: bool | None = static()
 
-    _wanders = True
-
     def __init__(self, step: Any = None, *, pairwise: bool | None = None) -> None:
         self.step, self.pairwise = as_schedule(self, None if isinstance(step, ExactLineSearch) else step), pairwise
         if pairwise and self.step is not None:
             raise ValueError("pairwise steps need the line search: leave step out")
 
-    def _check(self, problem: Any) -> None:
-        g = require_lmo("FrankWolfe", require_composite(self, problem, prox=False).g)
-        if self.pairwise and not isinstance(g, Simplex | L1Ball):
-            raise refusal(self, f"a Simplex or an L1Ball for pairwise steps, but g is {g!r}", "Leave pairwise out")
+    @property
+    def traits(self) -> Traits:
+        return Traits((COMPOSITE, SMOOTH_F, _LMO, *[_PAIRS] * bool(self.pairwise)), wanders=True)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> FrankWolfeState:
         x = problem.g.enter_domain(x0)
@@ -73,12 +74,12 @@ class FrankWolfe(Solver, resumes=FrankWolfeState):
         # An oracle whose error falls as 1/k keeps the rate.
         vertex = tree.cast_like(g.approximate_lmo(gradient, 1e-3 / (state.steps + 1)), state.x)
         if self.step is not None:
-            x = towards(state.x, vertex, jnp.minimum(self.step._size(None, state.steps), 1))
+            x = towards(state.x, vertex, jnp.minimum(step_at(self.step, state.steps), 1))
             return FrankWolfeState(x, f(x), state.steps + 1)
         direction = tree.sub(vertex, state.x)
         share = minimise_along(f, point, direction, 1.0)
         x = towards(state.x, vertex, share)
-        if self.pairwise is not False and isinstance(g, Simplex | L1Ball) and not jnp.iscomplexobj(tree.ravel(x)[0]):
+        if self.pairwise is not False and _vertex_size(g) is not None and not jnp.iscomplexobj(tree.ravel(x)[0]):
             x = _pairwise(f, g, point, gradient, vertex, x, -share * tree.vdot(gradient, direction))
         return FrankWolfeState(x, f(x), state.steps + 1)
 
@@ -118,11 +119,11 @@ def _pairwise(
 ) -> PyTree:
     """The end of a pairwise step, or `plain` if its first-order `gain` is well above that step's."""
     (x, unravel), slopes, best = tree.ravel(point.x), tree.ravel(gradient)[0], tree.ravel(vertex)[0]
-    size = g.total if isinstance(g, Simplex) else g.radius
+    size = _vertex_size(g)
     # x is a mixture of the vertices size·sign(x_i)·e_i and, inside an ℓ1 ball, of 0.
     scores = jnp.where(x == 0, -jnp.inf, slopes * jnp.sign(x))
     worst = jnp.arange(x.size) == jnp.argmax(scores)
-    slack = 0 if isinstance(g, Simplex) else size - jnp.sum(jnp.abs(x))
+    slack = 0 if hasattr(g, "simplex_total") else size - jnp.sum(jnp.abs(x))
     from_zero = (slack > 8 * tree.epsilon(x) * size) & (jnp.max(scores) < 0)
     away = jnp.where(worst & ~from_zero, size * jnp.sign(x), 0)
     longest = tree.ratio(jnp.where(from_zero, slack, jnp.sum(worst * jnp.abs(x))), size)

@@ -13,16 +13,11 @@ from optjax.core.checks import as_scalar, ensure
 from optjax.core.momentum import extrapolate, points_uphill
 from optjax.core.tree import PyTree, Scalar
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, require_composite
+from optjax.solvers.base import Solver
 from optjax.solvers.gradient.fista import accelerable
-from optjax.solvers.gradient.proximal_gradient import (
-    ProximalGradientState,
-    first_point,
-    forward_backward,
-    kept,
-    step_size,
-)
-from optjax.solvers.steps import Backtracking, StepRule
+from optjax.solvers.gradient.proximal_gradient import ProximalGradientState, first_point, forward_backward, kept
+from optjax.solvers.steps import StepRule, step_size
+from optjax.solvers.traits import PROXIMAL, Traits
 
 
 def as_momentum(momentum: Scalar, name: str = "momentum") -> Scalar:
@@ -55,6 +50,7 @@ class HeavyBall(Solver, resumes=HeavyBallState):
 
     step: StepRule
     momentum: Scalar
+    traits = Traits(PROXIMAL)
 
     def __init__(
         self,
@@ -71,13 +67,10 @@ class HeavyBall(Solver, resumes=HeavyBallState):
             step, momentum = 4 / (high**0.5 + low**0.5) ** 2, ((high**0.5 - low**0.5) / (high**0.5 + low**0.5)) ** 2
         self.step, self.momentum = accelerable(self, step), as_momentum(0.9 if momentum is None else momentum)
 
-    def _check(self, problem: Any) -> None:
-        require_composite(self, problem)
-
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> HeavyBallState:
-        point, value = first_point(problem, x0)
-        pace, previous = self.step._start(problem, point), tree.tmap(jnp.copy, point.x)
-        return HeavyBallState(point.x, value, jnp.int32(0), kept(problem, point), pace, previous)
+        point, value, pace = first_point(problem, x0, self.step)
+        previous = tree.tmap(jnp.copy, point.x)
+        return HeavyBallState(point.x, value, jnp.int32(0), kept(point), pace, previous)
 
     def update(self, problem: Composite, state: HeavyBallState) -> HeavyBallState:
         size, origin = (
@@ -86,9 +79,7 @@ class HeavyBall(Solver, resumes=HeavyBallState):
         )
         start = state.point._replace(x=state.x)
         point, value, accepted, pace = forward_backward(problem, self.step, state.pace, size, start, origin)
-        drop = isinstance(self.step, Backtracking) and points_uphill(origin, point.x, state.x, pace.shape)
+        drop = self.step.has_state and points_uphill(origin, point.x, state.x, pace.shape)
         stayed = state._replace(steps=state.steps + 1, pace=pace, previous=state.x)
-        moved = stayed._replace(
-            x=point.x, value=value, point=kept(problem, point), previous=tree.select(drop, point.x, state.x)
-        )
+        moved = stayed._replace(x=point.x, value=value, point=kept(point), previous=tree.select(drop, point.x, state.x))
         return tree.select(accepted, moved, stayed)

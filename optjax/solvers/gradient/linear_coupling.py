@@ -15,12 +15,14 @@ from optjax.core import tree
 from optjax.core.module import static
 from optjax.core.momentum import points_uphill
 from optjax.core.tree import PyTree
+from optjax.functions.base import descend
 from optjax.optimality import smooth
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, State, require_composite
+from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.fista import accelerable, as_restart
-from optjax.solvers.gradient.proximal_gradient import descend, first_point, forward_backward, step_size
-from optjax.solvers.steps import StepRule, StepState
+from optjax.solvers.gradient.proximal_gradient import first_point, forward_backward
+from optjax.solvers.steps import StepRule, StepState, step_size
+from optjax.solvers.traits import PROXIMAL, Traits
 
 
 class LinearCouplingState(State):
@@ -38,25 +40,23 @@ class LinearCoupling(Solver, resumes=LinearCouplingState):
     step: StepRule
     period: Any
     adaptive: bool = static()
+    traits = Traits(PROXIMAL)
 
     def __init__(self, step: Any = None, *, restart: Any = "adaptive") -> None:
         self.step = accelerable(self, step)
         self.adaptive, self.period = as_restart(restart)
 
-    def _check(self, problem: Any) -> None:
-        require_composite(self, problem)
-
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LinearCouplingState:
-        point, value = first_point(problem, x0)
-        pace = self.step._start(problem, point)
+        point, value, pace = first_point(problem, x0, self.step)
         return LinearCouplingState(point.x, value, jnp.int32(0), tree.tmap(jnp.copy, point.x), 0 * pace.size, pace)
 
     def update(self, problem: Composite, state: LinearCouplingState) -> LinearCouplingState:
         size = step_size(self.step, state.pace, state.steps)
         long = size * (1 + jnp.sqrt(1 + 4 * tree.ratio(state.total, size))) / 2
         share = tree.ratio(long, state.total + long)
-        coupled = smooth.evaluate(problem.f, tree.axpy(share, tree.sub(state.mirror, state.x), state.x))
-        coupled = coupled._replace(gradient=smooth.gradient(problem.f, coupled))
+        coupled = smooth.with_gradient(
+            problem.f, smooth.evaluate(problem.f, tree.axpy(share, tree.sub(state.mirror, state.x), state.x))
+        )
         point, value, accepted, pace = forward_backward(problem, self.step, state.pace, size, coupled)
         steps = tree.scale(long, pace.shape)
         mirror = descend(problem.g, state.mirror, coupled.gradient, steps)

@@ -15,6 +15,7 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.control import lane_max, when
 from optjax.core.tree import PyTree
+from optjax.functions.sums import as_one
 from optjax.linalg.spectral import as_matrix, matrix_product
 from optjax.linalg.subspace import partial_svd
 from optjax.optimality import smooth
@@ -23,9 +24,21 @@ from optjax.optimality.duality import duality_gap, has_dual
 from optjax.optimality.report import Report, StoppingTest
 from optjax.problems.composite import Composite
 from optjax.prox import Nuclear
-from optjax.solvers.base import Solver, State, refusal, require_composite
+from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.fista import FISTA, FISTAState
 from optjax.solvers.gradient.proximal_gradient import judge
+from optjax.solvers.traits import PROXIMAL, Need, Traits
+
+_NUCLEAR = Need("a prox.Nuclear penalty", lambda problem: _weight(problem) is not None, "Use FISTA")
+_LEAST_SIDE = 100  # below it a full SVD is as quick
+
+
+def _weight(problem: Composite) -> Any:
+    return getattr(as_one(problem.g), "nuclear_weight", None)
+
+
+def _is_large(problem: Composite, x0: PyTree) -> bool:
+    return min(as_matrix(problem.g, x0)[0].shape) >= _LEAST_SIDE
 
 
 class LowRankFISTAState(State):
@@ -45,11 +58,7 @@ class LowRankFISTA(Solver, resumes=LowRankFISTAState):
     so it proves as much as for `FISTA`. For `diff="unroll"`, use `FISTA`.
     """
 
-    _unrolls = False
-
-    def _check(self, problem: Any) -> None:
-        if type(require_composite(self, problem).g) is not Nuclear:
-            raise refusal(self, f"a prox.Nuclear penalty, but got {problem.g!r}", "Use FISTA")
+    traits = Traits((*PROXIMAL, _NUCLEAR), unrolls=False, suits=_is_large)
 
     def may_be_done(self, problem: Composite, state: LowRankFISTAState) -> Array:
         return (state.steps > 0) | (tree.square(state.x) > 0)
@@ -70,7 +79,7 @@ class LowRankFISTA(Solver, resumes=LowRankFISTAState):
 
         def examine(state: LowRankFISTAState, tol: Any, last: Any = False) -> Report:
             point, eps = smooth.at_state(problem.f, state), tree.epsilon(state.x)
-            known = _AtIterate._unflatten((), (problem.g.lam, state.value - point.loss))
+            known = _AtIterate._unflatten((), (_weight(problem), state.value - point.loss))
             gap = duality_gap(problem.f, known, point, tree.zeros_like(tree.tmap(jnp.real, state.x))).gap
             gap += 4 * eps * jnp.abs(state.value)
             moved = tree.ratio(tree.norm(tree.sub(state.x, state.fista.previous[0])), tree.norm(state.x))
@@ -91,13 +100,13 @@ class LowRankFISTA(Solver, resumes=LowRankFISTAState):
 
     def update(self, problem: Any, state: LowRankFISTAState) -> LowRankFISTAState:
         fista, now = FISTA(), state.fista._replace(x=state.x, value=state.value, steps=state.steps)
-        size, t, y = fista._launch(problem, now)
-        step = size * now.pace.shape
-        matrix, restore = as_matrix(problem.g, tree.axpy(-step, smooth.gradient(problem.f, y), y.x))
-        lowered, values, basis = _threshold(matrix, step * problem.g.lam, state.basis, state.rank)
-        penalty = (problem.g.lam * jnp.sum(values)).astype(tree.real_dtype(matrix))
+        size, t, y = fista.extrapolated(problem, now)
+        y, step = smooth.with_gradient(problem.f, y), size * now.pace.shape
+        matrix, restore = as_matrix(problem.g, tree.axpy(-step, y.gradient, y.x))
+        lowered, values, basis = _threshold(matrix, step * _weight(problem), state.basis, state.rank)
+        penalty = (_weight(problem) * jnp.sum(values)).astype(tree.real_dtype(matrix))
         trial = judge(problem, fista.step, now.pace._replace(size=size), y, restore(lowered), penalty)
-        new = fista._land(problem, now, size, t, y, trial)
+        new = fista.concluded(problem, now, size, t, y, trial)
         rank = jnp.sum(values > 0, dtype=jnp.int32)
         return LowRankFISTAState(new.x, new.value, new.steps, _stripped(new), basis, rank)
 

@@ -17,9 +17,15 @@ from optjax.core.tree import PyTree
 from optjax.functions.base import Function
 from optjax.optimality import smooth
 from optjax.problems.composite import Composite
-from optjax.sets import NonNegative, Set, Simplex
-from optjax.solvers.base import Solver, State, require_composite
-from optjax.solvers.steps import StepRule, adapted_step, as_schedule
+from optjax.solvers.base import Solver, State
+from optjax.solvers.schedules import as_schedule, step_at
+from optjax.solvers.search.curvature import MOVE_ROUNDINGS, adapted_step, curvature_between, curvature_ratio
+from optjax.solvers.steps import StepRule
+from optjax.solvers.traits import COMPOSITE, PROX_OF_G, SMOOTH_F, Need, Traits, is_unpenalised
+
+_is_positive = lambda problem: hasattr(problem.g, "simplex_total") or hasattr(problem.g, "is_orthant")
+_POSITIVE = Need("a Simplex or NonNegative for the entropic map", _is_positive, "Leave mirror out")
+_SET = Need("g to be a set for a map of your own", lambda p: p.g.is_indicator or is_unpenalised(p), "Add g to f")
 
 
 class Mirror(Module):
@@ -34,13 +40,11 @@ class Mirror(Module):
         self.name = "own" if own else as_choice("mirror", mirror, (None, "euclidean", "entropic"))
 
     def is_entropic(self, g: Function) -> bool:
-        return self.name == "entropic" or (self.name is None and isinstance(g, Simplex))
+        return self.name == "entropic" or (self.name is None and hasattr(g, "simplex_total"))
 
-    def require_fit(self, owner: str, g: Function) -> None:
-        if self.name == "entropic" and not isinstance(g, Simplex | NonNegative):
-            raise TypeError(f"{owner} needs a Simplex or NonNegative for the entropic map, but g is {g!r}")
-        if self.maps and g.summands() and not isinstance(g, Set):
-            raise TypeError(f"{owner} needs g to be a set for a map of your own, but it is {g!r}")
+    @property
+    def needs(self) -> tuple[Need, ...]:
+        return {"entropic": (_POSITIVE,), "own": (_SET,)}.get(self.name or "", ())
 
     def start(self, g: Function, x: PyTree) -> PyTree:
         """A point of the set at which the map is defined."""
@@ -63,7 +67,7 @@ class Mirror(Module):
         if not self.is_entropic(g):
             return g.prox(dual, step)
         entries, unravel = tree.ravel(dual)
-        return unravel(g.total * jax.nn.softmax(entries) if isinstance(g, Simplex) else jnp.exp(entries))
+        return unravel(g.simplex_total * jax.nn.softmax(entries) if hasattr(g, "simplex_total") else jnp.exp(entries))
 
     def move(self, g: Function, x: PyTree, gradient: PyTree, step: Any) -> PyTree:
         return self.to_primal(g, tree.axpy(-step, gradient, self.to_dual(g, x)), step)
@@ -90,8 +94,9 @@ class MirrorDescent(Solver, resumes=MirrorDescentState):
     def __init__(self, step: Any = None, *, mirror: Any = None) -> None:
         self.step, self.mirror = as_schedule(self, step), Mirror(mirror)
 
-    def _check(self, problem: Any) -> None:
-        self.mirror.require_fit("MirrorDescent", require_composite(self, problem, smooth=self.step is None).g)
+    @property
+    def traits(self) -> Traits:
+        return Traits((COMPOSITE, *[SMOOTH_F] * (self.step is None), PROX_OF_G, *self.mirror.needs))
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> MirrorDescentState:
         point = smooth.evaluate(problem.f, self.mirror.start(problem.g, x0))
@@ -101,7 +106,7 @@ class MirrorDescent(Solver, resumes=MirrorDescentState):
 
     def update(self, problem: Composite, state: MirrorDescentState) -> MirrorDescentState:
         f, g = problem.f, problem.g
-        size = state.size if self.step is None else self.step._size(None, state.steps)
+        size = state.size if self.step is None else step_at(self.step, state.steps)
         start = smooth.evaluate(f, state.x)
         end = smooth.evaluate(f, self.mirror.move(g, state.x, smooth.gradient(f, start), size))
         value = end.loss + (g(end.x) if self.mirror.maps else g.value_inside(end.x))
@@ -109,10 +114,11 @@ class MirrorDescent(Solver, resumes=MirrorDescentState):
         if self.step is not None:
             return moved
         # Both are symmetrised Bregman distances: of the loss, and of the mirror map.
-        bend = tree.vdot(tree.sub(end.slope, start.slope), tree.sub(end.z, start.z))
         duals = self.mirror.to_dual(g, end.x), self.mirror.to_dual(g, state.x)
         room = tree.vdot(tree.sub(*duals), tree.sub(end.x, state.x))
-        room += (4 * tree.epsilon(state.x)) ** 2 * tree.total_of(lambda a, b: jnp.abs(a * b), state.x, duals[1])
-        strain = jax.lax.stop_gradient(tree.ratio(size * bend, room, 0.4) + 0 * value)
+        room += (MOVE_ROUNDINGS * tree.epsilon(state.x)) ** 2 * tree.total_of(
+            lambda a, b: jnp.abs(a * b), state.x, duals[1]
+        )
+        strain = curvature_ratio(size * curvature_between(start, end), room, value)
         after = tree.select(strain <= 1, moved, state._replace(steps=moved.steps))
         return after._replace(size=adapted_step(state.size, strain))

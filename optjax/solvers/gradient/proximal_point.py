@@ -16,9 +16,11 @@ from optjax.core.tree import PyTree
 from optjax.optimality import smooth
 from optjax.problems.composite import Composite
 from optjax.prox import SquaredL2, Translated
-from optjax.solvers.base import Solver, State, objective, require_composite
+from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.fista import FISTA
-from optjax.solvers.steps import StepRule, as_schedule
+from optjax.solvers.schedules import as_schedule, step_at
+from optjax.solvers.steps import StepRule
+from optjax.solvers.traits import COMPOSITE, Need, Traits, objective
 
 
 def run_inner(solver: Solver, problem: Composite, x: PyTree, most: int, accuracy: Any) -> PyTree:
@@ -33,6 +35,10 @@ def run_inner(solver: Solver, problem: Composite, x: PyTree, most: int, accuracy
     return repeat_while(lambda carry: carry[1] < 3, step, (solver.init(problem, x), jnp.int32(0)), most)[0].x
 
 
+_has_prox = lambda problem: objective(problem).has_prox or (problem.f.smooth and problem.g.has_prox)
+_PROXIMABLE = Need("the prox of f + g, or a smooth f and the prox of g", _has_prox, "Use PrimalDual")
+
+
 class ProximalPointState(State):
     size: Array  # the default step
 
@@ -45,26 +51,19 @@ class ProximalPoint(Solver, resumes=ProximalPointState):
 
     step: StepRule | None
     inner_steps: int = static()
-
-    _max_steps = 2000
-    _costly_steps = True
-    _solves_inside = True
+    traits = Traits((COMPOSITE, _PROXIMABLE), max_steps=2000, costly_steps=True, solves_inside=True)
 
     def __init__(self, step: Any = None, *, inner_steps: int = 300) -> None:
         self.step, self.inner_steps = as_schedule(self, step), as_size("inner_steps", inner_steps)
 
-    def _check(self, problem: Any) -> None:
-        if not objective(require_composite(self, problem, smooth=False, prox=False)).has_prox:
-            require_composite(self, problem)
-
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> ProximalPointState:
         whole = objective(problem)
         x = (whole if whole.has_prox else problem.g).enter_domain(x0)
-        softest = -tree.largest(tree.neg(smooth.positive(smooth.curvatures(problem._sorted().f, x))))
+        softest = tree.smallest(smooth.positive(smooth.curvatures(problem.analysis.terms.f, x)))
         return ProximalPointState(x, problem.value_inside(x), jnp.int32(0), 1000 / softest)
 
     def update(self, problem: Composite, state: ProximalPointState) -> ProximalPointState:
-        size, whole = state.size if self.step is None else self.step._size(None, state.steps), objective(problem)
+        size, whole = state.size if self.step is None else step_at(self.step, state.steps), objective(problem)
         if whole.has_prox:
             x = whole.prox(state.x, size)
         else:

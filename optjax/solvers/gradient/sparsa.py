@@ -14,9 +14,10 @@ from optjax.core.checks import as_choice, as_size
 from optjax.core.module import static
 from optjax.core.tree import PyTree
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, require_composite
+from optjax.solvers.base import Solver
 from optjax.solvers.gradient.proximal_gradient import ProximalGradientState, first_point, forward_backward, kept
-from optjax.solvers.steps import Backtracking
+from optjax.solvers.steps import Backtracking, StepRule
+from optjax.solvers.traits import PROXIMAL, Traits
 
 
 class SpaRSAState(ProximalGradientState):
@@ -26,32 +27,29 @@ class SpaRSAState(ProximalGradientState):
 class SpaRSA(Solver, resumes=SpaRSAState):
     """Barzilai-Borwein steps, accepted if the objective ends below the worst of the last `memory` values.
 
-    `variant` is `"long"`, `"short"` or `"alternate"`. `step` is the first size to try.
+    `variant` is `"long"`, `"short"` or `"alternate"`. `step` is the first size to try, or a rule that judges trials.
     """
 
-    search: Backtracking
+    search: StepRule
     variant: str = static()
     memory: int = static()
+    traits = Traits(PROXIMAL)
 
     def __init__(self, step: Any = None, *, variant: str = "alternate", memory: int = 10) -> None:
-        self.search = step if isinstance(step, Backtracking) else Backtracking(step)
+        self.search = step if getattr(step, "has_state", False) else Backtracking(step)
         self.variant, self.memory = (
             as_choice("variant", variant, ("long", "short", "alternate")),
             as_size("memory", memory),
         )
 
-    def _check(self, problem: Any) -> None:
-        require_composite(self, problem)
-
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> SpaRSAState:
-        point, value = first_point(problem, x0)
-        pace = self.search._start(problem, point)
-        return SpaRSAState(point.x, value, jnp.int32(0), kept(problem, point), pace, jnp.full(self.memory, value))
+        point, value, pace = first_point(problem, x0, self.search)
+        return SpaRSAState(point.x, value, jnp.int32(0), kept(point), pace, jnp.full(self.memory, value))
 
     def update(self, problem: Composite, state: SpaRSAState) -> SpaRSAState:
-        size, shape = state.pace
+        size, shape = state.pace.size, state.pace.shape
         trial = forward_backward(problem, self.search, state.pace, size, state.point._replace(x=state.x))
-        point = kept(problem, trial.point)
+        point = kept(trial.point)
         move, change = tree.sub(trial.point.x, state.x), tree.sub(point.gradient, state.point.gradient)
         length, bend = tree.vdot(move, tree.divide(move, shape)), tree.vdot(move, change)
         long, short = tree.ratio(length, bend), tree.ratio(bend, tree.vdot(change, tree.scale(shape, change)))
@@ -60,6 +58,6 @@ class SpaRSA(Solver, resumes=SpaRSAState):
         # A step within the curvature's limit goes down, even when rounding hides that from the values.
         accepted = trial.accepted | (trial.value < jnp.max(state.recent) - 1e-4 * length / (2 * size))
         recent = jnp.append(state.recent[1:], trial.value)
-        pace = state.pace._replace(size=jnp.where(spectral > 0, spectral, trial.pace.size))
+        pace = trial.pace._replace(size=jnp.where(spectral > 0, spectral, trial.pace.size))
         moved = SpaRSAState(trial.point.x, trial.value, state.steps + 1, point, pace, recent)
         return tree.select(accepted, moved, state._replace(steps=moved.steps, pace=trial.pace))

@@ -14,16 +14,17 @@ from optjax.core import tree
 from optjax.core.checks import as_choice
 from optjax.core.module import static
 from optjax.core.tree import PyTree
+from optjax.functions.base import descend
 from optjax.functions.penalty import Zero
 from optjax.optimality import smooth
 from optjax.optimality.accuracy import Sensitivity, relative_error
-from optjax.optimality.limits import restricts
 from optjax.optimality.report import Report, StoppingTest
 from optjax.problems.composite import Composite
 from optjax.solvers import averaging
-from optjax.solvers.base import Solver, State, objective, require_composite
-from optjax.solvers.gradient.proximal_gradient import descend
-from optjax.solvers.steps import Polyak, StepRule, as_schedule
+from optjax.solvers.base import Solver, State
+from optjax.solvers.schedules import as_schedule, step_at
+from optjax.solvers.steps import Polyak, StepRule
+from optjax.solvers.traits import COMPOSITE, PROX_OF_SETS, Traits, objective
 
 
 class _Level(NamedTuple):
@@ -54,24 +55,19 @@ class Subgradient(Solver, resumes=SubgradientState):
 
     step: StepRule | Polyak | None
     average: str | None = static()
-
-    _wanders = True
+    traits = Traits((COMPOSITE, PROX_OF_SETS), wanders=True)
 
     def __init__(self, step: Any = None, *, average: str | None = None) -> None:
         self.step = step if isinstance(step, Polyak) else as_schedule(self, step)
         self.average = as_choice("average", average, (None, *averaging.KINDS))
 
-    def _check(self, problem: Any) -> None:
-        require_composite(self, problem, smooth=False, prox=False)
-        if not problem.g.has_prox and restricts(problem.g):
-            require_composite(self, problem, smooth=False)
-
     def _terms(self, problem: Composite) -> Any:
         return (problem.f, problem.g) if problem.g.has_prox else (objective(problem), Zero())
 
     def _slopes(self, problem: Composite, x: PyTree) -> PyTree:
-        form = problem._splitting()
-        return tree.value_and_gradient(form.h.value_inside, form.image(x))[1] if form.coupled.terms else None
+        if not (form := problem.analysis.splitting) or not form.coupled.terms:
+            return None
+        return tree.value_and_gradient(form.h.value_inside, form.image(x))[1]
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> SubgradientState:
         f, g = self._terms(problem)
@@ -89,8 +85,8 @@ class Subgradient(Solver, resumes=SubgradientState):
         (f, g), p, level, count = self._terms(problem), state.iterate, state.level, state.steps + 1
         loss, slope = tree.value_and_gradient(f, p)
         penalty, push = tree.value_and_gradient(g.value_inside, p)
-        if isinstance(self.step, StepRule):
-            size = self.step._size(None, state.steps)
+        if not isinstance(self.step, Polyak | None):
+            size = step_at(self.step, state.steps)
         else:
             target = level.reference - level.drop if self.step is None else self.step.optimum
             both = tree.add(slope, push)

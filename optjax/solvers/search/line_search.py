@@ -12,7 +12,6 @@ from optjax.core.autodiff import graft
 from optjax.core.tree import PyTree
 from optjax.functions.base import Function
 from optjax.optimality.smooth import Point, evaluate
-from optjax.problems.composite import Composite
 
 
 class _Search(NamedTuple):
@@ -59,7 +58,7 @@ def wolfe_step(f: Function, point: Point, direction: PyTree) -> tuple[Point, Arr
     return Point(x, image, loss, slope), length
 
 
-def backtrack(problem: Composite, point: Point, value: Array, target: PyTree, image: PyTree) -> tuple[Point, Array]:
+def backtrack(problem: Any, point: Point, value: Array, target: PyTree, image: PyTree) -> tuple[Point, Array]:
     """The first of the points 1, 1/2, 1/4, ... of the way to `target` that goes down enough, and that length.
 
     `value` is the objective at `point`, and `image` is the loss's image of `target`.

@@ -20,8 +20,9 @@ from optjax.linalg.krylov import Krylov, krylov_start, krylov_step
 from optjax.linops import LinearOperator, as_operator
 from optjax.optimality import smooth
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, State, objective, require_smooth
+from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import minimise_along
+from optjax.solvers.traits import QUADRATIC, SMOOTH, Traits, objective
 
 
 class ConjugateGradientState(State):
@@ -56,8 +57,9 @@ class ConjugateGradient(Solver, resumes=ConjugateGradientState):
         else:
             self.preconditioner = as_operator(preconditioner, name="preconditioner")
 
-    def _check(self, problem: Any) -> None:
-        require_smooth(self, problem, quadratic=self.variant == "linear")
+    @property
+    def traits(self) -> Traits:
+        return Traits((*SMOOTH, *[QUADRATIC] * (self.variant == "linear")))
 
     def trace_callables(self, x: PyTree) -> Any:
         return self._precondition(None, x)

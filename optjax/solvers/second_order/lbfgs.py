@@ -4,8 +4,6 @@ R the upper triangle of SYᵀ and D its diagonal, the two-loop recursion is a fe
     a = R⁻¹Sg,    r = H₀(g - Yᵀa),    direction = -r - SᵀR⁻ᵀ(Da - Yr)
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -18,8 +16,9 @@ from optjax.core.tree import PyTree
 from optjax.linops.base import FULL
 from optjax.optimality import smooth
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, State, objective, require_smooth
+from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import wolfe_step
+from optjax.solvers.traits import SMOOTH, Traits, is_unpenalised, objective
 
 
 class LBFGSState(State):
@@ -48,12 +47,10 @@ class LBFGS(Solver, resumes=LBFGSState):
     """
 
     memory: int = static()
+    traits = Traits(SMOOTH, suits=is_unpenalised)
 
     def __init__(self, *, memory: int = 10) -> None:
         self.memory = as_size("memory", memory)
-
-    def _check(self, problem: Any) -> None:
-        require_smooth(self, problem)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LBFGSState:
         f = objective(problem)
@@ -86,19 +83,8 @@ class LBFGS(Solver, resumes=LBFGSState):
         S_next, Y_next = push(S, move), push(Y, change)
         products = jnp.pad(state.products[1:, 1:], (0, 1)).at[:, -1].set(dot(S_next, Y_next[-1]))
 
-        moved = LBFGSState(
-            point.x,
-            point.loss,
-            state.steps + 1,
-            point.image,
-            point.slope,
-            gradient,
-            S,
-            Y,
-            state.products,
-            state.shape,
-            state.size,
-        )
+        moved = state._replace(x=point.x, value=point.loss, steps=state.steps + 1)
+        moved = moved._replace(image=point.image, slope=point.slope, gradient=gradient)
         learnt = moved._replace(moves=S_next, changes=Y_next, products=products, size=tree.ratio(bend, pull))
         # A search that found nothing discredits the memory, and the next step follows the gradient.
         forgot = moved._replace(moves=0 * S, changes=0 * Y, products=jnp.eye(self.memory, dtype=S.dtype))

@@ -5,8 +5,6 @@
 by conjugate gradients if `g` is smooth and by FISTA if not, and then searches along `d`.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,10 +17,15 @@ from optjax.functions.base import Function, is_convex
 from optjax.linalg.krylov import Krylov, krylov_start, krylov_step
 from optjax.optimality import smooth
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, State, objective, refusal, require_composite
+from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.fista import FISTA
 from optjax.solvers.gradient.proximal_point import run_inner
 from optjax.solvers.search.line_search import backtrack, wolfe_step
+from optjax.solvers.traits import COMPOSITE, SMOOTH_F, Need, Traits, objective
+
+_CONVEX = Need(
+    "a convex g with a prox, or a smooth one", lambda p: p.g.smooth or p.g.has_prox and is_convex(p.g), "Use FISTA"
+)
 
 
 class _Taylor(Function):
@@ -59,19 +62,10 @@ class Newton(Solver, resumes=NewtonState):
     """
 
     inner_steps: int = static()
-
-    _max_steps = 2000
-    _costly_steps = True
-    _solves_inside = True
+    traits = Traits((COMPOSITE, SMOOTH_F, _CONVEX), max_steps=2000, costly_steps=True, solves_inside=True)
 
     def __init__(self, *, inner_steps: int = 300) -> None:
         self.inner_steps = as_size("inner_steps", inner_steps)
-
-    def _check(self, problem: Any) -> None:
-        if not require_composite(self, problem, prox=False).g.smooth and not is_convex(
-            require_composite(self, problem).g
-        ):
-            raise refusal(self, f"a convex g, but got {problem.g!r}", "Use FISTA")
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> NewtonState:
         x = x0 if problem.g.smooth and not problem.g.has_prox else problem.g.enter_domain(x0)
@@ -81,8 +75,7 @@ class Newton(Solver, resumes=NewtonState):
 
     def update(self, problem: Composite, state: NewtonState) -> NewtonState:
         f = objective(problem) if problem.g.smooth else problem.f
-        point = smooth.evaluate(f, state.x)
-        point = point._replace(gradient=smooth.gradient(f, point))
+        point = smooth.with_gradient(f, smooth.evaluate(f, state.x))
         metric = smooth.local_metric(f, point, smooth.units(f, state.x, weights=state.weights))
         size = tree.vdot(state.x, tree.scale(metric, state.x)) + jnp.abs(state.value)
         if problem.g.smooth:

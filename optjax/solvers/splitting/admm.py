@@ -20,14 +20,15 @@ from optjax.core.control import when
 from optjax.core.tree import PyTree, Scalar
 from optjax.functions.base import Function
 from optjax.functions.penalty import Zero
-from optjax.functions.sums import Sum
+from optjax.functions.sums import Sum, total
 from optjax.optimality import smooth
-from optjax.optimality.splitting import Scaling, Splitting, Whole, equilibrate, total
+from optjax.optimality.splitting import Scaling, Splitting, Whole, equilibrate
 from optjax.problems.base import Problem
 from optjax.problems.consensus import Consensus
-from optjax.solvers.base import Solver, State, refusal
+from optjax.solvers.base import Solver, State
 from optjax.solvers.splitting.halpern import Cycle, anchored, is_due, rebalanced, start_cycle
-from optjax.solvers.splitting.normal_equations import NormalEquations
+from optjax.solvers.splitting.normal_equations import LARGEST_FACTOR, NormalEquations
+from optjax.solvers.traits import SPLITTING, Need, Traits
 
 # Iterations in one update when rho adapts. Passing the factor from update to update costs several.
 _BLOCK = 16
@@ -62,6 +63,23 @@ def arrange(form: Splitting) -> Splitting | None:
     return Splitting(total([term for term in terms if term.is_quadratic]), Zero(), Sum(blocks))
 
 
+def _is_factorable(problem: Problem, x: PyTree) -> bool:
+    """Whether the linear system has a small side."""
+    form: Any = arrange(problem.analysis.splitting)
+    if tree.size(x) <= LARGEST_FACTOR:
+        return True
+    terms = [*form.coupled.terms, *form.smooth.summands()]
+    rows = [jax.eval_shape(term.linear_map, x) for term in terms if term.outer_function() is not term]
+    return tree.size(rows) <= LARGEST_FACTOR and all(term.outer_function().separable for term in form.smooth.summands())
+
+
+_TERMS = Need(
+    "every term to be quadratic or to have a prox, which a callable does not reveal",
+    lambda problem: _is_consensus(problem) or arrange(problem.analysis.splitting),
+    "Use losses.Quadratic, or PrimalDual or AugmentedLagrangian",
+)
+
+
 class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
     """Splitting with a linear solve, which makes it indifferent to how the matrices are conditioned.
 
@@ -73,11 +91,9 @@ class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
 
     rho: Scalar | None
     relaxation: Scalar | None
-
-    _max_steps = 10_000
-    _wanders = True
-    _costly_steps = True
-    _solves_inside = True
+    traits = Traits(
+        (SPLITTING, _TERMS), 10_000, costly_steps=True, wanders=True, solves_inside=True, suits=_is_factorable
+    )
 
     def __init__(self, rho: Scalar | None = None, *, relaxation: Scalar | None = None) -> None:
         self.rho = None if rho is None else as_scalar("rho", rho, "positive")
@@ -86,11 +102,6 @@ class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
             self.relaxation = ensure(
                 as_scalar("relaxation", relaxation, "positive"), lambda a: a < 2, "relaxation must be below 2"
             )
-
-    def _check(self, problem: Problem) -> None:
-        if not _is_consensus(problem) and arrange(problem._splitting()) is None:
-            needs = "every term to be quadratic or to have a prox, which a callable does not reveal"
-            raise refusal(self, needs, "Use losses.Quadratic, or PrimalDual or AugmentedLagrangian")
 
     def _system(self, form: Splitting, state: ADMMState) -> NormalEquations:
         weights = state.weights
@@ -105,7 +116,7 @@ class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> Any:
         if _is_consensus(problem):
             return consensus_admm.start(problem, x0, self.rho)
-        given = problem._splitting()
+        given = problem.analysis.splitting
         form, x = arrange(given), given.g.enter_domain(x0)
         assert form is not None
         count, image = len(given.coupled.terms), form.image(x)
@@ -123,21 +134,9 @@ class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
         # Halpern's restarts pay where no quadratic damps the iterates, as in a linear program.
         undamped = smooth.is_linear(form.smooth)
         cycle = start_cycle(z, rho) if undamped and self.rho is None and self.relaxation is None else None
-        copies = tree.tmap(jnp.copy, (x, z, z))
-        state = ADMMState(
-            x,
-            problem.value_inside(x),
-            jnp.int32(0),
-            tree.zeros_like(image[:count]),
-            *copies,
-            rho,
-            rows,
-            tree.tmap(jnp.ones_like, rows),
-            None,
-            (z, zero),
-            cycle,
-            scaling,
-        )
+        common = x, problem.value_inside(x), jnp.int32(0), tree.zeros_like(image[:count])
+        copies, emphasis = tree.tmap(jnp.copy, (x, z, z)), tree.tmap(jnp.ones_like, rows)
+        state = ADMMState(*common, *copies, rho, rows, emphasis, None, (z, zero), cycle, scaling)
         return state._replace(inverse=self._system(form, state).factorise())
 
     def update(self, problem: Any, state: Any) -> Any:
@@ -145,7 +144,7 @@ class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
             return consensus_admm.step(
                 problem, state, self.rho is None, 1.5 if self.relaxation is None else self.relaxation
             )
-        given = problem._splitting()
+        given = problem.analysis.splitting
         form = arrange(given)
         assert form is not None
         state = self._iterate(form, state, _BLOCK if self.rho is None else 1)
@@ -162,7 +161,7 @@ class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
         weights, system, metric = state.weights, self._system(form, state), self._metric(state)
         relaxation = (1.7 if self.rho is None else 1.0) if self.relaxation is None else self.relaxation
         # Solving for a step from a base point makes the fixed point exact however rough the solve is.
-        base_at = lambda x: (x, form.image(x), smooth.gradient(form.smooth, smooth.evaluate(form.smooth, x)))
+        base_at = lambda x: (x, form.image(x), smooth.gradient_at(form.smooth, x))
         first_base = base_at(state.inner)
 
         def iterate(carry: Any, number: Array) -> Any:

@@ -12,14 +12,14 @@ from optjax.core import tree
 from optjax.core.checks import as_scalar, as_size
 from optjax.core.module import static
 from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Function
+from optjax.functions.base import Function, forwards
 from optjax.functions.sums import Sum
 from optjax.optimality.splitting import Scaling, equilibrate
-from optjax.problems.base import Problem
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, State, refusal
+from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.fista import FISTA
 from optjax.solvers.gradient.proximal_point import run_inner
+from optjax.solvers.traits import COUPLING, SPLITTING, Traits
 
 
 class _Envelope(Function):
@@ -35,6 +35,7 @@ class _Envelope(Function):
         return self.h.prox_and_value(pushed, steps)[1] + tree.vdot(offset, tree.scale(self.weights, offset)) / 2
 
 
+@forwards("coupled", methods="linear_map linear_adjoint")
 class _Augmentation(Function):
     """That envelope of `Kx`."""
 
@@ -42,17 +43,8 @@ class _Augmentation(Function):
     envelope: _Envelope
     diagonal: PyTree
 
-    def __call__(self, x: PyTree) -> Array:
-        return self.envelope(self.linear_map(x))
-
-    def linear_map(self, x: PyTree) -> PyTree:
-        return self.coupled.linear_map(x)
-
     def outer_function(self) -> Function:
         return self.envelope
-
-    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
-        return self.coupled.linear_adjoint(slope, x)
 
     def hessian_diagonal(self, x: PyTree) -> PyTree:
         return self.diagonal
@@ -75,11 +67,7 @@ class AugmentedLagrangian(Solver, resumes=AugmentedLagrangianState):
     rho: Scalar | None
     inner: Solver
     inner_steps: int = static()
-
-    _max_steps = 2000
-    _wanders = True
-    _costly_steps = True
-    _solves_inside = True
+    traits = Traits((SPLITTING, COUPLING), max_steps=2000, costly_steps=True, wanders=True, solves_inside=True)
 
     def __init__(self, rho: Scalar | None = None, *, inner: Solver | None = None, inner_steps: int = 1000) -> None:
         if not isinstance(inner, Solver | None):
@@ -87,12 +75,8 @@ class AugmentedLagrangian(Solver, resumes=AugmentedLagrangianState):
         self.rho = None if rho is None else as_scalar("rho", rho, "positive")
         self.inner, self.inner_steps = inner or FISTA(), as_size("inner_steps", inner_steps)
 
-    def _check(self, problem: Problem) -> None:
-        if not problem._splitting().coupled.terms:
-            raise refusal(self, "constraints, or a term of the form h(Kx)", "Use FISTA")
-
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> AugmentedLagrangianState:
-        form = problem._splitting()
+        form = problem.analysis.splitting
         x = form.g.enter_domain(x0)
         value, scaling = problem.value_inside(x), equilibrate(form, x, safe=False)
         rho = scaling.first_balance(form, x, value)
@@ -101,7 +85,7 @@ class AugmentedLagrangian(Solver, resumes=AugmentedLagrangianState):
         )
 
     def update(self, problem: Any, state: AugmentedLagrangianState) -> AugmentedLagrangianState:
-        form, y, scaling = problem._splitting(), state.multipliers, state.scaling
+        form, y, scaling = problem.analysis.splitting, state.multipliers, state.scaling
         weights = tree.scale(state.rho, scaling.rows) if self.rho is None else jnp.asarray(self.rho, state.rho.dtype)
         diagonal = tree.scale(state.rho, scaling.columns)
         smooth_part = form.smooth + _Augmentation(

@@ -12,23 +12,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.checks import as_scalar, as_size
+from optjax.core.autodiff import second_derivatives
+from optjax.core.checks import as_size
 from optjax.core.module import static
 from optjax.core.momentum import extrapolate, momentum, points_uphill
-from optjax.core.tree import PyTree, Scalar
+from optjax.core.tree import PyTree
 from optjax.functions.base import Function
+from optjax.functions.sums import total
 from optjax.linalg.eigen import power_iterate
 from optjax.optimality import smooth
-from optjax.optimality.splitting import Scaling, Splitting, equilibrate, total
-from optjax.problems.base import Problem
+from optjax.optimality.splitting import Scaling, Splitting, equilibrate
 from optjax.problems.composite import Composite
 from optjax.prox import Linear
-from optjax.solvers.base import Solver, State, refusal
+from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.fista import FISTA
 from optjax.solvers.gradient.proximal_point import run_inner
-from optjax.solvers.steps import adapted_step
+from optjax.solvers.schedules import as_number_or_rule, step_at
+from optjax.solvers.search.curvature import adapted_step, curvature_ratio, squared_move
+from optjax.solvers.traits import COUPLING, SPLITTING, Traits
 
 _BLOCK = 16
+_DUAL_ROUNDINGS = 16  # the inner solve leaves more noise in a move than one step would
 
 
 class DualAscentState(State):
@@ -53,21 +57,14 @@ class DualAscent(Solver, resumes=DualAscentState):
     this is dual decomposition. With a given `step` there is no momentum, and an update is one step.
     """
 
-    step: Scalar | None
+    step: Any
     inner_steps: int = static()
+    traits = Traits(
+        (SPLITTING, COUPLING), wanders=True, solves_inside=True, suits=lambda p, _: is_diagonal(p.analysis.splitting)
+    )
 
-    _wanders = True
-    _solves_inside = True
-
-    def __init__(self, step: Scalar | None = None, *, inner_steps: int = 300) -> None:
-        self.step, self.inner_steps = (
-            None if step is None else as_scalar("step", step, "positive"),
-            as_size("inner_steps", inner_steps),
-        )
-
-    def _check(self, problem: Problem) -> None:
-        if not problem._splitting().coupled.terms:
-            raise refusal(self, "constraints, or a term of the form h(Kx)", "Use FISTA")
+    def __init__(self, step: Any = None, *, inner_steps: int = 300) -> None:
+        self.step, self.inner_steps = as_number_or_rule(self, step), as_size("inner_steps", inner_steps)
 
     def _response(self, form: Splitting, y: PyTree, x: PyTree) -> PyTree:
         prices = form.adjoint(y, x)
@@ -76,13 +73,14 @@ class DualAscent(Solver, resumes=DualAscentState):
                 FISTA(), Composite(form.smooth + Linear._unflatten((), (prices,)), form.g), x, self.inner_steps, 1e-6
             )
         whole: Function = total(form.smooth.summands() + form.g.summands())
-        slope, bend = jax.jvp(
-            lambda x: tree.value_and_gradient(whole, x)[1], (tree.zeros_like(x),), (tree.tmap(jnp.ones_like, x),)
+        slope, bend = (
+            tree.value_and_gradient(whole, tree.zeros_like(x))[1],
+            second_derivatives(whole, tree.zeros_like(x)),
         )
         return tree.neg(tree.divide(tree.add(slope, prices), bend))
 
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> DualAscentState:
-        form = problem._splitting()
+        form = problem.analysis.splitting
         x = form.g.enter_domain(x0)
         y, formula = tree.zeros_like(form.image(x)), is_diagonal(form)
         scaling = equilibrate(form, x, safe=False, rounds=1 if formula else 4)
@@ -111,7 +109,7 @@ class DualAscent(Solver, resumes=DualAscentState):
 
     def _by_formula(self, problem: Any, state: DualAscentState) -> DualAscentState:
         """A block of steps with no search and no value, which would each cost as much as a step."""
-        form = problem._splitting()
+        form = problem.analysis.splitting
         steps = tree.scale(state.size, state.scaling.rows)
 
         def step(_: Array, carry: Any) -> Any:
@@ -127,14 +125,12 @@ class DualAscent(Solver, resumes=DualAscentState):
         return state._replace(x=x, value=value, steps=state.steps + 1, multipliers=y, previous=previous, t=t)
 
     def update(self, problem: Any, state: DualAscentState) -> DualAscentState:
-        if self.step is None and is_diagonal(problem._splitting()):
+        if self.step is None and is_diagonal(problem.analysis.splitting):
             return self._by_formula(problem, state)
-        form, rows = problem._splitting(), state.scaling.rows
+        form, rows = problem.analysis.splitting, state.scaling.rows
         t, weight = momentum(state.t) if self.step is None else (state.t, 0.0)
-        ahead, steps = (
-            extrapolate(weight, state.multipliers, state.previous),
-            self.step if self.step is not None else tree.scale(state.size, rows),
-        )
+        ahead = extrapolate(weight, state.multipliers, state.previous)
+        steps = tree.scale(state.size, rows) if self.step is None else step_at(self.step, state.steps)
         before = self._response(form, ahead, state.x)
         y = form.dual_step(ahead, form.image(before), steps)[0]
         x = self._response(form, y, before)
@@ -143,11 +139,8 @@ class DualAscent(Solver, resumes=DualAscentState):
         )
         if self.step is not None:
             return moved
-        move, eps = tree.sub(y, ahead), tree.epsilon(x)
-        room = tree.total_of(lambda d, u, s: (tree.abs2(d) + (16 * eps) ** 2 * tree.abs2(u)) / s, move, y, steps)
-        strain = jax.lax.stop_gradient(
-            tree.ratio(tree.vdot(move, form.image(tree.sub(before, x))), room, 0.4) + 0 * moved.value
-        )
+        curvature = tree.vdot(tree.sub(y, ahead), form.image(tree.sub(before, x)))
+        strain = curvature_ratio(curvature, squared_move(y, ahead, steps, _DUAL_ROUNDINGS), moved.value)
         moved = moved._replace(t=jnp.where(points_uphill(ahead, y, state.multipliers, rows), 0, t))
         stayed = state._replace(steps=moved.steps, t=0 * state.t)
         return tree.select(strain <= 0.9, moved, stayed)._replace(size=adapted_step(state.size, strain))

@@ -15,7 +15,9 @@ from optjax.core.tree import PyTree
 from optjax.optimality import smooth
 from optjax.optimality.splitting import Scaling, equilibrate
 from optjax.problems.constrained import Constrained
-from optjax.solvers.base import Solver, State, objective, refusal
+from optjax.solvers.base import Solver, State
+from optjax.solvers.splitting.normal_equations import LARGEST_FACTOR
+from optjax.solvers.traits import Need, Traits, objective
 
 
 class KKTState(State):
@@ -25,29 +27,30 @@ class KKTState(State):
     scaling: Scaling
 
 
-def is_direct(problem: Any) -> bool:
+def _is_direct(problem: Any) -> bool:
     return isinstance(problem, Constrained) and problem.ineq is None and objective(problem.objective).is_quadratic
+
+
+def _is_small(problem: Any, x0: PyTree) -> bool:
+    return tree.size((x0, jax.eval_shape(problem.analysis.splitting.image, x0))) <= LARGEST_FACTOR
+
+
+_DIRECT = Need("a Constrained problem with a quadratic objective and equations only", _is_direct, "Use ADMM")
 
 
 def _residual(problem: Any, x: PyTree, y: Array) -> tuple[PyTree, Array]:
     f = objective(problem.objective)
-    pull = tree.add(smooth.gradient(f, smooth.evaluate(f, x)), problem.eq.linear_adjoint(y, x))
+    pull = tree.add(smooth.gradient_at(f, x), problem.eq.linear_adjoint(y, x))
     return pull, problem.eq.linear_map(x) - problem.eq.limit
 
 
 class KKT(Solver, resumes=KKTState):
     """One LU factorisation, exact to rounding. Redundant equations and a singular Hessian are allowed."""
 
-    _max_steps = 100
-    _costly_steps = True
-    _solves_inside = True
-
-    def _check(self, problem: Any) -> None:
-        if not is_direct(problem):
-            raise refusal(self, "a Constrained problem with a quadratic objective and equations only", "Use ADMM")
+    traits = Traits((_DIRECT,), max_steps=100, costly_steps=True, solves_inside=True, suits=_is_small)
 
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> KKTState:
-        form = problem._splitting()
+        form = problem.analysis.splitting
         y, value, scaling = (
             tree.zeros_like(problem.eq.linear_map(x0)),
             problem.value_inside(x0),

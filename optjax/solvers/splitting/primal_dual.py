@@ -17,9 +17,11 @@ from optjax.core.checks import as_scalar
 from optjax.core.tree import PyTree, Scalar
 from optjax.optimality import smooth
 from optjax.optimality.splitting import Scaling, equilibrate
-from optjax.problems.base import Problem
 from optjax.solvers.base import Solver, State
+from optjax.solvers.schedules import as_number_or_rule, step_at
+from optjax.solvers.search.curvature import SPLIT_ROUNDINGS, curvature_between, curvature_ratio, squared_move
 from optjax.solvers.splitting.halpern import Cycle, anchored, rebalanced, start_cycle
+from optjax.solvers.traits import SPLITTING, Traits
 
 
 class _Iterate(NamedTuple):
@@ -44,23 +46,18 @@ class PrimalDual(Solver, resumes=PrimalDualState):
     `dual_step` for the textbook method, which needs `1/step - dual_step·‖K‖² ≥ L/2`.
     """
 
-    step: Scalar | None
+    step: Any
     dual_step: Scalar | None
+    traits = Traits((SPLITTING,), max_steps=200_000, wanders=True)
 
-    _max_steps = 200_000
-    _wanders = True
-
-    def __init__(self, step: Scalar | None = None, *, dual_step: Scalar | None = None) -> None:
+    def __init__(self, step: Any = None, *, dual_step: Scalar | None = None) -> None:
         if (step is None) != (dual_step is None):
             raise ValueError("step and dual_step limit each other: give both or neither")
-        self.step = None if step is None else as_scalar("step", step, "positive")
+        self.step = as_number_or_rule(self, step)
         self.dual_step = None if dual_step is None else as_scalar("dual_step", dual_step, "positive")
 
-    def _check(self, problem: Problem) -> None:
-        problem._splitting()
-
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> PrimalDualState:
-        form = problem._splitting()
+        form = problem.analysis.splitting
         x = form.g.enter_domain(x0)
         image, value, scaling = form.image(x), problem.value_inside(x), equilibrate(form, x)
         iterate = _Iterate(x, tree.zeros_like(image), image)
@@ -70,12 +67,9 @@ class PrimalDual(Solver, resumes=PrimalDualState):
         return PrimalDualState(x, value, jnp.int32(0), iterate.y, copy, cycle, scaling, balance, jnp.ones_like(balance))
 
     def update(self, problem: Any, state: PrimalDualState) -> PrimalDualState:
-        form, now, scaling = problem._splitting(), state.iterate, state.scaling
-        steps, dual_steps = (
-            (self.step, self.dual_step)
-            if self.step is not None
-            else scaling.steps(form, state.balance, state.smoothness)
-        )
+        form, now, scaling = problem.analysis.splitting, state.iterate, state.scaling
+        given = None if self.step is None else (step_at(self.step, state.steps), self.dual_step)
+        steps, dual_steps = given or scaling.steps(form, state.balance, state.smoothness)
         start = smooth.evaluate(form.smooth, now.x)
         pull = tree.add(smooth.gradient(form.smooth, start), form.adjoint(now.y, now.x))
         x, penalty = form.g.prox_and_value(tree.axpy(tree.neg(steps), pull, now.x), steps)
@@ -107,11 +101,9 @@ class PrimalDual(Solver, resumes=PrimalDualState):
             return moved
 
         # A step that met more curvature than it allowed for is taken again, from the last good point.
-        curvature = tree.vdot(tree.sub(end.slope, start.slope), tree.sub(end.z, start.z))
-        padded = lambda d, u, m, s: state.smoothness * m * tree.abs2(d) + tree.abs2(8 * tree.epsilon(x) * u) / s
-        safe = (curvature <= tree.total_of(padded, dx, x, smooth.positive(scaling.curvatures), steps)) & jnp.isfinite(
-            value + start.loss
-        )
+        limits = tree.tmap(lambda m: 1 / (state.smoothness * m), smooth.positive(scaling.curvatures))
+        room = squared_move(x, now.x, limits, 0) + squared_move(x, x, steps, SPLIT_ROUNDINGS)
+        safe = curvature_ratio(curvature_between(start, end), room, value + start.loss) <= 1
         last_good = now if form.smooth.is_quadratic else _Iterate(state.x, state.multipliers, form.image(state.x))
         back = tree.select(jnp.isfinite(start.loss), now, last_good)
         again = state._replace(

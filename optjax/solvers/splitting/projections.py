@@ -9,7 +9,8 @@ from optjax.core import tree
 from optjax.core.tree import PyTree
 from optjax.optimality.report import Report, StoppingTest
 from optjax.problems.feasibility import Feasibility
-from optjax.solvers.base import Solver, State, refusal
+from optjax.solvers.base import Solver, State
+from optjax.solvers.traits import Need, Traits
 
 
 class ProjectionState(State):
@@ -17,14 +18,12 @@ class ProjectionState(State):
 
 
 class _Projections(Solver):
-    _wanders = True
-
-    def _check(self, problem: Any) -> None:
-        if not isinstance(problem, Feasibility):
-            raise refusal(self, f"a Feasibility problem, but got {type(problem).__name__}", "Use FISTA for one set")
-
     def init(self, problem: Feasibility, x0: PyTree = None, *, key: Array | None = None) -> ProjectionState:
         return ProjectionState(x0, jnp.zeros((), tree.real_dtype(x0)), jnp.int32(0))
+
+    traits = Traits(
+        (Need("a Feasibility problem", lambda p: isinstance(p, Feasibility), "Use FISTA for one set"),), wanders=True
+    )
 
 
 class AlternatingProjections(_Projections, resumes=ProjectionState):

@@ -9,15 +9,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.checks import as_scalar
-from optjax.core.tree import PyTree, Scalar
+from optjax.core.tree import PyTree
 from optjax.functions.base import Function
 from optjax.functions.penalty import Zero
 from optjax.optimality import smooth
-from optjax.optimality.splitting import Splitting, Whole
+from optjax.optimality.splitting import Splitting
 from optjax.problems.base import Problem
-from optjax.solvers.base import Solver, State, refusal
+from optjax.solvers.base import Solver, State
+from optjax.solvers.schedules import as_number_or_rule, step_at
+from optjax.solvers.search.curvature import SPLIT_ROUNDINGS, curvature_between, curvature_ratio, squared_move
 from optjax.solvers.splitting.halpern import is_due, rebalanced
+from optjax.solvers.traits import SPLITTING, Need, Traits
+
+
+def _has_two_kinks(problem: Problem) -> bool:
+    terms = problem.analysis.splitting.coupled.terms
+    return len(terms) <= 1 and all(term.has_prox and term.outer_function() is term for term in terms)
+
+
+def _has_two_terms(problem: Problem) -> bool:
+    form = problem.analysis.splitting
+    return not form.smooth.summands() or (form.smooth.has_prox and not form.coupled.terms)
+
+
+_TWO_KINKS = Need(
+    "at most two terms with kinks, each with a prox and no matrix", _has_two_kinks, "Use ADMM or PrimalDual"
+)
+_TWO_TERMS = Need("two terms that each have a prox, and no other", _has_two_terms, "Use DavisYin")
 
 
 class DavisYinState(State):
@@ -34,29 +52,21 @@ class DouglasRachfordState(DavisYinState):
 class DavisYin(Solver, resumes=DavisYinState):
     """For a smooth term and two terms that each have a prox, though their sum has none. `step` is below `2/L`."""
 
-    step: Scalar | None
+    step: Any
 
-    _max_steps = 50_000
-    _wanders = True
     _state = DavisYinState
+    traits = Traits((SPLITTING, _TWO_KINKS), max_steps=50_000, wanders=True)
 
-    def __init__(self, step: Scalar | None = None) -> None:
-        self.step = None if step is None else as_scalar("step", step, "positive")
+    def __init__(self, step: Any = None) -> None:
+        self.step = as_number_or_rule(self, step)
 
     def _terms(self, form: Splitting) -> tuple[Function, Function]:
         """The term that gives its gradient, and h."""
-        if len(form.coupled.terms) > 1 or not all(isinstance(term, Whole) for term in form.coupled.terms):
-            raise refusal(
-                self, "at most two terms with kinks, each with a prox and no matrix", "Use ADMM or PrimalDual"
-            )
         return form.smooth, form.coupled.terms[0] if form.coupled.terms else Zero()
 
-    def _check(self, problem: Problem) -> None:
-        self._terms(problem._splitting())
-
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> DavisYinState:
-        form = problem._splitting()
-        x, size = form.g.enter_domain(x0), self.step
+        form = problem.analysis.splitting
+        x, size = form.g.enter_domain(x0), step_at(self.step, jnp.int32(0))
         if size is None:
             size = 1 / tree.largest(smooth.positive(smooth.curvatures(form.smooth, x)))
         normal, multipliers = tree.zeros_like(x), tree.zeros_like(form.image(x))
@@ -64,7 +74,8 @@ class DavisYin(Solver, resumes=DavisYinState):
         return self._state(x, problem.value_inside(x), jnp.int32(0), multipliers, normal, size, mark)
 
     def update(self, problem: Any, state: DavisYinState) -> DavisYinState:
-        form, size = problem._splitting(), state.size
+        form = problem.analysis.splitting
+        size = state.size if self.step is None else jnp.asarray(step_at(self.step, state.steps), state.size.dtype)
         (f, h), eps = self._terms(form), tree.epsilon(state.x)
         start = smooth.evaluate(f, state.x)
         pushed = tree.axpy(-size, tree.add(state.normal, smooth.gradient(f, start)), state.x)
@@ -78,11 +89,8 @@ class DavisYin(Solver, resumes=DavisYinState):
         if self.step is not None:
             return moved
         if f.summands():  # halve a step that met more curvature than it allows
-            end = smooth.evaluate(f, z)
-            bend = size * tree.vdot(tree.sub(end.slope, start.slope), tree.sub(end.z, start.z))
-            safe = (bend <= tree.square(tree.sub(z, state.x)) + (8 * eps) ** 2 * tree.square(z)) & jnp.isfinite(
-                moved.value
-            )
+            curvature = curvature_between(start, smooth.evaluate(f, z))
+            safe = curvature_ratio(curvature, squared_move(z, state.x, size, SPLIT_ROUNDINGS), moved.value) <= 1
             return tree.select(safe, moved, state._replace(steps=moved.steps, size=size / 2))
         sizes = lambda x, normal: (tree.square(x), tree.square(normal))
         balance = rebalanced(1 / size, sizes(*tree.sub((x, normal), state.mark)), sizes(x, normal), eps)
@@ -92,10 +100,8 @@ class DavisYin(Solver, resumes=DavisYinState):
 class DouglasRachford(DavisYin, resumes=DouglasRachfordState):
     """For two terms that each have a prox. It converges for any `step`."""
 
+    traits = DavisYin.traits._replace(needs=(SPLITTING, _TWO_KINKS, _TWO_TERMS))
     _state = DouglasRachfordState
 
     def _terms(self, form: Splitting) -> tuple[Function, Function]:
-        f, h = super()._terms(form)
-        if f.summands() and (form.coupled.terms or not f.has_prox):
-            raise refusal(self, f"two terms that each have a prox, but there is also {f!r}", "Use DavisYin")
-        return Zero(), h if form.coupled.terms else f
+        return Zero(), form.coupled.terms[0] if form.coupled.terms else form.smooth

@@ -12,9 +12,18 @@ from optjax.core.module import static
 from optjax.core.tree import PyTree
 from optjax.optimality import smooth
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, State, refusal, require_composite, require_key, step_key
-from optjax.solvers.steps import StepRule, as_schedule, ladder
+from optjax.solvers.base import Solver, State, require_key, step_key
+from optjax.solvers.schedules import as_schedule, step_at
+from optjax.solvers.search.curvature import ladder, rungs_in
+from optjax.solvers.steps import StepRule
 from optjax.solvers.stochastic.samples import Samples, data_term
+from optjax.solvers.traits import PROXIMAL, Need, Traits
+
+SAMPLES = Need(
+    "one mean over samples in f, such as a linear model or a FiniteSum",
+    lambda problem: data_term(problem.f),
+    "Write it as losses.FiniteSum(fn, data), or use FISTA",
+)
 
 
 class Draw(NamedTuple):
@@ -72,18 +81,11 @@ class StochasticSolver(Solver):
 
     step: StepRule | None
     batch_size: int | None = static()
-
-    _max_steps = 5000
-    _needs_smooth = True
+    traits = Traits((*PROXIMAL, SAMPLES), max_steps=5000)
 
     def __init__(self, step: Any = None, *, batch_size: int | None = None) -> None:
         self.step = as_schedule(self, step)
         self.batch_size = None if batch_size is None else as_size("batch_size", batch_size)
-
-    def _check(self, problem: Any) -> None:
-        if data_term(require_composite(self, problem, smooth=self._needs_smooth).f) is None:
-            needs = f"one mean over samples in f, such as a linear model or a FiniteSum, but f is {problem.f!r}"
-            raise refusal(self, needs, "Write it as losses.FiniteSum(fn, data), or use FISTA")
 
     def _size_of_batch(self, samples: Samples) -> int:
         return min(self.batch_size or samples.default_batch_size(), samples.count)
@@ -101,9 +103,8 @@ class StochasticSolver(Solver):
         return x, value, jnp.int32(0), require_key(self, key), AdaptiveStep(shape, lengths, one, jnp.full(3, value))
 
     def _scheduled(self, state: StochasticState, batches: int) -> Array:
-        rule: Any = self.step
         counts = state.steps * batches + jnp.arange(batches, dtype=jnp.int32)
-        return jax.vmap(lambda count: jnp.asarray(rule._size(None, count), state.pace.trust.dtype))(counts)
+        return jax.vmap(lambda count: jnp.asarray(step_at(self.step, count), state.pace.trust.dtype))(counts)
 
     def _sizes(self, samples: Samples, state: StochasticState, batches: int, boldness: Any) -> Array:
         """The step for each of the epoch's batches."""
@@ -116,7 +117,7 @@ class StochasticSolver(Solver):
         curvature = jnp.max(jax.vmap(lambda indices: fixed.batch_curvature(x, shape, indices))(trial))
         if lengths is not None:  # a few batches can miss the one steep sample
             curvature = jnp.maximum(curvature, fixed.count * jnp.max(fixed.sample_curvatures(x, lengths)) / size)
-        rungs = jnp.floor(-8 * jnp.log2(jnp.where(curvature > 0, curvature, 1)))
+        rungs = -rungs_in(jnp.where(curvature > 0, curvature, 1))
         return jnp.full(batches, boldness * state.pace.trust * ladder(rungs, state.pace.trust), dtype)
 
     def _conclude(self, problem: Composite, old: Any, new: Any, leeway: float = 0.0) -> Any:

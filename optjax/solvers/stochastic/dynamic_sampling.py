@@ -10,11 +10,12 @@ from optjax.core import tree
 from optjax.core.checks import as_scalar, ensure
 from optjax.core.control import when
 from optjax.core.tree import PyTree, Scalar
+from optjax.functions.base import descend
 from optjax.problems.composite import Composite
 from optjax.solvers.base import step_key
-from optjax.solvers.gradient.proximal_gradient import descend
-from optjax.solvers.stochastic.base import StochasticSolver, StochasticState, in_order
+from optjax.solvers.stochastic.base import SAMPLES, StochasticSolver, StochasticState, in_order
 from optjax.solvers.stochastic.samples import Samples
+from optjax.solvers.traits import PROXIMAL, Traits
 
 
 class DynamicSamplingState(StochasticState):
@@ -31,8 +32,7 @@ class DynamicSampling(StochasticSolver, resumes=DynamicSamplingState):
 
     growth: Scalar | None
     chi: Scalar
-
-    _max_steps = 20_000
+    traits = Traits((*PROXIMAL, SAMPLES))
 
     def __init__(
         self, step: Any = None, *, batch_size: int | None = None, growth: Scalar | None = None, chi: Scalar = 0.9

@@ -15,10 +15,10 @@ from optjax.core.tree import PyTree
 from optjax.functions.base import Function
 from optjax.optimality.limits import restricts
 from optjax.problems.composite import Composite
-from optjax.sets import Set
-from optjax.solvers.base import Solver, State, refusal, require_composite, require_key, step_key
+from optjax.solvers.base import Solver, State, require_key, step_key
 from optjax.solvers.stochastic.base import in_order
 from optjax.solvers.stochastic.samples import Samples, data_term
+from optjax.solvers.traits import COMPOSITE, PROX_OF_SETS, Need, Traits
 
 
 class HandlesPenalty:
@@ -52,10 +52,11 @@ class Optax(Solver):
         )
         self.batch_size = None if batch_size is None else as_size("batch_size", batch_size)
 
-    def _check(self, problem: Any) -> None:
-        require_composite(self, problem, smooth=False, prox=isinstance(problem, Composite) and restricts(problem.g))
-        if self.batch_size is not None and (data_term(problem.f) is None or self.searching):
-            raise refusal(self, "a mean over samples, and no line search, for batches", "Leave batch_size out")
+    @property
+    def traits(self) -> Traits:
+        can_batch = lambda problem: data_term(problem.f) and not self.searching
+        batches = Need("a mean over samples, and no line search, for batches", can_batch, "Leave batch_size out")
+        return Traits((COMPOSITE, PROX_OF_SETS, *[batches] * (self.batch_size is not None)))
 
     def trace_callables(self, x: PyTree) -> Any:
         inner = self.start(x)
@@ -70,7 +71,7 @@ class Optax(Solver):
     def _move(self, g: Function, loss: Any, x: PyTree, inner: Any, gradient: PyTree) -> tuple[PyTree, Any]:
         marked = lambda node: isinstance(node, HandlesPenalty)
         handled = any(map(marked, jax.tree.leaves(inner, is_leaf=marked)))
-        if not handled and g.summands() and not isinstance(g, Set):
+        if not handled and g.summands() and not g.is_indicator:
             gradient = tree.add(gradient, tree.value_and_gradient(g.value_inside, x)[1])
         if self.searching is None:
             updates, after = self.transform(gradient, inner, x)  # type: ignore[misc]

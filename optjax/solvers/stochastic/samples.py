@@ -10,13 +10,12 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.module import Module
 from optjax.core.tree import PyTree
-from optjax.functions.algebra import Scaled
 from optjax.functions.base import Function
 from optjax.functions.closure import as_loss_value
+from optjax.functions.sums import total
 from optjax.linalg.eigen import power_iterate
 from optjax.losses import FiniteSum
 from optjax.losses.linear import LinearLoss
-from optjax.optimality.splitting import total
 
 
 class Batch(Module):
@@ -86,13 +85,8 @@ class _Records(Batch):
 
 def data_term(f: Function) -> tuple[Any, Any, list[Function]] | None:
     """The one mean over samples in `f`, its factor, and the other terms."""
-    terms, found = f.summands(), []
-    for position, term in enumerate(terms):
-        factor = 1.0
-        while isinstance(term, Scaled):
-            factor, term = factor * term.factor, term.f
-        if isinstance(term, LinearLoss | FiniteSum):
-            found.append((term, factor, terms[:position] + terms[position + 1 :]))
+    terms = f.summands()
+    found = [(*mean, terms[:i] + terms[i + 1 :]) for i, term in enumerate(terms) if (mean := term.mean_over_samples())]
     return found[0] if len(found) == 1 else None
 
 
@@ -103,8 +97,8 @@ class Samples:
         found = data_term(f)
         assert found is not None
         self.loss, factor, others = found
-        self.f, self.rest, self.linear = f, total(others), isinstance(self.loss, LinearLoss)
-        self.count = self.loss.A.shape[0] if self.linear else len(jax.tree.leaves(self.loss.data)[0])
+        self.f, self.rest, self.linear = f, total(others), self.loss.linear_operator() is not None
+        self.count = self.loss.sample_count
         given = self.loss.sample_weight
         weights = jnp.full(self.count, 1 / self.count) if given is None else given / jnp.sum(given)
         self.weights = (factor * weights).astype(tree.real_dtype(x))
@@ -132,7 +126,7 @@ class Samples:
         size = lambda rows: jnp.sqrt(jnp.sum(tree.abs2(rows).reshape(len(z), -1), axis=1))
         local = size(bent) / size(push)
         # A sample on a flat piece of its loss may soon be on a curved one.
-        least = self.loss.per_sample_loss().curvature * (1 / 16 if self.loss.per_sample_loss().smooth else 1)
+        least = (self.loss.per_sample_loss().curvature or 1) * (1 / 16 if self.loss.per_sample_loss().smooth else 1)
         return self.weights * jnp.maximum(local, least) * lengths
 
     def batch_curvature(self, x: PyTree, shape: PyTree, indices: Array) -> Array:

@@ -17,14 +17,13 @@ from optjax.core import tree
 from optjax.core.checks import as_size, ensure
 from optjax.core.module import static
 from optjax.core.tree import PyTree
-from optjax.functions.base import Function, is_convex, is_scalar
-from optjax.losses.linear import LinearLoss
-from optjax.optimality.splitting import total
+from optjax.functions.base import Function, is_convex
+from optjax.functions.sums import total
 from optjax.problems.composite import Composite
-from optjax.prox import SquaredL2
-from optjax.solvers.base import Solver, State, refusal, require_composite, require_key, step_key
+from optjax.solvers.base import Solver, State, require_key, step_key
 from optjax.solvers.stochastic.base import stratified
 from optjax.solvers.stochastic.samples import Samples, by_row, data_term
+from optjax.solvers.traits import COMPOSITE, PROX_OF_G, Need, Traits
 
 
 class SDCAState(State):
@@ -37,8 +36,31 @@ class SDCAState(State):
 def _ridge_and_rest(problem: Composite) -> tuple[list[Any], Function]:
     found = data_term(problem.f)
     terms: list[Any] = [*(found[2] if found else ()), *problem.g.summands()]
-    is_ridge = lambda term: isinstance(term, SquaredL2) and is_scalar(term.lam)
-    return [term.lam for term in terms if is_ridge(term)], total([term for term in terms if not is_ridge(term)])
+    is_ridge = lambda term: getattr(term, "ridge_weight", None) is not None
+    return [term.ridge_weight for term in terms if is_ridge(term)], total(
+        [term for term in terms if not is_ridge(term)]
+    )
+
+
+def _has_dual(problem: Composite) -> bool:
+    found = data_term(problem.f)
+    return found is not None and found[0].linear_operator() is not None and found[0].outer_function().has_prox
+
+
+def _has_ridge(problem: Composite) -> bool:
+    ridges, rest = _ridge_and_rest(problem)
+    if ridges:
+        ensure(sum(ridges), lambda lam: lam > 0, "SDCA needs the weight of SquaredL2 to be positive")
+    return bool(ridges) and rest.has_prox and is_convex(rest)
+
+
+_DUAL = Need("a linear model whose loss has a known dual", _has_dual, "Use SAGA")
+_RIDGE = Need(
+    "a SquaredL2 penalty with one weight on all of x, an intercept too",
+    _has_ridge,
+    "Use SAGA, or PrimalDual for kinks",
+    True,
+)
 
 
 class SDCA(Solver, resumes=SDCAState):
@@ -49,22 +71,10 @@ class SDCA(Solver, resumes=SDCAState):
     """
 
     batch_size: int | None = static()
-
-    _max_steps = 5000
-    _costly_steps = True
+    traits = Traits((COMPOSITE, PROX_OF_G, _DUAL, _RIDGE), max_steps=5000, costly_steps=True)
 
     def __init__(self, *, batch_size: int | None = None) -> None:
         self.batch_size = None if batch_size is None else as_size("batch_size", batch_size)
-
-    def _check(self, problem: Any) -> None:
-        found = data_term(require_composite(self, problem, smooth=False).f)
-        if found is None or not isinstance(found[0], LinearLoss) or not found[0].outer_function().has_prox:
-            raise refusal(self, f"a linear model whose loss has a known dual, but f is {problem.f!r}", "Use SAGA")
-        ridges, rest = _ridge_and_rest(problem)
-        if not ridges or not rest.has_prox or not is_convex(rest):
-            needs = f"a SquaredL2 penalty with one weight on all of x, an intercept too, but g is {problem.g!r}"
-            raise refusal(self, needs, "Use SAGA, or PrimalDual for a loss with kinks")
-        ensure(sum(ridges), lambda lam: lam > 0, "SDCA needs the weight of SquaredL2 to be positive")
 
     def _primal(self, problem: Composite, pull: PyTree) -> PyTree:
         ridges, rest = _ridge_and_rest(problem)

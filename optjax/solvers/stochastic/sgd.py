@@ -17,13 +17,14 @@ from optjax.core.checks import as_choice, as_size
 from optjax.core.module import static
 from optjax.core.tracing.capture import UserCallable
 from optjax.core.tree import PyTree, Scalar
+from optjax.functions.base import descend
 from optjax.optimality import smooth
 from optjax.problems.composite import Composite
 from optjax.solvers import averaging
-from optjax.solvers.base import require_composite, step_key
+from optjax.solvers.base import step_key
 from optjax.solvers.gradient.heavy_ball import as_momentum
-from optjax.solvers.gradient.proximal_gradient import descend
 from optjax.solvers.stochastic.base import (
+    SAMPLES,
     Draw,
     StochasticSolver,
     StochasticState,
@@ -32,6 +33,7 @@ from optjax.solvers.stochastic.base import (
     with_replacement,
 )
 from optjax.solvers.stochastic.samples import Samples
+from optjax.solvers.traits import COMPOSITE, PROX_OF_G, Traits
 
 
 def with_momentum(
@@ -70,10 +72,6 @@ class SGD(StochasticSolver, resumes=SGDState):
     average: str | None = static()
     inner_steps: int = static()
 
-    _max_steps = 200
-    _wanders = True
-    _needs_smooth = False
-
     def __init__(
         self,
         step: Any = None,
@@ -95,10 +93,9 @@ class SGD(StochasticSolver, resumes=SGDState):
         self.oracle = None if oracle is None else UserCallable("oracle", oracle)
         self.inner_steps = as_size("inner_steps", inner_steps)
 
-    def _check(self, problem: Any) -> None:
-        if self.oracle is None:
-            super()._check(problem)
-        require_composite(self, problem, smooth=False)
+    @property
+    def traits(self) -> Traits:  # type: ignore[override]
+        return Traits((COMPOSITE, PROX_OF_G, *[SAMPLES] * (self.oracle is None)), max_steps=200, wanders=True)
 
     def trace_callables(self, x: PyTree) -> Any:
         return super().trace_callables(x), self.oracle and self.oracle(x, jax.random.key(0, impl="threefry2x32"))

@@ -14,9 +14,9 @@ from optjax.core.checks import as_choice, as_size
 from optjax.core.control import when
 from optjax.core.module import static
 from optjax.core.tree import PyTree
+from optjax.functions.base import descend
 from optjax.problems.composite import Composite
 from optjax.solvers.base import step_key
-from optjax.solvers.gradient.proximal_gradient import descend
 from optjax.solvers.stochastic.base import StochasticSolver, StochasticState, stratified
 from optjax.solvers.stochastic.samples import Samples
 

@@ -10,13 +10,12 @@ from optjax.core import tree
 from optjax.core.module import static
 from optjax.core.tree import PyTree
 from optjax.linops.base import FULL
-from optjax.losses import LeastSquares
+from optjax.losses.regression import Squared
 from optjax.optimality import smooth
+from optjax.optimality.penalised import coefficient_penalty
 from optjax.optimality.report import Report, StoppingTest
-from optjax.problems.composite import Composite
-from optjax.prox import PerLeaf
-from optjax.sets import Sparse
-from optjax.solvers.base import Solver, State, refusal, require_composite
+from optjax.solvers.base import Solver, State
+from optjax.solvers.traits import PROXIMAL, Need, Traits
 
 
 class OMPState(State):
@@ -27,12 +26,19 @@ class OMPState(State):
     done: Array
 
 
-def _budget(problem: Composite) -> tuple[Sparse | None, int]:
-    """The sparsity constraint, and how many intercepts it leaves free."""
-    g, f = problem.g, problem.f
-    if isinstance(g, PerLeaf) and getattr(f, "intercept", False) and len(g._parts) == 2 and not g._parts[1].summands():
-        return (g._parts[0] if isinstance(g._parts[0], Sparse) else None), 1
-    return (g if isinstance(g, Sparse) else None), 0
+def _budget(problem: Any) -> tuple[Any, int]:
+    """The sparsity constraint or None, and how many intercepts it leaves free."""
+    free = coefficient_penalty(problem.g, problem.f.x_template()) if problem.f.intercept else None
+    return (free or problem.g) if hasattr(free or problem.g, "limits_nonzeros") else None, int(free is not None)
+
+
+def _is_best_subset(problem: Any) -> bool:
+    loss = (problem.f.mean_over_samples() or [None])[0]
+    is_squared = loss is problem.f and loss.is_quadratic and isinstance(loss.per_sample_loss(), Squared)
+    return is_squared and not loss.output_shape and _budget(problem)[0] is not None
+
+
+_SUBSET = Need("a LeastSquares loss with one output, and g = sets.Sparse(k)", _is_best_subset, "Use ProximalGradient")
 
 
 class OMP(Solver, resumes=OMPState):
@@ -43,18 +49,10 @@ class OMP(Solver, resumes=OMPState):
     """
 
     normalize: bool = static(default=False, kw_only=True)
-
-    _costly_steps = True
-    _solves_inside = True
-
-    def _check(self, problem: Any) -> None:
-        f = require_composite(self, problem).f
-        if not isinstance(f, LeastSquares) or f.output_shape or _budget(problem)[0] is None:
-            raise refusal(self, "a LeastSquares loss with one output, and g = sets.Sparse(k)", "Use ProximalGradient")
+    traits = Traits((*PROXIMAL, _SUBSET), costly_steps=True, solves_inside=True)
 
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> OMPState:
         (sparse, free), x, samples = _budget(problem), tree.zeros_like(x0), problem.f.A.shape[0]
-        assert sparse is not None
         slots = max(min(samples, tree.size(x), tree.size(x) if sparse.most is None else sparse.most + free), 1)
         dtype = jax.eval_shape(problem.f.linear_map, x).dtype
         empty = (
@@ -67,7 +65,7 @@ class OMP(Solver, resumes=OMPState):
 
     def update(self, problem: Any, state: OMPState) -> OMPState:
         f = problem.f
-        scores = tree.abs2(tree.ravel(smooth.gradient(f, smooth.evaluate(f, state.x)))[0])
+        scores = tree.abs2(tree.ravel(smooth.gradient_at(f, state.x))[0])
         if self.normalize:
             scores = tree.ratio(scores, tree.ravel(f.hessian_diagonal(state.x))[0])
         index = jnp.argmax(scores.at[state.chosen].set(-1, mode="drop")).astype(jnp.int32)
@@ -75,7 +73,6 @@ class OMP(Solver, resumes=OMPState):
 
     def _take(self, problem: Any, state: OMPState, index: Array) -> OMPState:
         f, (sparse, free), (entries, unravel) = problem.f, _budget(problem), tree.ravel(state.x)
-        assert sparse is not None
         dot, root, eps = (
             lambda a, b: jnp.matmul(a, b, precision=FULL),
             tree.safe_sqrt(f.sample_shares),

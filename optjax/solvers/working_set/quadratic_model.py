@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
-from optjax.functions.base import Function
+from optjax.functions.base import Function, descend
 from optjax.linalg.gram import Gram
-from optjax.losses.linear import LinearLoss
+from optjax.linops.base import LinearOperator
 from optjax.optimality import smooth
-from optjax.solvers.steps import _AIM, adapted_step
+from optjax.optimality.penalised import Penalised
+from optjax.solvers.search.curvature import adapted_step, curvature_ratio
 
 
 class Curvature:
@@ -24,23 +25,21 @@ class Curvature:
     A quadratic loss is damped by a `ridge` on the coefficients instead, which leaves its Gram matrix alone.
     """
 
-    def __init__(self, loss: LinearLoss, point: smooth.Point, damping: Array) -> None:
-        self.has_intercept, z = loss.intercept, point.z
-        coupled = z.ndim > 1 and not loss.is_quadratic
+    def __init__(self, model: Penalised, point: smooth.Point, damping: Array) -> None:
+        self.has_intercept, self.is_constant, z = model.intercept, model.f.is_quadratic, point.z
+        coupled = z.ndim > 1 and not self.is_constant
         # One number for each sample: exact unless the outputs differ in curvature.
-        self.weights, self.ridge = loss.sample_shares, damping if loss.is_quadratic else 0.0
+        self.weights, self.ridge = model.typical_weights, damping if self.is_constant else 0.0
+        self.typical_mass = smooth.positive(jnp.sum(self.weights))
         self.bend: Callable[[Array], Array] = lambda v: tree.along_rows(self.weights, v) * v
-        if not loss.is_quadratic:
-            exact, extra = (
-                smooth.outer_hessian(loss, point),
-                damping * loss.per_sample_loss().curvature * loss.sample_shares,
-            )
+        if not self.is_constant:
+            exact, extra = smooth.outer_hessian(model.f, point), damping * self.weights
             probe = tree.probe(z) if coupled else jnp.ones_like(z)
             self.weights = extra + jnp.maximum((probe * exact(probe)).reshape(len(z), -1).mean(axis=1), 0)
         if coupled:
             self.bend = lambda v: exact(v.astype(z.dtype)) + extra[:, None] * v
         self.mass, self.inverse = jnp.sum(self.weights), None
-        if coupled and loss.intercept:
+        if coupled and model.intercept:
             column = lambda unit: self.bend(jnp.broadcast_to(unit, z.shape)).sum(axis=0)
             matrix = jax.lax.map(column, jnp.eye(z.shape[1], dtype=z.dtype))
             self.inverse = jnp.linalg.pinv(matrix, rtol=tree.epsilon(z) ** 0.66, hermitian=True)
@@ -80,11 +79,11 @@ def by_gram(gram: Gram, curvature: Curvature, gradient: Array, intercept_gradien
     return _regular(gradient, gram.product(), gram.diagonal(), gram.scales**2, curvature.ridge)
 
 
-def by_passes(loss: LinearLoss, curvature: Curvature, slope: Array, gradient: Array, squares: Array) -> Model:
-    A, weights = loss.A, curvature.weights
-    squares = smooth.positive(squares if loss.is_quadratic else A.column_squares(weights))
+def by_passes(A: LinearOperator, curvature: Curvature, slope: Array, gradient: Array, squares: Array) -> Model:
+    weights = curvature.weights
+    squares = smooth.positive(curvature.mass * squares if curvature.is_constant else A.column_squares(weights))
     diagonal = squares
-    if loss.intercept:
+    if curvature.has_intercept:
         gradient = A.adjoint(curvature.centred(slope)).astype(gradient.dtype)
         diagonal = squares - tree.ratio(A.adjoint(weights) ** 2, curvature.mass)
     product = lambda d, _: A.adjoint(curvature.centred(curvature.bend(A.apply(d)))).astype(d.dtype)
@@ -108,27 +107,29 @@ class _Iterate(NamedTuple):
     size: Array
 
 
-def minimise_model(model: Model, penalty: Function, start: Array, goal: Goal, block: int) -> tuple[Array, Array, Array]:
+def minimise_model(
+    model: Model, penalty: Function, start: Array, filled: Array, goal: Goal, block: int
+) -> tuple[Array, Array, Array]:
     """The minimiser of the model plus the penalty, whether the steps sufficed, and how many they were.
 
     This is FISTA with adaptive restarts, arranged for one product a step. The product is of the last move
     alone, so that its error shrinks with the moves and float32 serves a float64 solve. The test runs once
     for each `block` of steps.
     """
-    start, shape = penalty.enter_domain(start), penalty.admissible_steps(1 / model.diagonal)
+    start, shape = filled * penalty.enter_domain(start), penalty.admissible_steps(1 / model.diagonal)
     metric, eps = 1 / shape, tree.epsilon(start)
     sums = lambda *terms: jnp.stack([term.ravel() for term in terms]) @ jnp.ones(start.size, start.dtype)
-    residuals = lambda x, gradient: metric * (penalty.prox(x - shape * gradient, shape) - x) ** 2
+    residuals = lambda x, gradient: metric * (filled * descend(penalty, x, gradient, shape) - x) ** 2
     first = jnp.sum(residuals(start, model.gradient))
     unit = jnp.sqrt(jnp.where(first > 0, first, 1))
 
     def step(_: int, now: _Iterate) -> _Iterate:
         steps = now.size * shape
-        x = penalty.prox(now.x + now.move - steps * (now.gradient + now.change), steps)
+        x = filled * penalty.prox(now.x + now.move - steps * (now.gradient + now.change), steps)
         move = x - now.x
         change, turn = model.product(move, unit), move - now.move
         curvature, room, onward = sums(turn * (change - now.change), turn * turn * metric, turn * move * metric)
-        strain = tree.ratio(curvature * now.size, room, _AIM / 2)
+        strain = curvature_ratio(curvature * now.size, room, 0.0)
         accepted, size = strain <= 1, adapted_step(now.size, strain)
         keep = accepted & (onward >= 0)
         stay = lambda old: jnp.where(accepted, 0, old)
@@ -146,7 +147,7 @@ def minimise_model(model: Model, penalty: Function, start: Array, goal: Goal, bl
         value = jnp.abs(goal.loss + fall + penalty.value_inside(now.x))
         # The duality gap is about the residual's norm times that of x.
         for_tol = (0.3 * goal.tol) ** 2 * value * tree.ratio(value, energy + value)
-        enough = jnp.maximum(jnp.minimum(for_tol, first / 100), goal.reduction * first)
+        enough = jnp.maximum(jnp.fmin(for_tol, first / 100), goal.reduction * first)
         return ~(residual > jnp.maximum(enough, eps**2 * energy / jnp.minimum(now.size, 1)))
 
     def run_block(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:

@@ -8,7 +8,8 @@ The inner solve for x̂ does not touch the columns outside W.
 """
 
 import dataclasses
-from typing import Any, Self
+import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,27 @@ from optjax.core.control import when
 from optjax.core.module import static
 from optjax.core.tree import PyTree, Scalar
 from optjax.optimality import smooth
-from optjax.optimality.penalised import Penalised, as_penalised
+from optjax.optimality.composite.certificate import Certificate
+from optjax.optimality.report import StoppingTest
 from optjax.problems.composite import Composite
-from optjax.solvers.base import Solver, State, refusal, require_composite
+from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import backtrack
-from optjax.solvers.working_set.quadratic_model import Curvature
+from optjax.solvers.traits import COMPOSITE, Need, Traits
 from optjax.solvers.working_set.subproblem import Columns, InnerBudget, Subproblem, column_statistics
+
+_PENALISED = Need(
+    "a smooth linear model on real data, a convex penalty on entries or blocks, and a free intercept",
+    lambda problem: problem.analysis.terms.model,
+    "Use FISTA",
+)
+_SMALL = 10_000  # with fewer entries of data, a pass costs less than the work of avoiding one
+
+
+def _is_worthwhile(problem: Composite, x0: PyTree) -> bool:
+    model = problem.analysis.terms.model
+    # Where outputs are coupled, only a convex loss is sure to give a convex model.
+    is_safe = not model.output_shape or model.f.outer_function().has_conjugate
+    return is_safe and model.A.has_columns and (model.intercept or math.prod(model.A.shape) >= _SMALL)
 
 
 class WorkingSetState(State):
@@ -43,70 +59,65 @@ class WorkingSetState(State):
 class WorkingSet(Solver, resumes=WorkingSetState):
     """Proximal Newton on the columns that matter: the default for penalised linear models.
 
-    The loss is `LeastSquares`, `Logistic`, `Softmax`, `Poisson`, `Huber` or `SquaredHinge`, on a real dense or
-    sparse matrix. The penalty is built from `L1`, `SquaredL2`, `ElasticNet`, `GroupL1` and `Box`, and leaves
-    an intercept free. One update is a whole inner solve, and a handful usually suffice. They cannot be
-    differentiated in reverse mode, so `diff="unroll"` needs `FISTA`.
+    The loss is a smooth function of `A @ coef + intercept` that sums over the samples, on real data. The penalty is
+    convex, sums over entries or blocks, and leaves an intercept free. One update is a whole inner solve, and a handful
+    usually suffice. They cannot be differentiated in reverse mode, so `diff="unroll"` needs `FISTA`.
     """
 
     _tol: Scalar = dataclasses.field(repr=False)
     _columns: Columns | None = dataclasses.field(repr=False)
     _repeated: bool = static(repr=False)
-
-    _max_steps = 200
-    _costly_steps = True
-    _unrolls = False
+    traits = Traits(
+        (COMPOSITE, _PENALISED), 200, costly_steps=True, unrolls=False, shares_work=True, suits=_is_worthwhile
+    )
 
     def __init__(self) -> None:
         self._tol, self._columns, self._repeated = 0.0, None, False
 
-    def _check(self, problem: Any) -> None:
-        self._model(require_composite(self, problem))
-
-    def _model(self, problem: Composite, x: PyTree = None) -> Penalised:
-        model = as_penalised(problem.f, problem.g, x)
-        if model is None:
-            needs = "a built-in linear model on real data, an ℓ1, ℓ2, group or box penalty, and a free intercept"
-            raise refusal(self, f"{needs}, but got {problem!r}", "Use FISTA")
-        return model
-
     def prepared_for(self, problem: Composite, tol: Scalar, repeated: bool = False) -> Self:
-        columns = self._columns or column_statistics(self._model(problem), repeated)
+        columns = self._columns or column_statistics(problem.analysis.terms.model, repeated)
         return self._replace(_tol=tol, _columns=columns, _repeated=repeated or self._repeated)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> WorkingSetState:
-        loss, x = self._model(problem, x0).loss, problem.g.enter_domain(x0)
+        model = problem.analysis.terms.model
+        loss, x = model.f, model.g.enter_domain(x0)
+
         cold = tree.every(tree.tmap(lambda leaf: leaf == 0, x))
         image = when(~cold, lambda _: loss.linear_map(x), tree.zeros_like(jax.eval_shape(loss.linear_map, x)))
         point = smooth.evaluate(loss, x, image)
-        value, gradient = point.loss + problem.g.value_inside(x), smooth.gradient(loss, point)
+        value, gradient = point.loss + model.g.value_inside(x), smooth.gradient(loss, point)
         zero, real = jnp.int32(0), lambda number: jnp.full((), number, tree.real_dtype(x))
         damping, allowance = real(0 if loss.is_quadratic else 1e-3), InnerBudget(zero, zero, real(jnp.inf))
         return WorkingSetState(x, value, zero, image, gradient, damping, allowance, real(0), cold)
 
     def update(self, problem: Composite, state: WorkingSetState) -> WorkingSetState:
-        model = self._model(problem)
-        loss, columns = model.loss, self._columns or column_statistics(model)
+        model = problem.analysis.terms.model
+        loss, columns = model.f, self._columns or column_statistics(model)
         point = smooth.evaluate(loss, state.x, state.image, state.gradient)
-        offset, curvature = loss.unpack(state.x)[1], Curvature(loss, point, state.damping)
-        subproblem = Subproblem(model, columns, point, state.value, curvature, state.allowance)
+        subproblem = Subproblem(model, columns, point, state)
+        offset, curvature = model.unpack(state.x)[1], subproblem.curvature
         coef, image, allowance, passes = subproblem.solve(self._tol)
         if offset is not None:
             move = curvature.intercept_move(point.slope + curvature.bend(image + offset - state.image))
             offset = tree.cast_like(offset + move, offset)
             image = image + offset
-        target, damping = loss.pack(coef, offset, state.x), state.damping
+        target, damping = model.pack(coef, offset, state.x), state.damping
         if loss.is_quadratic:  # the model is the objective, so only rounding can make the step fail
             trial = smooth.evaluate(loss, target, image)
-            full = trial.loss + problem.g.value_inside(target) <= state.value * (1 + tree.epsilon(coef) ** 0.5)
+            slack = tree.epsilon(coef) ** 0.5 * jnp.abs(state.value)
+            full = trial.loss + model.g.value_inside(target) <= state.value + slack
             point = tree.select(full, trial, point._replace(gradient=None))
             damping = jnp.where(full, damping / 4, jnp.maximum(32 * damping, 1e-6))
         else:
-            point, length = backtrack(problem, point, state.value, target, image)
+            point, length = backtrack(model, point, state.value, target, image)
             damping = jnp.where(length == 1, damping / 16, jnp.maximum(4 * damping, 1e-6))
-        value, gradient = point.loss + problem.g.value_inside(point.x), smooth.gradient(loss, point)
+        value, gradient = point.loss + model.g.value_inside(point.x), smooth.gradient(loss, point)
         cold = jnp.asarray(False)
         return WorkingSetState(point.x, value, state.steps + 1, point.image, gradient, damping, allowance, passes, cold)
+
+    def stopping_test(self, problem: Composite, start: WorkingSetState) -> StoppingTest:
+        model = problem.analysis.terms.model
+        return Certificate(model.f, model.g, start.x, start.value)
 
     def passes_taken(self, problem: Composite, before: WorkingSetState, after: WorkingSetState) -> Array:
         return after.passes

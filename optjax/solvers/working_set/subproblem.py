@@ -9,10 +9,10 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.control import lane_count, lane_max
 from optjax.core.tree import Scalar
+from optjax.functions.subsets import on_rows, pooled
 from optjax.linalg.gram import TILE, Gram, Slots, put, take
 from optjax.optimality import smooth
-from optjax.optimality.penalised import Penalised, best_slots, gram_slots
-from optjax.prox.rows import on_rows, pooled
+from optjax.optimality.penalised import Penalised, best_slots, column_means, gram_slots
 from optjax.solvers.working_set.quadratic_model import Curvature, Goal, by_gram, by_passes, minimise_model
 
 
@@ -36,63 +36,58 @@ _Outcome = tuple[Array, Array, InnerBudget, Array]  # the coefficients, their im
 
 
 def column_statistics(model: Penalised, repeated: bool = False) -> Columns:
-    loss, features = model.loss, model.loss.A.shape[1]
-    squares = smooth.positive(loss.A.column_squares(loss.sample_shares))
-    columns = Columns(squares, loss.A.adjoint(loss.sample_shares) if loss.intercept else None, None)
-    needs_all = repeated or features <= TILE or model.penalty.smooth
-    if loss.is_quadratic and model.gram_width(shared=repeated) == features and needs_all:
-        return columns._replace(gram=_gram(model, None, loss.sample_shares, columns))
+    A, weights, template = model.A, model.typical_weights, model.f.x_template()
+    # The stopping test takes the same diagonal, and the compiler makes one pass for both.
+    diagonal = None if template is None else model.f.hessian_diagonal(tree.zeros_like(template))
+    squares = A.column_squares(weights) if diagonal is None else model.unpack(diagonal)[0].reshape(A.shape[1], -1)[:, 0]
+    squares = smooth.positive(tree.ratio(squares, jnp.sum(weights)))
+    columns = Columns(squares, column_means(A, weights) if model.intercept else None, None)
+    needs_all = repeated or A.shape[1] <= TILE or model.penalty.smooth
+    if model.f.is_quadratic and model.gram_width(shared=repeated) == A.shape[1] and needs_all:
+        return columns._replace(gram=_gram(model, None, weights, columns))
     return columns
 
 
 def _gram(model: Penalised, slots: Slots | None, weights: Array, columns: Columns) -> Gram:
     """In float32: the gradient is exact, so only the rate of convergence depends on this matrix."""
-    return Gram.of(model.loss.A, slots, weights, columns.squares, columns.means, jnp.float32)  # type: ignore[arg-type]
+    return Gram.of(model.A, slots, weights, columns.squares, columns.means, jnp.float32)
 
 
 class Subproblem:
-    """Newton's model at `point`, where the objective is `value`."""
+    """Newton's model at the `point` of a solver's `state`."""
 
-    def __init__(
-        self,
-        model: Penalised,
-        columns: Columns,
-        point: smooth.Point,
-        value: Array,
-        curvature: Curvature,
-        allowance: InnerBudget,
-    ) -> None:
-        self.model, self.columns, self.point, self.curvature, self.allowance = (
-            model,
-            columns,
-            point,
-            curvature,
-            allowance,
-        )
-        self.coef, self.value = model.loss.unpack(point.x)[0], value
-        self.violation, self.energy, rank = self._violations()
+    def __init__(self, model: Penalised, columns: Columns, point: smooth.Point, state: Any) -> None:
+        self.model, self.columns, self.point, self.allowance = model, columns, point, state.allowance
+        self.curvature = Curvature(model, point, state.damping)
+        self.coef, self.value = model.unpack(point.x)[0], state.value
+        self.violation, self.energy, rank, fills = self._violations()
         self.priority = lane_max(jnp.where(jnp.any(self.coef.reshape(len(rank), -1) != 0, axis=1), jnp.inf, rank))
         self.support, self.movers = jnp.stack([self.priority == jnp.inf, self.priority > 0]).sum(1, dtype=jnp.int32)
-        self.least = lane_max(allowance.least_count)
+        self.least = lane_max(jnp.where(fills, len(rank), self.allowance.least_count))
 
-    def _violations(self) -> tuple[Array, Array, Array]:
+    def _violations(self) -> tuple[Array, Array, Array, Any]:
         """The squared length of a proximal step and that of x, in the objective's units, and a rank for each row.
 
         The rank is positive for the rows that the step moves, and orders the others by how near they are to that.
+        The last result says that the prox fills in rows of zeros, so that none can be left out.
         """
         model, coef, (squares, means, _) = self.model, self.coef, self.columns
-        gradient, intercept_gradient = model.loss.unpack(self.point.gradient)
+        gradient, intercept_gradient = model.unpack(self.point.gradient)
         if means is not None:
             squares = jnp.maximum(squares - means**2, 4 * tree.epsilon(coef) * squares)
             gradient = gradient - tree.along_rows(means, coef) * intercept_gradient
-        penalty, steps = on_rows(model.penalty, None, coef), 1 / (model.loss.per_sample_loss().curvature * squares)
+        penalty, steps = on_rows(model.penalty, coef, None), 1 / (self.curvature.typical_mass * squares)
         steps = penalty.admissible_steps(jnp.broadcast_to(tree.along_rows(steps, coef), coef.shape))
         moves = lambda boost: (penalty.prox(coef - boost * steps * gradient, steps) - coef) ** 2 / steps
         plain = moves(1)
         violation, energy = jnp.stack([plain, coef**2 / steps]).reshape(2, -1).sum(axis=1)
         own, near = pooled(model.penalty, plain), pooled(model.penalty, moves(3))
         rank = jnp.where(own > 0, 1e-30 + own / violation, -violation / near)
-        return violation, energy, jnp.where(jnp.isnan(rank), -jnp.inf, rank)
+        fills: Any = False
+        if not model.has_known_blocks:
+            blank = tree.along_rows(tree.probe(rank) > 0, coef)
+            fills = jnp.any(blank * penalty.prox(jnp.where(blank, 0, coef - 3 * steps * gradient), steps))
+        return violation, energy, jnp.where(jnp.isnan(rank), -jnp.inf, rank), fills
 
     def solve(self, tol: Scalar) -> _Outcome:
         """Minimise by the cheapest route: a Gram matrix, a copy of some columns, or passes over all of them."""
@@ -119,31 +114,30 @@ class Subproblem:
 
     def _wanted(self) -> Array:
         """How many columns to take into a Gram matrix: at least those that cost less than the rest of a step."""
-        (samples, features), width = self.model.loss.A.shape, self.model.gram_width()
+        (samples, features), width = self.model.A.shape, self.model.gram_width()
         sharing = jnp.maximum(lane_count(self.value) / self.model.gram_count(self.curvature.weights) / 4, 1)
-        squared = (10 * features + 24 * width**2 / samples) / (1 if self.model.loss.is_quadratic else 4)
+        squared = (10 * features + 24 * width**2 / samples) / (1 if self.model.f.is_quadratic else 4)
         growth = jnp.minimum(1.125 * self.movers, 3.5 * self.support + 8)
         return jnp.maximum(jnp.maximum(jnp.sqrt(sharing * squared), growth), self.least)
 
     def _on(self, slots: Slots | None, gram: Gram | None, tol: Scalar) -> _Outcome:
         model, allowance, coef = self.model, self.allowance, self.coef
         rows, used = (None, len(coef)) if slots is None else slots
-        gradient, intercept_gradient = model.loss.unpack(self.point.gradient)
+        gradient, intercept_gradient = model.unpack(self.point.gradient)
         if gram is None:
-            part, squares = model.on_columns(rows), take(self.columns.squares, rows)
+            part, squares = model.columns(rows), take(self.columns.squares, rows)
             quadratic = by_passes(part, self.curvature, self.point.slope, take(gradient, rows), squares)
         else:
             quadratic = by_gram(gram, self.curvature, take(gradient, rows), intercept_gradient)
         partial = False if slots is None else self.movers > used
         goal, block = self._goal(gram is not None, partial, tol), 3 if gram is None else 8
-        found, solved, steps = minimise_model(
-            quadratic, on_rows(model.penalty, rows, coef), take(coef, rows), goal, block
-        )
+        penalty, start = on_rows(model.penalty, coef, rows), take(coef, rows)
+        found, solved, steps = minimise_model(quadratic, penalty, start, take(jnp.ones_like(coef), rows), goal, block)
 
         whole, share = put(found, rows, coef), used / len(coef)
-        image = part.A.apply(found) if gram is None else model.loss.A.apply(whole)
+        image = part.apply(found) if gram is None else model.A.apply(whole)
         passes = 0.5 + share * (steps + 1) if gram is None else 1 + share * (self.columns.gram is None) / 2
-        stuck = partial & (self.violation > 0.8 * allowance.violation)
+        stuck = (partial | (not model.has_known_blocks)) & (self.violation > 0.8 * allowance.violation)
         following = InnerBudget(
             jnp.minimum(allowance.effort + ~solved, 4),
             jnp.where(stuck, 2 * used, allowance.least_count),
@@ -156,7 +150,7 @@ class Subproblem:
     def _goal(self, has_gram: bool, partial: Any, tol: Scalar) -> Goal:
         """Inner steps through a Gram matrix are cheap beside an update, so more are spent to save one."""
         reduction = jnp.where(partial, 1e-6 if has_gram else 1e-3, 1e-13)
-        if not self.model.loss.is_quadratic:  # as small as the error itself, for quadratic convergence
+        if not self.model.f.is_quadratic:  # as small as the error itself, for quadratic convergence
             error = tree.ratio(self.violation, self.energy + jnp.abs(self.value), 1)
             reduction = jnp.maximum(reduction, jnp.minimum(error, 1e-2) * (1e-2 if has_gram else 1))
         return Goal(self.point.loss, tol, reduction, (256 if has_gram else 48) << self.allowance.effort)

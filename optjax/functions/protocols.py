@@ -1,0 +1,55 @@
+"""What a function can offer. Each protocol is a base class, and `isinstance` asks for its ability alone."""
+
+from typing import Any
+
+from optjax.core.module import SealedAfterInit
+from optjax.functions.base import Function
+
+
+class _ByAbility(SealedAfterInit):
+    def __instancecheck__(cls, f: Any) -> bool:
+        offers = vars(cls).get("_is_offered_by")
+        return super().__instancecheck__(f) if offers is None else isinstance(f, Function) and offers(f)
+
+
+class Proximable(Function, metaclass=_ByAbility):
+    """A function that defines `prox`. It earns the proximal and splitting methods.
+
+    Optional: `prox_and_value`, `prox_residual`, `value_inside` and `enter_domain`.
+    """
+
+    smooth = False
+    _is_offered_by = staticmethod(lambda f: f.has_prox)
+
+
+class Conjugable(Function, metaclass=_ByAbility):
+    """A convex function that defines `conjugate`. It earns a duality gap.
+
+    Optional: `conjugate_value`, `conjugate_project`, `conjugate_gauge` and `fenchel_gap`.
+    """
+
+    _is_offered_by = staticmethod(lambda f: f.has_conjugate)
+
+
+class Separable(Proximable):
+    """A sum over entries, which sets `separable = True`, or over blocks, which defines `block_labels`.
+
+    It earns working sets and a diagonal metric, and over entries also coordinate steps. Optional: `restricted`.
+    """
+
+    _is_offered_by = staticmethod(lambda f: f.has_prox and (f.separable or f.has_blocks))
+
+    @property
+    def separable(self) -> bool:
+        return not self.has_blocks
+
+
+class LinearComposite(Function, metaclass=_ByAbility):
+    """`outer(A @ x)`, which defines `outer_function`, and `linear_operator` or any `linear_map`.
+
+    Solvers carry its products along, and take the gap from the conjugate of `outer`. With an operator and a
+    separable `outer` it earns Gram matrices. `losses.LinearModel` makes one from a `losses.SampleLoss`, which also
+    earns the stochastic methods. Optional: `linear_adjoint`, `linear_column`, `hessian_diagonal` and `null_loss`.
+    """
+
+    _is_offered_by = staticmethod(lambda f: f.outer_function() is not f)

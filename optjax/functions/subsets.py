@@ -1,0 +1,112 @@
+"""A sum over entries or blocks, on a few of them.
+
+The package's own classes hold each entry's numbers in their fields, which can be cut. Any other class may hold them
+anywhere, so it sees a whole x, and the compiler skips what it can of the entries that are not read.
+"""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from optjax.core import tree
+from optjax.core.checks import per_entry
+from optjax.core.groups import least_in_parts
+from optjax.core.tracing.capture import has_user_code, is_users_class
+from optjax.core.tree import PyTree
+from optjax.functions.base import Function, forwards, functions_in, is_scalar
+from optjax.functions.per_leaf import PerLeaf
+from optjax.functions.sums import as_one
+from optjax.linalg.gram import take
+
+
+def _with_fields(g: Function, x: PyTree, of_part: Callable[..., Function], of_numbers: Callable[..., Any]) -> Function:
+    """`g` with its inner functions changed, and with those of its numbers that differ from entry to entry."""
+
+    def change(name: str, field: Any) -> Any:
+        if functions_in(field):
+            return jax.tree.map(of_part, field, is_leaf=lambda node: isinstance(node, Function))
+        if field is None or (not isinstance(field, dict | list | tuple) and not jnp.ndim(field)):
+            return field
+        return of_numbers(tree.tmap(lambda p, leaf: jnp.broadcast_to(p, leaf.shape), per_entry(name, field, x), x))
+
+    return g._replace(**{name: change(name, getattr(g, name)) for name in g._leaf_names})
+
+
+def _flattened(g: Function, x: PyTree) -> Function:
+    return _with_fields(g, x, lambda part: _flattened(part, x), lambda numbers: tree.ravel(numbers)[0])
+
+
+def on_rows(g: Function, x: Array, rows: Array | None) -> Function:
+    """`g` as a function of `x[rows]` with the other rows at 0, or of all rows for None. It takes admissible steps."""
+    g = as_one(g) or g
+    if (own := g.restricted(x, rows)) is not None:
+        return own
+    if not is_users_class(g) and g.selects_entries:
+        return _with_fields(g, x, lambda part: on_rows(part, x, rows), lambda numbers: take(numbers, rows))
+    return g if rows is None else _OnRows.of(g, x, rows)
+
+
+@forwards("f", "separable takes_entry_steps has_blocks")
+class _OnRows(Function):
+    f: Function
+    rows: Array
+    slots: Array  # of each row of the whole; past the end for the rows that are left out
+    sources: Array | None  # for each entry of the whole, an entry of the part that is in its block
+
+    @classmethod
+    def of(cls, f: Function, x: Array, rows: Array) -> Self:
+        slots = jnp.full(len(x), len(rows)).at[rows].set(jnp.arange(len(rows)), mode="drop")
+        width = x.size // len(x)
+        sources = jnp.reshape(slots[:, None] * width + jnp.arange(width), x.shape)
+        if f.has_blocks:
+            sources = least_in_parts(f._blocks(x), sources.astype(jnp.result_type(x, jnp.float32))).astype(slots.dtype)
+        return cls(f, rows, slots, sources)
+
+    def __call__(self, x: Array) -> Array:
+        return self.f.value_inside(take(x, self.slots))
+
+    def prox(self, x: Array, step: PyTree = 1.0) -> Array:
+        steps = step if is_scalar(step) else step.ravel().at[self.sources].get(mode="clip")
+        return take(self.f.prox(take(x, self.slots), steps), self.rows)
+
+    def enter_domain(self, x: Array) -> Array:
+        return take(self.f.enter_domain(take(x, self.slots)), self.rows)
+
+    def admissible_steps(self, steps: Array) -> Array:
+        whole = self.f.admissible_steps(steps.at[self.slots].get(mode="fill", fill_value=jnp.inf))
+        return whole if is_scalar(whole) else whole.at[self.rows].get(mode="fill", fill_value=1)
+
+
+def pooled(g: Function, entries: Array) -> Array:
+    """For each row, the sum of `entries` over the row and over the blocks of `g` that reach into it."""
+    if g.has_blocks:
+        blocks = g._blocks(entries)
+        entries = blocks.expand(blocks.sum(entries.ravel())).reshape(entries.shape)
+    return entries.reshape(len(entries), -1).sum(axis=1)
+
+
+def prox_of_entries(g: Function, x: PyTree) -> Callable[[Array, Array, Array], Array]:
+    """`prox(indices, values, steps)` of a separable `g`, for a run of consecutive entries of `tree.ravel(x)`."""
+
+    def of_subtree(f: Function, part: PyTree) -> Callable[[Array, Array, Array], Array]:
+        entries, unravel = tree.ravel(part)
+        pick = lambda p, at: jnp.take(p, at, mode="clip") if jnp.ndim(p) else p
+        if not has_user_code(f) and not any(isinstance(inner, PerLeaf) for inner in functions_in(f)):
+            flat = _flattened(f, part)
+            return lambda at, v, s: tree.tmap(lambda p: pick(p, at), flat).prox(tree.cast_like(v, entries), s)
+        tiled = lambda v, at: unravel(v[(jnp.arange(entries.size) - at[0]) % len(v)])
+        moved = lambda at, v, s: tree.ravel(f.prox(tiled(v, at), tree.tmap(jnp.real, tiled(s, at))))[0]
+        return lambda at, v, s: pick(moved(at, v, s), jnp.append(at, at[-1]))[:-1]  # one index alone is not fused
+
+    pieces = [(of_subtree(f, part), tree.size(part)) for f, part in g.subtree_terms(x) if tree.size(part)]
+
+    def prox(indices: Array, values: Array, steps: Array) -> Array:
+        result, first = values, 0
+        for piece, size in pieces:
+            result, first = jnp.where(indices >= first, piece(indices - first, values, steps), result), first + size
+        return result
+
+    return prox

@@ -1,0 +1,47 @@
+"""`f + g` with the gradient of `f` and the prox of `g`: which terms to test it by, and its implicit derivative."""
+
+from types import SimpleNamespace
+from typing import Self
+
+import jax
+from jax import Array
+
+from optjax.core.autodiff import partial_jvp
+from optjax.core.module import Module, static
+from optjax.core.tree import PyTree
+from optjax.functions.base import Function, descend
+from optjax.functions.sums import total
+from optjax.optimality import smooth
+from optjax.optimality.composite.certificate import Certificate
+from optjax.optimality.penalised import Penalised
+from optjax.optimality.report import StoppingTest
+from optjax.optimality.splitting import envelope
+from optjax.optimality.support import solve_on_support
+
+
+class Terms(Module):
+    f: Function
+    g: Function
+    model: Penalised | None
+    rearranged: bool = static()  # whether f is not the solver's own, so that the products in its state are of no use
+
+    def stopping_test(self, x0: PyTree, first_value: Array) -> StoppingTest:
+        f, g, terms = self.f, self.g, self.f.summands()
+        if not g.summands() and len(terms) > 1 and terms[-1].separable and terms[-1].has_conjugate:
+            f, g = total(terms[:-1]), terms[-1]  # as g, a ridge term gives a gap with no linear solve
+        test = Certificate(f, g, x0, first_value)
+        if f is self.f and not self.rearranged:
+            return test
+        return lambda state, *args: test(SimpleNamespace(x=state.x), *args)
+
+    def solution_tangents(self, x: PyTree, dual: PyTree, change: Self) -> tuple[PyTree, PyTree, Array]:
+        terms, moves = (self, change) if self.model is None else (self.model, change.model)
+        f, g, point = terms.f, terms.g, smooth.evaluate(terms.f, x)
+        # Any steps give the same derivative, so they are constants.
+        fixed_f, fixed_g, fixed = jax.lax.stop_gradient((f, g, smooth.with_gradient(f, point)))
+        metric = smooth.local_metric(fixed_f, fixed, smooth.units(fixed_f, fixed.x))
+        steps = smooth.telling_steps(fixed_g, fixed, metric)
+        system = smooth.linearise(f, g, point, metric, steps)
+        push = partial_jvp(lambda t: descend(t.g, x, smooth.gradient_at(t.f, x), steps), terms, moves)
+        move = system.solve(push) if self.model is None else solve_on_support(self.model, system, point, push)
+        return move, None, partial_jvp(lambda t: t.f(x) + envelope(t.g, system.pushed, steps), terms, moves)

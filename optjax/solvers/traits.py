@@ -1,0 +1,69 @@
+"""What a solver needs of a problem and how it behaves, in one record; and the needs that solvers share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from optjax.core.tree import PyTree
+from optjax.functions.base import Function
+from optjax.optimality.limits import restricts
+from optjax.problems.composite import Composite
+
+
+class Need(NamedTuple):
+    """One condition on a problem. A refusal says that the solver needs `what`, and advises `instead`.
+
+    `holds(problem)` may rely on the needs before it. With `by_value` it reads numbers, and is asked before tracing too.
+    """
+
+    what: str
+    holds: Callable[[Any], Any]
+    instead: str
+    by_value: bool = False
+
+
+class Traits(NamedTuple):
+    """A solver's `traits`, from which its refusals, the driver's conduct and the default choice follow.
+
+    - `needs`: each `Need`, in the order in which to check them.
+    - `max_steps`: the default of `solve`.
+    - `costly_steps`: a step costs so much that the driver should test every one.
+    - `wanders`: x can rest, or keep moving, without that saying how near the solution it is.
+    - `solves_inside`: an update can hold a whole iterative or direct solve.
+    - `unrolls`: reverse mode can differentiate an update.
+    - `shares_work`: `prepared_for` finds something that all solves of one loss can use.
+    - `suits(problem, x0)`: for a candidate of the default choice, whether it is worth taking where its needs are met.
+    """
+
+    needs: tuple[Need, ...] = ()
+    max_steps: int = 20_000
+    costly_steps: bool = False
+    wanders: bool = False
+    solves_inside: bool = False
+    unrolls: bool = True
+    shares_work: bool = False
+    suits: Callable[[Any, PyTree], Any] = lambda problem, x0: True
+
+    def unmet(self, problem: Any) -> Need | None:
+        """The first need that `problem` does not meet."""
+        return next((need for need in self.needs if not need.holds(problem)), None)
+
+
+def is_unpenalised(problem: Composite, x0: PyTree = None) -> bool:
+    return not problem.g.summands()
+
+
+def objective(problem: Composite) -> Function:
+    return problem.f if is_unpenalised(problem) else problem.f + problem.g
+
+
+COMPOSITE = Need("a Composite problem", lambda p: isinstance(p, Composite), "Leave solver= out, and solve() picks one")
+SMOOTH_F = Need("a smooth f", lambda p: p.f.smooth, "Pass a penalty or a set as g, or use PrimalDual or Subgradient")
+PROX_OF_G = Need("the prox of g", lambda p: p.g.has_prox, "Add a smooth term to f instead, or use PrimalDual")
+PROX_OF_SETS = PROX_OF_G._replace(
+    what="the prox of g if it is a set", holds=lambda p: p.g.has_prox or not restricts(p.g)
+)
+PROXIMAL = COMPOSITE, SMOOTH_F, PROX_OF_G
+SMOOTH = COMPOSITE, SMOOTH_F, Need("a smooth objective", lambda p: p.g.smooth, "Use FISTA or Newton, which take a prox")
+QUADRATIC = Need("a quadratic objective, such as LeastSquares", lambda p: objective(p).is_quadratic, "Use LBFGS")
+SPLITTING = Need("a sum of terms with a gradient or a prox", lambda p: p.analysis.splitting, "Use Subgradient")
+COUPLING = Need("constraints, or a term of the form h(Kx)", lambda p: p.analysis.splitting.coupled.terms, "Use FISTA")
