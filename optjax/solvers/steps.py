@@ -196,7 +196,7 @@ class Backtracking(StepRule):
             position = tree.vdot(start.x, tree.divide(start.x, fixed.shape)) / fixed.size
             noise = ROUNDING * tree.epsilon(start.x) * (jnp.abs(trial.loss) + jnp.abs(start.loss) + position)
             differs = jnp.abs(by_values - curvature) > noise
-        curvature = jnp.where(differs, by_values, curvature) + 0 * (by_values + curvature)
+            curvature = jnp.where(differs, by_values, curvature) + 0 * (by_values + curvature)
         strain = (
             curvature_ratio(curvature, squared_move(start.x, trial.x, fixed.shape) / fixed.size, trial.loss) / limit
         )
