@@ -197,9 +197,8 @@ class Backtracking(StepRule):
             noise = ROUNDING * tree.epsilon(start.x) * (jnp.abs(trial.loss) + jnp.abs(start.loss) + position)
             differs = jnp.abs(by_values - curvature) > noise
             curvature = jnp.where(differs, by_values, curvature) + 0 * (by_values + curvature)
-        strain = (
-            curvature_ratio(curvature, squared_move(start.x, trial.x, fixed.shape) / fixed.size, trial.loss) / limit
-        )
+        squared = squared_move(start.x, trial.x, fixed.shape) / fixed.size
+        strain = curvature_ratio(curvature, squared, trial.loss) / limit
         return strain <= 1, state._replace(size=adapted_step(state.size, strain))
 
 

@@ -20,6 +20,7 @@ from optjax.core.momentum import extrapolate, momentum, points_uphill
 from optjax.core.tree import PyTree, Scalar
 from optjax.functions.base import caveats_in, is_convex
 from optjax.optimality import smooth
+from optjax.optimality.smooth import Point
 from optjax.problems.composite import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.proximal_gradient import Trial, first_point, forward_backward
@@ -56,7 +57,7 @@ class FISTAState(State):
         return self.image, self.gradient
 
 
-def _linear_parts(problem: Composite, point: smooth.Point) -> tuple[PyTree, PyTree]:
+def _linear_parts(problem: Composite, point: Point) -> tuple[PyTree, PyTree]:
     # In the stored format, a LinearModel has no gradient here.
     carries_gradient = problem.f.is_quadratic and not caveats_in(problem.f).inferred
     return point.image, point.gradient if carries_gradient else None
@@ -97,7 +98,7 @@ class FISTA(Solver, resumes=FISTAState):
         size, t, y = self.extrapolated(problem, state)
         return self.concluded(problem, state, size, t, y, forward_backward(problem, self.step, state.pace, size, y))
 
-    def extrapolated(self, problem: Composite, state: FISTAState) -> tuple[Array, Array, smooth.Point]:
+    def extrapolated(self, problem: Composite, state: FISTAState) -> tuple[Array, Array, Point]:
         """The step size, the next `t`, and the point that the momentum carries x to."""
         size = step_size(self.step, state.pace, state.steps)
         t, weight = self._momentum(state, size)
@@ -108,12 +109,12 @@ class FISTA(Solver, resumes=FISTAState):
         )
 
     def concluded(
-        self, problem: Composite, state: FISTAState, size: Array, t: Array, y: smooth.Point, trial: Trial
+        self, problem: Composite, state: FISTAState, size: Array, t: Array, y: Point, trial: Trial, uphill: Any = None
     ) -> FISTAState:
-        """The state after a trial step from `y`."""
+        """The state after a trial step from `y`. The caller may know already whether the momentum points `uphill`."""
         (point, value, accepted, pace), now = trial, (state.x, *state.cached_products)
         if self.adaptive:
-            uphill = points_uphill(y.x, point.x, state.x, pace.shape)
+            uphill = points_uphill(y.x, point.x, state.x, pace.shape) if uphill is None else uphill
             if not is_convex(problem.g):  # the momentum can carry over a ridge, which only the value shows
                 uphill |= value > state.value
             t = jnp.where(uphill, 0, t)

@@ -12,11 +12,18 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.functions.base import Function, descend
+from optjax.functions.penalty import Zero
 from optjax.linalg.gram import Gram
 from optjax.linops.base import LinearOperator
 from optjax.optimality import smooth
 from optjax.optimality.penalised import Penalised
-from optjax.solvers.search.curvature import adapted_step, curvature_ratio
+from optjax.problems.composite import Composite
+from optjax.solvers.gradient.fista import FISTA, FISTAState
+from optjax.solvers.gradient.proximal_gradient import Trial
+from optjax.solvers.search.curvature import MOVE_ROUNDINGS, adapted_step, curvature_ratio
+from optjax.solvers.steps import StepState
+
+_FIRST_STEP, _LONGEST_STEP = 0.5, 2  # in the diagonal metric, where 1 is exact for orthogonal columns
 
 
 class Curvature:
@@ -30,7 +37,7 @@ class Curvature:
         coupled = z.ndim > 1 and not self.is_constant
         # One number for each sample: exact unless the outputs differ in curvature.
         self.weights, self.ridge = model.typical_weights, damping if self.is_constant else 0.0
-        self.typical_mass = smooth.positive(jnp.sum(self.weights))
+        self.typical_mass = jnp.sum(self.weights)
         self.bend: Callable[[Array], Array] = lambda v: tree.along_rows(self.weights, v) * v
         if not self.is_constant:
             exact, extra = smooth.outer_hessian(model.f, point), damping * self.weights
@@ -99,22 +106,13 @@ class Goal(NamedTuple):
     most_steps: Array
 
 
-class _Iterate(NamedTuple):
-    x: Array
-    gradient: Array
-    move: Array  # the momentum
-    change: Array  # H times the momentum
-    size: Array
-
-
 def minimise_model(
     model: Model, penalty: Function, start: Array, filled: Array, goal: Goal, block: int
 ) -> tuple[Array, Array, Array]:
     """The minimiser of the model plus the penalty, whether the steps sufficed, and how many they were.
 
-    This is FISTA with adaptive restarts, arranged for one product a step. The product is of the last move
-    alone, so that its error shrinks with the moves and float32 serves a float64 solve. The test runs once
-    for each `block` of steps.
+    FISTA takes the steps. Each gradient comes from the product with the last move alone, so that its error shrinks
+    with the moves and float32 serves a float64 solve. The test runs once for each `block` of steps.
     """
     start, shape = filled * penalty.enter_domain(start), penalty.admissible_steps(1 / model.diagonal)
     metric, eps = 1 / shape, tree.epsilon(start)
@@ -123,38 +121,37 @@ def minimise_model(
     first = jnp.sum(residuals(start, model.gradient))
     unit = jnp.sqrt(jnp.where(first > 0, first, 1))
 
-    def step(_: int, now: _Iterate) -> _Iterate:
-        steps = now.size * shape
-        x = filled * penalty.prox(now.x + now.move - steps * (now.gradient + now.change), steps)
-        move = x - now.x
-        change, turn = model.product(move, unit), move - now.move
-        curvature, room, onward = sums(turn * (change - now.change), turn * turn * metric, turn * move * metric)
-        strain = curvature_ratio(curvature * now.size, room, 0.0)
-        accepted, size = strain <= 1, adapted_step(now.size, strain)
-        keep = accepted & (onward >= 0)
-        stay = lambda old: jnp.where(accepted, 0, old)
-        return _Iterate(
-            jnp.where(accepted, x, now.x),
-            jnp.where(accepted, now.gradient + change, now.gradient),
-            jnp.where(keep, move, stay(now.move)),
-            jnp.where(keep, change, stay(now.change)),
-            jnp.minimum(size, 2),
-        )
+    # The steps go by gradients alone, so FISTA sees a quadratic whose value is always 0.
+    fista, blank, zero = FISTA(), Composite(Zero()), jnp.zeros((), start.dtype)
 
-    def is_solved(now: _Iterate) -> Array:
+    def step(_: int, now: FISTAState) -> FISTAState:
+        size, t, y = fista.extrapolated(blank, now)
+        x = filled * descend(penalty, y.x, y.gradient, size * shape)
+        gradient = now.gradient + model.product(x - now.x, unit)
+        turn, noise = metric * (x - y.x), metric * (MOVE_ROUNDINGS * eps * x) ** 2
+        # One reduction for the three sums: each would cost as much as the rest of the step.
+        curvature, squared, onward = sums(
+            (x - y.x) * (gradient - y.gradient), turn * (x - y.x) + noise, turn * (x - now.x)
+        )
+        strain = curvature_ratio(curvature * size, squared, 0.0)
+        rule = StepState(jnp.minimum(adapted_step(size, strain), _LONGEST_STEP), shape)
+        trial = Trial(smooth.Point(x, None, zero, gradient, gradient), zero, strain <= 1, rule)
+        return fista.concluded(blank, now, size, t, y, trial, uphill=onward < 0)
+
+    def is_solved(now: FISTAState) -> Array:
         fall = (model.gradient + now.gradient) * (now.x - start) / 2
         residual, energy, fall = sums(residuals(now.x, now.gradient), metric * now.x**2, fall)
         value = jnp.abs(goal.loss + fall + penalty.value_inside(now.x))
         # The duality gap is about the residual's norm times that of x.
         for_tol = (0.3 * goal.tol) ** 2 * value * tree.ratio(value, energy + value)
         enough = jnp.maximum(jnp.fmin(for_tol, first / 100), goal.reduction * first)
-        return ~(residual > jnp.maximum(enough, eps**2 * energy / jnp.minimum(now.size, 1)))
+        return ~(residual > jnp.maximum(enough, eps**2 * energy / jnp.minimum(now.pace.size, 1)))
 
-    def run_block(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
+    def run_block(carry: tuple[FISTAState, Array, Array]) -> tuple[FISTAState, Array, Array]:
         now = jax.lax.fori_loop(0, block, step, carry[0])
         return now, is_solved(now), carry[2] + block
 
-    still = jnp.zeros_like(start)
-    carry = _Iterate(start, model.gradient, still, still, jnp.full((), 0.5, start.dtype)), first == 0, jnp.int32(0)
+    at, rule = (start, None, model.gradient), StepState(zero + _FIRST_STEP, shape)
+    carry = FISTAState(start, zero, jnp.int32(0), *at[1:], at, zero, zero + 1, rule), first == 0, jnp.int32(0)
     end, solved, steps = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < goal.most_steps), run_block, carry)
     return end.x, solved, steps

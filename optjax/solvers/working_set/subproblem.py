@@ -76,7 +76,7 @@ class Subproblem:
         if means is not None:
             squares = jnp.maximum(squares - means**2, 4 * tree.epsilon(coef) * squares)
             gradient = gradient - tree.along_rows(means, coef) * intercept_gradient
-        penalty, steps = on_rows(model.penalty, coef, None), 1 / (self.curvature.typical_mass * squares)
+        penalty, steps = on_rows(model.penalty, coef, None), tree.ratio(1, self.curvature.typical_mass, 1) / squares
         steps = penalty.admissible_steps(jnp.broadcast_to(tree.along_rows(steps, coef), coef.shape))
         moves = lambda boost: (penalty.prox(coef - boost * steps * gradient, steps) - coef) ** 2 / steps
         plain = moves(1)
