@@ -1,19 +1,14 @@
 """optjax: differentiable optimisation solvers in JAX."""
 
-from optjax import linops, losses, models, optim, plot, prox, sets, solvers, theory, tuning
-from optjax.core.module import Module, static
+from optjax import linops, losses, models, optim, plot, prox, sets, solvers, testing, theory, tuning
+from optjax.core import Module, static
 from optjax.driver.solution import ConvergenceWarning, History, Solution, Status
 from optjax.driver.solve import minimize, solve
-from optjax.functions.base import Function
+from optjax.functions import Function
 from optjax.functions.protocols import Conjugable, LinearComposite, Proximable, Separable
 from optjax.legacy import register_old_paths
-from optjax.optimality.report import Report
-from optjax.problems.base import Problem
-from optjax.problems.composite import Composite
-from optjax.problems.consensus import Consensus
-from optjax.problems.constrained import Constrained
-from optjax.problems.feasibility import Feasibility
-from optjax.problems.split import Split
+from optjax.optimality import Report
+from optjax.problems import Composite, Consensus, Constrained, Feasibility, Problem, Split
 
 register_old_paths()
 
@@ -48,6 +43,7 @@ __all__ = [
     "solve",
     "solvers",
     "static",
+    "testing",
     "theory",
     "tuning",
 ]

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 import optjax
 from optjax import losses, models, prox
+from optjax.core import Array
 from optjax.core.extras import require
 
 

@@ -11,6 +11,7 @@ _MOVED = {
     "core.function": "functions.base functions.penalty",
     "linops.gram": "linalg.gram",
     "linops.krylov": "linalg.krylov",
+    "problems.smooth": "solvers.gradient.proximal_gradient",
     "solvers.steps": "solvers.steps",
     "solvers.stochastic": "solvers.stochastic.base",
     "solvers.working_set": "solvers.working_set.solver",
@@ -18,7 +19,7 @@ _MOVED = {
     f"{old}.{name}": f"{new}.{name}"
     for old, new, names in [
         ("core", "functions", "algebra closure per_leaf sums"),
-        ("problems", "optimality", "smooth splitting"),
+        ("problems", "optimality", "splitting"),
         ("solvers", "solvers.gradient", "chebyshev coordinate_descent fista frank_wolfe heavy_ball linear_coupling"),
         ("solvers", "solvers.gradient", "low_rank mirror_descent proximal_gradient proximal_point sparsa subgradient"),
         ("solvers", "solvers.second_order", "conjugate_gradient lbfgs newton"),
@@ -29,7 +30,7 @@ _MOVED = {
     ]
     for name in names.split()
 }
-_RENAMED = {"Allowance": "InnerBudget", "Pace": "AdaptiveStep", "_Pace": "StepState"}
+_RENAMED = {"Allowance": "InnerBudget", "Pace": "AdaptiveStep", "_Pace": "StepState", "Point": "StoredPoint"}
 
 
 def _find(modules: str, name: str) -> Any:

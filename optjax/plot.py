@@ -9,14 +9,12 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_choice, as_size
 from optjax.core.extras import require
-from optjax.core.tree import PyTree
 from optjax.driver.solution import Solution
-from optjax.problems.base import Problem
+from optjax.problems import Problem
 from optjax.solvers.base import Solver, require_problem
 from optjax.tuning import CrossValidation, LarsPath
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import optjax
-from optjax import losses, prox, sets
+from optjax import losses, prox, sets, testing
 from optjax.core.module import modules_in
 from tests.support.function_list import FUNCTIONS, LOSSES, SETS, formula_of
 from tests.support.tools import assert_close, assert_derivatives, assert_solved, cvx_minimum, over, regression
@@ -148,16 +148,10 @@ def test_prox_is_firmly_non_expansive(entry):
     assert (np.sum(dp * dp, 1) <= np.sum(dp * dx, 1) + 1e-10).all()
 
 
-@over(CONVEX, lambda entry: entry.make(1.0).has_conjugate, by_default=compiles_quickly)
-def test_moreau_identity_and_fenchel_young(entry):
-    f, xs = entry.make(1.0), points(entry)
-    primal, dual = np.asarray(proxes(f, xs)), np.asarray(proxes(f.conjugate(), xs / STEP, 1 / STEP))
-    assert_near(primal + STEP * dual, xs, 1e-8)
-    # Equality holds for a point and its own subgradient, and the inequality for all other pairs.
-    pairs = primal.reshape(len(xs), -1) @ dual.reshape(len(xs), -1).T
-    slack = np.asarray(values(f, primal))[:, None] + np.asarray(values(f.conjugate(), dual)) - pairs
-    assert_near(np.diagonal(slack), 0, 1e-7)
-    assert (slack >= -1e-7).all()
+@over(FUNCTIONS, by_default=compiles_quickly)
+def test_it_keeps_the_public_contract(entry):
+    """Among much else, Moreau's identity and Fenchel and Young's inequality."""
+    testing.check_function(entry.make(1.0), np.ones(entry.shape), tol=1e-9)
 
 
 @over(SETS)

@@ -3,11 +3,13 @@
 A traced value cannot be inspected, so an invalid one becomes NaN and shows in the solve's status.
 """
 
+import contextlib
 import numbers
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,10 +62,8 @@ def as_inexact(name: str, value: Any) -> Any:
 
 def holds(test: Callable[..., Any], *values: Any) -> bool:
     """Whether `test(xp, *values)` is true everywhere, for concrete values, wherever they live."""
-    on_host = all(
-        not isinstance(v, jax.Array) or (v.is_fully_addressable and {d.platform for d in v.devices()} == {"cpu"})
-        for v in values
-    )
+    is_here = lambda v: v.is_fully_addressable and {d.platform for d in v.devices()} == {"cpu"}
+    on_host = all(is_here(v) for v in values if isinstance(v, jax.Array))
     if on_host:
         with np.errstate(all="ignore"):
             return bool(np.all(test(np, *map(np.asarray, values))))
@@ -240,3 +240,10 @@ def per_entry(name: str, parameter: PyTree, x: PyTree) -> PyTree:
 def require_real(owner: object, x: PyTree) -> None:
     if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
         raise TypeError(f"{type(owner).__name__} is defined for real x only, but x is complex")
+
+
+def have_same_shapes(*trees: PyTree) -> bool:
+    with contextlib.suppress(AssertionError):
+        chex.assert_trees_all_equal_shapes(*tree.tmap(jax.typeof, trees))
+        return True
+    return False

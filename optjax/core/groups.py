@@ -14,6 +14,8 @@ from optjax.core.control import when
 from optjax.core.module import Module, brief, static
 from optjax.core.tree import PyTree
 
+_SHORT_LINE = 8  # up to this length, adding the entries one by one fuses into one kernel
+
 
 class Partition(Module):
     """`sum` and `max` give one number for each part, and `expand` hands it back to the part's entries."""
@@ -49,9 +51,9 @@ class Blocks(Partition):
 
     def _fold(self, entries: Array, combine: Any, reduce: Any) -> Array:
         grid = entries.reshape(self.shape)
-        if self.shape[self.axis] > 8:
+        if self.shape[self.axis] > _SHORT_LINE:
             return reduce(grid, axis=self.axis)
-        lines = jnp.unstack(grid, axis=self.axis)  # short lines fuse into one kernel
+        lines = jnp.unstack(grid, axis=self.axis)
         return functools.reduce(combine, lines)
 
     def sum(self, entries: Array) -> Array:
@@ -103,9 +105,8 @@ class Groups(Module):
             raise ValueError("groups must hold a label for each entry, and no NaN")
         names, codes = np.unique(joined, return_inverse=True)
         parts = np.split(codes.astype(np.int32), np.cumsum([leaf.size for leaf in leaves])[:-1])
-        self.labels = jax.tree.unflatten(
-            structure, [jnp.asarray(p.reshape(u.shape)) for p, u in zip(parts, leaves, strict=True)]
-        )
+        shaped = [jnp.asarray(part.reshape(leaf.shape)) for part, leaf in zip(parts, leaves, strict=True)]
+        self.labels = jax.tree.unflatten(structure, shaped)
         self.count, self.blocks = len(names), _regular(codes, len(names))
 
     def over(self, x: PyTree) -> Partition:
@@ -136,9 +137,8 @@ def _regular(codes: np.ndarray, count: int) -> Blocks | None:
     width, position = len(codes) // count, np.arange(len(codes))
     if width * count == len(codes) and np.array_equal(codes, position // width):
         return Blocks((count, width), 1)
-    return (
-        Blocks((width, count), 0) if width * count == len(codes) and np.array_equal(codes, position % count) else None
-    )
+    is_cyclic = width * count == len(codes) and np.array_equal(codes, position % count)
+    return Blocks((width, count), 0) if is_cyclic else None
 
 
 @jax.custom_jvp

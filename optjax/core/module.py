@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 T = TypeVar("T")
+_MOST_SHOWN = 8  # items of a list, so that a repr stays on one line
 
 
 def static(**options: Any) -> Any:
@@ -91,7 +92,7 @@ def brief(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key!r}: {brief(item)}" for key, item in value.items()) + "}"
     if isinstance(value, tuple | list):
-        return "(" + ", ".join([*map(brief, value[:8]), *["..."] * (len(value) > 8)]) + ")"
+        return "(" + ", ".join([*map(brief, value[:_MOST_SHOWN]), *["..."] * (len(value) > _MOST_SHOWN)]) + ")"
     return repr(value)
 
 

@@ -18,22 +18,15 @@ tmap = jax.tree.map
 
 # A sum of so many positive terms, added one by one, keeps three digits in float32 and takes microseconds.
 _SHORT_SUM = 2**14
+_GOLDEN, _MIXERS, _SEED_STRIDE = 0x9E3779B9, (0x85EBCA6B, 0xC2B2AE35), 1009  # odd, so they lose no bit of a hash
 
 
-def add(a: PyTree, b: PyTree) -> PyTree:
-    return tmap(operator.add, a, b)
+def _leafwise(fn: Any) -> Callable[..., PyTree]:
+    return functools.partial(tmap, fn)
 
 
-def sub(a: PyTree, b: PyTree) -> PyTree:
-    return tmap(operator.sub, a, b)
-
-
-def neg(a: PyTree) -> PyTree:
-    return tmap(operator.neg, a)
-
-
-def conj(a: PyTree) -> PyTree:
-    return tmap(jnp.conj, a)
+add, sub, neg, conj = map(_leafwise, (operator.add, operator.sub, operator.neg, jnp.conj))
+copy, sqrt, reciprocal, absolute = map(_leafwise, (jnp.copy, jnp.sqrt, jnp.reciprocal, jnp.abs))
 
 
 def zeros_like(a: PyTree) -> PyTree:
@@ -93,9 +86,7 @@ def rough_totals(terms: Callable[..., Sequence[Array]], like: PyTree, *others: P
     """`total_of` for several terms that do not cancel, to three digits. Short sums share one kernel."""
 
     def sums(*leaves: Array) -> list[Array]:
-        parts = [
-            part.astype(jnp.promote_types(part.dtype, "float32")) for part in jnp.broadcast_arrays(*terms(*leaves))
-        ]
+        parts = [u.astype(jnp.promote_types(u.dtype, "float32")) for u in jnp.broadcast_arrays(*terms(*leaves))]
         if parts[0].size > _SHORT_SUM:
             return [jnp.sum(part) for part in parts]
         return jax.lax.reduce(parts, [np.zeros((), part.dtype) for part in parts], add, range(parts[0].ndim))
@@ -136,6 +127,11 @@ def product(a: Array, b: Array) -> Array:
 
 def square(a: PyTree) -> Array:
     return vdot(a, a)
+
+
+def absolute_dot(a: PyTree, b: PyTree) -> Array:
+    """The size of the terms of `vdot(a, b)`, to which its rounding is in proportion."""
+    return total_of(lambda u, v: jnp.abs(u * v), a, b)
 
 
 def abs2(a: Array) -> Array:
@@ -190,9 +186,9 @@ def _clamp_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     return _clamp(a, bound), jnp.where(jnp.abs(a) < bound, tangents[0], jnp.sign(a) * tangents[1])
 
 
-def with_magnitude(a: Array, new: Array, slope_at_zero: Any) -> Array:
+def with_magnitude(a: Array, new: Array, derivative_at_zero: Any) -> Array:
     """`a` with its magnitudes replaced. At 0, where there is no phase, the derivative is given."""
-    return jnp.where(a == 0, slope_at_zero * a, new * phase(a))
+    return jnp.where(a == 0, derivative_at_zero * a, new * phase(a))
 
 
 @jax.custom_jvp
@@ -268,8 +264,8 @@ def probe(like: PyTree, seed: Any = 0) -> PyTree:
 
     def entries(leaf: Array, salt: int) -> Array:
         bits = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape)
-        bits += (jnp.asarray(seed, jnp.uint32) * 1009 + salt + 1) * np.uint32(0x9E3779B9)
-        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits += (jnp.asarray(seed, jnp.uint32) * _SEED_STRIDE + salt + 1) * np.uint32(_GOLDEN)
+        for multiplier in _MIXERS:
             bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
         uniform = (bits >> 8).astype(jnp.finfo(leaf.dtype).dtype) / 2**23 - 1
         return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)

@@ -3,14 +3,13 @@
 from typing import Any
 
 from optjax import solvers
-from optjax.core.tree import PyTree
-from optjax.problems.base import Problem
+from optjax.core import PyTree
+from optjax.problems import Problem
 from optjax.solvers.base import Solver
 
-DEFAULTS = (
-    *(solvers.AlternatingProjections, solvers.LBFGS, solvers.LowRankFISTA, solvers.WorkingSet, solvers.FISTA),
-    *(solvers.KKT, solvers.ADMM, solvers.DualAscent, solvers.PrimalDual),
-)
+_FOR_SMOOTH = solvers.LBFGS, solvers.LowRankFISTA, solvers.WorkingSet, solvers.FISTA
+_FOR_COUPLED = solvers.KKT, solvers.ADMM, solvers.DualAscent, solvers.PrimalDual
+DEFAULTS = solvers.AlternatingProjections, *_FOR_SMOOTH, *_FOR_COUPLED
 
 
 def choose(problem: Problem, x0: PyTree, resumed: Solver | None = None, unrolled: bool = False) -> tuple[Any, Solver]:

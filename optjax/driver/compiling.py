@@ -7,8 +7,7 @@ import jax
 import jax.extend.core
 import jaxlib.version
 
-# Up to so many numbers, a solve takes far less time than its compilation, however good the code.
-_SMALL = 2**16
+_SMALL = 2**16  # up to so many numbers, a solve takes far less time than its compilation, however good the code
 
 
 def jit(fn: Callable[..., Any], static_argnames: tuple[str, ...]) -> Callable[..., Any]:

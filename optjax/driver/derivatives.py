@@ -5,14 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, lane_max, tree
 from optjax.core.autodiff import graft
-from optjax.core.control import lane_max
-from optjax.core.tree import PyTree
 from optjax.driver.solution import Solution
-from optjax.problems.base import Problem
+from optjax.problems import Problem
 from optjax.solvers.base import Solver
 
 _Answer = tuple[PyTree, PyTree, Array]  # x, dual, value
@@ -57,6 +54,6 @@ def unrolled(problem: Problem, solver: Solver, start: Any, solution: Solution, m
 
     state = jax.lax.scan(guarded(block), start, jnp.arange(0, max_steps, width))[0]
     replayed = state.x, problem.multipliers_of(state), problem.value_inside(state.x), state
-    # The numbers stay the very ones that were examined.
+    # The numbers stay the very ones that were tested.
     x, dual, value, state = graft((solution.x, solution.dual, solution.value, solution.state), replayed)
     return solution._replace(x=x, dual=dual, value=value, state=state)

@@ -1,28 +1,33 @@
-"""The loop: plain steps until the iterate settles, then an examination by the problem, and again.
+"""The loop: plain steps until the iterate settles, then a test by the problem, and again.
 
-Examining costs a step or more, so it waits until the iterate moves little enough that it might pass.
-The inner loop has no branches, and under `vmap` the lanes meet only at the few examinations.
+Testing costs a step or more, so it waits until the iterate moves little enough that it might pass.
+The inner loop has no branches, and under `vmap` the lanes meet only at the few tests.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.control import by_lane, lane_max
-from optjax.core.tree import PyTree
 from optjax.driver.progress import ProgressBar
 from optjax.driver.solution import Code, History, Solution, Status
-from optjax.functions.base import caveats_in
-from optjax.optimality.accuracy import NOISE_FLOOR
-from optjax.optimality.report import Report
-from optjax.problems.base import Problem
+from optjax.functions import caveats_in
+from optjax.optimality import Report
+from optjax.optimality.accuracy import DECISIVE, NOISE_FLOOR
+from optjax.problems import Problem
 from optjax.solvers.base import Solver
 
-# A solver that still travels is given this many times as many steps before it counts as stalled.
-_TRAVELLER_GRACE = 2
+_TRAVELLER_GRACE = 2  # a solver that still travels is given this many times as many steps before it counts as stalled
+_RUNAWAY = 0.7  # an objective beyond this power of the dtype's range will overflow within a few steps
+_MOST_REJECTIONS = 4  # steps in a row that leave x alone without showing that it has settled
+_RISE, _RESTLESS = 1 / 4, 1e-2  # a solve has diverged if it ends so far above its start, with steps still this long
+_SHORTFALL = 1e-3, 0.5  # the movement must fall by a factor in this range before the next test
+_WAIT_COSTLY, _WAIT_WANDERING, _WAIT = 4, 8, 16  # one in so many of the steps so far pass between tests
+_WANDERING_GAP, _LONGEST_GAP = 4, 256  # steps between early tests: the least for a wanderer, and the most for others
+_PROGRESS = 0.9  # a residual must fall by this factor to count as better
+_COSTLY_PATIENCE, _PATIENCE = 8, 100  # steps without progress, beyond a share of all, before a solve has stalled
 
 
 class _Run(NamedTuple):
@@ -38,7 +43,7 @@ class _Run(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """When to examine next, and the best that examinations have seen."""
+    """When to test next, and the best that tests have seen."""
 
     earliest: Array
     latest: Array
@@ -46,8 +51,8 @@ class _Plan(NamedTuple):
     least_residual: Array
     least_value: Array
     deadline: Array  # the step by which something must improve again
-    escape: Array  # whether an examination has found a way down that the solver did not
-    ceiling: Array  # of the last examination's leads
+    escape: Array  # whether a test has found a way down that the solver did not
+    ceiling: Array  # of the last test's leads
 
 
 class Ending(NamedTuple):
@@ -67,7 +72,7 @@ class Loop:
     ) -> None:
         self.problem, self.start, self.max_steps, self.bar = problem, state, max_steps, bar
         self.solver, self.traits = solver.prepared_for(problem, tol), solver.traits
-        self.examine = solver.stopping_test(problem, state)
+        self.test = solver.stopping_test(problem, state)
         self.eps = tree.epsilon(state.x)
         self.floor = NOISE_FLOOR * self.eps * max(caveats_in(problem).prox_roundings, 1)  # of a step's relative length
         self.first_value = problem.value_at_state(state)
@@ -81,9 +86,8 @@ class Loop:
         failure = jnp.where(self.problem.has_empty_domain(), Code.INFEASIBLE, failure).astype(jnp.int32)
         comparable = self.problem.iterates_are_feasible and self.problem.multipliers_of(self.start) is None
         comparable &= not caveats_in(self.problem).lacks_value
-        run = _Run(
-            self.start, zero, inf, zero, failure, history, (self.start.x, self.first_value) if comparable else None
-        )
+        best = (self.start.x, self.first_value) if comparable else None
+        run = _Run(self.start, zero, inf, zero, failure, history, best)
         first = jnp.where(self.tol > 0, 0, self.max_steps)
         plan = _Plan(first, first, inf, inf, inf, self.max_steps, jnp.asarray(False), inf)
         report = Report(inf, inf, inf, inf, dual=self.problem.multipliers_of(self.start))
@@ -122,9 +126,8 @@ class Loop:
             method=type(self.solver).__name__,
         )
         ceiling = jnp.where(solution.converged, plan.ceiling, jnp.inf)
-        return solution, Ending(
-            plan.escape & (code == Code.STALLED), ceiling, self.max_steps, self.problem.iterates_are_feasible
-        )
+        has_escaped = plan.escape & (code == Code.STALLED)
+        return solution, Ending(has_escaped, ceiling, self.max_steps, self.problem.iterates_are_feasible)
 
     def _round(self, carry: tuple[_Run, _Plan, Report, Array]) -> tuple[_Run, _Plan, Report, Array]:
         run, plan, last, code = carry
@@ -139,9 +142,9 @@ class Loop:
         stuck = self._is_overdue(run, plan) & self._is_at_floor(run, last) & (self.tol > 0)
         if run.best is not None:
             stuck &= ~self._is_lower(self._reached(run, plan), plan.least_value)
-        # A negative tolerance spares a finished lane the costly part of the examination.
+        # A negative tolerance spares a finished lane the costly part of the test.
         tol = jnp.where(code == Code.RUNNING, self.tol, -1)
-        report = self.examine(run.state, tol, (stuck | (run.steps >= self.traits.max_steps)) & (tol > 0))
+        report = self.test(run.state, tol, (stuck | (run.steps >= self.traits.max_steps)) & (tol > 0))
         leads, report = report.leads, report._replace(leads=None)
         report = tree.tmap(lambda new, old: jnp.asarray(new, old.dtype), report, last)
         plan = self._replan(run, plan, report)
@@ -174,21 +177,20 @@ class Loop:
         state = self.solver.update(self.problem, run.state)
         value = self.problem.value_at_state(state)
         size, shift = tree.rough_totals(lambda new, old: (tree.abs2(new), tree.abs2(new - old)), state.x, run.state.x)
-        finite = jnp.isfinite(value + size) & (value > -(jnp.finfo(value.dtype).max ** 0.7))
+        finite = jnp.isfinite(value + size) & (value > -(jnp.finfo(value.dtype).max ** _RUNAWAY))
         overflowed = ~jnp.isnan(value + size) | self._has_risen(self.problem.value_at_state(run.state))
         overflowed &= self.first_size < jnp.inf
         failure = jnp.where(finite, Code.RUNNING, jnp.where(overflowed, Code.DIVERGED, Code.NON_FINITE))
 
         rested = jnp.where(shift == 0, run.rested + 1, 0)
         movement = jnp.sqrt(tree.ratio(shift, size + self.eps * self.first_size)).astype(run.movement.dtype)
-        movement = jnp.where((shift == 0) & (rested < 4), run.movement, movement)
+        movement = jnp.where((shift == 0) & (rested < _MOST_REJECTIONS), run.movement, movement)
 
         state, steps, history = tree.select(finite, state, run.state), run.steps + finite, run.history
         if history is not None and len(history.value):
-            report = self.examine(state, None)
-            passes = history.passes[jnp.maximum(run.steps - 1, 0)] + self.solver.passes_taken(
-                self.problem, run.state, state
-            )
+            report = self.test(state, None)
+            passes = history.passes[jnp.maximum(run.steps - 1, 0)]
+            passes += self.solver.passes_taken(self.problem, run.state, state)
             entry = History(report.value, report.residual, report.gap, passes.astype(history.passes.dtype))
             history = tree.tmap(lambda entries, new: entries.at[run.steps].set(new), history, entry)
         if self.bar is not None:
@@ -197,23 +199,24 @@ class Loop:
         return _Run(state, steps, movement, rested, failure.astype(jnp.int32), history, best)
 
     def _has_risen(self, value: Array) -> Array:
-        return self.problem.iterates_are_feasible & (value - self.first_value > jnp.abs(self.first_value) / 4)
+        return self.problem.iterates_are_feasible & (value - self.first_value > _RISE * jnp.abs(self.first_value))
 
     def _replan(self, run: _Run, plan: _Plan, report: Report) -> _Plan:
         steps = run.steps
         # The residual falls roughly as the movement does, which says how much further that has to fall.
-        shortfall = jnp.clip(jnp.nan_to_num(self.tol / report.residual), 1e-3, 0.5)
+        shortfall = jnp.clip(jnp.nan_to_num(self.tol / report.residual), *_SHORTFALL)
         threshold = jnp.where(jnp.isfinite(run.movement), run.movement * shortfall, self.tol)
-        threshold = jnp.where(run.movement > 1e3 * self.tol, self.tol, threshold)
-        earliest = steps + 1 + jnp.where(report.costly, steps // 4, steps // 16)
-        latest = jnp.maximum(2 * steps, 256)
+        threshold = jnp.where(run.movement > DECISIVE * self.tol, self.tol, threshold)
+        earliest = steps + 1 + jnp.where(report.costly, steps // _WAIT_COSTLY, steps // _WAIT)
+        latest = jnp.maximum(2 * steps, _LONGEST_GAP)
         if self.traits.wanders:
-            earliest = latest = steps + 4 + steps // 8
+            earliest = latest = steps + _WANDERING_GAP + steps // _WAIT_WANDERING
         if self.traits.costly_steps:
-            earliest = latest = steps + 1 + steps // 16
+            earliest = latest = steps + 1 + steps // _WAIT
         value = report.value if run.best is None else self._reached(run, plan)
-        improved = (report.residual < 0.9 * plan.least_residual) | self._is_lower(value, plan.least_value)
-        patience = (8 if self.traits.costly_steps else 100) + (steps if self.traits.wanders else steps // 8)
+        improved = (report.residual < _PROGRESS * plan.least_residual) | self._is_lower(value, plan.least_value)
+        patience: Any = _COSTLY_PATIENCE if self.traits.costly_steps else _PATIENCE
+        patience += steps if self.traits.wanders else steps // _WAIT_WANDERING
         deadline = jnp.where(improved, steps + patience, plan.deadline)
         next_deadline = jnp.where(steps < deadline, deadline, _TRAVELLER_GRACE * deadline)
         return plan._replace(
@@ -234,7 +237,7 @@ class Loop:
             (report.infeasible, Code.INFEASIBLE),
             (report.unbounded, Code.DIVERGED),
             (stalled, Code.STALLED),
-            (spent & self._has_risen(report.value) & (report.stationarity > 1e-2), Code.DIVERGED),
+            (spent & self._has_risen(report.value) & (report.stationarity > _RESTLESS), Code.DIVERGED),
             (spent, Code.MAX_STEPS),
         ]
         code = jnp.int32(Code.RUNNING)

@@ -3,9 +3,8 @@
 from typing import Any
 
 import jax
-from jax import Array
 
-from optjax.core.control import lane_max
+from optjax.core import Array, lane_max
 from optjax.driver.solution import Status
 
 _EVERY = 10  # a callback costs as much as a small step

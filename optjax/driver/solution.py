@@ -5,11 +5,9 @@ from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jax import Array
 
+from optjax.core import Array, Module, PyTree, brief, static
 from optjax.core.checks import is_traced
-from optjax.core.module import Module, brief, static
-from optjax.core.tree import PyTree
 
 
 class ConvergenceWarning(UserWarning):

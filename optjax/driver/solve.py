@@ -7,12 +7,9 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.checks import as_choice, as_count, as_scalar, as_size, is_traced
-from optjax.core.tracing.capture import capture
-from optjax.core.tree import PyTree
+from optjax.core import Array, PyTree, tree
+from optjax.core.checks import as_choice, as_count, as_scalar, as_size, have_same_shapes, is_traced
 from optjax.driver import derivatives, widening
 from optjax.driver.choice import choose
 from optjax.driver.compiling import jit
@@ -21,10 +18,10 @@ from optjax.driver.progress import ProgressBar
 from optjax.driver.sharding import partitioned
 from optjax.driver.solution import Code, Solution
 from optjax.driver.warning import warn_unless_converged
-from optjax.functions.base import Function, caveats_in
+from optjax.functions import Function, caveats_in
 from optjax.optimality.accuracy import default_tol
-from optjax.problems.base import Problem
-from optjax.problems.composite import Composite
+from optjax.problems import Composite, Problem
+from optjax.problems.base import captured
 from optjax.solvers.base import Solver, require_needs, require_problem, solver_of
 
 _DEFAULT_BUDGET = -1  # stands for the solver's own, in the same compiled code as any other max_steps
@@ -91,7 +88,8 @@ def solve(
     solution, ending = attempt(problem, solver, x0, tol, budget, state)
     if is_traced((solution, tol)) or (int(solution.status) == Code.CONVERGED and float(ending.ceiling) == math.inf):
         return solution
-    problem.analysed(x0)  # on plain numbers this raises where sets have no point in common
+    if int(solution.status) == Code.NON_FINITE:
+        problem.analysed(x0)  # on plain numbers this raises where sets have no point in common
     if length is None and float(tol) > 0:
         solution = _go_on(attempt, problem, solver, x0, tol, solution, ending, max_steps is None)
     warn_unless_converged(problem, solution, tol)
@@ -125,12 +123,6 @@ def _go_on(
         return _go_on(attempt, problem, solver, start, tol, *attempt(problem, solver, start, tol, left))
 
     return widening.finish(in_float64, problem, solver, start, float(tol), solution, bool(ending.is_feasible))
-
-
-def captured(problem: Problem, solver: Solver | None, x0: PyTree) -> tuple[tuple[Any, Any, PyTree], Hashable]:
-    """The arguments with users' callables traced, and what else belongs in the key of their compiled code."""
-    call = lambda parts: [part.trace_callables(parts[2]) for part in parts[:2] if part is not None]
-    return capture((problem, solver, x0), call)
 
 
 def minimize(
@@ -180,9 +172,8 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
 
     fixed, analysis, *origin, tol = jax.lax.stop_gradient((problem, problem.analysis, solver, x0, state, key, tol))
     fixed, bar = fixed.analysed(x0, analysis), ProgressBar(type(solver).__name__) if mode.progress else None
-    solution, ending = Loop(fixed, origin[0], begin(fixed, *origin), tol, steps, bar).run(
-        length if mode.history else None
-    )
+    loop = Loop(fixed, origin[0], begin(fixed, *origin), tol, steps, bar)
+    solution, ending = loop.run(length if mode.history else None)
     if mode.diff == "implicit":
         solution = derivatives.implicit(problem, solution)
     else:
@@ -197,8 +188,7 @@ def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> 
     if getattr(state, "key", None) is not None:
         key = jax.random.wrap_key_data(state.key, impl="threefry2x32")
     fresh = solver.init(problem, state.x, key=key)
-    outline = lambda s: (jax.tree.structure(s), [leaf.shape for leaf in jax.tree.leaves(s)])
-    if outline(fresh) != outline(state):
+    if not have_same_shapes(fresh, state):
         raise ValueError(
             f"state is a {type(state).__name__} that does not fit {type(solver).__name__} on this problem: "
             "pass the solver that made it, or start from x0=state.x"
@@ -215,7 +205,5 @@ def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> 
     stored, actual = jax.tree.leaves((state.value, state.cached_products)), kept_at(state.x)
     distance = lambda a, b: jnp.nan_to_num(tree.norm(a - b))
     rows = zip(stored, actual, kept_at(tree.scale(1 + slack, state.x)), strict=True)
-    current = tree.every(
-        [distance(old, new) <= slack * tree.norm(new) + distance(near, new) for old, new, near in rows]
-    )
+    current = tree.every([distance(old, new) <= slack * tree.norm(new) + distance(at, new) for old, new, at in rows])
     return tree.tmap(lambda old, new: jnp.where(current, old, new).astype(new.dtype), state, fresh)

@@ -9,11 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optjax.core import tree
+from optjax.core import PyTree, tree
 from optjax.core.tracing.fingerprint import PACKAGE_FOLDER
-from optjax.core.tree import PyTree
 from optjax.driver.solution import Code, ConvergenceWarning, Solution, advice
-from optjax.problems.base import Problem
+from optjax.problems import Problem
 
 _NO_GRADIENT = (
     "The objective is finite at x, but its gradient is NaN or inf. A norm or a square root has no derivative at 0, "

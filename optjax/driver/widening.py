@@ -8,25 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import check_jaxpr
 
-from optjax.core import tree
-from optjax.core.tracing.capture import capture
+from optjax.core import Array, PyTree, tree
 from optjax.core.tracing.fingerprint import equations_in
-from optjax.core.tree import PyTree
 from optjax.driver.solution import Code, Solution, Status
-from optjax.functions.base import caveats_in
+from optjax.functions import caveats_in
 from optjax.optimality.accuracy import NOISE_FLOOR
-from optjax.problems.base import Problem
+from optjax.problems import Problem
+from optjax.problems.base import captured
 from optjax.solvers.base import Solver
 
-# Beyond so many numbers, a copy at twice the size is for the user to decide on.
-_MOST_NUMBERS = 2**24
-# Squares and quotients of numbers outside this range can leave that of float32.
-_ORDINARY = 1e-9, 1e9
-# The float64 solve leaves the rest of tol to the rounding of its answer.
-_SHARE_OF_TOL, _TIGHTER = 1 / 4, 1e-2
+_MOST_NUMBERS = 2**24  # beyond so many numbers, a copy at twice the size is for the user to decide on
+_ORDINARY = 1e-9, 1e9  # squares and quotients of numbers outside this range can leave that of float32
+_SHARE_OF_TOL, _TIGHTER = 1 / 4, 1e-2  # the float64 solve leaves the rest of tol to the rounding of its answer
 
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 
@@ -83,7 +78,7 @@ def confirmed(problem: Problem, solution: Solution, ceiling: float) -> Solution:
         problem, x = _widened((problem, solution.state.x))
         if not _is_same_in_float64(problem, x):
             return solution
-        (problem, x), version = capture((problem, x), lambda parts: parts[0].value_inside(parts[1]))
+        (problem, _, x), version = captured(problem, None, x)
         if abs(float(_value(problem, x, version))) <= ceiling:
             return solution
     residual = jnp.full_like(solution.residual, jnp.inf)
@@ -119,9 +114,7 @@ def _rounded(problem: Problem, wide: Solution, first: Solution, tol: float) -> S
     """`wide` as it is once x has been rounded, which may cost more than `tol`."""
     narrow = tree.tmap(lambda new, old: jnp.asarray(new, old.dtype), wide, first)
     # Traced, since an operation that runs at once fails on a NumPy array whose float32 copy JAX holds.
-    (problem, x), version = capture(
-        (problem, _widened(narrow.state.x)), lambda parts: parts[0].trace_callables(parts[1])
-    )
+    (problem, _, x), version = captured(problem, None, _widened(narrow.state.x))
     value, is_zero = _value_of_rounded(problem, x, tree.epsilon(first.x), tol, version)
     rise = jnp.maximum(value - wide.value, 0)
     residual = wide.residual + jnp.where(is_zero, 0, tree.ratio(rise, jnp.abs(wide.value), jnp.inf))

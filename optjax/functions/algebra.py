@@ -3,13 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, brief, rounding, tree
 from optjax.core.checks import as_scalar
-from optjax.core.module import brief
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import ROUNDING, Function, forwards
+from optjax.functions.base import Function, forwards
 
 
 @forwards("f", "smooth separable has_blocks takes_entry_steps has_prox has_conjugate", "x_template block_labels")
@@ -107,13 +104,13 @@ class Conjugate(Wrapper):
     smooth = False
 
     def __call__(self, x: PyTree) -> Array:
-        inside = self.f.conjugate_gauge(x) <= 1 + ROUNDING * tree.epsilon(x)
+        inside = self.f.conjugate_gauge(x) <= 1 + rounding.PROJECTION * tree.epsilon(x)
         return jnp.where(inside, self.f.conjugate_value(x), jnp.inf)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         # At step 0 only the projection below is left.
         safe = tree.tmap(lambda s: jnp.where(s == 0, 1, s), step)
-        moved = tree.scale(safe, self.f.prox_residual(tree.divide(x, safe), tree.tmap(jnp.reciprocal, safe)))
+        moved = tree.scale(safe, self.f.prox_residual(tree.divide(x, safe), tree.reciprocal(safe)))
         point = tree.tmap(lambda s, a, b: jnp.where(s == 0, a, b), tree.spread(step, x), x, moved)
         # The identity cancels digits, which can leave the point just outside the domain.
         return self.f.conjugate_project(point)
@@ -125,7 +122,7 @@ class Conjugate(Wrapper):
         return self.f.conjugate_value(x)
 
     def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
-        return tree.scale(step, self.f.prox(tree.divide(x, step), tree.tmap(jnp.reciprocal, step)))
+        return tree.scale(step, self.f.prox(tree.divide(x, step), tree.reciprocal(step)))
 
     def conjugate_value(self, v: PyTree) -> Array:
         return self.f(v)

@@ -7,18 +7,14 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, rounding, tree
 from optjax.core.autodiff import adjoint_of
 from optjax.core.checks import as_parameter, as_point, is_traced, per_entry
 from optjax.core.groups import Groups, Partition, least_in_parts
 from optjax.core.module import Module, modules_in
-from optjax.core.tree import PyTree, Scalar
 from optjax.linops.base import LinearOperator
 
-# How many roundings a point may be away from a set and still count as inside.
-ROUNDING = 64
 _BISECTION_WIDTH = 0.03  # leaves a gauge's excess over 1, and so the gap, at most 3% too large
 F = TypeVar("F", bound="Function")
 
@@ -171,14 +167,17 @@ class Function(Module):
 
     # Proximable.
 
+    @_is_prox
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         """The minimiser of `f(p) + ‖p - x‖² / (2 step)`."""
-        raise TypeError(f"{type(self).__name__} has no closed-form prox")
+        if not self._defines("prox_residual") or not self.has_prox:
+            raise TypeError(f"{type(self).__name__} has no closed-form prox")
+        return tree.sub(x, self.prox_residual(x, step))
 
     @property
     def has_prox(self) -> bool:
-        """Whether it defines `prox`."""
-        return self._defines("prox")
+        """Whether it defines `prox` or `prox_residual`."""
+        return self._defines("prox") or self._defines("prox_residual")
 
     def value_inside(self, x: PyTree) -> Array:
         """The value at a point known to be in the domain, which spares sets their membership test."""
@@ -297,14 +296,14 @@ class Function(Module):
         if self._defines("conjugate"):
             return _least_divisor(self._is_dual_feasible, v)
         outside = tree.largest(tree.tmap(lambda a, b: jnp.abs(a - b), v, self.conjugate_project(v)))
-        slack = ROUNDING * tree.epsilon(v) * tree.largest(tree.tmap(jnp.abs, v))
+        slack = rounding.PROJECTION * tree.epsilon(v) * tree.largest(tree.absolute(v))
         return jnp.where(outside <= slack, 0, jnp.inf).astype(outside.dtype)
 
     def _is_dual_feasible(self, v: PyTree) -> Array:
         # A set's own test of membership is lenient enough to understate a gap.
-        sizes = tree.tmap(jnp.abs, v)
+        sizes = tree.absolute(v)
         sizes = sizes if self.separable else tree.spread(tree.largest(sizes), v)
-        near = lambda a, b, size: jnp.abs(a - b) <= 4 * tree.epsilon(v) * size
+        near = lambda a, b, size: jnp.abs(a - b) <= rounding.FORMULA * tree.epsilon(v) * size
         return tree.every(tree.tmap(near, v, self.conjugate_project(v), sizes)) & jnp.isfinite(self.conjugate_value(v))
 
     def fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
@@ -322,9 +321,8 @@ def _least_divisor(holds: Callable[[PyTree], Array], v: PyTree) -> Array:
         low, high = jnp.where(inside, low, trial), jnp.where(inside, trial, high)
         return low, high, (low + jnp.minimum(high, reach)) / 2, jnp.minimum(high, reach) - low
 
-    high = jax.lax.while_loop(
-        lambda carry: carry[3] > _BISECTION_WIDTH, halve, (-reach, reach + jnp.inf, -reach, reach)
-    )[1]
+    is_wide = lambda carry: carry[3] > _BISECTION_WIDTH
+    high = jax.lax.while_loop(is_wide, halve, (-reach, reach + jnp.inf, -reach, reach))[1]
     return 1 + jnp.exp(high)
 
 

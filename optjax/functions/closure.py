@@ -5,11 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core.module import brief
+from optjax.core import Array, PyTree, brief
+from optjax.core.checks import have_same_shapes
 from optjax.core.tracing.capture import UserCallable
-from optjax.core.tree import PyTree
 from optjax.functions.base import Function
 
 
@@ -42,9 +41,8 @@ def as_function(name: str, f: Function | Callable[[PyTree], Any]) -> Function:
     return f if isinstance(f, Function) else Closure(UserCallable(name, f))
 
 
-def as_image_of(x: PyTree, result: PyTree, name: str) -> PyTree:
+def as_point_like(x: PyTree, result: PyTree, name: str) -> PyTree:
     """The `result` of a user's map from points to points."""
-    outline = lambda point: (jax.tree.structure(point), [jnp.shape(leaf) for leaf in jax.tree.leaves(point)])
-    if outline(result) != outline(x):
+    if not have_same_shapes(result, x):
         raise ValueError(f"{name} must return a point like x, {brief(x)}, but returned {brief(result)}")
     return result

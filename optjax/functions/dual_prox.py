@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, Module, rounding, tree
 from optjax.core.autodiff import partial_jvp
-from optjax.core.module import Module
 from optjax.core.momentum import extrapolate, points_uphill
 from optjax.functions.base import Function
 from optjax.linalg.fixed_point import Linearisation
 from optjax.linops.base import LinearOperator
 
-_STEPS_A_ROUND, _MOST_ROUNDS = 40, 500
+_STEPS_A_ROUND, _MOST_ROUNDS = 40, 500  # a round's steps cost about as much as its Newton step
+_NEWTON_GAIN = 100  # a Newton step that gains less has not found the active set, and the momentum is worth more
+_DEGENERATE = 0.6  # the power of eps that a degenerate problem still reaches
 
 
 class DualProblem(Module):
@@ -66,14 +66,15 @@ def solve_dual(problem: DualProblem) -> Array:
         system = problem.linearise(u)
         newton = problem.advance(u + system.solve(system.target - u))
         plain, sharp = tree.norm(system.target - u), error(newton)
-        better = (sharp < plain / 100) | (sharp <= attainable(u))
+        better = (sharp < plain / _NEWTON_GAIN) | (sharp <= attainable(u))
         rounds = search.rounds + 1
         return tree.select(better, _Search(newton, newton, sharp, rounds), _Search(u, before, plain, rounds))
 
     zero = jnp.zeros_like(problem.K.apply(problem.x))
     go_on = lambda search: (search.error > 2 * attainable(search.u)) & (search.rounds < _MOST_ROUNDS)
     search = jax.lax.while_loop(go_on, round_, _Search(zero, zero, error(zero), jnp.int32(0)))
-    return jnp.where(search.error <= 64 * attainable(search.u) + eps**0.6 * scale, search.u, jnp.nan)
+    is_near = search.error <= rounding.PROJECTION * attainable(search.u) + eps**_DEGENERATE * scale
+    return jnp.where(is_near, search.u, jnp.nan)
 
 
 def _solve_dual_jvp(primals: tuple[DualProblem], tangents: tuple[DualProblem]) -> tuple[Array, Array]:
@@ -99,7 +100,7 @@ def composed_prox(K: LinearOperator, conjugate: Function, x: Array, norm_squared
 def _correction(problem: DualProblem, u: Array, point: Array) -> Array:
     """A Newton step whose residual is taken from the point, or 0 if it does not help."""
     K, h, step = problem.K, problem.conjugate.conjugate(), problem.step
-    miss = lambda image: image - h.prox(image + u / step, 1 / step)
+    miss = lambda Ax: Ax - h.prox(Ax + u / step, 1 / step)
     residual = miss(K.apply(point))
     correction = -K.adjoint(problem.linearise(u).inverse(step * residual))
     return jnp.where(tree.norm(miss(K.apply(point + correction))) < tree.norm(residual), correction, 0)

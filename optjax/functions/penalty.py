@@ -3,10 +3,8 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
+from optjax.core import Array, PyTree, tree
 from optjax.functions.base import Function
 
 
@@ -60,7 +58,7 @@ class Zero(Norm):
         return self(v)
 
     def conjugate_gauge(self, v: PyTree) -> Array:
-        return gauge(tree.largest(tree.tmap(jnp.abs, v)), 0.0)
+        return gauge(tree.largest(tree.absolute(v)), 0.0)
 
     def hessian_diagonal(self, x: PyTree) -> PyTree:
         return tree.zeros_like(tree.tmap(jnp.real, x))

@@ -6,10 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
+from optjax.core import Array, PyTree, tree
 from optjax.functions.base import Function
 from optjax.functions.closure import as_function
 from optjax.functions.penalty import Zero
@@ -107,12 +105,8 @@ class PerLeaf(Function):
             return [self]
         # The terms of each part that has no prox come apart, so that a solver can split them.
         parts = self._parts
-        only = lambda place, f: PerLeaf(
-            self._structure.unflatten([f if i == place else None for i in range(len(parts))])
-        )
-        apart: list[Function] = [
-            only(place, term) for place, f in enumerate(parts) if not f.has_prox for term in f.summands()
-        ]
+        only = lambda at, f: PerLeaf(self._structure.unflatten([f if i == at else None for i in range(len(parts))]))
+        apart: list[Function] = [only(i, term) for i, f in enumerate(parts) if not f.has_prox for term in f.summands()]
         together = [f if f.has_prox and f.summands() else None for f in parts]
         return apart + [PerLeaf(self._structure.unflatten(together))] * any(f is not None for f in together)
 
@@ -126,12 +120,11 @@ class PerLeaf(Function):
     def outer_function(self) -> Function:
         return PerLeaf(tuple(f.outer_function() for f in self._parts)) if self._has_image else self
 
-    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+    def linear_adjoint(self, y: PyTree, x: PyTree) -> PyTree:
         if not self._has_image:
-            return slope
-        return self._join(
-            [f.linear_adjoint(s, part) for f, s, part in zip(self._parts, slope, self._split(x), strict=True)], x
-        )
+            return y
+        rows = zip(self._parts, y, self._split(x), strict=True)
+        return self._join([f.linear_adjoint(dual, part) for f, dual, part in rows], x)
 
     def hessian_diagonal(self, x: PyTree) -> PyTree | None:
         parts = self._each(lambda f, part: f.hessian_diagonal(part), x)
@@ -164,7 +157,5 @@ class PerLeaf(Function):
 
 def _acts_alike(f: Function) -> bool:
     """Whether no parameter of `f` is a container, which would tie it to one structure of x."""
-    return all(
-        _acts_alike(child) if isinstance(child, Function) else not isinstance(child, dict | list | tuple)
-        for child in f._flatten()[0]
-    )
+    is_plain = lambda u: _acts_alike(u) if isinstance(u, Function) else not isinstance(u, dict | list | tuple)
+    return all(map(is_plain, f._flatten()[0]))

@@ -3,6 +3,7 @@
 from typing import Any
 
 from optjax.core.module import SealedAfterInit
+from optjax.functions import PerLeaf
 from optjax.functions.base import Function
 
 
@@ -10,6 +11,10 @@ class _ByAbility(SealedAfterInit):
     def __instancecheck__(cls, f: Any) -> bool:
         offers = vars(cls).get("_is_offered_by")
         return super().__instancecheck__(f) if offers is None else isinstance(f, Function) and offers(f)
+
+
+def _is_separable(f: Function) -> bool:
+    return all(map(_is_separable, f._parts)) if isinstance(f, PerLeaf) else f.has_prox and (f.separable or f.has_blocks)
 
 
 class Proximable(Function, metaclass=_ByAbility):
@@ -37,7 +42,7 @@ class Separable(Proximable):
     It earns working sets and a diagonal metric, and over entries also coordinate steps. Optional: `restricted`.
     """
 
-    _is_offered_by = staticmethod(lambda f: f.has_prox and (f.separable or f.has_blocks))
+    _is_offered_by = staticmethod(_is_separable)
 
     @property
     def separable(self) -> bool:

@@ -9,13 +9,11 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.checks import per_entry
 from optjax.core.groups import least_in_parts
 from optjax.core.tracing.capture import has_user_code, is_users_class
-from optjax.core.tree import PyTree
 from optjax.functions.base import Function, forwards, functions_in, is_scalar
 from optjax.functions.per_leaf import PerLeaf
 from optjax.functions.sums import as_one

@@ -4,10 +4,7 @@ import functools
 import numbers
 from typing import Any
 
-from jax import Array
-
-from optjax.core import tree
-from optjax.core.tree import PyTree
+from optjax.core import Array, PyTree, tree
 from optjax.functions.base import Function, forwards
 from optjax.functions.closure import as_function
 from optjax.functions.penalty import Zero
@@ -78,8 +75,8 @@ class Sum(Delegating):
     def outer_function(self) -> Function:
         return PerLeaf(tuple(term.outer_function() for term in self.terms))
 
-    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
-        parts = (term.linear_adjoint(part, x) for term, part in zip(self.terms, slope, strict=True))
+    def linear_adjoint(self, y: PyTree, x: PyTree) -> PyTree:
+        parts = (term.linear_adjoint(part, x) for term, part in zip(self.terms, y, strict=True))
         return functools.reduce(tree.add, parts)
 
     def linear_column(self, index: Array, x: PyTree) -> PyTree:

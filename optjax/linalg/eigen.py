@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.autodiff import graft
 from optjax.core.checks import as_count, as_point, as_scalar, as_size
-from optjax.core.tree import PyTree
 from optjax.linalg.krylov import solve_symmetric
 from optjax.linops.base import FULL, LinearOperator
 from optjax.linops.convert import as_operator
 
 Product = Callable[[Array], Array]
+_MOST_RESTARTS = 200  # only a tie at the top takes more, and then any vector found will do
+POWER_MARGIN = 1.1  # a few dozen steps of the power method come within this factor, from below
 
 
 def _unit(v: PyTree) -> PyTree:
@@ -81,20 +81,20 @@ def ritz_pairs(product: Product, start: Array, steps: int) -> tuple[Array, Array
     dot = lambda a, b: jnp.matmul(a, b, precision=FULL)
 
     def extend(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        basis, images, v = carry
-        image = product(v).astype(v.dtype)
-        basis, images = basis.at[k].set(v), images.at[k].set(image)
+        basis, mapped_basis, v = carry
+        mapped = product(v).astype(v.dtype)
+        basis, mapped_basis = basis.at[k].set(v), mapped_basis.at[k].set(mapped)
         purge = lambda w: w - dot(dot(basis.conj(), w), basis)
-        following = purge(image)
+        following = purge(mapped)
         # Once the Krylov space is invariant, any new direction continues it.
-        exhausted = tree.norm(following) <= 16 * tree.epsilon(v) * tree.norm(image)
-        return basis, images, _unit(purge(jnp.where(exhausted, purge(tree.probe(v, k + 1)), following)))
+        exhausted = tree.norm(following) <= rounding.SUM * tree.epsilon(v) * tree.norm(mapped)
+        return basis, mapped_basis, _unit(purge(jnp.where(exhausted, purge(tree.probe(v, k + 1)), following)))
 
     empty = jnp.zeros((steps, len(start)), start.dtype)
-    basis, images, _ = jax.lax.fori_loop(0, steps, extend, (empty, empty, start))
-    values, mixtures = jnp.linalg.eigh(dot(basis.conj(), images.T))
+    basis, mapped_basis, _ = jax.lax.fori_loop(0, steps, extend, (empty, empty, start))
+    values, mixtures = jnp.linalg.eigh(dot(basis.conj(), mapped_basis.T))
     vectors = dot(basis.T, mixtures)
-    return values, vectors, jnp.linalg.norm(dot(images.T, mixtures) - values * vectors, axis=0)
+    return values, vectors, jnp.linalg.norm(dot(mapped_basis.T, mixtures) - values * vectors, axis=0)
 
 
 class _Search(NamedTuple):
@@ -111,7 +111,7 @@ def top_eigenvector(product: Product, start: Array, tol: Any, width: int = 24) -
         return _Search(_unit(vectors[:, -1]), ~(residuals[-1] > tol * jnp.abs(values).max()), search.restarts + 1)
 
     first = _Search(_unit(start), jnp.asarray(False), jnp.int32(0))
-    return jax.lax.while_loop(lambda search: ~search.settled & (search.restarts < 200), restart, first).vector
+    return jax.lax.while_loop(lambda s: ~s.settled & (s.restarts < _MOST_RESTARTS), restart, first).vector
 
 
 def top_singular_pair(A: Any, *, tol: Any = None) -> tuple[Array, Array, Array]:
@@ -125,7 +125,8 @@ def top_singular_pair(A: Any, *, tol: Any = None) -> tuple[Array, Array, Array]:
     size = tree.norm(fixed.apply(_unit(start)))
     size = jnp.where(size > 0, size, 1)
     gram = lambda op: lambda v: op.adjoint(op.apply(v) / size) / size
-    v = top_eigenvector(gram(fixed), start, 32 * tree.epsilon(start) if tol is None else as_scalar("tol", tol))
+    tol = rounding.ITERATION * tree.epsilon(start) if tol is None else as_scalar("tol", tol)
+    v = top_eigenvector(gram(fixed), start, tol)
 
     # One step of Newton's method, which moves v by nothing, carries its derivative.
     across = lambda w: w - v * jnp.sum(v.conj() * w)
@@ -134,9 +135,9 @@ def top_singular_pair(A: Any, *, tol: Any = None) -> tuple[Array, Array, Array]:
     gap = lambda w: across(value * w - gram(fixed)(across(w)))
     turn = solve_symmetric(gap, pull - jax.lax.stop_gradient(pull))
     v = graft(v, v + jnp.where(value > 0, across(turn), 0))
-    image = op.apply(v)
-    sigma = tree.norm(image)
-    return jnp.where(sigma > 0, _unit(image), _unit(jnp.ones_like(image))), sigma, v
+    mapped = op.apply(v)
+    sigma = tree.norm(mapped)
+    return jnp.where(sigma > 0, _unit(mapped), _unit(jnp.ones_like(mapped))), sigma, v
 
 
 def norm(A: Any, *, tol: Any = 1e-3) -> Array:

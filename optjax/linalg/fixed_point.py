@@ -10,10 +10,8 @@ is symmetric, and positive semidefinite for a convex problem. Conjugate gradient
 """
 
 import jax
-import jax.numpy as jnp
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
+from optjax.core import PyTree, tree
 from optjax.linalg.krylov import LinearMap, linear_solve, noise_share, solve_to_rounding
 from optjax.linalg.minres import minres
 
@@ -49,7 +47,7 @@ class Linearisation:
 
     def invert_reduced(self, force: PyTree) -> PyTree:
         """`u` for the right side `D·force`, which at a vertex is nothing but rounding errors."""
-        b, roots = self.prox_jacobian(force), tree.tmap(jnp.sqrt, self.metric)
+        b, roots = self.prox_jacobian(force), tree.sqrt(self.metric)
         magnified = noise_share(b, force, lambda v: tree.divide(v, roots))
         return solve_to_rounding(self.reduced, b, self.precondition, magnified)
 
@@ -90,6 +88,6 @@ class SaddleLinearisation(Linearisation):
         return v[0], tree.neg(v[1])
 
     def invert_reduced(self, force: PyTree) -> PyTree:
-        b, roots = self.prox_jacobian(force), tree.tmap(jnp.sqrt, self.steps)
+        b, roots = self.prox_jacobian(force), tree.sqrt(self.steps)
         magnified = noise_share(b, force, lambda v: tree.scale(roots, v))
         return minres(lambda u: self._flip(self.reduced(u)), self._flip(b), roots, magnified)

@@ -6,19 +6,21 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.module import Module
+from optjax.core import Array, Module, tree
 from optjax.linops.base import FULL, LinearOperator
 
-TILE = 128
+TILE = 128  # columns: the narrowest product that runs at a CPU's full speed
+_LANES = 8  # tiles are a whole number of a CPU's vectors wide
+_LEAST_HEIGHT, _MOST_HEIGHT = 256, 1024  # rows in a block: enough for a fast product, and few enough for the cache
+_SMALL_DATA, _DATA_PER_BLOCK = 2**21, 6  # beyond so many bytes of data, a block takes a small share of them
+_GATHER_BYTES = 24  # for each entry of a tile: its indices and its copies
 
 
 def tiling(width: int) -> tuple[int, int]:
     """The number and the width of the tiles that cover `width` columns."""
     count = math.ceil(width / TILE)
-    return count, width if count == 1 else 8 * math.ceil(width / count / 8)
+    return count, width if count == 1 else _LANES * math.ceil(width / count / _LANES)
 
 
 class Slots(NamedTuple):
@@ -121,9 +123,9 @@ def _block_count(A: LinearOperator, row_bytes: int) -> int:
     """Into how many blocks to cut the rows, so that one stays in the cache and is far smaller than the data."""
     if jax.device_count() > 1:  # slices of a sharded matrix would travel between devices
         return 1
-    data_bytes, gathered_bytes = math.prod(A.shape) * A.dtype.itemsize, 24 * TILE
-    height = 1024 if data_bytes < 2**21 else min(max(data_bytes // (6 * (row_bytes + gathered_bytes)), 256), 1024)
-    return math.ceil(A.shape[0] / height)
+    data_bytes, gathered_bytes = math.prod(A.shape) * A.dtype.itemsize, _GATHER_BYTES * TILE
+    height = min(max(data_bytes // (_DATA_PER_BLOCK * (row_bytes + gathered_bytes)), _LEAST_HEIGHT), _MOST_HEIGHT)
+    return math.ceil(A.shape[0] / (_MOST_HEIGHT if data_bytes < _SMALL_DATA else height))
 
 
 def _dot(a: Array, b: Array) -> Array:

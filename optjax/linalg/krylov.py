@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
+from optjax.core import Array, PyTree, rounding, tree
 
 LinearMap = Callable[[PyTree], PyTree]
 
-# A projection that is itself an iterative solve can leave this many times the usual rounding.
-NOISE_MARGIN = 32
+NOISE_MARGIN = 32  # a projection that is itself an iterative solve can leave this many times the usual rounding
+LEAST_NOISE = 1e-13  # in float64 the last digits cost many steps, and no caller needs them
+EXTRA_STEPS, MOST_STEPS = 100, 100_000  # beyond a multiple of the size, since rounding spoils finite termination
+_STEPS_AN_ENTRY, _SOLVED = 20, 0.6  # that multiple; and the power of eps that a solvable system's rho falls by
 
 
 class Krylov(NamedTuple):
@@ -41,15 +41,10 @@ def krylov_step(state: Krylov, matvec: LinearMap, precondition: LinearMap) -> Kr
     residual = tree.axpy(-length, product, state.residual)
     preconditioned = precondition(residual)
     rho = tree.vdot(residual, preconditioned)
-    return Krylov(
-        x=tree.axpy(length, state.direction, state.x),
-        residual=residual,
-        direction=tree.axpy(tree.ratio(rho, state.rho), state.direction, preconditioned),
-        rho=rho,
-        decrease=state.decrease + jnp.abs(length) * state.rho / 2,
-        curvature=curvature,
-        steps=state.steps + 1,
-    )
+    x = tree.axpy(length, state.direction, state.x)
+    direction = tree.axpy(tree.ratio(rho, state.rho), state.direction, preconditioned)
+    decrease = state.decrease + jnp.abs(length) * state.rho / 2
+    return Krylov(x, residual, direction, rho, decrease, curvature, state.steps + 1)
 
 
 def in_units(b: PyTree, unit: Array) -> PyTree:
@@ -63,7 +58,7 @@ def noise_share(b: PyTree, source: PyTree, weigh: LinearMap) -> Array:
     Entries that the projection made exactly 0 hold none. `weigh` gives the entries like units.
     """
     exposed = tree.tmap(lambda entry, origin: jnp.where(entry == 0, 0, origin), b, source)
-    part, whole, size = (tree.largest(tree.tmap(jnp.abs, weigh(v))) for v in (exposed, source, b))
+    part, whole, size = (tree.largest(tree.absolute(weigh(v))) for v in (exposed, source, b))
     # If those are all that there was, what is left of b has leaked from them.
     return jnp.maximum(tree.ratio(jnp.where(part > 0, part, whole), size), 1)
 
@@ -79,8 +74,8 @@ def solve_to_rounding(
     # The size in the preconditioner's metric, taken so that no square leaves the dtype's range.
     length = tree.largest(tree.tmap(lambda r, p: jnp.sqrt(jnp.abs(r)) * jnp.sqrt(jnp.abs(p)), b, precondition(b)))
     start = krylov_start(tree.zeros_like(b), in_units(b, jnp.where(length > 0, length, 1)), precondition)
-    noise = (max(8 * eps, 1e-13) * magnified) ** 2 * start.rho
-    limit = min(20 * tree.size(b) + 100, 100_000)
+    noise = (max(rounding.PRODUCT * eps, LEAST_NOISE) * magnified) ** 2 * start.rho
+    limit = min(_STEPS_AN_ENTRY * tree.size(b) + EXTRA_STEPS, MOST_STEPS)
 
     # On a singular system rounding makes the iterates blow up in the end, so the best one is kept.
     def step(carry: tuple[Krylov, PyTree, Array]) -> tuple[Krylov, PyTree, Array]:
@@ -93,7 +88,7 @@ def solve_to_rounding(
         return (least > noise) & (state.rho * eps**2 < least) & (state.curvature != 0) & (state.steps < limit)
 
     _, best, least = jax.lax.while_loop(go_on, step, (start, start.x, start.rho))
-    solved = least <= jnp.maximum(eps**0.6 * start.rho, NOISE_MARGIN**2 * noise)
+    solved = least <= jnp.maximum(eps**_SOLVED * start.rho, NOISE_MARGIN**2 * noise)
     return tree.scale(jnp.where(solved, length, jnp.nan), best)
 
 

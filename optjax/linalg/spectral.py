@@ -10,15 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.module import brief
-from optjax.core.tree import PyTree
+from optjax.core import Array, PyTree, brief, rounding, tree
 from optjax.linops.base import FULL
 
 # (values, parameters) -> (new values, the slope of each between two that tie)
 ValueMap = Callable[[Array, Any], tuple[Array, Array]]
+_TIE = 0.6  # within this power of eps, a derivative is more accurate than a divided difference
 
 
 def as_matrix(owner: object, x: PyTree, square: bool = False) -> tuple[Array, Callable[[Array], PyTree]]:
@@ -49,7 +47,7 @@ def singular_values(matrix: Array) -> Array:
 def _divided_differences(values: Array, mapped: Array, slopes: Array, sign: int = -1) -> Array:
     eps, size = tree.epsilon(values), jnp.abs(values)
     gaps = values[:, None] + sign * values
-    tied = jnp.abs(gaps) <= eps**0.6 * (size[:, None] + size) + 4 * eps * size.max()
+    tied = jnp.abs(gaps) <= eps**_TIE * (size[:, None] + size) + rounding.FORMULA * eps * size.max()
     quotients = (mapped[:, None] + sign * mapped) / jnp.where(tied, 1, gaps)
     return jnp.where(tied, (slopes[:, None] + slopes) / 2, quotients)
 
@@ -73,10 +71,8 @@ def _map_eigenvalues_jvp(rule: ValueMap, primals: Any, tangents: Any) -> tuple[A
     values, vectors = jnp.linalg.eigh(primals[0])
     change = matrix_product(vectors.conj().T, tangents[0], vectors)
     mapped, _, _, inner = _in_basis(rule, values, primals[1], change, tangents[1])
-    results = (
-        hermitian_part(matrix_product(vectors * mapped, vectors.conj().T)),
-        matrix_product(vectors, inner, vectors.conj().T),
-    )
+    result = hermitian_part(matrix_product(vectors * mapped, vectors.conj().T))
+    results = result, matrix_product(vectors, inner, vectors.conj().T)
     return tree.cast_like(results, (vectors, vectors))
 
 
@@ -99,12 +95,9 @@ def _map_singular_values_jvp(rule: ValueMap, primals: Any, tangents: Any) -> Any
     gains = jnp.diagonal(sums)  # new value over old
     tangent = matrix_product(left, inner, right)
     if left.shape[0] > len(values):
-        tangent += matrix_product(
-            (matrix_product(tangents[0], right.conj().T) - matrix_product(left, change)) * gains, right
-        )
+        outside = matrix_product(tangents[0], right.conj().T) - matrix_product(left, change)
+        tangent += matrix_product(outside * gains, right)
     if right.shape[1] > len(values):
         tangent += matrix_product(left * gains, pulled - matrix_product(change, right))
     like = primals[0], values
-    return tree.cast_like((matrix_product(left * mapped, right), mapped), like), tree.cast_like(
-        (tangent, mapped_dot), like
-    )
+    return tree.cast_like(((matrix_product(left * mapped, right), mapped), (tangent, mapped_dot)), (like, like))

@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.control import when
+from optjax.core import Array, tree, when
 from optjax.linalg.spectral import matrix_product
+
+_NEARLY_ORTHOGONAL = 4  # the mean squared row of the inverse factor, which is 1 for orthogonal columns
 
 
 def _qr(tall: Array) -> tuple[Array, Array]:
@@ -16,7 +16,7 @@ def _qr(tall: Array) -> tuple[Array, Array]:
     factor = jnp.linalg.cholesky(products / lengths / lengths[:, None])
     inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
     quick = matrix_product(tall, (inverse / lengths).conj().T), factor.conj().T * lengths
-    return when(~(tree.square(inverse) < 4 * len(factor)), lambda _: tuple(jnp.linalg.qr(tall)), quick)  # type: ignore
+    return when(~(tree.square(inverse) < _NEARLY_ORTHOGONAL * len(factor)), lambda _: tuple(jnp.linalg.qr(tall)), quick)  # type: ignore
 
 
 def partial_svd(matrix: Array, guess: Array) -> tuple[Array, Array, Array]:

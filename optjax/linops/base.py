@@ -6,16 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, Module, PyTree, brief, tree
 from optjax.core.autodiff import adjoint_of
 from optjax.core.checks import as_point
-from optjax.core.module import Module, brief
-from optjax.core.tree import PyTree
 
-# Accelerators multiply in reduced precision unless asked not to.
-FULL = jax.lax.Precision.HIGHEST
+FULL = jax.lax.Precision.HIGHEST  # accelerators multiply in reduced precision unless asked not to
+_PROBES, _ROUGH_PROBES = 16, 4  # enough for a square to within a third, and for an order of magnitude
 
 
 class LinearOperator(Module):
@@ -138,14 +135,14 @@ class _ScaledRows(LinearOperator):
 def _mean_squares(product: Callable[[Array], Array], weights: Array, dtype: np.dtype) -> Array:
     like = jax.ShapeDtypeStruct(weights.shape, dtype)
     sample = lambda seed: tree.abs2(product(tree.safe_sqrt(weights) * tree.probe(like, seed)))
-    return jax.vmap(sample)(jnp.arange(16)).mean(0)
+    return jax.vmap(sample)(jnp.arange(_PROBES)).mean(0)
 
 
 def row_lengths(op: LinearOperator, like: Array) -> Array:
     """The rows' lengths in the precision of `like`; rough ones where their squares leave its range."""
     ones = jnp.ones(op.shape[1], tree.real_dtype(like))
     squares, probed = op.row_squares(ones), jax.vmap(lambda seed: abs(op.apply(tree.probe(ones, seed))))
-    lengths = jnp.where(tree.is_moderate(squares), squares**0.5, probed(jnp.arange(4)).mean(0))
+    lengths = jnp.where(tree.is_moderate(squares), squares**0.5, probed(jnp.arange(_ROUGH_PROBES)).mean(0))
     return jax.lax.stop_gradient(lengths)
 
 

@@ -6,25 +6,23 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from optjax.core import Array
 from optjax.linops.base import LinearOperator, require_leading
 from optjax.linops.convert import as_operator
 
 
 class _Combination(LinearOperator):
     operators: tuple[LinearOperator, ...]
+    _joined_axis = 1  # of each operator, which must match the inputs of the one before
 
     def __init__(self, *operators: Any) -> None:
         if not operators:
             raise ValueError(f"{type(self).__name__} needs at least one operator")
         self.operators = tuple(as_operator(op, name="each operator") for op in operators)
         for first, second in itertools.pairwise(self.operators):
-            if not self._fit(first, second):
+            if first.shape[1] != second.shape[self._joined_axis]:
                 raise ValueError(f"{type(self).__name__} cannot join the shapes {first.shape} and {second.shape}")
-
-    def _fit(self, first: LinearOperator, second: LinearOperator) -> bool:
-        raise NotImplementedError
 
     @property
     def dtype(self) -> np.dtype:
@@ -33,9 +31,6 @@ class _Combination(LinearOperator):
 
 class Stack(_Combination):
     """`Stack(A, B, ...)`: matrices or operators, one above another."""
-
-    def _fit(self, first: LinearOperator, second: LinearOperator) -> bool:
-        return first.shape[1] == second.shape[1]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -65,8 +60,7 @@ class Stack(_Combination):
 class Product(_Combination):
     """`Product(A, B, ...)`: the product `A @ B @ ...`, applied factor by factor."""
 
-    def _fit(self, first: LinearOperator, second: LinearOperator) -> bool:
-        return first.shape[1] == second.shape[0]
+    _joined_axis = 0
 
     @property
     def shape(self) -> tuple[int, int]:

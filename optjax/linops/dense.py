@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, tree
 from optjax.core.checks import as_data, holds, is_traced
 from optjax.linops.base import FULL, LinearOperator, require_leading
 
-_SLABS = 16
+_SLABS = 16  # of rows: few enough to be added in one kernel
+_CACHED = 2**20  # so many entries stay in the cache, where the order of a sum does not matter
 
 
 class Dense(LinearOperator):
@@ -40,7 +40,7 @@ class Dense(LinearOperator):
 
         height = self.shape[0] // _SLABS
         # Slices of a sharded matrix would travel between devices.
-        if self.matrix.size < 2**20 or not height or jax.device_count() > 1:
+        if self.matrix.size < _CACHED or not height or jax.device_count() > 1:
             return jnp.sum(part(0, None), axis=0)
         # A CPU adds whole slabs in one pass, where a plain sum down the columns takes from 3 to 30.
         folded = functools.reduce(jnp.add, (part(k * height, (k + 1) * height) for k in range(_SLABS)))

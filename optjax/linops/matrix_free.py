@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from optjax.core import Array, static
 from optjax.core.autodiff import adjoint_of
 from optjax.core.checks import as_size, default_float
-from optjax.core.module import static
 from optjax.core.tracing.capture import UserCallable
 from optjax.linops.base import LinearOperator, require_leading
 

@@ -1,9 +1,8 @@
 """Picking entries out of a vector."""
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core.module import static
+from optjax.core import Array, static
 from optjax.linops.base import LinearOperator
 
 

@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, Module, static, tree
 from optjax.core.checks import as_inexact, is_traced, require_finite
-from optjax.core.module import Module, static
 from optjax.linops.base import LinearOperator, require_leading
 
 # Summing rows in runs of this many entries fuses the gather and leaves a quarter of the scatter, which

@@ -4,11 +4,9 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, static, tree
 from optjax.core.checks import as_data, as_size
-from optjax.core.module import static
 from optjax.linops.base import LinearOperator, require_leading
 
 

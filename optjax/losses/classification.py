@@ -4,14 +4,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import xlog1py, xlogy
 
-from optjax.functions.base import Caveats
+from optjax.core import Array
+from optjax.functions import Caveats
 from optjax.losses.labels import as_signs
 from optjax.losses.linear import RealLoss
 from optjax.losses.piecewise import Piecewise
 from optjax.losses.sample_loss import SampleLoss
+
+_NEWTON_STEPS = 16  # enough for float64 at any step, from the start below
 
 
 class BinaryLoss(RealLoss):
@@ -44,18 +46,18 @@ class _Logistic(SampleLoss):
     def value(self, z: Array, y: Array) -> Array:
         return softplus(-y * z)
 
-    def conjugate(self, slope: Array, y: Array) -> Array:
-        miss = -y * slope
+    def conjugate(self, dual: Array, y: Array) -> Array:
+        miss = -y * dual
         return xlogy(miss, miss) + xlog1py(1 - miss, -miss)
 
-    def slope_bounds(self, y: Array) -> tuple[Array, Array]:
+    def dual_bounds(self, y: Array) -> tuple[Array, Array]:
         return jnp.minimum(-y, 0), jnp.maximum(-y, 0)
 
     def shrinkage(self, z: Array, step: Array, y: Array) -> Array:
         # At the prox, u = -y·z solves u + step·sigmoid(u) = level. From 0, Newton's method never overshoots.
         level = -y * z
         newton = lambda _, u: u - (u + step * sigmoid(u) - level) / (1 + step * sigmoid(u) * sigmoid(-u))
-        return -y * step * sigmoid(jax.lax.fori_loop(0, 16, newton, jnp.clip(0, level - step, level)))
+        return -y * step * sigmoid(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.clip(0, level - step, level)))
 
 
 class Logistic(BinaryLoss):

@@ -6,17 +6,13 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, static, tree
 from optjax.core.autodiff import second_derivatives
 from optjax.core.checks import as_data, as_size, is_number_list, on_device
-from optjax.core.module import static
 from optjax.core.tracing.capture import UserCallable
-from optjax.core.tree import PyTree
-from optjax.functions.base import Caveats, Function
+from optjax.functions import Caveats, Function, gauge
 from optjax.functions.closure import as_loss_value
-from optjax.functions.penalty import gauge
 from optjax.losses.linear import LinearLoss, as_sample_weight
 from optjax.losses.regression import Squared
 from optjax.losses.sample_loss import SampleLoss
@@ -46,12 +42,12 @@ class _UserQuadratic(_UserLoss):
 
     quadratic = True
 
-    def conjugate(self, slope: Array, y: Array) -> Array:
-        return self.fenchel_gap(0 * slope, slope, y) - self.value(0 * slope, y)
+    def conjugate(self, dual: Array, y: Array) -> Array:
+        return self.fenchel_gap(0 * dual, dual, y) - self.value(0 * dual, y)
 
-    def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
+    def fenchel_gap(self, z: Array, dual: Array, y: Array) -> Array:
         summed = lambda z: jnp.sum(self.value(z, y))
-        excess, curvature = tree.value_and_gradient(summed, z)[1] - slope, second_derivatives(summed, z).real
+        excess, curvature = tree.value_and_gradient(summed, z)[1] - dual, second_derivatives(summed, z).real
         return jnp.where(curvature < 0, jnp.nan, gauge(tree.abs2(excess), 2 * curvature))
 
 

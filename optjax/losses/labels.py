@@ -4,9 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from optjax.core import Array
 from optjax.core.checks import as_inexact, as_size, ensure, is_traced, require_finite
+
+_MOST_SHOWN = 5  # classes in an error message
 
 
 def _flat(labels: Any) -> Any:
@@ -41,7 +43,7 @@ def as_signs(y: Any, owner: str, dtype: Any) -> Array:
     if is_local(y):
         classes, codes = encode(y)
         if len(classes) > 2:
-            shown = ", ".join(map(str, classes[:5])) + ", ..." * (len(classes) > 5)
+            shown = ", ".join(map(str, classes[:_MOST_SHOWN])) + ", ..." * (len(classes) > _MOST_SHOWN)
             raise ValueError(f"{owner} is a binary loss for two classes, but y has {len(classes)} classes: {shown}")
         if len(classes) == 1 and classes.tolist()[0] not in (0, 1, -1):
             raise ValueError(f"y has the one class {classes[0]}: label it 0, -1 or 1 to say which side it is")

@@ -5,13 +5,10 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, brief, static, tree
 from optjax.core.checks import as_data, as_inexact, as_vector, ensure, require_real
-from optjax.core.module import brief, static
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions import Function
 from optjax.linops import LinearOperator, as_operator
 from optjax.losses.sample_loss import MeanLoss, SampleLoss
 
@@ -115,15 +112,15 @@ class LinearLoss(Function):
     def outer_function(self) -> MeanLoss:
         return MeanLoss(self.per_sample_loss(), self.y, self.sample_shares)
 
-    def linear_adjoint(self, slope: Array, x: PyTree) -> PyTree:
-        return tree.cast_like(self.pack(self.A.adjoint(slope), jnp.sum(slope, axis=0), x), x)
+    def linear_adjoint(self, dual: Array, x: PyTree) -> PyTree:
+        return tree.cast_like(self.pack(self.A.adjoint(dual), jnp.sum(dual, axis=0), x), x)
 
     def linear_column(self, index: Array, x: PyTree) -> Array:
         features, width = self.A.shape[1], math.prod(self.output_shape)
         column = self.A.column_at(jnp.minimum(index // width, features - 1))
         column = jnp.where(index // width < features, column, 1)  # the intercept comes last
-        image = (column[:, None] * (jnp.arange(width) == index % width)).reshape(-1, *self.output_shape)
-        return image.astype(jax.eval_shape(self.linear_map, x).dtype)
+        Ax = (column[:, None] * (jnp.arange(width) == index % width)).reshape(-1, *self.output_shape)
+        return Ax.astype(jax.eval_shape(self.linear_map, x).dtype)
 
     def hessian_diagonal(self, x: PyTree) -> PyTree:
         z = jnp.zeros((self.sample_count, *self.output_shape), self._real_dtype)
@@ -143,16 +140,16 @@ class LinearLoss(Function):
         fitted = jnp.all(self.unpack(x)[0] == 0)
         return jnp.where(spread > 0, spread, jnp.where(fitted, 1, _LEAST_SPREAD) * outer(zeros))
 
-    def balanced(self, slope: Array, x: PyTree, g: Function) -> Array:
+    def balanced(self, dual: Array, x: PyTree, g: Function) -> Array:
         """A nearby dual point that meets the condition of the intercept, if `g` leaves that free."""
         coef, offset = self.unpack(tree.zeros_like(x))
         assert offset is not None
         pushes = (self.pack(coef, offset + sign, x) for sign in (1, -1))
         free = tree.every([self.unpack(g.conjugate_project(push))[1] == 0 for push in pushes])
         outer = self.outer_function()
-        weights = outer._column(slope)
-        balanced = weights * outer.loss.balance(outer._slopes(slope), self.y, weights)
-        return jnp.where(free, balanced, slope).astype(slope.dtype)
+        weights = outer._column(dual)
+        balanced = weights * outer.loss.balance(outer._duals(dual), self.y, weights)
+        return jnp.where(free, balanced, dual).astype(dual.dtype)
 
     def __repr__(self) -> str:
         samples, features = self.A.shape

@@ -6,13 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, brief, static, tree
 from optjax.core.checks import as_data, as_masked, as_size, is_traced
-from optjax.core.module import brief, static
-from optjax.core.tree import PyTree
-from optjax.functions.base import Caveats, Function
+from optjax.functions import Caveats, Function
 from optjax.linalg.spectral import as_matrix, hermitian_part, map_eigenvalues
 from optjax.linops.selection import Selection
 from optjax.losses.regression import LeastSquares

@@ -5,15 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, brief, tree
 from optjax.core.autodiff import is_zero, partial_jvp
-from optjax.core.module import brief
 from optjax.core.tracing.capture import UserCallable, capture
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
-from optjax.functions.closure import as_image_of, as_loss_value
+from optjax.functions import Function
+from optjax.functions.closure import as_loss_value, as_point_like
 
 
 class WithGradient(Function):
@@ -42,7 +39,7 @@ def _both(fn: Callable[[PyTree], Any], x: PyTree) -> tuple[Array, PyTree]:
     pair = fn(x)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError(f"fn must return a value and a gradient, but returned {brief(pair)}")
-    return as_loss_value(pair[0]), as_image_of(x, pair[1], "fn, as its gradient,")
+    return as_loss_value(pair[0]), as_point_like(x, pair[1], "fn, as its gradient,")
 
 
 @jax.custom_jvp
@@ -54,7 +51,7 @@ def _value_jvp(primals: tuple[Any, PyTree], tangents: tuple[Any, PyTree]) -> tup
     (fn, x), (fn_dot, x_dot) = primals, tangents
     value, gradient = _both(fn, x)
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(x_dot), strict=True)
-    change = tree.total([jnp.real(slope * dot) for slope, dot in pairs if not is_zero(dot)])
+    change = tree.total([jnp.real(grad * dot) for grad, dot in pairs if not is_zero(dot)])
     return value, (change + partial_jvp(lambda fn: _both(fn, x)[0], fn, fn_dot)).astype(value.dtype)
 
 

@@ -3,16 +3,14 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core.module import static
-from optjax.core.tree import Scalar
-from optjax.functions.base import Caveats
+from optjax.core import Array, Scalar, static
+from optjax.functions import Caveats
 from optjax.losses.sample_loss import SampleLoss
 
 
 class Piecewise(SampleLoss):
-    """`max over slopes in [-below, above] of slope·(z - y) - softness·slope²/2`.
+    """`max over u in [-below, above] of u·(z - y) - softness·u²/2`.
 
     With `by_label`, the two bounds swap for the samples whose label is -1.
     """
@@ -27,26 +25,26 @@ class Piecewise(SampleLoss):
     def smooth(self) -> bool:  # type: ignore[override]
         return self.softness > 0
 
-    def slope_bounds(self, y: Array) -> tuple[Any, Any]:
+    def dual_bounds(self, y: Array) -> tuple[Any, Any]:
         if not self.by_label:
             return -self.below, self.above
         return jnp.where(y > 0, -self.below, -self.above), jnp.where(y > 0, self.above, self.below)
 
     def value(self, z: Array, y: Array) -> Array:
-        residual, (low, high) = z - y, self.slope_bounds(y)
+        residual, (low, high) = z - y, self.dual_bounds(y)
         if not self.smooth:
             return residual * jnp.where(residual > 0, high, jnp.where(residual < 0, low, 0))
-        slope = residual / self.softness
-        slope = jnp.where(slope <= low, low, jnp.where(slope >= high, high, slope))
-        return slope * (residual - self.softness * slope / 2)
+        dual = residual / self.softness
+        dual = jnp.where(dual <= low, low, jnp.where(dual >= high, high, dual))
+        return dual * (residual - self.softness * dual / 2)
 
-    def conjugate(self, slope: Array, y: Array) -> Array:
-        return slope * (y + self.softness * slope / 2)
+    def conjugate(self, dual: Array, y: Array) -> Array:
+        return dual * (y + self.softness * dual / 2)
 
-    def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
-        return self.value(z, y) - slope * (z - y - self.softness * slope / 2)
+    def fenchel_gap(self, z: Array, dual: Array, y: Array) -> Array:
+        return self.value(z, y) - dual * (z - y - self.softness * dual / 2)
 
     def shrinkage(self, z: Array, step: Array, y: Array) -> Array:
-        low, high = self.slope_bounds(y)
+        low, high = self.dual_bounds(y)
         pulled = (z - y) * (step / (step + self.softness) if self.smooth else 1)
         return jnp.where(pulled <= step * low, step * low, jnp.where(pulled >= step * high, step * high, pulled))

@@ -4,16 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, brief, rounding, tree
 from optjax.core.autodiff import is_zero, partial_jvp
 from optjax.core.checks import as_vector
-from optjax.core.module import brief
-from optjax.core.tree import PyTree
-from optjax.functions.base import Caveats, Function
+from optjax.functions import Caveats, Function
 from optjax.functions.quadratic_prox import quadratic_prox
 from optjax.linops import LinearOperator, as_operator
+
+_LARGEST_FACTOR = 512  # the conjugate takes a Cholesky factor, which for a larger Q would cost more than the solve
 
 
 class Quadratic(Function):
@@ -48,14 +47,14 @@ class Quadratic(Function):
 
     @property
     def has_conjugate(self) -> bool:
-        # It takes a Cholesky factor, which for a large Q would cost more than the solve.
-        return self.Q.stored_matrix() is not None and self.Q.shape[0] <= 512
+        return self.Q.stored_matrix() is not None and self.Q.shape[0] <= _LARGEST_FACTOR
 
     def _half_inverse_form(self, v: Array) -> Array:
         """`v·Q⁻¹v / 2`; NaN unless `Q` is positive definite, well clear of rounding."""
         matrix: Any = self.Q.stored_matrix()
         factor = jnp.linalg.cholesky(matrix)
-        definite = jnp.all(tree.abs2(jnp.diagonal(factor)) > 256 * tree.epsilon(factor) * jnp.diagonal(matrix).real)
+        noise = rounding.SOLVE * tree.epsilon(factor) * jnp.diagonal(matrix).real
+        definite = jnp.all(tree.abs2(jnp.diagonal(factor)) > noise)
         solved = jax.scipy.linalg.solve_triangular(factor.astype(jnp.result_type(factor, v)), v, lower=True)
         return jnp.where(definite, tree.square(solved) / 2, jnp.nan)
 

@@ -3,13 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import xlogy
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core.checks import as_inexact, as_scalar, ensure, is_traced
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Caveats
+from optjax.functions import Caveats
 from optjax.functions.quadratic_prox import quadratic_prox
 from optjax.losses.linear import LinearLoss, RealLoss
 from optjax.losses.piecewise import Piecewise
@@ -25,11 +23,11 @@ class Squared(SampleLoss):
     def value(self, z: Array, y: Array) -> Array:
         return tree.abs2(z - y) / 2
 
-    def conjugate(self, slope: Array, y: Array) -> Array:
-        return tree.abs2(slope) / 2 + jnp.real(jnp.conj(slope) * y)
+    def conjugate(self, dual: Array, y: Array) -> Array:
+        return tree.abs2(dual) / 2 + jnp.real(jnp.conj(dual) * y)
 
-    def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
-        return tree.abs2(z - y - slope) / 2
+    def fenchel_gap(self, z: Array, dual: Array, y: Array) -> Array:
+        return tree.abs2(z - y - dual) / 2
 
     def shrinkage(self, z: Array, step: Array, y: Array) -> Array:
         return (z - y) * (step / (1 + step))
@@ -102,16 +100,16 @@ class _Poisson(SampleLoss):
     def value(self, z: Array, y: Array) -> Array:
         return jnp.exp(z) - y * z
 
-    def conjugate(self, slope: Array, y: Array) -> Array:
-        return xlogy(slope + y, slope + y) - (slope + y)
+    def conjugate(self, dual: Array, y: Array) -> Array:
+        return xlogy(dual + y, dual + y) - (dual + y)
 
-    def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
+    def fenchel_gap(self, z: Array, dual: Array, y: Array) -> Array:
         # The divergence of two rates, without the large terms that cancel in it.
-        rate = slope + y
+        rate = dual + y
         excess = z - jnp.log(jnp.where(rate > 0, rate, 1))
         return jnp.where(rate > 0, rate * (jnp.expm1(excess) - excess), jnp.exp(z))
 
-    def slope_bounds(self, y: Array) -> tuple[Any, Any]:
+    def dual_bounds(self, y: Array) -> tuple[Any, Any]:
         return -y, jnp.inf
 
     def shrinkage(self, z: Array, step: Array, y: Array) -> Array:

@@ -3,13 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, Module, PyTree, tree
 from optjax.core.autodiff import second_derivatives
-from optjax.core.module import Module
-from optjax.core.tree import PyTree
-from optjax.functions.base import Caveats, Function, forwards
+from optjax.functions import Caveats, Function, forwards
 
 
 class SampleLoss(Module):
@@ -29,8 +26,8 @@ class SampleLoss(Module):
         """The loss of each sample."""
         raise NotImplementedError(f"{type(self).__name__} does not define value")
 
-    def conjugate(self, slope: Array, y: Array) -> Array:
-        """The conjugate in `z` for each sample, at a `slope` within `slope_bounds`."""
+    def conjugate(self, dual: Array, y: Array) -> Array:
+        """The conjugate in `z` for each sample, at a `dual` within `dual_bounds`."""
         raise NotImplementedError
 
     @property
@@ -41,31 +38,31 @@ class SampleLoss(Module):
     def has_prox(self) -> bool:
         return type(self).shrinkage is not SampleLoss.shrinkage
 
-    def slope_bounds(self, y: Array) -> tuple[Any, Any] | None:
+    def dual_bounds(self, y: Array) -> tuple[Any, Any] | None:
         """The interval, which holds 0, on which the conjugate is finite; None if it is so everywhere."""
         return None
 
-    def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
-        """`value + conjugate - z·slope` for each sample, without the cancellation if possible."""
-        losses, pairing = self.value(z, y) + self.conjugate(slope, y), tree.product(z, slope)
+    def fenchel_gap(self, z: Array, dual: Array, y: Array) -> Array:
+        """`value + conjugate - z·dual` for each sample, without the cancellation if possible."""
+        losses, pairing = self.value(z, y) + self.conjugate(dual, y), tree.product(z, dual)
         return losses - jnp.sum(pairing, axis=range(losses.ndim, z.ndim))
 
     def shrinkage(self, z: Array, step: Array, y: Array) -> Array:
         """`z` minus its prox."""
         raise NotImplementedError
 
-    def clip_slope(self, slope: Array, y: Array) -> Array:
+    def clip_dual(self, dual: Array, y: Array) -> Array:
         """A nearby point at which the conjugate is finite."""
-        bounds = self.slope_bounds(y)
-        return slope if bounds is None else jnp.clip(slope, *bounds)
+        bounds = self.dual_bounds(y)
+        return dual if bounds is None else jnp.clip(dual, *bounds)
 
-    def balance(self, slope: Array, y: Array, weights: Array) -> Array:
-        """Nearby valid slopes whose weighted sum over the samples is zero."""
-        if self.slope_bounds(y) is None:
-            return slope - jnp.sum(weights * slope, axis=0)
+    def balance(self, dual: Array, y: Array, weights: Array) -> Array:
+        """A nearby dual point whose weighted sum over the samples is zero."""
+        if self.dual_bounds(y) is None:
+            return dual - jnp.sum(weights * dual, axis=0)
         # Shrinking the heavier sign towards 0 cannot leave the interval.
-        up, down = (jnp.sum(weights * jnp.maximum(sign * slope, 0), axis=0) for sign in (1, -1))
-        return slope * tree.ratio(jnp.minimum(up, down), jnp.where(slope > 0, up, down))
+        up, down = (jnp.sum(weights * jnp.maximum(sign * dual, 0), axis=0) for sign in (1, -1))
+        return dual * tree.ratio(jnp.minimum(up, down), jnp.where(dual > 0, up, down))
 
 
 @forwards("loss", "smooth has_prox has_conjugate")
@@ -84,14 +81,11 @@ class MeanLoss(Function):
     def _mean(self, terms: Array) -> Array:
         return jnp.sum(self._column(terms) * terms)
 
-    def _slopes(self, v: Array) -> Array:
-        return self.loss.clip_slope(tree.ratio(v, self._column(v)), self.y)
+    def _duals(self, v: Array) -> Array:
+        return self.loss.clip_dual(tree.ratio(v, self._column(v)), self.y)
 
     def __call__(self, z: Array) -> Array:
         return self._mean(self.loss.value(z, self.y))
-
-    def prox(self, z: Array, step: PyTree = 1.0) -> Array:
-        return z - self.prox_residual(z, step)
 
     def prox_residual(self, z: Array, step: PyTree) -> Array:
         return self.loss.shrinkage(z, step * self._column(z), self.y).astype(z.dtype)
@@ -106,10 +100,10 @@ class MeanLoss(Function):
         return jnp.broadcast_to(self._column(z) * (self.loss.curvature or 1.0), z.shape)
 
     def conjugate_value(self, v: Array) -> Array:
-        return self._mean(self.loss.conjugate(self._slopes(v), self.y))
+        return self._mean(self.loss.conjugate(self._duals(v), self.y))
 
     def conjugate_project(self, v: Array) -> Array:
-        return (self._column(v) * self._slopes(v)).astype(v.dtype)
+        return (self._column(v) * self._duals(v)).astype(v.dtype)
 
     def fenchel_gap(self, z: Array, v: Array) -> Array:
-        return self._mean(self.loss.fenchel_gap(z, self._slopes(v), self.y))
+        return self._mean(self.loss.fenchel_gap(z, self._duals(v), self.y))

@@ -4,18 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import xlogy
 
-from optjax.core import tree
-from optjax.functions.base import Caveats
+from optjax.core import Array, tree
+from optjax.functions import Caveats
 from optjax.losses.labels import as_one_hot
 from optjax.losses.linear import RealLoss
 from optjax.losses.sample_loss import SampleLoss
 
 
 class _CrossEntropy(SampleLoss):
-    """Rows of `y` are one-hot, and a slope is a row of probabilities minus that."""
+    """Rows of `y` are one-hot, and a dual point is a row of probabilities minus that."""
 
     curvature = 1 / 4  # the most that it can be
     _caveats = Caveats()
@@ -27,24 +26,24 @@ class _CrossEntropy(SampleLoss):
         others = jnp.sum((1 - y) * jnp.exp(margins - peak[..., None]), axis=-1)
         return peak + jnp.log1p(jnp.expm1(-peak) + others)
 
-    def conjugate(self, slope: Array, y: Array) -> Array:
-        probabilities = jnp.maximum(slope + y, 0)
+    def conjugate(self, dual: Array, y: Array) -> Array:
+        probabilities = jnp.maximum(dual + y, 0)
         return jnp.sum(xlogy(probabilities, probabilities), axis=-1)
 
-    def fenchel_gap(self, z: Array, slope: Array, y: Array) -> Array:
+    def fenchel_gap(self, z: Array, dual: Array, y: Array) -> Array:
         margins = z - jnp.sum(y * z, axis=-1, keepdims=True)
-        return self.value(z, y) + self.conjugate(slope, y) - jnp.sum(margins * slope, axis=-1)
+        return self.value(z, y) + self.conjugate(dual, y) - jnp.sum(margins * dual, axis=-1)
 
-    def clip_slope(self, slope: Array, y: Array) -> Array:
-        wrong = (1 - y) * jnp.maximum(slope, 0)
+    def clip_dual(self, dual: Array, y: Array) -> Array:
+        wrong = (1 - y) * jnp.maximum(dual, 0)
         wrong /= jnp.maximum(jnp.sum(wrong, axis=-1, keepdims=True), 1)
         return wrong - y * jnp.sum(wrong, axis=-1, keepdims=True)
 
-    def balance(self, slope: Array, y: Array, weights: Array) -> Array:
+    def balance(self, dual: Array, y: Array, weights: Array) -> Array:
         # Mix in the least of one shared row of probabilities that brings each class to its true share.
-        excess, shares = jnp.sum(weights * slope, axis=0), jnp.sum(weights * y, axis=0)
+        excess, shares = jnp.sum(weights * dual, axis=0), jnp.sum(weights * y, axis=0)
         mix = jnp.clip(jnp.max(tree.ratio(excess, excess + shares)), 0, 1)
-        return (1 - mix) * (slope - excess) + mix * (shares - y)
+        return (1 - mix) * (dual - excess) + mix * (shares - y)
 
 
 class Softmax(RealLoss):

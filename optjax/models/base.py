@@ -4,19 +4,18 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from optjax import prox
+from optjax.core import Array, PyTree, brief, static
 from optjax.core.checks import as_point, is_traced
-from optjax.core.module import brief, static
-from optjax.core.tree import PyTree
 from optjax.driver.solution import Solution
-from optjax.functions.base import Function
+from optjax.functions import Function
 from optjax.linops import as_operator
 from optjax.losses.labels import encode, is_local
 from optjax.losses.linear import LinearLoss
-from optjax.problems.composite import Composite
-from optjax.problems.constrained import Constrained
+from optjax.problems import Composite, Constrained
+
+_FEW_CLASSES = 10  # so many fractional labels may be meant as classes
 
 
 class Regression(Composite):
@@ -85,7 +84,7 @@ def classes_of(y: Any) -> tuple[Any, ...]:
     classes = tuple(encode(y)[0].tolist()) if is_local(y) else (0, 1)
     if len(classes) < 2:
         raise ValueError(f"y has only the class {classes[0]!r}, and a classifier needs two")
-    if len(classes) > max(10, np.size(y) / 2) and any(isinstance(c, float) and c % 1 for c in classes):
+    if len(classes) > max(_FEW_CLASSES, np.size(y) / 2) and any(isinstance(c, float) and c % 1 for c in classes):
         raise ValueError(f"y looks continuous, with {len(classes)} values in {np.size(y)} samples: use a regression")
     return classes
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 from optjax import losses, prox
-from optjax.core.tree import Scalar
-from optjax.functions.base import Function
+from optjax.core import Scalar
+from optjax.functions import Function
 from optjax.models.base import Classification, classes_of
 
 

@@ -6,19 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from optjax import losses, sets
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, brief, rounding, static, tree
 from optjax.core.checks import as_choice, as_data, as_scalar, is_traced
-from optjax.core.module import brief, static
 from optjax.core.tracing.capture import UserCallable
-from optjax.core.tree import PyTree, Scalar
 from optjax.linops.base import FULL
 from optjax.linops.sparse import is_sparse
 from optjax.losses.labels import as_signs
 from optjax.models.base import as_answer, as_new_samples, classes_of, label, require_features
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 
 
 class KernelSVM(Composite):
@@ -75,7 +72,7 @@ class KernelSVM(Composite):
         inside = jax.lax.stop_gradient(jnp.maximum(alpha * (self.C - alpha), 0))
         from_below = (alpha > 0) == (self.signs < 0)
         ends = jnp.max(jnp.where(from_below, wanted, -jnp.inf)) + jnp.min(jnp.where(from_below, jnp.inf, wanted))
-        free = jnp.max(inside) > 64 * tree.epsilon(alpha) * self.C * jnp.max(alpha)
+        free = jnp.max(inside) > rounding.PROJECTION * tree.epsilon(alpha) * self.C * jnp.max(alpha)
         return jnp.where(free, tree.ratio(jnp.sum(inside * wanted), jnp.sum(inside)), ends / 2)
 
     def decision_function(self, x: PyTree, A: Any) -> Array:

@@ -4,15 +4,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from optjax import losses, prox, sets
+from optjax.core import Array, PyTree, Scalar
 from optjax.core.checks import as_data, as_scalar, is_traced
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Function
+from optjax.functions import Function
 from optjax.losses.matrices import OfMatrix
 from optjax.models.base import Started, StartedConstrained, as_answer
-from optjax.problems.base import Problem
+from optjax.problems import Problem
 
 
 class Completion(Started):

@@ -10,14 +10,11 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from optjax import linops, losses, prox, sets
-from optjax.core import tree
+from optjax.core import PyTree, tree
 from optjax.core.checks import as_parameter, as_point, as_vector
-from optjax.core.tree import PyTree
-from optjax.functions.closure import as_function
+from optjax.functions import as_function
 from optjax.models.base import StartedConstrained
-from optjax.problems.base import Problem
-from optjax.problems.composite import Composite
-from optjax.problems.constrained import Constrained
+from optjax.problems import Composite, Constrained, Problem
 
 
 def quadratic_program(

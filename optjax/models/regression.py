@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from optjax import losses, prox, sets
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Function
+from optjax.core import PyTree, Scalar
+from optjax.functions import Function
 from optjax.models.base import Regression
 
 

@@ -3,10 +3,10 @@
 from typing import Any
 
 from optjax import linops, prox
+from optjax.core import Scalar
 from optjax.core.checks import as_data
-from optjax.core.tree import Scalar
 from optjax.models.base import Started
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 
 
 def tikhonov_smoothing(signal: Any, lam: Scalar, *, order: int = 2) -> Composite:

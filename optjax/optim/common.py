@@ -6,13 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_scalar
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, functions_in
-from optjax.functions.penalty import Zero
+from optjax.functions import Function, Zero, functions_in
 
 _NO_PARAMS = (
     "You are using a transformation that requires the current value of parameters, "

@@ -5,12 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import optax
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.module import Module
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Function
+from optjax.core import Array, Module, PyTree, Scalar, tree
+from optjax.functions import Function
 from optjax.optim.common import as_penalty, as_rate, counter, transformation
 from optjax.optim.proximal import Transformation
 from optjax.sets import Set, Simplex
@@ -94,9 +91,7 @@ def _online(learning_rate: optax.ScalarOrSchedule, region: Set, geometry: Mirror
         return new, RegretState(optax.safe_increment(state.count), totals, played, regret)
 
     zero = lambda params: jnp.zeros((), tree.real_dtype(params))
-    return transformation(
-        lambda params: RegretState(counter(), tree.zeros_like(params), zero(params), zero(params)), move
-    )
+    return transformation(lambda x: RegretState(counter(), tree.zeros_like(x), zero(x), zero(x)), move)
 
 
 def multiplicative_weights(learning_rate: optax.ScalarOrSchedule) -> Transformation:

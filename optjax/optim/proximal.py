@@ -4,14 +4,11 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import optax
-from jax import Array
 
+from optjax.core import Array, Module, PyTree, Scalar, tree
 from optjax.core import momentum as recurrence
-from optjax.core import tree
 from optjax.core.checks import as_scalar
-from optjax.core.module import Module
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Function, descend
+from optjax.functions import Function, descend
 from optjax.optim.common import as_penalty, as_rate, counter, transformation
 from optjax.solvers.gradient.fista import as_restart
 from optjax.solvers.gradient.heavy_ball import as_momentum
@@ -47,9 +44,7 @@ def prox_sgd(
         direction, size, velocity = with_momentum(beta, nesterov, grads, rate(state.count), state.velocity)
         return descend(penalty, params, direction, size), ProxSGDState(optax.safe_increment(state.count), velocity)
 
-    return transformation(
-        lambda params: ProxSGDState(counter(), None if beta is None else tree.zeros_like(params)), move
-    )
+    return transformation(lambda x: ProxSGDState(counter(), None if beta is None else tree.zeros_like(x)), move)
 
 
 class ProxAdamState(Module, HandlesPenalty):
@@ -80,9 +75,7 @@ def prox_adam(
         steps = _adaptive_steps(rate(state.count), tree.scale(1 / (1 - b2**count), nu), eps)
         return descend(penalty, params, tree.scale(1 / (1 - b1**count), mu), steps), ProxAdamState(count, mu, nu)
 
-    init = lambda params: ProxAdamState(
-        counter(), tree.zeros_like(params), tree.zeros_like(tree.tmap(jnp.real, params))
-    )
+    init = lambda x: ProxAdamState(counter(), tree.zeros_like(x), tree.zeros_like(tree.tmap(jnp.real, x)))
     return transformation(init, move)
 
 
@@ -133,13 +126,10 @@ def fista(
 
     def move(grads: PyTree, state: FistaState, params: PyTree, **_: Any) -> tuple[PyTree, FistaState]:
         x, count = descend(penalty, params, grads, rate(state.count)), optax.safe_increment(state.count)
-        due = (
-            recurrence.points_uphill(params, x, state.x, 1.0)
-            if adaptive
-            else period is not None and count % period == 0
-        )
+        periodic = period is not None and count % period == 0
+        due = recurrence.points_uphill(params, x, state.x, 1.0) if adaptive else periodic
         t, weight = recurrence.momentum(jnp.where(due, 0, state.t))
         return recurrence.extrapolate(weight, x, state.x), FistaState(count, x, t)
 
-    init = lambda params: FistaState(counter(), tree.tmap(jnp.copy, params), jnp.ones((), tree.real_dtype(params)))
+    init = lambda params: FistaState(counter(), tree.copy(params), jnp.ones((), tree.real_dtype(params)))
     return transformation(init, move)

@@ -5,13 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, Module, PyTree, tree
 from optjax.core.checks import as_choice, as_size, ensure
-from optjax.core.module import Module
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, descend
+from optjax.functions import Function, descend
 from optjax.optim.common import as_penalty, as_rate, counter, transformation
 from optjax.optim.proximal import ProxSGDState, Transformation
 from optjax.solvers import averaging
@@ -32,9 +29,8 @@ def svrg(learning_rate: optax.ScalarOrSchedule, g: Function | None = None) -> Tr
         # optax.masked hides leaves from the gradients, but not from extra arguments.
         hidden = lambda node: node is None or isinstance(node, optax.MaskedNode)
         visible = lambda other: jax.tree.map(lambda u, v: u if hidden(u) else v, grads, other, is_leaf=hidden)
-        new = descend(
-            penalty, params, corrected(grads, visible(snapshot_grads), visible(full_grads)), rate(state.count)
-        )
+        estimate = corrected(grads, visible(snapshot_grads), visible(full_grads))
+        new = descend(penalty, params, estimate, rate(state.count))
         return new, ProxSGDState(optax.safe_increment(state.count), None)
 
     return transformation(lambda _: ProxSGDState(counter(), None), move)
@@ -76,9 +72,8 @@ def average_iterates(average: str = "uniform") -> Transformation:
 
     def record(updates: PyTree, state: AverageState, params: PyTree, **_: Any) -> tuple[PyTree, AverageState]:
         count = optax.safe_increment(state.count)
-        return params, AverageState(
-            count, averaging.add_to_average(kind, state.average, tree.add(params, updates), count, 1)
-        )
+        average = averaging.add_to_average(kind, state.average, tree.add(params, updates), count, 1)
+        return params, AverageState(count, average)
 
     recorder = transformation(lambda params: AverageState(counter(), averaging.start_average(kind, params)), record)
     update = lambda updates, state, params=None, **_: (updates, recorder.update(updates, state, params)[1])

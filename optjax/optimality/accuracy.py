@@ -7,20 +7,20 @@ exception is an objective that is zero as far as the digits of `x` can tell.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, caveats_in
+from optjax.core import Array, PyTree, rounding, tree
+from optjax.functions import Function, caveats_in
 
-# A stationarity within this many roundings is as small as the dtype allows.
-NOISE_FLOOR = 16
+NOISE_FLOOR = 16  # a stationarity within this many roundings is as small as the dtype allows
 # An objective is zero if so many roundings of x account for it: at once, and when the solver can do no better.
 _ZERO_ROUNDINGS, _LAST_ZERO_ROUNDINGS = 4, 64
-# Bounds on the error overstate it by up to this factor.
-_OVERSTATEMENT = 16
-# A callable does not say how many terms it adds up.
-_FEWEST_TERMS = 256
+_OVERSTATEMENT = 16  # bounds on the error overstate it by up to this factor
+_FEWEST_TERMS = 256  # a callable does not say how many terms it adds up
+DECISIVE = 1e3  # a measure this many times below or above tol decides the matter without a closer look
+# The objective that rounding Ax adds, in eps² times the energy of x: near the 1/24 of uniform errors.
+PREDICTION_NOISE = 1 / 32
+# Iterates that would have to travel eps to this power times their size, or springs that stiff, stand for infinity.
+BEYOND_REACH = -0.4
 
 
 def to_optimum(size: Array, error: Array) -> Array:
@@ -73,7 +73,7 @@ def underflow(*vectors: PyTree) -> float:
 
 def value_rounding(gap: Array, value: Array, size: Array, energy: Array, eps: float) -> Array:
     """`gap`, widened to hold for the exact objective at x and for the rounded `value` alike."""
-    first_order = eps * (4 * jnp.abs(value) + NOISE_FLOOR * gap + jnp.sqrt(size) * jnp.sqrt(energy))
+    first_order = eps * (rounding.FORMULA * jnp.abs(value) + NOISE_FLOOR * gap + jnp.sqrt(size) * jnp.sqrt(energy))
     return (with_rounding(gap, eps**2 * energy) + first_order).astype(value.dtype)
 
 

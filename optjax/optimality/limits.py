@@ -7,11 +7,9 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, functions_in
+from optjax.core import Array, PyTree, tree
+from optjax.functions import Function, functions_in
 
 
 def restricts(f: Function) -> bool:

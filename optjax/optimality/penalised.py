@@ -5,15 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, Module, PyTree, static, tree
 from optjax.core.autodiff import second_derivatives
 from optjax.core.control import lane_count
-from optjax.core.module import Module, static
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, is_convex
-from optjax.functions.sums import total
+from optjax.functions import Function, is_convex, total
 from optjax.linalg.gram import TILE, Slots, tiling
 from optjax.linops import Dense
 from optjax.linops.base import LinearOperator
@@ -124,16 +120,12 @@ def best_slots(priority: Array, count: Any, width: int) -> Slots:
     """
     ranked = jax.lax.top_k(priority.astype(jnp.float32), min(width, len(priority)))[1]  # far slower in float64
     used = jnp.minimum(count, len(ranked)).astype(jnp.int32)
-    return Slots(
-        jnp.sort(jnp.where(jnp.arange(width) < used, jnp.pad(ranked, (0, width - len(ranked))), len(priority))), used
-    )
+    rows = jnp.where(jnp.arange(width) < used, jnp.pad(ranked, (0, width - len(ranked))), len(priority))
+    return Slots(jnp.sort(rows), used)
 
 
 def gram_slots(priority: Array, count: Array, width: int) -> Slots | None:
     """`best_slots` for a Gram matrix, which has room up to the end of its last tile; None for all columns."""
     tiles, tile = tiling(width)
-    return (
-        None
-        if tiles == 1 and width == len(priority)
-        else best_slots(priority, jnp.ceil(count / tile) * tile, tiles * tile)
-    )
+    takes_all = tiles == 1 and width == len(priority)
+    return None if takes_all else best_slots(priority, jnp.ceil(count / tile) * tile, tiles * tile)

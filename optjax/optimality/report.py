@@ -2,9 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
-from jax import Array
-
-from optjax.core.tree import PyTree
+from optjax.core import Array, PyTree
 
 
 class Leads(NamedTuple):

@@ -5,11 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.autodiff import partial_jvp
-from optjax.core.tree import PyTree
 from optjax.optimality.report import Report, StoppingTest
 
 
@@ -34,7 +32,6 @@ def root_test(problem: Any, x0: PyTree) -> StoppingTest:
 
 
 def root_tangents(problem: Any, change: Any, x: PyTree) -> tuple[PyTree, PyTree, Array]:
-    move = _newton_step(
-        problem.optimality_residual, x, partial_jvp(lambda p: p.optimality_residual(x), problem, change)
-    )
+    push = partial_jvp(lambda problem: problem.optimality_residual(x), problem, change)
+    move = _newton_step(problem.optimality_residual, x, push)
     return move, None, partial_jvp(lambda pair: pair[0].value_inside(pair[1]), (problem, x), (change, move))

@@ -4,58 +4,59 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, descend, is_convex
+from optjax.core import Array, PyTree, tree
+from optjax.functions import Function, descend, is_convex
 from optjax.linalg.eigen import ritz_pairs
 from optjax.linalg.fixed_point import Linearisation
 from optjax.linalg.krylov import LinearMap
 
 # A step grows by this factor, while it moves a solution by less than this share of its size.
 _LENGTHENING, _STILL = 16, 1e-3
+_USABLE = 0.75  # a curvature below this power of the least number has lost its digits
+_PROBES, _EVEN, _MOST_ROUNDS = 4, 30, 10  # few probes are off by a small factor; the rounds cover float64's range
+_NON_CONVEX_STEP = 0.01  # shorter than any that a solver takes
 
 
 class Point(NamedTuple):
     """`x` with the `loss` and the `gradient` of `f(x) = outer(Ax)` there."""
 
     x: PyTree
-    image: PyTree  # `A @ x` for a linear model; None where it would only repeat x
+    Ax: PyTree  # a linear model's predictions; None where it would only repeat x
     loss: Array
-    slope: PyTree  # the gradient of outer at the image
+    dual: PyTree  # the gradient of outer at Ax
     gradient: PyTree = None  # of f, if it has been computed
 
     @property
     def z(self) -> PyTree:
-        return self.x if self.image is None else self.image
+        return self.x if self.Ax is None else self.Ax
 
 
-def evaluate(f: Function, x: PyTree, image: PyTree = None, gradient: PyTree = None) -> Point:
-    """One pass over the data, or none if the image is given."""
+def evaluate(f: Function, x: PyTree, Ax: PyTree = None, gradient: PyTree = None) -> Point:
+    """One pass over the data, or none if Ax is given."""
     outer = f.outer_function()
-    if outer is not f and image is None:
-        image = f.linear_map(x)
-    loss, slope = tree.value_and_gradient(outer, x if image is None else image)
-    return Point(x, image, loss, gradient if image is None and gradient is not None else slope, gradient)
+    if outer is not f and Ax is None:
+        Ax = f.linear_map(x)
+    loss, grad = tree.value_and_gradient(outer, x if Ax is None else Ax)
+    return Point(x, Ax, loss, gradient if Ax is None and gradient is not None else grad, gradient)
 
 
 def gradient(f: Function, point: Point) -> PyTree:
     """One pass over the data, unless it is known."""
-    return f.linear_adjoint(point.slope, point.x) if point.gradient is None else point.gradient
-
-
-def gradient_at(f: Function, x: PyTree) -> PyTree:
-    return gradient(f, evaluate(f, x))
+    return f.linear_adjoint(point.dual, point.x) if point.gradient is None else point.gradient
 
 
 def with_gradient(f: Function, point: Point) -> Point:
     return point._replace(gradient=gradient(f, point))
 
 
+def point_at(f: Function, x: PyTree, *known: PyTree) -> Point:
+    return with_gradient(f, evaluate(f, x, *known))
+
+
 def at_state(f: Function, state: Any) -> Point:
     """The point of a solver's state, with its gradient, from whatever products the state keeps."""
-    return with_gradient(f, evaluate(f, state.x, *getattr(state, "cached_products", ())))
+    return point_at(f, state.x, *getattr(state, "cached_products", ()))
 
 
 def outer_hessian(f: Function, point: Point) -> LinearMap:
@@ -64,20 +65,20 @@ def outer_hessian(f: Function, point: Point) -> LinearMap:
 
 
 def hessian(f: Function, point: Point) -> LinearMap:
-    bend, image = outer_hessian(f, point), linear_image(f, point.x)
-    return lambda v: f.linear_adjoint(bend(image(v)), point.x)
+    bend, Ax = outer_hessian(f, point), linear_part(f, point.x)
+    return lambda v: f.linear_adjoint(bend(Ax(v)), point.x)
 
 
-def linear_image(f: Function, x: PyTree) -> LinearMap:
+def linear_part(f: Function, x: PyTree) -> LinearMap:
     return lambda v: f.linear_map(tree.cast_like(v, x))
 
 
 class Units(NamedTuple):
-    """The relative stiffness of each entry of x, which does not change during a solve."""
+    """The relative curvature of each entry of x, which does not change during a solve."""
 
     weights: PyTree
     known: bool  # False when the loss is opaque, and the weights are all 1
-    probe_image: PyTree  # the image of a direction with unit weighted length per entry
+    mapped_probe: PyTree  # A times a direction with unit weighted length per entry
     flat: PyTree  # the entries whose known curvature is 0, or too small for the dtype
 
 
@@ -95,7 +96,7 @@ def units(f: Function, x: PyTree, per_entry: bool = True, weights: PyTree = None
         weights = tree.tmap(lambda leaf: jnp.ones(leaf.shape, tree.real_dtype(leaf)), x)
     else:
         weights = positive(diagonal)
-    direction = tree.divide(tree.probe(x), tree.tmap(jnp.sqrt, weights))
+    direction = tree.divide(tree.probe(x), tree.sqrt(weights))
     flat = None if diagonal is None else tree.tmap(lambda d: d == 0, diagonal)
     return Units(weights, diagonal is not None, f.linear_map(direction), flat)
 
@@ -104,21 +105,21 @@ def is_linear(f: Function) -> bool:
     return all(term.is_linear for term in f.summands())
 
 
-def stiffness(f: Function, point: Point, scale: Units) -> Array:
+def mean_curvature(f: Function, point: Point, scale: Units) -> Array:
     """The mean curvature at `point`, as a multiple of `scale.weights`. Always positive."""
     if scale.known and f.is_quadratic and not is_linear(f):  # the weights are the Hessian's diagonal
         return jnp.ones((), tree.real_dtype(point.x))
-    bent = outer_hessian(f, point)(scale.probe_image)
-    if point.image is None and not scale.known:
-        mean = tree.norm(bent) / tree.norm(scale.probe_image)
+    bent = outer_hessian(f, point)(scale.mapped_probe)
+    if point.Ax is None and not scale.known:
+        mean = tree.norm(bent) / tree.norm(scale.mapped_probe)
     else:
-        mean = jnp.abs(tree.vdot(scale.probe_image, bent)) / tree.size(point.x)
+        mean = jnp.abs(tree.vdot(scale.mapped_probe, bent)) / tree.size(point.x)
     flat: Array | float = 1.0
     if not scale.known or is_linear(f):  # with no curvature to go by, a step is as long as x
         length = tree.norm(point.x)
         flat = tree.norm(gradient(f, point)) / jnp.where(length > 0, length, 1)
         flat = jnp.where((flat > 0) & (flat < jnp.inf), flat, 1)
-    usable = (mean > jnp.finfo(mean.dtype).tiny ** 0.75) & (mean < jnp.inf)
+    usable = (mean > jnp.finfo(mean.dtype).tiny ** _USABLE) & (mean < jnp.inf)
     return jnp.where(usable, mean, flat).astype(tree.real_dtype(point.x))
 
 
@@ -141,24 +142,23 @@ def equilibrate(product: LinearMap, metric: PyTree, x: PyTree) -> Curvature:
 
     def refine(carry: tuple[Curvature, Array, Array]) -> tuple[Curvature, Array, Array]:
         (metric, _), _, done = carry
-        root = tree.tmap(jnp.sqrt, metric)
+        root = tree.sqrt(metric)
         scaled = lambda seed: tree.divide(product(tree.divide(tree.probe(x, seed), root)), root)
-        samples = jax.vmap(scaled)(4 * done + jnp.arange(1, 5))
+        samples = jax.vmap(scaled)(_PROBES * done + 1 + jnp.arange(_PROBES))
         rows = tree.tmap(lambda s: sum(jnp.abs(s)) / len(s), samples)
         rows = tree.tmap(lambda r: jnp.where(r < jnp.inf, r, 1), rows)
-        scaled_metric = tree.tmap(
-            lambda r, m: jnp.where(r > 0, jnp.maximum(r * m, least_curvature(m)), m), rows, metric
-        )
-        even = tree.every(tree.tmap(lambda new, old: (30 * new > old) & (new < 30 * old), scaled_metric, metric))
+        rescale = lambda row, m: jnp.where(row > 0, jnp.maximum(row * m, least_curvature(m)), m)
+        scaled_metric = tree.tmap(rescale, rows, metric)
+        even = tree.every(tree.tmap(lambda new, old: (_EVEN * new > old) & (new < _EVEN * old), scaled_metric, metric))
         return Curvature(tree.select(even, metric, scaled_metric), rows), even, done + 1
 
     start = Curvature(metric, tree.tmap(jnp.ones_like, metric)), jnp.asarray(False), jnp.int32(0)
-    return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 10), refine, start)[0]
+    return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < _MOST_ROUNDS), refine, start)[0]
 
 
 def local_metric(f: Function, point: Point, scale: Units) -> PyTree:
     """A curvature for each entry, whatever its units."""
-    metric = tree.scale(stiffness(f, point, scale), scale.weights)
+    metric = tree.scale(mean_curvature(f, point, scale), scale.weights)
     return metric if scale.known else equilibrate(hessian(f, point), metric, point.x).metric
 
 
@@ -177,7 +177,7 @@ def probing_steps(g: Function, metric: PyTree) -> PyTree:
     For a convex `g` all steps have the same fixed points. Otherwise shorter steps have more of them, and
     a short one accepts the local minimum that a solver has come to.
     """
-    return g.admissible_steps(tree.tmap(lambda curvature: (1 if is_convex(g) else 0.01) / curvature, metric))
+    return g.admissible_steps(tree.tmap(lambda m: (1 if is_convex(g) else _NON_CONVEX_STEP) / m, metric))
 
 
 def telling_steps(g: Function, point: Point, metric: PyTree) -> PyTree:
@@ -190,7 +190,7 @@ def telling_steps(g: Function, point: Point, metric: PyTree) -> PyTree:
     if g.separable or not is_convex(g):
         return steps
     room = tree.largest(tree.tmap(lambda s, m: 1 / (s * m), tree.spread(steps, metric), metric))
-    weighted = lambda v: tree.norm(tree.scale(tree.tmap(jnp.sqrt, metric), v))
+    weighted = lambda v: tree.norm(tree.scale(tree.sqrt(metric), v))
 
     def can_grow(factor: Array) -> Array:
         longer = tree.scale(_LENGTHENING * factor, steps)
@@ -210,3 +210,8 @@ def ritz_values(f: Function, point: Point, steps: int = 60) -> Array:
     bend = hessian(f, point)
     product = lambda v: tree.ravel_real(bend(unravel(v)))[0]
     return ritz_pairs(product, start / tree.norm(start), min(steps, start.size))[0]
+
+
+def is_cut_short(metric: Array, flat: Any) -> Array:
+    """Whether `metric` only stands in for a curvature that is too small for the dtype."""
+    return jnp.where(flat, metric <= least_curvature(metric), metric == least_curvature(metric))

@@ -9,18 +9,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.module import Module
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
-from optjax.functions.penalty import Zero
+from optjax.core import Array, Module, PyTree, tree
+from optjax.functions import Function, Zero
 from optjax.functions.sums import Delegating, Sum, merge, total
-from optjax.linalg.eigen import power_iterate
+from optjax.linalg.eigen import POWER_MARGIN, power_iterate
 from optjax.linalg.krylov import LinearMap
 from optjax.optimality import smooth
 from optjax.optimality.limits import admits_origin, nearest_limit, restricts
+
+_PROBES, _POWER_STEPS = 8, 40  # a scaling needs only rough squares, but a safe step needs the norm
 
 
 class CannotSplit(TypeError):
@@ -28,7 +26,7 @@ class CannotSplit(TypeError):
 
 
 class Whole(Delegating):
-    """A function that is handled through its own prox, even if it has a linear image."""
+    """A function that is handled through its own prox, even if it has a linear map."""
 
     f: Function
 
@@ -40,25 +38,25 @@ class Whole(Delegating):
 class Splitting(Module):
     smooth: Function
     g: Function
-    coupled: Sum  # its image is Kx and its outer function is h
+    coupled: Sum  # its linear map is Kx and its outer function is h
 
     @property
     def h(self) -> Function:
         return self.coupled.outer_function()
 
-    def image(self, x: PyTree) -> PyTree:
+    def forward(self, x: PyTree) -> PyTree:
         return self.coupled.linear_map(x)
 
     def adjoint(self, y: PyTree, x: PyTree) -> PyTree:
         return self.coupled.linear_adjoint(y, x) if self.coupled.terms else tree.zeros_like(x)
 
-    def dual_step(self, y: PyTree, image: PyTree, steps: PyTree) -> tuple[PyTree, PyTree]:
-        """`prox_h*(y + Σ·image)`, and the point of `h` at which that is a subgradient."""
-        pushed, inverse = tree.add(image, tree.divide(y, steps)), tree.tmap(jnp.reciprocal, steps)
+    def dual_step(self, y: PyTree, Kx: PyTree, steps: PyTree) -> tuple[PyTree, PyTree]:
+        """`prox_h*(y + Σ·Kx)`, and the point of `h` at which that is a subgradient."""
+        pushed, inverse = tree.add(Kx, tree.divide(y, steps)), tree.reciprocal(steps)
         return tree.scale(steps, self.h.prox_residual(pushed, inverse)), self.h.prox(pushed, inverse)
 
     def admissible_dual(self, steps: PyTree) -> PyTree:
-        return tree.tmap(jnp.reciprocal, self.h.admissible_steps(tree.tmap(jnp.reciprocal, steps)))
+        return tree.reciprocal(self.h.admissible_steps(tree.reciprocal(steps)))
 
 
 def split(f: Function, g: Function, constraints: tuple[Function, ...] = ()) -> Splitting:
@@ -88,7 +86,7 @@ def envelope(g: Function, at: PyTree, steps: PyTree) -> Array:
     return penalty + tree.vdot(offset, tree.divide(offset, steps)) / 2
 
 
-def _power_of_two(guess: Array) -> Array:
+def power_of_two(guess: Array) -> Array:
     """The nearest one, which is locally constant in the data."""
     return jnp.exp2(jnp.round(jnp.log2(guess)))
 
@@ -102,46 +100,45 @@ class Scaling(NamedTuple):
 
     def first_balance(self, form: Splitting, x: PyTree, value: Array) -> Array:
         """A guess at the multipliers' size over that of x, which scales with the objective."""
-        image = form.image(x)
-        slope = tree.value_and_gradient(form.h.value_inside, image)[1]
+        Kx = form.forward(x)
+        grad = tree.value_and_gradient(form.h.value_inside, Kx)[1]
         pull = tree.value_and_gradient(lambda x: form.smooth(x) + form.g.value_inside(x), x)[1]
-        force = tree.vdot(slope, tree.divide(slope, self.rows)) + tree.vdot(
-            pull, tree.divide(pull, smooth.positive(self.columns))
-        )
-        inside = form.h.enter_domain(image)
-        reach = self.sizes(x, slope)[0] + tree.vdot(inside, tree.scale(self.rows, inside))
+        force = tree.vdot(grad, tree.divide(grad, self.rows))
+        force += tree.vdot(pull, tree.divide(pull, smooth.positive(self.columns)))
+        inside = form.h.enter_domain(Kx)
+        reach = self.sizes(x, grad)[0] + tree.vdot(inside, tree.scale(self.rows, inside))
         guess = jnp.where(reach > 0, tree.ratio(*map(jnp.sqrt, (force, reach))), tree.ratio(force, jnp.abs(value)))
         guess = jnp.where(guess > 0, guess, self._balance_by_values(*jax.lax.stop_gradient((form, x, reach))))
-        guess = jnp.where(guess > 0, guess, self._balance_by_limits(*jax.lax.stop_gradient((form, pull, image))))
+        guess = jnp.where(guess > 0, guess, self._balance_by_limits(*jax.lax.stop_gradient((form, pull, Kx))))
         curved = tree.total(self.curvatures) > 0
         return jnp.where(curved | ~((guess > 0) & (guess < jnp.inf)), 1, guess).astype(tree.real_dtype(x))
 
     def _balance_by_values(self, form: Splitting, x: PyTree, reach: Array) -> Array:
-        """The objective's rise over the way to the constraints: a norm has no slope at 0."""
+        """The objective's rise over the way to the constraints: a norm has no gradient at 0."""
         lengths = tree.tmap(lambda c: jnp.sqrt(reach / tree.size(x)) * jax.lax.rsqrt(c), smooth.positive(self.columns))
         far = tree.cast_like(tree.axpy(jax.lax.stop_gradient(lengths), tree.probe(x), x), x)
-        rise = form.g.value_inside(far) + form.h.value_inside(form.image(far))
-        return _power_of_two(jnp.abs(rise) / reach)
+        rise = form.g.value_inside(far) + form.h.value_inside(form.forward(far))
+        return power_of_two(jnp.abs(rise) / reach)
 
-    def _balance_by_limits(self, form: Splitting, pull: PyTree, image: PyTree) -> Array:
+    def _balance_by_limits(self, form: Splitting, pull: PyTree, Kx: PyTree) -> Array:
         """The pull over the distance to the nearest limit: all that gives a scale at a feasible origin."""
         scaling = jax.lax.stop_gradient(self)
         force = tree.largest(tree.tmap(lambda p, c: jnp.abs(p) / jnp.sqrt(c), pull, smooth.positive(scaling.columns)))
-        return _power_of_two(force / scaling._nearest_limit(form, pull, image))
+        return power_of_two(force / scaling._nearest_limit(form, pull, Kx))
 
-    def _nearest_limit(self, form: Splitting, x: PyTree, image: PyTree) -> Array:
+    def _nearest_limit(self, form: Splitting, x: PyTree, Kx: PyTree) -> Array:
         outers = [term.outer_function() for term in form.coupled.terms]
-        roots = tree.tmap(jnp.sqrt, (smooth.positive(self.columns), *self.rows))
-        return nearest_limit(zip((form.g, *outers), (x, *image), roots, strict=True))
+        roots = tree.sqrt((smooth.positive(self.columns), *self.rows))
+        return nearest_limit(zip((form.g, *outers), (x, *Kx), roots, strict=True))
 
     def lent_sizes(self, form: Splitting, x0: PyTree) -> PyTree:
         """The start's sizes, up to the nearest limit and the loss's pull; 0 if the origin is ruled out."""
         origin = tree.zeros_like(x0)
-        image, slope = jax.eval_shape(form.image, x0), tree.value_and_gradient(form.smooth, origin)[1]
-        image = tree.tmap(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), image)
-        pull = tree.largest(tree.tmap(lambda s, m: tree.ratio(jnp.abs(s), jnp.sqrt(m)), slope, self.curvatures))
-        pull, nearest = jnp.where(pull > 0, pull, jnp.inf), self._nearest_limit(form, x0, image)
-        is_feasible = admits_origin(form.g, x0) & admits_origin(form.h, image)
+        Kx, grad = jax.eval_shape(form.forward, x0), tree.value_and_gradient(form.smooth, origin)[1]
+        Kx = tree.tmap(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), Kx)
+        pull = tree.largest(tree.tmap(lambda s, m: tree.ratio(jnp.abs(s), jnp.sqrt(m)), grad, self.curvatures))
+        pull, nearest = jnp.where(pull > 0, pull, jnp.inf), self._nearest_limit(form, x0, Kx)
+        is_feasible = admits_origin(form.g, x0) & admits_origin(form.h, Kx)
 
         def lent(u: Array, c: Array, m: Array) -> Array:
             most = jnp.fmin(nearest * jax.lax.rsqrt(c), pull * jax.lax.rsqrt(m))
@@ -151,7 +148,7 @@ class Scaling(NamedTuple):
 
     def lengths(self, x: PyTree, y: PyTree) -> tuple[Array, Array]:
         """The roots of `sizes`, free of overflow."""
-        columns, rows = tree.tmap(jnp.sqrt, (self.columns, self.rows))
+        columns, rows = tree.sqrt((self.columns, self.rows))
         return tree.norm(tree.scale(columns, x)), tree.norm(tree.divide(y, rows))
 
     def sizes(self, x: PyTree, y: PyTree) -> tuple[Array, Array]:
@@ -160,10 +157,9 @@ class Scaling(NamedTuple):
 
     def steps(self, form: Splitting, balance: Array, smoothness: Array | float) -> tuple[PyTree, PyTree]:
         """Primal and dual steps that are safe together. `balance` trades one for the other."""
-        stiffness = tree.tmap(
-            lambda c, m: (balance * c + smoothness * m).astype(c.dtype), self.columns, self.curvatures
-        )
-        primal = form.g.admissible_steps(tree.tmap(jnp.reciprocal, smooth.positive(stiffness)))
+        together = lambda column, curvature: (balance * column + smoothness * curvature).astype(column.dtype)
+        curvature = tree.tmap(together, self.columns, self.curvatures)
+        primal = form.g.admissible_steps(tree.reciprocal(smooth.positive(curvature)))
         return primal, tree.scale(balance, self.rows)
 
 
@@ -173,36 +169,35 @@ def equilibrate(form: Splitting, x: PyTree, safe: bool = True, rounds: int = 4) 
     The smooth term's curvature counts towards the columns, so that a balance of 1 suits it. With `safe`, the
     columns are then raised by the norm of the scaled K.
     """
-    image = jax.eval_shape(form.image, x)
+    Kx = jax.eval_shape(form.forward, x)
     ones = lambda like: tree.tmap(lambda leaf: jnp.ones(leaf.shape, tree.real_dtype(leaf)), like)
-    root = lambda weights: tree.tmap(jnp.sqrt, weights)
-    forward = lambda columns, v: form.image(tree.divide(v, root(smooth.positive(columns))))
+    root = lambda weights: tree.sqrt(weights)
+    forward = lambda columns, v: form.forward(tree.divide(v, root(smooth.positive(columns))))
     backward = lambda rows, v: form.adjoint(tree.scale(root(rows), v), x)
 
     def mean_squares(product: LinearMap, like: PyTree) -> PyTree:
-        samples = jax.vmap(lambda seed: product(tree.probe(like, seed)))(jnp.arange(8))
+        samples = jax.vmap(lambda seed: product(tree.probe(like, seed)))(jnp.arange(_PROBES))
         return tree.tmap(lambda sample: jnp.mean(tree.abs2(sample), axis=0), samples)
 
     def even_out(_: Array, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         lengths = smooth.positive(mean_squares(lambda v: forward(tree.axpy(share, pair[1], curvatures), v), x))
-        rows = tree.cast_like(tree.spread(form.admissible_dual(tree.tmap(jnp.reciprocal, lengths)), pair[0]), pair[0])
+        rows = tree.cast_like(tree.spread(form.admissible_dual(tree.reciprocal(lengths)), pair[0]), pair[0])
         rows = tree.tmap(lambda new, old: jnp.broadcast_to(new, old.shape), rows, pair[0])
-        return rows, mean_squares(lambda v: backward(rows, v), image)
+        return rows, mean_squares(lambda v: backward(rows, v), Kx)
 
     def scaled_gram(v: PyTree) -> PyTree:
         pulled = form.adjoint(tree.scale(rows, forward(columns, v)), x)
         return tree.divide(pulled, root(smooth.positive(columns)))
 
     curvatures = smooth.curvatures(form.smooth, x)
-    rows, columns = ones(image), tree.zeros_like(ones(x))
+    rows, columns = ones(Kx), tree.zeros_like(ones(x))
     if form.coupled.terms:
-        share = min(1, tree.size(x) / tree.size(image)) / 2  # keeps many rows from drowning the curvature
+        share = min(1, tree.size(x) / tree.size(Kx)) / 2  # keeps many rows from drowning the curvature
         # The rows of an identity say nothing about the units of x, and would drown a short column.
-        matrices = tuple(
-            tree.scale(t.outer_function() is not t, r) for t, r in zip(form.coupled.terms, rows, strict=True)
-        )
-        columns = tree.select(tree.total(curvatures) > 0, columns, mean_squares(lambda v: backward(matrices, v), image))
+        pairs = zip(form.coupled.terms, rows, strict=True)
+        matrices = tuple(tree.scale(term.outer_function() is not term, weights) for term, weights in pairs)
+        columns = tree.select(tree.total(curvatures) > 0, columns, mean_squares(lambda v: backward(matrices, v), Kx))
         rows, columns = jax.lax.fori_loop(0, rounds, even_out, (rows, columns))
     if form.coupled.terms and safe:
-        columns = tree.scale(1.1 * tree.norm(power_iterate(scaled_gram, tree.probe(x), 40)), columns)
+        columns = tree.scale(POWER_MARGIN * tree.norm(power_iterate(scaled_gram, tree.probe(x), _POWER_STEPS)), columns)
     return Scaling(form.admissible_dual(rows), columns, curvatures)

@@ -6,13 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, lane_max, tree
 from optjax.core.autodiff import second_derivatives
-from optjax.core.control import lane_max
-from optjax.core.tree import PyTree
-from optjax.functions.base import caveats_in
+from optjax.functions import caveats_in
 from optjax.functions.subsets import on_rows, pooled
 from optjax.linalg.fixed_point import Linearisation
 from optjax.linalg.gram import TILE, Gram, Slots, put, take

@@ -1,20 +1,18 @@
 """What the driver asks of every problem."""
 
 import contextlib
+from collections.abc import Hashable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, Module, PyTree, tree
 from optjax.core.checks import as_point
-from optjax.core.module import Module
-from optjax.core.tracing.capture import has_user_code
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, functions_in
+from optjax.core.tracing.capture import capture, has_user_code
+from optjax.functions import Function, functions_in
+from optjax.optimality import StoppingTest
 from optjax.optimality.composite.terms import Terms
-from optjax.optimality.report import StoppingTest
 from optjax.optimality.root import root_tangents, root_test
 from optjax.optimality.saddle.derivatives import saddle_tangents
 from optjax.optimality.splitting import CannotSplit, Splitting
@@ -137,3 +135,9 @@ class Problem(Module):
             raise TypeError("x0 is in half precision, too coarse to judge convergence: use float32 or float64")
         # Dropping weak types keeps the dtypes of a solver's state the same from step to step.
         return tree.tmap(lambda leaf: leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf, x0)
+
+
+def captured(problem: Problem, solver: Any, x0: PyTree) -> tuple[tuple[Any, Any, PyTree], Hashable]:
+    """The arguments with users' callables traced, and what else belongs in the key of their compiled code."""
+    call = lambda parts: [part.trace_callables(parts[2]) for part in parts[:2] if part is not None]
+    return capture((problem, solver, x0), call)

@@ -4,16 +4,11 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
-
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
-from optjax.functions.closure import as_function
-from optjax.functions.penalty import Zero
-from optjax.functions.sums import total
+from optjax.core import Array, PyTree
+from optjax.functions import Function, Zero, as_function, total
+from optjax.optimality import StoppingTest
 from optjax.optimality.composite.terms import Terms
 from optjax.optimality.penalised import as_penalised
-from optjax.optimality.report import StoppingTest
 from optjax.optimality.saddle.certificate import SaddleCertificate
 from optjax.optimality.splitting import Splitting, split
 from optjax.problems.base import Analysis, Problem, call_abilities

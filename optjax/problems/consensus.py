@@ -6,15 +6,10 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.checks import is_traced
-from optjax.core.tree import PyTree
-from optjax.functions.algebra import Wrapper
-from optjax.functions.base import Function, forwards, is_scalar
-from optjax.functions.closure import as_function
-from optjax.functions.sums import Sum, total
+from optjax.core import Array, PyTree, tree
+from optjax.core.checks import have_same_shapes, is_traced
+from optjax.functions import Function, Sum, Wrapper, as_function, forwards, is_scalar, total
 from optjax.optimality import smooth
 from optjax.optimality.splitting import Splitting, Whole, split
 from optjax.problems.composite import Composite
@@ -40,9 +35,8 @@ class _EachBlock(Wrapper):
         return jnp.sum(jax.vmap(lambda f, x: f(x))(self.f, x))
 
     def _with_steps(self, method: str, x: PyTree, step: PyTree) -> PyTree:
-        return jax.vmap(lambda f, x, s: getattr(f, method)(x, s), (0, 0, None if is_scalar(step) else 0))(
-            self.f, x, step
-        )
+        axes = 0, 0, None if is_scalar(step) else 0
+        return jax.vmap(lambda f, x, s: getattr(f, method)(x, s), axes)(self.f, x, step)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return self._with_steps("prox", x, step)
@@ -88,8 +82,8 @@ class Blocks(Function):
     def outer_function(self) -> Function:
         return _EachBlock(self._each(lambda f: f.outer_function()))
 
-    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
-        return self._summed(lambda f, slope: f.linear_adjoint(slope, x), slope)
+    def linear_adjoint(self, y: PyTree, x: PyTree) -> PyTree:
+        return self._summed(lambda f, y: f.linear_adjoint(y, x), y)
 
     def hessian_diagonal(self, x: PyTree) -> PyTree | None:
         return self._summed(lambda f: f.hessian_diagonal(x))
@@ -129,8 +123,7 @@ class Consensus(Composite):
         blocks = [as_function("each entry of fs", f) for f in fs]
         if not blocks:
             raise ValueError("fs is empty")
-        outlines = {(jax.tree.structure(f), tuple(map(jnp.shape, jax.tree.leaves(f)))) for f in blocks}
-        alike = len(outlines) == 1 and jax.tree.leaves(blocks[0])
+        alike = have_same_shapes(blocks[0], *blocks) and jax.tree.leaves(blocks[0])
         super().__init__(Blocks(jax.tree.map(_stack, *blocks)) if alike else Sum(tuple(blocks)), g)
 
     def __repr__(self) -> str:
@@ -158,15 +151,13 @@ class Consensus(Composite):
         return split(total([term for term in terms if term.smooth]), self.g, kinked)
 
     def solution_fields(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
-        slope_of = lambda f: smooth.gradient_at(f, x)
+        gradient_of = lambda f: smooth.point_at(f, x).gradient
         if self.f.smooth:
-            return {"dual": tree.neg(self.over_blocks(slope_of))}
+            return {"dual": tree.neg(self.over_blocks(gradient_of))}
         if isinstance(self.f, Blocks):
             return {"dual": tree.neg(self.f._each(lambda f, y: f.linear_adjoint(y, x), multipliers[-1]))}
         assert isinstance(self.f, Sum)
         own = iter(multipliers[-sum(not f.smooth for f in self.f.terms) :])
-        pulls = [
-            slope_of(f) if f.smooth else next(own) if f.has_prox else f.linear_adjoint(next(own), x)
-            for f in self.f.terms
-        ]
+        pull = lambda f: gradient_of(f) if f.smooth else next(own) if f.has_prox else f.linear_adjoint(next(own), x)
+        pulls = [*map(pull, self.f.terms)]
         return {"dual": tree.tmap(lambda *leaves: -jnp.stack(leaves), *pulls)}

@@ -4,15 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, static, tree
 from optjax.core.checks import as_inexact, as_parameter, as_vector
-from optjax.core.module import static
 from optjax.core.tracing.capture import has_user_code
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
-from optjax.functions.penalty import Zero
+from optjax.functions import Function, Zero
 from optjax.linops import LinearOperator, as_operator
 from optjax.linops.base import as_vector_for
 from optjax.optimality.splitting import Splitting, split
@@ -39,8 +35,8 @@ class LinearConstraint(Function):
     def outer_function(self) -> Function:
         return Box._unflatten((), (self.limit if self.equality else -jnp.inf, self.limit))
 
-    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
-        return tree.ravel(x)[1](self.A.adjoint(slope))
+    def linear_adjoint(self, y: PyTree, x: PyTree) -> PyTree:
+        return tree.ravel(x)[1](self.A.adjoint(y))
 
 
 def _as_constraint(name: str, pair: Any, matrix: str, limit: str) -> LinearConstraint | None:
@@ -50,13 +46,11 @@ def _as_constraint(name: str, pair: Any, matrix: str, limit: str) -> LinearConst
         raise TypeError(f"{name} must be a pair ({matrix}, {limit}), got {type(pair).__name__}")
     op = as_operator(pair[0], name=matrix)
     values = as_inexact(limit, pair[1])
-    shaped = as_vector(
-        limit, values if name == "eq" else 0 * (values > 0), op.shape[0], f"{matrix} of shape {op.shape}"
-    )
+    finite = values if name == "eq" else 0 * (values > 0)
+    shaped = as_vector(limit, finite, op.shape[0], f"{matrix} of shape {op.shape}")
     # An inequality with an infinite limit is no constraint.
-    return LinearConstraint(
-        op, shaped if name == "eq" else as_parameter(limit, values, "real").reshape(-1), name == "eq"
-    )
+    limits = shaped if name == "eq" else as_parameter(limit, values, "real").reshape(-1)
+    return LinearConstraint(op, limits, name == "eq")
 
 
 class Constrained(CoupledProblem):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from optjax.optimality.report import StoppingTest
+from optjax.optimality import StoppingTest
 from optjax.optimality.saddle.certificate import SaddleCertificate
 from optjax.problems.base import Problem
 

@@ -5,16 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.checks import as_point
-from optjax.core.tree import PyTree
-from optjax.functions.base import is_convex
+from optjax.functions import is_convex
+from optjax.optimality import Report, StoppingTest
+from optjax.optimality.accuracy import BEYOND_REACH
 from optjax.optimality.limits import admits_origin, nearest_limit
-from optjax.optimality.report import Report, StoppingTest
 from optjax.problems.base import Problem, call_abilities
 from optjax.sets import Set
+
+_STEPS_A_SWEEP, _MOST_SWEEPS = 16, 100  # sweeps that settle the cycle, at a small share of the solver's cost
 
 
 class Feasibility(Problem):
@@ -63,14 +64,14 @@ class Feasibility(Problem):
         lent = jnp.where(tree.every([admits_origin(member, x0) for member in self.sets]), lent, 0)
         least_size = (tree.epsilon(x0) ** 0.5 * lent).astype(tree.real_dtype(x0))
 
-        def examine(state: Any, tol: Any, last: Any = False) -> Report:
+        def test(state: Any, tol: Any, last: Any = False) -> Report:
             squares = self._squared_distances(state.x)
             distance, size = jnp.sqrt(squares.max()), tree.norm(state.x) + least_size
             residual = tree.ratio(distance, size, jnp.sign(distance))
             disjoint = tol is not None and all(map(is_convex, self.sets)) and self._disjoint(state, distance + size)
             return Report(squares.sum() / 2, residual, jnp.inf + residual, residual, infeasible=disjoint)
 
-        return examine
+        return test
 
     def _disjoint(self, state: Any, size: Array) -> Array:
         """Whether any common point would have to lie very far away.
@@ -79,7 +80,7 @@ class Feasibility(Problem):
         is possible only from a distance of at least that sum over twice the net move.
         """
         eps = tree.epsilon(state.x)
-        sweeps = jnp.minimum(getattr(state, "steps", 0) // 16, 100)
+        sweeps = jnp.minimum(getattr(state, "steps", 0) // _STEPS_A_SWEEP, _MOST_SWEEPS)
         x = jax.lax.fori_loop(0, sweeps, lambda _, x: self.project_in_turn(x)[0], state.x)
         after, moves = self.project_in_turn(x)
-        return moves > 2 * eps**-0.4 * size * (tree.norm(tree.sub(after, x)) + 4 * eps * size)
+        return moves > 2 * eps**BEYOND_REACH * size * (tree.norm(tree.sub(after, x)) + rounding.FORMULA * eps * size)

@@ -5,17 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, brief, tree
 from optjax.core.checks import as_data, as_point, as_scalar, ensure, per_entry
-from optjax.core.module import brief
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
-from optjax.functions.closure import as_function
-from optjax.functions.penalty import Zero
-from optjax.functions.per_leaf import PerLeaf
-from optjax.functions.sums import Sum, total
+from optjax.functions import Function, PerLeaf, Sum, Zero, as_function, total
 from optjax.linops import Identity, LinearOperator, as_operator
 from optjax.optimality import smooth
 from optjax.optimality.splitting import Splitting, Whole, split
@@ -66,10 +59,10 @@ class _Coupling(Function):
     def outer_function(self) -> Function:
         return self.h
 
-    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+    def linear_adjoint(self, y: PyTree, x: PyTree) -> PyTree:
         if self.B is None:
-            return _apply_adjoint(self.A, slope, x)
-        return _Pair(_apply_adjoint(self.A, slope, x[0]), _apply_adjoint(self.B, slope, x[1]))
+            return _apply_adjoint(self.A, y, x)
+        return _Pair(_apply_adjoint(self.A, y, x[0]), _apply_adjoint(self.B, y, x[1]))
 
 
 class Split(CoupledProblem):
@@ -109,8 +102,8 @@ class Split(CoupledProblem):
 
     def _z(self, x: PyTree) -> PyTree:
         """The z that meets the constraint, when B is a number."""
-        image = _apply(self.A, x)
-        return tree.divide(tree.neg(image) if self.c is None else self._c(image) - image, self._B)
+        Kx = _apply(self.A, x)
+        return tree.divide(tree.neg(Kx) if self.c is None else self._c(Kx) - Kx, self._B)
 
     def _c(self, like: Array) -> Array:
         return tree.cast_like(per_entry("c", self.c, like), like)
@@ -157,9 +150,8 @@ class Split(CoupledProblem):
             parts = [split(term, Zero()) for term in (self.f, self.g)]
             on = lambda place, f: PerLeaf(_Pair(*(f if i == place else None for i in range(2))))
             inner = [on(place, term) for place, part in enumerate(parts) for term in part.coupled.terms]
-            equation = _Coupling(
-                FixedEntries._unflatten((), (0.0 if self.c is None else self.c, True)), self.A, self._B
-            )
+            target = FixedEntries._unflatten((), (0.0 if self.c is None else self.c, True))
+            equation = _Coupling(target, self.A, self._B)
             both = lambda name: PerLeaf(_Pair(*(getattr(part, name) for part in parts)))
             return Splitting(total(both("smooth").summands()), both("g"), Sum((*inner, equation)))
         h: Function = Dilated(self.g, -1 / self._B)
@@ -172,5 +164,5 @@ class Split(CoupledProblem):
         if not self._is_plain:
             return {"z": self.g.enter_domain(self._z(x)), "dual": multipliers[-1]}
         form = self.analysis.splitting
-        pull = tree.add(smooth.gradient_at(form.smooth, x), form.adjoint(multipliers, x))
+        pull = tree.add(smooth.point_at(form.smooth, x).gradient, form.adjoint(multipliers, x))
         return {"z": x, "dual": tree.neg(pull)}

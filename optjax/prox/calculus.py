@@ -4,17 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, rounding, tree
 from optjax.core.checks import as_parameter, as_scalar, holds, is_traced, per_entry
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.algebra import Wrapper
-from optjax.functions.base import ROUNDING, Function, forwards, is_convex
-from optjax.functions.closure import as_function
-from optjax.functions.penalty import Penalty, gauge
+from optjax.functions import Function, Penalty, Wrapper, as_function, forwards, gauge, is_convex
 from optjax.linops import LinearOperator, as_operator
 from optjax.sets import L2Ball, Set
+
+_DEFECT = 1e-4  # rows that were made orthonormal in float32 come this near
 
 
 def _with_prox(owner: str, f: Any) -> Function:
@@ -28,7 +25,7 @@ def _value_near(f: Function, z: PyTree, size: Array) -> Array:
     if not f.has_prox:
         return f(z)
     inside = f.enter_domain(z)
-    near = tree.norm(tree.sub(z, inside)) <= ROUNDING * tree.epsilon(z) * size
+    near = tree.norm(tree.sub(z, inside)) <= rounding.PROJECTION * tree.epsilon(z) * size
     return jnp.where(near, f.value_inside(inside), jnp.inf)
 
 
@@ -98,9 +95,9 @@ class Composed(Function):
     def linear_map(self, x: PyTree) -> PyTree:
         return self.f.linear_map(self.A.apply(x))
 
-    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
+    def linear_adjoint(self, y: PyTree, x: PyTree) -> PyTree:
         inner = tree.zeros_like(jax.eval_shape(self.A.apply, x))
-        return tree.cast_like(self.A.adjoint(self.f.linear_adjoint(slope, inner)), x)
+        return tree.cast_like(self.A.adjoint(self.f.linear_adjoint(y, inner)), x)
 
 
 @forwards("f", "has_conjugate")
@@ -120,7 +117,7 @@ class Orthogonal(Composed):
     def _defect(self) -> Array:
         """How far `A Aᴴ` is from the identity along one direction, in units of what is allowed."""
         y = tree.probe(jax.ShapeDtypeStruct(self.A.shape[:1], self.A.dtype))
-        return tree.norm(self.A.apply(self.A.adjoint(y)) - y) / (tree.norm(y) * 1e-4)
+        return tree.norm(self.A.apply(self.A.adjoint(y)) - y) / (tree.norm(y) * _DEFECT)
 
     def _through(self, change: Any, x: Array) -> Array:
         """`x` with `change` applied to its coordinates in the rows of `A`."""
@@ -145,9 +142,9 @@ class Orthogonal(Composed):
 
     def conjugate_gauge(self, v: PyTree) -> Array:
         z = self.A.apply(v)
-        in_rows = tree.norm(v - self.A.adjoint(z)) <= ROUNDING * tree.epsilon(v) * tree.norm(v)
+        in_rows = tree.norm(v - self.A.adjoint(z)) <= rounding.PROJECTION * tree.epsilon(v) * tree.norm(v)
         allowed = self.f.conjugate_project(z)
-        near = jnp.abs(z - allowed) <= ROUNDING * tree.epsilon(v) * tree.norm(v)
+        near = jnp.abs(z - allowed) <= rounding.PROJECTION * tree.epsilon(v) * tree.norm(v)
         return jnp.where(in_rows, self.f.conjugate_gauge(jnp.where(near, allowed, z)), jnp.inf)
 
 
@@ -166,9 +163,6 @@ class MoreauEnvelope(Wrapper):
     def __call__(self, x: PyTree) -> Array:
         value = self.f.prox_and_value(x, self.smoothing)[1]
         return value + tree.square(self.f.prox_residual(x, self.smoothing)) / (2 * self.smoothing)
-
-    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return tree.sub(x, self.prox_residual(x, step))
 
     @property
     def smooth(self) -> bool:
@@ -198,9 +192,6 @@ class Distance(Penalty):
 
     def __call__(self, x: PyTree) -> Array:
         return self.lam * tree.norm(tree.sub(x, self.to.project(x)))
-
-    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return tree.sub(x, self.prox_residual(x, step))
 
     def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         return L2Ball._unflatten((), (step * self.lam,)).project(tree.sub(x, self.to.project(x)))

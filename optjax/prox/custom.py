@@ -4,14 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.tracing.capture import UserCallable
-from optjax.core.tree import PyTree
-from optjax.functions.base import Caveats
-from optjax.functions.closure import as_image_of, as_loss_value
-from optjax.functions.penalty import Penalty
+from optjax.functions import Caveats, Penalty
+from optjax.functions.closure import as_loss_value, as_point_like
 
 
 class Custom(Penalty):
@@ -39,7 +36,7 @@ class Custom(Penalty):
         return jnp.zeros((), tree.real_dtype(x)) if self.value is None else as_loss_value(self.value(x))
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return as_image_of(x, self.operator(x, jnp.asarray(step, tree.real_dtype(x))), "prox")
+        return as_point_like(x, self.operator(x, jnp.asarray(step, tree.real_dtype(x))), "prox")
 
     def enter_domain(self, x: PyTree) -> PyTree:
         return tree.select(jnp.isfinite(self(x)), x, self.prox(x, 1.0))

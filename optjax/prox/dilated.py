@@ -1,11 +1,9 @@
 """A function of a multiple of its argument."""
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.algebra import Wrapper
+from optjax.core import Array, PyTree, Scalar, tree
+from optjax.functions import Wrapper
 
 
 class Dilated(Wrapper):

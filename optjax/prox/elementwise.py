@@ -2,13 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core.checks import as_parameter, per_entry
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Caveats, Function, is_scalar
-from optjax.functions.penalty import Norm, Penalty, gauge
+from optjax.functions import Caveats, Function, Norm, Penalty, gauge, is_scalar
 from optjax.prox.merged import L1InBox, WithLinear, WithSquare
 from optjax.sets import Box
 
@@ -103,7 +100,7 @@ class SquaredL2(Penalty):
         return tree.tmap(lambda u, lam: jnp.where(lam == 0, 0, u), v, per_entry("lam", self.lam, v))
 
     def conjugate_gauge(self, v: PyTree) -> Array:
-        return gauge(tree.largest(tree.tmap(jnp.abs, tree.sub(v, self.conjugate_project(v)))), 0.0)
+        return gauge(tree.largest(tree.absolute(tree.sub(v, self.conjugate_project(v)))), 0.0)
 
 
 class ElasticNet(Penalty):
@@ -170,9 +167,6 @@ class Linear(Penalty):
 
     def __call__(self, x: PyTree) -> Array:
         return tree.vdot(per_entry("c", self.c, x), x)
-
-    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return tree.sub(x, self.prox_residual(x, step))
 
     def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         return tree.scale(step, self.conjugate_project(x))

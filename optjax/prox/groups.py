@@ -6,21 +6,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, rounding, static, tree
 from optjax.core.checks import as_inexact, as_parameter, as_scalar, is_traced, per_entry
 from optjax.core.groups import Blocks, Groups, Labelled, Partition, least_in_parts, onto_l1_balls, part_norms
-from optjax.core.module import static
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Function, is_scalar
+from optjax.functions import Function, Norm, gauge, is_scalar
 from optjax.functions.dual_prox import composed_prox
-from optjax.functions.penalty import Norm, gauge
 from optjax.functions.sums import Delegating
 from optjax.linalg.gram import take
 from optjax.linops.selection import Selection
 from optjax.prox.elementwise import L1
 from optjax.prox.merged import TwoNorms
+
+_MOST_NEWTON_STEPS = 50  # a handful suffice; this only ends a loop on NaN
+_DEGENERATE = 1e-6  # what the inner solve is sure to reach
 
 
 class _SumOfNorms(Norm):
@@ -45,9 +44,8 @@ class SumOfL2(_SumOfNorms):
         (parts, weights), entries = self._parts(x), tree.ravel(x)[0]
         if is_scalar(step):
             norms, thresholds = part_norms(parts, entries), step * weights
-            taken = parts.expand(
-                jnp.where(norms < thresholds, 1, tree.ratio(thresholds, jnp.maximum(norms, thresholds)))
-            )
+            shares = tree.ratio(thresholds, jnp.maximum(norms, thresholds))
+            taken = parts.expand(jnp.where(norms < thresholds, 1, shares))
             return 1 - taken, taken
         fill = lambda s, leaf: jnp.broadcast_to(s, leaf.shape).astype(tree.real_dtype(leaf))
         steps = tree.ravel(tree.tmap(fill, per_entry("step", step, x), x))[0]
@@ -91,7 +89,7 @@ def _shrunk_norms(parts: Partition, sizes: Array, thresholds: Array) -> Array:
     fixed = jax.lax.stop_gradient((sizes, thresholds))
     below = jnp.maximum(part_norms(parts, fixed[0]) - parts.max(fixed[1]), parts.max(fixed[0] - fixed[1]))
     start = jnp.maximum(below, 0), jnp.asarray(True), jnp.int32(0)
-    radii = jax.lax.while_loop(lambda carry: carry[1] & (carry[2] < 50), climb, start)[0]
+    radii = jax.lax.while_loop(lambda carry: carry[1] & (carry[2] < _MOST_NEWTON_STEPS), climb, start)[0]
     # Two steps from the root carry its first three derivatives.
     return newton(newton(radii, sizes, thresholds), sizes, thresholds)
 
@@ -124,9 +122,6 @@ class SumOfLinf(_SumOfNorms):
         sizes, radii = tree.magnitude(entries), step * weights
         inside = parts.expand((parts.sum(sizes) < radii) * 1.0)
         return unravel(tree.with_magnitude(entries, onto_l1_balls(parts, sizes, radii), inside))
-
-    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return tree.sub(x, self.prox_residual(x, step))
 
     def conjugate_gauge(self, v: PyTree) -> Array:
         parts, weights = self._parts(v)
@@ -237,7 +232,7 @@ class OverlappingGroupL1(Norm):
         point = composed_prox(self._selection(entries), self.copies.rescaled(step).conjugate(), entries, self.overlap)
         # What is left of a group that the dual cancels is the error of the inner solve.
         selection, parts = self._selection(entries), self.copies._parts(self.indices)[0]
-        noise = max(256 * tree.epsilon(x), 1e-6) * jnp.max(jnp.abs(entries - point))
+        noise = max(rounding.SOLVE * tree.epsilon(x), _DEGENERATE) * jnp.max(jnp.abs(entries - point))
         cancelled = parts.expand((parts.max(jnp.abs(selection.apply(point))) < noise) * 1.0)
         return unravel(jnp.where(selection.adjoint(cancelled) > 0, 0, point))
 

@@ -1,14 +1,10 @@
 """The total variation of an image."""
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, brief, static, tree
 from optjax.core.checks import as_scalar
-from optjax.core.module import brief, static
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Function
-from optjax.functions.penalty import Norm, Penalty, gauge
+from optjax.functions import Function, Norm, Penalty, gauge
 from optjax.linops import ImageGradient
 from optjax.prox.elementwise import L1
 
@@ -23,9 +19,6 @@ class _PixelNorms(Norm):
 
     def __call__(self, x: PyTree) -> Array:
         return self.lam * jnp.sum(self._lengths(x))
-
-    def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return x - self.prox_residual(x, step)
 
     def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         lengths, radius = self._lengths(x), step * self.lam
@@ -57,5 +50,5 @@ class TV2D(Penalty):
     def outer_function(self) -> Function:
         return (_PixelNorms if self.isotropic else L1)._unflatten((), (self.lam,))
 
-    def linear_adjoint(self, slope: PyTree, x: PyTree) -> PyTree:
-        return ImageGradient(x.shape).adjoint(slope)
+    def linear_adjoint(self, y: PyTree, x: PyTree) -> PyTree:
+        return ImageGradient(x.shape).adjoint(y)

@@ -2,13 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_parameter, per_entry, require_real
-from optjax.core.tree import PyTree
-from optjax.functions.base import Caveats, Function
-from optjax.functions.penalty import gauge
+from optjax.functions import Caveats, Function, gauge
+
+_HIGHEST_LEVEL = 1e30  # within float32, and far beyond where the weight matters
+_NEWTON_STEPS = 6  # each doubles the digits, and the start has one
 
 
 class _Positive(Function):
@@ -92,9 +92,9 @@ class NegativeEntropy(_Positive):
 @jax.custom_jvp
 def entropy_root(u: Array, weight: Array) -> Array:
     """The root of `p + weight·(log p + 1) = u`: with `p = weight·w`, of `w + log w = level`."""
-    level = jnp.clip(tree.ratio(u, weight) - 1 - _log(weight), -1e30, 1e30)
+    level = jnp.clip(tree.ratio(u, weight) - 1 - _log(weight), -_HIGHEST_LEVEL, _HIGHEST_LEVEL)
     log_w = jnp.where(level > 1, _log(level), level)
-    for _ in range(6):  # Newton's method descends on this convex equation, and doubles its digits
+    for _ in range(_NEWTON_STEPS):  # Newton's method descends on this convex equation
         log_w -= (jnp.exp(log_w) + log_w - level) / (jnp.exp(log_w) + 1)
     log_p = log_w + _log(weight)
     root = jnp.where(level > 1, u - weight * (log_p + 1), jnp.exp(log_p))

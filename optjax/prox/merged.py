@@ -1,14 +1,10 @@
 """Sums whose prox follows exactly from those of their terms. `f + g` finds them; users never build one."""
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.checks import per_entry
-from optjax.core.tree import PyTree
-from optjax.functions.algebra import Wrapper
-from optjax.functions.base import ROUNDING, Function, forwards, is_scalar
-from optjax.functions.penalty import Norm
+from optjax.functions import Function, Norm, Wrapper, forwards, is_scalar
 from optjax.sets import Box
 
 
@@ -56,7 +52,7 @@ class WithSquare(_Pair):
 class WithLinear(_Pair):
     """`f + ⟨c, x⟩`, where `extra` is the second term."""
 
-    def _slope(self, like: PyTree) -> PyTree:
+    def _c(self, like: PyTree) -> PyTree:
         return self.extra.conjugate_project(like)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
@@ -66,18 +62,18 @@ class WithLinear(_Pair):
         return tree.add(self.extra.prox_residual(x, step), self.f.prox_residual(self.extra.prox(x, step), step))
 
     def conjugate_value(self, v: PyTree) -> Array:
-        return self.f.conjugate_value(tree.sub(v, self._slope(v)))
+        return self.f.conjugate_value(tree.sub(v, self._c(v)))
 
     def conjugate_project(self, v: PyTree) -> PyTree:
-        slope = self._slope(v)
-        return tree.add(self.f.conjugate_project(tree.sub(v, slope)), slope)
+        c = self._c(v)
+        return tree.add(self.f.conjugate_project(tree.sub(v, c)), c)
 
     def conjugate_gauge(self, v: PyTree) -> Array:
-        slope = self._slope(v)
-        here, at_zero = self.f.conjugate_gauge(tree.sub(v, slope)), self.f.conjugate_gauge(tree.neg(slope))
+        c = self._c(v)
+        here, at_zero = self.f.conjugate_gauge(tree.sub(v, c)), self.f.conjugate_gauge(tree.neg(c))
         # The gauge is convex, so on the way from v to 0 it falls at least linearly.
         on_the_way = jnp.where(at_zero < 1, (here - at_zero) / (1 - at_zero), jnp.inf)
-        return jnp.where(here <= 1 + ROUNDING * tree.epsilon(v), 0, on_the_way)
+        return jnp.where(here <= 1 + rounding.PROJECTION * tree.epsilon(v), 0, on_the_way)
 
 
 class L1InBox(_Pair):

@@ -1,12 +1,10 @@
 """Sparsity penalties that are not convex. Each prox is the global minimiser, at any step."""
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core.checks import as_parameter, as_scalar, ensure, per_entry
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.penalty import Penalty
+from optjax.functions import Penalty
 
 
 class _OfMagnitude(Penalty):
@@ -89,6 +87,5 @@ class SCAD(_OfMagnitude):
         soft = jnp.maximum(size - step * lam, 0)
         middle = ((self.gamma - 1) * size - step * knee) / jnp.where(convex, self.gamma - 1 - step, 1)
         continuous = jnp.where(size >= knee, size, jnp.where(soft <= lam, soft, middle))
-        return jnp.where(
-            convex, continuous, self._better(jnp.minimum(soft, lam), jnp.maximum(size, knee), size, lam, step)
-        )
+        jumping = self._better(jnp.minimum(soft, lam), jnp.maximum(size, knee), size, lam, step)
+        return jnp.where(convex, continuous, jumping)

@@ -4,13 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core.checks import as_inexact, as_parameter, as_scalar, ensure
 from optjax.core.groups import Labelled, Partition, Whole
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.penalty import Norm, gauge
+from optjax.functions import Norm, gauge
 from optjax.prox.groups import SumOfL2, SumOfLinf
 
 

@@ -1,12 +1,10 @@
 """The nuclear norm."""
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core.checks import as_scalar
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.penalty import Norm, gauge
+from optjax.functions import Norm, gauge
 from optjax.linalg.spectral import as_matrix, map_singular_values, singular_values
 from optjax.sets import SpectralBall
 

@@ -1,17 +1,17 @@
-"""A quadratic penalty on a linear image, such as differences."""
+"""A quadratic penalty on a linear map, such as differences."""
 
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core.checks import as_scalar
-from optjax.core.tree import PyTree, Scalar
 from optjax.functions.quadratic_prox import quadratic_prox
 from optjax.linalg.krylov import solve_symmetric
 from optjax.prox.calculus import Composed
 from optjax.prox.elementwise import SquaredL2
+
+_SOLVED = 0.7  # the power of eps that conjugate gradients reach on the squared operator
 
 
 class Tikhonov(Composed):
@@ -27,14 +27,14 @@ class Tikhonov(Composed):
     def __call__(self, x: PyTree) -> Array:
         return self.value_inside(x)
 
+    def enter_domain(self, x: PyTree) -> PyTree:
+        return x
+
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return quadratic_prox(self, x, step)
 
     def rescaled(self, factor: Scalar) -> "Tikhonov":
         return self._replace(f=self.f.rescaled(factor))
-
-    def enter_domain(self, x: PyTree) -> PyTree:
-        return x
 
     def hessian_diagonal(self, x: PyTree) -> PyTree | None:
         if x.shape != self.A.shape[1:]:
@@ -52,5 +52,5 @@ class Tikhonov(Composed):
         return tree.cast_like(self.A.adjoint(self.f.conjugate_project(self._preimage(v))), v)
 
     def conjugate_gauge(self, v: PyTree) -> Array:
-        inside = tree.norm(v - self.conjugate_project(v)) <= tree.epsilon(v) ** 0.7 * tree.norm(v)
+        inside = tree.norm(v - self.conjugate_project(v)) <= tree.epsilon(v) ** _SOLVED * tree.norm(v)
         return jnp.where(inside, 0, jnp.inf).astype(tree.real_dtype(v))

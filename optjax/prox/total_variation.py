@@ -4,16 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, brief, lane_max, rounding, tree
 from optjax.core.checks import as_scalar, require_real
-from optjax.core.control import lane_max
 from optjax.core.groups import Labelled
-from optjax.core.module import brief
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import ROUNDING, Function, is_scalar
-from optjax.functions.penalty import Norm, gauge
+from optjax.functions import Function, Norm, gauge, is_scalar
 from optjax.prox.elementwise import L1
 from optjax.prox.merged import TwoNorms
 
@@ -62,12 +57,12 @@ class TV1D(Norm):
     def conjugate_gauge(self, v: PyTree) -> Array:
         entries = self._ravel(v)[0]
         sums = jnp.abs(jnp.cumsum(entries))
-        balanced = sums[-1] <= ROUNDING * tree.epsilon(v) * jnp.sum(jnp.abs(entries))
+        balanced = sums[-1] <= rounding.PROJECTION * tree.epsilon(v) * jnp.sum(jnp.abs(entries))
         return jnp.where(balanced, gauge(jnp.max(sums[:-1], initial=0), self.lam), jnp.inf)
 
     def fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
         # The gauge lets the sum of v miss 0 by some roundings, which any entry of x may have to pay for.
-        missed = jnp.abs(tree.total(v)) * tree.largest(tree.tmap(jnp.abs, x))
+        missed = jnp.abs(tree.total(v)) * tree.largest(tree.absolute(x))
         return super().fenchel_gap(x, v) + missed
 
 

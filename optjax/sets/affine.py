@@ -6,12 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.checks import as_masked, as_vector, is_traced, per_entry
-from optjax.core.tree import PyTree
-from optjax.functions.base import ROUNDING
 from optjax.linalg.krylov import solve_symmetric
 from optjax.linops import LinearOperator, as_operator
 from optjax.linops.base import as_vector_for, row_lengths
@@ -38,7 +35,7 @@ class Affine(Set):
         if (matrix := self.A.stored_matrix()) is not None:
             lengths = jax.lax.stop_gradient(jax.vmap(tree.norm)(matrix))
             lengths = jnp.where(lengths > 0, lengths, 1)
-            cutoff = 4 * np.sqrt(max(self.A.shape)) * tree.epsilon(matrix)
+            cutoff = rounding.FORMULA * np.sqrt(max(self.A.shape)) * tree.epsilon(matrix)
             inverse = jnp.linalg.pinv(matrix / lengths[:, None], rtol=cutoff)
             return jnp.matmul(inverse, target / lengths, precision="highest")
         units = tree.ratio(1, row_lengths(self.A, target))
@@ -64,7 +61,8 @@ class Affine(Set):
 
     def contains(self, x: PyTree) -> Array:
         entries, _ = as_vector_for(self, self.A, x)
-        slack = ROUNDING * tree.epsilon(x) * (row_lengths(self.A, entries) * tree.norm(entries) + jnp.abs(self.b))
+        sizes = row_lengths(self.A, entries) * tree.norm(entries) + jnp.abs(self.b)
+        slack = rounding.PROJECTION * tree.epsilon(x) * sizes
         return jnp.all(jnp.abs(self.A.apply(entries) - self.b) <= slack)
 
     def x_template(self) -> PyTree:

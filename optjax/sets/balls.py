@@ -1,13 +1,11 @@
 """The simplex and the balls of the vector norms."""
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core.checks import as_scalar, holds, is_traced, require_real
 from optjax.core.groups import Whole, onto_l1_balls, onto_simplices, part_norms
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.penalty import gauge
+from optjax.functions import gauge
 from optjax.sets.base import Set
 
 
@@ -75,7 +73,7 @@ class Ball(Set):
         return tree.scale(1 - jnp.isinf(self.radius), v)
 
     def conjugate_gauge(self, v: PyTree) -> Array:
-        return gauge(jnp.isinf(self.radius) * tree.largest(tree.tmap(jnp.abs, v)), 0.0)
+        return gauge(jnp.isinf(self.radius) * tree.largest(tree.absolute(v)), 0.0)
 
 
 class L1Ball(Ball):

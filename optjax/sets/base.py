@@ -5,14 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.autodiff import graft
 from optjax.core.checks import as_scalar
-from optjax.core.tree import PyTree
-from optjax.functions.base import ROUNDING, Function
-from optjax.functions.sums import as_one
+from optjax.functions import Function, as_one
+
+_CANCELLATION, _MOST_REPEATS = 4, 12  # a result so much smaller has lost digits; the repeats cover float32's range
 
 
 class Set(Function):
@@ -41,7 +40,7 @@ class Set(Function):
 
     def contains(self, x: PyTree) -> Array:
         """Whether `x` is in the set, up to rounding."""
-        slack = ROUNDING * tree.epsilon(x) * (tree.norm(x) + self.offset_size(x))
+        slack = rounding.PROJECTION * tree.epsilon(x) * (tree.norm(x) + self.offset_size(x))
         return tree.norm(tree.sub(x, self.project(x))) <= slack
 
     def __call__(self, x: PyTree) -> Array:
@@ -98,10 +97,10 @@ def reprojected(owner: Set, once: Callable[[Set, PyTree], PyTree], x: PyTree) ->
     """`once(owner, x)`, repeated while it cancels so many digits that its result may lie outside the set."""
     first = once(owner, x)
     fixed, *pair = jax.lax.stop_gradient((owner, x, first))
-    peak = lambda point: tree.largest(tree.tmap(jnp.abs, point))
+    peak = lambda point: tree.largest(tree.absolute(point))
 
     def again(carry: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
         return peak(carry[1]), once(fixed, carry[1]), carry[2] + 1
 
-    cancelled = lambda carry: (carry[0] > 4 * peak(carry[1])) & (carry[2] < 12)
+    cancelled = lambda carry: (carry[0] > _CANCELLATION * peak(carry[1])) & (carry[2] < _MOST_REPEATS)
     return graft(jax.lax.while_loop(cancelled, again, (peak(pair[0]), pair[1], jnp.int32(0)))[1], first)

@@ -5,13 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.checks import as_parameter, holds, is_traced, per_entry, require_real
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
-from optjax.functions.penalty import gauge
+from optjax.functions import Function, gauge
 from optjax.sets.base import Set
 
 
@@ -41,9 +38,7 @@ class Box(Set):
                 raise ValueError("lower is above upper, or a bound is infinite the wrong way: the box is empty")
 
     def _pairs(self) -> list[tuple[Any, Any]]:
-        deeper = max(
-            self.lower, self.upper, key=lambda bound: max(len(path) for path, _ in jax.tree.leaves_with_path(bound))
-        )
+        deeper = max(self.lower, self.upper, key=lambda b: max(len(path) for path, _ in jax.tree.leaves_with_path(b)))
         try:
             lower, upper = (jax.tree.leaves(tree.spread(b, deeper)) for b in (self.lower, self.upper))
         except ValueError:
@@ -63,7 +58,7 @@ class Box(Set):
         return self.map_bounds(clip, x)
 
     def contains(self, x: PyTree) -> Array:
-        slack = 4 * tree.epsilon(x)
+        slack = rounding.FORMULA * tree.epsilon(x)
         near = lambda entry, point: jnp.abs(entry - point) <= slack * jnp.abs(point)
         return tree.every(tree.tmap(near, x, self.project(x)))
 
@@ -104,7 +99,7 @@ class Box(Set):
         return self.map_bounds(lambda u, low, high: jnp.where(jnp.isinf(jnp.where(u > 0, high, low)), 0, u), v)
 
     def conjugate_gauge(self, v: PyTree) -> Array:
-        return gauge(tree.largest(tree.tmap(jnp.abs, tree.sub(v, self.conjugate_project(v)))), 0.0)
+        return gauge(tree.largest(tree.absolute(tree.sub(v, self.conjugate_project(v)))), 0.0)
 
 
 def _leaves_room(low: Any, high: Any) -> Any:

@@ -3,11 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.checks import require_real
-from optjax.core.tree import PyTree
 from optjax.linalg.spectral import as_matrix, map_eigenvalues
 from optjax.sets.base import Set
 

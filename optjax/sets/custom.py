@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from optjax.core import PyTree
 from optjax.core.tracing.capture import UserCallable
-from optjax.core.tree import PyTree
-from optjax.functions.closure import as_image_of
+from optjax.functions.closure import as_point_like
 from optjax.sets.base import Set
 
 
@@ -22,4 +22,4 @@ class Custom(Set):
         self.projection = UserCallable("project", project)
 
     def project(self, x: PyTree) -> PyTree:
-        return as_image_of(x, self.projection(x), "project")
+        return as_point_like(x, self.projection(x), "project")

@@ -3,18 +3,17 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, tree, when
 from optjax.core.checks import as_count
-from optjax.core.control import when
 from optjax.core.groups import Whole, onto_l1_balls
-from optjax.core.tree import PyTree
 from optjax.linalg.eigen import top_singular_pair
 from optjax.linalg.spectral import ValueMap, as_matrix, map_singular_values, singular_values
 from optjax.linops import Dense
 from optjax.sets.balls import Ball
 from optjax.sets.base import Set
+
+_BEST_POWER, _BEST_SHARE = 0.8, 1e-2  # of eps: an accuracy that Lanczos's method still reaches
 
 
 def _mapped(owner: Set, rule: ValueMap, x: PyTree, parameter: Any) -> PyTree:
@@ -49,7 +48,7 @@ class NuclearBall(Ball):
     def _extreme_point(self, direction: PyTree, accuracy: Any = 0.0) -> PyTree:
         matrix, restore = as_matrix(self, direction)
         # The error of ⟨direction, uvᵀ⟩ is of the order of the residual's square.
-        tol = jnp.sqrt(jnp.maximum(accuracy, tree.epsilon(matrix) ** 0.8 / 100))
+        tol = jnp.sqrt(jnp.maximum(accuracy, _BEST_SHARE * tree.epsilon(matrix) ** _BEST_POWER))
         u, _, v = top_singular_pair(Dense._unflatten((), (matrix,)), tol=tol)
         return restore(jnp.outer(u, v.conj()))
 

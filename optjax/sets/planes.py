@@ -4,16 +4,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, rounding, tree, when
 from optjax.core.checks import as_parameter, as_scalar, holds, is_traced, per_entry, require_real
-from optjax.core.control import when
 from optjax.core.groups import Whole, part_norms
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Function
+from optjax.functions import Function
 from optjax.sets.base import Set, reprojected
 from optjax.sets.box import Box
+
+_MOST_CANCELLED = 0.75  # of the square of x, which costs the result one bit
+_NEWTON_TRIALS, _MOST_TRIALS = 16, 300  # Newton's method can cycle, and the means of the kinks then finish
 
 
 class _Plane(Set):
@@ -51,7 +51,7 @@ class _Plane(Set):
         a = tree.tmap(lambda u, leaf: jnp.broadcast_to(u, leaf.shape), per_entry("a", self.a, x), x)
         squared = tree.square(a)
         shift = self._violation(tree.vdot(a, x) - self.b) / jnp.where(tree.is_moderate(squared), squared, 1)
-        plain = tree.is_moderate(squared) & (shift**2 * squared < 0.75 * tree.square(x))
+        plain = tree.is_moderate(squared) & (shift**2 * squared < _MOST_CANCELLED * tree.square(x))
         return when(~plain, lambda _: reprojected(self, once, x), tree.axpy(jnp.where(plain, -shift, 0), a, x))
 
     def offset_size(self, x: PyTree) -> Array:
@@ -113,7 +113,7 @@ class BoxHyperplane(Set):
         lower, upper, a = self._flat(x)
         ends = jnp.where(a == 0, 0, a * jnp.stack([lower, upper]))
         least, most = ends.min(0), ends.max(0)
-        slack = lambda terms: 4 * tree.epsilon(x) * jnp.sum(jnp.abs(terms))
+        slack = lambda terms: rounding.FORMULA * tree.epsilon(x) * jnp.sum(jnp.abs(terms))
         return (jnp.sum(least) - slack(least) > self.plane.b) | (jnp.sum(most) + slack(most) < self.plane.b)
 
     def has_empty_domain(self) -> Any:
@@ -147,7 +147,7 @@ class BoxHyperplane(Set):
             return super().fenchel_gap(x, v)
         # Far bounds cancel in the support function, and leave their rounding behind.
         way = tree.sub(self.lmo(tree.neg(v)), x)
-        return tree.vdot(v, way) + 4 * tree.epsilon(x) * tree.total_of(lambda s, d: jnp.abs(s * d), v, way)
+        return tree.vdot(v, way) + rounding.FORMULA * tree.epsilon(x) * tree.absolute_dot(v, way)
 
 
 class _Bracket(NamedTuple):
@@ -183,15 +183,14 @@ def _find_shift(x: Array, lower: Array, upper: Array, a: Array, b: Scalar) -> Ar
         between = (kinks > low) & (kinks < high)
         count, newton = jnp.sum(between.astype(x.dtype)), bracket.shift + excess / slope
         mean = jnp.sum(jnp.where(between, kinks / count, 0))
-        trusted = (newton > low) & (newton < high) & (bracket.trials < 16)
-        interior = jnp.where(
-            jnp.isinf(high), low + jnp.abs(low), jnp.where(jnp.isinf(low), high - jnp.abs(high), low / 2 + high / 2)
-        )
+        trusted = (newton > low) & (newton < high) & (bracket.trials < _NEWTON_TRIALS)
+        middle = jnp.where(jnp.isinf(low), high - jnp.abs(high), low / 2 + high / 2)
+        interior = jnp.where(jnp.isinf(high), low + jnp.abs(low), middle)
         interior += jnp.where(jnp.isinf(high - low), jnp.sign(excess) * jnp.abs(excess), 0)
         shift = jnp.where(trusted, newton, jnp.where(count > 0, mean, interior))
-        exact = jnp.abs(excess) <= 4 * tree.epsilon(x) * jnp.sum(jnp.abs(terms))
+        exact = jnp.abs(excess) <= rounding.FORMULA * tree.epsilon(x) * jnp.sum(jnp.abs(terms))
         return _Bracket(low, high, jnp.where(exact, bracket.shift, shift), exact | ~(count > 0), bracket.trials + 1)
 
     zero = jnp.zeros((), x.dtype)
     start = _Bracket(zero - jnp.inf, zero + jnp.inf, zero, jnp.asarray(False), jnp.int32(0))
-    return jax.lax.while_loop(lambda bracket: ~bracket.done & (bracket.trials < 300), narrow, start).shift
+    return jax.lax.while_loop(lambda bracket: ~bracket.done & (bracket.trials < _MOST_TRIALS), narrow, start).shift

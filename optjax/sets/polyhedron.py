@@ -5,17 +5,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from optjax import linops
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.checks import as_vector, is_traced, require_real
-from optjax.core.tree import PyTree
-from optjax.functions.base import ROUNDING, Caveats
+from optjax.functions import Caveats
 from optjax.functions.dual_prox import composed_prox
 from optjax.linops.base import as_vector_for, row_lengths
 from optjax.sets.base import Set, reprojected
 from optjax.sets.box import Box
+
+_LARGEST_CHECKED = 10**6  # entries; beyond them, looking for a feasible point would delay the caller
+_NORM_MARGIN = 1.05  # the norm is estimated from below
 
 
 class Polyhedron(Set):
@@ -41,7 +42,8 @@ class Polyhedron(Set):
             self.rows = linops.Stack(self.rows, equations)
             lower, upper = jnp.concatenate([lower, b]), jnp.concatenate([upper, b])
         self.limits = Box(lower, upper)
-        if not is_traced(self) and np.prod(self.rows.shape) <= 10**6 and not _is_feasible(self.rows, lower, upper):
+        is_checked = not is_traced(self) and np.prod(self.rows.shape) <= _LARGEST_CHECKED
+        if is_checked and not _is_feasible(self.rows, lower, upper):
             raise ValueError("Polyhedron is empty: no point satisfies all of its constraints")
 
     def project(self, x: PyTree) -> PyTree:
@@ -53,16 +55,16 @@ class Polyhedron(Set):
         units = tree.ratio(1, row_lengths(self.rows, entries), 1)
         rows = self.rows.scale_rows(units)
         limits = self.limits._replace(lower=units * self.limits.lower, upper=units * self.limits.upper)
-        bound = jnp.maximum(1.05 * linops.norm(jax.lax.stop_gradient(rows)) ** 2, 1)
+        bound = jnp.maximum(_NORM_MARGIN * linops.norm(jax.lax.stop_gradient(rows)) ** 2, 1)
         once = lambda scaled, x: composed_prox(scaled.rows, scaled.limits.conjugate(), x, bound, refine=True)
         return unravel(reprojected(self._replace(rows=rows, limits=limits), once, entries))
 
     def contains(self, x: PyTree) -> Array:
         entries, _ = as_vector_for(self, self.rows, x)
-        image, lengths = self.rows.apply(entries), row_lengths(self.rows, entries)
+        Ax, lengths = self.rows.apply(entries), row_lengths(self.rows, entries)
         reach = jnp.max(tree.ratio(jnp.abs(self.limits.upper), lengths))
-        slack = ROUNDING * tree.epsilon(x) * lengths * (tree.norm(entries) + reach)
-        return jnp.all(jnp.abs(image - self.limits.project(image)) <= slack)
+        slack = rounding.PROJECTION * tree.epsilon(x) * lengths * (tree.norm(entries) + reach)
+        return jnp.all(jnp.abs(Ax - self.limits.project(Ax)) <= slack)
 
     def x_template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.rows.shape[1:], self.rows.dtype)
@@ -79,6 +81,6 @@ def _is_feasible(rows: linops.LinearOperator, lower: Array, upper: Array) -> boo
     lengths[lengths == 0] = 1
     lower, upper = np.asarray(lower, float) / lengths, np.asarray(upper, float) / lengths
     size = np.abs(upper).max() or 1
-    slack = 16 * np.finfo(rows.dtype).eps
+    slack = rounding.SUM * np.finfo(rows.dtype).eps
     constraint = LinearConstraint(matrix / lengths[:, None], lower / size - slack, upper / size + slack)
     return milp(np.zeros(rows.shape[1]), constraints=constraint, bounds=(-np.inf, np.inf)).status != 2

@@ -5,10 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optjax.core import tree
+from optjax.core import PyTree, static, tree
 from optjax.core.checks import as_count, is_traced
-from optjax.core.module import static
-from optjax.core.tree import PyTree
 from optjax.sets.base import Set
 
 

@@ -3,10 +3,8 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
+from optjax.core import Array, PyTree, tree
 
 # Equal weights; weights as the steps; weights as the step's number; equal weights over the last half or more.
 KINDS = ("uniform", "step", "linear", "tail")
@@ -19,7 +17,7 @@ class Average(NamedTuple):
 
 
 def start_average(kind: str, x: PyTree) -> Average:
-    empty = lambda recent: Average(tree.tmap(jnp.copy, x), jnp.zeros((), tree.real_dtype(x)), recent)
+    empty = lambda recent: Average(tree.copy(x), jnp.zeros((), tree.real_dtype(x)), recent)
     return empty(empty(None) if kind == "tail" else None)
 
 

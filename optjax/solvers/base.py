@@ -6,12 +6,10 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core.module import Module
-from optjax.core.tree import PyTree
-from optjax.optimality.report import StoppingTest
-from optjax.problems.base import Problem
+from optjax.core import Array, Module, PyTree
+from optjax.optimality import StoppingTest
+from optjax.problems import Problem
 from optjax.solvers.schedules import Stateful
 from optjax.solvers.traits import Traits
 
@@ -27,8 +25,11 @@ class State(Module):
 
     @property
     def cached_products(self) -> tuple[PyTree, ...]:
-        """The loss's image and gradient at `x`, as far as they are kept exactly. They spare the driver passes."""
+        """The loss's `Ax` and gradient at `x`, as far as they are kept exactly. They spare the driver passes."""
         return ()
+
+    def moved_to(self, problem: Problem, x: PyTree, **fields: Any) -> Self:
+        return self._replace(x=x, value=problem.value_inside(x), steps=self.steps + 1, **fields)
 
 
 def _is_init(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -104,7 +105,7 @@ class Solver(Module):
         return jnp.nan if self.traits.solves_inside else 1.0
 
     def may_be_done(self, problem: Any, state: Any) -> Any:
-        """False where an examination would be wasted. It must be true now and then."""
+        """False where a test would be wasted. It must be true now and then."""
         return True
 
     def stopping_test(self, problem: Any, start: Any) -> StoppingTest:

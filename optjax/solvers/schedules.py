@@ -3,13 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
-
-from optjax.core import tree
+from optjax.core import Array, Module, tree
 from optjax.core.checks import as_scalar
-from optjax.core.module import Module
 from optjax.optimality import smooth
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.steps import StepRule, as_rule, start_rule, step_size
 
 
@@ -33,7 +30,7 @@ class Stateful(Module):
     def _point(self, problem: Any, state: Any) -> smooth.Point:
         f = problem.f if isinstance(problem, Composite) else problem.analysis.splitting.smooth
         x = state.iterate if hasattr(state, "average") else state.x  # the answer may be a mean or the best so far
-        return smooth.with_gradient(f, smooth.evaluate(f, x))
+        return smooth.point_at(f, x)
 
     def start(self, problem: Any, state: Any) -> RuledState:
         return RuledState(state, start_rule(self.rule, problem, self._point(problem, state)))
@@ -42,12 +39,9 @@ class Stateful(Module):
         old, start = state.solver_state, self._point(problem, state)
         size = self.rule.size_along(step_size(self.rule, state.rule_state, old.steps), problem, start)
         new = update(size, old)
-        accepted, after = self.rule.update(
-            problem, state.rule_state._replace(size=size), start, self._point(problem, new)
-        )
-        return RuledState(
-            tree.select(accepted, new, old._replace(steps=new.steps)), tree.cast_like(after, state.rule_state)
-        )
+        before = state.rule_state._replace(size=size)
+        accepted, after = self.rule.update(problem, before, start, self._point(problem, new))
+        return RuledState(tree.select(accepted, new, old._replace(steps=new.steps)), tree.cast_like(after, before))
 
 
 def as_schedule(solver: object, step: Any) -> Any:

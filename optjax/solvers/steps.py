@@ -8,17 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, Module, PyTree, Scalar, brief, rounding, static, tree
 from optjax.core.checks import as_scalar, ensure
-from optjax.core.module import Module, brief, static
 from optjax.core.tracing.capture import UserCallable
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import ROUNDING, is_scalar
-from optjax.optimality import smooth
-from optjax.optimality.smooth import Point
-from optjax.problems.composite import Composite
+from optjax.functions import is_scalar
+from optjax.optimality import Point, smooth
+from optjax.problems import Composite
 from optjax.solvers.search.curvature import adapted_step, curvature_between, curvature_ratio, squared_move
 from optjax.solvers.search.line_search import minimise_along
 
@@ -83,8 +79,8 @@ def start_rule(rule: StepRule, problem: Any, point: Point) -> Any:
     return state._replace(size=state.size.astype(dtype), shape=shape)
 
 
-def step_size(rule: StepRule, pace: StepState, count: Array) -> Array:
-    return jnp.asarray(rule.size_at(pace, count), pace.size.dtype)
+def step_size(rule: StepRule, rule_state: StepState, count: Array) -> Array:
+    return jnp.asarray(rule.size_at(rule_state, count), rule_state.size.dtype)
 
 
 class _Constant(StepRule):
@@ -182,19 +178,17 @@ class Backtracking(StepRule):
 
     def init(self, problem: Composite, point: Point) -> StepState:
         units = smooth.units(problem.f, point.x, self.precondition)
-        size = 1 / smooth.stiffness(problem.f, point, units) if self.initial is None else self.initial
-        return StepState(
-            size, problem.g.admissible_steps(tree.tmap(jnp.reciprocal, units.weights)) if units.known else 1.0
-        )
+        size = 1 / smooth.mean_curvature(problem.f, point, units) if self.initial is None else self.initial
+        return StepState(size, problem.g.admissible_steps(tree.reciprocal(units.weights)) if units.known else 1.0)
 
     def update(self, problem: Composite, state: StepState, start: Point, trial: Point) -> tuple[Array, StepState]:
         fixed, start, trial, limit = jax.lax.stop_gradient((state, start, trial, self._limit))
         curvature = curvature_between(start, trial)
         if not problem.f.is_quadratic:
             # Gradients and values agree to third order. The guarantee needs values, but they drown in rounding first.
-            by_values = 2 * (trial.loss - start.loss - tree.vdot(start.slope, tree.sub(trial.z, start.z)))
+            by_values = 2 * (trial.loss - start.loss - tree.vdot(start.dual, tree.sub(trial.z, start.z)))
             position = tree.vdot(start.x, tree.divide(start.x, fixed.shape)) / fixed.size
-            noise = ROUNDING * tree.epsilon(start.x) * (jnp.abs(trial.loss) + jnp.abs(start.loss) + position)
+            noise = rounding.PROJECTION * tree.epsilon(start.x) * (jnp.abs(trial.loss) + jnp.abs(start.loss) + position)
             differs = jnp.abs(by_values - curvature) > noise
             curvature = jnp.where(differs, by_values, curvature) + 0 * (by_values + curvature)
         squared = squared_move(start.x, trial.x, fixed.shape) / fixed.size

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.core import PyTree
+from optjax.functions import Function
 from optjax.optimality.limits import restricts
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 
 
 class Need(NamedTuple):
@@ -59,9 +59,7 @@ def objective(problem: Composite) -> Function:
 COMPOSITE = Need("a Composite problem", lambda p: isinstance(p, Composite), "Leave solver= out, and solve() picks one")
 SMOOTH_F = Need("a smooth f", lambda p: p.f.smooth, "Pass a penalty or a set as g, or use PrimalDual or Subgradient")
 PROX_OF_G = Need("the prox of g", lambda p: p.g.has_prox, "Add a smooth term to f instead, or use PrimalDual")
-PROX_OF_SETS = PROX_OF_G._replace(
-    what="the prox of g if it is a set", holds=lambda p: p.g.has_prox or not restricts(p.g)
-)
+PROX_OF_SETS = Need("the prox of g if it is a set", lambda p: p.g.has_prox or not restricts(p.g), "Use PrimalDual")
 PROXIMAL = COMPOSITE, SMOOTH_F, PROX_OF_G
 SMOOTH = COMPOSITE, SMOOTH_F, Need("a smooth objective", lambda p: p.g.smooth, "Use FISTA or Newton, which take a prox")
 QUADRATIC = Need("a quadratic objective, such as LeastSquares", lambda p: objective(p).is_quadratic, "Use LBFGS")

@@ -4,13 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
+from optjax.core import Array, PyTree, rounding
 from optjax.core.checks import as_scalar, as_size
-from optjax.core.tree import PyTree
 from optjax.losses import Quadratic
 from optjax.optimality import smooth
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 
 
 class Constants(NamedTuple):
@@ -28,9 +27,8 @@ def estimate_constants(f: Any, x: PyTree = None, *, steps: int = 60) -> Constant
     """
     problem = Composite(f)
     with jax.default_matmul_precision("highest"):
-        values = smooth.ritz_values(
-            problem.f, smooth.evaluate(problem.f, problem.initial_point(x)), as_size("steps", steps)
-        )
+        point = smooth.evaluate(problem.f, problem.initial_point(x))
+        values = smooth.ritz_values(problem.f, point, as_size("steps", steps))
     return Constants(values[-1], values[0])
 
 
@@ -59,7 +57,7 @@ def observed_rate(errors: Any, *, optimum: float | None = None) -> Rate:
     values = np.asarray(errors)
     if values.ndim != 1 or values.dtype.kind not in "fiu":
         raise ValueError("errors must be one number for each step, such as solution.history.gap")
-    floor = 0 if optimum is None else 16 * np.finfo(np.result_type(values, np.float32)).eps * abs(optimum)
+    floor = 0 if optimum is None else rounding.SUM * np.finfo(np.result_type(values, np.float32)).eps * abs(optimum)
     least = np.fmin.accumulate(values.astype(float) - (optimum or 0))
     usable = np.flatnonzero(np.isfinite(least) & (least > floor))
     usable = usable[usable <= np.nanargmin(least)]

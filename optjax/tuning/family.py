@@ -4,14 +4,12 @@ from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import jax
-from jax import Array
 
+from optjax.core import Array, Module, PyTree, static
 from optjax.core.control import differs_by_lane
-from optjax.core.module import Module, static
 from optjax.core.tracing.capture import UserCallable
-from optjax.core.tree import PyTree
-from optjax.driver.solve import captured
-from optjax.problems.base import Problem
+from optjax.problems import Problem
+from optjax.problems.base import captured
 from optjax.solvers.base import Solver
 
 

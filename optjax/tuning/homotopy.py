@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, Module, rounding, tree, when
 from optjax.core.checks import as_size, require_real
-from optjax.core.control import when
-from optjax.core.module import Module
 from optjax.losses import LeastSquares
+
+_KNOTS_A_FEATURE, _EXTRA_KNOTS = 3, 10  # features seldom leave and enter again more than once
+_DUPLICATE = 0.6  # a column whose correlation keeps within this power of eps of the bound repeats the support
 
 
 class LarsPath(Module):
@@ -59,7 +59,7 @@ def lars(A: Any, y: Any, *, intercept: bool = False, max_steps: int | None = Non
     require_real(f, (f.y, jnp.zeros((), f.A.dtype)))
     if f.y.ndim != 1:
         raise ValueError(f"lars takes one output, but y has shape {f.y.shape}")
-    steps = 3 * min(f.A.shape) + 10 if max_steps is None else as_size("max_steps", max_steps)
+    steps = _KNOTS_A_FEATURE * min(f.A.shape) + _EXTRA_KNOTS if max_steps is None else as_size("max_steps", max_steps)
     with jax.default_matmul_precision("highest"):
         return _trace(f, bool(intercept), steps)
 
@@ -81,12 +81,12 @@ def _trace(f: LeastSquares, intercept: bool, steps: int) -> LarsPath:
         # Below this knot the correlations are base + lam·tilt, and the coefficients fit - lam·rate.
         base, tilt = correlate(y - fit @ knot.columns), correlate(rate @ knot.columns)
         room = 1 - jnp.sign(base) * tilt
-        open_to = (room > eps**0.6).at[knot.support].set(False, mode="drop") & jnp.any(knot.signs == 0)
-        enters = jnp.where(open_to & (jnp.abs(base) > 16 * eps * largest), tree.ratio(jnp.abs(base), room), 0)
+        open_to = (room > eps**_DUPLICATE).at[knot.support].set(False, mode="drop") & jnp.any(knot.signs == 0)
+        enters = jnp.where(open_to & (jnp.abs(base) > rounding.SUM * eps * largest), tree.ratio(jnp.abs(base), room), 0)
         leaves = jnp.where(knot.signs * rate < 0, tree.ratio(fit, rate), 0)
         lam = jnp.clip(jnp.maximum(enters.max(), leaves.max()), 0, knot.lam)
         joins = enters.max() > leaves.max()
-        feature = jnp.argmax(enters >= enters.max() * (1 - 8 * eps))
+        feature = jnp.argmax(enters >= enters.max() * (1 - rounding.PRODUCT * eps))
         slot = jnp.where(joins, jnp.argmax(knot.signs == 0), jnp.argmax(leaves))
         values = (fit - lam * rate) * ~((jnp.arange(slots) == slot) & ~joins & (lam > 0))
         return _Knot(

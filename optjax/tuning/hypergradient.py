@@ -6,18 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, Module, PyTree, tree
 from optjax.core.checks import as_parameter, as_point, as_size, is_traced
-from optjax.core.module import Module
-from optjax.core.tree import PyTree
 from optjax.driver.solution import Solution
 from optjax.driver.solve import solve
 from optjax.driver.warning import has_failed, warn
 from optjax.functions.closure import as_loss_value
-from optjax.problems.base import Problem
+from optjax.problems import Problem
 from optjax.tuning.family import made_by
+
+_RATE = 0.1  # on logarithms, so that the default steps can change a weight a hundredfold
 
 
 class Tuned(Module):
@@ -49,7 +48,7 @@ def tune(
     if not callable(score):
         raise TypeError("score must be a function of the solution: the order is tune(make_problem, score, initial)")
     initial, steps = as_point(as_parameter("initial", initial, "positive")), as_size("steps", steps)
-    optimizer = optimizer or optax.adam(0.1)
+    optimizer = optimizer or optax.adam(_RATE)
     first = made_by(make_problem, initial)
 
     def scored(logs: PyTree, start: PyTree) -> tuple[Array, Solution]:

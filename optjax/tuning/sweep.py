@@ -8,22 +8,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_point, as_size, is_traced
-from optjax.core.tree import PyTree
 from optjax.driver.choice import choose
 from optjax.driver.solution import Code, Solution, Status, advice
 from optjax.driver.solve import solve
 from optjax.driver.warning import has_failed, warn
-from optjax.problems.base import Problem
+from optjax.problems import Problem
 from optjax.solvers.base import Solver
 from optjax.tuning.family import Family
 
 MAX_BYTES = 2**28
-# A lane's work memory, in copies of its solver's state.
-_COPIES = 12
+_COPIES = 12  # a lane's work memory, in copies of its solver's state
+_CHUNK = 8  # more values would share little more, and start from further away
 
 
 class Options(NamedTuple):
@@ -129,7 +127,7 @@ def _sizes(family: Family, lanes: int, key: Array | None) -> tuple[int, int, int
     size = lambda parts: sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(parts))
     shares = solver.traits.shares_work and family.shares_loss and problem.f.is_quadratic
     work = lanes * _COPIES * size(_state_shapes(solver, problem, x0, key))
-    return size(family.own), work, 8 if shares else 1
+    return size(family.own), work, _CHUNK if shares else 1
 
 
 @jax.jit

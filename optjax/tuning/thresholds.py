@@ -4,18 +4,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from optjax import prox
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.tracing.capture import has_user_code
-from optjax.core.tree import PyTree
 from optjax.driver.solve import minimize
-from optjax.functions.base import Function, is_convex
-from optjax.functions.per_leaf import PerLeaf
+from optjax.functions import Function, PerLeaf, is_convex
 from optjax.optimality import smooth
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers import Newton
+
+_NEWTON_STEPS = 30  # far more than a few free entries need
+_RANGE, _HALVINGS = 0.4, 70  # steps whose squares fit the dtype; halving their logarithm then reaches float64's digits
 
 
 def lambda_max(f: Function | Composite, g: Function | None = None) -> Array:
@@ -45,11 +45,11 @@ def lambda_max(f: Function | Composite, g: Function | None = None) -> Array:
     point = smooth.evaluate(f, _fit_free(f, g, zero, free, has_intercept))
     pull = tree.tmap(lambda is_free, gradient: jnp.where(is_free, 0, -gradient), free, smooth.gradient(f, point))
     # The margin keeps a solver's own rounding from letting an entry in.
-    return _threshold(g, pull) * (1 + 64 * tree.epsilon(zero))
+    return _threshold(g, pull) * (1 + rounding.PROJECTION * tree.epsilon(zero))
 
 
 def _fit_free(f: Function, g: Function, zero: PyTree, free: PyTree, has_intercept: bool) -> PyTree:
-    fit: Any = lambda loss, start: minimize(loss, start, solver=Newton(), tol=0, max_steps=30).x
+    fit: Any = lambda loss, start: minimize(loss, start, solver=Newton(), tol=0, max_steps=_NEWTON_STEPS).x
     (penalty, _), *others = g.subtree_terms(zero)
     if (
         len(others) > has_intercept
@@ -78,6 +78,6 @@ def _threshold(g: Function, pull: PyTree) -> Array:
         middle = jnp.sqrt(bounds[0]) * jnp.sqrt(bounds[1])
         return tree.select(vanishes(middle), (bounds[0], middle), (middle, bounds[1]))
 
-    extreme = jnp.asarray(jnp.finfo(dtype).max ** 0.4, dtype)
-    least = jax.lax.fori_loop(0, 70, bisect, (1 / extreme, extreme))[1]
+    extreme = jnp.asarray(jnp.finfo(dtype).max ** _RANGE, dtype)
+    least = jax.lax.fori_loop(0, _HALVINGS, bisect, (1 / extreme, extreme))[1]
     return jnp.where(vanishes(least), least, jnp.inf)

@@ -7,18 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.autodiff import graft
 from optjax.core.checks import as_size, is_traced
 from optjax.core.module import Module, brief, modules_in, substitute
 from optjax.core.tracing.capture import UserCallable, capture
-from optjax.core.tree import PyTree
 from optjax.driver.solution import Solution, Status
 from optjax.losses import FiniteSum
 from optjax.losses.linear import LinearLoss
-from optjax.problems.base import Problem
+from optjax.problems import Problem
 from optjax.solvers.base import Solver
 from optjax.tuning.family import Family
 from optjax.tuning.sweep import MAX_BYTES, Options, as_values, report_failures, scan_chunks, sweep
@@ -150,11 +148,11 @@ def _folds(
         def finish(problem: Problem, solution: Solution) -> tuple[Array, Solution]:
             loss = _data_loss(problem)
             tested, x = _on(loss, held_out | ~jnp.any(held_out)), solution.x
-            image = (*getattr(solution.state, "cached_products", ()), None)[0]
+            Ax = (*getattr(solution.state, "cached_products", ()), None)[0]
             if score is not None:
                 result = score(x, tested.sample_weight / jnp.sum(tested.sample_weight))
-            elif image is not None and loss is getattr(problem, "f", None) and isinstance(image, jax.Array):
-                result = tested.outer_function()(graft(image, tested.linear_map(x)))  # spares a pass over the data
+            elif Ax is not None and loss is getattr(problem, "f", None) and isinstance(Ax, jax.Array):
+                result = tested.outer_function()(graft(Ax, tested.linear_map(x)))  # spares a pass over the data
             else:
                 result = tested(x)
             return result, solution._replace(state=None)

@@ -9,15 +9,7 @@ import scipy.optimize
 
 import optjax
 from optjax import losses, prox, sets
-from tests.support.tools import (
-    assert_close,
-    assert_solved,
-    cvx_minimum,
-    lasso_reference,
-    promise,
-    quietly,
-    regression,
-)
+from tests.support.tools import assert_close, assert_solved, cvx_minimum, lasso_reference, promise, quietly, regression
 
 A, Y = regression()
 LAMBDA_MAX = np.abs(A.T @ Y).max() / len(Y)

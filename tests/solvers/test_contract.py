@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import optjax
-from optjax import solvers
+from optjax import solvers, testing
 from tests.support.solver_list import MEETING, NESTED_START, SOLVERS, joined
 from tests.support.tools import assert_close, assert_derivatives, no_compilation, over, promise
 
@@ -61,16 +61,14 @@ def test_every_public_solver_is_listed():
 
 
 @over(SOLVERS, by_default=lambda entry: entry in MAIN)
-def test_float32_converges_compiles_once_and_matches_an_eager_update(entry, float32):
-    first, problem, solver = solve(entry, entry.kind.vector(0.1)), entry.kind.vector(0.2), entry.solver()
+def test_float32_keeps_the_public_contract_and_compiles_once(entry, float32):
+    testing.check_solver(entry.solver(), entry.kind.vector(0.1), key=key_for(entry), tol=entry.tol)
+    problem = entry.kind.vector(0.2)
     with no_compilation():
-        solution, start, driven = (
-            solve(entry, problem, **options) for options in ({}, *[dict(tol=0, max_steps=k) for k in (1, 2)])
-        )
-    assert first.converged and solution.converged and solution.x.dtype == solution.value.dtype == np.float32
+        solution, driven = solve(entry, problem), solve(entry, problem, tol=0, max_steps=2)
+    assert solution.converged and solution.x.dtype == solution.value.dtype == np.float32
     assert_optimal(entry, solution.value, optimum(entry.kind.vector, 0.2), "float32")
     assert driven.steps == 2
-    assert_close(solver.update(problem, start.state).x, driven.state.x, 1e-4)
 
 
 @over(MAIN, by_default=named("ProximalGradient", "ADMM", "SAGA"))

@@ -57,9 +57,7 @@ SAMPLED = dataclasses.replace(
         losses.FiniteSum(lambda x, row: (row[0] @ joined(x) - row[1]) ** 2 / 2, (A, Y)), prox.L1(t)
     ),
 )
-BUDGET = Kind(
-    lambda t: Constrained(losses.LeastSquares(A, Y), eq=(A[:2], t * Y[:2])),
-)
+BUDGET = Kind(lambda t: Constrained(losses.LeastSquares(A, Y), eq=(A[:2], t * Y[:2])))
 SUBSET = Kind(lambda t: Composite(losses.LeastSquares(A, Y + t * A[:, 0]), sets.Sparse(4)))
 COMPLETION = Kind(
     lambda t: Composite(losses.ObservedEntries(A, np.sin(np.arange(240)).reshape(A.shape) < 0.7), prox.Nuclear(t / 10))

@@ -35,7 +35,7 @@ def test_a_row_is_not_excused_by_large_entries_that_it_does_not_hold(limit, size
     rows, x = np.array([[1.0, 1, -2, 0], [0, 0, 0, 1]]), jnp.array([1.01 * size + limit, size, size, 1e5])
     form = optjax.Constrained(losses.LeastSquares(np.eye(4), x), eq=(rows, [limit, 1e5])).analysis.splitting
     scale = ProbingScale(form, equilibrate(form, x, safe=False), x)
-    measured = measure_rows(form, scale, x, 0 * x, form.image(x), 0 * x)
+    measured = measure_rows(form, scale, x, 0 * x, form.forward(x), 0 * x)
     assert measured.violation >= 0.01 * size / (np.abs(rows[0]) @ x + limit)
 
 

@@ -39,9 +39,7 @@ class UserCallable(Module):
             raise
         except TypeError as error:
             if error.__traceback__ and error.__traceback__.tb_next is None:  # the call itself did not fit
-                error.add_note(
-                    f"optjax passes {len(args)} argument(s). Capture the others, as in lambda x: f(x, data)."
-                )
+                error.add_note(f"optjax passes {len(args)} argument(s). Capture the others: lambda x: f(x, data).")
             raise
 
     def __repr__(self) -> str:
@@ -100,10 +98,8 @@ def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
         return variables[-1]
 
     # A constant exponent is left in place, where the compiler turns the power into products.
-    equations = [
-        equation if equation.primitive.name == "pow" else equation.replace(invars=[*map(lift, equation.invars)])
-        for equation in closed.jaxpr.eqns
-    ]
+    lifted = lambda equation: equation.replace(invars=[*map(lift, equation.invars)])
+    equations = [equation if equation.primitive.name == "pow" else lifted(equation) for equation in closed.jaxpr.eqns]
     inputs = [*variables, *closed.jaxpr.invars]
     debug_info = closed.jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
     jaxpr = Jaxpr([], inputs, closed.jaxpr.outvars, equations, closed.jaxpr.effects, debug_info)
@@ -118,8 +114,8 @@ def has_user_code(tree: Any) -> bool:
     return any(isinstance(module, UserCallable) or is_users_class(module) for module in modules_in(tree))
 
 
-def capture(tree: T, exercise: Callable[[T], Any]) -> tuple[T, Hashable]:
-    """Replace each callable in `tree` by its trace, at the shapes with which `exercise(tree)` calls it.
+def capture(tree: T, call: Callable[[T], Any]) -> tuple[T, Hashable]:
+    """Replace each callable in `tree` by its trace, at the shapes with which `call(tree)` calls it.
 
     The methods of a user's own class can read outside variables too. The second result changes when
     one of those does, and belongs in the key of any cache.
@@ -140,7 +136,7 @@ def capture(tree: T, exercise: Callable[[T], Any]) -> tuple[T, Hashable]:
         return UserCallable("fn", record)
 
     leaves, structure = jax.tree.flatten(substitute(tree, UserCallable, recorder))
-    exercised = jax.make_jaxpr(lambda *leaves: exercise(jax.tree.unflatten(structure, leaves)))(*leaves)
+    called = jax.make_jaxpr(lambda *leaves: call(jax.tree.unflatten(structure, leaves)))(*leaves)
     remaining = iter(traces)
     captured = substitute(tree, UserCallable, lambda fn: next(remaining) or fn)
-    return captured, fingerprint(exercised) if any(map(is_users_class, modules_in(tree))) else None
+    return captured, fingerprint(called) if any(map(is_users_class, modules_in(tree))) else None

@@ -15,8 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
 from optjax.core.module import ByIdentity
 
 PACKAGE_FOLDER = str(pathlib.Path(__file__).parents[2]) + os.sep
-# A second derivative of a solution takes the third of its loss.
-_HIGHEST_ORDER = 3
+_HIGHEST_ORDER = 3  # a second derivative of a solution takes the third of its loss
 
 # A jitted function keeps its jaxpr, and its rules with it, so they need tracing only once.
 _summaries: weakref.WeakKeyDictionary[Jaxpr, dict[int, Hashable]] = weakref.WeakKeyDictionary()

@@ -1,6 +1,6 @@
 """Deciding, from the point alone, whether it solves `f + g` for a smooth `f`.
 
-The cheap test is the duality gap with the loss's own slope as the dual point. Where there is no such
+The cheap test is the duality gap with the loss's own gradient in Ax as the dual point. Where there is no such
 gap, or rounding keeps it open, a Newton step is computed but not taken. It gives a far better dual
 point, and its predicted decrease estimates the error in a way that no choice of units affects. Unless the
 problem is known to be convex, that model must also hold up against the objective nearby.
@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.control import when
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, caveats_in, descend, is_convex
+from optjax.core import Array, PyTree, tree, when
+from optjax.functions import Function, caveats_in, descend, is_convex
 from optjax.optimality import smooth
 from optjax.optimality.accuracy import (
+    DECISIVE,
     NOISE_FLOOR,
+    PREDICTION_NOISE,
     Sensitivity,
     largest_zero,
     may_vanish,
@@ -31,7 +30,7 @@ from optjax.optimality.accuracy import (
 )
 from optjax.optimality.composite.neighbourhood import explore
 from optjax.optimality.composite.newton_model import Effort, Prediction, least_damping, predict
-from optjax.optimality.composite.origin import Origin, examine_origin
+from optjax.optimality.composite.origin import Origin, judge_origin
 from optjax.optimality.composite.terrain import Terrain
 from optjax.optimality.duality import Bound, adjoint_rounding, duality_gap, has_dual
 from optjax.optimality.report import Leads, Report
@@ -39,10 +38,8 @@ from optjax.optimality.report import Leads, Report
 # Newton's model misses up to half the error of a flat objective such as x⁸. The rest of the margin is given up
 # when the solver can come no nearer.
 _ESTIMATE_MARGIN, _LAST_MARGIN = 8, 2.5
-# The objective that rounding the predictions adds, in eps² times the energy of x: near the 1/24 of uniform errors.
-_PREDICTION_NOISE = 1 / 32
-# A loose tol allows a rough solve, up to this damping.
-_MOST_DAMPING = 3e-3
+_MOST_DAMPING = 3e-3  # a loose tol allows a rough solve, up to this damping
+_SURE_TO_FAIL = 4  # times the allowed decrease: the linear solve may stop there
 
 
 class _Measures(NamedTuple):
@@ -63,7 +60,7 @@ class _Verdict(NamedTuple):
 
 
 class Certificate:
-    """The examiner of a composite problem with a smooth loss."""
+    """The stopping test of a composite problem with a smooth loss."""
 
     def __init__(self, f: Function, g: Function, x0: PyTree, first_value: Array) -> None:
         self.f, self.g, self.x0, self.first_value = f, g, x0, jnp.abs(first_value)
@@ -80,7 +77,7 @@ class Certificate:
         point = smooth.at_state(f, state)
         penalty, gradient = g.value_inside(x), point.gradient
         value = point.loss + penalty
-        metric = tree.scale(smooth.stiffness(f, point, self.units), self.units.weights)
+        metric = tree.scale(smooth.mean_curvature(f, point, self.units), self.units.weights)
         if self.units.known:
             metric = _softened(metric, self.units.flat, gradient, value)
 
@@ -107,8 +104,8 @@ class Certificate:
         refine = jnp.asarray(False)
         if tol is not None:
             # A gap that is closing by itself is cheaper to wait for.
-            overdue = stationarity <= 1e-3 * tol
-            hopeless = (verdict.error > 1e3 * tol) | ~bound.informative | at_floor
+            overdue = stationarity <= tol / DECISIVE
+            hopeless = (verdict.error > DECISIVE * tol) | ~bound.informative | at_floor
             refine = (stationarity <= tol) | (at_floor & (tol >= 0))
             refine &= (verdict.error > tol) & (hopeless | overdue)
             measures = _Measures(point, value, size, metric, energy, bound)
@@ -124,14 +121,14 @@ class Certificate:
     def _forgiven(self, point: smooth.Point, metric: PyTree) -> PyTree:
         """The rounding error of each entry of the gradient. A stand-in for a curvature would overstate it."""
         if self.units.known:
-            metric = tree.tmap(lambda m, flat: jnp.where(_is_cut_short(m, flat), 0, m), metric, self.units.flat)
+            metric = tree.tmap(lambda m, flat: jnp.where(smooth.is_cut_short(m, flat), 0, m), metric, self.units.flat)
         return adjoint_rounding(metric, 2 * jnp.abs(point.loss))
 
     def _padded(self, error: Array, point: smooth.Point, energy: Array) -> Array:
         """`error`, and what the rounding of the predictions and underflow may have hidden from it."""
         # Most of the predictions' errors are in directions that x cannot follow.
         share = min(2 * tree.size(point.x) / tree.size(point.z), 1)
-        error = with_rounding(error, share * _PREDICTION_NOISE * self.eps**2 * energy) + underflow(point.z, point.x)
+        error = with_rounding(error, share * PREDICTION_NOISE * self.eps**2 * energy) + underflow(point.z, point.x)
         if self.outside:  # there the objective can be below the optimum
             error += self.outside * tree.norm(point.x) * tree.norm(point.gradient)
         return error
@@ -139,7 +136,7 @@ class Certificate:
     def _refined(self, measures: _Measures, tol: Any, last: Any, at_floor: Any, overdue: Any) -> _Verdict:
         has_start = self.first_value > underflow(measures.point.z, measures.point.x) / self.eps
         found = measures.point, measures.value, measures.metric, measures.energy
-        origin = examine_origin(self.f, self.g, *found, has_start=has_start, is_convex=self.is_convex)
+        origin = judge_origin(self.f, self.g, *found, has_start=has_start, is_convex=self.is_convex)
         lends, solved, reached = origin.lends, origin.solved, measures.value
         if not (self.is_convex or self.has_dual):
             measures, lends = self._moved_to(origin, measures, tol, last)
@@ -153,7 +150,7 @@ class Certificate:
             curvature = smooth.Curvature(_softened(metric, flat, point.gradient, value), rows)
         metric = curvature.metric
         if not (self.units.known and self.has_dual):
-            parts = lambda u, slope, m, row: (tree.product(u, row * m * u), (row > 0) * tree.product(slope, slope / m))
+            parts = lambda u, grad, m, row: (tree.product(u, row * m * u), (row > 0) * tree.product(grad, grad / m))
             energy, held_back = tree.rough_totals(parts, x, point.gradient, *curvature)
             if not self.has_dual:  # a constant in the objective is not known, and must not loosen the test
                 size = jnp.fmin(size, energy + held_back + eps * size)
@@ -169,10 +166,10 @@ class Certificate:
         allowed = jnp.maximum(jnp.maximum(tol, eps) * size, jnp.where(size <= zero, zero, 0))
         allowed = jnp.maximum(allowed, underflow(x)).astype(value.dtype)
         exact = self.has_dual & ~plain.informative
-        damping = jnp.maximum(
-            least_damping(eps), ~exact * jnp.minimum(tol**2 * jnp.sqrt(jnp.abs(tol)), _MOST_DAMPING)
-        ).astype(value.dtype)
-        effort = Effort(allowed / _ESTIMATE_MARGIN, jnp.where(exact, jnp.inf, 4 * allowed), damping, energy, exact)
+        by_tol = ~exact * jnp.minimum(tol**2 * jnp.sqrt(jnp.abs(tol)), _MOST_DAMPING)
+        damping = jnp.maximum(least_damping(eps), by_tol).astype(value.dtype)
+        give_up = jnp.where(exact, jnp.inf, _SURE_TO_FAIL * allowed)
+        effort = Effort(allowed / _ESTIMATE_MARGIN, give_up, damping, energy, exact)
         margin = jnp.where(last, _LAST_MARGIN, _ESTIMATE_MARGIN)
         if self.is_convex:
             prediction, leads = predict(f, g, point, metric, effort, search=False), None
@@ -181,25 +178,24 @@ class Certificate:
             prediction = self._two_steps(point, value, metric, effort)
             findings = explore(Terrain(f, g, point, curvature, allowed, energy), prediction, self.x0)
             # Doubt is no evidence that the optimum is zero: the model must foresee it.
-            vanishes = may_vanish(
-                size, self._padded(margin * prediction.modelled, point, energy), sensitivity, eps, tol
-            )
+            foreseen = self._padded(margin * prediction.modelled, point, energy)
+            vanishes = may_vanish(size, foreseen, sensitivity, eps, tol)
             estimate = jnp.maximum(relative(margin * prediction.decrease, last & vanishes), findings.imbalance)
             estimate = jnp.maximum(estimate, findings.fall / allowed * jnp.maximum(tol, eps))
             ceiling = largest_zero(tree.select(lends, from_start, sensitivity), eps, tol, True)
             ceiling = jnp.maximum(ceiling, underflow(x)).astype(value.dtype)
             ceiling = jnp.where(findings.doubted & (jnp.abs(reached) <= ceiling), ceiling, jnp.inf)
             leads = Leads(findings.x, jnp.where(findings.fall > 0, value - findings.fall, jnp.inf), ceiling)
-        # A step that the dtype's range has cut short does not show what a slope is worth.
-        is_slight = lambda u, slope: slope == 0 if self.is_convex else jnp.abs(slope * u) <= allowed
-        is_seen = lambda u, slope, m, flat: (1 / m > 0) & (~_is_cut_short(m, flat) | is_slight(u, slope))
+        # A step that the dtype's range has cut short does not show what a gradient is worth.
+        is_slight = lambda u, grad: grad == 0 if self.is_convex else jnp.abs(grad * u) <= allowed
+        is_seen = lambda u, grad, m, flat: (1 / m > 0) & (~smooth.is_cut_short(m, flat) | is_slight(u, grad))
         estimate = jnp.where(tree.every(tree.tmap(is_seen, x, point.gradient, metric, flat)), estimate, jnp.inf)
         estimate = jnp.where(solved & (estimate > tol) & (leads is None or jnp.isinf(leads.value)), 0, estimate)
         estimated = _Verdict(estimate.astype(value.dtype), jnp.full_like(value, jnp.inf), leads)
         if not self.has_dual:
             return estimated
-        slope = tree.add(point.slope, smooth.outer_hessian(f, point)(smooth.linear_image(f, x)(prediction.step)))
-        sharp = duality_gap(f, g, point, self._forgiven(point, metric), slope)
+        grad = tree.add(point.dual, smooth.outer_hessian(f, point)(smooth.linear_part(f, x)(prediction.step)))
+        sharp = duality_gap(f, g, point, self._forgiven(point, metric), grad)
         gap = jnp.minimum(plain.gap, sharp.gap).astype(value.dtype)
         proven = _Verdict(jnp.where(solved & (gap == 0), 0, relative(gap)), gap, leads)
         # The estimate decides only where no further step would bring a proof.
@@ -217,7 +213,7 @@ class Certificate:
         moves = origin.lends & (value <= zero) & (value >= -NOISE_FLOOR * self.eps * energy)
         there = origin.point
         assert there is not None
-        if point.image is not None:
+        if point.Ax is not None:
             there = smooth.evaluate(self.f, there.x, gradient=there.gradient)
         value, size, energy = (jnp.where(moves, 0, number) for number in (value, size, energy))
         point = tree.select(moves, tree.cast_like(there, point), point)
@@ -234,29 +230,22 @@ class Certificate:
 
         def advance(carry: tuple[Array, Prediction]) -> tuple[Array, Prediction]:
             done, so_far = carry
-            there = smooth.with_gradient(f, smooth.evaluate(f, g.enter_domain(tree.add(point.x, so_far.step))))
+            there = smooth.point_at(f, g.enter_domain(tree.add(point.x, so_far.step)))
             there = tree.select((done > 0) & (there.loss + g.value_inside(there.x) <= highest), there, point)
             new = predict(f, g, there, metric, effort._replace(rough=done == 0), search=True)
-            return done + 1, new._replace(
-                decrease=so_far.decrease + new.decrease, modelled=so_far.modelled + new.modelled
-            )
+            decrease, modelled = so_far.decrease + new.decrease, so_far.modelled + new.modelled
+            return done + 1, new._replace(decrease=decrease, modelled=modelled)
 
         nothing, zero = tree.zeros_like(point.x), jnp.zeros_like(value)
         start = jnp.int32(0), Prediction(nothing, zero, zero, nothing, zero)
         return jax.lax.while_loop(lambda carry: carry[0] < 2, advance, start)[1]
 
 
-def _is_cut_short(metric: Array, flat: Array) -> Array:
-    """Whether `metric` only stands in for a curvature that is too small for the dtype."""
-    least = smooth.least_curvature(metric)
-    return jnp.where(flat, metric <= least, metric == least)
-
-
 def _softened(metric: PyTree, flat: PyTree, gradient: PyTree, value: Array) -> PyTree:
-    """An entry with a slope but no curvature gets a step that is long enough to use up the objective."""
+    """An entry with a gradient but no curvature gets a step that is long enough to use up the objective."""
 
-    def soften(m: Array, flat: Array, slope: Array) -> Array:
-        soft = jnp.fmax(jnp.abs(slope) * (jnp.abs(slope) / jnp.abs(value)), smooth.least_curvature(m))
-        return jnp.where(flat & (slope != 0), jnp.fmin(m, soft), m).astype(m.dtype)
+    def soften(m: Array, flat: Array, grad: Array) -> Array:
+        soft = jnp.fmax(jnp.abs(grad) * (jnp.abs(grad) / jnp.abs(value)), smooth.least_curvature(m))
+        return jnp.where(flat & (grad != 0), jnp.fmin(m, soft), m).astype(m.dtype)
 
     return tree.tmap(soften, metric, flat, gradient)

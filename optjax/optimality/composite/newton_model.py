@@ -4,30 +4,27 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.core import Array, PyTree, rounding, tree
+from optjax.functions import Function
 from optjax.linalg.krylov import Krylov, in_units, krylov_start, krylov_step
 from optjax.optimality import smooth
 from optjax.optimality.accuracy import NOISE_FLOOR
 
-# The roundings of x and of the penalty that a gain must exceed to count.
-_GAIN_ROUNDINGS = 8
-# The share of the allowed decrease that a random start of the linear solve holds.
-_SHAKE = 1 / 16
+_GAIN_ROUNDINGS = 8  # the roundings of x and of the penalty that a gain must exceed to count
+_SHAKE = 1 / 16  # the share of the allowed decrease that a random start of the linear solve holds
 # The roundings that a measured curvature is typically off by, and the factor beyond which its sign is sure.
 _CURVATURE_ROUNDINGS, _CURVATURE_MARGIN = 8, 4
-# A rough solve brings the squared residual down by this factor.
-_ROUGH = 1e-5
-# A step that an entry shares with stiffer ones is short if it is below this share of its own.
-_SHORT_STEP = 1e-4
+_ROUGH = 1e-5  # a rough solve brings the squared residual down by this factor
+_SHORT_STEP = 1e-4  # a step that an entry shares with stiffer ones is short if it is below this share of its own
+_MOST_FLAT = 5e-9  # float32 would otherwise call curvatures flat that real data have
+_UNSOLVED = 1 / 4  # the share of the allowed decrease that the solve may leave undecided
+_STEPS_AN_ENTRY, _EXTRA_STEPS, _MOST_STEPS = 10, 20, 10_000  # rounding spoils finite termination
 
 
 def least_damping(eps: float) -> float:
     """Directions with less curvature than this, in the metric, count as flat."""
-    return min(4 * eps, 5e-9)
+    return min(rounding.FORMULA * eps, _MOST_FLAT)
 
 
 class Effort(NamedTuple):
@@ -45,9 +42,7 @@ class Prediction(NamedTuple):
     step: PyTree
     decrease: Array  # with all that is in doubt
     modelled: Array  # the part of it that the model foresees
-    softest: (
-        PyTree  # the direction of least curvature that was met, with length 1 in the metric; None unless searched for
-    )
+    softest: PyTree  # if searched for, the direction of least curvature that was met, with length 1 in the metric
     curvature: Any  # along it, up to 1
 
 
@@ -84,16 +79,17 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
         u = tree.tmap(lambda p, m: (shake * p / jnp.sqrt(m)).astype(p.dtype), tree.probe(x), metric)
     start = krylov_start(u, tree.sub(pull, damped(u)) if search else pull, system.precondition)
 
-    # Convexity apart, a residual slope must be too small to matter over a distance as long as x.
+    # Convexity apart, a residual gradient must be too small to matter over a distance as long as x.
     resolution = jnp.clip(effort.allowed / effort.energy, eps**2, damping) if search else damping
 
     def go_on(carry: tuple[Krylov, Any]) -> Array:
         state = carry[0]
-        enough = resolution * jnp.maximum(1 / 4, state.decrease)
+        enough = resolution * jnp.maximum(_UNSOLVED, state.decrease)
         enough = jnp.where(effort.exact, eps * enough, jnp.maximum(enough, effort.rough * _ROUGH * start.rho))
         usable = state.curvature != 0 if search else state.curvature > 0
         hopeful = state.decrease * effort.allowed < effort.give_up
-        return (state.rho > enough) & hopeful & usable & (state.steps < min(10 * count + 20, 10_000))
+        hopeful &= state.steps < min(_STEPS_AN_ENTRY * count + _EXTRA_STEPS, _MOST_STEPS)
+        return (state.rho > enough) & hopeful & usable
 
     def softer(direction: PyTree, length: Array, bend: Array, so_far: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         found = tree.scale(jax.lax.rsqrt(length), direction), bend / length
@@ -110,7 +106,7 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
     nothing: Any = (tree.zeros_like(x), jnp.ones_like(start.rho)) if search else (None, None)
     end, softest = jax.lax.while_loop(go_on, advance, (start, nothing))
     left = jnp.where(search | (end.curvature > 0), end.rho / (2 * damping), 0)
-    # A slope that only the damping resists may go on for a distance as long as x, and so may negative curvature.
+    # A gradient that only the damping resists may go on for a distance as long as x, and so may negative curvature.
     step, squared = free(end.x), tree.vdot(end.x, tree.scale(metric, end.x))
     doubt, falling = damping, jnp.zeros_like(damping)
     if search:  # along a curved valley, the rounding of x makes up some curvature of either sign
@@ -127,9 +123,8 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
     modelled = (known + effort.allowed * end.decrease).astype(effort.allowed.dtype)
     direction, least = softest
     least = least.astype(modelled.dtype) if search else None
-    return Prediction(
-        tree.axpy(unit, step, held), (modelled + beyond).astype(modelled.dtype), modelled, direction, least
-    )
+    decrease = (modelled + beyond).astype(modelled.dtype)
+    return Prediction(tree.axpy(unit, step, held), decrease, modelled, direction, least)
 
 
 def _beyond_short_steps(point: smooth.Point, move: PyTree, steps: PyTree, metric: PyTree) -> Array:
@@ -138,11 +133,11 @@ def _beyond_short_steps(point: smooth.Point, move: PyTree, steps: PyTree, metric
     They may have much further to go than x is long, and the curvature of a norm does not last that far.
     """
     reach = tree.total_of(lambda u, s: tree.product(u, u / s), point.x, steps)
-    rounding = NOISE_FLOOR * tree.epsilon(point.x) * jnp.sqrt(reach)
+    noise_level = NOISE_FLOOR * tree.epsilon(point.x) * jnp.sqrt(reach)
 
-    def gain(slope: Array, d: Array, s: Array, m: Array) -> Array:
+    def gain(grad: Array, d: Array, s: Array, m: Array) -> Array:
         # A prox is accurate only beside its largest entries, and says nothing about a push that is lost there.
-        force = jnp.where(jnp.abs(slope) * jnp.sqrt(s) <= rounding, slope, d / s)
+        force = jnp.where(jnp.abs(grad) * jnp.sqrt(s) <= noise_level, grad, d / s)
         return jnp.where(s * m < _SHORT_STEP, tree.product(force, force / m) / 2, 0)
 
     return tree.total_of(gain, point.gradient, move, steps, metric)

@@ -4,15 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, descend
+from optjax.core import Array, PyTree, tree
+from optjax.functions import Function, descend
 from optjax.optimality import smooth
 
-# Scaling a gradient by this much shows the entries that had underflowed.
-_MAGNIFIER = 2.0**60
+_MAGNIFIER = 2.0**60  # scaling a gradient by this much shows the entries that had underflowed
 
 
 class Origin(NamedTuple):
@@ -24,7 +21,7 @@ class Origin(NamedTuple):
     point: smooth.Point | None = None
 
 
-def examine_origin(
+def judge_origin(
     f: Function,
     g: Function,
     point: smooth.Point,
@@ -40,7 +37,7 @@ def examine_origin(
     spread = f.null_loss(x) if is_convex else None
     if spread is not None:
         rests = f.outer_function()(tree.zeros_like(point.z)) + g.value_inside(tree.zeros_like(x)) == 0
-        solved = (value == 0) & (tree.total_of(jnp.abs, point.slope) == 0)
+        solved = (value == 0) & (tree.total_of(jnp.abs, point.dual) == 0)
         return Origin(rests & has_start, solved & (rests | (tree.epsilon(x) ** 2 * energy < spread)), spread)
     # Where the start is too small to have a value, the same evaluation tells a true 0 from underflow.
     at, steps = tree.scale(~has_start, x), smooth.probing_steps(g, metric)

@@ -4,13 +4,10 @@ from types import SimpleNamespace
 from typing import Self
 
 import jax
-from jax import Array
 
+from optjax.core import Array, Module, PyTree, static
 from optjax.core.autodiff import partial_jvp
-from optjax.core.module import Module, static
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, descend
-from optjax.functions.sums import total
+from optjax.functions import Function, descend, total
 from optjax.optimality import smooth
 from optjax.optimality.composite.certificate import Certificate
 from optjax.optimality.penalised import Penalised
@@ -42,6 +39,6 @@ class Terms(Module):
         metric = smooth.local_metric(fixed_f, fixed, smooth.units(fixed_f, fixed.x))
         steps = smooth.telling_steps(fixed_g, fixed, metric)
         system = smooth.linearise(f, g, point, metric, steps)
-        push = partial_jvp(lambda t: descend(t.g, x, smooth.gradient_at(t.f, x), steps), terms, moves)
+        push = partial_jvp(lambda t: descend(t.g, x, smooth.point_at(t.f, x).gradient, steps), terms, moves)
         move = system.solve(push) if self.model is None else solve_on_support(self.model, system, point, push)
         return move, None, partial_jvp(lambda t: t.f(x) + envelope(t.g, system.pushed, steps), terms, moves)

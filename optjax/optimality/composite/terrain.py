@@ -4,19 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, caveats_in
+from optjax.core import Array, PyTree, tree
+from optjax.functions import Function, caveats_in
 from optjax.optimality import smooth
 
-# A change of the objective must be this many roundings of the terms behind it.
-_VALUE_ROUNDINGS = 4
+_VALUE_ROUNDINGS = 4  # a change of the objective must be this many roundings of the terms behind it
 
 
 class Findings(NamedTuple):
-    imbalance: Array  # at kinks, the largest slope relative to the jump in it; 0 if there are none
+    imbalance: Array  # at kinks, the largest gradient relative to the jump in it; 0 if there are none
     x: PyTree  # the lowest point that was found
     fall: Array  # how far below the objective that is
     doubted: Array  # whether the gradient nearby was not as the model says
@@ -46,12 +43,12 @@ class Terrain:
         y = self.g.prox(target, steps)
         there, move = smooth.evaluate(self.f, y), tree.sub(y, self.point.x)
         gradient, penalty_rise = smooth.gradient(self.f, there), self.g.value_inside(y) - self.penalty
-        if caveats_in(self.g).lacks_value:  # its slope at y bounds the rise
+        if caveats_in(self.g).lacks_value:  # its subgradient at y bounds the rise
             penalty_rise = tree.vdot(tree.divide(tree.sub(target, y), steps), move)
         # Without the barrier each use may round it differently, and a walk's decisions then contradict each other.
         rise = jax.lax.optimization_barrier(there.loss - self.point.loss + penalty_rise)
         # A sum that cancels can seem to fall by the rounding of its terms, but its slope does not.
-        slope = tree.vdot(gradient, move) + penalty_rise
-        downhill = (slope < 0) | (rise < -self.rounding * self.energy - self.band)
+        grad = tree.vdot(gradient, move) + penalty_rise
+        downhill = (grad < 0) | (rise < -self.rounding * self.energy - self.band)
         # No solver could start again where the gradient is NaN.
-        return Visit(y, gradient, rise, (rise < -self.band) & downhill & ~jnp.isnan(slope))
+        return Visit(y, gradient, rise, (rise < -self.band) & downhill & ~jnp.isnan(grad))

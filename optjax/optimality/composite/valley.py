@@ -7,21 +7,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
+from optjax.core import Array, PyTree, tree
 from optjax.optimality import smooth
 from optjax.optimality.composite.newton_model import Prediction
 from optjax.optimality.composite.terrain import Findings, Terrain
 
-# A direction with less curvature than this, in the metric, runs along a valley.
-_SOFT = 1e-2
+_SOFT = 1e-2  # a direction with less curvature than this, in the metric, runs along a valley
 # Along a valley the stride shrinks by this factor while the objective is up, and grows while it has used less than this
 # share of what is allowed. Growing for longer would feed the motion across the valley.
 _ACCELERATION, _CALM = 1.5, 1 / 4
-# After so many strides in a row that are up, the floor itself has risen.
-_PATIENCE, _MOST_STRIDES = 8, 96
+_PATIENCE, _MOST_STRIDES = 8, 96  # after so many strides in a row that are up, the floor itself has risen
 
 
 class _Roll(NamedTuple):
@@ -29,7 +25,7 @@ class _Roll(NamedTuple):
     gradient: PyTree
     velocity: PyTree  # of length 1 in the metric
     stride: Array
-    stiffest: Array  # the most curvature that has been met
+    steepest: Array  # the most curvature that has been met
     strides: Array
     raised: Array  # strides in a row that ended above the level
 
@@ -44,7 +40,7 @@ def follow_valley(terrain: Terrain, model: Prediction, so_far: Findings) -> Find
 
     def advance(carry: tuple[Array, _Roll, Findings]) -> tuple[Array, _Roll, Findings]:
         leg, roll, found = carry
-        steps = tree.divide(full_steps, roll.stiffest)
+        steps = tree.divide(full_steps, roll.steepest)
         ahead = tree.axpy(roll.stride, roll.velocity, roll.x)
         there = terrain.visit(tree.axpy(tree.neg(steps), roll.gradient, ahead), steps)
         move, change = (tree.divide(v, roll.stride) for v in tree.sub(there[:2], roll[:2]))
@@ -54,15 +50,9 @@ def follow_valley(terrain: Terrain, model: Prediction, so_far: Findings) -> Find
 
         is_lowest, is_up = there.fallen & (-there.rise > found.fall), ~(there.rise <= band)
         found = tree.select(is_lowest, found._replace(x=there.x, fall=-there.rise), found)
-        roll = _Roll(
-            there.x,
-            there.gradient,
-            tree.divide(velocity, speed),
-            roll.stride * jnp.where(is_up, 1 / _ACCELERATION, jnp.where(there.rise < _CALM * band, _ACCELERATION, 1)),
-            jnp.fmax(roll.stiffest, changed / moved),
-            roll.strides + 1,
-            jnp.where(is_up, roll.raised + 1, 0),
-        )
+        growth = jnp.where(is_up, 1 / _ACCELERATION, jnp.where(there.rise < _CALM * band, _ACCELERATION, 1))
+        motion = tree.divide(velocity, speed), roll.stride * growth, jnp.fmax(roll.steepest, changed / moved)
+        roll = _Roll(there.x, there.gradient, *motion, roll.strides + 1, jnp.where(is_up, roll.raised + 1, 0))
         ended = (roll.raised >= _PATIENCE) | (roll.strides >= _MOST_STRIDES) | ~(speed > 0)
         leg += ended * jnp.where(found.fall > 0, 2, 1)
         return tree.cast_like((leg, tree.select(ended, setting_out(tree.neg(model.softest)), roll), found), carry)

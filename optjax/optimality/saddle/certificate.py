@@ -4,17 +4,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.control import when
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, caveats_in
-from optjax.functions.sums import total
+from optjax.core import Array, PyTree, tree, when
+from optjax.functions import Function, caveats_in, total
 from optjax.linalg.krylov import solve_to_rounding
 from optjax.optimality import smooth
 from optjax.optimality.accuracy import (
+    BEYOND_REACH,
+    DECISIVE,
     NOISE_FLOOR,
+    PREDICTION_NOISE,
     Sensitivity,
     relative_error,
     underflow,
@@ -28,12 +27,13 @@ from optjax.optimality.report import Report
 from optjax.optimality.saddle.imbalance import weigh_imbalance
 from optjax.optimality.saddle.probing_scale import ProbingScale
 from optjax.optimality.saddle.rays import is_infeasible, is_unbounded
-from optjax.optimality.saddle.resistance import Stiffness, loaded_columns, own_curvatures
+from optjax.optimality.saddle.resistance import Resistance, loaded_columns, own_curvatures
 from optjax.optimality.saddle.rows import measure_rows
 from optjax.optimality.splitting import Splitting, envelope, equilibrate
 
-# The share of its size by which each row of Kx is moved, in roundings, to see how h responds.
-_NUDGE_ROUNDINGS = 64
+_NUDGE_ROUNDINGS = 64  # the share of its size by which each row of Kx is moved, in roundings, to see how h responds
+_MEAN_ROUNDING = 1 / 4  # of eps: the typical error of one rounded number
+_EARLY_STEPS, _EARLY_PERIOD = 32, 4  # most solves end early, so the test for rays is rare at first
 
 
 class _Augmented(Function):
@@ -44,12 +44,12 @@ class _Augmented(Function):
     springs: PyTree
 
     def __call__(self, x: PyTree) -> Array:
-        pushed = tree.add(self.form.image(x), tree.divide(self.y, self.springs))
-        return self.form.smooth(x) + envelope(self.form.h, pushed, tree.tmap(jnp.reciprocal, self.springs))
+        pushed = tree.add(self.form.forward(x), tree.divide(self.y, self.springs))
+        return self.form.smooth(x) + envelope(self.form.h, pushed, tree.reciprocal(self.springs))
 
 
 class SaddleCertificate:
-    """The examiner of a splitting, for states that keep `y` as their `multipliers`."""
+    """The stopping test of a splitting, for states that keep `y` as their `multipliers`."""
 
     def __init__(self, form: Splitting, start: Any) -> None:
         self.form, x0, self.eps = form, start.x, tree.epsilon(start.x)
@@ -57,28 +57,21 @@ class SaddleCertificate:
         self.lent = self.scaling.lent_sizes(form, x0)
         self.scale, self.curvatures = ProbingScale(form, self.scaling, x0), own_curvatures(form, self.scaling, x0)
         # With no g, a smooth term that has a conjugate of its own takes that role, and no entry is left free.
-        self.swapped = (
-            not form.g.summands() and form.smooth.outer_function() is form.smooth and bool(form.coupled.terms)
-        )
+        is_plain = form.smooth.outer_function() is form.smooth
+        self.swapped = not form.g.summands() and is_plain and bool(form.coupled.terms)
         self.g = form.smooth if self.swapped else form.g
         self.terms = [form.smooth] * (bool(form.smooth.summands()) and not self.swapped) + list(form.coupled.terms)
         self.has_dual = has_dual(total(self.terms), self.g)
-        self.is_constant = all(
-            term.outer_function().is_indicator
-            for term in (*form.smooth.summands(), *form.g.summands(), *form.coupled.terms)
-        )
-        self.is_convex = not caveats_in(form.smooth.outer_function()).inferred and all(
-            term.is_quadratic or term.outer_function().has_conjugate for term in form.smooth.summands()
-        )
+        every_term = *form.smooth.summands(), *form.g.summands(), *form.coupled.terms
+        self.is_constant = all(term.outer_function().is_indicator for term in every_term)
+        self.is_convex = all(f.is_quadratic or f.outer_function().has_conjugate for f in form.smooth.summands())
+        self.is_convex &= not caveats_in(form.smooth.outer_function()).inferred
 
     def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
         form, x, y, eps = self.form, state.x, state.multipliers, self.eps
-        point, image = smooth.evaluate(form.smooth, x), form.image(x)
-        gradient, penalty, coupled = (
-            smooth.gradient(form.smooth, point),
-            form.g.value_inside(x),
-            form.h.value_inside(image),
-        )
+        point, Kx = smooth.evaluate(form.smooth, x), form.forward(x)
+        gradient, penalty = smooth.gradient(form.smooth, point), form.g.value_inside(x)
+        coupled = form.h.value_inside(Kx)
         value = point.loss + penalty + coupled
         # The start's size sets a floor, or a solution at 0 could never be near.
         reach = tree.tmap(lambda u, lent: jnp.maximum(jnp.abs(u), eps**0.5 * lent), x, self.lent)
@@ -89,15 +82,13 @@ class SaddleCertificate:
         reaction = form.adjoint(y, x)
         pull = tree.add(gradient, reaction)
         x_next, next_penalty = form.g.prox_and_value(tree.axpy(tree.neg(primal_steps), pull, x), primal_steps)
-        y_next, z = form.dual_step(y, image, dual_steps)
-        move, slip = tree.sub(x_next, x), tree.sub(image, z)
+        y_next, z = form.dual_step(y, Kx, dual_steps)
+        move, slip = tree.sub(x_next, x), tree.sub(Kx, z)
         gain = penalty - next_penalty - tree.vdot(pull, move)
         # Beside a large x the move rounds away, though the force behind it has not gone.
         push = tree.scale(primal_steps, pull)
         exact = tree.neg(tree.add(push, form.g.prox_residual(tree.sub(x, push), primal_steps)))
-        move = tree.tmap(
-            lambda u, p, fine, coarse: jnp.where(jnp.abs(p) < jnp.abs(u), fine, coarse), x, push, exact, move
-        )
+        move = tree.tmap(lambda u, p, fine, coarse: jnp.where(abs(p) < abs(u), fine, coarse), x, push, exact, move)
         force = tree.tmap(lambda d, s, p, whole: jnp.where(p == 0, -whole, d / s), move, primal_steps, push, pull)
 
         def of_x(u: Array, r: Array, d: Array, s: Array, m: Array, held: Array, target: Array) -> tuple[Array, ...]:
@@ -107,13 +98,8 @@ class SaddleCertificate:
         size, moved, energy, of_bounds = tree.rough_totals(of_x, *parts)
         # Where x is 0, only the start and the pull of the loss say how small is small.
         pulled = tree.tmap(lambda grad, m: jnp.abs(tree.ratio(grad, m)), gradient, self.scaling.curvatures)
-        terms, typical, violation, overall = measure_rows(form, self.scale, x, self.lent, image, pulled, last)
-        of_y = lambda v, d, s, term, at: (
-            tree.product(d, s * d),
-            jnp.abs(v * d),
-            jnp.abs(v * term),
-            tree.product(v, at),
-        )
+        terms, typical, violation, overall = measure_rows(form, self.scale, x, self.lent, Kx, pulled, last)
+        of_y = lambda v, d, s, term, at: (tree.product(d, s * d), abs(v * d), abs(v * term), tree.product(v, at))
         slipped, slack, priced, of_limits = tree.rough_totals(of_y, y, slip, dual_steps, terms, z)
         stationarity = jnp.sqrt(tree.ratio(moved + slipped, size + jnp.abs(value), tree.ratio(moved, moved)))
         # With no objective every feasible point is optimal, and the multipliers are mere noise.
@@ -126,54 +112,52 @@ class SaddleCertificate:
         # Underflow too can make a move 0, or hide the slack of a row that has a multiplier.
         is_exact = tree.every(tree.tmap(lambda d, p, force: (d == 0) & ((p != 0) | (force == 0)), move, push, pull))
         is_tight = tree.every(tree.tmap(lambda v, d, s: (v == 0) | (d == 0) & (v / s != 0), y, slip, dual_steps))
-        stiffness = Stiffness(loaded_columns(form, self.scaling, x, y), self.curvatures)
-        unresisted, unheld = stiffness.weigh(balance, primal_steps, pull, force)
+        resistance = Resistance(loaded_columns(form, self.scaling, x, y), self.curvatures)
+        unresisted, unheld = resistance.weigh(balance, primal_steps, pull, force)
         # The two complementarity gaps, and the dual residual over a distance as long as x.
         estimate = jnp.abs(gain) + jnp.abs(coupled - form.h.value_inside(z)) + slack
         estimate += jnp.sqrt(jnp.maximum(moved, unresisted) + ~is_exact * underflow(x)) * jnp.sqrt(size)
         estimate = jnp.where(is_resolved, estimate + jnp.where(is_known, 0, jnp.abs(coupled)), jnp.inf)
-        nudged = form.h.value_inside(tree.axpy(_NUDGE_ROUNDINGS * eps, terms, image))
+        nudged = form.h.value_inside(tree.axpy(_NUDGE_ROUNDINGS * eps, terms, Kx))
         response = jnp.nan_to_num(jnp.abs(nudged - coupled), posinf=0) / (_NUDGE_ROUNDINGS * eps)
         exposure = jnp.maximum(priced, response)  # at a kink, rounding costs more than the multipliers say
-        rounding = eps * (exposure / 4 + eps * energy / 32) + underflow(image, x)
+        noise = eps * (_MEAN_ROUNDING * exposure + PREDICTION_NOISE * eps * energy) + underflow(Kx, x)
 
         reach = tree.axpy(rests, pulled, reach)
         shifts = lambda r, grad, c, m: (r * jnp.abs(grad), tree.ratio(jnp.abs(grad), jnp.sqrt(c)), r * (m * r))
-        linear, passed, quadratic = tree.rough_totals(
-            shifts, reach, gradient, self.scaling.columns, self.scaling.curvatures
-        )
+        _, columns, curvatures = self.scaling
+        linear, passed, quadratic = tree.rough_totals(shifts, reach, gradient, columns, curvatures)
         # The constraints pass the rounding of other entries on to the objective, but multipliers can be any size.
         linear += jnp.abs(penalty) + jnp.minimum(priced, typical * passed) + response
         scale = total(self.terms).null_loss(x)
         spread = jnp.inf if scale is None else jnp.where(scale > 0, scale, jnp.inf)
         sensitivity = Sensitivity(quadratic, linear, spread)
         whole = variable_part(form.smooth.outer_function(), point.z, point.loss, penalty + coupled)
-        whole = jnp.minimum(whole, variable_part(form.h, image, coupled, penalty + point.loss))
+        whole = jnp.minimum(whole, variable_part(form.h, Kx, coupled, penalty + point.loss))
 
         def relative(error: Array) -> Array:
-            judged = relative_error(whole, error + rounding, sensitivity, eps, 0 if tol is None else tol, last)
+            judged = relative_error(whole, error + noise, sensitivity, eps, 0 if tol is None else tol, last)
             is_flawless = (error == 0) & (exposure == 0) & is_exact & is_tight
             return jnp.where((value == 0) & (self.is_constant | is_flawless), 0, judged)
 
         error, gap = jnp.maximum(relative(2 * estimate), unheld.astype(value.dtype)), jnp.full_like(value, jnp.inf)
         refine = jnp.asarray(False)
         if self.has_dual:
-            bound = self._bound(point, image, y, stiffness)
+            bound = self._bound(point, Kx, y, resistance)
             if tol is not None and not (self.swapped and form.smooth.summands()):
                 is_noisy = (stationarity <= NOISE_FLOOR**2 * eps) & (tol > 0)
                 refine = ((error <= tol) | last | is_noisy) & (relative(bound.gap) > tol)
-                repair = lambda plain: self._repaired(plain, point, image, y, stiffness, primal_steps, dual_steps)
+                repair = lambda plain: self._repaired(plain, point, Kx, y, resistance, primal_steps, dual_steps)
                 bound = when(refine, repair, bound)
             # The estimate decides only where no further step would bring a proof.
             proven = relative(bound.gap)
             goal = 0 if tol is None else tol
-            overdue = error <= jnp.maximum(1e-3 * goal, NOISE_FLOOR**2 * eps)
-            estimated = (
-                (proven > goal) & (error < proven) & (~bound.informative & (overdue | (error > goal)) | at_floor)
-            )
+            overdue = error <= jnp.maximum(goal / DECISIVE, NOISE_FLOOR**2 * eps)
+            is_beyond_proof = ~bound.informative & (overdue | (error > goal)) | at_floor
+            estimated = (proven > goal) & (error < proven) & is_beyond_proof
             hidden = False if tol is None else estimated & (error <= tol)
             error = jnp.where(estimated, error, proven)
-            gap = value_rounding(bound.gap + 2 * eps * exposure + underflow(image, x), value, whole, energy, eps)
+            gap = value_rounding(bound.gap + 2 * eps * exposure + underflow(Kx, x), value, whole, energy, eps)
             gap = jnp.where(hidden, jnp.inf, gap)
         if tol is not None and form.smooth.summands():
             imbalance = weigh_imbalance(form.smooth, point, gradient, reaction, force, self.scale.inverse_roots)
@@ -192,33 +176,28 @@ class SaddleCertificate:
             is_resolved & is_infeasible(form, self.scale, x, y_next, z, primal_steps, value),
             is_resolved & is_unbounded(form, self.scaling, x, value, state.steps),
         )
-        infeasible, unbounded = when(
-            (report.residual > tol) & (state.steps > 0) & ((state.steps % 4 == 0) | (state.steps > 32)),
-            verdicts,
-            (jnp.asarray(False),) * 2,
-        )
+        is_due = (state.steps > 0) & ((state.steps % _EARLY_PERIOD == 0) | (state.steps > _EARLY_STEPS))
+        infeasible, unbounded = when((report.residual > tol) & is_due, verdicts, (jnp.asarray(False),) * 2)
         return report._replace(infeasible=infeasible, unbounded=unbounded)
 
     def _fall(self, x: PyTree, y: PyTree, allowed: Array) -> Array:
         """How far the objective falls along negative curvature within the constraints; 0 if less than `allowed`."""
-        f = _Augmented(self.form, y, tree.scale(self.eps**-0.4, self.scaling.rows))
+        f = _Augmented(self.form, y, tree.scale(self.eps**BEYOND_REACH, self.scaling.rows))
         return way_down(f, self.form.g, x, allowed)
 
-    def _bound(self, point: smooth.Point, image: PyTree, y: PyTree, stiffness: Stiffness) -> Bound:
-        """The duality gap of all the terms together, with `y` as the slope of the coupled ones."""
+    def _bound(self, point: smooth.Point, Kx: PyTree, y: PyTree, resistance: Resistance) -> Bound:
+        """The duality gap of all the terms together, with `y` as the dual point of the coupled ones."""
         lead = len(self.terms) - len(y)
 
         def together(first: PyTree, rest: tuple[PyTree, ...]) -> PyTree:
             parts = (first,) * lead + rest
             return parts[0] if len(parts) == 1 else parts
 
-        loss = point.loss + self.form.h.value_inside(image)
-        whole = smooth.Point(point.x, together(point.z, image), loss, None)
-        rounding = tree.add(
-            adjoint_rounding(stiffness.curvatures, 2 * jnp.abs(point.loss)),
-            adjoint_rounding(stiffness.columns, self.scaling.sizes(point.x, y)[1] / 4),
-        )
-        bound = duality_gap(total(self.terms), self.g, whole, rounding, together(point.slope, y))
+        loss = point.loss + self.form.h.value_inside(Kx)
+        whole = smooth.Point(point.x, together(point.z, Kx), loss, None)
+        of_rows = adjoint_rounding(resistance.columns, _MEAN_ROUNDING * self.scaling.sizes(point.x, y)[1])
+        noise = tree.add(adjoint_rounding(resistance.curvatures, 2 * jnp.abs(point.loss)), of_rows)
+        bound = duality_gap(total(self.terms), self.g, whole, noise, together(point.dual, y))
         # Rows whose squares have underflowed get the rounding of far longer ones.
         return bound._replace(gap=jnp.where(self.scale.is_scaled, bound.gap, jnp.inf))
 
@@ -226,23 +205,23 @@ class SaddleCertificate:
         self,
         plain: Bound,
         point: smooth.Point,
-        image: PyTree,
+        Kx: PyTree,
         y: PyTree,
-        stiffness: Stiffness,
+        resistance: Resistance,
         steps: PyTree,
         dual_steps: PyTree,
     ) -> Bound:
         """The gap after the least change of the multipliers that balances the entries which `g` does not hold."""
         form, x = self.form, point.x
-        follow = jax.linearize(lambda z: form.dual_step(y, z, dual_steps)[0], image)[1]
-        y = form.dual_step(y, image, dual_steps)[0]
+        follow = jax.linearize(lambda z: form.dual_step(y, z, dual_steps)[0], Kx)[1]
+        y = form.dual_step(y, Kx, dual_steps)[0]
         bend, hessian = smooth.outer_hessian(form.smooth, point), smooth.hessian(form.smooth, point)
         push = tree.scale(steps, tree.add(smooth.gradient(form.smooth, point), form.adjoint(y, x)))
         shrinkage, held = jax.linearize(lambda w: form.g.prox_residual(w, steps), tree.sub(x, push))
         free = lambda v: tree.sub(v, held(v))
-        system = lambda v: free(tree.add(hessian(free(v)), form.adjoint(follow(form.image(free(v))), x)))
+        system = lambda v: free(tree.add(hessian(free(v)), form.adjoint(follow(form.forward(free(v))), x)))
         force = tree.neg(tree.divide(tree.add(push, shrinkage), steps))
         shift = free(solve_to_rounding(system, free(force), lambda v: tree.scale(steps, v)))
-        point = point._replace(slope=tree.add(point.slope, bend(form.smooth.linear_map(shift))))
-        sharp = self._bound(point, image, tree.add(y, follow(form.image(shift))), stiffness)
+        point = point._replace(dual=tree.add(point.dual, bend(form.smooth.linear_map(shift))))
+        sharp = self._bound(point, Kx, tree.add(y, follow(form.forward(shift))), resistance)
         return tree.select(sharp.gap < plain.gap, sharp, plain)

@@ -2,14 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.autodiff import partial_jvp
-from optjax.core.tree import PyTree
 from optjax.linalg.fixed_point import SaddleLinearisation
 from optjax.optimality import smooth
 from optjax.optimality.splitting import Scaling, Splitting, envelope, equilibrate
+
+_LEAST_BALANCE = 0.1  # beside a curvature of 1, so that small multipliers still mark their rows as active
 
 
 def saddle_tangents(form: Splitting, change: Splitting, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree, Array]:
@@ -19,23 +19,23 @@ def saddle_tangents(form: Splitting, change: Splitting, x: PyTree, y: PyTree) ->
     steps = _derivative_steps(fixed, scaling, *at)
 
     def field(form: Splitting, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        gradient = smooth.gradient_at(form.smooth, pair[0])
-        return tree.add(gradient, form.adjoint(pair[1], x)), tree.cast_like(tree.neg(form.image(pair[0])), y)
+        gradient = smooth.point_at(form.smooth, pair[0]).gradient
+        return tree.add(gradient, form.adjoint(pair[1], x)), tree.cast_like(tree.neg(form.forward(pair[0])), y)
 
-    inverse_steps = tree.tmap(jnp.reciprocal, steps[1])
+    inverse_steps = tree.reciprocal(steps[1])
 
     def resolve(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         return form.g.prox(pair[0], steps[0]), form.h.prox_residual(pair[1], inverse_steps)
 
     def advance(form: Splitting) -> tuple[PyTree, PyTree]:
         pushed = tree.axpy(tree.neg(steps[0]), field(form, (x, y))[0], x)
-        return form.g.prox(pushed, steps[0]), tree.cast_like(form.dual_step(y, form.image(x), steps[1])[0], y)
+        return form.g.prox(pushed, steps[0]), tree.cast_like(form.dual_step(y, form.forward(x), steps[1])[0], y)
 
     here, jacobian = jax.linearize(lambda pair: field(form, pair), (x, y))
     system = SaddleLinearisation(resolve, (x, y), here, jacobian, steps, None)
 
     def envelopes(form: Splitting) -> Array:
-        pushed = tree.add(form.image(x), tree.divide(y, steps[1]))
+        pushed = tree.add(form.forward(x), tree.divide(y, steps[1]))
         coupled = envelope(form.h, pushed, inverse_steps)
         return form.smooth(x) + envelope(form.g, system.pushed[0], steps[0]) + coupled
 
@@ -46,5 +46,5 @@ def _derivative_steps(form: Splitting, scaling: Scaling, x: PyTree, y: PyTree) -
     """Steps that tell active constraints from inactive ones, and that scale the linear system well."""
     primal, dual = scaling.lengths(x, y)
     balance = tree.ratio(dual, primal)
-    balance = jnp.where(tree.total(scaling.curvatures) > 0, jnp.maximum(balance, 0.1), balance)
+    balance = jnp.where(tree.total(scaling.curvatures) > 0, jnp.maximum(balance, _LEAST_BALANCE), balance)
     return scaling.steps(form, jnp.where(balance > 0, balance, 1), 1.0)

@@ -6,11 +6,9 @@ Near the origin x gives no length to weigh a force by, and the step may rest on 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.core import Array, PyTree, tree
+from optjax.functions import Function
 from optjax.optimality import smooth
 
 
@@ -24,10 +22,10 @@ def weigh_imbalance(
 ) -> Imbalance:
     """`force` is what `g` leaves of the gradient and the multipliers' `reaction`. `lengths` are the entries' units."""
     lengths = tree.divide(lengths, tree.largest(lengths))
-    sizes = lambda slope, r, length: (jnp.abs(slope) + jnp.abs(r)) * length
+    sizes = lambda grad, r, length: (jnp.abs(grad) + jnp.abs(r)) * length
     strongest = tree.largest(tree.tmap(sizes, gradient, reaction, lengths))
-    # In an entry with no slope, the force may be nothing but the multipliers' noise.
-    left = lambda slope, u, length: jnp.where(slope == 0, 0, tree.ratio(u * length, strongest))
+    # In an entry with no gradient, the force may be nothing but the multipliers' noise.
+    left = lambda grad, u, length: jnp.where(grad == 0, 0, tree.ratio(u * length, strongest))
     shares = tree.tmap(left, gradient, force, lengths)
     if smooth.is_linear(f):
         return Imbalance(tree.norm(shares), jnp.full_like(strongest, jnp.inf))

@@ -8,10 +8,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
+from optjax.core import Array, PyTree, tree
 from optjax.optimality import smooth
 from optjax.optimality.splitting import Scaling, Splitting
 
@@ -19,7 +17,7 @@ from optjax.optimality.splitting import Scaling, Splitting
 _MARGIN, _PROBES = 64, 3
 
 
-class Stiffness(NamedTuple):
+class Resistance(NamedTuple):
     columns: PyTree  # of the loaded rows
     curvatures: PyTree
 
@@ -35,7 +33,7 @@ def own_curvatures(form: Splitting, scaling: Scaling, x: PyTree) -> PyTree:
     """Those of the scaling, but 0 where one only stands in for a curvature that is 0 or too small for the dtype."""
     diagonal = form.smooth.hessian_diagonal(x)
     if diagonal is None:
-        return tree.tmap(lambda m: jnp.where(m == smooth.least_curvature(m), 0, m), scaling.curvatures)
+        return tree.tmap(lambda m: jnp.where(smooth.is_cut_short(m, False), 0, m), scaling.curvatures)
     return tree.tmap(lambda m, d: jnp.where(d == 0, 0, m), scaling.curvatures, diagonal)
 
 
@@ -44,7 +42,7 @@ def loaded_columns(form: Splitting, scaling: Scaling, x: PyTree, y: PyTree) -> P
 
     def reaction(seed: Array) -> PyTree:
         loads = tree.tmap(lambda v, p: jnp.where(v == 0, 0, p), y, tree.probe(y, seed))
-        return form.adjoint(tree.scale(tree.tmap(jnp.sqrt, scaling.rows), loads), x)
+        return form.adjoint(tree.scale(tree.sqrt(scaling.rows), loads), x)
 
     least = lambda c, samples: jnp.fmin(c, _MARGIN / _PROBES * sum(tree.abs2(samples))).astype(c.dtype)
     return tree.tmap(least, scaling.columns, jax.vmap(reaction)(jnp.arange(_PROBES)))

@@ -4,21 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
+from optjax.core import Array, PyTree, tree
 from optjax.optimality.saddle.probing_scale import ProbingScale
 from optjax.optimality.splitting import Splitting
 
-# The largest entry of a probe.
-_PROBE_SIZE = 1.5
-# A probe can cancel within a row, but seldom by more than this factor.
-_CANCELLATION = 1e3
-# x as a whole is 0 when it is within so many roundings of the loss's pull.
-_NOISE_ROUNDINGS = 64
-# No row counts as smaller than this share of the size that typical entries of x would give it.
-_LEAST_SIZE = 1e-8
+_PROBE_SIZE = 1.5  # the largest entry of a probe
+_CANCELLATION = 1e3  # a probe can cancel within a row, but seldom by more than this factor
+_NOISE_ROUNDINGS = 64  # x as a whole is 0 when it is within so many roundings of the loss's pull
+_LEAST_SIZE = 1e-8  # no row counts as smaller than this share of the size that typical entries of x would give it
+# Powers of eps: the start lends little of its size, and other rows excuse no more than the rest of the digits.
+_LENT, _EXCUSED = 0.75, 0.25
 
 
 class Rows(NamedTuple):
@@ -29,14 +25,14 @@ class Rows(NamedTuple):
 
 
 def measure_rows(
-    form: Splitting, scale: ProbingScale, x: PyTree, lent: PyTree, image: PyTree, pulled: PyTree, last: Any = False
+    form: Splitting, scale: ProbingScale, x: PyTree, lent: PyTree, Kx: PyTree, pulled: PyTree, last: Any = False
 ) -> Rows:
     """The start has `lent` each entry a size, and the loss alone would move it as far as `pulled`.
 
     `last` says that the solver can come no nearer.
     """
     scaling, eps = scale.scaling, tree.epsilon(x)
-    squares = lambda u, size, d, c: [v * (c * v) for v in (jnp.abs(u) + eps**0.75 * size, d)]
+    squares = lambda u, size, d, c: [v * (c * v) for v in (jnp.abs(u) + eps**_LENT * size, d)]
     totals = tree.rough_totals(squares, x, lent, pulled, scaling.columns)
     # A size that has overflowed would excuse any violation.
     typical, pull = (jnp.sqrt(jnp.where(s < jnp.inf, s, 0) / tree.size(x)) for s in totals)
@@ -44,26 +40,26 @@ def measure_rows(
 
     def with_random_signs(seed: Array) -> PyTree:
         even = tree.cast_like(scale.inverse_roots, x)
-        return form.image(tree.scale(tree.probe(x, seed), tree.select(seed == 0, even, x)))
+        return form.forward(tree.scale(tree.probe(x, seed), tree.select(seed == 0, even, x)))
 
-    images = tree.tmap(jnp.abs, jax.vmap(with_random_signs)(jnp.arange(3)))
-    terms = tree.tmap(lambda three: jnp.maximum(three[1], three[2]) / _PROBE_SIZE, images)
+    probed = tree.absolute(jax.vmap(with_random_signs)(jnp.arange(3)))
+    terms = tree.tmap(lambda three: jnp.maximum(three[1], three[2]) / _PROBE_SIZE, probed)
     # The scaling gives the length of a row, unless its squares have underflowed.
     length = lambda weight, three: jnp.minimum(jax.lax.rsqrt(weight), _CANCELLATION * three[0])
-    lengths = tree.tmap(length, tree.spread(scaling.rows, image), images)
-    inside = form.h.enter_domain(image)
+    lengths = tree.tmap(length, tree.spread(scaling.rows, Kx), probed)
+    inside = form.h.enter_domain(Kx)
 
     def beside_own_size(outside: Array, limit: Array, term: Array, length: Array) -> Array:
         usual = typical * length
         # A row with no limit of its own may lose all its terms, and then must hold to near the rounding of the others.
-        others = eps**0.25 * jnp.where(has_vanished, whole * length, usual)
+        others = eps**_EXCUSED * jnp.where(has_vanished, whole * length, usual)
         if not form.h.separable:
             return _share(outside, term + limit + others)
         lost = jnp.where(limit > eps * usual, jnp.inf, _share(jnp.maximum(outside, term), others))
         return jnp.minimum(_share(outside, term + limit + _LEAST_SIZE * usual), lost)
 
     beside_all = lambda outside, limit, term, length: _share(outside, term + limit + whole * length)
-    parts = *tree.tmap(jnp.abs, (tree.sub(image, inside), inside)), terms, lengths
+    parts = *tree.absolute((tree.sub(Kx, inside), inside)), terms, lengths
     return Rows(terms, typical, *(tree.largest(tree.tmap(share, *parts)) for share in (beside_own_size, beside_all)))
 
 

@@ -7,15 +7,15 @@ The first step has weight 1, and the recurrence then starts from ω = 2.
 """
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree, Scalar
+from optjax.core import Array, PyTree, Scalar, rounding, tree
 from optjax.optimality import smooth
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.heavy_ball import as_spectrum
 from optjax.solvers.traits import QUADRATIC, SMOOTH, Traits, objective
+
+_MARGIN = 1.02  # on Lanczos's estimate: too low an L diverges, while too high a μ only slows the method down
 
 
 class ChebyshevState(State):
@@ -42,15 +42,12 @@ class Chebyshev(Solver, resumes=ChebyshevState):
         f = objective(problem)
         point, high, low = smooth.evaluate(f, x0), self.smoothness, self.strong_convexity
         if high is None:
-            # Too low an L diverges, while too high a μ only slows the method down.
             values = smooth.ritz_values(f, point)
-            high = 1.02 * jnp.where(values[-1] > 0, values[-1], 1)
-            low = jnp.min(jnp.where(values > 100 * tree.epsilon(x0) * high, values, high / 2))
+            high = _MARGIN * jnp.where(values[-1] > 0, values[-1], 1)
+            low = jnp.min(jnp.where(values > rounding.RANK * tree.epsilon(x0) * high, values, high / 2))
         two = jnp.full((), 2, tree.real_dtype(x0))
         spectrum = jnp.asarray(high, two.dtype), jnp.asarray(low, two.dtype)
-        return ChebyshevState(
-            x0, point.loss, jnp.int32(0), tree.tmap(jnp.copy, x0), smooth.gradient(f, point), two, spectrum
-        )
+        return ChebyshevState(x0, point.loss, jnp.int32(0), tree.copy(x0), smooth.gradient(f, point), two, spectrum)
 
     def update(self, problem: Composite, state: ChebyshevState) -> ChebyshevState:
         f, (high, low) = objective(problem), state.spectrum
@@ -58,6 +55,4 @@ class Chebyshev(Solver, resumes=ChebyshevState):
         descended = tree.axpy(-2 / (high + low), state.gradient, state.x)
         x = tree.axpy(jnp.where(state.steps == 0, 1, weight), tree.sub(descended, state.previous), state.previous)
         point = smooth.evaluate(f, x)
-        return ChebyshevState(
-            x, point.loss, state.steps + 1, state.x, smooth.gradient(f, point), weight, state.spectrum
-        )
+        return ChebyshevState(x, point.loss, state.steps + 1, state.x, smooth.gradient(f, point), weight, (high, low))

@@ -9,20 +9,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, static, tree
 from optjax.core.checks import as_choice, as_scalar, as_size
-from optjax.core.module import static
-from optjax.core.tree import PyTree, Scalar
 from optjax.functions.subsets import prox_of_entries
 from optjax.optimality import smooth
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State, require_key, step_key
 from optjax.solvers.schedules import as_schedule, step_at
 from optjax.solvers.search.curvature import adapted_step, curvature_ratio, squared_move
 from optjax.solvers.steps import StepRule
 from optjax.solvers.traits import COMPOSITE, PROX_OF_G, Need, Traits
+
+_LIMIT = 1.5  # of step times curvature: a step descends up to 2, and the exact one, at 1, must pass
 
 
 class CoordinateDescentState(State):
@@ -76,24 +75,24 @@ class CoordinateDescent(Solver, resumes=CoordinateDescentState):
         read = lambda table, indices: table.at[indices].get(mode="clip")
 
         def visit(carry: Any, blocks: Array) -> Any:
-            entries, sizes, old, size, z, loss, slope = carry
+            entries, sizes, old, size, z, loss, dual = carry
             indices = members(blocks[0])
             inside = jnp.minimum(indices, entries.size - 1)
             curvatures, real = read(state.curvatures, indices), indices < entries.size
             steps = size / curvatures if self.step is None else step_at(self.step, state.steps) + 0 * curvatures
             columns = jax.vmap(lambda index: f.linear_column(index, state.x))(inside)
-            gradient = tree.cast_like(jax.vmap(_inner, (0, None))(columns, slope), old)
+            gradient = tree.cast_like(jax.vmap(_inner, (0, None))(columns, dual), old)
             new = jnp.where(real, prox(indices, old - steps * gradient, steps), old)
             shift = tree.tmap(lambda c, u: _mix(new - old, c, u), columns, z)
             if hasattr(f, "hessian_column"):  # the gradient of a quadratic moves by those columns
-                after = z, loss, slope + _mix(new - old, jax.vmap(f.hessian_column)(inside), z)
+                after = z, loss, dual + _mix(new - old, jax.vmap(f.hessian_column)(inside), z)
             else:
                 after = tree.add(z, shift), *tree.value_and_gradient(outer, tree.add(z, shift))
             if self.step is None and not exact:
-                curvature = tree.vdot(tree.sub(after[2], slope), shift)
+                curvature = tree.vdot(tree.sub(after[2], dual), shift)
                 strain = curvature_ratio(curvature, squared_move(old, new, steps), after[1])
-                new, after = tree.select(strain <= 1.5, (new, after), (old, (z, loss, slope)))
-                size = jnp.where(jnp.all(new == old) & (strain <= 1), size, adapted_step(size, strain / 1.5))
+                new, after = tree.select(strain <= _LIMIT, (new, after), (old, (z, loss, dual)))
+                size = jnp.where(jnp.all(new == old) & (strain <= 1), size, adapted_step(size, strain / _LIMIT))
                 sizes = sizes.at[blocks[0]].set(size)
             # Writing before the next read lets XLA update the tables in place.
             entries = entries.at[indices].set(new, mode="drop")
@@ -101,14 +100,14 @@ class CoordinateDescent(Solver, resumes=CoordinateDescentState):
 
         visits, point = self._visits(state), smooth.evaluate(f, state.x)
         first = read(entries, members(visits[0])), state.sizes[visits[0]]
-        start = entries, state.sizes, *first, point.z, point.loss, point.slope
+        start = entries, state.sizes, *first, point.z, point.loss, point.dual
         entries, sizes, *_ = jax.lax.scan(visit, start, jnp.stack([visits, jnp.roll(visits, -1)], axis=1))[0]
         x = unravel(entries)
-        return state._replace(x=x, value=problem.value_inside(x), steps=state.steps + 1, sizes=sizes)
+        return state.moved_to(problem, x, sizes=sizes)
 
 
-def _inner(column: PyTree, slope: PyTree) -> Array:
-    return tree.total(tree.tmap(lambda c, s: jnp.conj(c) * s, column, slope))
+def _inner(column: PyTree, dual: PyTree) -> Array:
+    return tree.total(tree.tmap(lambda c, s: jnp.conj(c) * s, column, dual))
 
 
 def _mix(amounts: Array, columns: Array, like: Array) -> Array:

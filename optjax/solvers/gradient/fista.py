@@ -11,17 +11,13 @@ themselves, so between them the weight of `x - x⁻` is 1, which takes a third f
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, rounding, static, tree
 from optjax.core.checks import as_count, as_scalar
-from optjax.core.module import static
 from optjax.core.momentum import extrapolate, momentum, points_uphill
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import caveats_in, is_convex
-from optjax.optimality import smooth
-from optjax.optimality.smooth import Point
-from optjax.problems.composite import Composite
+from optjax.functions import caveats_in, is_convex
+from optjax.optimality import Point, smooth
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.proximal_gradient import Trial, first_point, forward_backward
 from optjax.solvers.steps import Backtracking, StepRule, StepState, as_rule, step_size
@@ -47,7 +43,7 @@ def as_restart(restart: Any) -> tuple[bool, Any]:
 class FISTAState(State):
     image: PyTree  # A @ x, for a linear model: extrapolating it with x saves a pass over A
     gradient: PyTree  # at x, for a quadratic loss, whose gradient extrapolates too
-    previous: tuple[PyTree, PyTree, PyTree]  # x, image and gradient one accepted step ago
+    previous: tuple[PyTree, PyTree, PyTree]  # x, Ax and gradient one accepted step ago
     t: Array
     last_size: Array  # of the last accepted step
     pace: StepState  # the step rule's state
@@ -60,7 +56,7 @@ class FISTAState(State):
 def _linear_parts(problem: Composite, point: Point) -> tuple[PyTree, PyTree]:
     # In the stored format, a LinearModel has no gradient here.
     carries_gradient = problem.f.is_quadratic and not caveats_in(problem.f).inferred
-    return point.image, point.gradient if carries_gradient else None
+    return point.Ax, point.gradient if carries_gradient else None
 
 
 class FISTA(Solver, resumes=FISTAState):
@@ -88,11 +84,11 @@ class FISTA(Solver, resumes=FISTAState):
         self.adaptive, self.period = as_restart(restart)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> FISTAState:
-        point, value, pace = first_point(problem, x0, self.step)
+        point, value, rule_state = first_point(problem, x0, self.step)
         parts = _linear_parts(problem, point)
-        previous = tree.tmap(jnp.copy, (point.x, *parts))  # a buffer can be donated only once
-        t, last_size = jnp.zeros_like(pace.size), jnp.ones_like(pace.size)
-        return FISTAState(point.x, value, jnp.int32(0), *parts, previous, t, last_size, pace)
+        previous = tree.copy((point.x, *parts))  # a buffer can be donated only once
+        t, last_size = jnp.zeros_like(rule_state.size), jnp.ones_like(rule_state.size)
+        return FISTAState(point.x, value, jnp.int32(0), *parts, previous, t, last_size, rule_state)
 
     def update(self, problem: Composite, state: FISTAState) -> FISTAState:
         size, t, y = self.extrapolated(problem, state)
@@ -102,31 +98,28 @@ class FISTA(Solver, resumes=FISTAState):
         """The step size, the next `t`, and the point that the momentum carries x to."""
         size = step_size(self.step, state.pace, state.steps)
         t, weight = self._momentum(state, size)
-        return (
-            size,
-            t,
-            smooth.evaluate(problem.f, *extrapolate(weight, (state.x, *state.cached_products), state.previous)),
-        )
+        ahead = extrapolate(weight, (state.x, *state.cached_products), state.previous)
+        return size, t, smooth.evaluate(problem.f, *ahead)
 
     def concluded(
         self, problem: Composite, state: FISTAState, size: Array, t: Array, y: Point, trial: Trial, uphill: Any = None
     ) -> FISTAState:
         """The state after a trial step from `y`. The caller may know already whether the momentum points `uphill`."""
-        (point, value, accepted, pace), now = trial, (state.x, *state.cached_products)
+        (point, value, accepted, rule_state), now = trial, (state.x, *state.cached_products)
         if self.adaptive:
-            uphill = points_uphill(y.x, point.x, state.x, pace.shape) if uphill is None else uphill
+            uphill = points_uphill(y.x, point.x, state.x, rule_state.shape) if uphill is None else uphill
             if not is_convex(problem.g):  # the momentum can carry over a ridge, which only the value shows
                 uphill |= value > state.value
             t = jnp.where(uphill, 0, t)
             # A step that was too long for the model is still worth keeping if it went down.
             if not caveats_in(problem.g).lacks_value:
-                accepted |= jnp.isfinite(value) & (value < state.value - 16 * tree.epsilon(y.x) * jnp.abs(value))
+                accepted |= jnp.isfinite(value) & (value < state.value - rounding.SUM * tree.epsilon(y.x) * abs(value))
         elif self.period is not None:
             t = jnp.where((state.steps + 1) % self.period == 0, 0, t)
-        moved = FISTAState(point.x, value, state.steps + 1, *_linear_parts(problem, point), now, t, size, pace)
+        moved = FISTAState(point.x, value, state.steps + 1, *_linear_parts(problem, point), now, t, size, rule_state)
         # No step is short enough if the momentum itself has left the domain.
-        inside = problem.f.is_quadratic or jnp.isfinite(y.loss + tree.total(y.slope))
-        stayed = state._replace(steps=moved.steps, t=jnp.where(inside, state.t, 0), pace=pace)
+        inside = problem.f.is_quadratic or jnp.isfinite(y.loss + tree.total(y.dual))
+        stayed = state._replace(steps=moved.steps, t=jnp.where(inside, state.t, 0), pace=rule_state)
         return tree.select(accepted, moved, stayed)
 
     def _momentum(self, state: FISTAState, size: Array) -> tuple[Array, Array]:

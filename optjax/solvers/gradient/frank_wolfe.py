@@ -8,21 +8,19 @@ For a convex f, the gap `⟨∇f(x), x - v⟩` bounds the objective's excess.
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.module import static
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
-from optjax.optimality import smooth
+from optjax.core import Array, PyTree, rounding, static, tree
+from optjax.functions import Function
+from optjax.optimality import Report, StoppingTest, smooth
 from optjax.optimality.accuracy import NOISE_FLOOR, Sensitivity, largest_zero, to_optimum, underflow, variable_part
-from optjax.optimality.report import Report, StoppingTest
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.schedules import as_schedule, step_at
 from optjax.solvers.search.line_search import minimise_along
 from optjax.solvers.steps import ExactLineSearch, StepRule
 from optjax.solvers.traits import COMPOSITE, SMOOTH_F, Need, Traits
+
+_FIRST_ACCURACY = 1e-3  # of the oracle; an error that falls as 1/k keeps the rate
 
 
 def _vertex_size(g: Function) -> Any:
@@ -31,9 +29,7 @@ def _vertex_size(g: Function) -> Any:
 
 
 _LMO = Need("a bounded set with an lmo", lambda problem: problem.g.has_lmo, "Use FISTA, which takes a prox", True)
-_PAIRS = Need(
-    "a Simplex or an L1Ball for pairwise steps", lambda p: _vertex_size(p.g) is not None, "Leave pairwise out"
-)
+_PAIRS = Need("a Simplex or an L1Ball for pairwise steps", lambda p: _vertex_size(p.g) is not None, "Leave those out")
 
 
 def towards(x: PyTree, vertex: PyTree, share: Any) -> PyTree:
@@ -71,8 +67,7 @@ class FrankWolfe(Solver, resumes=FrankWolfeState):
     def update(self, problem: Any, state: FrankWolfeState) -> FrankWolfeState:
         f, g, point = problem.f, problem.g, smooth.evaluate(problem.f, state.x)
         gradient = smooth.gradient(f, point)
-        # An oracle whose error falls as 1/k keeps the rate.
-        vertex = tree.cast_like(g.approximate_lmo(gradient, 1e-3 / (state.steps + 1)), state.x)
+        vertex = tree.cast_like(g.approximate_lmo(gradient, _FIRST_ACCURACY / (state.steps + 1)), state.x)
         if self.step is not None:
             x = towards(state.x, vertex, jnp.minimum(step_at(self.step, state.steps), 1))
             return FrankWolfeState(x, f(x), state.steps + 1)
@@ -85,17 +80,17 @@ class FrankWolfe(Solver, resumes=FrankWolfeState):
 
     def stopping_test(self, problem: Any, start: FrankWolfeState) -> StoppingTest:
         eps, units = tree.epsilon(start.x), smooth.units(problem.f, start.x)
-        at_origin, slope = tree.value_and_gradient(problem.f, tree.zeros_like(start.x))
+        at_origin, grad = tree.value_and_gradient(problem.f, tree.zeros_like(start.x))
         # If the minimum is 0 at the origin, nothing but the start says how small is small.
-        is_least = (at_origin == 0) & (tree.vdot(slope, problem.g.lmo(slope)) == 0)
+        is_least = (at_origin == 0) & (tree.vdot(grad, problem.g.lmo(grad)) == 0)
         lent, spread = jnp.where(is_least, jnp.abs(start.value), 0), jnp.where(at_origin > 0, at_origin, jnp.inf)
 
-        def examine(state: FrankWolfeState, tol: Any, last: Any = False) -> Report:
+        def test(state: FrankWolfeState, tol: Any, last: Any = False) -> Report:
             point = smooth.evaluate(problem.f, state.x)
             gradient = smooth.gradient(problem.f, point)
             direction = tree.sub(problem.g.lmo(gradient), state.x)
             gap = jnp.maximum(-tree.vdot(gradient, direction), 0)
-            gap += eps * tree.total_of(lambda slope, d: jnp.abs(slope * d), gradient, direction)
+            gap += eps * tree.absolute_dot(gradient, direction)
             # The curvature across the set is the size of the terms whose rounding the gap cannot get below.
             across = jnp.abs(tree.vdot(direction, smooth.hessian(problem.f, point)(direction)))
             stationarity = tree.ratio(gap, jnp.nan_to_num(across, posinf=0) + jnp.abs(point.loss), jnp.sign(gap))
@@ -103,31 +98,31 @@ class FrankWolfe(Solver, resumes=FrankWolfeState):
             error = to_optimum(size, gap + underflow(point.z, point.x))
             # The gap is first order in the distance, so at an optimum of zero the value tells more.
             share = jnp.maximum(NOISE_FLOOR * eps, 0 if tol is None else tol**2)
-            metric = tree.scale(smooth.stiffness(problem.f, point, units), units.weights)
+            metric = tree.scale(smooth.mean_curvature(problem.f, point, units), units.weights)
             energy = tree.vdot(state.x, tree.scale(metric, state.x))
             sensitivity = Sensitivity(jnp.maximum(energy, lent), spread=spread)
             zero = largest_zero(sensitivity, eps, 0 if tol is None else tol, True)
             vanishes = (stationarity <= share) & (jnp.maximum(size, gap * stationarity / NOISE_FLOOR) <= zero)
             residual = jnp.where(vanishes, stationarity, jnp.minimum(error, 1 + stationarity))
-            return Report(point.loss, residual, gap + 4 * eps * jnp.abs(point.loss), stationarity)
+            return Report(point.loss, residual, gap + rounding.FORMULA * eps * jnp.abs(point.loss), stationarity)
 
-        return examine
+        return test
 
 
 def _pairwise(
     f: Any, g: Any, point: smooth.Point, gradient: PyTree, vertex: PyTree, plain: PyTree, gain: Array
 ) -> PyTree:
     """The end of a pairwise step, or `plain` if its first-order `gain` is well above that step's."""
-    (x, unravel), slopes, best = tree.ravel(point.x), tree.ravel(gradient)[0], tree.ravel(vertex)[0]
+    (x, unravel), grads, best = tree.ravel(point.x), tree.ravel(gradient)[0], tree.ravel(vertex)[0]
     size = _vertex_size(g)
     # x is a mixture of the vertices size·sign(x_i)·e_i and, inside an ℓ1 ball, of 0.
-    scores = jnp.where(x == 0, -jnp.inf, slopes * jnp.sign(x))
+    scores = jnp.where(x == 0, -jnp.inf, grads * jnp.sign(x))
     worst = jnp.arange(x.size) == jnp.argmax(scores)
     slack = 0 if hasattr(g, "simplex_total") else size - jnp.sum(jnp.abs(x))
-    from_zero = (slack > 8 * tree.epsilon(x) * size) & (jnp.max(scores) < 0)
+    from_zero = (slack > rounding.PRODUCT * tree.epsilon(x) * size) & (jnp.max(scores) < 0)
     away = jnp.where(worst & ~from_zero, size * jnp.sign(x), 0)
     longest = tree.ratio(jnp.where(from_zero, slack, jnp.sum(worst * jnp.abs(x))), size)
     length = minimise_along(f, point, unravel(best - away), longest)
     emptied = worst & ~from_zero & (length >= longest)
     paired = unravel(jnp.where(emptied, 0, x - length * away) + length * best)
-    return tree.select(2 * length * tree.vdot(slopes, away - best) >= gain, paired, plain)
+    return tree.select(2 * length * tree.vdot(grads, away - best) >= gain, paired, plain)

@@ -6,18 +6,18 @@ x⁺ = prox_g(x + β(x - x⁻) - s∇f(x), s)
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core.checks import as_scalar, ensure
 from optjax.core.momentum import extrapolate, points_uphill
-from optjax.core.tree import PyTree, Scalar
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.base import Solver
 from optjax.solvers.gradient.fista import accelerable
 from optjax.solvers.gradient.proximal_gradient import ProximalGradientState, first_point, forward_backward, kept
 from optjax.solvers.steps import StepRule, step_size
 from optjax.solvers.traits import PROXIMAL, Traits
+
+_MOMENTUM = 0.9  # the best for a condition number of about 1400
 
 
 def as_momentum(momentum: Scalar, name: str = "momentum") -> Scalar:
@@ -30,10 +30,8 @@ def as_spectrum(smoothness: Scalar | None, strong_convexity: Scalar | None) -> t
         return None, None
     if smoothness is None or strong_convexity is None:
         raise ValueError("give both smoothness and strong_convexity, or neither")
-    high, low = (
-        as_scalar("smoothness", smoothness, "positive"),
-        as_scalar("strong_convexity", strong_convexity, "positive"),
-    )
+    high = as_scalar("smoothness", smoothness, "positive")
+    low = as_scalar("strong_convexity", strong_convexity, "positive")
     return high + 0 * as_scalar("smoothness - strong_convexity", high - low), low
 
 
@@ -65,21 +63,19 @@ class HeavyBall(Solver, resumes=HeavyBallState):
             if step is not None or momentum is not None:
                 raise ValueError("smoothness and strong_convexity fix the step and the momentum: leave those out")
             step, momentum = 4 / (high**0.5 + low**0.5) ** 2, ((high**0.5 - low**0.5) / (high**0.5 + low**0.5)) ** 2
-        self.step, self.momentum = accelerable(self, step), as_momentum(0.9 if momentum is None else momentum)
+        self.step, self.momentum = accelerable(self, step), as_momentum(_MOMENTUM if momentum is None else momentum)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> HeavyBallState:
-        point, value, pace = first_point(problem, x0, self.step)
-        previous = tree.tmap(jnp.copy, point.x)
-        return HeavyBallState(point.x, value, jnp.int32(0), kept(point), pace, previous)
+        point, value, rule_state = first_point(problem, x0, self.step)
+        previous = tree.copy(point.x)
+        return HeavyBallState(point.x, value, jnp.int32(0), kept(point), rule_state, previous)
 
     def update(self, problem: Composite, state: HeavyBallState) -> HeavyBallState:
-        size, origin = (
-            step_size(self.step, state.pace, state.steps),
-            extrapolate(self.momentum, state.x, state.previous),
-        )
-        start = state.point._replace(x=state.x)
-        point, value, accepted, pace = forward_backward(problem, self.step, state.pace, size, start, origin)
-        drop = self.step.has_state and points_uphill(origin, point.x, state.x, pace.shape)
-        stayed = state._replace(steps=state.steps + 1, pace=pace, previous=state.x)
+        size = step_size(self.step, state.pace, state.steps)
+        origin = extrapolate(self.momentum, state.x, state.previous)
+        start = state.point.at(state.x)
+        point, value, accepted, rule_state = forward_backward(problem, self.step, state.pace, size, start, origin)
+        drop = self.step.has_state and points_uphill(origin, point.x, state.x, rule_state.shape)
+        stayed = state._replace(steps=state.steps + 1, pace=rule_state, previous=state.x)
         moved = stayed._replace(x=point.x, value=value, point=kept(point), previous=tree.select(drop, point.x, state.x))
         return tree.select(accepted, moved, stayed)

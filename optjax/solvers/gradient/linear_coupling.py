@@ -9,15 +9,12 @@ z⁺ = prox_g(z - α∇f(c), α)
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.module import static
+from optjax.core import Array, PyTree, static, tree
 from optjax.core.momentum import points_uphill
-from optjax.core.tree import PyTree
-from optjax.functions.base import descend
+from optjax.functions import descend
 from optjax.optimality import smooth
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.fista import accelerable, as_restart
 from optjax.solvers.gradient.proximal_gradient import first_point, forward_backward
@@ -28,7 +25,7 @@ from optjax.solvers.traits import PROXIMAL, Traits
 class LinearCouplingState(State):
     mirror: PyTree  # z
     total: Array  # A, the sum of the mirror steps since the last restart
-    pace: StepState
+    pace: StepState  # the step rule's state
 
 
 class LinearCoupling(Solver, resumes=LinearCouplingState):
@@ -47,25 +44,23 @@ class LinearCoupling(Solver, resumes=LinearCouplingState):
         self.adaptive, self.period = as_restart(restart)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LinearCouplingState:
-        point, value, pace = first_point(problem, x0, self.step)
-        return LinearCouplingState(point.x, value, jnp.int32(0), tree.tmap(jnp.copy, point.x), 0 * pace.size, pace)
+        point, value, rule_state = first_point(problem, x0, self.step)
+        return LinearCouplingState(point.x, value, jnp.int32(0), tree.copy(point.x), 0 * rule_state.size, rule_state)
 
     def update(self, problem: Composite, state: LinearCouplingState) -> LinearCouplingState:
         size = step_size(self.step, state.pace, state.steps)
         long = size * (1 + jnp.sqrt(1 + 4 * tree.ratio(state.total, size))) / 2
         share = tree.ratio(long, state.total + long)
-        coupled = smooth.with_gradient(
-            problem.f, smooth.evaluate(problem.f, tree.axpy(share, tree.sub(state.mirror, state.x), state.x))
-        )
-        point, value, accepted, pace = forward_backward(problem, self.step, state.pace, size, coupled)
-        steps = tree.scale(long, pace.shape)
+        coupled = smooth.point_at(problem.f, tree.axpy(share, tree.sub(state.mirror, state.x), state.x))
+        point, value, accepted, rule_state = forward_backward(problem, self.step, state.pace, size, coupled)
+        steps = tree.scale(long, rule_state.shape)
         mirror = descend(problem.g, state.mirror, coupled.gradient, steps)
 
-        moved = LinearCouplingState(point.x, value, state.steps + 1, mirror, state.total + long, pace)
-        after = tree.select(accepted, moved, state._replace(steps=moved.steps, pace=pace))
+        moved = LinearCouplingState(point.x, value, state.steps + 1, mirror, state.total + long, rule_state)
+        after = tree.select(accepted, moved, state._replace(steps=moved.steps, pace=rule_state))
         restarts = ~jnp.isfinite(coupled.loss)
         if self.adaptive:
-            restarts |= accepted & points_uphill(coupled.x, point.x, state.x, pace.shape)
+            restarts |= accepted & points_uphill(coupled.x, point.x, state.x, rule_state.shape)
         elif self.period is not None:
             restarts |= after.steps % self.period == 0
         return tree.select(restarts, after._replace(mirror=after.x, total=0 * after.total), after)

@@ -10,19 +10,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.control import lane_max, when
-from optjax.core.tree import PyTree
-from optjax.functions.sums import as_one
+from optjax.core import Array, PyTree, lane_max, rounding, tree, when
+from optjax.functions import as_one
 from optjax.linalg.spectral import as_matrix, matrix_product
 from optjax.linalg.subspace import partial_svd
-from optjax.optimality import smooth
-from optjax.optimality.accuracy import NOISE_FLOOR, to_optimum
+from optjax.optimality import Report, StoppingTest, smooth
+from optjax.optimality.accuracy import DECISIVE, NOISE_FLOOR, to_optimum
 from optjax.optimality.duality import duality_gap, has_dual
-from optjax.optimality.report import Report, StoppingTest
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.prox import Nuclear
 from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.fista import FISTA, FISTAState
@@ -31,6 +27,9 @@ from optjax.solvers.traits import PROXIMAL, Need, Traits
 
 _NUCLEAR = Need("a prox.Nuclear penalty", lambda problem: _weight(problem) is not None, "Use FISTA")
 _LEAST_SIDE = 100  # below it a full SVD is as quick
+_PARTS, _LEAST_BASIS = (12, 5, 2), 12  # a basis is one of these parts of the side: each size is compiled
+_FIRST_PART = 8  # of the side: the rank to expect of the first step
+_SPARE_PART, _SPARE = 4, 8  # spare vectors speed up the iteration, and show when the rank has grown
 
 
 def _weight(problem: Composite) -> Any:
@@ -68,7 +67,7 @@ class LowRankFISTA(Solver, resumes=LowRankFISTAState):
         matrix = as_matrix(problem.g, start.x)[0]
         side = min(matrix.shape)
         # From zero any subspace gives descent. Elsewhere a full SVD comes first, and fills the basis.
-        rank = jnp.where(tree.square(start.x) > 0, side, side // 8).astype(jnp.int32)
+        rank = jnp.where(tree.square(start.x) > 0, side, side // _FIRST_PART).astype(jnp.int32)
         basis = tree.probe(jax.ShapeDtypeStruct(((side + 1) // 2, matrix.shape[1]), matrix.dtype))
         return LowRankFISTAState(start.x, start.value, start.steps, _stripped(start), basis, rank)
 
@@ -77,11 +76,11 @@ class LowRankFISTA(Solver, resumes=LowRankFISTAState):
         if not has_dual(problem.f, problem.g):
             return thorough
 
-        def examine(state: LowRankFISTAState, tol: Any, last: Any = False) -> Report:
+        def test(state: LowRankFISTAState, tol: Any, last: Any = False) -> Report:
             point, eps = smooth.at_state(problem.f, state), tree.epsilon(state.x)
             known = _AtIterate._unflatten((), (_weight(problem), state.value - point.loss))
             gap = duality_gap(problem.f, known, point, tree.zeros_like(tree.tmap(jnp.real, state.x))).gap
-            gap += 4 * eps * jnp.abs(state.value)
+            gap += rounding.FORMULA * eps * jnp.abs(state.value)
             moved = tree.ratio(tree.norm(tree.sub(state.x, state.fista.previous[0])), tree.norm(state.x))
             moved = jnp.where(state.steps == 0, 1, moved)
             error = to_optimum(jnp.abs(state.value), gap)
@@ -89,14 +88,11 @@ class LowRankFISTA(Solver, resumes=LowRankFISTAState):
             quick = as_arrays(Report(*tree.cast_like([state.value, error, gap, moved], [state.value] * 4)))
             if tol is None:
                 return quick
-            at_rest = last | ~(moved > jnp.maximum(1e-3 * tol, NOISE_FLOOR * eps))
-            return when(
-                ~(error <= tol) & at_rest & (tol >= 0),
-                lambda _: as_arrays(thorough(state, tol, last)._replace(leads=None)),
-                quick,
-            )
+            at_rest = last | ~(moved > jnp.maximum(tol / DECISIVE, NOISE_FLOOR * eps))
+            closely = lambda _: as_arrays(thorough(state, tol, last)._replace(leads=None))
+            return when(~(error <= tol) & at_rest & (tol >= 0), closely, quick)
 
-        return examine
+        return test
 
     def update(self, problem: Any, state: LowRankFISTAState) -> LowRankFISTAState:
         fista, now = FISTA(), state.fista._replace(x=state.x, value=state.value, steps=state.steps)
@@ -130,16 +126,13 @@ def _stripped(state: FISTAState) -> FISTAState:
 def _threshold(matrix: Array, threshold: Array, basis: Array, rank: Array) -> tuple[Array, Array, Array]:
     """`matrix` with its singular values lowered, those values, and the next basis."""
     side = min(matrix.shape)
-    sizes = [size for size in (side // 12, side // 5, side // 2) if size >= 12]
+    sizes = [side // part for part in _PARTS if side // part >= _LEAST_BASIS]
 
     def within(size: int | None) -> tuple[Array, Array, Array]:
-        left, values, right = (
-            jnp.linalg.svd(matrix, full_matrices=False) if size is None else partial_svd(matrix, basis[:size])
-        )
+        left, values, right = jnp.linalg.svd(matrix, False) if size is None else partial_svd(matrix, basis[:size])
         values = jnp.maximum(values - threshold, 0).astype(values.dtype)
         leading = basis.at[: len(right)].set(right[: len(basis)])
         return matrix_product(left * values, right), jnp.pad(values, (0, side - len(values))), leading
 
-    # Spare vectors speed up the iteration, and show when the rank has grown.
-    level = jnp.sum(lane_max(rank + rank // 4 + 8) > jnp.array(sizes))
+    level = jnp.sum(lane_max(rank + rank // _SPARE_PART + _SPARE) > jnp.array(sizes))
     return jax.lax.switch(level, [lambda size=size: within(size) for size in (*sizes, None)])

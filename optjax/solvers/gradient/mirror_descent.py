@@ -7,25 +7,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, Module, PyTree, rounding, static, tree
 from optjax.core.checks import as_choice
-from optjax.core.module import Module, static
 from optjax.core.tracing.capture import UserCallable
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions import Function
 from optjax.optimality import smooth
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.schedules import as_schedule, step_at
-from optjax.solvers.search.curvature import MOVE_ROUNDINGS, adapted_step, curvature_between, curvature_ratio
+from optjax.solvers.search.curvature import adapted_step, curvature_between, curvature_ratio
 from optjax.solvers.steps import StepRule
 from optjax.solvers.traits import COMPOSITE, PROX_OF_G, SMOOTH_F, Need, Traits, is_unpenalised
 
 _is_positive = lambda problem: hasattr(problem.g, "simplex_total") or hasattr(problem.g, "is_orthant")
 _POSITIVE = Need("a Simplex or NonNegative for the entropic map", _is_positive, "Leave mirror out")
 _SET = Need("g to be a set for a map of your own", lambda p: p.g.is_indicator or is_unpenalised(p), "Add g to f")
+_LIFT = 1e-3  # the share spread over all weights at the start, since one of 0 would stay 0 for ever
 
 
 class Mirror(Module):
@@ -51,9 +49,8 @@ class Mirror(Module):
         x = g.enter_domain(x)
         if not self.is_entropic(g):
             return x
-        # A weight of 0 would stay 0 for ever.
         mean = tree.total(x) / tree.size(x)
-        lifted = tree.tmap(lambda u: 0.999 * u + 0.001 * jnp.where(mean > 0, mean, 1).astype(u.dtype), x)
+        lifted = tree.tmap(lambda u: (1 - _LIFT) * u + _LIFT * jnp.where(mean > 0, mean, 1).astype(u.dtype), x)
         return tree.select(tree.every(tree.tmap(lambda u: u > 0, x)), x, lifted)
 
     def to_dual(self, g: Function, x: PyTree) -> PyTree:
@@ -100,7 +97,7 @@ class MirrorDescent(Solver, resumes=MirrorDescentState):
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> MirrorDescentState:
         point = smooth.evaluate(problem.f, self.mirror.start(problem.g, x0))
-        steepest = tree.largest(tree.tmap(jnp.abs, smooth.gradient(problem.f, point)))
+        steepest = tree.largest(tree.absolute(smooth.gradient(problem.f, point)))
         value = point.loss + problem.g.value_inside(point.x)
         return MirrorDescentState(point.x, value, jnp.int32(0), tree.ratio(1, steepest, 1))
 
@@ -116,9 +113,7 @@ class MirrorDescent(Solver, resumes=MirrorDescentState):
         # Both are symmetrised Bregman distances: of the loss, and of the mirror map.
         duals = self.mirror.to_dual(g, end.x), self.mirror.to_dual(g, state.x)
         room = tree.vdot(tree.sub(*duals), tree.sub(end.x, state.x))
-        room += (MOVE_ROUNDINGS * tree.epsilon(state.x)) ** 2 * tree.total_of(
-            lambda a, b: jnp.abs(a * b), state.x, duals[1]
-        )
+        room += (rounding.FORMULA * tree.epsilon(state.x)) ** 2 * tree.absolute_dot(state.x, duals[1])
         strain = curvature_ratio(size * curvature_between(start, end), room, value)
         after = tree.select(strain <= 1, moved, state._replace(steps=moved.steps))
         return after._replace(size=adapted_step(state.size, strain))

@@ -6,13 +6,10 @@ x⁺ = prox_g(x - s∇f(x), s)
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
-from optjax.optimality import smooth
-from optjax.optimality.smooth import Point
-from optjax.problems.composite import Composite
+from optjax.core import Array, PyTree, tree
+from optjax.optimality import Point, smooth
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.steps import Backtracking, ExactLineSearch, StepRule, StepState, as_rule, start_rule, step_size
 from optjax.solvers.traits import PROXIMAL, Need, Traits, is_unpenalised
@@ -22,40 +19,52 @@ class Trial(NamedTuple):
     point: Point
     value: Array
     accepted: Any
-    pace: StepState
+    rule_state: StepState
 
 
 def first_point(problem: Composite, x0: PyTree, rule: StepRule) -> tuple[Point, Array, StepState]:
     """The start, moved into the domain of `g`, the objective there, and the rule's state."""
-    point = smooth.with_gradient(problem.f, smooth.evaluate(problem.f, problem.g.enter_domain(x0)))
+    point = smooth.point_at(problem.f, problem.g.enter_domain(x0))
     return point, point.loss + problem.g.value_inside(point.x), start_rule(rule, problem, point)
 
 
-def kept(point: Point) -> Point:
-    """`point` as a state stores it, without a second copy of x."""
-    return point._replace(x=None, gradient=tree.tmap(jnp.copy, point.gradient))
+class StoredPoint(NamedTuple):
+    """A `Point` without a second copy of x, under the names of the stored format."""
+
+    x: None
+    image: PyTree  # Ax
+    loss: Array
+    slope: PyTree  # the gradient in Ax
+    gradient: PyTree
+
+    def at(self, x: PyTree) -> Point:
+        return Point(x, *self[1:])
+
+
+def kept(point: Point) -> StoredPoint:
+    return StoredPoint(None, point.Ax, point.loss, point.dual, tree.copy(point.gradient))
 
 
 def forward_backward(
-    problem: Composite, rule: StepRule, pace: StepState, size: Array, start: Point, origin: PyTree = None
+    problem: Composite, rule: StepRule, rule_state: StepState, size: Array, start: Point, origin: PyTree = None
 ) -> Trial:
     """Try one proximal gradient step with the gradient at `start`, from there or from `origin`: two passes."""
     start = smooth.with_gradient(problem.f, start)
     size = rule.size_along(size, problem, start)
-    steps, origin = tree.scale(size, pace.shape), start.x if origin is None else origin
+    steps, origin = tree.scale(size, rule_state.shape), start.x if origin is None else origin
     x, penalty = problem.g.prox_and_value(tree.axpy(tree.neg(steps), start.gradient, origin), steps)
-    return judge(problem, rule, pace._replace(size=size), start, x, penalty)
+    return judge(problem, rule, rule_state._replace(size=size), start, x, penalty)
 
 
-def judge(problem: Composite, rule: StepRule, pace: StepState, start: Point, x: PyTree, penalty: Array) -> Trial:
+def judge(problem: Composite, rule: StepRule, rule_state: StepState, start: Point, x: PyTree, penalty: Array) -> Trial:
     """The trial of a step from `start` to `x`, where `g` is `penalty`."""
-    point = smooth.with_gradient(problem.f, smooth.evaluate(problem.f, x))
-    accepted, after = rule.update(problem, pace, start, point)
-    return Trial(point, point.loss + penalty, accepted, tree.cast_like(after, pace))
+    point = smooth.point_at(problem.f, x)
+    accepted, after = rule.update(problem, rule_state, start, point)
+    return Trial(point, point.loss + penalty, accepted, tree.cast_like(after, rule_state))
 
 
 class ProximalGradientState(State):
-    point: Point  # what is known of the loss at x
+    point: StoredPoint  # what is known of the loss at x
     pace: StepState  # the step rule's state
 
     @property
@@ -81,12 +90,12 @@ class ProximalGradient(Solver, resumes=ProximalGradientState):
         return Traits((*PROXIMAL, *[unpenalised] * isinstance(self.step, ExactLineSearch)))
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> ProximalGradientState:
-        point, value, pace = first_point(problem, x0, self.step)
-        return ProximalGradientState(point.x, value, jnp.int32(0), kept(point), pace)
+        point, value, rule_state = first_point(problem, x0, self.step)
+        return ProximalGradientState(point.x, value, jnp.int32(0), kept(point), rule_state)
 
     def update(self, problem: Composite, state: ProximalGradientState) -> ProximalGradientState:
         size = step_size(self.step, state.pace, state.steps)
-        trial = forward_backward(problem, self.step, state.pace, size, state.point._replace(x=state.x))
-        stayed = state._replace(steps=state.steps + 1, pace=trial.pace)
+        trial = forward_backward(problem, self.step, state.pace, size, state.point.at(state.x))
+        stayed = state._replace(steps=state.steps + 1, pace=trial.rule_state)
         moved = stayed._replace(x=trial.point.x, value=trial.value, point=kept(trial.point))
         return tree.select(trial.accepted, moved, stayed)

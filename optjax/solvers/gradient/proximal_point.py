@@ -6,21 +6,22 @@ x⁺ = argmin f(p) + g(p) + ‖p - x‖² / 2s
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, static, tree
 from optjax.core.checks import as_size
 from optjax.core.control import repeat_while
-from optjax.core.module import static
-from optjax.core.tree import PyTree
 from optjax.optimality import smooth
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.prox import SquaredL2, Translated
 from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.fista import FISTA
 from optjax.solvers.schedules import as_schedule, step_at
 from optjax.solvers.steps import StepRule
 from optjax.solvers.traits import COMPOSITE, Need, Traits, objective
+
+_QUIET_STEPS = 3  # a rejected trial moves nothing, so one short step is not enough
+_BOLDNESS, _ACCURACY = 1000, 1e-7  # the default step gains three digits along the softest entry, if solved exactly
+INNER_ACCURACY = 1e-6  # for a step on multipliers, whose error the next step does not undo
 
 
 def run_inner(solver: Solver, problem: Composite, x: PyTree, most: int, accuracy: Any) -> PyTree:
@@ -30,9 +31,9 @@ def run_inner(solver: Solver, problem: Composite, x: PyTree, most: int, accuracy
         state = solver.update(problem, carry[0])
         moved, total = tree.square(tree.sub(state.x, carry[0].x)), tree.square(tree.sub(state.x, x))
         small = moved <= accuracy**2 * total + tree.epsilon(x) ** 2 * tree.square(x)
-        return state, jnp.where(small, carry[1] + 1, 0)  # a rejected trial moves nothing, so one is not enough
+        return state, jnp.where(small, carry[1] + 1, 0)
 
-    return repeat_while(lambda carry: carry[1] < 3, step, (solver.init(problem, x), jnp.int32(0)), most)[0].x
+    return repeat_while(lambda carry: carry[1] < _QUIET_STEPS, step, (solver.init(problem, x), jnp.int32(0)), most)[0].x
 
 
 _has_prox = lambda problem: objective(problem).has_prox or (problem.f.smooth and problem.g.has_prox)
@@ -60,7 +61,7 @@ class ProximalPoint(Solver, resumes=ProximalPointState):
         whole = objective(problem)
         x = (whole if whole.has_prox else problem.g).enter_domain(x0)
         softest = tree.smallest(smooth.positive(smooth.curvatures(problem.analysis.terms.f, x)))
-        return ProximalPointState(x, problem.value_inside(x), jnp.int32(0), 1000 / softest)
+        return ProximalPointState(x, problem.value_inside(x), jnp.int32(0), _BOLDNESS / softest)
 
     def update(self, problem: Composite, state: ProximalPointState) -> ProximalPointState:
         size, whole = state.size if self.step is None else step_at(self.step, state.steps), objective(problem)
@@ -68,5 +69,5 @@ class ProximalPoint(Solver, resumes=ProximalPointState):
             x = whole.prox(state.x, size)
         else:
             anchored = Composite(problem.f + Translated(SquaredL2(1 / size), state.x), problem.g)
-            x = run_inner(FISTA(), anchored, state.x, self.inner_steps, 1e-7)
-        return state._replace(x=x, value=problem.value_inside(x), steps=state.steps + 1)
+            x = run_inner(FISTA(), anchored, state.x, self.inner_steps, _ACCURACY)
+        return state.moved_to(problem, x)

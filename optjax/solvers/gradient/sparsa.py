@@ -7,15 +7,13 @@ short one is `Δx·Δg / Δg·Δg`.
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, static, tree
 from optjax.core.checks import as_choice, as_size
-from optjax.core.module import static
-from optjax.core.tree import PyTree
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.base import Solver
 from optjax.solvers.gradient.proximal_gradient import ProximalGradientState, first_point, forward_backward, kept
+from optjax.solvers.search.line_search import SUFFICIENT_DECREASE
 from optjax.solvers.steps import Backtracking, StepRule
 from optjax.solvers.traits import PROXIMAL, Traits
 
@@ -37,18 +35,16 @@ class SpaRSA(Solver, resumes=SpaRSAState):
 
     def __init__(self, step: Any = None, *, variant: str = "alternate", memory: int = 10) -> None:
         self.search = step if getattr(step, "has_state", False) else Backtracking(step)
-        self.variant, self.memory = (
-            as_choice("variant", variant, ("long", "short", "alternate")),
-            as_size("memory", memory),
-        )
+        self.variant = as_choice("variant", variant, ("long", "short", "alternate"))
+        self.memory = as_size("memory", memory)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> SpaRSAState:
-        point, value, pace = first_point(problem, x0, self.search)
-        return SpaRSAState(point.x, value, jnp.int32(0), kept(point), pace, jnp.full(self.memory, value))
+        point, value, rule_state = first_point(problem, x0, self.search)
+        return SpaRSAState(point.x, value, jnp.int32(0), kept(point), rule_state, jnp.full(self.memory, value))
 
     def update(self, problem: Composite, state: SpaRSAState) -> SpaRSAState:
         size, shape = state.pace.size, state.pace.shape
-        trial = forward_backward(problem, self.search, state.pace, size, state.point._replace(x=state.x))
+        trial = forward_backward(problem, self.search, state.pace, size, state.point.at(state.x))
         point = kept(trial.point)
         move, change = tree.sub(trial.point.x, state.x), tree.sub(point.gradient, state.point.gradient)
         length, bend = tree.vdot(move, tree.divide(move, shape)), tree.vdot(move, change)
@@ -56,8 +52,8 @@ class SpaRSA(Solver, resumes=SpaRSAState):
         spectral = {"long": long, "short": short, "alternate": jnp.where(state.steps % 2, short, long)}[self.variant]
 
         # A step within the curvature's limit goes down, even when rounding hides that from the values.
-        accepted = trial.accepted | (trial.value < jnp.max(state.recent) - 1e-4 * length / (2 * size))
+        accepted = trial.accepted | (trial.value < jnp.max(state.recent) - SUFFICIENT_DECREASE * length / (2 * size))
         recent = jnp.append(state.recent[1:], trial.value)
-        pace = trial.pace._replace(size=jnp.where(spectral > 0, spectral, trial.pace.size))
-        moved = SpaRSAState(trial.point.x, trial.value, state.steps + 1, point, pace, recent)
-        return tree.select(accepted, moved, state._replace(steps=moved.steps, pace=trial.pace))
+        rule_state = trial.rule_state._replace(size=jnp.where(spectral > 0, spectral, trial.rule_state.size))
+        moved = SpaRSAState(trial.point.x, trial.value, state.steps + 1, point, rule_state, recent)
+        return tree.select(accepted, moved, state._replace(steps=moved.steps, pace=trial.rule_state))

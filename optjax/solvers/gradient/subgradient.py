@@ -8,23 +8,22 @@ It does not go down at every step, so the answer `x` is the best iterate or a me
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, static, tree
 from optjax.core.checks import as_choice
-from optjax.core.module import static
-from optjax.core.tree import PyTree
-from optjax.functions.base import descend
-from optjax.functions.penalty import Zero
-from optjax.optimality import smooth
+from optjax.functions import Zero, descend
+from optjax.optimality import Report, StoppingTest, smooth
 from optjax.optimality.accuracy import Sensitivity, relative_error
-from optjax.optimality.report import Report, StoppingTest
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers import averaging
 from optjax.solvers.base import Solver, State
 from optjax.solvers.schedules import as_schedule, step_at
 from optjax.solvers.steps import Polyak, StepRule
 from optjax.solvers.traits import COMPOSITE, PROX_OF_SETS, Traits, objective
+
+_PATIENCE, _PATIENCE_PART = 10, 8  # steps for a level, and a part of all so far, since progress slows
+_QUICK, _BOLDER = 3, 1.5  # a level reached within so few steps was too timid
+_LEAST_DROP = 128  # roundings: steps too short to cross a kink would spoil the mean of the subgradients
 
 
 class _Level(NamedTuple):
@@ -41,8 +40,8 @@ class SubgradientState(State):
     average: Any
     level: _Level
     shape: PyTree  # each entry's share of the step
-    multipliers: PyTree  # a running mean of the kinked terms' slopes, which gives the duality gap
-    slope_weight: Array
+    multipliers: PyTree  # a running mean of the kinked terms' subgradients, which gives the duality gap
+    slope_weight: Array  # the sum of that mean's weights
 
 
 class Subgradient(Solver, resumes=SubgradientState):
@@ -64,10 +63,10 @@ class Subgradient(Solver, resumes=SubgradientState):
     def _terms(self, problem: Composite) -> Any:
         return (problem.f, problem.g) if problem.g.has_prox else (objective(problem), Zero())
 
-    def _slopes(self, problem: Composite, x: PyTree) -> PyTree:
+    def _subgradients(self, problem: Composite, x: PyTree) -> PyTree:
         if not (form := problem.analysis.splitting) or not form.coupled.terms:
             return None
-        return tree.value_and_gradient(form.h.value_inside, form.image(x))[1]
+        return tree.value_and_gradient(form.h.value_inside, form.forward(x))[1]
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> SubgradientState:
         f, g = self._terms(problem)
@@ -75,73 +74,68 @@ class Subgradient(Solver, resumes=SubgradientState):
         value, zero = problem.value_inside(x), jnp.zeros((), tree.real_dtype(x))
         shape = zero + 1
         if self.step is None:
-            shape = g.admissible_steps(tree.tmap(jnp.reciprocal, smooth.units(f, x).weights))
+            shape = g.admissible_steps(tree.reciprocal(smooth.units(f, x).weights))
         level = _Level(value, jnp.where(value == 0, 1, jnp.abs(value) / 2), jnp.int32(0))
         average = self.average and averaging.start_average(self.average, x)
-        copy, slopes = tree.tmap(jnp.copy, (x, value)), self._slopes(problem, x)
-        return SubgradientState(x, value, jnp.int32(0), *copy, average, tree.tmap(jnp.copy, level), shape, slopes, zero)
+        copy, subgradients = tree.copy((x, value)), self._subgradients(problem, x)
+        return SubgradientState(x, value, jnp.int32(0), *copy, average, tree.copy(level), shape, subgradients, zero)
 
     def update(self, problem: Composite, state: SubgradientState) -> SubgradientState:
         (f, g), p, level, count = self._terms(problem), state.iterate, state.level, state.steps + 1
-        loss, slope = tree.value_and_gradient(f, p)
+        loss, subgradient = tree.value_and_gradient(f, p)
         penalty, push = tree.value_and_gradient(g.value_inside, p)
         if not isinstance(self.step, Polyak | None):
             size = step_at(self.step, state.steps)
         else:
             target = level.reference - level.drop if self.step is None else self.step.optimum
-            both = tree.add(slope, push)
+            both = tree.add(subgradient, push)
             size = tree.ratio(jnp.maximum(loss + penalty - target, 0), tree.vdot(both, tree.scale(state.shape, both)))
         size = jnp.asarray(size, tree.real_dtype(p))
         steps = tree.scale(size, state.shape)
-        following = descend(g, p, slope, steps)
+        following = descend(g, p, subgradient, steps)
 
         reached = problem.value_inside(following)
         least, average = jnp.minimum(state.least, reached), state.average
         if self.average is None:
             # Of iterates that rounding cannot tell apart, the latest is the likeliest to be near.
-            best = reached <= least + 4 * tree.epsilon(p) * jnp.abs(least)
+            best = reached <= least + rounding.FORMULA * tree.epsilon(p) * jnp.abs(least)
             x, value = tree.select(best, (following, reached), (state.x, state.value))
         else:
             average = averaging.add_to_average(self.average, average, p, count, size)
             x, value = average.mean, problem.value_inside(average.mean)
-        multipliers, slope_weight = state.multipliers, state.slope_weight
+        multipliers, weight = state.multipliers, state.slope_weight
         if multipliers is not None:
-            # Weighted as the steps were, the slopes cancel as the moves did. Later phases count for more.
+            # Weighted as the steps were, the subgradients cancel as the moves did. Later phases count for more.
             share = count.astype(size.dtype) ** 2 * (
-                size if self.step is not None else size / level.drop.astype(size.dtype)
+                size / level.drop.astype(size.dtype) if self.step is None else size
             )
-            slope_weight += share
-            multipliers = tree.axpy(
-                tree.ratio(share, slope_weight), tree.sub(self._slopes(problem, p), multipliers), multipliers
-            )
+            weight += share
+            change = tree.sub(self._subgradients(problem, p), multipliers)
+            multipliers = tree.axpy(tree.ratio(share, weight), change, multipliers)
         value += 0 * reached  # an iterate that is no longer finite must show
         level = _next_level(level, least, count)
-        return SubgradientState(
-            x, value, count, following, least, average, level, state.shape, multipliers, slope_weight
-        )
+        return SubgradientState(x, value, count, following, least, average, level, state.shape, multipliers, weight)
 
     def stopping_test(self, problem: Composite, start: SubgradientState) -> StoppingTest:
-        examine, rule = problem.stopping_test(start), self.step
+        test, rule = problem.stopping_test(start), self.step
         if not isinstance(rule, Polyak):
-            return examine
+            return test
 
         def with_known_optimum(state: SubgradientState, tol: Any, last: Any = False) -> Report:
-            report = examine(state, tol, last)
+            report = test(state, tol, last)
             excess, eps = jnp.abs(report.value - rule.optimum), tree.epsilon(state.x)
             # The user vouches for the optimum, so a value of 0 needs no witness.
             from_start = Sensitivity(linear=jnp.where(rule.optimum == 0, jnp.abs(start.value), 0))
             error = relative_error(jnp.abs(report.value), excess, from_start, eps, 0 if tol is None else tol, last)
-            return report._replace(
-                residual=jnp.fmin(report.residual, error), stationarity=jnp.fmin(report.stationarity, error)
-            )
+            residual, stationarity = jnp.fmin(report.residual, error), jnp.fmin(report.stationarity, error)
+            return report._replace(residual=residual, stationarity=stationarity)
 
         return with_known_optimum
 
 
 def _next_level(level: _Level, least: Array, count: Array) -> _Level:
     """Aim lower once the level is half reached, and less low when that takes too long."""
-    reached, overdue = least <= level.reference - level.drop / 2, level.age >= 10 + count // 8
-    drop = level.drop * jnp.where(reached, jnp.where(level.age < 3, 1.5, 1), 0.5).astype(least.dtype)
-    # Steps too short to cross a kink would spoil the mean of the slopes.
-    drop = jnp.maximum(drop, 128 * jnp.finfo(drop.dtype).eps * jnp.abs(least))
+    reached, overdue = least <= level.reference - level.drop / 2, level.age >= _PATIENCE + count // _PATIENCE_PART
+    drop = level.drop * jnp.where(reached, jnp.where(level.age < _QUICK, _BOLDER, 1), 0.5).astype(least.dtype)
+    drop = jnp.maximum(drop, _LEAST_DROP * jnp.finfo(drop.dtype).eps * jnp.abs(least))
     return tree.select(reached | overdue, _Level(least, drop, jnp.int32(0)), level._replace(age=level.age + 1))

@@ -2,27 +2,23 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree, Scalar
-from optjax.optimality.smooth import Point
+from optjax.core import Array, PyTree, Scalar, rounding, tree
+from optjax.optimality import Point
 
 _AIM = 0.8  # sizes are steered to this share of the limit, so that few trials are rejected
 _RUNGS = 8  # to a doubling: fine enough to lose little of the longest step
-_FAR_BELOW, _WELL_BELOW = 0.01, 0.25  # a step so short of the limit doubles, or grows by three rungs; else by one
+_FAR_BELOW, _WELL_BELOW, _QUICK_RUNGS = 0.01, 0.25, 3  # a step so short of its limit doubles, or grows quickly
 _MOST_HALVINGS, _HALVINGS_OFF_DOMAIN = 10, 2  # one wild trial must not undo all that was learnt
 _RANGE = 0.8  # sizes keep to this power of the dtype's range, so that their products stay finite
-MOVE_ROUNDINGS = 4  # a move of so many roundings of x says nothing about curvature
-SPLIT_ROUNDINGS = 8  # the same after the two proxes of a splitting
 
 
 def curvature_between(start: Point, end: Point) -> Array:
     """The change of the gradient along the move, from products already made."""
-    return tree.vdot(tree.sub(end.slope, start.slope), tree.sub(end.z, start.z))
+    return tree.vdot(tree.sub(end.dual, start.dual), tree.sub(end.z, start.z))
 
 
-def squared_move(start: PyTree, end: PyTree, steps: PyTree, roundings: float = MOVE_ROUNDINGS) -> Array:
+def squared_move(start: PyTree, end: PyTree, steps: PyTree, roundings: float = rounding.FORMULA) -> Array:
     """The move's squared length over the steps, with that of some roundings of `start`."""
     noise = (roundings * tree.epsilon(start)) ** 2
     return tree.total_of(lambda a, b, step: (tree.abs2(b - a) + noise * tree.abs2(a)) / step, start, end, steps)
@@ -45,7 +41,7 @@ def rungs_in(factor: Array) -> Array:
 
 def adapted_step(size: Array, strain: Array) -> Array:
     """The size after a trial with this `curvature_ratio`."""
-    up = jnp.where(strain < _FAR_BELOW, _RUNGS, jnp.where(strain < _WELL_BELOW, 3, 1))
+    up = jnp.where(strain < _FAR_BELOW, _RUNGS, jnp.where(strain < _WELL_BELOW, _QUICK_RUNGS, 1))
     down = jnp.minimum(rungs_in(strain / _AIM), _RUNGS * _MOST_HALVINGS)
     down, limits = jnp.where(jnp.isfinite(strain), down, _RUNGS * _HALVINGS_OFF_DOMAIN), jnp.finfo(size.dtype)
     return jnp.clip(size * ladder(jnp.where(strain <= _AIM, up, -down), size), limits.tiny**_RANGE, limits.max**_RANGE)

@@ -5,13 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.autodiff import graft
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions import Function
 from optjax.optimality.smooth import Point, evaluate
+from optjax.optimality.splitting import power_of_two
+
+SUFFICIENT_DECREASE, _FLATTER = 1e-4, 0.9  # Wolfe's usual constants, which accept a quasi-Newton step of 1
+_OVERSHOOT = 0.8  # a slope that has turned by less implies a tenth of the promised decrease
+_FACTOR, _DEEPEST_CUT = 4, 2**-10  # by which a blind search grows or shrinks; and the most that a secant may cut
+_WOLFE_TRIALS, _EXACT_TRIALS, _SHORTEST = 40, 60, 1e-12  # beyond these a search is lost in rounding
 
 
 class _Search(NamedTuple):
@@ -29,42 +33,42 @@ def wolfe_step(f: Function, point: Point, direction: PyTree) -> tuple[Point, Arr
     Near a minimum, rounding hides the decrease. The slope then decides, as in Hager and Zhang's test.
     """
     outer, shift = f.outer_function(), f.linear_map(direction)
-    fixed_outer, z, fixed_shift, loss, slope = jax.lax.stop_gradient((outer, point.z, shift, point.loss, point.slope))
+    fixed_outer, z, fixed_shift, loss, slope = jax.lax.stop_gradient((outer, point.z, shift, point.loss, point.dual))
     first_rate, eps = tree.vdot(slope, fixed_shift), tree.epsilon(point.x)
-    noise = 16 * eps * (jnp.abs(loss) + tree.total_of(lambda s, u: jnp.abs(s * u), slope, z))
+    noise = rounding.SUM * eps * (jnp.abs(loss) + tree.absolute_dot(slope, z))
 
     def try_next(s: _Search) -> _Search:
         value, slope = tree.value_and_gradient(fixed_outer, tree.axpy(s.length, fixed_shift, z))
         rate = tree.vdot(slope, fixed_shift)
-        falls = value <= loss + 1e-4 * s.length * first_rate - noise
+        falls = value <= loss + SUFFICIENT_DECREASE * s.length * first_rate - noise
         # By the trapezium rule, the slopes at both ends imply the same decrease.
-        falls |= (rate <= -0.8 * first_rate) & (value <= loss + eps**0.5 * jnp.abs(loss) + noise)
+        falls |= (rate <= -_OVERSHOOT * first_rate) & (value <= loss + eps**0.5 * jnp.abs(loss) + noise)
         falls &= jnp.isfinite(value + rate)
         low, high = jnp.where(falls, s.length, s.low), jnp.where(falls, s.high, s.length)
         # The first cuts follow the secant, rounded to a power of 2 so that the length is locally constant.
-        secant = jnp.exp2(jnp.round(jnp.log2(jnp.clip(jnp.nan_to_num(first_rate / (first_rate - rate)), 2**-10, 0.5))))
-        cut = jnp.where(rate > 0, secant, 0.25).astype(low.dtype)
-        length = jnp.where(jnp.isinf(high), 4 * low, jnp.where(low == 0, cut * high, (low + high) / 2))
+        secant = power_of_two(jnp.clip(jnp.nan_to_num(first_rate / (first_rate - rate)), _DEEPEST_CUT, 0.5))
+        cut = jnp.where(rate > 0, secant, 1 / _FACTOR).astype(low.dtype)
+        length = jnp.where(jnp.isinf(high), _FACTOR * low, jnp.where(low == 0, cut * high, (low + high) / 2))
         best = tree.select(falls, (s.length, value, slope), s.best)
-        return _Search(low, high, length, best, falls & (rate >= 0.9 * first_rate), s.trials + 1)
+        return _Search(low, high, length, best, falls & (rate >= _FLATTER * first_rate), s.trials + 1)
 
     zero = jnp.zeros((), tree.real_dtype(point.x))
     start = _Search(zero, zero + jnp.inf, zero + 1, (zero, loss, slope), ~(first_rate < 0), jnp.int32(0))
-    length, *found = jax.lax.while_loop(lambda s: ~s.done & (s.trials < 40), try_next, start).best
+    length, *found = jax.lax.while_loop(lambda s: ~s.done & (s.trials < _WOLFE_TRIALS), try_next, start).best
     move = lambda d, origin: tree.select(length > 0, tree.axpy(length, d, origin), origin)
-    x, image = move(direction, point.x), None if point.image is None else move(shift, point.image)
+    x, Ax = move(direction, point.x), None if point.Ax is None else move(shift, point.Ax)
     # The search's numbers are kept; evaluating again, which only derivatives need, is otherwise compiled away.
-    loss, slope = graft(tuple(found), tree.value_and_gradient(outer, x if image is None else image))
-    return Point(x, image, loss, slope), length
+    loss, slope = graft(tuple(found), tree.value_and_gradient(outer, x if Ax is None else Ax))
+    return Point(x, Ax, loss, slope), length
 
 
-def backtrack(problem: Any, point: Point, value: Array, target: PyTree, image: PyTree) -> tuple[Point, Array]:
+def backtrack(problem: Any, point: Point, value: Array, target: PyTree, Ax: PyTree) -> tuple[Point, Array]:
     """The first of the points 1, 1/2, 1/4, ... of the way to `target` that goes down enough, and that length.
 
-    `value` is the objective at `point`, and `image` is the loss's image of `target`.
+    `value` is the objective at `point`, and `Ax` is the loss's linear map of `target`.
     """
-    ends, eps = (target, image), tree.epsilon(point.x)
-    origin = point.x, point.image
+    ends, eps = (target, Ax), tree.epsilon(point.x)
+    origin = point.x, point.Ax
     move = tree.sub(ends, origin)
 
     def at(length: Array) -> Point:
@@ -72,14 +76,15 @@ def backtrack(problem: Any, point: Point, value: Array, target: PyTree, image: P
         return evaluate(problem.f, *tree.select(length == 1, ends, between))
 
     promised = tree.vdot(point.gradient, move[0]) + problem.g.value_inside(target) - (value - point.loss)
-    noise = 16 * eps * (jnp.abs(value) + tree.total_of(lambda s, u: jnp.abs(s * u), point.slope, point.z))
+    noise = rounding.SUM * eps * (jnp.abs(value) + tree.absolute_dot(point.dual, point.z))
 
     def fails(length: Array) -> Array:
         trial = at(length)
-        limit = value + 1e-4 * length * jnp.minimum(promised, 0) + noise
+        limit = value + SUFFICIENT_DECREASE * length * jnp.minimum(promised, 0) + noise
         return ~(trial.loss + problem.g.value_inside(trial.x) <= limit) & (length > 0)
 
-    length = jax.lax.while_loop(fails, lambda t: jnp.where(t < 1e-12, 0, t / 2), jnp.ones((), tree.real_dtype(target)))
+    halve = lambda length: jnp.where(length < _SHORTEST, 0, length / 2)
+    length = jax.lax.while_loop(fails, halve, jnp.ones((), tree.real_dtype(target)))
     return at(length), length
 
 
@@ -114,7 +119,7 @@ def minimise_scalar(line: Callable[[Array], Array], dtype: Any, longest: Any, ep
         low = jnp.where(slope < 0, bracket.length, bracket.low)
         high = jnp.where(slope < 0, bracket.high, bracket.length)
         newton = bracket.length - slope / curvature
-        blind = jnp.where(jnp.isinf(high), jnp.maximum(4 * low, 1), (low + high) / 2)
+        blind = jnp.where(jnp.isinf(high), jnp.maximum(_FACTOR * low, 1), (low + high) / 2)
         length = jnp.minimum(jnp.where((newton > low) & (newton < high), newton, blind), longest)
         done = (jnp.abs(slope) <= eps**0.5 * -first_slope) | (low >= longest) | (high - low <= eps**0.5 * low)
         done |= high == 0
@@ -122,7 +127,7 @@ def minimise_scalar(line: Callable[[Array], Array], dtype: Any, longest: Any, ep
 
     def search(_: Any, start: Array) -> Array:
         bracket = _Bracket(start, start + jnp.inf, start, jnp.asarray(False), jnp.int32(0))
-        bracket = jax.lax.while_loop(lambda b: ~b.done & (b.trials < 60), refine, bracket)
+        bracket = jax.lax.while_loop(lambda b: ~b.done & (b.trials < _EXACT_TRIALS), refine, bracket)
         return jnp.where(bracket.done, bracket.length, bracket.low)
 
     def divide(slope_change: Callable[[Array], Array], value: Array) -> Array:

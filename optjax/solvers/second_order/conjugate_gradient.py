@@ -9,17 +9,14 @@ search and β from Polak and Ribière's formula, or Fletcher and Reeves's.
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, static, tree
 from optjax.core.checks import as_choice
-from optjax.core.module import static
 from optjax.core.tracing.capture import UserCallable
-from optjax.core.tree import PyTree
 from optjax.linalg.krylov import Krylov, krylov_start, krylov_step
 from optjax.linops import LinearOperator, as_operator
 from optjax.optimality import smooth
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import minimise_along
 from optjax.solvers.traits import QUADRATIC, SMOOTH, Traits, objective
@@ -47,9 +44,8 @@ class ConjugateGradient(Solver, resumes=ConjugateGradientState):
 
     def __init__(self, *, variant: str | None = None, preconditioner: Any = None) -> None:
         self.variant = as_choice("variant", variant, (None, "linear", "polak-ribiere", "fletcher-reeves"))
-        self.diagonal = isinstance(preconditioner, str) and bool(
-            as_choice("preconditioner", preconditioner, ("diagonal",))
-        )
+        is_named = isinstance(preconditioner, str)
+        self.diagonal = is_named and bool(as_choice("preconditioner", preconditioner, ("diagonal",)))
         if preconditioner is None or self.diagonal:
             self.preconditioner = None
         elif callable(preconditioner):
@@ -75,9 +71,8 @@ class ConjugateGradient(Solver, resumes=ConjugateGradientState):
         point = smooth.evaluate(f, x0)
         diagonal = smooth.local_metric(f, point, smooth.units(f, x0)) if self.diagonal else None
         start = krylov_start(x0, tree.neg(smooth.gradient(f, point)), lambda v: self._precondition(diagonal, v))
-        return ConjugateGradientState(
-            x0, point.loss, jnp.int32(0), tree.tmap(jnp.copy, start._replace(x=None)), start.rho, diagonal
-        )
+        krylov = tree.copy(start._replace(x=None))
+        return ConjugateGradientState(x0, point.loss, jnp.int32(0), krylov, start.rho, diagonal)
 
     def update(self, problem: Composite, state: ConjugateGradientState) -> ConjugateGradientState:
         f, old = objective(problem), state.krylov._replace(x=state.x)
@@ -88,7 +83,7 @@ class ConjugateGradient(Solver, resumes=ConjugateGradientState):
             # A direction of negative curvature shows the quadratic to be unbounded below.
             value = jnp.where(new.curvature < 0, -jnp.inf, state.value - new.decrease)
             # Past rounding level the recurrence describes only its own noise, and on a singular system blows up.
-            spent = old.rho <= (tree.epsilon(state.x) / 4) ** 2 * state.first_rho
+            spent = old.rho <= (tree.epsilon(state.x) / rounding.FORMULA) ** 2 * state.first_rho
             new, value = tree.select(spent, (old, state.value), (new, value))
         else:
             x = tree.axpy(minimise_along(f, point, old.direction), old.direction, state.x)

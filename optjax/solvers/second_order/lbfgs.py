@@ -6,16 +6,12 @@ R the upper triangle of SYᵀ and D its diagonal, the two-loop recursion is a fe
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, static, tree, when
 from optjax.core.checks import as_size
-from optjax.core.control import when
-from optjax.core.module import static
-from optjax.core.tree import PyTree
 from optjax.linops.base import FULL
 from optjax.optimality import smooth
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import wolfe_step
 from optjax.solvers.traits import SMOOTH, Traits, is_unpenalised, objective
@@ -23,7 +19,7 @@ from optjax.solvers.traits import SMOOTH, Traits, is_unpenalised, objective
 
 class LBFGSState(State):
     image: PyTree  # A @ x, for a linear model
-    slope: PyTree  # the loss's gradient in the image
+    slope: PyTree  # the loss's gradient in Ax
     gradient: Array  # this and the rest are over x as one real vector
     moves: Array  # S, oldest first, each scaled so that D = 1; rows not yet filled are 0
     changes: Array  # Y
@@ -33,7 +29,7 @@ class LBFGSState(State):
 
 
 def _has_shrunk(old: PyTree, new: PyTree) -> Array:
-    """Whether the image has fallen past a power of 16. It is a running sum, and keeps the rounding of larger ones."""
+    """Whether Ax has fallen past a power of 16. It is a running sum, and keeps the rounding of larger ones."""
     squares = tree.rough_totals(lambda a, b: (tree.abs2(a), tree.abs2(b)), *jax.lax.stop_gradient((old, new)))
     before, after = (jnp.frexp(square)[1] >> 3 for square in squares)
     return after < before
@@ -59,8 +55,8 @@ class LBFGS(Solver, resumes=LBFGSState):
         shape = jnp.resize(1 / tree.ravel(units.weights)[0], gradient.shape)
         empty = lambda: jnp.zeros((self.memory, gradient.size), gradient.dtype)
         history = empty(), empty(), jnp.eye(self.memory, dtype=gradient.dtype)
-        size = 1 / smooth.stiffness(f, point, units)
-        return LBFGSState(x0, point.loss, jnp.int32(0), point.image, point.slope, gradient, *history, shape, size)
+        size = 1 / smooth.mean_curvature(f, point, units)
+        return LBFGSState(x0, point.loss, jnp.int32(0), point.Ax, point.dual, gradient, *history, shape, size)
 
     def update(self, problem: Composite, state: LBFGSState) -> LBFGSState:
         f, S, Y = objective(problem), state.moves, state.changes
@@ -72,8 +68,8 @@ class LBFGS(Solver, resumes=LBFGSState):
 
         start = smooth.Point(state.x, state.image, state.value, state.slope)
         point, length = wolfe_step(f, start, tree.ravel_real(state.x)[1](direction))
-        if point.image is not None:
-            point = when(_has_shrunk(state.image, point.image), lambda point: smooth.evaluate(f, point.x), point)
+        if point.Ax is not None:
+            point = when(_has_shrunk(state.image, point.Ax), lambda point: smooth.evaluate(f, point.x), point)
         gradient = tree.ravel_real(smooth.gradient(f, point))[0]
         move, change = length * direction, gradient - state.gradient
         bend, pull = tree.vdot(move, change), tree.vdot(change, state.shape * change)
@@ -84,7 +80,7 @@ class LBFGS(Solver, resumes=LBFGSState):
         products = jnp.pad(state.products[1:, 1:], (0, 1)).at[:, -1].set(dot(S_next, Y_next[-1]))
 
         moved = state._replace(x=point.x, value=point.loss, steps=state.steps + 1)
-        moved = moved._replace(image=point.image, slope=point.slope, gradient=gradient)
+        moved = moved._replace(image=point.Ax, slope=point.dual, gradient=gradient)
         learnt = moved._replace(moves=S_next, changes=Y_next, products=products, size=tree.ratio(bend, pull))
         # A search that found nothing discredits the memory, and the next step follows the gradient.
         forgot = moved._replace(moves=0 * S, changes=0 * Y, products=jnp.eye(self.memory, dtype=S.dtype))

@@ -6,26 +6,24 @@ by conjugate gradients if `g` is smooth and by FISTA if not, and then searches a
 """
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, static, tree
 from optjax.core.checks import as_size
 from optjax.core.control import repeat_while
-from optjax.core.module import static
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, is_convex
+from optjax.functions import Function, is_convex
 from optjax.linalg.krylov import Krylov, krylov_start, krylov_step
 from optjax.optimality import smooth
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.fista import FISTA
 from optjax.solvers.gradient.proximal_point import run_inner
 from optjax.solvers.search.line_search import backtrack, wolfe_step
 from optjax.solvers.traits import COMPOSITE, SMOOTH_F, Need, Traits, objective
 
-_CONVEX = Need(
-    "a convex g with a prox, or a smooth one", lambda p: p.g.smooth or p.g.has_prox and is_convex(p.g), "Use FISTA"
-)
+_CONVEX = Need("a convex g with a prox", lambda p: p.g.smooth or p.g.has_prox and is_convex(p.g), "Use FISTA")
+_FORCING = 1e-4  # an inner solve gains at least this much, so that full steps are usual
+_RELAX, _STIFFEN, _LEAST_DAMPING = 8, 4, 1e-3  # the damping falls faster than it rises, to regain Newton's rate
+_STEPS_AN_ENTRY = 4  # of conjugate gradients, since rounding spoils finite termination
 
 
 class _Taylor(Function):
@@ -50,7 +48,7 @@ class _Taylor(Function):
 
 
 class NewtonState(State):
-    weights: PyTree  # the entries' relative stiffness, for a linear model
+    weights: PyTree  # the entries' relative curvature, for a linear model
     damping: Array  # grows while full steps fail
 
 
@@ -75,33 +73,32 @@ class Newton(Solver, resumes=NewtonState):
 
     def update(self, problem: Composite, state: NewtonState) -> NewtonState:
         f = objective(problem) if problem.g.smooth else problem.f
-        point = smooth.with_gradient(f, smooth.evaluate(f, state.x))
+        point = smooth.point_at(f, state.x)
         metric = smooth.local_metric(f, point, smooth.units(f, state.x, weights=state.weights))
         size = tree.vdot(state.x, tree.scale(metric, state.x)) + jnp.abs(state.value)
         if problem.g.smooth:
             point, length = wolfe_step(f, point, self._direction(f, point, metric, size))
             return state._replace(x=point.x, value=point.loss, steps=state.steps + 1)
         model = Composite(_Taylor(f, point, metric, state.damping), problem.g)
-        target = run_inner(FISTA(), model, state.x, self.inner_steps, 1e-4)
-        image = None if point.image is None else tree.add(point.image, f.linear_map(tree.sub(target, point.x)))
-        point, length = backtrack(problem, point, state.value, target, image)
+        target = run_inner(FISTA(), model, state.x, self.inner_steps, _FORCING)
+        Ax = None if point.Ax is None else tree.add(point.Ax, f.linear_map(tree.sub(target, point.x)))
+        point, length = backtrack(problem, point, state.value, target, Ax)
         x, value = point.x, point.loss + problem.g.value_inside(point.x)
-        damping = jnp.where(length == 1, state.damping / 8, jnp.maximum(4 * state.damping, 1e-3))
+        damping = jnp.where(length == 1, state.damping / _RELAX, jnp.maximum(_STIFFEN * state.damping, _LEAST_DAMPING))
         return state._replace(x=x, value=value, steps=state.steps + 1, damping=damping)
 
     def _direction(self, f: Function, point: smooth.Point, metric: PyTree, size: Array) -> PyTree:
         hessian, precondition = smooth.hessian(f, point), lambda v: tree.divide(v, metric)
         start = krylov_start(tree.zeros_like(point.x), tree.neg(point.gradient), precondition)
         # A relative error as small as the gradient itself makes the convergence quadratic.
-        forcing = jnp.clip(tree.ratio(start.rho, size, 1), (32 * tree.epsilon(point.x)) ** 2, 1e-4)
+        forcing = jnp.clip(tree.ratio(start.rho, size, 1), (rounding.ITERATION * tree.epsilon(point.x)) ** 2, _FORCING)
 
         def step(old: Krylov) -> Krylov:
             new = krylov_step(old, hessian, precondition)
-            flat = new.curvature <= 16 * tree.epsilon(point.x) * tree.vdot(
-                old.direction, tree.scale(metric, old.direction)
-            )
+            squared = tree.vdot(old.direction, tree.scale(metric, old.direction))
+            flat = new.curvature <= rounding.SUM * tree.epsilon(point.x) * squared
             length = jnp.where(new.curvature < 0, tree.ratio(old.rho, -new.curvature), old.steps == 0)
             return tree.select(flat, new._replace(x=tree.axpy(length, old.direction, old.x), rho=0 * new.rho), new)
 
-        most = min(self.inner_steps, 4 * tree.size(point.x) + 4)
+        most = min(self.inner_steps, _STEPS_AN_ENTRY * (tree.size(point.x) + 1))
         return repeat_while(lambda s: s.rho > forcing * start.rho, step, start, most).x

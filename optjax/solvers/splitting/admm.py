@@ -11,28 +11,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 import optjax.solvers.splitting.consensus_admm as consensus_admm
-from optjax.core import tree
-from optjax.core.checks import as_scalar, ensure
-from optjax.core.control import when
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Function
-from optjax.functions.penalty import Zero
-from optjax.functions.sums import Sum, total
+from optjax.core import Array, PyTree, Scalar, tree, when
+from optjax.core.checks import as_scalar, ensure, have_same_shapes
+from optjax.functions import Function, Sum, Zero, total
 from optjax.optimality import smooth
 from optjax.optimality.splitting import Scaling, Splitting, Whole, equilibrate
-from optjax.problems.base import Problem
-from optjax.problems.consensus import Consensus
+from optjax.problems import Consensus, Problem
 from optjax.solvers.base import Solver, State
-from optjax.solvers.splitting.halpern import Cycle, anchored, is_due, rebalanced, start_cycle
+from optjax.solvers.splitting.halpern import FIRST_DUE, Cycle, anchored, is_due, rebalanced, start_cycle
 from optjax.solvers.splitting.normal_equations import LARGEST_FACTOR, NormalEquations
 from optjax.solvers.traits import SPLITTING, Need, Traits
 
 # Iterations in one update when rho adapts. Passing the factor from update to update costs several.
 _BLOCK = 16
-_EMPHASIS = 6.0
+_EMPHASIS, _PINNED = 6.0, 0.1  # the weight of rows where z follows s by less than this share; more would oscillate
+_EQUATION_WEIGHT = 30  # an equation is always active, and gains from a stiffer penalty
+_RELAXATION, _CONSENSUS_RELAXATION = 1.7, 1.5  # over-relaxation saves steps; less is safe with inexact proxes
 
 
 class ADMMState(State):
@@ -73,11 +69,9 @@ def _is_factorable(problem: Problem, x: PyTree) -> bool:
     return tree.size(rows) <= LARGEST_FACTOR and all(term.outer_function().separable for term in form.smooth.summands())
 
 
-_TERMS = Need(
-    "every term to be quadratic or to have a prox, which a callable does not reveal",
-    lambda problem: _is_consensus(problem) or arrange(problem.analysis.splitting),
-    "Use losses.Quadratic, or PrimalDual or AugmentedLagrangian",
-)
+_TERMS = "every term to be quadratic or to have a prox, which a callable does not reveal"
+_is_arranged = lambda problem: _is_consensus(problem) or arrange(problem.analysis.splitting)
+_NEEDS = SPLITTING, Need(_TERMS, _is_arranged, "Use losses.Quadratic, or PrimalDual or AugmentedLagrangian")
 
 
 class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
@@ -91,17 +85,14 @@ class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
 
     rho: Scalar | None
     relaxation: Scalar | None
-    traits = Traits(
-        (SPLITTING, _TERMS), 10_000, costly_steps=True, wanders=True, solves_inside=True, suits=_is_factorable
-    )
+    traits = Traits(_NEEDS, 10_000, costly_steps=True, wanders=True, solves_inside=True, suits=_is_factorable)
 
     def __init__(self, rho: Scalar | None = None, *, relaxation: Scalar | None = None) -> None:
         self.rho = None if rho is None else as_scalar("rho", rho, "positive")
         self.relaxation = None
         if relaxation is not None:
-            self.relaxation = ensure(
-                as_scalar("relaxation", relaxation, "positive"), lambda a: a < 2, "relaxation must be below 2"
-            )
+            relaxation = as_scalar("relaxation", relaxation, "positive")
+            self.relaxation = ensure(relaxation, lambda a: a < 2, "relaxation must be below 2")
 
     def _system(self, form: Splitting, state: ADMMState) -> NormalEquations:
         weights = state.weights
@@ -119,31 +110,28 @@ class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
         given = problem.analysis.splitting
         form, x = arrange(given), given.g.enter_domain(x0)
         assert form is not None
-        count, image = len(given.coupled.terms), form.image(x)
+        count, Kx = len(given.coupled.terms), form.forward(x)
         whole = equilibrate(form, x, safe=False, rounds=3)
         scaling = whole._replace(rows=whole.rows[:count], curvatures=smooth.curvatures(given.smooth, x))
         rows, rho = whole.rows, whole.first_balance(form, x, problem.value_inside(x))
-        if self.rho is None:  # an equation is always active, and gains from a stiffer penalty
-            rows = tuple(
-                tree.scale(30 if getattr(t, "equality", False) else 1, r)
-                for t, r in zip(form.coupled.terms, rows, strict=True)
-            )
+        if self.rho is None:
+            weights = [_EQUATION_WEIGHT if getattr(term, "equality", False) else 1 for term in form.coupled.terms]
+            rows = tuple(map(tree.scale, weights, rows))
         else:
             rows, rho = tuple(jnp.ones_like(rho) for _ in rows), jnp.asarray(self.rho, rho.dtype)
-        z, zero = form.h.enter_domain(image), tree.zeros_like(image)
+        z, zero = form.h.enter_domain(Kx), tree.zeros_like(Kx)
         # Halpern's restarts pay where no quadratic damps the iterates, as in a linear program.
         undamped = smooth.is_linear(form.smooth)
         cycle = start_cycle(z, rho) if undamped and self.rho is None and self.relaxation is None else None
-        common = x, problem.value_inside(x), jnp.int32(0), tree.zeros_like(image[:count])
-        copies, emphasis = tree.tmap(jnp.copy, (x, z, z)), tree.tmap(jnp.ones_like, rows)
+        common = x, problem.value_inside(x), jnp.int32(0), tree.zeros_like(Kx[:count])
+        copies, emphasis = tree.copy((x, z, z)), tree.tmap(jnp.ones_like, rows)
         state = ADMMState(*common, *copies, rho, rows, emphasis, None, (z, zero), cycle, scaling)
         return state._replace(inverse=self._system(form, state).factorise())
 
     def update(self, problem: Any, state: Any) -> Any:
         if _is_consensus(problem):
-            return consensus_admm.step(
-                problem, state, self.rho is None, 1.5 if self.relaxation is None else self.relaxation
-            )
+            relaxation = _CONSENSUS_RELAXATION if self.relaxation is None else self.relaxation
+            return consensus_admm.step(problem, state, self.rho is None, relaxation)
         given = problem.analysis.splitting
         form = arrange(given)
         assert form is not None
@@ -151,32 +139,31 @@ class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
         y, _ = form.dual_step(tree.zeros_like(state.s), state.s, state.weights)
         x = state.inner if given.g.is_quadratic else state.z[-1]
         multipliers = y[: len(state.multipliers)]
-        state = state._replace(x=x, value=problem.value_inside(x), steps=state.steps + 1, multipliers=multipliers)
+        state = state.moved_to(problem, x, multipliers=multipliers)
         if self.rho is not None:
             return state
         # All lanes of a sweep adapt at the same steps, so that they share the factorisation's cost.
-        return when(is_due(8 * state.steps), lambda state: self._adapt(form, state, y), state)
+        return when(is_due(FIRST_DUE * state.steps), lambda state: self._adapt(form, state, y), state)
 
     def _iterate(self, form: Splitting, state: ADMMState, count: int) -> ADMMState:
         weights, system, metric = state.weights, self._system(form, state), self._metric(state)
-        relaxation = (1.7 if self.rho is None else 1.0) if self.relaxation is None else self.relaxation
+        relaxation = (_RELAXATION if self.rho is None else 1.0) if self.relaxation is None else self.relaxation
         # Solving for a step from a base point makes the fixed point exact however rough the solve is.
-        base_at = lambda x: (x, form.image(x), smooth.gradient_at(form.smooth, x))
+        base_at = lambda x: (x, form.forward(x), smooth.point_at(form.smooth, x).gradient)
         first_base = base_at(state.inner)
 
         def iterate(carry: Any, number: Array) -> Any:
             inner, s, z, cycle = carry
-            base, image, gradient = first_base if system.factorable else base_at(inner)
-            pull = form.adjoint(tree.scale(weights, tree.sub(tree.sub(tree.scale(2, z), s), image)), base)
+            base, Kx, gradient = first_base if system.factorable else base_at(inner)
+            pull = form.adjoint(tree.scale(weights, tree.sub(tree.sub(tree.scale(2, z), s), Kx)), base)
             inner = tree.add(base, system.solve(state.inverse, tree.sub(pull, gradient), metric))
-            slip = tree.sub(form.image(inner), z)
+            slip = tree.sub(form.forward(inner), z)
             if cycle is None:
                 s = tree.axpy(relaxation, slip, s)
             else:
-                s, cycle, _ = anchored(
-                    cycle, s, tree.add(s, slip), tree.vdot(slip, tree.scale(weights, slip)), number, 2.0
-                )
-            return (inner, s, form.h.prox(s, tree.tmap(jnp.reciprocal, weights)), cycle), None
+                error = tree.vdot(slip, tree.scale(weights, slip))
+                s, cycle, _ = anchored(cycle, s, tree.add(s, slip), error, number, 2.0)
+            return (inner, s, form.h.prox(s, tree.reciprocal(weights)), cycle), None
 
         numbers = count * state.steps + jnp.arange(count, dtype=jnp.int32)
         inner, s, z, cycle = jax.lax.scan(iterate, (state.inner, state.s, state.z, state.cycle), numbers)[0]
@@ -195,14 +182,13 @@ class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
         """Stiff where the prox pins z and soft where it follows s, which turns the step towards Newton's."""
         if state.cycle is not None:
             return state.emphasis
-        prox = lambda s: form.h.prox(s, tree.tmap(jnp.reciprocal, state.weights))
+        prox = lambda s: form.h.prox(s, tree.reciprocal(state.weights))
         follows = jax.lax.stop_gradient(jax.jvp(prox, (state.s,), (tree.tmap(jnp.ones_like, state.s),))[1])
 
         def choose(term: Function, old: PyTree, rate: PyTree) -> PyTree:
-            shapes = [[leaf.shape for leaf in jax.tree.leaves(part)] for part in (old, rate)]
-            if not term.outer_function().separable or shapes[0] != shapes[1]:
+            if not term.outer_function().separable or not have_same_shapes(old, rate):
                 return old
-            return tree.cast_like(tree.tmap(lambda r: jnp.where(jnp.abs(r) < 0.1, _EMPHASIS, 1 / _EMPHASIS), rate), old)
+            return tree.cast_like(tree.tmap(lambda r: jnp.where(abs(r) < _PINNED, _EMPHASIS, 1 / _EMPHASIS), rate), old)
 
         return tuple(map(choose, form.coupled.terms, state.emphasis, follows))
 

@@ -6,20 +6,18 @@ x⁺ = argmin f(x) + g(x) + min_z [h(z) + ‖Kx + y/R - z‖²_R / 2],    y⁺ =
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, static, tree
 from optjax.core.checks import as_scalar, as_size
-from optjax.core.module import static
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import Function, forwards
-from optjax.functions.sums import Sum
-from optjax.optimality.splitting import Scaling, equilibrate
-from optjax.problems.composite import Composite
+from optjax.functions import Function, Sum, forwards
+from optjax.optimality import Scaling, equilibrate
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.fista import FISTA
-from optjax.solvers.gradient.proximal_point import run_inner
+from optjax.solvers.gradient.proximal_point import INNER_ACCURACY, run_inner
 from optjax.solvers.traits import COUPLING, SPLITTING, Traits
+
+_SLOW, _GROWTH = 1 / 4, 3  # rho grows unless the violation halves; faster growth would slow the inner solves
 
 
 class _Envelope(Function):
@@ -30,7 +28,7 @@ class _Envelope(Function):
     weights: PyTree
 
     def __call__(self, w: PyTree) -> Array:
-        pushed, steps = tree.add(w, self.shift), tree.tmap(jnp.reciprocal, self.weights)
+        pushed, steps = tree.add(w, self.shift), tree.reciprocal(self.weights)
         offset = self.h.prox_residual(pushed, steps)
         return self.h.prox_and_value(pushed, steps)[1] + tree.vdot(offset, tree.scale(self.weights, offset)) / 2
 
@@ -80,29 +78,17 @@ class AugmentedLagrangian(Solver, resumes=AugmentedLagrangianState):
         x = form.g.enter_domain(x0)
         value, scaling = problem.value_inside(x), equilibrate(form, x, safe=False)
         rho = scaling.first_balance(form, x, value)
-        return AugmentedLagrangianState(
-            x, value, jnp.int32(0), tree.zeros_like(form.image(x)), rho, rho + jnp.inf, scaling
-        )
+        y = tree.zeros_like(form.forward(x))
+        return AugmentedLagrangianState(x, value, jnp.int32(0), y, rho, rho + jnp.inf, scaling)
 
     def update(self, problem: Any, state: AugmentedLagrangianState) -> AugmentedLagrangianState:
         form, y, scaling = problem.analysis.splitting, state.multipliers, state.scaling
         weights = tree.scale(state.rho, scaling.rows) if self.rho is None else jnp.asarray(self.rho, state.rho.dtype)
         diagonal = tree.scale(state.rho, scaling.columns)
-        smooth_part = form.smooth + _Augmentation(
-            form.coupled, _Envelope(form.h, tree.divide(y, weights), weights), diagonal
-        )
-        x = run_inner(
-            self.inner, Composite(smooth_part, form.g if form.g.summands() else None), state.x, self.inner_steps, 1e-6
-        )
-        y_next = form.dual_step(y, form.image(x), weights)[0]
+        springs = _Augmentation(form.coupled, _Envelope(form.h, tree.divide(y, weights), weights), diagonal)
+        x = run_inner(self.inner, Composite(form.smooth + springs, form.g), state.x, self.inner_steps, INNER_ACCURACY)
+        y_next = form.dual_step(y, form.forward(x), weights)[0]
         slip, size = scaling.sizes(x, tree.sub(y_next, y))[1] / state.rho**2, scaling.sizes(x, y)[0]
-        slow = (slip > state.slip / 4) & (slip > tree.epsilon(x) * size)
-        rho = jnp.where(slow, 3 * state.rho, state.rho)
-        return state._replace(
-            x=x,
-            value=problem.value_inside(x),
-            steps=state.steps + 1,
-            multipliers=y_next,
-            rho=rho,
-            slip=slip.astype(rho.dtype),
-        )
+        slow = (slip > _SLOW * state.slip) & (slip > tree.epsilon(x) * size)
+        rho = jnp.where(slow, _GROWTH * state.rho, state.rho)
+        return state.moved_to(problem, x, multipliers=y_next, rho=rho, slip=slip.astype(rho.dtype))

@@ -8,16 +8,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
-from optjax.optimality import smooth
-from optjax.optimality.splitting import Scaling, equilibrate
-from optjax.problems.constrained import Constrained
+from optjax.core import Array, PyTree, tree
+from optjax.optimality import Scaling, equilibrate, smooth
+from optjax.problems import Constrained
 from optjax.solvers.base import Solver, State
 from optjax.solvers.splitting.normal_equations import LARGEST_FACTOR
 from optjax.solvers.traits import Need, Traits, objective
+
+_SHIFT, _REFINEMENTS = 0.75, 3  # this power of eps makes the matrix regular, and a few refinements remove its effect
 
 
 class KKTState(State):
@@ -32,7 +31,7 @@ def _is_direct(problem: Any) -> bool:
 
 
 def _is_small(problem: Any, x0: PyTree) -> bool:
-    return tree.size((x0, jax.eval_shape(problem.analysis.splitting.image, x0))) <= LARGEST_FACTOR
+    return tree.size((x0, jax.eval_shape(problem.analysis.splitting.forward, x0))) <= LARGEST_FACTOR
 
 
 _DIRECT = Need("a Constrained problem with a quadratic objective and equations only", _is_direct, "Use ADMM")
@@ -40,7 +39,7 @@ _DIRECT = Need("a Constrained problem with a quadratic objective and equations o
 
 def _residual(problem: Any, x: PyTree, y: Array) -> tuple[PyTree, Array]:
     f = objective(problem.objective)
-    pull = tree.add(smooth.gradient_at(f, x), problem.eq.linear_adjoint(y, x))
+    pull = tree.add(smooth.point_at(f, x).gradient, problem.eq.linear_adjoint(y, x))
     return pull, problem.eq.linear_map(x) - problem.eq.limit
 
 
@@ -51,25 +50,22 @@ class KKT(Solver, resumes=KKTState):
 
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> KKTState:
         form = problem.analysis.splitting
-        y, value, scaling = (
-            tree.zeros_like(problem.eq.linear_map(x0)),
-            problem.value_inside(x0),
-            equilibrate(form, x0, safe=False),
-        )
+        y, value = tree.zeros_like(problem.eq.linear_map(x0)), problem.value_inside(x0)
+        scaling = equilibrate(form, x0, safe=False)
         vector, unravel = tree.ravel((x0, y))
         matrix = jax.jacfwd(lambda v: tree.ravel(_residual(problem, *unravel(v)))[0].astype(v.dtype))(vector)
         balance = scaling.first_balance(form, x0, value)
         metric = smooth.positive(tree.axpy(balance, scaling.columns, scaling.curvatures))
-        units = jnp.sqrt(tree.ravel((tree.tmap(jnp.reciprocal, metric), balance * scaling.rows[-1] + 0 * y))[0])
-        # The shift makes the matrix regular. Refining on the true residual then removes its effect.
-        shift = tree.epsilon(x0) ** 0.75 * jnp.where(jnp.arange(vector.size) < tree.size(x0), 1, -1).astype(units.dtype)
-        factors = jax.scipy.linalg.lu_factor(units[:, None] * matrix * units + jnp.diag(shift))
+        units = jnp.sqrt(tree.ravel((tree.reciprocal(metric), balance * scaling.rows[-1] + 0 * y))[0])
+        signs = jnp.where(jnp.arange(vector.size) < tree.size(x0), 1, -1).astype(units.dtype)
+        shift = jnp.diag(tree.epsilon(x0) ** _SHIFT * signs)
+        factors = jax.scipy.linalg.lu_factor(units[:, None] * matrix * units + shift)
         return KKTState(x0, value, jnp.int32(0), (y,), factors, units, scaling)
 
     def update(self, problem: Any, state: KKTState) -> KKTState:
         vector, unravel = tree.ravel((state.x, state.multipliers[0]))
-        for _ in range(3):
+        for _ in range(_REFINEMENTS):
             residual = tree.ravel(_residual(problem, *unravel(vector)))[0].astype(vector.dtype)
             vector -= state.units * jax.scipy.linalg.lu_solve(state.factors, state.units * residual)
         x, y = unravel(vector)
-        return state._replace(x=x, value=problem.value_inside(x), steps=state.steps + 1, multipliers=(y,))
+        return state.moved_to(problem, x, multipliers=(y,))

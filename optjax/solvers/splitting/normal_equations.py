@@ -7,17 +7,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.control import repeat_while
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions import Function
 from optjax.linalg.krylov import LinearMap, krylov_start, krylov_step
 from optjax.linops.base import FULL
 from optjax.optimality import smooth
 
-LARGEST_FACTOR = 2000
+LARGEST_FACTOR = 2000  # a factor of this side takes a fraction of a second
+_REDUCTION, _MOST_STEPS = 1e-4, 100  # the solve is for a step from the last x, so two digits are enough
 
 
 def _inverse(product: LinearMap, like: PyTree) -> Array:
@@ -27,7 +26,8 @@ def _inverse(product: LinearMap, like: PyTree) -> Array:
     matrix = jax.vmap(lambda v: tree.ravel_real(product(unravel(v)))[0])(unit)
     root = jax.lax.rsqrt(jnp.where(jnp.diagonal(matrix) > 0, jnp.diagonal(matrix), 1))
     # The shift covers rounding and a singular matrix. It only damps a step that is taken on a residual.
-    factor = jnp.linalg.cholesky(root[:, None] * matrix * root + 8 * vector.size**0.5 * tree.epsilon(like) * unit)
+    shift = rounding.PRODUCT * vector.size**0.5 * tree.epsilon(like)
+    factor = jnp.linalg.cholesky(root[:, None] * matrix * root + shift * unit)
     half = jax.scipy.linalg.solve_triangular(factor, unit, lower=True) * root
     return jnp.matmul(half.T, half, precision=FULL)
 
@@ -90,9 +90,8 @@ class NormalEquations:
             precondition = lambda v: tree.divide(v, metric)
             start = krylov_start(tree.zeros_like(b), b, precondition)
             step = lambda state: krylov_step(state, self.product, precondition)
-            return repeat_while(lambda state: state.rho > 1e-4 * start.rho, step, start, 100).x
+            return repeat_while(lambda state: state.rho > _REDUCTION * start.rho, step, start, _MOST_STEPS).x
         if self.side is self.x:
             return _times(inverse, b)
-        return tree.sub(
-            plain, tree.divide(self._backward(_times(inverse, self._forward(plain))), self.diagonal)
-        )  # Woodbury
+        correction = self._backward(_times(inverse, self._forward(plain)))  # Woodbury's
+        return tree.sub(plain, tree.divide(correction, self.diagonal))

@@ -10,18 +10,18 @@ the point of the last restart (Halpern's iteration), which is what makes it fast
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, rounding, tree
 from optjax.core.checks import as_scalar
-from optjax.core.tree import PyTree, Scalar
-from optjax.optimality import smooth
-from optjax.optimality.splitting import Scaling, equilibrate
+from optjax.optimality import Scaling, equilibrate, smooth
 from optjax.solvers.base import Solver, State
 from optjax.solvers.schedules import as_number_or_rule, step_at
-from optjax.solvers.search.curvature import SPLIT_ROUNDINGS, curvature_between, curvature_ratio, squared_move
+from optjax.solvers.search.curvature import curvature_between, curvature_ratio, squared_move
 from optjax.solvers.splitting.halpern import Cycle, anchored, rebalanced, start_cycle
 from optjax.solvers.traits import SPLITTING, Traits
+
+_RELAXATION = 1.5  # the most that is safe beside a gradient step; without one it is 2
+_OPTIMISM = 0.8  # each restart lowers the smoothness, which a failed step doubles again
 
 
 class _Iterate(NamedTuple):
@@ -59,11 +59,11 @@ class PrimalDual(Solver, resumes=PrimalDualState):
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> PrimalDualState:
         form = problem.analysis.splitting
         x = form.g.enter_domain(x0)
-        image, value, scaling = form.image(x), problem.value_inside(x), equilibrate(form, x)
-        iterate = _Iterate(x, tree.zeros_like(image), image)
+        Kx, value, scaling = form.forward(x), problem.value_inside(x), equilibrate(form, x)
+        iterate = _Iterate(x, tree.zeros_like(Kx), Kx)
         balance = scaling.first_balance(form, x, value)
         cycle = start_cycle(iterate, balance)
-        copy = tree.tmap(jnp.copy, iterate)
+        copy = tree.copy(iterate)
         return PrimalDualState(x, value, jnp.int32(0), iterate.y, copy, cycle, scaling, balance, jnp.ones_like(balance))
 
     def update(self, problem: Any, state: PrimalDualState) -> PrimalDualState:
@@ -73,40 +73,33 @@ class PrimalDual(Solver, resumes=PrimalDualState):
         start = smooth.evaluate(form.smooth, now.x)
         pull = tree.add(smooth.gradient(form.smooth, start), form.adjoint(now.y, now.x))
         x, penalty = form.g.prox_and_value(tree.axpy(tree.neg(steps), pull, now.x), steps)
-        image, end = form.image(x), smooth.evaluate(form.smooth, x)
-        y = form.dual_step(now.y, tree.axpy(2, tree.sub(image, now.image), now.image), dual_steps)[0]
-        target = _Iterate(x, y, image)
-        value = end.loss + penalty + form.h.value_inside(image)
+        Kx, end = form.forward(x), smooth.evaluate(form.smooth, x)
+        y = form.dual_step(now.y, tree.axpy(2, tree.sub(Kx, now.image), now.image), dual_steps)[0]
+        target = _Iterate(x, y, Kx)
+        value = end.loss + penalty + form.h.value_inside(Kx)
         moved = state._replace(x=x, value=value, steps=state.steps + 1, multipliers=y, iterate=target)
         if self.step is not None:
             return moved
 
-        dx, dy, d_image = tree.sub(target, now)
-        error = (
-            tree.vdot(dx, tree.divide(dx, steps))
-            + tree.vdot(dy, tree.divide(dy, dual_steps))
-            - 2 * tree.vdot(dy, d_image)
-        )
+        dx, dy, d_Kx = tree.sub(target, now)
+        error = tree.vdot(dx, tree.divide(dx, steps)) + tree.vdot(dy, tree.divide(dy, dual_steps))
+        error -= 2 * tree.vdot(dy, d_Kx)
         linear = not form.smooth.summands()
-        iterate, cycle, restarts = anchored(state.cycle, now, target, error, state.steps, 2.0 if linear else 1.5)
+        iterate, cycle, restarts = anchored(state.cycle, now, target, error, state.steps, 2 if linear else _RELAXATION)
         far_x, far_y, _ = tree.sub(target, state.cycle.anchor)
-        balance = jnp.where(
-            restarts,
-            rebalanced(state.balance, scaling.sizes(far_x, far_y), scaling.sizes(x, y), tree.epsilon(x)),
-            state.balance,
-        )
-        relaxed = jnp.where(restarts, 0.8, 1).astype(balance.dtype) * state.smoothness
+        balance = rebalanced(state.balance, scaling.sizes(far_x, far_y), scaling.sizes(x, y), tree.epsilon(x))
+        balance = jnp.where(restarts, balance, state.balance)
+        relaxed = jnp.where(restarts, _OPTIMISM, 1).astype(balance.dtype) * state.smoothness
         moved = moved._replace(iterate=iterate, cycle=cycle, balance=balance, smoothness=relaxed)
         if linear:
             return moved
 
         # A step that met more curvature than it allowed for is taken again, from the last good point.
         limits = tree.tmap(lambda m: 1 / (state.smoothness * m), smooth.positive(scaling.curvatures))
-        room = squared_move(x, now.x, limits, 0) + squared_move(x, x, steps, SPLIT_ROUNDINGS)
+        room = squared_move(x, now.x, limits, 0) + squared_move(x, x, steps, rounding.PRODUCT)
         safe = curvature_ratio(curvature_between(start, end), room, value + start.loss) <= 1
-        last_good = now if form.smooth.is_quadratic else _Iterate(state.x, state.multipliers, form.image(state.x))
+        last_good = now if form.smooth.is_quadratic else _Iterate(state.x, state.multipliers, form.forward(state.x))
         back = tree.select(jnp.isfinite(start.loss), now, last_good)
-        again = state._replace(
-            steps=moved.steps, iterate=back, cycle=start_cycle(back, balance), smoothness=2 * state.smoothness
-        )
+        again = state._replace(steps=moved.steps, iterate=back, cycle=start_cycle(back, balance))
+        again = again._replace(smoothness=2 * state.smoothness)
         return tree.select(safe, moved, again)

@@ -3,12 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
-from optjax.optimality.report import Report, StoppingTest
-from optjax.problems.feasibility import Feasibility
+from optjax.core import Array, PyTree, tree
+from optjax.optimality import Report, StoppingTest
+from optjax.problems import Feasibility
 from optjax.solvers.base import Solver, State
 from optjax.solvers.traits import Need, Traits
 
@@ -21,9 +19,7 @@ class _Projections(Solver):
     def init(self, problem: Feasibility, x0: PyTree = None, *, key: Array | None = None) -> ProjectionState:
         return ProjectionState(x0, jnp.zeros((), tree.real_dtype(x0)), jnp.int32(0))
 
-    traits = Traits(
-        (Need("a Feasibility problem", lambda p: isinstance(p, Feasibility), "Use FISTA for one set"),), wanders=True
-    )
+    traits = Traits((Need("a Feasibility problem", lambda p: isinstance(p, Feasibility), "Use FISTA"),), wanders=True)
 
 
 class AlternatingProjections(_Projections, resumes=ProjectionState):
@@ -64,14 +60,12 @@ class Dykstra(_Projections, resumes=DykstraState):
         return DykstraState(x, tree.total(moves), state.steps + 1, tuple(corrections))
 
     def stopping_test(self, problem: Feasibility, start: DykstraState) -> StoppingTest:
-        examine = problem.stopping_test(start)
+        test = problem.stopping_test(start)
 
         def also_nearest(state: DykstraState, tol: Any, last: Any = False) -> Report:
             # A common point is the nearest only once the corrections have stopped changing.
-            report, size = (
-                examine(state, tol),
-                tree.square(state.x) + tree.epsilon(state.x) * tree.square(state.corrections),
-            )
+            report = test(state, tol)
+            size = tree.square(state.x) + tree.epsilon(state.x) * tree.square(state.corrections)
             residual = jnp.maximum(report.residual, jnp.sqrt(tree.ratio(state.value, size)))
             return report._replace(residual=residual, stationarity=residual)
 

@@ -6,18 +6,14 @@ x = prox_g(s, γ),    z = prox_h(2x - s - γ∇f(x), γ),    s⁺ = s + z - x
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
-from optjax.functions.penalty import Zero
-from optjax.optimality import smooth
-from optjax.optimality.splitting import Splitting
-from optjax.problems.base import Problem
+from optjax.core import Array, PyTree, rounding, tree
+from optjax.functions import Function, Zero
+from optjax.optimality import Splitting, smooth
+from optjax.problems import Problem
 from optjax.solvers.base import Solver, State
 from optjax.solvers.schedules import as_number_or_rule, step_at
-from optjax.solvers.search.curvature import SPLIT_ROUNDINGS, curvature_between, curvature_ratio, squared_move
+from optjax.solvers.search.curvature import curvature_between, curvature_ratio, squared_move
 from optjax.solvers.splitting.halpern import is_due, rebalanced
 from optjax.solvers.traits import SPLITTING, Need, Traits
 
@@ -32,9 +28,7 @@ def _has_two_terms(problem: Problem) -> bool:
     return not form.smooth.summands() or (form.smooth.has_prox and not form.coupled.terms)
 
 
-_TWO_KINKS = Need(
-    "at most two terms with kinks, each with a prox and no matrix", _has_two_kinks, "Use ADMM or PrimalDual"
-)
+_TWO_KINKS = Need("at most two terms with kinks, each with a prox and no matrix", _has_two_kinks, "Use ADMM")
 _TWO_TERMS = Need("two terms that each have a prox, and no other", _has_two_terms, "Use DavisYin")
 
 
@@ -69,8 +63,8 @@ class DavisYin(Solver, resumes=DavisYinState):
         x, size = form.g.enter_domain(x0), step_at(self.step, jnp.int32(0))
         if size is None:
             size = 1 / tree.largest(smooth.positive(smooth.curvatures(form.smooth, x)))
-        normal, multipliers = tree.zeros_like(x), tree.zeros_like(form.image(x))
-        size, mark = jnp.asarray(size, tree.real_dtype(x)), tree.tmap(jnp.copy, (x, normal))
+        normal, multipliers = tree.zeros_like(x), tree.zeros_like(form.forward(x))
+        size, mark = jnp.asarray(size, tree.real_dtype(x)), tree.copy((x, normal))
         return self._state(x, problem.value_inside(x), jnp.int32(0), multipliers, normal, size, mark)
 
     def update(self, problem: Any, state: DavisYinState) -> DavisYinState:
@@ -83,14 +77,12 @@ class DavisYin(Solver, resumes=DavisYinState):
         s = tree.axpy(size, state.normal, z)
         x, normal = form.g.prox(s, size), tree.divide(form.g.prox_residual(s, size), size)
         multipliers = (tree.divide(tree.sub(pushed, z), size),) * len(form.coupled.terms)
-        moved = state._replace(
-            x=x, value=problem.value_inside(x), steps=state.steps + 1, multipliers=multipliers, normal=normal
-        )
+        moved = state.moved_to(problem, x, multipliers=multipliers, normal=normal)
         if self.step is not None:
             return moved
         if f.summands():  # halve a step that met more curvature than it allows
             curvature = curvature_between(start, smooth.evaluate(f, z))
-            safe = curvature_ratio(curvature, squared_move(z, state.x, size, SPLIT_ROUNDINGS), moved.value) <= 1
+            safe = curvature_ratio(curvature, squared_move(z, state.x, size, rounding.PRODUCT), moved.value) <= 1
             return tree.select(safe, moved, state._replace(steps=moved.steps, size=size / 2))
         sizes = lambda x, normal: (tree.square(x), tree.square(normal))
         balance = rebalanced(1 / size, sizes(*tree.sub((x, normal), state.mark)), sizes(x, normal), eps)

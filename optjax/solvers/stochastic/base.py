@@ -4,14 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, rounding, static, tree
 from optjax.core.checks import as_size
-from optjax.core.module import static
-from optjax.core.tree import PyTree
 from optjax.optimality import smooth
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State, require_key, step_key
 from optjax.solvers.schedules import as_schedule, step_at
 from optjax.solvers.search.curvature import ladder, rungs_in
@@ -19,11 +16,12 @@ from optjax.solvers.steps import StepRule
 from optjax.solvers.stochastic.samples import Samples, data_term
 from optjax.solvers.traits import PROXIMAL, Need, Traits
 
-SAMPLES = Need(
-    "one mean over samples in f, such as a linear model or a FiniteSum",
-    lambda problem: data_term(problem.f),
-    "Write it as losses.FiniteSum(fn, data), or use FISTA",
-)
+_ADVICE = "Write it as losses.FiniteSum(fn, data), or use FISTA"
+SAMPLES = Need("one mean over samples in f, such as a linear model or a FiniteSum", lambda p: data_term(p.f), _ADVICE)
+_LEAST_DRAWS, _LONGEST_RUN = 24, 16  # a batch keeps so many independent draws; longer runs are read no faster
+_MEMORY = 3  # an epoch may be no worse than the worst of so many, since each is noisy
+_TRIALS, _SMALL_BATCH = 3, 8  # batches whose curvature is measured; of small ones, which vary more, as many as this
+_RECOVERY, _LEAST_TRUST = 1.05, 1e-9  # a halved step takes 14 good epochs to return
 
 
 class Draw(NamedTuple):
@@ -38,7 +36,7 @@ def stratified(samples: Samples, size: int, batches: int, key: Array) -> Draw:
     """Independent batches of distinct samples, one from each of `size` strata. No sort is needed."""
     depth = -(-samples.count // size)
     # In a large batch, neighbouring strata share their draw: memory gives up runs of rows far faster.
-    run = min(max(size // 24, 1), 16)
+    run = min(max(size // _LEAST_DRAWS, 1), _LONGEST_RUN)
     rows = jnp.repeat(jax.random.randint(key, (batches, -(-size // run)), 0, depth, jnp.int32), run, axis=1)
     indices = rows[:, :size] * size + jnp.arange(size, dtype=jnp.int32)
     return Draw(indices, depth * weights_of(samples, indices), jnp.ones(batches, samples.weights.dtype))
@@ -73,7 +71,7 @@ class AdaptiveStep(NamedTuple):
 
 class StochasticState(State):
     key: Array
-    pace: AdaptiveStep
+    pace: AdaptiveStep  # the step that the solver finds for itself
 
 
 class StochasticSolver(Solver):
@@ -97,10 +95,11 @@ class StochasticSolver(Solver):
         x = problem.g.enter_domain(x0)
         value, one = problem.value_inside(x), jnp.ones((), tree.real_dtype(x))
         units = smooth.units(problem.f, x, per_entry=self.step is None)
-        shape = problem.g.admissible_steps(tree.tmap(jnp.reciprocal, units.weights)) if units.known else jnp.copy(one)
+        shape = problem.g.admissible_steps(tree.reciprocal(units.weights)) if units.known else jnp.copy(one)
         samples = data_term(problem.f) and Samples(problem.f, x)
         lengths = samples.everyone.lengths(shape, x) if samples and samples.linear else None
-        return x, value, jnp.int32(0), require_key(self, key), AdaptiveStep(shape, lengths, one, jnp.full(3, value))
+        step = AdaptiveStep(shape, lengths, one, jnp.full(_MEMORY, value))
+        return x, value, jnp.int32(0), require_key(self, key), step
 
     def _scheduled(self, state: StochasticState, batches: int) -> Array:
         counts = state.steps * batches + jnp.arange(batches, dtype=jnp.int32)
@@ -113,7 +112,8 @@ class StochasticSolver(Solver):
             return self._scheduled(state, batches)
         size, x, (shape, lengths, *_) = self._size_of_batch(samples), *jax.lax.stop_gradient((state.x, state.pace))
         fixed = Samples(jax.lax.stop_gradient(samples.f), x)
-        trial = jax.random.randint(jax.random.fold_in(step_key(state), 1), (8 if size < 8 else 3, size), 0, fixed.count)
+        trials = _SMALL_BATCH if size < _SMALL_BATCH else _TRIALS
+        trial = jax.random.randint(jax.random.fold_in(step_key(state), 1), (trials, size), 0, fixed.count)
         curvature = jnp.max(jax.vmap(lambda indices: fixed.batch_curvature(x, shape, indices))(trial))
         if lengths is not None:  # a few batches can miss the one steep sample
             curvature = jnp.maximum(curvature, fixed.count * jnp.max(fixed.sample_curvatures(x, lengths)) / size)
@@ -126,9 +126,9 @@ class StochasticSolver(Solver):
         if self.step is not None:
             return new
         worst = jnp.max(old.pace.recent)
-        fine = new.value <= worst + (leeway + 64 * tree.epsilon(old.x)) * jnp.abs(worst)
-        pace = old.pace._replace(
-            trust=jnp.minimum(1.05 * old.pace.trust, 1), recent=jnp.append(old.pace.recent[1:], new.value)
-        )
-        undone = old._replace(steps=new.steps, pace=old.pace._replace(trust=jnp.maximum(old.pace.trust / 2, 1e-9)))
-        return tree.select(fine, new._replace(pace=pace), undone)
+        fine = new.value <= worst + (leeway + rounding.PROJECTION * tree.epsilon(old.x)) * jnp.abs(worst)
+        trust, recent = jnp.minimum(_RECOVERY * old.pace.trust, 1), jnp.append(old.pace.recent[1:], new.value)
+        adapted = old.pace._replace(trust=trust, recent=recent)
+        halved = old.pace._replace(trust=jnp.maximum(old.pace.trust / 2, _LEAST_TRUST))
+        undone = old._replace(steps=new.steps, pace=halved)
+        return tree.select(fine, new._replace(pace=adapted), undone)

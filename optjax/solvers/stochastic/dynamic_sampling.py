@@ -4,18 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, tree, when
 from optjax.core.checks import as_scalar, ensure
-from optjax.core.control import when
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import descend
-from optjax.problems.composite import Composite
+from optjax.functions import descend
+from optjax.problems import Composite
 from optjax.solvers.base import step_key
 from optjax.solvers.stochastic.base import SAMPLES, StochasticSolver, StochasticState, in_order
 from optjax.solvers.stochastic.samples import Samples
 from optjax.solvers.traits import PROXIMAL, Traits
+
+_LEEWAY = 0.01  # the share by which a noisy epoch may raise the objective
 
 
 class DynamicSamplingState(StochasticState):
@@ -84,4 +83,4 @@ class DynamicSampling(StochasticSolver, resumes=DynamicSamplingState):
         chunks = len(draw.fill)
         inputs = *draw, self._sizes(samples, state, chunks, 1.0), jnp.arange(chunks) == chunks - 1
         x, batch, _ = jax.lax.scan(gather, (state.x, state.batch, nothing), inputs)[0]
-        return self._conclude(problem, state, state._replace(x=x, batch=batch), leeway=0.01)._replace(batch=batch)
+        return self._conclude(problem, state, state._replace(x=x, batch=batch), _LEEWAY)._replace(batch=batch)

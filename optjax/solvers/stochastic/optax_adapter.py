@@ -5,16 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_size
 from optjax.core.module import ByIdentity, static
 from optjax.core.tracing.capture import UserCallable
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.functions import Function
 from optjax.optimality.limits import restricts
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State, require_key, step_key
 from optjax.solvers.stochastic.base import in_order
 from optjax.solvers.stochastic.samples import Samples, data_term
@@ -47,9 +45,8 @@ class Optax(Solver):
             raise TypeError(f"tx must be an optax transformation such as optax.adam(1e-2), got {tx!r}")
         searches = _takes_the_loss(tx)
         self.start = UserCallable("tx.init", tx.init)
-        self.transform, self.searching = (
-            (None, ByIdentity(tx.update)) if searches else (UserCallable("tx.update", tx.update), None)
-        )
+        self.transform = None if searches else UserCallable("tx.update", tx.update)
+        self.searching = ByIdentity(tx.update) if searches else None
         self.batch_size = None if batch_size is None else as_size("batch_size", batch_size)
 
     @property
@@ -95,7 +92,7 @@ class Optax(Solver):
 
             draw = in_order(samples, min(self.batch_size, samples.count), order)
             x, inner = jax.lax.scan(step, (state.x, state.inner), draw)[0]
-        return state._replace(x=x, value=problem.value_inside(x), steps=state.steps + 1, inner=inner)
+        return state.moved_to(problem, x, inner=inner)
 
 
 def _takes_the_loss(tx: optax.GradientTransformation) -> bool:

@@ -7,20 +7,20 @@ SAG:   x⁺ = prox_g(x - s·ḡ⁺, s)
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
 
-from optjax.core import tree
-from optjax.core.control import when
-from optjax.core.tree import PyTree
-from optjax.functions.base import descend
-from optjax.problems.composite import Composite
+from optjax.core import Array, PyTree, tree, when
+from optjax.functions import descend
+from optjax.problems import Composite
 from optjax.solvers.base import step_key
 from optjax.solvers.stochastic.base import StochasticSolver, StochasticState, stratified
 from optjax.solvers.stochastic.samples import Samples
 
+_REFRESH = 8  # epochs between fresh sums of the table, which keep rounding errors from piling up in the mean
+
 
 class SAGAState(StochasticState):
-    table: PyTree  # for a linear model one slope for each sample and output; otherwise whole gradients
+    table: PyTree  # for a linear model one derivative for each sample and output; otherwise whole gradients
     mean: PyTree  # ḡ
 
 
@@ -60,21 +60,13 @@ class SAGA(StochasticSolver, resumes=SAGAState):
             direction = tree.add(change, mean) if self._unbiased else renewed
             x = descend(problem.g, x, samples.with_rest(direction, x), tree.scale(length, state.pace.shape))
             # Writing before the next read lets XLA update the table in place.
-            table = tree.tmap(
-                lambda leaf, rows: leaf.at[indices].set(rows, mode="drop", unique_indices=True), table, new
-            )
+            table = tree.tmap(lambda u, rows: u.at[indices].set(rows, mode="drop", unique_indices=True), table, new)
             return (x, renewed, table, read(table, upcoming)), None
 
-        # Summing afresh now and then keeps rounding errors from piling up in the mean.
         afresh = lambda _: samples.everyone.combine(state.table, samples.weights, state.x)
-        mean = when(state.steps % 8 == 7, afresh, state.mean)
+        mean = when(state.steps % _REFRESH == _REFRESH - 1, afresh, state.mean)
         start = state.x, mean, state.table, read(state.table, draw.indices[0])
-        inputs = (
-            draw.indices,
-            draw.shares,
-            self._sizes(samples, state, batches, 0.5),
-            jax.numpy.roll(draw.indices, -1, 0),
-        )
+        inputs = draw.indices, draw.shares, self._sizes(samples, state, batches, 0.5), jnp.roll(draw.indices, -1, 0)
         x, mean, table, _ = jax.lax.scan(step, start, inputs)[0]
         return self._conclude(problem, state, state._replace(x=x, table=table, mean=mean))
 

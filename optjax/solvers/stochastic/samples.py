@@ -5,54 +5,40 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.module import Module
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function
+from optjax.core import Array, Module, PyTree, tree
+from optjax.functions import Function, total
 from optjax.functions.closure import as_loss_value
-from optjax.functions.sums import total
 from optjax.linalg.eigen import power_iterate
 from optjax.losses import FiniteSum
 from optjax.losses.linear import LinearLoss
 
-
-class Batch(Module):
-    """Some samples. A sample's *entry* is the least that determines its gradient."""
-
-    def entries(self, x: PyTree) -> PyTree:
-        raise NotImplementedError
-
-    def combine(self, entries: PyTree, shares: Array, x: PyTree) -> PyTree:
-        """The sum of the gradients that `entries` stand for, each times its share."""
-        raise NotImplementedError
-
-    def gradient(self, x: PyTree, shares: Array) -> PyTree:
-        return self.combine(self.entries(x), shares, x)
-
-    def squares(self, entries: PyTree, shape: PyTree, x: PyTree) -> Array:
-        """Each gradient's squared length, with its entries weighted by `shape`."""
-        raise NotImplementedError
+_MOST_BATCHES, _LARGEST_BATCH = 150, 1024  # large enough to hide a loop's overhead, with many steps in an epoch
+_LEAST_CURVATURE = 1 / 16  # of the typical: a sample on a flat piece of its loss may soon be on a curved one
+_POWER_STEPS = 6  # the step is halved if this falls short
 
 
 def by_row(shares: Array, rows: PyTree) -> PyTree:
     return tree.tmap(lambda leaf: (shares * leaf.T).T.astype(leaf.dtype), rows)
 
 
-class _Rows(Batch):
-    """Of a linear model, where an entry is the slope of the sample's loss: one number for each output."""
+class _Rows(Module):
+    """Samples of a linear model. A sample's *entry*, the least that fixes its gradient, is its loss's derivative."""
 
     loss: LinearLoss
 
-    def slopes(self, z: Array) -> Array:
+    def duals(self, z: Array) -> Array:
         return tree.value_and_gradient(lambda z: jnp.sum(self.loss.per_sample_loss().value(z, self.loss.y)), z)[1]
 
     def entries(self, x: PyTree) -> Array:
-        return self.slopes(self.loss.linear_map(x))
+        return self.duals(self.loss.linear_map(x))
 
     def combine(self, entries: PyTree, shares: Array, x: PyTree) -> PyTree:
+        """The sum of the gradients that `entries` stand for, each times its share."""
         return self.loss.linear_adjoint(by_row(shares, entries), x)
+
+    def gradient(self, x: PyTree, shares: Array) -> PyTree:
+        return self.combine(self.entries(x), shares, x)
 
     def lengths(self, shape: PyTree, x: PyTree) -> Array:
         """Each row's squared length, the intercept's 1 included."""
@@ -61,11 +47,12 @@ class _Rows(Batch):
         return lengths if offset is None else lengths + jnp.max(offset)
 
     def squares(self, entries: PyTree, shape: PyTree, x: PyTree) -> Array:
+        """Each gradient's squared length, with its entries weighted by `shape`."""
         return self.lengths(shape, x) * jnp.sum(tree.abs2(entries).reshape(len(entries), -1), axis=1)
 
 
-class _Records(Batch):
-    """Of a `FiniteSum`, where an entry is the sample's whole gradient."""
+class _Records(Module):
+    """The same of a `FiniteSum`, where an entry is the sample's whole gradient."""
 
     loss: FiniteSum
 
@@ -106,32 +93,30 @@ class Samples:
 
     def take(self, indices: Array) -> Any:
         if self.linear:
-            return _Rows(
-                self.loss._replace(A=self.loss.A.take_rows(indices), y=self.loss.y[indices], sample_weight=None)
-            )
+            A, y = self.loss.A.take_rows(indices), self.loss.y[indices]
+            return _Rows(self.loss._replace(A=A, y=y, sample_weight=None))
         return _Records(self.loss._replace(data=tree.tmap(lambda leaf: leaf[indices], self.loss.data)))
 
     def with_rest(self, gradient: PyTree, x: PyTree) -> PyTree:
         return tree.add(gradient, tree.value_and_gradient(self.rest, x)[1]) if self.rest.summands() else gradient
 
     def default_batch_size(self) -> int:
-        """Large enough to hide a loop's overhead, and small enough to leave many steps in an epoch."""
-        return min(max(math.isqrt(self.count) // 2, self.count // 150, 1), 1024)
+        return min(max(math.isqrt(self.count) // 2, self.count // _MOST_BATCHES, 1), _LARGEST_BATCH)
 
     def sample_curvatures(self, x: PyTree, lengths: Array) -> Array:
         """Each sample's smoothness near `x`, times its weight. For a linear model only."""
         z = self.loss.linear_map(x)
         push = tree.probe(z)
-        bent = jax.jvp(self.everyone.slopes, (z,), (push,))[1]
+        bent = jax.jvp(self.everyone.duals, (z,), (push,))[1]
         size = lambda rows: jnp.sqrt(jnp.sum(tree.abs2(rows).reshape(len(z), -1), axis=1))
         local = size(bent) / size(push)
-        # A sample on a flat piece of its loss may soon be on a curved one.
-        least = (self.loss.per_sample_loss().curvature or 1) * (1 / 16 if self.loss.per_sample_loss().smooth else 1)
+        least = (self.loss.per_sample_loss().curvature or 1) * (_LEAST_CURVATURE if self.loss.smooth else 1)
         return self.weights * jnp.maximum(local, least) * lengths
 
     def batch_curvature(self, x: PyTree, shape: PyTree, indices: Array) -> Array:
         """The top eigenvalue of the Hessian of one batch's estimate, in the metric of the steps."""
         batch, shares = self.take(indices), self.weights[indices] * (self.count / len(indices))
         hessian = jax.linearize(lambda x: self.with_rest(batch.gradient(x, shares), x), x)[1]
-        root = tree.tmap(jnp.sqrt, shape)
-        return tree.norm(power_iterate(lambda v: tree.scale(root, hessian(tree.scale(root, v))), tree.probe(x), 6))
+        root = tree.sqrt(shape)
+        scaled = lambda v: tree.scale(root, hessian(tree.scale(root, v)))
+        return tree.norm(power_iterate(scaled, tree.probe(x), _POWER_STEPS))

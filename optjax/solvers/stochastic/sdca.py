@@ -1,6 +1,6 @@
 """Stochastic dual coordinate ascent for a linear model with the penalty `λ‖x‖²/2 + r(x)`.
 
-Each sample has a dual variable α_i, which at the optimum is the slope of its loss. They determine
+Each sample has a dual variable α_i, which at the optimum is the derivative of its loss. They determine
 
     x = prox_r(-Σ w_i·α_i·a_i / λ, 1/λ)
 
@@ -11,19 +11,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, static, tree
 from optjax.core.checks import as_size, ensure
-from optjax.core.module import static
-from optjax.core.tree import PyTree
-from optjax.functions.base import Function, is_convex
-from optjax.functions.sums import total
-from optjax.problems.composite import Composite
+from optjax.functions import Function, is_convex, total
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State, require_key, step_key
 from optjax.solvers.stochastic.base import stratified
 from optjax.solvers.stochastic.samples import Samples, by_row, data_term
 from optjax.solvers.traits import COMPOSITE, PROX_OF_G, Need, Traits
+
+_KEPT, _NEW, _MARGIN = 0.8, 0.2, 1.2  # the overlap is a running mean, raised so that few steps are cut short
 
 
 class SDCAState(State):
@@ -37,9 +35,7 @@ def _ridge_and_rest(problem: Composite) -> tuple[list[Any], Function]:
     found = data_term(problem.f)
     terms: list[Any] = [*(found[2] if found else ()), *problem.g.summands()]
     is_ridge = lambda term: getattr(term, "ridge_weight", None) is not None
-    return [term.ridge_weight for term in terms if is_ridge(term)], total(
-        [term for term in terms if not is_ridge(term)]
-    )
+    return [term.ridge_weight for term in terms if is_ridge(term)], total([t for t in terms if not is_ridge(t)])
 
 
 def _has_dual(problem: Composite) -> bool:
@@ -55,12 +51,7 @@ def _has_ridge(problem: Composite) -> bool:
 
 
 _DUAL = Need("a linear model whose loss has a known dual", _has_dual, "Use SAGA")
-_RIDGE = Need(
-    "a SquaredL2 penalty with one weight on all of x, an intercept too",
-    _has_ridge,
-    "Use SAGA, or PrimalDual for kinks",
-    True,
-)
+_RIDGE = Need("a SquaredL2 penalty with one weight on all of x, an intercept too", _has_ridge, "Use SAGA", True)
 
 
 class SDCA(Solver, resumes=SDCAState):
@@ -87,10 +78,10 @@ class SDCA(Solver, resumes=SDCAState):
         return state._replace(x=x, value=problem.value_inside(x), duals=duals, multipliers=multipliers)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> SDCAState:
-        slopes = Samples(problem.f, x0).everyone.entries(x0)
+        warm_duals = Samples(problem.f, x0).everyone.entries(x0)
         blank = SDCAState(x0, None, jnp.int32(0), require_key(self, key), None, jnp.ones((), tree.real_dtype(x0)), None)
-        # The slopes at x0 are a good dual start only if x0 is near the solution.
-        warm, cold = self._at(problem, blank, slopes), self._at(problem, blank, jnp.zeros_like(slopes))
+        # The derivatives at x0 are a good dual start only if x0 is near the solution.
+        warm, cold = self._at(problem, blank, warm_duals), self._at(problem, blank, jnp.zeros_like(warm_duals))
         return tree.select(warm.value < cold.value, warm, cold)
 
     def update(self, problem: Composite, state: SDCAState) -> SDCAState:
@@ -111,12 +102,12 @@ class SDCA(Solver, resumes=SDCAState):
             met = tree.ratio(tree.square(push), jnp.sum(weights**2 * batch.squares(change, 1.0, x)), 1)
             part = jnp.minimum(tree.ratio(overlap, met, 1), 1) if size > 1 else 1
             duals = duals.at[indices].set(tree.axpy(part, change, old), mode="drop", unique_indices=True)
-            overlap = (0.8 * overlap + 0.2 * jnp.maximum(1.2 * met, 1)).astype(overlap.dtype) if size > 1 else overlap
+            if size > 1:
+                overlap = (_KEPT * overlap + _NEW * jnp.maximum(_MARGIN * met, 1)).astype(overlap.dtype)
             return (tree.axpy(part, push, pull), duals, duals.at[upcoming].get(mode="clip"), overlap), None
 
         pull = samples.everyone.combine(state.duals, samples.weights, state.x)
         start = pull, state.duals, state.duals.at[draw.indices[0]].get(mode="clip"), state.overlap
-        _, duals, _, overlap = jax.lax.scan(
-            step, start, (draw.indices, draw.shares / batches, jnp.roll(draw.indices, -1, 0))
-        )[0]
+        inputs = draw.indices, draw.shares / batches, jnp.roll(draw.indices, -1, 0)
+        _, duals, _, overlap = jax.lax.scan(step, start, inputs)[0]
         return self._at(problem, state._replace(steps=state.steps + 1, overlap=overlap), duals)

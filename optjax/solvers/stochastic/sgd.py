@@ -10,16 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, Scalar, static, tree
 from optjax.core.checks import as_choice, as_size
-from optjax.core.module import static
 from optjax.core.tracing.capture import UserCallable
-from optjax.core.tree import PyTree, Scalar
-from optjax.functions.base import descend
+from optjax.functions import descend
 from optjax.optimality import smooth
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers import averaging
 from optjax.solvers.base import step_key
 from optjax.solvers.gradient.heavy_ball import as_momentum
@@ -34,6 +31,9 @@ from optjax.solvers.stochastic.base import (
 )
 from optjax.solvers.stochastic.samples import Samples
 from optjax.solvers.traits import COMPOSITE, PROX_OF_G, Traits
+
+_UNIFORM = 0.1  # even a flat sample keeps this share of a chance, which bounds its weight in the estimate
+_LEEWAY = 0.1  # the share by which a noisy epoch may raise the objective
 
 
 def with_momentum(
@@ -104,28 +104,22 @@ class SGD(StochasticSolver, resumes=SGDState):
         if key is None and self.order == "cyclic" and self.oracle is None:
             key = jax.random.key(0)
         fields = self._begin(problem, x0, key)
-        x = tree.tmap(jnp.copy, fields[0])
+        x = tree.copy(fields[0])
         velocity = None if self.momentum is None else tree.zeros_like(x)
         return SGDState(*fields, x, velocity, self.average and averaging.start_average(self.average, x))
 
     def _draw(self, samples: Samples, state: SGDState) -> Draw:
         size, key = self._size_of_batch(samples), step_key(state)
         if self.order in ("shuffled", "cyclic"):
-            order = (
-                jax.random.permutation(key, samples.count) if self.order == "shuffled" else jnp.arange(samples.count)
-            )
+            order = jnp.arange(samples.count) if self.order == "cyclic" else jax.random.permutation(key, samples.count)
             return in_order(samples, size, order)
         if self.order == "distinct":
             return stratified(samples, size, -(-samples.count // size), key)
         if self.order == "uniform":
             return with_replacement(samples, size, None, key)
-        odds = (
-            samples.sample_curvatures(state.iterate, state.pace.lengths)
-            if state.pace.lengths is not None
-            else samples.weights
-        )
-        # Even a flat sample keeps some chance, which bounds its weight in the estimate.
-        return with_replacement(samples, size, 0.9 * odds / jnp.sum(odds) + 0.1 / samples.count, key)
+        lengths = state.pace.lengths
+        odds = samples.weights if lengths is None else samples.sample_curvatures(state.iterate, lengths)
+        return with_replacement(samples, size, (1 - _UNIFORM) * odds / jnp.sum(odds) + _UNIFORM / samples.count, key)
 
     def _plan(self, problem: Composite, state: SGDState) -> tuple[Callable[[PyTree, Any], PyTree], Any, Array]:
         """`estimate(x, item)`, the epoch's items, and their steps."""
@@ -136,7 +130,8 @@ class SGD(StochasticSolver, resumes=SGDState):
             estimate = lambda x, batch: samples.with_rest(samples.take(batch[0]).gradient(x, batch[1]), x)
             return estimate, draw[:2], draw.fill * self._sizes(samples, state, len(draw.fill), boldness)
         if self.step is None:
-            flat = smooth.stiffness(problem.f, smooth.evaluate(problem.f, state.x), smooth.units(problem.f, state.x))
+            point = smooth.evaluate(problem.f, state.x)
+            flat = smooth.mean_curvature(problem.f, point, smooth.units(problem.f, state.x))
             sizes = jnp.full(self.inner_steps, boldness * state.pace.trust / (flat * tree.size(state.x) ** 0.5))
         else:
             sizes = self._scheduled(state, self.inner_steps)
@@ -156,8 +151,7 @@ class SGD(StochasticSolver, resumes=SGDState):
             return (x, velocity, self.average and averaging.add_to_average(self.average, average, x, count, size)), None
 
         counts = state.steps * len(sizes) + 1 + jnp.arange(len(sizes), dtype=jnp.int32)
-        x, velocity, average = jax.lax.scan(
-            step, (state.iterate, state.velocity, state.average), (items, sizes, counts)
-        )[0]
+        start = state.iterate, state.velocity, state.average
+        x, velocity, average = jax.lax.scan(step, start, (items, sizes, counts))[0]
         new = state._replace(x=average.mean if average else x, iterate=x, velocity=velocity, average=average)
-        return self._conclude(problem, state, new, leeway=0.1)
+        return self._conclude(problem, state, new, _LEEWAY)

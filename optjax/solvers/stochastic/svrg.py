@@ -7,15 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
+from optjax.core import Array, PyTree, static, tree, when
 from optjax.core.checks import as_choice, as_size
-from optjax.core.control import when
-from optjax.core.module import static
-from optjax.core.tree import PyTree
-from optjax.functions.base import descend
-from optjax.problems.composite import Composite
+from optjax.functions import descend
+from optjax.problems import Composite
 from optjax.solvers.base import step_key
 from optjax.solvers.stochastic.base import StochasticSolver, StochasticState, stratified
 from optjax.solvers.stochastic.samples import Samples
@@ -50,9 +46,7 @@ class SVRG(StochasticSolver, resumes=SVRGState):
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> SVRGState:
         fields = self._begin(problem, x0, key)
         loopless = self.snapshot == "loopless"
-        return SVRGState(
-            *fields, _snapshot(Samples(problem.f, x0), tree.tmap(jnp.copy, fields[0])) if loopless else None
-        )
+        return SVRGState(*fields, _snapshot(Samples(problem.f, x0), tree.copy(fields[0])) if loopless else None)
 
     def passes_taken(self, problem: Composite, before: SVRGState, after: SVRGState) -> float:
         samples = Samples(problem.f, before.x)

@@ -4,16 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.module import static
-from optjax.core.tree import PyTree
-from optjax.linops.base import FULL
+from optjax.core import Array, PyTree, rounding, static, tree
+from optjax.linalg.spectral import matrix_product
 from optjax.losses.regression import Squared
-from optjax.optimality import smooth
+from optjax.optimality import Report, StoppingTest, smooth
 from optjax.optimality.penalised import coefficient_penalty
-from optjax.optimality.report import Report, StoppingTest
 from optjax.solvers.base import Solver, State
 from optjax.solvers.traits import PROXIMAL, Need, Traits
 
@@ -55,17 +51,14 @@ class OMP(Solver, resumes=OMPState):
         (sparse, free), x, samples = _budget(problem), tree.zeros_like(x0), problem.f.A.shape[0]
         slots = max(min(samples, tree.size(x), tree.size(x) if sparse.most is None else sparse.most + free), 1)
         dtype = jax.eval_shape(problem.f.linear_map, x).dtype
-        empty = (
-            jnp.full(slots, tree.size(x), jnp.int32),
-            jnp.zeros((slots, samples), dtype),
-            jnp.eye(slots, dtype=dtype),
-        )
+        chosen = jnp.full(slots, tree.size(x), jnp.int32)
+        empty = chosen, jnp.zeros((slots, samples), dtype), jnp.eye(slots, dtype=dtype)
         state = OMPState(x, problem.f(x), jnp.int32(0), *empty, jnp.int32(0), jnp.asarray(sparse.k + free == 0))
         return self._take(problem, state, jnp.int32(tree.size(x) - 1)) if free else state
 
     def update(self, problem: Any, state: OMPState) -> OMPState:
         f = problem.f
-        scores = tree.abs2(tree.ravel(smooth.gradient_at(f, state.x))[0])
+        scores = tree.abs2(tree.ravel(smooth.point_at(f, state.x).gradient)[0])
         if self.normalize:
             scores = tree.ratio(scores, tree.ravel(f.hessian_diagonal(state.x))[0])
         index = jnp.argmax(scores.at[state.chosen].set(-1, mode="drop")).astype(jnp.int32)
@@ -73,11 +66,7 @@ class OMP(Solver, resumes=OMPState):
 
     def _take(self, problem: Any, state: OMPState, index: Array) -> OMPState:
         f, (sparse, free), (entries, unravel) = problem.f, _budget(problem), tree.ravel(state.x)
-        dot, root, eps = (
-            lambda a, b: jnp.matmul(a, b, precision=FULL),
-            tree.safe_sqrt(f.sample_shares),
-            tree.epsilon(entries),
-        )
+        dot, root, eps = matrix_product, tree.safe_sqrt(f.sample_shares), tree.epsilon(entries)
         column = rest = (root * f.linear_column(index, state.x)).astype(state.basis.dtype)
         for _ in range(2):  # once is not orthogonal enough
             rest = rest - dot(dot(state.basis.conj(), rest), state.basis)
@@ -86,9 +75,8 @@ class OMP(Solver, resumes=OMPState):
         chosen, target = state.chosen.at[state.used].set(index), (root * f.y).astype(basis.dtype)
         along = dot(basis.conj(), target)
         # A dependent column, or one that explains only rounding error, ends the selection.
-        useful = (tree.norm(rest) > 100 * eps * tree.norm(column)) & (
-            jnp.abs(along[state.used]) > 8 * eps * tree.norm(target)
-        )
+        useful = tree.norm(rest) > rounding.RANK * eps * tree.norm(column)
+        useful &= jnp.abs(along[state.used]) > rounding.PRODUCT * eps * tree.norm(target)
         useful |= state.used < free
         fit = jax.scipy.linalg.solve_triangular(jnp.where(useful, triangle, state.triangle), along)
         x = unravel(jnp.zeros(entries.size, fit.dtype).at[chosen].set(fit, mode="drop"))
@@ -97,8 +85,8 @@ class OMP(Solver, resumes=OMPState):
         return tree.select(useful, taken, state._replace(done=jnp.asarray(True)))
 
     def stopping_test(self, problem: Any, start: OMPState) -> StoppingTest:
-        def examine(state: OMPState, tol: Any, last: Any = False) -> Report:
+        def test(state: OMPState, tol: Any, last: Any = False) -> Report:
             unfinished = (~state.done).astype(state.value.dtype) + 0 * state.value
             return Report(state.value, unfinished, unfinished + jnp.inf, unfinished)
 
-        return examine
+        return test

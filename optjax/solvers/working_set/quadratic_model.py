@@ -8,22 +8,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.functions.base import Function, descend
-from optjax.functions.penalty import Zero
+from optjax.core import Array, rounding, tree
+from optjax.functions import Function, Zero, descend
 from optjax.linalg.gram import Gram
 from optjax.linops.base import LinearOperator
 from optjax.optimality import smooth
 from optjax.optimality.penalised import Penalised
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.gradient.fista import FISTA, FISTAState
 from optjax.solvers.gradient.proximal_gradient import Trial
-from optjax.solvers.search.curvature import MOVE_ROUNDINGS, adapted_step, curvature_ratio
+from optjax.solvers.search.curvature import adapted_step, curvature_ratio
 from optjax.solvers.steps import StepState
 
 _FIRST_STEP, _LONGEST_STEP = 0.5, 2  # in the diagonal metric, where 1 is exact for orthogonal columns
+_RANK = 0.66  # below this power of eps, a direction of the intercepts has no curvature, as for a softmax's sum
+_SHARE_OF_TOL, _LEAST_GAIN = 0.3, 100  # an inner solve aims below tol, and always lowers its squared residual so much
 
 
 class Curvature:
@@ -49,18 +49,18 @@ class Curvature:
         if coupled and model.intercept:
             column = lambda unit: self.bend(jnp.broadcast_to(unit, z.shape)).sum(axis=0)
             matrix = jax.lax.map(column, jnp.eye(z.shape[1], dtype=z.dtype))
-            self.inverse = jnp.linalg.pinv(matrix, rtol=tree.epsilon(z) ** 0.66, hermitian=True)
+            self.inverse = jnp.linalg.pinv(matrix, rtol=tree.epsilon(z) ** _RANK, hermitian=True)
 
-    def intercept_move(self, slope: Array) -> Array:
-        """The move of the intercept that brings the sum of the slopes to zero."""
-        excess = slope.sum(axis=0)
+    def intercept_move(self, dual: Array) -> Array:
+        """The move of the intercept that brings the sum of the dual point to zero."""
+        excess = dual.sum(axis=0)
         return -(tree.ratio(excess, self.mass) if self.inverse is None else jnp.sum(self.inverse * excess, axis=1))
 
-    def centred(self, slope: Array) -> Array:
-        """The slopes after that move."""
+    def centred(self, dual: Array) -> Array:
+        """The dual point after that move."""
         if not self.has_intercept:
-            return slope
-        return slope + self.bend(jnp.broadcast_to(self.intercept_move(slope), slope.shape))
+            return dual
+        return dual + self.bend(jnp.broadcast_to(self.intercept_move(dual), dual.shape))
 
 
 class Model(NamedTuple):
@@ -75,7 +75,8 @@ def _regular(
     gradient: Array, product: Callable[[Array, Array], Array], diagonal: Array, uncentred: Array, damping: Any
 ) -> Model:
     """The model with a ridge at rounding level, for the columns that centring leaves empty."""
-    ridge = tree.along_rows(4 * tree.epsilon(gradient) * uncentred + damping * jnp.abs(diagonal), gradient)
+    noise = rounding.FORMULA * tree.epsilon(gradient) * uncentred
+    ridge = tree.along_rows(noise + damping * jnp.abs(diagonal), gradient)
     diagonal = jnp.broadcast_to(tree.along_rows(jnp.maximum(diagonal, 0), gradient) + ridge, gradient.shape)
     return Model(gradient, lambda d, unit: tree.axpy(ridge, d, product(d, unit)), diagonal.astype(gradient.dtype))
 
@@ -86,12 +87,12 @@ def by_gram(gram: Gram, curvature: Curvature, gradient: Array, intercept_gradien
     return _regular(gradient, gram.product(), gram.diagonal(), gram.scales**2, curvature.ridge)
 
 
-def by_passes(A: LinearOperator, curvature: Curvature, slope: Array, gradient: Array, squares: Array) -> Model:
+def by_passes(A: LinearOperator, curvature: Curvature, dual: Array, gradient: Array, squares: Array) -> Model:
     weights = curvature.weights
     squares = smooth.positive(curvature.mass * squares if curvature.is_constant else A.column_squares(weights))
     diagonal = squares
     if curvature.has_intercept:
-        gradient = A.adjoint(curvature.centred(slope)).astype(gradient.dtype)
+        gradient = A.adjoint(curvature.centred(dual)).astype(gradient.dtype)
         diagonal = squares - tree.ratio(A.adjoint(weights) ** 2, curvature.mass)
     product = lambda d, _: A.adjoint(curvature.centred(curvature.bend(A.apply(d)))).astype(d.dtype)
     return _regular(gradient, product, diagonal, squares, curvature.ridge)
@@ -104,15 +105,16 @@ class Goal(NamedTuple):
     tol: Array | float  # the relative error that the whole solve is after
     reduction: Array | float  # of the squared residual: beyond it the model itself is wrong
     most_steps: Array
+    block: int  # of steps between tests
 
 
 def minimise_model(
-    model: Model, penalty: Function, start: Array, filled: Array, goal: Goal, block: int
+    model: Model, penalty: Function, start: Array, filled: Array, goal: Goal
 ) -> tuple[Array, Array, Array]:
     """The minimiser of the model plus the penalty, whether the steps sufficed, and how many they were.
 
     FISTA takes the steps. Each gradient comes from the product with the last move alone, so that its error shrinks
-    with the moves and float32 serves a float64 solve. The test runs once for each `block` of steps.
+    with the moves and float32 serves a float64 solve.
     """
     start, shape = filled * penalty.enter_domain(start), penalty.admissible_steps(1 / model.diagonal)
     metric, eps = 1 / shape, tree.epsilon(start)
@@ -128,11 +130,10 @@ def minimise_model(
         size, t, y = fista.extrapolated(blank, now)
         x = filled * descend(penalty, y.x, y.gradient, size * shape)
         gradient = now.gradient + model.product(x - now.x, unit)
-        turn, noise = metric * (x - y.x), metric * (MOVE_ROUNDINGS * eps * x) ** 2
+        turn, noise = metric * (x - y.x), metric * (rounding.FORMULA * eps * x) ** 2
         # One reduction for the three sums: each would cost as much as the rest of the step.
-        curvature, squared, onward = sums(
-            (x - y.x) * (gradient - y.gradient), turn * (x - y.x) + noise, turn * (x - now.x)
-        )
+        terms = (x - y.x) * (gradient - y.gradient), turn * (x - y.x) + noise, turn * (x - now.x)
+        curvature, squared, onward = sums(*terms)
         strain = curvature_ratio(curvature * size, squared, 0.0)
         rule = StepState(jnp.minimum(adapted_step(size, strain), _LONGEST_STEP), shape)
         trial = Trial(smooth.Point(x, None, zero, gradient, gradient), zero, strain <= 1, rule)
@@ -143,13 +144,13 @@ def minimise_model(
         residual, energy, fall = sums(residuals(now.x, now.gradient), metric * now.x**2, fall)
         value = jnp.abs(goal.loss + fall + penalty.value_inside(now.x))
         # The duality gap is about the residual's norm times that of x.
-        for_tol = (0.3 * goal.tol) ** 2 * value * tree.ratio(value, energy + value)
-        enough = jnp.maximum(jnp.fmin(for_tol, first / 100), goal.reduction * first)
+        for_tol = (_SHARE_OF_TOL * goal.tol) ** 2 * value * tree.ratio(value, energy + value)
+        enough = jnp.maximum(jnp.fmin(for_tol, first / _LEAST_GAIN), goal.reduction * first)
         return ~(residual > jnp.maximum(enough, eps**2 * energy / jnp.minimum(now.pace.size, 1)))
 
     def run_block(carry: tuple[FISTAState, Array, Array]) -> tuple[FISTAState, Array, Array]:
-        now = jax.lax.fori_loop(0, block, step, carry[0])
-        return now, is_solved(now), carry[2] + block
+        now = jax.lax.fori_loop(0, goal.block, step, carry[0])
+        return now, is_solved(now), carry[2] + goal.block
 
     at, rule = (start, None, model.gradient), StepState(zero + _FIRST_STEP, shape)
     carry = FISTAState(start, zero, jnp.int32(0), *at[1:], at, zero, zero + 1, rule), first == 0, jnp.int32(0)

@@ -13,27 +13,21 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from optjax.core import tree
-from optjax.core.control import when
-from optjax.core.module import static
-from optjax.core.tree import PyTree, Scalar
-from optjax.optimality import smooth
+from optjax.core import Array, PyTree, Scalar, static, tree, when
+from optjax.optimality import StoppingTest, smooth
 from optjax.optimality.composite.certificate import Certificate
-from optjax.optimality.report import StoppingTest
-from optjax.problems.composite import Composite
+from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import backtrack
 from optjax.solvers.traits import COMPOSITE, Need, Traits
 from optjax.solvers.working_set.subproblem import Columns, InnerBudget, Subproblem, column_statistics
 
-_PENALISED = Need(
-    "a smooth linear model on real data, a convex penalty on entries or blocks, and a free intercept",
-    lambda problem: problem.analysis.terms.model,
-    "Use FISTA",
-)
+_PARTS = "a smooth linear model on real data, a convex penalty on entries or blocks, and a free intercept"
+_NEEDS = COMPOSITE, Need(_PARTS, lambda problem: problem.analysis.terms.model, "Use FISTA")
 _SMALL = 10_000  # with fewer entries of data, a pass costs less than the work of avoiding one
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-6  # of the typical curvature: at the start, and after a failed step
+_QUADRATIC_FACTORS, _FACTORS = (4, 32), (16, 4)  # by which it falls and rises; a quadratic has no line search to help
 
 
 def _is_worthwhile(problem: Composite, x0: PyTree) -> bool:
@@ -47,7 +41,7 @@ class WorkingSetState(State):
     image: Array  # the predictions at x
     gradient: PyTree
     damping: Array  # grows while full steps fail
-    allowance: InnerBudget
+    allowance: InnerBudget  # of columns and steps, for the next inner solve
     passes: Array  # the work of the last step, in full gradients
     cold: Array  # whether this is a start at zero
 
@@ -67,9 +61,7 @@ class WorkingSet(Solver, resumes=WorkingSetState):
     _tol: Scalar = dataclasses.field(repr=False)
     _columns: Columns | None = dataclasses.field(repr=False)
     _repeated: bool = static(repr=False)
-    traits = Traits(
-        (COMPOSITE, _PENALISED), 200, costly_steps=True, unrolls=False, shares_work=True, suits=_is_worthwhile
-    )
+    traits = Traits(_NEEDS, max_steps=200, costly_steps=True, unrolls=False, shares_work=True, suits=_is_worthwhile)
 
     def __init__(self) -> None:
         self._tol, self._columns, self._repeated = 0.0, None, False
@@ -83,12 +75,12 @@ class WorkingSet(Solver, resumes=WorkingSetState):
         loss, x = model.f, model.g.enter_domain(x0)
 
         cold = tree.every(tree.tmap(lambda leaf: leaf == 0, x))
-        image = when(~cold, lambda _: loss.linear_map(x), tree.zeros_like(jax.eval_shape(loss.linear_map, x)))
-        point = smooth.evaluate(loss, x, image)
+        Ax = when(~cold, lambda _: loss.linear_map(x), tree.zeros_like(jax.eval_shape(loss.linear_map, x)))
+        point = smooth.evaluate(loss, x, Ax)
         value, gradient = point.loss + model.g.value_inside(x), smooth.gradient(loss, point)
         zero, real = jnp.int32(0), lambda number: jnp.full((), number, tree.real_dtype(x))
-        damping, allowance = real(0 if loss.is_quadratic else 1e-3), InnerBudget(zero, zero, real(jnp.inf))
-        return WorkingSetState(x, value, zero, image, gradient, damping, allowance, real(0), cold)
+        damping, budget = real(0 if loss.is_quadratic else _FIRST_DAMPING), InnerBudget(zero, zero, real(jnp.inf))
+        return WorkingSetState(x, value, zero, Ax, gradient, damping, budget, real(0), cold)
 
     def update(self, problem: Composite, state: WorkingSetState) -> WorkingSetState:
         model = problem.analysis.terms.model
@@ -96,24 +88,25 @@ class WorkingSet(Solver, resumes=WorkingSetState):
         point = smooth.evaluate(loss, state.x, state.image, state.gradient)
         subproblem = Subproblem(model, columns, point, state)
         offset, curvature = model.unpack(state.x)[1], subproblem.curvature
-        coef, image, allowance, passes = subproblem.solve(self._tol)
+        coef, Ax, budget, passes = subproblem.solve(self._tol)
         if offset is not None:
-            move = curvature.intercept_move(point.slope + curvature.bend(image + offset - state.image))
+            move = curvature.intercept_move(point.dual + curvature.bend(Ax + offset - state.image))
             offset = tree.cast_like(offset + move, offset)
-            image = image + offset
+            Ax = Ax + offset
         target, damping = model.pack(coef, offset, state.x), state.damping
         if loss.is_quadratic:  # the model is the objective, so only rounding can make the step fail
-            trial = smooth.evaluate(loss, target, image)
+            trial = smooth.evaluate(loss, target, Ax)
             slack = tree.epsilon(coef) ** 0.5 * jnp.abs(state.value)
             full = trial.loss + model.g.value_inside(target) <= state.value + slack
             point = tree.select(full, trial, point._replace(gradient=None))
-            damping = jnp.where(full, damping / 4, jnp.maximum(32 * damping, 1e-6))
         else:
-            point, length = backtrack(model, point, state.value, target, image)
-            damping = jnp.where(length == 1, damping / 16, jnp.maximum(4 * damping, 1e-6))
+            point, length = backtrack(model, point, state.value, target, Ax)
+            full = length == 1
+        fall, rise = _QUADRATIC_FACTORS if loss.is_quadratic else _FACTORS
+        damping = jnp.where(full, damping / fall, jnp.maximum(rise * damping, _LEAST_DAMPING))
         value, gradient = point.loss + model.g.value_inside(point.x), smooth.gradient(loss, point)
         cold = jnp.asarray(False)
-        return WorkingSetState(point.x, value, state.steps + 1, point.image, gradient, damping, allowance, passes, cold)
+        return WorkingSetState(point.x, value, state.steps + 1, point.Ax, gradient, damping, budget, passes, cold)
 
     def stopping_test(self, problem: Composite, start: WorkingSetState) -> StoppingTest:
         model = problem.analysis.terms.model

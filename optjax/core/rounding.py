@@ -1,0 +1,9 @@
+"""By how many times the dtype's epsilon a result can be off, relative to the numbers that went into it."""
+
+FORMULA = 4  # a few operations on each entry
+PRODUCT = 8  # a product with a matrix
+SUM = 16  # a long sum, such as an objective
+ITERATION = 32  # the limit of a Krylov method
+PROJECTION = 64  # a prox, or a chain of several of the above
+RANK = 100  # a singular value that is truly 0
+SOLVE = 256  # an inner solve or a factorisation
