@@ -44,6 +44,9 @@ class Module(metaclass=SealedAfterInit):
 
     def __init_subclass__(cls) -> None:
         generate_init = "__init__" not in vars(cls) and bool(inspect.get_annotations(cls))
+        for name, kind in inspect.get_annotations(cls).items():  # an ability of the base is no default for a field
+            if name not in (*vars(cls), *cls._leaf_names, *cls._static_names) and "ClassVar" not in str(kind):
+                setattr(cls, name, dataclasses.field())
         dataclasses.dataclass(cls, init=generate_init, eq=False, repr=False)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         cls._leaf_names = tuple(f.name for f in fields if not f.metadata.get("static"))

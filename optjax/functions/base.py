@@ -356,3 +356,9 @@ def forwards(to: str, abilities: str = "", methods: str = "") -> Callable[[type[
 def descend(g: Function, x: PyTree, direction: PyTree, steps: PyTree) -> PyTree:
     """A step against `direction`, then the prox of `g` with the same steps."""
     return g.prox(tree.axpy(tree.neg(steps), direction, x), steps)
+
+
+def of_all(parts: str, abilities: str) -> list[Any]:
+    """Properties that hold where they do for every function in the attribute `parts`."""
+    holds = lambda name, self: all(getattr(f, name) for f in getattr(self, parts))
+    return [property(functools.partial(holds, name), doc="") for name in abilities.split()]

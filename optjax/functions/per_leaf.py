@@ -8,17 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
-from optjax.functions.base import Function
+from optjax.functions.base import Function, of_all
 from optjax.functions.closure import as_function
 from optjax.functions.penalty import Zero
 
 
 def _is_entry(node: Any) -> bool:
     return node is None or isinstance(node, Function)
-
-
-def _of_all(ability: str) -> Any:
-    return property(lambda self: all(getattr(f, ability) for f in self._parts))
 
 
 class PerLeaf(Function):
@@ -31,8 +27,8 @@ class PerLeaf(Function):
 
     functions: PyTree
     takes_entry_steps = True  # each part checks its own
-    smooth, separable, is_quadratic = map(_of_all, ("smooth", "separable", "is_quadratic"))
-    has_prox, has_conjugate, selects_entries = map(_of_all, ("has_prox", "has_conjugate", "selects_entries"))
+    smooth, separable, is_quadratic = of_all("_parts", "smooth separable is_quadratic")
+    has_prox, has_conjugate, selects_entries = of_all("_parts", "has_prox has_conjugate selects_entries")
 
     def __init__(self, functions: PyTree) -> None:
         clean = lambda f: None if f is None else as_function("each entry of PerLeaf", f)

@@ -57,4 +57,4 @@ class LinearComposite(Function, metaclass=_ByAbility):
     earns the stochastic methods. Optional: `linear_adjoint`, `linear_column`, `hessian_diagonal` and `null_loss`.
     """
 
-    _is_offered_by = staticmethod(lambda f: f.outer_function() is not f)
+    _is_offered_by = staticmethod(lambda f: any(term.outer_function() is not term for term in f.summands()))

@@ -5,7 +5,7 @@ import numbers
 from typing import Any
 
 from optjax.core import Array, PyTree, tree
-from optjax.functions.base import Function, forwards
+from optjax.functions.base import Function, forwards, of_all
 from optjax.functions.closure import as_function
 from optjax.functions.penalty import Zero
 from optjax.functions.per_leaf import PerLeaf
@@ -40,6 +40,7 @@ class Sum(Delegating):
     """What `f + g` returns."""
 
     terms: tuple[Function, ...]
+    smooth, is_quadratic, is_indicator = of_all("terms", "smooth is_quadratic is_indicator")
 
     def __call__(self, x: PyTree) -> Array:
         return tree.total([term(x) for term in self.terms])
@@ -47,18 +48,6 @@ class Sum(Delegating):
     @property
     def _equivalent(self) -> Function | None:
         return as_one(self)
-
-    @property
-    def smooth(self) -> bool:
-        return all(term.smooth for term in self.terms)
-
-    @property
-    def is_quadratic(self) -> bool:
-        return all(term.is_quadratic for term in self.terms)
-
-    @property
-    def is_indicator(self) -> bool:
-        return all(term.is_indicator for term in self.terms)
 
     def summands(self) -> list[Function]:
         return [part for term in self.terms for part in term.summands()]

@@ -67,7 +67,7 @@ class Quadratic(Function):
     def x_template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.c.shape, jnp.result_type(self.Q.dtype, self.c.dtype, jnp.float32))
 
-    def hessian_column(self, index: Array) -> Array:
+    def constant_hessian_column(self, index: Array) -> Array:
         return self.Q.column_at(index)
 
     def hessian_diagonal(self, x: PyTree) -> PyTree | None:

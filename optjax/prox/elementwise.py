@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, Scalar, tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_parameter, per_entry
 from optjax.functions import Caveats, Function, Norm, Penalty, gauge, is_scalar
 from optjax.prox.merged import L1InBox, WithLinear, WithSquare
@@ -67,13 +67,10 @@ class SquaredL2(Penalty):
     is_quadratic = True
     linear_in = ("lam",)
     merge_order = 2
+    as_ridge = property(lambda self: self.lam if is_scalar(self.lam) else None)
 
     def __init__(self, lam: PyTree = 1.0) -> None:
         self.lam = as_parameter("lam", lam)
-
-    @property
-    def ridge_weight(self) -> Scalar | None:
-        return self.lam if is_scalar(self.lam) else None
 
     def __call__(self, x: PyTree) -> Array:
         return tree.vdot(tree.tmap(jnp.multiply, per_entry("lam", self.lam, x), x), x) / 2

@@ -19,13 +19,10 @@ class Nuclear(Norm):
     lam: Scalar
 
     linear_in = ("lam",)
+    as_nuclear_norm = property(lambda self: self.lam)
 
     def __init__(self, lam: Scalar = 1.0) -> None:
         self.lam = as_scalar("lam", lam)
-
-    @property
-    def nuclear_weight(self) -> Scalar:
-        return self.lam
 
     def __call__(self, x: PyTree) -> Array:
         return self.lam * jnp.sum(singular_values(as_matrix(self, x)[0]))

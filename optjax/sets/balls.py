@@ -17,13 +17,10 @@ class Simplex(Set):
     """
 
     total: Scalar
+    as_simplex = property(lambda self: self.total)
 
     def __init__(self, total: Scalar = 1.0) -> None:
         self.total = as_scalar("total", total)
-
-    @property
-    def simplex_total(self) -> Scalar:
-        return self.total
 
     def project(self, x: PyTree) -> PyTree:
         require_real(self, x)
@@ -40,6 +37,7 @@ class Ball(Set):
     """A ball around 0. An infinite radius is no constraint."""
 
     radius: Scalar
+    has_conjugate = True
 
     def __init__(self, radius: Scalar = 1.0) -> None:
         self.radius = as_scalar("radius", radius, "non-negative or infinite")
@@ -52,10 +50,6 @@ class Ball(Set):
     @property
     def has_lmo(self) -> bool:
         return is_traced(self.radius) or holds(lambda xp, radius: xp.isfinite(radius), self.radius)
-
-    @property
-    def has_conjugate(self) -> bool:
-        return True
 
     def _extreme_point(self, direction: PyTree) -> PyTree:
         """The point of the unit ball farthest along `direction`."""
@@ -79,9 +73,7 @@ class Ball(Set):
 class L1Ball(Ball):
     """`Σ |x_i| ≤ radius`."""
 
-    @property
-    def l1_radius(self) -> Scalar:
-        return self.radius
+    as_l1_ball = property(lambda self: self.radius)
 
     def project(self, x: PyTree) -> PyTree:
         entries, unravel = tree.ravel(x)

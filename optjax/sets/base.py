@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.autodiff import graft
 from optjax.core.checks import as_scalar
-from optjax.functions import Function, as_one
+from optjax.functions import Function, Penalty, as_one
 
 _CANCELLATION, _MOST_REPEATS = 4, 12  # a result so much smaller has lost digits; the repeats cover float32's range
 
@@ -29,6 +29,7 @@ class Set(Function):
 
     smooth = False
     is_indicator = True
+    selects_entries = Penalty.selects_entries
 
     def project(self, x: PyTree) -> PyTree:
         """The nearest point of the set."""
@@ -69,10 +70,6 @@ class Set(Function):
     def offset_size(self, x: PyTree) -> Array | float:
         """The size of the numbers, besides `x`, that a projection rounds."""
         return 0.0
-
-    @property
-    def selects_entries(self) -> bool:
-        return self.separable or self.has_blocks
 
     @property
     def has_lmo(self) -> bool:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, Scalar, rounding, tree, when
 from optjax.core.checks import as_parameter, as_scalar, holds, is_traced, per_entry, require_real
 from optjax.core.groups import Whole, part_norms
-from optjax.functions import Function
+from optjax.functions import Function, forwards
 from optjax.sets.base import Set, reprojected
 from optjax.sets.box import Box
 
@@ -83,6 +83,8 @@ class Halfspace(_Plane):
         return excess * (excess > 0)
 
 
+@forwards("box", "has_lmo")
+@forwards("plane", methods="offset_size")
 class BoxHyperplane(Set):
     """`lower ≤ x ≤ upper` and `⟨a, x⟩ = b`. `Box(lower, upper) + Hyperplane(a, b)` is the same set."""
 
@@ -125,10 +127,6 @@ class BoxHyperplane(Set):
         once = lambda cut, entries: _cut_box(entries, *[*cut._flat(x), cut.plane.b])
         return unravel(jnp.where(self._misses(x), jnp.nan, reprojected(self, once, entries)))
 
-    @property
-    def has_lmo(self) -> bool:
-        return self.box.has_lmo
-
     def lmo(self, direction: PyTree) -> PyTree:
         """A continuous knapsack: start where `⟨a, x⟩` is least, and raise the cheapest entries first."""
         cheapest = tree.ravel(self.box.lmo(direction))[0]
@@ -138,9 +136,6 @@ class BoxHyperplane(Set):
         left = self.plane.b - jnp.sum(a * start) - (jnp.cumsum(room[order]) - room[order])
         spent = jnp.zeros_like(room).at[order].set(jnp.clip(left, 0, room[order]))
         return unravel(jnp.where(a == 0, cheapest, start + tree.ratio(spent, a)) + 0 * cheapest)
-
-    def offset_size(self, x: PyTree) -> Array:
-        return self.plane.offset_size(x)
 
     def fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
         if not self.has_lmo:

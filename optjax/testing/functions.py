@@ -42,7 +42,8 @@ def check_function(f: Function, x: PyTree, *, tol: float | None = None) -> None:
     noise = rng.standard_normal((2, _POINTS, entries.size)) * size * np.geomspace(*_SIZES, _POINTS)[:, None]
     points, directions = (jax.vmap(unravel)(jnp.asarray(part, entries.dtype)) for part in noise)
     # One compilation for all checks, with f as an argument, as solvers take it.
-    found = jax.jit(jax.vmap(_discrepancies, (None, 0, 0)))(f, points, directions)
+    measure = functools.partial(_discrepancies, has_lmo=f.has_lmo)  # traced bounds would pass for finite
+    found = jax.jit(jax.vmap(measure, (None, 0, 0)))(f, points, directions)
     for promise, (error, scale) in found.items():
         error, allowed = np.asarray(error), tol * np.asarray(scale)
         worst = np.max(np.where(error <= allowed, 0, np.abs(error)))
@@ -55,12 +56,12 @@ _Discrepancy = tuple[Array, Array]
 _Found = Iterator[tuple[str, _Discrepancy]]
 
 
-def _discrepancies(f: Function, x: PyTree, direction: PyTree) -> dict[str, _Discrepancy]:
+def _discrepancies(f: Function, x: PyTree, direction: PyTree, has_lmo: bool) -> dict[str, _Discrepancy]:
     value = f(x)
     chex.assert_rank(jnp.asarray(value), 0, custom_message="the value must be a scalar")
     chex.assert_type(jnp.asarray(value), float, custom_message="the value must be real")
     found = [("the value is not NaN", (jnp.isnan(value) * 1.0, jnp.zeros(())))]
-    found += _of_prox(f, x, direction) if f.has_prox else ()
+    found += _of_prox(f, x, direction, has_lmo) if f.has_prox else ()
     found += _of_gradient(f, f.prox(x, _STEPS[0]) if f.has_prox else x, direction) if f.smooth else ()
     found += _of_linear_form(f, x, direction) if f.outer_function() is not f else ()
     return collections.OrderedDict(found)
@@ -75,7 +76,7 @@ def _excess(low: Array, high: Array, *sizes: Array) -> _Discrepancy:
     return low - high, jnp.nan_to_num(tree.norm((low, high, sizes)), posinf=0)
 
 
-def _of_prox(f: Function, x: PyTree, direction: PyTree) -> _Found:
+def _of_prox(f: Function, x: PyTree, direction: PyTree, has_lmo: bool) -> _Found:
     step, squared = _STEPS[0], tree.square(x)
     others = [tree.axpy(share, direction, x) for share in (_NEARBY, 1)]
     others += [tree.scale(1 + sign * _NEARBY, x) for sign in (1, -1)]
@@ -97,7 +98,7 @@ def _of_prox(f: Function, x: PyTree, direction: PyTree) -> _Found:
         yield from _of_separability(f, x, direction, p)
     if f.has_conjugate:
         yield from _of_conjugate(f, x, p, ps, values)
-    if f.has_lmo:
+    if has_lmo:
         vertex = f.lmo(direction)  # type: ignore[attr-defined]
         least = jnp.min(jax.vmap(tree.vdot, (None, 0))(direction, ps)), tree.norm(direction) * tree.norm(vertex)
         yield "the lmo minimises over the set", _excess(tree.vdot(direction, vertex) + f(vertex), *least)
@@ -125,7 +126,8 @@ def _of_conjugate(f: Function, x: PyTree, p: PyTree, ps: PyTree, values: Array) 
         dual = conjugate.prox(tree.divide(x, step), 1 / step)
         yield "the proxes of f and of its conjugate meet Moreau's identity", _difference(dual, v, x)
         v = dual
-    value, pairs = conjugate(v), jax.vmap(tree.vdot, (None, 0))(v, ps)
+    yield "a subgradient lies in the conjugate's domain", (f.conjugate_gauge(v) - 1, jnp.ones(()))
+    value, pairs = f.conjugate_value(v), jax.vmap(tree.vdot, (None, 0))(v, ps)
     sizes = values[0], value, tree.square(x)
     yield "f(p) + f*(v) = ⟨p, v⟩ for a subgradient v at p", _difference(values[0] + value, pairs[0], *sizes)
     yield "f(p) + f*(v) ≥ ⟨p, v⟩ for every p", _excess(jnp.max(pairs - values), value, *sizes)

@@ -43,3 +43,12 @@ def test_arithmetic_on_functions():
     x, f, g = np.array([1.0, -2.0]), prox.L1(1.0), prox.SquaredL2(2.0)
     assert (np.float64(2) * f + g / 5 + (lambda x: x[0]))(x) == pytest.approx(8.0)
     assert_close(sum([g, f]).prox(x), prox.ElasticNet(1.0, 2.0).prox(x), 1e-15)
+
+
+def test_a_field_may_have_the_name_of_an_ability():
+    class Shaped(optjax.Function):
+        convex: bool = optjax.static()
+        is_linear: float
+        lam: float
+
+    assert jax.tree.leaves(Shaped(True, 2.0, 3.0)) == [2.0, 3.0]

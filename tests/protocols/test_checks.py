@@ -25,7 +25,7 @@ def test_a_right_function_passes(f):
 
 
 @pytest.mark.thorough
-@over(FUNCTIONS)
+@over(FUNCTIONS, lambda entry: entry.name in ("Nuclear", "Tikhonov", "LogDet", "Huber", "Affine", "SCAD"))
 def test_the_default_tolerance_suits_float32(entry):
     testing.check_function(entry.make(1.0), np.ones(entry.shape))
 

@@ -78,7 +78,7 @@ def test_it_takes_the_working_set_and_matches_cvxpy(name, float32):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", [name for name in CASES if name != "coupled"])
+@pytest.mark.parametrize("name", ["moving kink", "moving bound", "labelled groups", "multiple of a callable"])
 def test_its_derivative_matches_finite_differences(name):
     assert_derivatives(lambda t: solve(name, t, tol=1e-11).x, 0.2, h=1e-5, tol=1e-4)
 

@@ -17,13 +17,14 @@ from tests.support.own_pieces import Halving
 from tests.support.solver_list import LASSO, SOLVERS, A, Y
 from tests.support.tools import assert_close, assert_derivatives, over
 
-takes_step = lambda entry: not entry.variant and "step" in inspect.signature(type(entry.solver())).parameters
+takes_step = lambda entry: not entry.variant and "step" in inspect.signature(type(entry.solver()).__init__).parameters
 
 
 def with_step(entry, step):
     return type(entry.solver())(step, **{"dual_step": 0.5} if entry.name == "PrimalDual" else {})
 
 
+@jax.jit
 def after(solver, problem, count):
     start = solver.init(problem, key=jax.random.key(0))
     return jax.lax.fori_loop(0, count, lambda _, state: solver.update(problem, state), start)
@@ -39,16 +40,15 @@ class Refusing(steps.StepRule):
         return state.size < 0.03, state._replace(size=jnp.where(state.size < 0.03, state.size, state.size / 2))
 
 
-# A spectral step is the method's own, and random draws follow the number of the update.
-@over(SOLVERS, takes_step, by_default=lambda entry: entry.name in ("FISTA", "DavisYin"))
+@over(SOLVERS, takes_step, by_default=lambda entry: entry.name in ("ProximalGradient", "DavisYin"))
 def test_every_solver_with_a_step_follows_a_rule(entry):
-    problem = entry.kind.vector(0.1)
-    ruled = after(with_step(entry, Refusing()), problem, 4)
-    assert ruled.steps == 4 and (ruled.rule_state if hasattr(ruled, "rule_state") else ruled.pace).size > 0
-    if not entry.random and entry.name not in ("SpaRSA", "FISTA"):
+    problem, solver = entry.kind.vector(0.1), with_step(entry, Refusing())
+    start, refused, ruled = (after(solver, problem, count) for count in (0, 2, 4))
+    assert ruled.steps == 4 and np.any(ruled.x != start.x)
+    # These two keep any step that goes down, whatever the rule says.
+    assert np.all(refused.x == start.x) != (entry.name in ("FISTA", "SpaRSA"))
+    if not entry.random and entry.name not in ("FISTA", "SpaRSA"):  # random draws follow the count
         assert_close(ruled.x, after(with_step(entry, 0.02), problem, 2).x, 1e-12)
-    assert entry.name == "SpaRSA" or not hasattr(ruled, "rule_state") or ruled.rule_state.size == 0.02
-    assert np.any(ruled.x != after(with_step(entry, Refusing()), problem, 0).x)
 
 
 @pytest.mark.thorough

@@ -10,6 +10,7 @@ import re
 import jax
 
 import optjax
+from optjax.driver.choice import DEFAULTS
 from optjax.models.base import Classification, Regression
 from optjax.models.kernel import KernelSVM
 from optjax.models.matrices import Completion
@@ -20,6 +21,14 @@ SUBMODULES = [getattr(optjax, name) for name in optjax.__all__ if inspect.ismodu
 MODULES = [optjax, *SUBMODULES, optjax.solvers.steps]
 # Users get these from `models` and call their methods, but never name them.
 RETURNED = [Regression, Classification, KernelSVM, Completion]
+# Their members are recorded once.
+BASES = [
+    optjax.Function,
+    optjax.Problem,
+    optjax.linops.LinearOperator,
+    optjax.solvers.Solver,
+    optjax.solvers.steps.StepRule,
+]
 # Users read these, but never build them.
 RESULTS = {"Solution", "History", "Status", "CrossValidation", "Tuned", "LarsPath", "Constants", "Rate"}
 
@@ -61,7 +70,10 @@ def surface():
         for heading, item in entries(module):
             yield f"{module.__name__}.{heading}"
             if inspect.isclass(item):
-                yield from (f"    .{member}" for member, _ in members(item, inherited=True))
+                base = next((base for base in BASES if issubclass(item, base) and item is not base), optjax.Module)
+                shared = dict(members(base, inherited=True))
+                yield from [f"    has all of {base.__name__}"] * (base is not optjax.Module)
+                yield from (f"    .{member}" for member, _ in members(item, inherited=True) if member not in shared)
 
 
 def states():
@@ -84,9 +96,19 @@ def prose(item):
     return f"{text}\n{arguments}".strip()
 
 
+def needs_table():
+    yield "\nFrom the solvers' `traits`, at their default arguments. A number is the place in the default choice.\n"
+    yield '| solver | needs | `max_steps` | `diff="unroll"` | default |\n|---|---|---|---|---|'
+    for solver in sorted((entry.solver() for entry in SOLVERS if not entry.variant), key=lambda s: type(s).__name__):
+        traits, place = solver.traits, DEFAULTS.index(type(solver)) + 1 if type(solver) in DEFAULTS else ""
+        needs, unrolls = "; ".join(need.what for need in traits.needs), "yes" if traits.unrolls else "no"
+        yield f"| `{type(solver).__name__}` | {needs} | {traits.max_steps:,} | {unrolls} | {place} |"
+
+
 def reference(module):
     yield f"# `{module.__name__}`\n\n{prose(module)}"
     yield "\nThis page is made from the docstrings; `help` also shows their examples."
+    yield from needs_table() if module is optjax.solvers else ()
     for heading, item in entries(module):
         yield f"\n## `{heading}`\n\n{prose(item)}"
         own = members(item, inherited=item is optjax.Composite) if inspect.isclass(item) else ()

@@ -84,8 +84,8 @@ class CoordinateDescent(Solver, resumes=CoordinateDescentState):
             gradient = tree.cast_like(jax.vmap(_inner, (0, None))(columns, dual), old)
             new = jnp.where(real, prox(indices, old - steps * gradient, steps), old)
             shift = tree.tmap(lambda c, u: _mix(new - old, c, u), columns, z)
-            if hasattr(f, "hessian_column"):  # the gradient of a quadratic moves by those columns
-                after = z, loss, dual + _mix(new - old, jax.vmap(f.hessian_column)(inside), z)
+            if hasattr(f, "constant_hessian_column"):  # the gradient of a quadratic moves by those columns
+                after = z, loss, dual + _mix(new - old, jax.vmap(f.constant_hessian_column)(inside), z)
             else:
                 after = tree.add(z, shift), *tree.value_and_gradient(outer, tree.add(z, shift))
             if self.step is None and not exact:

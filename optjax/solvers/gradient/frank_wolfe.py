@@ -25,7 +25,7 @@ _FIRST_ACCURACY = 1e-3  # of the oracle; an error that falls as 1/k keeps the ra
 
 def _vertex_size(g: Function) -> Any:
     """For a set whose vertices lie along the axes, their distance from 0."""
-    return getattr(g, "simplex_total", getattr(g, "l1_radius", None))
+    return getattr(g, "as_simplex", getattr(g, "as_l1_ball", None))
 
 
 _LMO = Need("a bounded set with an lmo", lambda problem: problem.g.has_lmo, "Use FISTA, which takes a prox", True)
@@ -118,7 +118,7 @@ def _pairwise(
     # x is a mixture of the vertices size·sign(x_i)·e_i and, inside an ℓ1 ball, of 0.
     scores = jnp.where(x == 0, -jnp.inf, grads * jnp.sign(x))
     worst = jnp.arange(x.size) == jnp.argmax(scores)
-    slack = 0 if hasattr(g, "simplex_total") else size - jnp.sum(jnp.abs(x))
+    slack = 0 if hasattr(g, "as_simplex") else size - jnp.sum(jnp.abs(x))
     from_zero = (slack > rounding.PRODUCT * tree.epsilon(x) * size) & (jnp.max(scores) < 0)
     away = jnp.where(worst & ~from_zero, size * jnp.sign(x), 0)
     longest = tree.ratio(jnp.where(from_zero, slack, jnp.sum(worst * jnp.abs(x))), size)

@@ -33,7 +33,7 @@ _SPARE_PART, _SPARE = 4, 8  # spare vectors speed up the iteration, and show whe
 
 
 def _weight(problem: Composite) -> Any:
-    return getattr(as_one(problem.g), "nuclear_weight", None)
+    return getattr(as_one(problem.g), "as_nuclear_norm", None)
 
 
 def _is_large(problem: Composite, x0: PyTree) -> bool:

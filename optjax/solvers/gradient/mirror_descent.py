@@ -20,7 +20,7 @@ from optjax.solvers.search.curvature import adapted_step, curvature_between, cur
 from optjax.solvers.steps import StepRule
 from optjax.solvers.traits import COMPOSITE, PROX_OF_G, SMOOTH_F, Need, Traits, is_unpenalised
 
-_is_positive = lambda problem: hasattr(problem.g, "simplex_total") or hasattr(problem.g, "is_orthant")
+_is_positive = lambda problem: hasattr(problem.g, "as_simplex") or hasattr(problem.g, "is_orthant")
 _POSITIVE = Need("a Simplex or NonNegative for the entropic map", _is_positive, "Leave mirror out")
 _SET = Need("g to be a set for a map of your own", lambda p: p.g.is_indicator or is_unpenalised(p), "Add g to f")
 _LIFT = 1e-3  # the share spread over all weights at the start, since one of 0 would stay 0 for ever
@@ -38,7 +38,7 @@ class Mirror(Module):
         self.name = "own" if own else as_choice("mirror", mirror, (None, "euclidean", "entropic"))
 
     def is_entropic(self, g: Function) -> bool:
-        return self.name == "entropic" or (self.name is None and hasattr(g, "simplex_total"))
+        return self.name == "entropic" or (self.name is None and hasattr(g, "as_simplex"))
 
     @property
     def needs(self) -> tuple[Need, ...]:
@@ -64,7 +64,7 @@ class Mirror(Module):
         if not self.is_entropic(g):
             return g.prox(dual, step)
         entries, unravel = tree.ravel(dual)
-        return unravel(g.simplex_total * jax.nn.softmax(entries) if hasattr(g, "simplex_total") else jnp.exp(entries))
+        return unravel(g.as_simplex * jax.nn.softmax(entries) if hasattr(g, "as_simplex") else jnp.exp(entries))
 
     def move(self, g: Function, x: PyTree, gradient: PyTree, step: Any) -> PyTree:
         return self.to_primal(g, tree.axpy(-step, gradient, self.to_dual(g, x)), step)

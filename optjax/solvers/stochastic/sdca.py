@@ -34,8 +34,8 @@ class SDCAState(State):
 def _ridge_and_rest(problem: Composite) -> tuple[list[Any], Function]:
     found = data_term(problem.f)
     terms: list[Any] = [*(found[2] if found else ()), *problem.g.summands()]
-    is_ridge = lambda term: getattr(term, "ridge_weight", None) is not None
-    return [term.ridge_weight for term in terms if is_ridge(term)], total([t for t in terms if not is_ridge(t)])
+    is_ridge = lambda term: getattr(term, "as_ridge", None) is not None
+    return [term.as_ridge for term in terms if is_ridge(term)], total([t for t in terms if not is_ridge(t)])
 
 
 def _has_dual(problem: Composite) -> bool:
