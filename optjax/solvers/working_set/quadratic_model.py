@@ -127,6 +127,7 @@ def minimise_model(
     fista, blank, zero = FISTA(), Composite(Zero()), jnp.zeros((), start.dtype)
 
     def step(_: int, now: FISTAState) -> FISTAState:
+        now = now._replace(value=zero, steps=jnp.int32(0), last_size=zero)
         size, t, y = fista.extrapolated(blank, now)
         x = filled * descend(penalty, y.x, y.gradient, size * shape)
         gradient = now.gradient + model.product(x - now.x, unit)
@@ -135,9 +136,10 @@ def minimise_model(
         terms = (x - y.x) * (gradient - y.gradient), turn * (x - y.x) + noise, turn * (x - now.x)
         curvature, squared, onward = sums(*terms)
         strain = curvature_ratio(curvature * size, squared, 0.0)
-        rule = StepState(jnp.minimum(adapted_step(size, strain), _LONGEST_STEP), shape)
+        rule = StepState(jnp.minimum(adapted_step(size, strain), _LONGEST_STEP), None)
         trial = Trial(smooth.Point(x, None, zero, gradient, gradient), zero, strain <= 1, rule)
-        return fista.concluded(blank, now, size, t, y, trial, uphill=onward < 0)
+        now = fista.concluded(blank, now, size, t, y, trial, uphill=onward < 0)
+        return now._replace(value=None, steps=None, last_size=None)  # each field that is carried costs a kernel
 
     def is_solved(now: FISTAState) -> Array:
         fall = (model.gradient + now.gradient) * (now.x - start) / 2
@@ -152,7 +154,7 @@ def minimise_model(
         now = jax.lax.fori_loop(0, goal.block, step, carry[0])
         return now, is_solved(now), carry[2] + goal.block
 
-    at, rule = (start, None, model.gradient), StepState(zero + _FIRST_STEP, shape)
-    carry = FISTAState(start, zero, jnp.int32(0), *at[1:], at, zero, zero + 1, rule), first == 0, jnp.int32(0)
+    at, rule = (start, None, model.gradient), StepState(zero + _FIRST_STEP, None)
+    carry = FISTAState(start, None, None, *at[1:], at, zero, None, rule), first == 0, jnp.int32(0)
     end, solved, steps = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < goal.most_steps), run_block, carry)
     return end.x, solved, steps
