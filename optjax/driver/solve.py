@@ -91,36 +91,30 @@ def solve(
     if int(solution.status) == Code.NON_FINITE:
         problem.analysed(x0)  # on plain numbers this raises where sets have no point in common
     if length is None and float(tol) > 0:
-        solution = _go_on(attempt, problem, solver, x0, tol, solution, ending, max_steps is None)
+        solution = _go_on(attempt, problem, solver, x0, tol, (solution, ending), max_steps is None)
     warn_unless_converged(problem, solution, tol)
     return solution
 
 
-def _go_on(
-    attempt: Callable[..., tuple[Solution, Ending]],
-    problem: Problem,
-    solver: Solver | None,
-    x0: PyTree,
-    tol: Any,
-    solution: Solution,
-    ending: Ending,
-    may_overrun: bool = False,
-) -> Solution:
-    """What an eager call can still do: start again below a saddle, check a zero in float64, and finish there."""
-    budget = int(ending.budget)
+def _go_on(attempt: Any, problem: Problem, solver: Any, x0: PyTree, tol: Any, first: Any, overrun: bool) -> Solution:
+    """What an eager call can still do: start again below a saddle, check a zero in float64, and finish there.
+
+    `first` is what `attempt` has returned. With `overrun`, float64 gets a whole budget of its own.
+    """
+    (solution, ending), budget = first, int(first[1].budget)
     while ending.has_escaped and (steps := int(solution.steps)) < budget:
         solution, ending = attempt(problem, solver, solution.x, tol, budget - steps)
         solution = solution._replace(steps=steps + solution.steps)
     traced = functools.cache(lambda: captured(problem, None, x0)[0][0])
     if float(ending.ceiling) < math.inf and widening.is_affordable(traced, x0):
         solution = widening.confirmed(problem, solution, float(ending.ceiling))
-    code, left = int(solution.status), budget if may_overrun else budget - int(solution.steps)
+    code, left = int(solution.status), budget if overrun else budget - int(solution.steps)
     if not left or not widening.may_help(traced, x0, code, float(tol)):
         return solution
     start = x0 if code > Code.STALLED else solution.x if ending.is_feasible else solution.state.x
 
     def in_float64(problem: Problem, solver: Solver | None, start: PyTree, tol: float) -> Solution:
-        return _go_on(attempt, problem, solver, start, tol, *attempt(problem, solver, start, tol, left))
+        return _go_on(attempt, problem, solver, start, tol, attempt(problem, solver, start, tol, left), False)
 
     return widening.finish(in_float64, problem, solver, start, float(tol), solution, bool(ending.is_feasible))
 

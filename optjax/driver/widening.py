@@ -17,7 +17,6 @@ from optjax.functions import caveats_in
 from optjax.optimality.accuracy import NOISE_FLOOR
 from optjax.problems import Problem
 from optjax.problems.base import captured
-from optjax.solvers.base import Solver
 
 _MOST_NUMBERS = 2**24  # beyond so many numbers, a copy at twice the size is for the user to decide on
 _ORDINARY = 1e-9, 1e9  # squares and quotients of numbers outside this range can leave that of float32
@@ -86,13 +85,7 @@ def confirmed(problem: Problem, solution: Solution, ceiling: float) -> Solution:
 
 
 def finish(
-    attempt: Callable[[Problem, Any, PyTree, float], Solution],
-    problem: Problem,
-    solver: Solver | None,
-    start: PyTree,
-    tol: float,
-    first: Solution,
-    is_feasible: bool,
+    attempt: Any, problem: Problem, solver: Any, start: PyTree, tol: float, first: Solution, is_feasible: bool
 ) -> Solution:
     """The float64 solution in the dtypes of `first`, or `first` itself if there is none."""
     # A derivative rule may insist on float32 where the value does not.

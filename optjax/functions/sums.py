@@ -14,7 +14,7 @@ from optjax.functions.per_leaf import PerLeaf
 @forwards("_equivalent", "smooth separable has_blocks takes_entry_steps selects_entries has_prox has_conjugate")
 @forwards("_equivalent", "is_indicator")
 @forwards("_known", methods="value_inside prox_and_value prox_residual enter_domain block_labels admissible_steps")
-@forwards("_known", methods="subtree_terms conjugate_value conjugate_project conjugate_gauge fenchel_gap")
+@forwards("_known", methods="conjugate_value conjugate_project conjugate_gauge fenchel_gap")
 class Delegating(Function):
     """A penalty that hands its prox and its conjugate to an equal function, `_equivalent`."""
 
@@ -51,6 +51,9 @@ class Sum(Delegating):
 
     def summands(self) -> list[Function]:
         return [part for term in self.terms for part in term.summands()]
+
+    def subtree_terms(self, x: PyTree) -> list[tuple[Function, PyTree]]:
+        return self._known.subtree_terms(x) if self.has_prox else [(self, x)]
 
     def x_template(self) -> PyTree | None:
         return next((t for t in (term.x_template() for term in self.terms) if t is not None), None)

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from optjax.core import Array, Module, PyTree, static, tree
 from optjax.core.autodiff import second_derivatives
 from optjax.core.control import lane_count
-from optjax.functions import Function, is_convex, total
+from optjax.functions import Function, PerLeaf, as_one, caveats_in, is_convex, total
 from optjax.linalg.gram import TILE, Slots, tiling
 from optjax.linops import Dense
 from optjax.linops.base import LinearOperator
+from optjax.optimality.limits import restricts
 from optjax.optimality.smooth import positive
+from optjax.prox.merged import InBox
 
 _WIDEST_GRAM = 1024  # beyond it a product with the matrix leaves the cache, and passes over the data are as quick
 _DATA_PER_GRAM = 8  # a solve's own Gram matrix and its copies then take well under half the memory of the data
@@ -90,17 +92,25 @@ def as_penalised(f: Function, g: Function, x: PyTree) -> Penalised | None:
         f, *others = sorted(terms, key=lambda term: term.separable)
         g = total([*others, *g.summands()])
     A, loss = f.linear_operator(), (f.mean_over_samples() or [None])[0]
-    if A is None or not (f.smooth and f.outer_function().separable and g.has_prox and is_convex(f) and is_convex(g)):
+    if A is None or not (f.smooth and f.outer_function().separable and is_convex(f) and is_convex(g)):
         return None
     intercept, outputs = getattr(loss, "intercept", False), getattr(loss, "output_shape", ())
     wanted = [(A.shape[1], *outputs), outputs][: 1 + intercept]
     for leaves in filter(None, map(jax.tree.leaves, (f.x_template(), x))):
         if [leaf.shape for leaf in leaves] != wanted or jnp.result_type(A.dtype, *leaves).kind == "c":
             return None
-    penalty: Function | None = g
-    if intercept and g.summands():
-        penalty = coefficient_penalty(g, f.x_template() if x is None else x)
+    penalty = coefficient_penalty(g, f.x_template() if x is None else x) if intercept and g.summands() else g
+    if penalty and not penalty.has_prox and (penalty := _within_bounds(penalty)):
+        g = PerLeaf((penalty, None)) if intercept else penalty
     return Penalised(f, g, penalty, intercept, outputs) if penalty and penalty.selects_entries else None
+
+
+def _within_bounds(g: Function) -> Function | None:
+    """Clipping keeps the prox of any separable penalty. Sums do not use that: stored states have the two apart."""
+    *terms, box = sorted(g.summands(), key=lambda term: term.is_indicator)
+    rest = as_one(total(terms))
+    fits = rest and rest.separable and not restricts(rest) and not caveats_in(rest).tilted
+    return InBox(rest, box) if fits and box.is_indicator and box.separable and box.has_conjugate else None
 
 
 def coefficient_penalty(g: Function, x: PyTree) -> Function | None:

@@ -19,12 +19,14 @@ from optjax.optimality.splitting import CannotSplit, Splitting
 
 
 def call_abilities(f: Function, x: PyTree) -> Any:
-    """Call each ability of `f` that can run a user's code."""
-    if not has_user_code(f):
-        return None
-    lmo = f.lmo(x) if f.has_lmo else None  # type: ignore[attr-defined]
-    dual = f.conjugate_value(x) if f.outer_function() is f and f.has_conjugate else None
-    return f.value_inside(x), f.prox(x, 1.0) if f.has_prox else None, lmo, dual, f.block_labels(x)
+    """Call each ability of each term of `f` that can run a user's code."""
+
+    def call(term: Any, outer: Function) -> Any:
+        dual = outer.has_conjugate and outer.conjugate_value(term.linear_map(x))
+        optional = term.has_prox and term.prox(x, 1.0), term.has_lmo and term.lmo(x)
+        return term.value_inside(x), dual, optional, term.has_blocks and term.block_labels(x)
+
+    return [call(term, term.outer_function()) for term in f.summands()] if has_user_code(f) else None
 
 
 class Analysis(Module):

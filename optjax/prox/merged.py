@@ -1,11 +1,11 @@
 """Sums whose prox follows exactly from those of their terms. `f + g` finds them; users never build one."""
 
+import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.checks import per_entry
 from optjax.functions import Function, Norm, Wrapper, forwards, is_scalar
-from optjax.sets import Box
 
 
 @forwards("f", "selects_entries", "enter_domain")
@@ -76,37 +76,51 @@ class WithLinear(_Pair):
         return jnp.where(here <= 1 + rounding.PROJECTION * tree.epsilon(v), 0, on_the_way)
 
 
-class L1InBox(_Pair):
-    """An ℓ1 norm `f` within the box `extra`."""
+class InBox(_Pair):
+    """A convex separable `f` within the separable set `extra`."""
 
-    extra: Box
+    smooth = False
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        return self.extra.project(self.f.prox(x, step))
+        return self.extra.prox(self.f.prox(x, step))
 
     def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         return tree.add(self.f.prox_residual(x, step), self.extra.prox_residual(self.f.prox(x, step), step))
 
     def enter_domain(self, x: PyTree) -> PyTree:
-        return self.extra.project(x)
+        return self.extra.enter_domain(self.f.enter_domain(x))
 
     def _unbounded(self, v: PyTree) -> PyTree:
         """The entries of `v` that point where the box has no bound."""
         return tree.sub(v, self.extra.conjugate_project(v))
-
-    def conjugate_value(self, v: PyTree) -> Array:
-        def best(excess: Array, low: Array, high: Array) -> Array:
-            corner = jnp.where(excess > 0, high, low)
-            return jnp.where((excess == 0) | jnp.isinf(corner), jnp.clip(0, low, high), corner)
-
-        point = self.extra.map_bounds(best, self.f.prox(v))
-        return tree.vdot(v, point) - self.f(point)
 
     def conjugate_project(self, v: PyTree) -> PyTree:
         return tree.add(self.extra.conjugate_project(v), self.f.conjugate_project(self._unbounded(v)))
 
     def conjugate_gauge(self, v: PyTree) -> Array:
         return self.f.conjugate_gauge(self._unbounded(v))
+
+    def fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+        """The bounds that x rests on take what v has beyond a subgradient of f."""
+        excess = v - jax.grad(self.f.value_inside)(x)
+        is_held = self.extra.prox(x + jnp.sign(excess) * (jnp.abs(x) + 1)) == x
+        own = self.f.conjugate_project(jnp.where(is_held, v - excess, v))
+        is_feasible = jnp.all(jnp.abs(self._unbounded(v - own)) <= rounding.PROJECTION * tree.epsilon(v) * jnp.abs(v))
+        return jnp.where(is_feasible, self.f.fenchel_gap(x, own) + self.extra.fenchel_gap(x, v - own), jnp.inf)
+
+
+class L1InBox(InBox):
+    """For an ℓ1 norm in a `Box`, the conjugate has a formula."""
+
+    fenchel_gap = Function.fenchel_gap
+
+    def conjugate_value(self, v: PyTree) -> Array:
+        def best(excess: Array, low: Array, high: Array) -> Array:
+            corner = jnp.where(excess > 0, high, low)
+            return jnp.where((excess == 0) | jnp.isinf(corner), jnp.clip(0, low, high), corner)
+
+        point = self.extra.map_bounds(best, self.f.prox(v))  # type: ignore[attr-defined]
+        return tree.vdot(v, point) - self.f(point)
 
 
 @forwards("second", "has_blocks", "block_labels")

@@ -9,6 +9,8 @@ import pytest
 import optjax
 from optjax import losses, solvers
 from optjax.core.tracing.capture import capture
+from optjax.problems.base import captured
+from tests.support import own_pieces as own
 from tests.support.tools import assert_close, no_compilation
 
 
@@ -100,3 +102,22 @@ def test_captured_arrays_become_leaves():
     problem, _ = capture(optjax.Composite(lambda x: jnp.sum(big @ x)), lambda p: p.f(jnp.zeros(3)))
     assert [leaf.shape for leaf in jax.tree.leaves(problem)] == [big.shape]
     assert not jax.make_jaxpr(lambda p: p.f(jnp.zeros(3)))(problem).consts
+
+
+@pytest.mark.parametrize("piece", ["prox in a split sum", "conjugate of a sample loss"])
+def test_every_method_that_reads_an_outside_value_is_in_the_key(piece):
+    outside = [1.0]
+
+    class Penalty(own.Kinked):
+        def prox(self, x, step=1.0):
+            return x * outside[0]
+
+    class Loss(own.HalfSquare):
+        def conjugate(self, dual, y):
+            return dual * outside[0]
+
+    f = optjax.losses.LinearModel(np.eye(2), np.ones(2), Loss(1.0) if "loss" in piece else None)
+    problem = optjax.Composite(f, None if "loss" in piece else Penalty(1.0) + optjax.prox.Linf())
+    before = captured(problem, None, jnp.ones(2))[1]
+    outside[0] = 2.0
+    assert captured(problem, None, jnp.ones(2))[1] != before

@@ -15,6 +15,7 @@ from tests.support.tools import (
     assert_solved,
     cvx_minimum,
     mostly_thorough,
+    quietly,
     regression,
 )
 
@@ -48,7 +49,12 @@ CASES = {
         lambda x: fit(x) + 0.2 * cp.norm1(x - 0.2 * (np.arange(520) == 9)),
         True,
     ),
-    "moving bound": (lambda t: (SQUARES(), prox.L1(0.2) + sets.Box(-5 * t, 5 * t)), None, True),
+    "moving bound": (lambda t: (SQUARES(), prox.L1(0.2) + sets.Box(-5 * t, 5 * t)), lasso, True),
+    "in a box": (
+        lambda t: (SQUARES(), own.OwnL1(t) + prox.SquaredL2(t) + sets.Box(np.where(WEIGHTS < 0.51, 0.1, 0))),
+        lambda x: lasso(x) + 0.1 * cp.sum_squares(x),
+        True,
+    ),
     "groups": (lambda t: (SQUARES(), own.Groups(t)), group_lasso, True),
     "labelled groups": (lambda t: (SQUARES(), own.LabelledGroups(t)), group_lasso, True),
     "coupled": (lambda t: (SQUARES(), own.Centred(t)), lambda x: fit(x) + 0.2 * cp.norm2(x - cp.mean(x)), True),
@@ -72,13 +78,14 @@ def solve(name, t=0.2, **options):
 @pytest.mark.parametrize("name", mostly_thorough(list(CASES), "penalty", "groups", "multiple of a callable"))
 def test_it_takes_the_working_set_and_matches_cvxpy(name, float32):
     solution, x, (_, objective, has_gap) = solve(name), cp.Variable(520), CASES[name]
-    optimum = cvx_minimum(objective(x)) if objective else cvx_minimum(lasso(x), [cp.abs(x) <= 1])
+    bounds = {"moving bound": [cp.abs(x) <= 1], "in a box": [x >= np.where(WEIGHTS < 0.51, 0.1, 0)]}
+    optimum = cvx_minimum(objective(x), bounds.get(name, ()))
     assert solution.method == "WorkingSet" and solution.steps <= 12 and np.isfinite(solution.gap) == has_gap
     assert_solved(solution, optimum, "float32")
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", ["moving kink", "moving bound", "labelled groups", "multiple of a callable"])
+@pytest.mark.parametrize("name", ["moving kink", "in a box", "labelled groups", "multiple of a callable"])
 def test_its_derivative_matches_finite_differences(name):
     assert_derivatives(lambda t: solve(name, t, tol=1e-11).x, 0.2, h=1e-5, tol=1e-4)
 
@@ -179,3 +186,15 @@ def test_the_adjoint_of_any_linear_map_is_derived(rng):
     assert_close(Spectrum().linear_adjoint(y, x), 4 * np.fft.ifft(y), 1e-12)
     assert_close(Spectrum()(x), 2 * np.vdot(x, x).real, 1e-12)
     assert_close(own.Columns(jnp.outer(x, y)).adjoint(y), np.outer(x, y).conj() @ y, 1e-12)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("steps", [0, 1, 50])
+def test_the_gap_of_a_penalty_in_a_box_is_a_bound_with_an_intercept_too(steps):
+    problem = optjax.models.robust_regression(A, Y + 2, own.OwnL1(0.05) + sets.Box(-0.02, np.inf), delta=0.3)
+    x, offset = cp.Variable(520), cp.Variable()
+    optimum = cvx_minimum(cp.mean(cp.huber(A @ x + offset - Y - 2, 0.3)) / 2 + 0.05 * cp.norm1(x), [x >= -0.02])
+    with quietly():
+        solution = optjax.solve(problem, max_steps=steps)
+    assert solution.method == "WorkingSet" and solution.converged == (steps == 50)
+    assert -1e-9 <= solution.value - optimum <= solution.gap + 1e-9 < (1e-6 if steps == 50 else np.inf)

@@ -1,13 +1,13 @@
 """The objective `f + g` at the origin, beside which a zero must be small, unless it is 0 there too."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
 from optjax.functions import Function, descend
-from optjax.optimality import smooth
+from optjax.optimality import Point, smooth
 
 _MAGNIFIER = 2.0**60  # scaling a gradient by this much shows the entries that had underflowed
 
@@ -18,19 +18,11 @@ class Origin(NamedTuple):
     lends: Array  # whether it is stationary at 0, so that nothing but the start says how small is small
     solved: Array  # whether x itself is exactly stationary at 0
     spread: Array  # the objective there
-    point: smooth.Point | None = None
+    point: Point | None = None
 
 
 def judge_origin(
-    f: Function,
-    g: Function,
-    point: smooth.Point,
-    value: Array,
-    metric: PyTree,
-    energy: Array,
-    *,
-    has_start: Array,
-    is_convex: bool,
+    f: Function, g: Function, point: Point, value: Array, metric: PyTree, energy: Array, has_start: Any, is_convex: bool
 ) -> Origin:
     """`has_start` says that the objective at the start was large enough to give a scale."""
     x = point.x
@@ -50,5 +42,5 @@ def judge_origin(
     spread = jnp.abs(loss + g.value_inside(at))
     rests = (spread == 0) & tree.every(tree.tmap(stays, at, after, gradient, magnified))
     spread = jnp.where(has_start & ~jnp.isnan(spread), spread, jnp.inf)
-    there = smooth.Point(at, None, loss, gradient, gradient)
+    there = Point(at, None, loss, gradient, gradient)
     return Origin(rests & has_start, rests & ~has_start, spread, there)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, tree, when
 from optjax.functions import Function, caveats_in, total
 from optjax.linalg.krylov import solve_to_rounding
-from optjax.optimality import smooth
+from optjax.optimality import Point, smooth
 from optjax.optimality.accuracy import (
     BEYOND_REACH,
     DECISIVE,
@@ -147,7 +147,7 @@ class SaddleCertificate:
             if tol is not None and not (self.swapped and form.smooth.summands()):
                 is_noisy = (stationarity <= NOISE_FLOOR**2 * eps) & (tol > 0)
                 refine = ((error <= tol) | last | is_noisy) & (relative(bound.gap) > tol)
-                repair = lambda plain: self._repaired(plain, point, Kx, y, resistance, primal_steps, dual_steps)
+                repair = lambda plain: self._repaired(plain, point, Kx, y, resistance, (primal_steps, dual_steps))
                 bound = when(refine, repair, bound)
             # The estimate decides only where no further step would bring a proof.
             proven = relative(bound.gap)
@@ -185,7 +185,7 @@ class SaddleCertificate:
         f = _Augmented(self.form, y, tree.scale(self.eps**BEYOND_REACH, self.scaling.rows))
         return way_down(f, self.form.g, x, allowed)
 
-    def _bound(self, point: smooth.Point, Kx: PyTree, y: PyTree, resistance: Resistance) -> Bound:
+    def _bound(self, point: Point, Kx: PyTree, y: PyTree, resistance: Resistance) -> Bound:
         """The duality gap of all the terms together, with `y` as the dual point of the coupled ones."""
         lead = len(self.terms) - len(y)
 
@@ -194,25 +194,16 @@ class SaddleCertificate:
             return parts[0] if len(parts) == 1 else parts
 
         loss = point.loss + self.form.h.value_inside(Kx)
-        whole = smooth.Point(point.x, together(point.z, Kx), loss, None)
+        whole = Point(point.x, together(point.z, Kx), loss, None)
         of_rows = adjoint_rounding(resistance.columns, _MEAN_ROUNDING * self.scaling.sizes(point.x, y)[1])
         noise = tree.add(adjoint_rounding(resistance.curvatures, 2 * jnp.abs(point.loss)), of_rows)
         bound = duality_gap(total(self.terms), self.g, whole, noise, together(point.dual, y))
         # Rows whose squares have underflowed get the rounding of far longer ones.
         return bound._replace(gap=jnp.where(self.scale.is_scaled, bound.gap, jnp.inf))
 
-    def _repaired(
-        self,
-        plain: Bound,
-        point: smooth.Point,
-        Kx: PyTree,
-        y: PyTree,
-        resistance: Resistance,
-        steps: PyTree,
-        dual_steps: PyTree,
-    ) -> Bound:
+    def _repaired(self, plain: Bound, point: Point, Kx: PyTree, y: PyTree, resistance: Resistance, both: Any) -> Bound:
         """The gap after the least change of the multipliers that balances the entries which `g` does not hold."""
-        form, x = self.form, point.x
+        form, x, (steps, dual_steps) = self.form, point.x, both
         follow = jax.linearize(lambda z: form.dual_step(y, z, dual_steps)[0], Kx)[1]
         y = form.dual_step(y, Kx, dual_steps)[0]
         bend, hessian = smooth.outer_hessian(form.smooth, point), smooth.hessian(form.smooth, point)
