@@ -198,3 +198,16 @@ def test_the_gap_of_a_penalty_in_a_box_is_a_bound_with_an_intercept_too(steps):
         solution = optjax.solve(problem, max_steps=steps)
     assert solution.method == "WorkingSet" and solution.converged == (steps == 50)
     assert -1e-9 <= solution.value - optimum <= solution.gap + 1e-9 < (1e-6 if steps == 50 else np.inf)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "loss", [None, squared_error, lambda z, y: jnp.sqrt(1 + (z - y) ** 2) - 1], ids=["default", "squared", "soft"]
+)
+def test_an_offset_of_the_targets_does_not_make_a_poor_fit_pass_for_zero(loss, float32):
+    (A, y), offset = regression(), 2.0**23
+    fit = lambda y: optjax.minimize(
+        losses.LinearModel(A, y, loss, intercept=True), None, prox.PerLeaf((prox.L1(0.1), None))
+    )
+    far, near = (jax.jit(fit)(np.round(y) + shift) for shift in (offset, 0))
+    assert near.converged and (not far.converged or abs(far.value / near.value - 1) <= 2e-4)

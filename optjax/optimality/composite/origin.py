@@ -25,12 +25,11 @@ def judge_origin(
     f: Function, g: Function, point: Point, value: Array, metric: PyTree, energy: Array, has_start: Any, is_convex: bool
 ) -> Origin:
     """`has_start` says that the objective at the start was large enough to give a scale."""
-    x = point.x
-    spread = f.null_loss(x) if is_convex else None
-    if spread is not None:
+    x, known = point.x, f.null_loss(point.x)
+    if is_convex and known is not None:
         rests = f.outer_function()(tree.zeros_like(point.z)) + g.value_inside(tree.zeros_like(x)) == 0
         solved = (value == 0) & (tree.total_of(jnp.abs, point.dual) == 0)
-        return Origin(rests & has_start, solved & (rests | (tree.epsilon(x) ** 2 * energy < spread)), spread)
+        return Origin(rests & has_start, solved & (rests | (tree.epsilon(x) ** 2 * energy < known)), known)
     # Where the start is too small to have a value, the same evaluation tells a true 0 from underflow.
     at, steps = tree.scale(~has_start, x), smooth.probing_steps(g, metric)
     at = g.enter_domain(at) if g.separable else at  # bounds may rule the origin out
@@ -42,5 +41,6 @@ def judge_origin(
     spread = jnp.abs(loss + g.value_inside(at))
     rests = (spread == 0) & tree.every(tree.tmap(stays, at, after, gradient, magnified))
     spread = jnp.where(has_start & ~jnp.isnan(spread), spread, jnp.inf)
+    spread = spread if known is None else jnp.where(known > 0, jnp.fmin(spread, known), spread)
     there = Point(at, None, loss, gradient, gradient)
     return Origin(rests & has_start, rests & ~has_start, spread, there)
