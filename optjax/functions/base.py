@@ -17,6 +17,7 @@ from optjax.linops.base import LinearOperator
 
 _BISECTION_WIDTH = 0.03  # leaves a gauge's excess over 1, and so the gap, at most 3% too large
 F = TypeVar("F", bound="Function")
+_SHARPENINGS = 4  # each gains half the digits, so these reach a force far below any that a solver can follow
 
 
 def _takes_point(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -356,6 +357,20 @@ def forwards(to: str, abilities: str = "", methods: str = "") -> Callable[[type[
 def descend(g: Function, x: PyTree, direction: PyTree, steps: PyTree) -> PyTree:
     """A step against `direction`, then the prox of `g` with the same steps."""
     return g.prox(tree.axpy(tree.neg(steps), direction, x), steps)
+
+
+def sharp_residual(g: Function, x: PyTree, steps: PyTree) -> PyTree:
+    """`prox_residual`, also where the default's subtraction rounds it away: ever longer steps bring it out."""
+    if all(f.is_indicator or not f.has_prox or f._defines("prox_residual") for f in functions_in(g)):
+        return g.prox_residual(x, steps)
+    eps = tree.epsilon(x)
+
+    def sharpen(so_far: PyTree, factor: Array) -> tuple[PyTree, None]:
+        found = tree.divide(g.prox_residual(x, tree.tmap(lambda step: factor * step, steps)), factor)
+        agrees = lambda new, old, u: (factor == 1) | (abs(new - old) <= rounding.FORMULA * eps**0.5 / factor * abs(u))
+        return tree.tmap(jnp.where, tree.tmap(agrees, found, so_far, x), found, so_far), None
+
+    return jax.lax.scan(sharpen, x, eps ** (-jnp.arange(_SHARPENINGS, dtype=tree.real_dtype(x)) / 2))[0]
 
 
 def of_all(parts: str, abilities: str) -> list[Any]:

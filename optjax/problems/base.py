@@ -32,14 +32,13 @@ def call_abilities(f: Function, x: PyTree) -> Any:
 class Analysis(Module):
     """The forms in which solvers, stopping tests and derivatives take a problem; None where it has no such form."""
 
-    splitting: Splitting | None = None
-    terms: Terms | None = None
+    splitting: Splitting = None  # type: ignore[assignment]
+    terms: Terms = None  # type: ignore[assignment]
 
     def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
-        forms: Any = self
         if dual is None:
-            return forms.terms.solution_tangents(x, dual, change.terms)
-        return saddle_tangents(forms.splitting, change.splitting, x, dual)
+            return self.terms.solution_tangents(x, dual, change.terms)
+        return saddle_tangents(self.splitting, change.splitting, x, dual)
 
 
 class Problem(Module):
@@ -50,10 +49,8 @@ class Problem(Module):
     and the implicit derivative follow from the residual's dense Jacobian; for a large `x`, override them.
     """
 
-    # Whether every start is feasible, so that ending well above the first value means divergence.
-    iterates_are_feasible = True
-    # If not, the optimality conditions do not say how the answer moves, and the steps are differentiated.
-    has_one_solution = True
+    iterates_are_feasible = True  # so that ending well above the first value means divergence
+    has_one_solution = True  # if not, optimality does not say how the answer moves, and the steps are differentiated
 
     def value(self, x: PyTree) -> Array:
         """The objective at `x`."""

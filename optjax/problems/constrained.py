@@ -68,6 +68,8 @@ class Constrained(CoupledProblem):
     objective: Composite
     eq: LinearConstraint | None
     ineq: LinearConstraint | None
+    f = property(lambda self: self.objective.f)
+    g = property(lambda self: self.objective.g)
 
     def __init__(self, f: Any, g: Function | None = None, *, eq: Any = None, ineq: Any = None) -> None:
         if eq is None and ineq is None:
@@ -78,14 +80,6 @@ class Constrained(CoupledProblem):
             raise ValueError(
                 f"A has shape {self.eq.A.shape} and G has shape {self.ineq.A.shape}: their columns must match"
             )
-
-    @property
-    def f(self) -> Function:
-        return self.objective.f
-
-    @property
-    def g(self) -> Function:
-        return self.objective.g
 
     @property
     def _constraints(self) -> tuple[LinearConstraint, ...]:

@@ -1,12 +1,15 @@
 """A subclass with `conjugate` gets a gap, and it is a true bound."""
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 import optjax
 from optjax import losses, prox, sets
+from tests.support.own_pieces import Groups, OwnL1
 from tests.support.tools import assert_solved, cvx_minimum, promise, regression
 
 A, Y = regression()
@@ -50,3 +53,15 @@ def test_the_gap_is_finite_and_true_at_every_step(name, float32):
     assert solution.gap <= 1.01 * promise("float32") * optimum
     history = solution.history
     assert np.isfinite(history.gap).all() and (history.value - optimum <= history.gap).all()
+
+
+@pytest.mark.parametrize("penalty", ["groups", "entries", "SortedL1"])
+@pytest.mark.thorough
+def test_a_force_that_the_prox_rounds_away_is_not_taken_for_none(penalty, float32):
+    """Far out along the null space, `x - prox(x)` is 0 although the penalty pulls."""
+    A, y = regression(20, 60)
+    far = 1e5 * scipy.linalg.null_space(A) @ np.cos(np.arange(40))
+    g = {"groups": Groups(1e-3), "entries": OwnL1(1e-3), "SortedL1": optjax.prox.SortedL1(np.full(60, 1e-3))}
+    fit = lambda x0: optjax.minimize(optjax.losses.LeastSquares(A, y), x0, g[penalty], max_steps=300)
+    solution = jax.jit(fit)(far)
+    assert not solution.converged or solution.value < 1

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.functions import Function
+from optjax.functions.base import sharp_residual
 from optjax.linalg.krylov import Krylov, in_units, krylov_start, krylov_step
 from optjax.optimality import smooth
 from optjax.optimality.accuracy import NOISE_FLOOR
@@ -54,7 +55,7 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
 
     # prox(w) - x loses all digits below those of x. Along free directions they can be had another way.
     coarse = tree.sub(system.target, x)
-    fine = tree.neg(tree.axpy(steps, gradient, g.prox_residual(system.pushed, steps)))
+    fine = tree.neg(tree.axpy(steps, gradient, sharp_residual(g, system.pushed, steps)))
     move = tree.add(coarse, free(tree.sub(fine, coarse)))
     held = system.held(move)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree, when
 from optjax.functions import Function, caveats_in, total
+from optjax.functions.base import sharp_residual
 from optjax.linalg.krylov import solve_to_rounding
 from optjax.optimality import Point, smooth
 from optjax.optimality.accuracy import (
@@ -87,7 +88,7 @@ class SaddleCertificate:
         gain = penalty - next_penalty - tree.vdot(pull, move)
         # Beside a large x the move rounds away, though the force behind it has not gone.
         push = tree.scale(primal_steps, pull)
-        exact = tree.neg(tree.add(push, form.g.prox_residual(tree.sub(x, push), primal_steps)))
+        exact = tree.neg(tree.add(push, sharp_residual(form.g, tree.sub(x, push), primal_steps)))
         move = tree.tmap(lambda u, p, fine, coarse: jnp.where(abs(p) < abs(u), fine, coarse), x, push, exact, move)
         force = tree.tmap(lambda d, s, p, whole: jnp.where(p == 0, -whole, d / s), move, primal_steps, push, pull)
 
