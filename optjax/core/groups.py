@@ -1,7 +1,8 @@
 """Partitions of a vector's entries, with sums, norms and simplex projections over each part."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +21,9 @@ _SHORT_LINE = 8  # up to this length, adding the entries one by one fuses into o
 class Partition(Module):
     """`sum` and `max` give one number for each part, and `expand` hands it back to the part's entries."""
 
-    def sum(self, entries: Array) -> Array:
-        raise NotImplementedError
-
-    def max(self, entries: Array) -> Array:
-        raise NotImplementedError
-
-    def expand(self, numbers: Array) -> Array:
-        raise NotImplementedError
+    sum: ClassVar[Callable[..., Array]]
+    max: ClassVar[Callable[..., Array]]
+    expand: ClassVar[Callable[..., Array]]
 
 
 class Whole(Partition):

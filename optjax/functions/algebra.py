@@ -9,16 +9,13 @@ from optjax.core.checks import as_scalar
 from optjax.functions.base import Function, forwards
 
 
-@forwards("f", "smooth separable has_blocks takes_entry_steps has_prox has_conjugate", "x_template block_labels")
-@forwards("f", methods="admissible_steps")
+@forwards("f", "smooth separable has_blocks takes_entry_steps has_prox has_conjugate")
+@forwards("f", methods="x_template block_labels admissible_steps")
 class Wrapper(Function):
     """A function built on another, `f`, whose abilities it has."""
 
     f: Function
-
-    @property
-    def selects_entries(self) -> bool:
-        return self.separable
+    selects_entries = property(lambda self: self.separable)
 
 
 @forwards("f", "is_quadratic is_linear selects_entries", "enter_domain linear_operator linear_map linear_adjoint")

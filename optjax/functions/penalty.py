@@ -12,10 +12,7 @@ class Penalty(Function):
     """A function that is finite everywhere and, unless it says otherwise, has kinks."""
 
     smooth = False
-
-    @property
-    def selects_entries(self) -> bool:
-        return self.separable or self.has_blocks
+    selects_entries = property(lambda self: self.separable or self.has_blocks)
 
     def enter_domain(self, x: PyTree) -> PyTree:
         return x

@@ -1,9 +1,10 @@
 """A sum over entries or blocks, on a few of them.
 
 The package's own classes hold each entry's numbers in their fields, which can be cut. Any other class may hold them
-anywhere, so it sees a whole x, and the compiler skips what it can of the entries that are not read.
+anywhere. Unless its trace shows that it does not, it sees a whole x, and the compiler skips what it can of that.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -14,10 +15,13 @@ from optjax.core import Array, PyTree, tree
 from optjax.core.checks import per_entry
 from optjax.core.groups import least_in_parts
 from optjax.core.tracing.capture import has_user_code, is_users_class
+from optjax.core.tracing.fingerprint import equations_in
 from optjax.functions.base import Function, forwards, functions_in, is_scalar
 from optjax.functions.per_leaf import PerLeaf
 from optjax.functions.sums import as_one
 from optjax.linalg.gram import take
+
+_ENTRYWISE_OPTIONS = {"accuracy", "new_dtype", "out_dtype", "sharding", "weak_type", "y"}  # none names an axis
 
 
 def _with_fields(g: Function, x: PyTree, of_part: Callable[..., Function], of_numbers: Callable[..., Any]) -> Function:
@@ -44,7 +48,22 @@ def on_rows(g: Function, x: Array, rows: Array | None) -> Function:
         return own
     if not is_users_class(g) and g.selects_entries:
         return _with_fields(g, x, lambda part: on_rows(part, x, rows), lambda numbers: take(numbers, rows))
-    return g if rows is None else _OnRows.of(g, x, rows)
+    if rows is None:
+        return g
+    with contextlib.suppress(Exception):  # a user's code may fail in any way on fewer entries
+        cut = _with_fields(g, x, lambda part: on_rows(part, x, rows), lambda numbers: numbers[rows])
+        if g.separable and (formula := _entrywise_formula(g, x)) and formula == _entrywise_formula(cut, x[rows]):
+            return cut
+    return _OnRows.of(g, x, rows)
+
+
+def _entrywise_formula(g: Function, x: Array) -> list[Any] | None:
+    """The operations and constants of the prox, if it treats all entries alike but for its fields."""
+    traced = jax.make_jaxpr(lambda g, x: g.prox(x, x))(g, x)
+    equations = [e for e in equations_in(traced.jaxpr) if e.primitive.name not in ("jit", "custom_jvp_call")]
+    is_alike = lambda e: e.params.keys() <= _ENTRYWISE_OPTIONS or (e.invars and not any(v.aval.ndim for v in e.invars))
+    formula = [(e.primitive, [getattr(atom, "val", None) for atom in e.invars]) for e in equations]
+    return formula if all(map(is_alike, equations)) and not traced.consts else None
 
 
 @forwards("f", "separable takes_entry_steps has_blocks")

@@ -24,6 +24,8 @@ class LinearLoss(Function):
     sample_weight: Array | None
     intercept: bool = static()
 
+    smooth = property(lambda self: self.per_sample_loss().smooth)
+    is_quadratic = property(lambda self: self.per_sample_loss().quadratic)
     selects_entries = False
     _of_residual = _may_be_of_residual = False  # whether the loss depends on prediction minus target alone
 
@@ -61,14 +63,6 @@ class LinearLoss(Function):
         if self.sample_weight is None:
             return jnp.full(samples, 1 / samples, dtype)
         return (self.sample_weight / jnp.sum(self.sample_weight)).astype(dtype)
-
-    @property
-    def smooth(self) -> bool:
-        return self.per_sample_loss().smooth
-
-    @property
-    def is_quadratic(self) -> bool:
-        return self.per_sample_loss().quadratic
 
     def x_template(self) -> PyTree:
         dtype = jnp.result_type(self.A.dtype, jnp.float32, *[self.y.dtype] * jnp.iscomplexobj(self.y))

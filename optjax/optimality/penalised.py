@@ -32,10 +32,7 @@ class Penalised(Module):
     penalty: Function
     intercept: bool = static()
     output_shape: tuple[int, ...] = static()
-
-    @property
-    def A(self) -> Any:
-        return self.f.linear_operator()
+    A = property(lambda self: self.f.linear_operator())
 
     @property
     def has_known_blocks(self) -> bool:

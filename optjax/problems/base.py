@@ -22,7 +22,8 @@ def call_abilities(f: Function, x: PyTree) -> Any:
     """Call each ability of each term of `f` that can run a user's code."""
 
     def call(term: Any, outer: Function) -> Any:
-        dual = outer.has_conjugate and outer.conjugate_value(term.linear_map(x))
+        dual: Any = outer.has_conjugate and outer.conjugate()  # a built-in one is known by its numbers
+        dual = outer.conjugate_value(term.linear_map(x)) if has_user_code(dual) else dual
         optional = term.has_prox and term.prox(x, 1.0), term.has_lmo and term.lmo(x)
         return term.value_inside(x), dual, optional, term.has_blocks and term.block_labels(x)
 

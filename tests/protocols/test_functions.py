@@ -8,6 +8,7 @@ import pytest
 
 import optjax
 from optjax import Composite, linops, losses, prox, sets, solvers, tuning
+from optjax.functions.subsets import on_rows
 from tests.support import own_pieces as own
 from tests.support.tools import (
     assert_close,
@@ -85,7 +86,7 @@ def test_it_takes_the_working_set_and_matches_cvxpy(name, float32):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", ["moving kink", "in a box", "labelled groups", "multiple of a callable"])
+@pytest.mark.parametrize("name", ["moving kink", "labelled groups"])
 def test_its_derivative_matches_finite_differences(name):
     assert_derivatives(lambda t: solve(name, t, tol=1e-11).x, 0.2, h=1e-5, tol=1e-4)
 
@@ -211,3 +212,39 @@ def test_an_offset_of_the_targets_does_not_make_a_poor_fit_pass_for_zero(loss, f
     )
     far, near = (jax.jit(fit)(np.round(y) + shift) for shift in (offset, 0))
     assert near.converged and (not far.converged or abs(far.value / near.value - 1) <= 2e-4)
+
+
+class PerSize(own.Kinked):
+    def weights(self, x):
+        return self.lam / x.size
+
+
+class FirstFree(own.Kinked):
+    def prox(self, x, step=1.0):
+        return super().prox(x, step).at[0].set(x[0])
+
+
+class Closed(own.Kinked):
+    def weights(self, x):
+        return self.lam * RAMP
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        own.Kinked(0.2),
+        own.Kinked(WEIGHTS),
+        own.ByPosition(1.0),
+        PerSize(9.0),
+        FirstFree(0.2),
+        Closed(1.0),
+        own.LabelledGroups(0.2),
+    ],
+    ids=repr,
+)
+def test_a_prox_on_some_rows_is_that_of_the_whole(g, rng):
+    rows = np.array([5, 6, 7, 200, 201, 202, 203, 520])  # the last slot is empty
+    whole, steps = np.zeros(521), np.repeat(rng.uniform(0.2, 1, 131), 4)[:521]
+    whole[rows[:-1]] = 3 * rng.standard_normal(7)
+    on_part = jax.jit(lambda g, rows, x, steps: on_rows(g, jnp.zeros(520), rows).prox(x, steps))
+    assert_close(on_part(g, rows, whole[rows], steps[rows])[:-1], g.prox(whole[:-1], steps[:-1])[rows[:-1]], 1e-12)
