@@ -3,5 +3,5 @@
 from jax import Array
 
 from optjax.core.control import lane_max, when
-from optjax.core.module import Module, brief, static
+from optjax.core.module import Module, brief, overrides, static
 from optjax.core.tree import PyTree, Scalar

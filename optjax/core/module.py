@@ -124,3 +124,13 @@ class ByIdentity:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ByIdentity) and other.target is self.target
+
+
+def overrides(instance: Any, base: type, *names: str) -> bool:
+    """Whether the class of `instance` has its own form of any of these methods of `base`."""
+    return any(getattr(type(instance), name) is not getattr(base, name) for name in names)
+
+
+def built_in_base(cls: type) -> type:
+    """The nearest class of the package that `cls` derives from; `cls` itself if it is one."""
+    return next(base for base in cls.__mro__ if base.__module__.startswith("optjax."))

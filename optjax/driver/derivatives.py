@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, lane_max, tree
+from optjax.core import Array, PyTree, lane_max, overrides, tree
 from optjax.core.autodiff import graft
 from optjax.driver.solution import Solution
-from optjax.problems import Problem
+from optjax.problems.base import Problem, multipliers_of
 from optjax.solvers.base import Solver
 
 _Answer = tuple[PyTree, PyTree, Array]  # x, dual, value
@@ -32,7 +32,7 @@ _solves.defjvp(_solves_jvp, symbolic_zeros=True)
 
 def implicit(problem: Problem, solution: Solution) -> Solution:
     """Differentiate the optimality conditions at the solution."""
-    has_own = type(problem).solution_tangents is not Problem.solution_tangents
+    has_own = overrides(problem, Problem, "solution_tangents")
     conditions = problem if has_own or not (problem.analysis.terms or problem.analysis.splitting) else problem.analysis
     x, dual, value = _solves(conditions, (solution.x, solution.dual, solution.value))
     return solution._replace(x=x, dual=dual, value=value)
@@ -53,7 +53,7 @@ def unrolled(problem: Problem, solver: Solver, start: Any, solution: Solution, m
         return jax.lax.scan(guarded(step), state, at + jnp.arange(width))[0]
 
     state = jax.lax.scan(guarded(block), start, jnp.arange(0, max_steps, width))[0]
-    replayed = state.x, problem.multipliers_of(state), problem.value_inside(state.x), state
+    replayed = state.x, multipliers_of(state), problem.value_inside(state.x), state
     # The numbers stay the very ones that were tested.
     x, dual, value, state = graft((solution.x, solution.dual, solution.value, solution.state), replayed)
     return solution._replace(x=x, dual=dual, value=value, state=state)

@@ -13,10 +13,10 @@ from optjax.core import Array, PyTree, tree
 from optjax.core.control import by_lane, lane_max
 from optjax.driver.progress import ProgressBar
 from optjax.driver.solution import Code, History, Solution, Status
-from optjax.functions import caveats_in
+from optjax.functions import caveats_in, functions_in
 from optjax.optimality import Report
 from optjax.optimality.accuracy import DECISIVE, NOISE_FLOOR
-from optjax.problems import Problem
+from optjax.problems.base import Problem, multipliers_of, value_at_state
 from optjax.solvers.base import Solver
 
 _TRAVELLER_GRACE = 2  # a solver that still travels is given this many times as many steps before it counts as stalled
@@ -75,7 +75,7 @@ class Loop:
         self.test = solver.stopping_test(problem, state)
         self.eps = tree.epsilon(state.x)
         self.floor = NOISE_FLOOR * self.eps * max(caveats_in(problem).prox_roundings, 1)  # of a step's relative length
-        self.first_value = problem.value_at_state(state)
+        self.first_value = value_at_state(problem, state)
         self.first_size = tree.square(state.x)
         self.tol = jnp.asarray(tol, self.first_value.dtype)
 
@@ -83,14 +83,15 @@ class Loop:
         inf, zero = jnp.full((), jnp.inf, self.first_value.dtype), jnp.int32(0)
         history = None if history_length is None else History(*[jnp.zeros(history_length, inf.dtype)] * 4)
         failure = jnp.where(jnp.isfinite(self.first_value), Code.RUNNING, Code.NON_FINITE)
-        failure = jnp.where(self.problem.has_empty_domain(), Code.INFEASIBLE, failure).astype(jnp.int32)
-        comparable = self.problem.iterates_are_feasible and self.problem.multipliers_of(self.start) is None
+        voids = [f.has_empty_domain() for f in functions_in(self.problem) if hasattr(f, "has_empty_domain")]
+        failure = jnp.where(jnp.any(jnp.asarray(voids)), Code.INFEASIBLE, failure).astype(jnp.int32)
+        comparable = self.problem.iterates_are_feasible and multipliers_of(self.start) is None
         comparable &= not caveats_in(self.problem).lacks_value
         best = (self.start.x, self.first_value) if comparable else None
         run = _Run(self.start, zero, inf, zero, failure, history, best)
         first = jnp.where(self.tol > 0, 0, self.max_steps)
         plan = _Plan(first, first, inf, inf, inf, self.max_steps, jnp.asarray(False), inf)
-        report = Report(inf, inf, inf, inf, dual=self.problem.multipliers_of(self.start))
+        report = Report(inf, inf, inf, inf, dual=multipliers_of(self.start))
         carry = run, plan, tree.tmap(jnp.asarray, report), jnp.int32(Code.RUNNING)
         carry = by_lane(carry, self.first_value < self.tol)
         # A test that differed by lane would have vmap select every leaf of the carry, at a kernel each.
@@ -100,7 +101,7 @@ class Loop:
         x = run.state.x
         if run.best is not None:
             # Of two points that rounding cannot tell apart, the later is the nearer.
-            last_value = jnp.minimum(report.value, self.problem.value_at_state(run.state))
+            last_value = jnp.minimum(report.value, value_at_state(self.problem, run.state))
             lower = (code == Code.STALLED) & self._is_lower(run.best[1], last_value)
             # The gap covers the rounding of one value, and the choice has compared two.
             x, value, gap = tree.select(lower, (*run.best, 2 * report.gap), (x, report.value, report.gap))
@@ -162,7 +163,7 @@ class Loop:
     def _reached(self, run: _Run, plan: _Plan) -> Array:
         """The objective by which the solver's progress is judged. A lower one that a walk has found would hide it."""
         assert run.best is not None
-        return jnp.where(plan.escape, self.problem.value_at_state(run.state), run.best[1])
+        return jnp.where(plan.escape, value_at_state(self.problem, run.state), run.best[1])
 
     def _is_overdue(self, run: _Run, plan: _Plan) -> Array:
         # With bad scaling a plain step is lost in rounding while the solver still travels, and may yet get further.
@@ -175,10 +176,10 @@ class Loop:
 
     def _step(self, run: _Run, last: Report) -> _Run:
         state = self.solver.update(self.problem, run.state)
-        value = self.problem.value_at_state(state)
+        value = value_at_state(self.problem, state)
         size, shift = tree.rough_totals(lambda new, old: (tree.abs2(new), tree.abs2(new - old)), state.x, run.state.x)
         finite = jnp.isfinite(value + size) & (value > -(jnp.finfo(value.dtype).max ** _RUNAWAY))
-        overflowed = ~jnp.isnan(value + size) | self._has_risen(self.problem.value_at_state(run.state))
+        overflowed = ~jnp.isnan(value + size) | self._has_risen(value_at_state(self.problem, run.state))
         overflowed &= self.first_size < jnp.inf
         failure = jnp.where(finite, Code.RUNNING, jnp.where(overflowed, Code.DIVERGED, Code.NON_FINITE))
 

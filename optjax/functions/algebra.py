@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, Scalar, brief, rounding, tree
 from optjax.core.checks import as_scalar
 from optjax.functions.base import Function, forwards
+from optjax.functions.variants import as_written
 
 
-@forwards("f", "smooth separable has_blocks takes_entry_steps has_prox has_conjugate")
-@forwards("f", methods="x_template block_labels admissible_steps")
+@forwards("f", "smooth separable block_labels takes_entry_steps has_prox has_conjugate")
+@forwards("f", methods="x_template admissible_steps")
 class Wrapper(Function):
     """A function built on another, `f`, whose abilities it has."""
 
@@ -18,7 +19,7 @@ class Wrapper(Function):
     selects_entries = property(lambda self: self.separable)
 
 
-@forwards("f", "is_quadratic is_linear selects_entries", "enter_domain linear_operator linear_map linear_adjoint")
+@forwards("f", "is_quadratic is_homogeneous selects_entries", "enter_domain linear_operator linear_map linear_adjoint")
 @forwards("f", methods="linear_column")
 class Scaled(Wrapper):
     """`factor * f` for a non-negative factor. A factor of 0 keeps the domain of `f`."""
@@ -28,7 +29,7 @@ class Scaled(Wrapper):
     def __init__(self, factor: Scalar, f: Function) -> None:
         if callable(factor):
             raise TypeError("a function can be multiplied only by a number")
-        self.f, self.factor = f, as_scalar("the factor of a function", factor)
+        self.f, self.factor = as_written(f), as_scalar("the factor of a function", factor)
 
     def summands(self) -> list[Function]:
         return [term.rescaled(self.factor) for term in self.f.summands()]

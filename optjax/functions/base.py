@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, Scalar, rounding, tree
+from optjax.core import Array, PyTree, Scalar, overrides, rounding, tree
 from optjax.core.autodiff import adjoint_of
 from optjax.core.checks import as_parameter, as_point, is_traced, per_entry
 from optjax.core.groups import Groups, Partition, least_in_parts
@@ -43,7 +43,7 @@ def _is_prox(method: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(self: Any, x: PyTree, step: PyTree = 1.0) -> PyTree:
         x, step = as_point(x), step if is_traced(step) else as_parameter("step", step)
         if not is_scalar(step):
-            if not (self.takes_entry_steps or self.has_blocks):
+            if not (self.takes_entry_steps or has_known_blocks(self)):
                 raise ValueError(f"{type(self).__name__} is not separable, so its prox needs a scalar step")
             per_entry("step", step, x)
         return tree.cast_like(method(self, x, step), x)
@@ -96,10 +96,9 @@ class Function(Module):
     __array_ufunc__ = None  # makes NumPy leave `np.float64(2) * f` to __rmul__
     _caveats = Caveats()
     convex = True
-    is_linear = False
-    is_norm = False  # positively homogeneous, and `conjugate_gauge` is exactly the dual norm
-    linear_in: ClassVar[tuple[str, ...]] = ()  # the fields that `c * f` may multiply in place
-    merge_order = 0  # terms that merge with anything do so last
+    is_homogeneous = False  # f(cx) = c·f(x) for c > 0, as for a norm; `conjugate_gauge` must then be exact
+    # For a sum over blocks, a method: the block of each entry or row of x, numbered from 0.
+    block_labels = cast(Any, None)  # an annotation would reorder the fields of a subclass that has one so named
     # Their results are subclasses, so `operators` supplies them.
     __add__: ClassVar[Callable[..., "Function"]]
     __mul__: ClassVar[Callable[..., "Function"]]
@@ -117,8 +116,8 @@ class Function(Module):
             raise NotImplementedError(f"{type(self).__name__} does not define its value, __call__")
         return self.outer_function()(self.linear_map(as_point(x)))
 
-    def _defines(self, method: str) -> bool:
-        return getattr(type(self), method) is not getattr(Function, method)
+    def _defines(self, *methods: str) -> bool:
+        return overrides(self, Function, *methods)
 
     @property
     def smooth(self) -> bool:
@@ -134,18 +133,9 @@ class Function(Module):
         """Whether it only confines x to a set."""
         return False
 
-    @property
-    def has_lmo(self) -> bool:
-        """Whether it is a bounded set that defines `lmo`."""
-        return False
-
     def x_template(self) -> PyTree | None:
         """The shapes and dtypes of `x`, where the function's data fix them."""
         return None
-
-    def has_empty_domain(self) -> Any:
-        """Whether this function's own parameters leave it no domain."""
-        return False
 
     # Sums and multiples.
 
@@ -159,8 +149,7 @@ class Function(Module):
 
     def rescaled(self, factor: Scalar) -> "Function":
         """`factor * self`, as a function of the same class where that is possible."""
-        times = lambda name: tree.tmap(lambda weight: weight * factor, getattr(self, name))
-        return self._replace(**{name: times(name) for name in self.linear_in}) if self.linear_in else self * factor
+        return self * factor
 
     def merged_with(self, other: "Function") -> "Function | None":
         """`self + other` as a function with a prox, if one is known."""
@@ -178,7 +167,7 @@ class Function(Module):
     @property
     def has_prox(self) -> bool:
         """Whether it defines `prox` or `prox_residual`."""
-        return self._defines("prox") or self._defines("prox_residual")
+        return self._defines("prox", "prox_residual")
 
     def value_inside(self, x: PyTree) -> Array:
         """The value at a point known to be in the domain, which spares sets their membership test."""
@@ -203,20 +192,8 @@ class Function(Module):
     def separable(self) -> bool:
         return False
 
-    def block_labels(self, x: PyTree) -> PyTree | None:
-        """For a sum over blocks, the block of each entry or row of `x`, numbered from 0.
-
-        The prox then gets a step for each entry, equal within each block.
-        """
-        return None
-
     def _blocks(self, x: PyTree) -> Partition:
         return Groups(self.block_labels(x)).over(x)
-
-    @property
-    def has_blocks(self) -> bool:
-        """Whether it defines `block_labels`."""
-        return self._defines("block_labels")
 
     @property
     def takes_entry_steps(self) -> bool:
@@ -225,14 +202,14 @@ class Function(Module):
 
     def admissible_steps(self, steps: PyTree) -> PyTree:
         """The largest steps below the given per-entry ones that `prox` takes in closed form."""
-        if self.has_blocks and not self.separable:
+        if has_known_blocks(self) and not self.separable:
             return least_in_parts(self._blocks(steps), steps)
         return steps if self.separable else tree.smallest(steps)
 
     @property
     def selects_entries(self) -> bool:
         """Whether to try a working set. By default also for any penalty with kinks and a conjugate."""
-        return self.separable or self.has_blocks or (not self.smooth and self.has_conjugate)
+        return has_known_blocks(self) or (not self.smooth and self.has_conjugate)
 
     def restricted(self, x: Array, rows: Array | None) -> "Function | None":
         """A quick form of the function of `x[rows]` with the other rows at 0, if there is one; of all for None."""
@@ -280,7 +257,7 @@ class Function(Module):
     @property
     def has_conjugate(self) -> bool:
         """Whether it defines `conjugate` or `conjugate_value`."""
-        return self._defines("conjugate") or self._defines("conjugate_value")
+        return self._defines("conjugate", "conjugate_value")
 
     def conjugate_value(self, v: PyTree) -> Array:
         """The conjugate at a point of its domain."""
@@ -334,6 +311,19 @@ def functions_in(parts: Any) -> list[Function]:
 def is_convex(f: Function) -> bool:
     """False if any part of `f` is known not to be convex."""
     return all(part.convex is not False for part in functions_in(f))
+
+
+def has_known_blocks(f: Function) -> bool:
+    return f.separable or callable(f.block_labels)
+
+
+def has_lmo(f: Function) -> bool:
+    return getattr(f, "has_lmo", False)
+
+
+def has_intercept(f: Function) -> bool:
+    """Whether `f` is a multiple of a linear model that takes `(coef, intercept)`."""
+    return bool((found := f.mean_over_samples()) and getattr(found[0], "intercept", False))
 
 
 def caveats_in(parts: Any) -> Caveats:

@@ -10,6 +10,7 @@ from optjax.core import Array, PyTree, brief
 from optjax.core.checks import have_same_shapes
 from optjax.core.tracing.capture import UserCallable
 from optjax.functions.base import Function
+from optjax.functions.variants import as_written
 
 
 class Closure(Function):
@@ -38,7 +39,7 @@ def as_loss_value(value: Any) -> Array:
 def as_function(name: str, f: Function | Callable[[PyTree], Any]) -> Function:
     if isinstance(f, type) and issubclass(f, Function):
         raise TypeError(f"{name} is the class {f.__name__}: call it to make one, as in {f.__name__}(...)")
-    return f if isinstance(f, Function) else Closure(UserCallable(name, f))
+    return as_written(f) if isinstance(f, Function) else Closure(UserCallable(name, f))
 
 
 def as_point_like(x: PyTree, result: PyTree, name: str) -> PyTree:

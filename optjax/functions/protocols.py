@@ -4,7 +4,7 @@ from typing import Any
 
 from optjax.core.module import SealedAfterInit
 from optjax.functions import PerLeaf
-from optjax.functions.base import Function
+from optjax.functions.base import Function, has_known_blocks
 
 
 class _ByAbility(SealedAfterInit):
@@ -14,7 +14,7 @@ class _ByAbility(SealedAfterInit):
 
 
 def _is_separable(f: Function) -> bool:
-    return all(map(_is_separable, f._parts)) if isinstance(f, PerLeaf) else f.has_prox and (f.separable or f.has_blocks)
+    return all(map(_is_separable, f._parts)) if isinstance(f, PerLeaf) else f.has_prox and has_known_blocks(f)
 
 
 class Proximable(Function, metaclass=_ByAbility):
@@ -46,7 +46,7 @@ class Separable(Proximable):
 
     @property
     def separable(self) -> bool:
-        return not self.has_blocks
+        return not callable(self.block_labels)
 
 
 class LinearComposite(Function, metaclass=_ByAbility):

@@ -1,23 +1,23 @@
 """A sum over entries or blocks, on a few of them.
 
 The package's own classes hold each entry's numbers in their fields, which can be cut. Any other class may hold them
-anywhere. Unless its trace shows that it does not, it sees a whole x, and the compiler skips what it can of that.
+anywhere, and is cut only if its trace shows that it does not.
 """
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
 from optjax.core.checks import per_entry
-from optjax.core.groups import least_in_parts
 from optjax.core.tracing.capture import has_user_code, is_users_class
 from optjax.core.tracing.fingerprint import equations_in
-from optjax.functions.base import Function, forwards, functions_in, is_scalar
+from optjax.functions.base import Function, functions_in
 from optjax.functions.per_leaf import PerLeaf
+from optjax.functions.rows import OnRows
 from optjax.functions.sums import as_one
 from optjax.linalg.gram import take
 
@@ -54,7 +54,7 @@ def on_rows(g: Function, x: Array, rows: Array | None) -> Function:
         cut = _with_fields(g, x, lambda part: on_rows(part, x, rows), lambda numbers: numbers[rows])
         if g.separable and (formula := _entrywise_formula(g, x)) and formula == _entrywise_formula(cut, x[rows]):
             return cut
-    return _OnRows.of(g, x, rows)
+    return OnRows.of(g, x, rows)
 
 
 def _entrywise_formula(g: Function, x: Array) -> list[Any] | None:
@@ -66,40 +66,9 @@ def _entrywise_formula(g: Function, x: Array) -> list[Any] | None:
     return formula if all(map(is_alike, equations)) and not traced.consts else None
 
 
-@forwards("f", "separable takes_entry_steps has_blocks")
-class _OnRows(Function):
-    f: Function
-    rows: Array
-    slots: Array  # of each row of the whole; past the end for the rows that are left out
-    sources: Array | None  # for each entry of the whole, an entry of the part that is in its block
-
-    @classmethod
-    def of(cls, f: Function, x: Array, rows: Array) -> Self:
-        slots = jnp.full(len(x), len(rows)).at[rows].set(jnp.arange(len(rows)), mode="drop")
-        width = x.size // len(x)
-        sources = jnp.reshape(slots[:, None] * width + jnp.arange(width), x.shape)
-        if f.has_blocks:
-            sources = least_in_parts(f._blocks(x), sources.astype(jnp.result_type(x, jnp.float32))).astype(slots.dtype)
-        return cls(f, rows, slots, sources)
-
-    def __call__(self, x: Array) -> Array:
-        return self.f.value_inside(take(x, self.slots))
-
-    def prox(self, x: Array, step: PyTree = 1.0) -> Array:
-        steps = step if is_scalar(step) else step.ravel().at[self.sources].get(mode="clip")
-        return take(self.f.prox(take(x, self.slots), steps), self.rows)
-
-    def enter_domain(self, x: Array) -> Array:
-        return take(self.f.enter_domain(take(x, self.slots)), self.rows)
-
-    def admissible_steps(self, steps: Array) -> Array:
-        whole = self.f.admissible_steps(steps.at[self.slots].get(mode="fill", fill_value=jnp.inf))
-        return whole if is_scalar(whole) else whole.at[self.rows].get(mode="fill", fill_value=1)
-
-
 def pooled(g: Function, entries: Array) -> Array:
     """For each row, the sum of `entries` over the row and over the blocks of `g` that reach into it."""
-    if g.has_blocks:
+    if callable(g.block_labels):
         blocks = g._blocks(entries)
         entries = blocks.expand(blocks.sum(entries.ravel())).reshape(entries.shape)
     return entries.reshape(len(entries), -1).sum(axis=1)

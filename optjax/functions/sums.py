@@ -11,9 +11,9 @@ from optjax.functions.penalty import Zero
 from optjax.functions.per_leaf import PerLeaf
 
 
-@forwards("_equivalent", "smooth separable has_blocks takes_entry_steps selects_entries has_prox has_conjugate")
+@forwards("_equivalent", "smooth separable block_labels takes_entry_steps selects_entries has_prox has_conjugate")
 @forwards("_equivalent", "is_indicator")
-@forwards("_known", methods="value_inside prox_and_value prox_residual enter_domain block_labels admissible_steps")
+@forwards("_known", methods="value_inside prox_and_value prox_residual enter_domain admissible_steps")
 @forwards("_known", methods="conjugate_value conjugate_project conjugate_gauge fenchel_gap")
 class Delegating(Function):
     """A penalty that hands its prox and its conjugate to an equal function, `_equivalent`."""
@@ -93,10 +93,16 @@ def add(left: Any, right: Any) -> Function:
     return Sum(tuple(term for f in operands for term in (f.terms if isinstance(f, Sum) else (f,))))
 
 
+def _generality(f: Function) -> tuple[bool, ...]:
+    """Bounds, squares and linear terms merge with ever more, and would take a partner from a better formula."""
+    merges = f.separable and f._defines("merged_with")
+    return (f.is_homogeneous and f.smooth, f.is_quadratic, f.is_indicator) if merges else (False,) * 3
+
+
 def merge(terms: list[Function]) -> list[Function]:
     """The terms, with each group whose sum has a known prox made into one function."""
     merged: list[Function] = []
-    for new in sorted(terms, key=lambda term: term.merge_order):
+    for new in sorted(terms, key=_generality):
         for index, term in enumerate(merged):
             pair = term.has_prox and new.has_prox and (term.merged_with(new) or new.merged_with(term))
             if pair and pair.has_prox:

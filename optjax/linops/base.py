@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optjax.core import Array, Module, PyTree, brief, tree
+from optjax.core import Array, Module, PyTree, brief, overrides, tree
 from optjax.core.autodiff import adjoint_of
 from optjax.core.checks import as_point
+from optjax.core.module import built_in_base
 
 FULL = jax.lax.Precision.HIGHEST  # accelerators multiply in reduced precision unless asked not to
 _PROBES, _ROUGH_PROBES = 16, 4  # enough for a square to within a third, and for an order of magnitude
@@ -25,6 +26,14 @@ class LinearOperator(Module):
 
     __array_ufunc__ = None
     is_sparse = False  # if so, products cost less than copies of columns
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A subclass of a built-in operator with another product cannot use the shortcuts of the old one.
+        if "apply" in vars(cls) and (parent := built_in_base(cls)) is not cls:
+            for name in {name for name in vars(LinearOperator) if name[0] != "_"} - {"shape", "dtype"}:
+                if getattr(cls, name) is getattr(parent, name):
+                    setattr(cls, name, vars(LinearOperator)[name])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -66,7 +75,7 @@ class LinearOperator(Module):
     @property
     def has_columns(self) -> bool:
         """Whether a column costs far less than a product."""
-        return type(self).column_at is not LinearOperator.column_at
+        return overrides(self, LinearOperator, "column_at")
 
     def submatrix(self, rows: Array | None, columns: Array) -> Array:
         """The submatrix, of all rows for None. Indices past the end are clipped."""

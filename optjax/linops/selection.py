@@ -27,8 +27,4 @@ class Selection(LinearOperator):
     def adjoint(self, y: Array) -> Array:
         return jnp.zeros((self.size, *y.shape[1:]), y.dtype).at[self.indices].add(y)
 
-    def column_squares(self, weights: Array) -> Array:
-        return self.adjoint(weights)
-
-    def row_squares(self, weights: Array) -> Array:
-        return self.apply(weights)
+    column_squares, row_squares = adjoint, apply  # type: ignore[assignment]  # the entries are 0 and 1

@@ -32,8 +32,7 @@ class Identity(LinearOperator):
     def column_squares(self, weights: Array) -> Array:
         return weights
 
-    def row_squares(self, weights: Array) -> Array:
-        return weights
+    row_squares = column_squares
 
 
 class Diagonal(LinearOperator):
@@ -58,8 +57,7 @@ class Diagonal(LinearOperator):
     def column_squares(self, weights: Array) -> Array:
         return weights * tree.abs2(self.entries)
 
-    def row_squares(self, weights: Array) -> Array:
-        return self.column_squares(weights)
+    row_squares = column_squares
 
     def main_diagonal(self) -> Array:
         return self.entries

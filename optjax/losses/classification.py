@@ -40,6 +40,7 @@ sigmoid.defjvps(lambda tangent, _, t: sigmoid(t) * sigmoid(-t) * tangent)
 
 
 class _Logistic(SampleLoss):
+    of_residual = False
     curvature = 1 / 4  # the most that it can be
     _caveats = Caveats()
 

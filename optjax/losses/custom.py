@@ -65,7 +65,6 @@ class LinearModel(LinearLoss):
 
     sample_loss: SampleLoss
     outputs: int | None = static()
-    _may_be_of_residual = property(lambda self: self.output_shape == self.y.shape[1:])  # type: ignore[assignment]
 
     def __init__(
         self,

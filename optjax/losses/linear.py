@@ -27,7 +27,6 @@ class LinearLoss(Function):
     smooth = property(lambda self: self.per_sample_loss().smooth)
     is_quadratic = property(lambda self: self.per_sample_loss().quadratic)
     selects_entries = False
-    _of_residual = _may_be_of_residual = False  # whether the loss depends on prediction minus target alone
 
     def __init__(self, A: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None) -> None:
         self.A = as_operator(A)
@@ -125,12 +124,13 @@ class LinearLoss(Function):
 
     def null_loss(self, x: PyTree) -> Array:
         outer, zeros = self.outer_function(), tree.zeros_like(jax.eval_shape(self.linear_map, x))
-        if not (self.intercept and (self._of_residual or self._may_be_of_residual)):
+        of_residual = self.output_shape == self.y.shape[1:] and outer.loss.of_residual
+        if not self.intercept or of_residual is False:
             return jnp.abs(outer(zeros))
         # An intercept absorbs an offset of y. Taking one target out first keeps the digits of the rest.
         moved = outer._replace(y=1.0 * self.y - self.y[0])
         mean = zeros + jnp.sum(outer._column(self.y) * moved.y, axis=0)
-        spread = moved(mean) if self._of_residual else jnp.fmin(abs(outer(mean + self.y[0])), abs(outer(zeros)))
+        spread = moved(mean) if of_residual else jnp.fmin(abs(outer(mean + self.y[0])), abs(outer(zeros)))
         # Constant targets have no spread, and only coefficients of 0 are sure to fit them.
         fitted = jnp.all(self.unpack(x)[0] == 0)
         return jnp.where(spread > 0, spread, jnp.where(fitted, 1, _LEAST_SPREAD) * jnp.abs(outer(zeros)))

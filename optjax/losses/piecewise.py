@@ -20,6 +20,7 @@ class Piecewise(SampleLoss):
     softness: float = static(default=0.0)
     by_label: bool = static(default=False)
     _caveats = Caveats()
+    of_residual = property(lambda self: not self.by_label)
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]

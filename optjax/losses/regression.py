@@ -16,7 +16,7 @@ from optjax.prox.logarithmic import entropy_root
 
 
 class Squared(SampleLoss):
-    quadratic = True
+    quadratic = of_residual = True
     curvature = 1.0
     _caveats = Caveats()
 
@@ -44,7 +44,6 @@ class LeastSquares(LinearLoss):
     """
 
     takes_entry_steps = True
-    _of_residual = True
 
     def per_sample_loss(self) -> SampleLoss:
         return Squared()
@@ -57,8 +56,6 @@ class Huber(RealLoss):
     """The mean of `r²/2` for residuals `r = a·x - y` within `delta`, and of `delta·(|r| - delta/2)` beyond."""
 
     delta: Scalar
-
-    _of_residual = True
 
     def __init__(
         self, A: Any, y: Any, delta: Scalar = 1.0, *, intercept: bool = False, sample_weight: Any = None
@@ -73,8 +70,6 @@ class Huber(RealLoss):
 class Absolute(RealLoss):
     """The mean of `|a·x - y|`. Not smooth."""
 
-    _of_residual = True
-
     def per_sample_loss(self) -> SampleLoss:
         return Piecewise(1.0, 1.0)
 
@@ -83,8 +78,6 @@ class Quantile(RealLoss):
     """The mean pinball loss `max(q·r, (q - 1)·r)` of `r = y - a·x`, for `q = quantile`. Not smooth."""
 
     quantile: Scalar
-
-    _of_residual = True
 
     def __init__(
         self, A: Any, y: Any, quantile: Scalar = 0.5, *, intercept: bool = False, sample_weight: Any = None
@@ -97,6 +90,8 @@ class Quantile(RealLoss):
 
 
 class _Poisson(SampleLoss):
+    of_residual = False
+
     def value(self, z: Array, y: Array) -> Array:
         return jnp.exp(z) - y * z
 

@@ -1,10 +1,10 @@
 """The loss of one sample, and its weighted mean as a function of the predictions."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 
-from optjax.core import Array, Module, PyTree, tree
+from optjax.core import Array, Module, PyTree, overrides, tree
 from optjax.core.autodiff import second_derivatives
 from optjax.functions import Caveats, Function, forwards
 
@@ -14,11 +14,12 @@ class SampleLoss(Module):
 
     Subclass it with annotated fields, and define `value`. `conjugate` adds the duality gap, and `shrinkage` the
     splitting and dual methods. Set `smooth = False` if it has kinks, and `quadratic = True` if each output has the
-    same constant second derivative.
+    same constant second derivative. `of_residual = True` says that it is a function of `z - y` that is least at 0.
     """
 
     smooth = True
     quadratic = False
+    of_residual = cast(Any, None)  # not known
     curvature = 0.0  # a typical second derivative, if one is known
     _caveats = Caveats(has_constant=True)
 
@@ -32,11 +33,11 @@ class SampleLoss(Module):
 
     @property
     def has_conjugate(self) -> bool:
-        return type(self).conjugate is not SampleLoss.conjugate
+        return overrides(self, SampleLoss, "conjugate")
 
     @property
     def has_prox(self) -> bool:
-        return type(self).shrinkage is not SampleLoss.shrinkage
+        return overrides(self, SampleLoss, "shrinkage")
 
     def dual_bounds(self, y: Array) -> tuple[Any, Any] | None:
         """The interval, which holds 0, on which the conjugate is finite; None if it is so everywhere."""

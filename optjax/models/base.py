@@ -13,7 +13,7 @@ from optjax.functions import Function
 from optjax.linops import as_operator
 from optjax.losses.labels import encode, is_local
 from optjax.losses.linear import LinearLoss
-from optjax.problems import Composite, Constrained
+from optjax.problems import Composite, Constrained, Problem
 
 _FEW_CLASSES = 10  # so many fractional labels may be meant as classes
 
@@ -95,29 +95,25 @@ def label(classes: tuple[Any, ...], scores: Array) -> Any:
     return jnp.asarray(labels)[position] if is_traced(position) else labels[np.asarray(position)]
 
 
-class Started(Composite):
+class _HasStart(Problem):
     """A problem that brings its own start, where the data fix no shape or zeros would not do."""
 
     start: PyTree
 
-    def __init__(self, f: Function, g: Function | None, start: PyTree) -> None:
-        super().__init__(f, g)
-        self.start = start
+    def initial_point(self, x0: PyTree) -> PyTree:
+        return super().initial_point(self.start if x0 is None else x0)
 
-    def default_start(self) -> PyTree:
-        return self.start
+
+class Started(_HasStart, Composite):
+    def __init__(self, f: Function, g: Function | None, start: PyTree) -> None:
+        Composite.__init__(self, f, g)
+        self.start = start
 
     def __repr__(self) -> str:
         return f"Composite(f={self.f!r}, g={self.g!r})"
 
 
-class StartedConstrained(Constrained):
-    """`Started`, for a problem with linear constraints."""
-
-    start: PyTree
-
+class StartedConstrained(_HasStart, Constrained):
     def __init__(self, f: Function, start: PyTree, **constraints: Any) -> None:
-        super().__init__(f, **constraints)
+        Constrained.__init__(self, f, **constraints)
         self.start = start
-
-    default_start = Started.default_start

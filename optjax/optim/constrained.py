@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optjax.core import Array, Module, PyTree, Scalar, tree
-from optjax.functions import Function
+from optjax.functions import Function, has_lmo
 from optjax.optim.common import as_penalty, as_rate, counter, transformation
 from optjax.optim.proximal import Transformation
 from optjax.sets import Set, Simplex
@@ -32,7 +32,7 @@ def project(g: Function) -> Transformation:
 
 
 def _as_bounded(owner: str, g: Any) -> Set:
-    if not as_penalty(owner, g).has_lmo:
+    if not has_lmo(as_penalty(owner, g)):
         raise TypeError(f"{owner} needs a bounded set with an lmo, but got {g!r}. Use prox_sgd, which takes a prox")
     return g
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
-from optjax.functions import Function, caveats_in
+from optjax.functions import Function, caveats_in, has_intercept
 from optjax.optimality.smooth import Point, gradient
 
 
@@ -31,8 +31,9 @@ def duality_gap(f: Function, g: Function, point: Point, noise: PyTree, guess: Py
     """
     outer, x, eps = f.outer_function(), point.x, tree.epsilon(point.x)
     dual = point.dual if guess is None else outer.conjugate_project(guess)
-    balanced, (model, factor) = dual, f.mean_over_samples() or (None, 1.0)
-    if model is not None and getattr(model, "intercept", False):
+    balanced = dual
+    if has_intercept(f) and (found := f.mean_over_samples()):
+        model, factor = found
         balanced = tree.scale(factor, model.balanced(tree.divide(dual, factor + (factor == 0)), x, g))
     dual, pull = balanced, tree.neg(gradient(f, point) if balanced is point.dual else f.linear_adjoint(balanced, x))
 

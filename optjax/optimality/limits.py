@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
-from optjax.functions import Function, functions_in
+from optjax.functions import Function, functions_in, has_lmo
 
 
 def restricts(f: Function) -> bool:
@@ -21,7 +21,7 @@ def _limits(f: Any, like: PyTree) -> list[PyTree]:
     filled = lambda value: tree.tmap(lambda leaf: jnp.full_like(leaf, value), like)
     if f.separable and restricts(f):
         return [f.enter_domain(filled(side)) for side in (-jnp.inf, jnp.inf)]
-    if f.has_lmo:
+    if has_lmo(f):
         return [f.lmo(filled(1))]
     return [filled(f.offset_size(like))] if hasattr(f, "offset_size") else []
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from optjax.core import Array, Module, PyTree, static, tree
 from optjax.core.autodiff import second_derivatives
 from optjax.core.control import lane_count
-from optjax.functions import Function, PerLeaf, as_one, caveats_in, is_convex, total
+from optjax.functions import Function, PerLeaf, as_one, caveats_in, has_intercept, is_convex, total
 from optjax.linalg.gram import TILE, Slots, tiling
 from optjax.linops import Dense
 from optjax.linops.base import LinearOperator
@@ -33,10 +33,6 @@ class Penalised(Module):
     intercept: bool = static()
     output_shape: tuple[int, ...] = static()
     A = property(lambda self: self.f.linear_operator())
-
-    @property
-    def has_known_blocks(self) -> bool:
-        return self.penalty.separable or self.penalty.has_blocks
 
     def unpack(self, x: PyTree) -> tuple[Array, Any]:
         return (x[0], x[1]) if self.intercept else (x, None)
@@ -88,10 +84,10 @@ def as_penalised(f: Function, g: Function, x: PyTree) -> Penalised | None:
     if len(terms := f.summands()) > 1:  # a ridge in the loss belongs to the penalty
         f, *others = sorted(terms, key=lambda term: term.separable)
         g = total([*others, *g.summands()])
-    A, loss = f.linear_operator(), (f.mean_over_samples() or [None])[0]
+    A, mean = f.linear_operator(), f.mean_over_samples()
     if A is None or not (f.smooth and f.outer_function().separable and is_convex(f) and is_convex(g)):
         return None
-    intercept, outputs = getattr(loss, "intercept", False), getattr(loss, "output_shape", ())
+    intercept, outputs = has_intercept(f), mean[0].output_shape if mean else ()
     wanted = [(A.shape[1], *outputs), outputs][: 1 + intercept]
     for leaves in filter(None, map(jax.tree.leaves, (f.x_template(), x))):
         if [leaf.shape for leaf in leaves] != wanted or jnp.result_type(A.dtype, *leaves).kind == "c":

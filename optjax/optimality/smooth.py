@@ -102,7 +102,7 @@ def units(f: Function, x: PyTree, per_entry: bool = True, weights: PyTree = None
 
 
 def is_linear(f: Function) -> bool:
-    return all(term.is_linear for term in f.summands())
+    return all(term.is_homogeneous and term.smooth for term in f.summands())
 
 
 def mean_curvature(f: Function, point: Point, scale: Units) -> Array:

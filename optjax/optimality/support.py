@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, lane_max, tree
 from optjax.core.autodiff import second_derivatives
-from optjax.functions import caveats_in
+from optjax.functions import caveats_in, has_known_blocks
 from optjax.functions.subsets import on_rows, pooled
 from optjax.linalg.fixed_point import Linearisation
 from optjax.linalg.gram import TILE, Gram, Slots, put, take
@@ -21,10 +21,10 @@ from optjax.optimality.penalised import Penalised, column_means, gram_slots
 def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Point, r: PyTree) -> PyTree:
     """`system.solve(r)`, with the iterations on the rows that the penalty does not hold."""
     f, width, coef = model.f, model.gram_width(point.z.dtype.itemsize), model.unpack(point.x)[0]
-    if not width or not model.has_known_blocks:
+    if not width or not has_known_blocks(model.penalty):
         return system.solve(r)
     # A norm holds its entries at zero, so that r and the result vanish there. A bound moves those that it holds.
-    holds_at_zero = all(term.is_norm or term.smooth for term in model.penalty.summands())
+    holds_at_zero = all(term.is_homogeneous or term.smooth for term in model.penalty.summands())
     may_be_concave = caveats_in(f).may_be_concave or not f.outer_function().has_conjugate
 
     def cut(whole: PyTree, rows: Array | None) -> tuple[Array, Any]:

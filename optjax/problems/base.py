@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from optjax.core import Array, Module, PyTree, tree
 from optjax.core.checks import as_point
 from optjax.core.tracing.capture import capture, has_user_code
-from optjax.functions import Function, functions_in
+from optjax.functions import Function, has_lmo
 from optjax.optimality import StoppingTest
 from optjax.optimality.composite.terms import Terms
 from optjax.optimality.root import root_tangents, root_test
@@ -24,8 +24,8 @@ def call_abilities(f: Function, x: PyTree) -> Any:
     def call(term: Any, outer: Function) -> Any:
         dual: Any = outer.has_conjugate and outer.conjugate()  # a built-in one is known by its numbers
         dual = outer.conjugate_value(term.linear_map(x)) if has_user_code(dual) else dual
-        optional = term.has_prox and term.prox(x, 1.0), term.has_lmo and term.lmo(x)
-        return term.value_inside(x), dual, optional, term.has_blocks and term.block_labels(x)
+        optional = term.has_prox and term.prox(x, 1.0), has_lmo(term) and term.lmo(x)
+        return term.value_inside(x), dual, optional, callable(term.block_labels) and term.block_labels(x)
 
     return [call(term, term.outer_function()) for term in f.summands()] if has_user_code(f) else None
 
@@ -65,10 +65,6 @@ class Problem(Module):
         """The objective at an iterate, whose membership of the sets need not be tested."""
         return self.value(x)
 
-    def value_at_state(self, state: Any) -> Array:
-        """The objective at a solver's state, which the built-in ones keep."""
-        return state.value if hasattr(state, "cached_products") else self.value_inside(state.x)
-
     def x_template(self) -> PyTree | None:
         """The shapes and dtypes of `x`, where the data fix them."""
         return None
@@ -106,24 +102,13 @@ class Problem(Module):
         """Call everything that a solve would call, so that it can be traced."""
         return self.value(x), self.optimality_residual(x)
 
-    def multipliers_of(self, state: Any) -> PyTree:
-        """The multipliers in a solver's state, one array for each coupled term of the splitting."""
-        return getattr(state, "multipliers", None)
-
     def solution_fields(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
         """The fields of the `Solution` that differ from what the solver worked with."""
         return {"dual": None}
 
-    def has_empty_domain(self) -> Array:
-        return ~tree.every([~jnp.asarray(f.has_empty_domain()) for f in functions_in(self)])
-
-    def default_start(self) -> PyTree:
-        """The start for `x0=None`, where zeros would not do."""
-        return None
-
     def initial_point(self, x0: PyTree) -> PyTree:
         """`x0` as clean arrays. Where the data fix the shape, `None` is zeros and a plain number fills it."""
-        template, x0 = self.x_template(), self.default_start() if x0 is None else x0
+        template = self.x_template()
         if template is not None and (x0 is None or type(x0) in (int, float)):
             x0 = tree.tmap(lambda leaf: jnp.full(leaf.shape, x0 or 0, leaf.dtype), template)
         elif x0 is None:
@@ -135,6 +120,16 @@ class Problem(Module):
             raise TypeError("x0 is in half precision, too coarse to judge convergence: use float32 or float64")
         # Dropping weak types keeps the dtypes of a solver's state the same from step to step.
         return tree.tmap(lambda leaf: leaf.astype(leaf.dtype) if jax.typeof(leaf).weak_type else leaf, x0)
+
+
+def value_at_state(problem: Problem, state: Any) -> Array:
+    """The objective at a solver's state, which the built-in ones keep."""
+    return state.value if hasattr(state, "cached_products") else problem.value_inside(state.x)
+
+
+def multipliers_of(state: Any) -> PyTree:
+    """The multipliers in a solver's state, one array for each coupled term of the splitting."""
+    return getattr(state, "multipliers", None)
 
 
 def captured(problem: Problem, solver: Any, x0: PyTree) -> tuple[tuple[Any, Any, PyTree], Hashable]:

@@ -11,7 +11,7 @@ from optjax.optimality.composite.terms import Terms
 from optjax.optimality.penalised import as_penalised
 from optjax.optimality.saddle.certificate import SaddleCertificate
 from optjax.optimality.splitting import Splitting, split
-from optjax.problems.base import Analysis, Problem, call_abilities
+from optjax.problems.base import Analysis, Problem, call_abilities, multipliers_of, value_at_state
 
 
 class Composite(Problem):
@@ -69,9 +69,9 @@ class Composite(Problem):
         return Composite(terms.f, terms.g).analysed(None, analysis._replace(terms=terms))
 
     def stopping_test(self, start: Any) -> StoppingTest:
-        if self.multipliers_of(start) is not None:
+        if multipliers_of(start) is not None:
             return SaddleCertificate(self.analysis.splitting, start)
-        return self.analysis.terms.stopping_test(start.x, self.value_at_state(start))
+        return self.analysis.terms.stopping_test(start.x, value_at_state(self, start))
 
 
 def _needs_several_arguments(fn: Callable[..., Any]) -> bool:

@@ -29,7 +29,7 @@ def _over_blocks(method: str, combine: Any) -> Any:
 class _EachBlock(Wrapper):
     """`Σ f_i(x_i)`, where the leaves of `f` and of `x` have a first axis over the blocks."""
 
-    has_blocks = False
+    block_labels = None
 
     def __call__(self, x: PyTree) -> Array:
         return jnp.sum(jax.vmap(lambda f, x: f(x))(self.f, x))
@@ -118,7 +118,7 @@ class Consensus(Composite):
                 raise ValueError(
                     "fs must be a list of losses, or one loss whose arrays share a first axis over the blocks"
                 )
-            super().__init__(Blocks(fs), g)
+            super().__init__(Blocks(as_function("fs", fs)), g)
             return
         blocks = [as_function("each entry of fs", f) for f in fs]
         if not blocks:

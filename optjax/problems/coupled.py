@@ -4,7 +4,7 @@ from typing import Any
 
 from optjax.optimality import StoppingTest
 from optjax.optimality.saddle.certificate import SaddleCertificate
-from optjax.problems.base import Problem
+from optjax.problems.base import Problem, multipliers_of
 
 
 class CoupledProblem(Problem):
@@ -13,6 +13,6 @@ class CoupledProblem(Problem):
     iterates_are_feasible = False
 
     def stopping_test(self, start: Any) -> StoppingTest:
-        if self.multipliers_of(start) is None:
+        if multipliers_of(start) is None:
             raise TypeError(f"a {type(self).__name__} problem needs a solver with multipliers, such as ADMM")
         return SaddleCertificate(self.analysis.splitting, start)

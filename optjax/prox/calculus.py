@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, rounding, tree
 from optjax.core.checks import as_parameter, as_scalar, holds, is_traced, per_entry
-from optjax.functions import Function, Penalty, Wrapper, as_function, forwards, gauge, is_convex
+from optjax.functions import Function, Penalty, Weighted, Wrapper, as_function, forwards, gauge, is_convex
 from optjax.linops import LinearOperator, as_operator
 from optjax.sets import L2Ball, Set
 
@@ -17,7 +17,7 @@ _DEFECT = 1e-4  # rows that were made orthonormal in float32 come this near
 def _with_prox(owner: str, f: Any) -> Function:
     if not isinstance(f, Function) or not f.has_prox:
         raise TypeError(f"{owner} needs a function with a prox, got {f!r}")
-    return f
+    return as_function("f", f)
 
 
 def _value_near(f: Function, z: PyTree, size: Array) -> Array:
@@ -180,15 +180,15 @@ class MoreauEnvelope(Wrapper):
 class Distance(Penalty):
     """`lam` times the Euclidean distance from `x` to a set."""
 
-    to: Set
+    to: Any
     lam: Scalar
-
-    linear_in = ("lam",)
 
     def __init__(self, to: Set, lam: Scalar = 1.0) -> None:
         if not isinstance(to, Set):
             raise TypeError(f"Distance needs a set from optjax.sets, got {to!r}")
-        self.to, self.lam = to, as_scalar("lam", lam)
+        self.to, self.lam = as_function("to", to), as_scalar("lam", lam)
+
+    rescaled = Weighted.rescaled
 
     def __call__(self, x: PyTree) -> Array:
         return self.lam * tree.norm(tree.sub(x, self.to.project(x)))

@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, tree
+from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core.checks import as_parameter, per_entry
-from optjax.functions import Caveats, Function, Norm, Penalty, gauge, is_scalar
+from optjax.functions import Caveats, Function, Norm, Penalty, Weighted, cone_gauge, gauge, is_scalar
 from optjax.prox.merged import L1InBox, WithLinear, WithSquare
 from optjax.sets import Box
 
@@ -18,20 +18,14 @@ def _thresholds(name: str, weight: PyTree, step: PyTree, x: PyTree) -> PyTree:
     return tree.tmap(jnp.multiply, per_entry(name, weight, x), per_entry("step", step, x))
 
 
-class L1(Norm):
+class L1(Weighted, Norm):
     """`Σ lam·|x_i|`. `lam` is a number, or a weight for each entry as an array or a pytree like `x`.
 
     >>> print(prox.L1(1.0).prox([-3.0, 0.5, 2.0], 1.0))
     [-2.  0.  1.]
     """
 
-    lam: PyTree
-
     separable = True
-    linear_in = ("lam",)
-
-    def __init__(self, lam: PyTree = 1.0) -> None:
-        self.lam = as_parameter("lam", lam)
 
     def __call__(self, x: PyTree) -> Array:
         return tree.total(tree.tmap(lambda u, lam: lam * tree.magnitude(u), x, per_entry("lam", self.lam, x)))
@@ -57,20 +51,14 @@ class L1(Norm):
         return L1InBox(self, other) if isinstance(other, Box) else None
 
 
-class SquaredL2(Penalty):
+class SquaredL2(Weighted, Penalty):
     """`Σ lam·|x_i|² / 2`. `lam` is a number, or a weight for each entry."""
-
-    lam: PyTree
 
     smooth = True
     separable = True
     is_quadratic = True
-    linear_in = ("lam",)
-    merge_order = 2
+    conjugate_gauge = cone_gauge
     as_ridge = property(lambda self: self.lam if is_scalar(self.lam) else None)
-
-    def __init__(self, lam: PyTree = 1.0) -> None:
-        self.lam = as_parameter("lam", lam)
 
     def __call__(self, x: PyTree) -> Array:
         return tree.vdot(tree.tmap(jnp.multiply, per_entry("lam", self.lam, x), x), x) / 2
@@ -95,9 +83,6 @@ class SquaredL2(Penalty):
 
     def conjugate_project(self, v: PyTree) -> PyTree:
         return tree.tmap(lambda u, lam: jnp.where(lam == 0, 0, u), v, per_entry("lam", self.lam, v))
-
-    def conjugate_gauge(self, v: PyTree) -> Array:
-        return gauge(tree.largest(tree.absolute(tree.sub(v, self.conjugate_project(v)))), 0.0)
 
 
 class ElasticNet(Penalty):
@@ -146,7 +131,7 @@ class ElasticNet(Penalty):
         return self._parts[0].conjugate_gauge(self._unsmoothed(v))
 
 
-class Linear(Penalty):
+class Linear(Norm):
     """`⟨c, x⟩`. `c` is a number, an array or a pytree like `x`. `f + Linear(c)` has a prox if `f` has."""
 
     c: PyTree
@@ -154,10 +139,7 @@ class Linear(Penalty):
     smooth = True
     separable = True
     is_quadratic = True
-    is_linear = True
     _caveats = Caveats(tilted=True)
-    linear_in = ("c",)
-    merge_order = 3
 
     def __init__(self, c: PyTree) -> None:
         self.c = as_parameter("c", c, "finite")
@@ -168,14 +150,14 @@ class Linear(Penalty):
     def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         return tree.scale(step, self.conjugate_project(x))
 
+    def rescaled(self, factor: Scalar) -> Function:
+        return self._replace(c=tree.tmap(lambda c: c * factor, self.c))
+
     def hessian_diagonal(self, x: PyTree) -> PyTree:
         return tree.zeros_like(tree.tmap(jnp.real, x))
 
     def merged_with(self, other: Function) -> Function:
         return WithLinear(other, self)
-
-    def conjugate_value(self, v: PyTree) -> Array:
-        return jnp.zeros((), tree.real_dtype(v))
 
     def conjugate_project(self, v: PyTree) -> PyTree:
         return tree.cast_like(tree.tmap(lambda c, u: jnp.broadcast_to(c, u.shape), per_entry("c", self.c, v), v), v)

@@ -9,8 +9,8 @@ import numpy as np
 
 from optjax.core import Array, PyTree, Scalar, rounding, static, tree
 from optjax.core.checks import as_inexact, as_parameter, as_scalar, is_traced, per_entry
-from optjax.core.groups import Blocks, Groups, Labelled, Partition, least_in_parts, onto_l1_balls, part_norms
-from optjax.functions import Function, Norm, gauge, is_scalar
+from optjax.core.groups import Blocks, Groups, Labelled, Partition, Whole, least_in_parts, onto_l1_balls, part_norms
+from optjax.functions import Function, Norm, Weighted, gauge, is_scalar
 from optjax.functions.dual_prox import composed_prox
 from optjax.functions.sums import Delegating
 from optjax.linalg.gram import take
@@ -22,14 +22,10 @@ _MOST_NEWTON_STEPS = 50  # a handful suffice; this only ends a loop on NaN
 _DEGENERATE = 1e-6  # what the inner solve is sure to reach
 
 
-class _SumOfNorms(Norm):
-    lam: Scalar
-
-    linear_in = ("lam",)
-
+class _SumOfNorms(Weighted, Norm):
     def _parts(self, x: PyTree) -> tuple[Partition, Any]:
         """The partition of `tree.ravel(x)`, and each part's weight."""
-        raise NotImplementedError
+        return Whole(), self.lam
 
 
 class SumOfL2(_SumOfNorms):
@@ -161,19 +157,17 @@ class GroupL1(_Grouped, SumOfL2):
         return self.groups.over(x)
 
     def restricted(self, x: Array, rows: Array | None) -> Function | None:
-        parts, weights = self._parts(x)
-        if type(self).prox is not SumOfL2.prox:  # a subclass means something else
-            return None
+        (parts, weights), even = self._parts(x), lambda *fields: _EvenGroups._unflatten((), fields)
         if rows is None:
-            return _EvenGroups(weights, parts)
+            return even(weights, parts)
         if isinstance(parts, Blocks) and parts.axis == 1 and parts.shape[0] == len(x):  # each row is a group
             weights = take(weights, rows) if jnp.ndim(weights) else weights
-            return _EvenGroups(weights, Blocks((len(rows), parts.shape[1]), 1))
+            return even(weights, Blocks((len(rows), parts.shape[1]), 1))
         labels = parts.labels if isinstance(parts, Labelled) else parts.expand(jnp.arange(self.groups.count))
         labels = take(labels.reshape(x.shape), rows).ravel()
         # Naming a group after its first entry keeps the cost independent of how many groups were left out.
         first = jnp.full(self.groups.count, labels.size).at[labels].min(jnp.arange(labels.size))[labels]
-        return _EvenGroups(weights[labels] if jnp.ndim(weights) else weights, Labelled(first, labels.size))
+        return even(weights[labels] if jnp.ndim(weights) else weights, Labelled(first, labels.size))
 
 
 class GroupLinf(_Grouped, SumOfLinf):
@@ -207,7 +201,7 @@ class OverlappingGroupL1(Norm):
     indices: Array
     length: int = static()  # that x must have at least
     overlap: int = static()  # the most groups that hold one entry
-    is_norm = False  # its gauge is only a bound
+    is_homogeneous = False  # its gauge is only a bound
 
     def __init__(self, lam: Scalar, groups: Sequence[Sequence[int]], weights: Any = None) -> None:
         members = [np.asarray(group) for group in groups]

@@ -4,15 +4,13 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, brief, static, tree
 from optjax.core.checks import as_scalar
-from optjax.functions import Function, Norm, Penalty, gauge
+from optjax.functions import Function, Norm, Penalty, Weighted, gauge
 from optjax.linops import ImageGradient
 from optjax.prox.elementwise import L1
 
 
-class _PixelNorms(Norm):
+class _PixelNorms(Weighted, Norm):
     """`lam` times the sum of the lengths of a vector field, whose components lie along the first axis."""
-
-    lam: Scalar
 
     def _lengths(self, field: Array) -> Array:
         return tree.safe_sqrt(sum(map(tree.abs2, field), jnp.zeros((), tree.real_dtype(field))))
@@ -28,16 +26,13 @@ class _PixelNorms(Norm):
         return gauge(jnp.max(self._lengths(v)), self.lam)
 
 
-class TV2D(Penalty):
+class TV2D(Weighted, Penalty):
     """`lam` times the sum over the pixels of the gradient's length, or if not `isotropic` of its ℓ1 norm.
 
     It has no closed-form prox, and `solve` splits it off.
     """
 
-    lam: Scalar
     isotropic: bool = static()
-
-    linear_in = ("lam",)
 
     def __init__(self, lam: Scalar = 1.0, *, isotropic: bool = True) -> None:
         self.lam, self.isotropic = as_scalar("lam", lam), bool(isotropic)

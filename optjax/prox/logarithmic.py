@@ -4,21 +4,16 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
-from optjax.core.checks import as_parameter, per_entry, require_real
-from optjax.functions import Caveats, Function, gauge
+from optjax.core.checks import per_entry, require_real
+from optjax.functions import Caveats, Weighted, cone_gauge
 
 _HIGHEST_LEVEL = 1e30  # within float32, and far beyond where the weight matters
 _NEWTON_STEPS = 6  # each doubles the digits, and the start has one
 
 
-class _Positive(Function):
-    lam: PyTree
-
+class _Positive(Weighted):
     separable = True
-    linear_in = ("lam",)
-
-    def __init__(self, lam: PyTree = 1.0) -> None:
-        self.lam = as_parameter("lam", lam)
+    conjugate_gauge = cone_gauge
 
     def _lams(self, x: PyTree) -> PyTree:
         require_real(self, x)
@@ -30,9 +25,6 @@ class _Positive(Function):
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         entry = lambda u, lam, s: self._shrink(u, jnp.broadcast_to(lam * s, u.shape).astype(u.dtype))
         return tree.tmap(entry, x, self._lams(x), per_entry("step", step, x))
-
-    def conjugate_gauge(self, v: PyTree) -> Array:
-        return gauge(tree.largest(tree.sub(v, self.conjugate_project(v))), 0.0)
 
 
 def _log(u: Array) -> Array:

@@ -123,13 +123,13 @@ class L1InBox(InBox):
         return tree.vdot(v, point) - self.f(point)
 
 
-@forwards("second", "has_blocks", "block_labels")
+@forwards("second", "block_labels")
 class TwoNorms(Norm):
     """`first + second`, for the few pairs of norms whose prox is that of `second` after that of `first`."""
 
     first: Function
     second: Function
-    is_norm = False  # its gauge is only a bound
+    is_homogeneous = False  # its gauge is only a bound
 
     def __call__(self, x: PyTree) -> Array:
         return self.first(x) + self.second(x)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core.checks import as_parameter, as_scalar, ensure, per_entry
-from optjax.functions import Penalty
+from optjax.functions import Penalty, Weighted
 
 
 class _OfMagnitude(Penalty):
@@ -35,13 +35,8 @@ class _OfMagnitude(Penalty):
         return jnp.where(total(small) < total(large), small, large)
 
 
-class L0(_OfMagnitude):
+class L0(Weighted, _OfMagnitude):
     """`lam` times the number of non-zero entries. Its prox is hard thresholding."""
-
-    linear_in = ("lam",)
-
-    def __init__(self, lam: PyTree = 1.0) -> None:
-        self.lam = as_parameter("lam", lam)
 
     def _cost(self, size: Array, lam: Scalar) -> Array:
         return lam * (size != 0).astype(size.dtype)

@@ -5,42 +5,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, Scalar, tree
-from optjax.core.checks import as_inexact, as_parameter, as_scalar, ensure
-from optjax.core.groups import Labelled, Partition, Whole
-from optjax.functions import Norm, gauge
+from optjax.core import Array, PyTree, tree
+from optjax.core.checks import as_inexact, as_parameter, ensure
+from optjax.core.groups import Labelled
+from optjax.functions import Norm, Weighted, gauge
 from optjax.prox.groups import SumOfL2, SumOfLinf
 
 
 class L2(SumOfL2):
     """`lam·‖x‖₂`, not squared."""
 
-    def __init__(self, lam: Scalar = 1.0) -> None:
-        self.lam = as_scalar("lam", lam)
-
-    def _parts(self, x: PyTree) -> tuple[Partition, Any]:
-        return Whole(), self.lam
-
 
 class Linf(SumOfLinf):
     """`lam·max |x_i|`."""
 
-    def __init__(self, lam: Scalar = 1.0) -> None:
-        self.lam = as_scalar("lam", lam)
 
-    def _parts(self, x: PyTree) -> tuple[Partition, Any]:
-        return Whole(), self.lam
-
-
-class SortedL1(Norm):
+class SortedL1(Weighted, Norm):
     """`Σ lam_i·|x|_(i)` over the magnitudes in descending order: the SLOPE or OWL norm.
 
     `lam` has a weight for each entry of `x`, in non-increasing order.
     """
-
-    lam: Array
-
-    linear_in = ("lam",)
 
     def __init__(self, lam: Any) -> None:
         weights = as_inexact("lam", lam)

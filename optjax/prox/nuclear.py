@@ -2,9 +2,8 @@
 
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, Scalar, tree
-from optjax.core.checks import as_scalar
-from optjax.functions import Norm, gauge
+from optjax.core import Array, PyTree, tree
+from optjax.functions import Norm, Weighted, gauge
 from optjax.linalg.spectral import as_matrix, map_singular_values, singular_values
 from optjax.sets import SpectralBall
 
@@ -13,16 +12,10 @@ def _lowered(values: Array, threshold: Array) -> tuple[Array, Array]:
     return jnp.where(values < threshold, 0, values - threshold), (values >= threshold).astype(values.dtype)
 
 
-class Nuclear(Norm):
+class Nuclear(Weighted, Norm):
     """`lam` times the sum of the singular values of a matrix."""
 
-    lam: Scalar
-
-    linear_in = ("lam",)
     as_nuclear_norm = property(lambda self: self.lam)
-
-    def __init__(self, lam: Scalar = 1.0) -> None:
-        self.lam = as_scalar("lam", lam)
 
     def __call__(self, x: PyTree) -> Array:
         return self.lam * jnp.sum(singular_values(as_matrix(self, x)[0]))

@@ -5,27 +5,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, Scalar, brief, lane_max, rounding, tree
-from optjax.core.checks import as_scalar, require_real
+from optjax.core import Array, PyTree, brief, lane_max, rounding, tree
+from optjax.core.checks import require_real
 from optjax.core.groups import Labelled
-from optjax.functions import Function, Norm, gauge, is_scalar
+from optjax.functions import Function, Norm, Weighted, gauge, is_scalar
 from optjax.prox.elementwise import L1
 from optjax.prox.merged import TwoNorms
 
 
-class TV1D(Norm):
+class TV1D(Weighted, Norm):
     """`lam·Σ |x[i+1] - x[i]|`. The prox is exact, and takes linear time on every input.
 
     >>> print(prox.TV1D(0.5).prox([0.0, 0.0, 3.0, 3.0]))
     [0.25 0.25 2.75 2.75]
     """
-
-    lam: Scalar
-
-    linear_in = ("lam",)
-
-    def __init__(self, lam: Scalar = 1.0) -> None:
-        self.lam = as_scalar("lam", lam)
 
     def _ravel(self, x: PyTree) -> Any:
         if isinstance(x, jax.Array) and max(x.shape, default=1) < x.size:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core.checks import as_scalar, holds, is_traced, require_real
 from optjax.core.groups import Whole, onto_l1_balls, onto_simplices, part_norms
-from optjax.functions import gauge
+from optjax.functions import cone_gauge
 from optjax.sets.base import Set
 
 
@@ -37,7 +37,7 @@ class Ball(Set):
     """A ball around 0. An infinite radius is no constraint."""
 
     radius: Scalar
-    has_conjugate = True
+    has_conjugate, conjugate_gauge = True, cone_gauge
 
     def __init__(self, radius: Scalar = 1.0) -> None:
         self.radius = as_scalar("radius", radius, "non-negative or infinite")
@@ -65,9 +65,6 @@ class Ball(Set):
 
     def conjugate_project(self, v: PyTree) -> PyTree:
         return tree.scale(1 - jnp.isinf(self.radius), v)
-
-    def conjugate_gauge(self, v: PyTree) -> Array:
-        return gauge(jnp.isinf(self.radius) * tree.largest(tree.absolute(v)), 0.0)
 
 
 class L1Ball(Ball):

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, rounding, tree
+from optjax.core import Array, PyTree, overrides, rounding, tree
 from optjax.core.autodiff import graft
 from optjax.core.checks import as_scalar
 from optjax.functions import Function, Penalty, as_one
@@ -71,14 +71,18 @@ class Set(Function):
         """The size of the numbers, besides `x`, that a projection rounds."""
         return 0.0
 
+    def has_empty_domain(self) -> Any:
+        """Whether its numbers leave it no point. Under `jit` that shows only when the solve runs."""
+        return False
+
     @property
     def has_lmo(self) -> bool:
-        return type(self).lmo is not Set.lmo
+        """Whether it is bounded, and defines `lmo`."""
+        return overrides(self, Set, "lmo")
 
     @property
     def has_conjugate(self) -> bool:
-        own = type(self)
-        return self.has_lmo or own.conjugate_value is not Set.conjugate_value or self._defines("conjugate")
+        return self.has_lmo or overrides(self, Set, "conjugate", "conjugate_value")
 
     def value_inside(self, x: PyTree) -> Array:
         return jnp.zeros((), tree.real_dtype(x))

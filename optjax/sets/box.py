@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.checks import as_parameter, holds, is_traced, per_entry, require_real
-from optjax.functions import Function, gauge
+from optjax.functions import Function, cone_gauge
 from optjax.sets.base import Set
 
 
@@ -23,7 +23,7 @@ class Box(Set):
     upper: PyTree
 
     separable = True
-    merge_order = 1
+    conjugate_gauge = cone_gauge
 
     def __init__(self, lower: PyTree = None, upper: PyTree = None) -> None:
         self.lower = as_parameter("lower", -jnp.inf if lower is None else lower, "real")
@@ -97,9 +97,6 @@ class Box(Set):
 
     def conjugate_project(self, v: PyTree) -> PyTree:
         return self.map_bounds(lambda u, low, high: jnp.where(jnp.isinf(jnp.where(u > 0, high, low)), 0, u), v)
-
-    def conjugate_gauge(self, v: PyTree) -> Array:
-        return gauge(tree.largest(tree.absolute(tree.sub(v, self.conjugate_project(v)))), 0.0)
 
 
 def _leaves_room(low: Any, high: Any) -> Any:

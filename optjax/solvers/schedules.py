@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from optjax.core import Array, Module, tree
+from optjax.core import Array, Module, overrides, tree
 from optjax.core.checks import as_scalar
 from optjax.optimality import smooth
 from optjax.problems import Composite
@@ -50,7 +50,7 @@ def as_schedule(solver: object, step: Any) -> Any:
     if rule and rule.is_line_search:
         name = type(solver).__name__
         raise ValueError(f"{name} does not take {type(step).__name__}: leave step out, and it finds its own")
-    return Stateful(rule) if rule and (rule.has_state or type(rule).size_along is not StepRule.size_along) else rule
+    return Stateful(rule) if rule and (rule.has_state or overrides(rule, StepRule, "size_along")) else rule
 
 
 def as_number_or_rule(solver: object, step: Any) -> Any:

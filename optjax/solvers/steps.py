@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, Module, PyTree, Scalar, brief, rounding, static, tree
+from optjax.core import Array, Module, PyTree, Scalar, brief, overrides, rounding, static, tree
 from optjax.core.checks import as_scalar, ensure
 from optjax.core.tracing.capture import UserCallable
 from optjax.functions import is_scalar
@@ -48,6 +48,7 @@ class StepRule(Module):
 
     allows_momentum = True
     is_line_search = False  # whether it holds only for a proximal gradient step
+    is_exact = False  # whether it minimises the loss along the step
 
     def init(self, problem: Any, point: Point) -> Any:
         """The state at the start."""
@@ -67,7 +68,8 @@ class StepRule(Module):
 
     @property
     def has_state(self) -> bool:
-        return any(getattr(type(self), name) is not getattr(StepRule, name) for name in ("init", "update"))
+        """Whether it defines `init` or `update`."""
+        return overrides(self, StepRule, "init", "update")
 
 
 def start_rule(rule: StepRule, problem: Any, point: Point) -> Any:
@@ -139,13 +141,14 @@ class Polyak(Module):
     """`(F(x) - optimum) / ‖subgradient‖²`, for `Subgradient` when the optimal value is known."""
 
     optimum: Scalar
+    known_optimum = property(lambda self: self.optimum)
 
     def __init__(self, optimum: Scalar = 0.0) -> None:
         self.optimum = as_scalar("optimum", optimum, "finite")
 
 
 def as_rule(step: Any, default: StepRule | None = None) -> Any:
-    if isinstance(step, Polyak):
+    if hasattr(step, "known_optimum"):
         raise ValueError("steps.Polyak is for the Subgradient method")
     if step is None or isinstance(step, StepRule):
         return default if step is None else step
@@ -220,7 +223,7 @@ class ExactLineSearch(StepRule):
     One Newton step on the line is exact for a quadratic; other losses take a few more, inside a bracket.
     """
 
-    is_line_search, allows_momentum = True, False
+    is_line_search, is_exact, allows_momentum = True, True, False
 
     def size_along(self, size: Array, problem: Composite, point: Point) -> Array:
         return minimise_along(problem.f, point, tree.neg(point.gradient)).astype(size.dtype)

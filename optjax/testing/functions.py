@@ -12,7 +12,7 @@ import numpy as np
 from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_point
 from optjax.core.groups import Groups
-from optjax.functions import Function, is_convex
+from optjax.functions import Function, has_known_blocks, has_lmo, is_convex
 
 _POINTS, _SIZES = 12, (0.1, 3.0)  # sizes relative to the example, so that points fall on both sides of a threshold
 _STEPS = 0.7, 0.2  # neither is 1, which would hide a prox that ignores its step
@@ -42,7 +42,7 @@ def check_function(f: Function, x: PyTree, *, tol: float | None = None) -> None:
     noise = rng.standard_normal((2, _POINTS, entries.size)) * size * np.geomspace(*_SIZES, _POINTS)[:, None]
     points, directions = (jax.vmap(unravel)(jnp.asarray(part, entries.dtype)) for part in noise)
     # One compilation for all checks, with f as an argument, as solvers take it.
-    measure = functools.partial(_discrepancies, has_lmo=f.has_lmo)  # traced bounds would pass for finite
+    measure = functools.partial(_discrepancies, is_bounded=has_lmo(f))  # traced bounds would pass for finite
     found = jax.jit(jax.vmap(measure, (None, 0, 0)))(f, points, directions)
     for promise, (error, scale) in found.items():
         error, allowed = np.asarray(error), tol * np.asarray(scale)
@@ -56,12 +56,12 @@ _Discrepancy = tuple[Array, Array]
 _Found = Iterator[tuple[str, _Discrepancy]]
 
 
-def _discrepancies(f: Function, x: PyTree, direction: PyTree, has_lmo: bool) -> dict[str, _Discrepancy]:
+def _discrepancies(f: Function, x: PyTree, direction: PyTree, is_bounded: bool) -> dict[str, _Discrepancy]:
     value = f(x)
     chex.assert_rank(jnp.asarray(value), 0, custom_message="the value must be a scalar")
     chex.assert_type(jnp.asarray(value), float, custom_message="the value must be real")
     found = [("the value is not NaN", (jnp.isnan(value) * 1.0, jnp.zeros(())))]
-    found += _of_prox(f, x, direction, has_lmo) if f.has_prox else ()
+    found += _of_prox(f, x, direction, is_bounded) if f.has_prox else ()
     found += _of_gradient(f, f.prox(x, _STEPS[0]) if f.has_prox else x, direction) if f.smooth else ()
     found += _of_linear_form(f, x, direction) if f.outer_function() is not f else ()
     return collections.OrderedDict(found)
@@ -76,7 +76,7 @@ def _excess(low: Array, high: Array, *sizes: Array) -> _Discrepancy:
     return low - high, jnp.nan_to_num(tree.norm((low, high, sizes)), posinf=0)
 
 
-def _of_prox(f: Function, x: PyTree, direction: PyTree, has_lmo: bool) -> _Found:
+def _of_prox(f: Function, x: PyTree, direction: PyTree, is_bounded: bool) -> _Found:
     step, squared = _STEPS[0], tree.square(x)
     others = [tree.axpy(share, direction, x) for share in (_NEARBY, 1)]
     others += [tree.scale(1 + sign * _NEARBY, x) for sign in (1, -1)]
@@ -94,11 +94,11 @@ def _of_prox(f: Function, x: PyTree, direction: PyTree, has_lmo: bool) -> _Found
     yield "prox_residual is x - prox", _difference(f.prox_residual(x, step), tree.sub(x, p), x)
     yield "prox_and_value gives the prox and its value", _difference(f.prox_and_value(x, step), (p, values[0]), x)
     yield "value_inside is the value", _difference(f.value_inside(p), values[0], squared)
-    if f.separable or f.has_blocks:
+    if has_known_blocks(f):
         yield from _of_separability(f, x, direction, p)
     if f.has_conjugate:
         yield from _of_conjugate(f, x, p, ps, values)
-    if has_lmo:
+    if is_bounded:
         vertex = f.lmo(direction)  # type: ignore[attr-defined]
         least = jnp.min(jax.vmap(tree.vdot, (None, 0))(direction, ps)), tree.norm(direction) * tree.norm(vertex)
         yield "the lmo minimises over the set", _excess(tree.vdot(direction, vertex) + f(vertex), *least)

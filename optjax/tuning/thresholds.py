@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from optjax import prox
-from optjax.core import Array, PyTree, rounding, tree
-from optjax.core.tracing.capture import has_user_code
+from optjax.core import Array, PyTree, rounding, tree, when
+from optjax.core.checks import is_traced
 from optjax.driver.solve import minimize
-from optjax.functions import Function, PerLeaf, is_convex
+from optjax.functions import Function, PerLeaf, as_function, has_intercept, is_convex
 from optjax.optimality import smooth
 from optjax.problems import Composite
 from optjax.solvers import Newton
@@ -35,41 +35,33 @@ def lambda_max(f: Function | Composite, g: Function | None = None) -> Array:
     g = prox.L1(1.0) if g is None else g
     if not isinstance(g, Function) or not g.has_prox or not is_convex(g):
         raise TypeError(f"g must be a convex penalty with a prox, such as prox.L1(1.0), got {g!r}")
-    zero = tree.zeros_like(f.x_template())
-    has_intercept = getattr((f.mean_over_samples() or [None])[0], "intercept", False)
-    if has_intercept and len(g.subtree_terms(zero)) == 1:
+    f, g, zero = as_function("f", f), as_function("g", g), tree.zeros_like(f.x_template())
+    if has_intercept(f) and len(g.subtree_terms(zero)) == 1:
         g = PerLeaf((g, None))
-    probe = tree.probe(zero)
-    free = tree.tmap(lambda taken: taken == 0, g.prox_residual(probe, 1.0))
-    free = tree.tmap(lambda a, taken: a & (taken == 0), free, g.prox_residual(tree.neg(probe), 1.0))
-    point = smooth.evaluate(f, _fit_free(f, g, zero, free, has_intercept))
+    with jax.ensure_compile_time_eval():  # under jit too, plain weights then spare the fit
+        probe = tree.probe(f.x_template())
+        taken = (g.prox_residual(side, 1.0) for side in (probe, tree.neg(probe)))
+        free = tree.tmap(lambda up, down: (up == 0) & (down == 0), *taken)
+        frees_more = ~tree.every(tree.tmap(jnp.invert, free[0] if has_intercept(f) else free))
+    point = smooth.evaluate(f, _fit_free(f, zero, free, frees_more))
     pull = tree.tmap(lambda is_free, gradient: jnp.where(is_free, 0, -gradient), free, smooth.gradient(f, point))
     # The margin keeps a solver's own rounding from letting an entry in.
     return _threshold(g, pull) * (1 + rounding.PROJECTION * tree.epsilon(zero))
 
 
-def _fit_free(f: Function, g: Function, zero: PyTree, free: PyTree, has_intercept: bool) -> PyTree:
+def _fit_free(f: Function, x: PyTree, free: PyTree, frees_more: Array) -> PyTree:
+    """`x`, which is 0, with its `free` entries fitted. An intercept alone needs no pass over the data."""
     fit: Any = lambda loss, start: minimize(loss, start, solver=Newton(), tol=0, max_steps=_NEWTON_STEPS).x
-    (penalty, _), *others = g.subtree_terms(zero)
-    if (
-        len(others) > has_intercept
-        or has_user_code(penalty)
-        or any(jnp.ndim(leaf) for leaf in jax.tree.leaves(penalty) if _is_weight(leaf))
-    ):
-        return tree.scale(free, fit(lambda x: f(tree.scale(free, x)), zero))
-    if not has_intercept:
-        return zero
-    outer, shape = f.outer_function(), jax.eval_shape(f.linear_map, zero).shape
-    return zero[0], free[1] * fit(lambda offset: outer(jnp.broadcast_to(free[1] * offset, shape)), zero[1])
-
-
-def _is_weight(leaf: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+    fit_all = lambda _: tree.scale(free, fit(lambda x: f(tree.scale(free, x)), tree.zeros_like(x)))
+    if has_intercept(f):
+        outer, shape = f.outer_function(), jax.eval_shape(f.linear_map, x).shape
+        x = x[0], free[1] * fit(lambda offset: outer(jnp.broadcast_to(free[1] * offset, shape)), x[1])
+    return when(frees_more, fit_all, x) if is_traced(frees_more) else fit_all(x) if frees_more else x
 
 
 def _threshold(g: Function, pull: PyTree) -> Array:
     """The least step at which the prox of `g` sends `pull` to zero."""
-    if all(part.is_norm for part, _ in g.subtree_terms(pull)):
+    if all(part.is_homogeneous for part, _ in g.subtree_terms(pull)):
         return g.conjugate_gauge(pull)
     dtype = tree.real_dtype(pull)
     vanishes = lambda step: tree.every(tree.tmap(lambda leaf: leaf == 0, g.prox(pull, step)))

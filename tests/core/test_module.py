@@ -48,7 +48,11 @@ def test_arithmetic_on_functions():
 def test_a_field_may_have_the_name_of_an_ability():
     class Shaped(optjax.Function):
         convex: bool = optjax.static()
-        is_linear: float
+        block_labels: jax.Array
         lam: float
 
+        def prox(self, x, step=1.0):
+            return x
+
     assert jax.tree.leaves(Shaped(True, 2.0, 3.0)) == [2.0, 3.0]
+    assert not isinstance(2 * Shaped(True, np.arange(3), 3.0), optjax.Separable)

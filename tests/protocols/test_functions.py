@@ -1,5 +1,7 @@
 """A user's function gets the route, the gap and the derivative of a built-in one."""
 
+import pathlib
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -166,6 +168,11 @@ def test_a_protocol_is_asked_by_ability_and_passed_on():
         assert {offers(g) for g in (2 * f, f + prox.SquaredL2(), prox.PerLeaf([f, None]))} == {"PCS"}
     assert offers(2 * losses.Logistic(A, Y > 0) + prox.SquaredL2()) == "L" and offers(jnp.sum) == ""
     assert not isinstance(losses.Logistic(A, Y > 0), own.Residual)
+
+
+def test_the_manual_names_all_that_a_function_can_offer():
+    page = (pathlib.Path(__file__).parents[2] / "docs" / "extending.md").read_text("utf-8")
+    assert [name for name in dir(optjax.Function) if name[0] != "_" and f"`{name}" not in page] == []
 
 
 def test_a_penalty_that_is_not_convex_keeps_to_fista():

@@ -102,6 +102,14 @@ def test_lambda_max_follows_the_formulas():
     assert_close(tuning.lambda_max(losses.LeastSquares(A, Y), unpenalised_first), np.abs(A.T @ rest).max() / 30, 1e-12)
 
 
+@pytest.mark.thorough
+def test_lambda_max_finds_the_free_entries_under_jit():
+    f, weights = losses.LeastSquares(A, Y, intercept=True), np.stack([np.ones(8), np.arange(8) > 0])
+    eager = [tuning.lambda_max(f, prox.L1(row)) for row in weights]
+    assert_close(jax.jit(jax.vmap(lambda row: tuning.lambda_max(f, prox.L1(row))))(weights), np.array(eager), 1e-9)
+    assert_close(jax.jit(lambda f: tuning.lambda_max(f, prox.L1(weights[1])))(f), eager[1], 1e-9)
+
+
 def test_lambda_max_is_where_the_first_entry_comes_in(float32):
     top = float(tuning.lambda_max(lasso(1.0)))
     assert not optjax.solve(lasso(top)).x[0].any() and optjax.solve(lasso(0.98 * top)).x[0].any()

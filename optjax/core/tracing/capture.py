@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal, Var
 
-from optjax.core.module import ByIdentity, Module, modules_in, static, substitute
+from optjax.core.module import ByIdentity, Module, built_in_base, modules_in, static, substitute
 from optjax.core.tracing.degree import polynomial_degree
 from optjax.core.tracing.fingerprint import abstract, fingerprint
 
@@ -107,7 +107,7 @@ def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
 
 
 def is_users_class(module: Module) -> bool:
-    return not type(module).__module__.startswith("optjax.")
+    return built_in_base(type(module)) is not type(module)
 
 
 def has_user_code(tree: Any) -> bool:

@@ -79,7 +79,7 @@ class FISTA(Solver, resumes=FISTAState):
         known = strong_convexity is not None
         self.strong_convexity = as_scalar("strong_convexity", strong_convexity, "positive") if known else None
         self.step = accelerable(self, step)
-        if known and isinstance(self.step, Backtracking):  # the constant is for the plain metric
+        if known and getattr(self.step, "precondition", False):  # the constant is for the plain metric
             self.step = self.step._replace(precondition=False)
         self.adaptive, self.period = as_restart(restart)
 

@@ -10,14 +10,14 @@ from typing import Any
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, static, tree
-from optjax.functions import Function
+from optjax.functions import Function, has_lmo
 from optjax.optimality import Report, StoppingTest, smooth
 from optjax.optimality.accuracy import NOISE_FLOOR, Sensitivity, largest_zero, to_optimum, underflow, variable_part
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.schedules import as_schedule, step_at
 from optjax.solvers.search.line_search import minimise_along
-from optjax.solvers.steps import ExactLineSearch, StepRule
+from optjax.solvers.steps import StepRule, as_rule
 from optjax.solvers.traits import COMPOSITE, SMOOTH_F, Need, Traits
 
 _FIRST_ACCURACY = 1e-3  # of the oracle; an error that falls as 1/k keeps the rate
@@ -28,7 +28,7 @@ def _vertex_size(g: Function) -> Any:
     return getattr(g, "as_simplex", getattr(g, "as_l1_ball", None))
 
 
-_LMO = Need("a bounded set with an lmo", lambda problem: problem.g.has_lmo, "Use FISTA, which takes a prox", True)
+_LMO = Need("a bounded set with an lmo", lambda problem: has_lmo(problem.g), "Use FISTA, which takes a prox", True)
 _PAIRS = Need("a Simplex or an L1Ball for pairwise steps", lambda p: _vertex_size(p.g) is not None, "Leave those out")
 
 
@@ -52,7 +52,7 @@ class FrankWolfe(Solver, resumes=FrankWolfeState):
     pairwise: bool | None = static()
 
     def __init__(self, step: Any = None, *, pairwise: bool | None = None) -> None:
-        self.step, self.pairwise = as_schedule(self, None if isinstance(step, ExactLineSearch) else step), pairwise
+        self.step, self.pairwise = None if step is None or as_rule(step).is_exact else as_schedule(self, step), pairwise
         if pairwise and self.step is not None:
             raise ValueError("pairwise steps need the line search: leave step out")
 

@@ -11,7 +11,7 @@ from optjax.core import Array, PyTree, tree
 from optjax.optimality import Point, smooth
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
-from optjax.solvers.steps import Backtracking, ExactLineSearch, StepRule, StepState, as_rule, start_rule, step_size
+from optjax.solvers.steps import Backtracking, StepRule, StepState, as_rule, start_rule, step_size
 from optjax.solvers.traits import PROXIMAL, Need, Traits, is_unpenalised
 
 
@@ -87,7 +87,7 @@ class ProximalGradient(Solver, resumes=ProximalGradientState):
     @property
     def traits(self) -> Traits:
         unpenalised = Need("a problem with no g for ExactLineSearch", is_unpenalised, "Use steps.Backtracking")
-        return Traits((*PROXIMAL, *[unpenalised] * isinstance(self.step, ExactLineSearch)))
+        return Traits((*PROXIMAL, *[unpenalised] * self.step.is_exact))
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> ProximalGradientState:
         point, value, rule_state = first_point(problem, x0, self.step)

@@ -55,9 +55,10 @@ class Subgradient(Solver, resumes=SubgradientState):
     step: StepRule | Polyak | None
     average: str | None = static()
     traits = Traits((COMPOSITE, PROX_OF_SETS), wanders=True)
+    _optimum = property(lambda self: getattr(self.step, "known_optimum", None))
 
     def __init__(self, step: Any = None, *, average: str | None = None) -> None:
-        self.step = step if isinstance(step, Polyak) else as_schedule(self, step)
+        self.step = step if hasattr(step, "known_optimum") else as_schedule(self, step)
         self.average = as_choice("average", average, (None, *averaging.KINDS))
 
     def _terms(self, problem: Composite) -> Any:
@@ -84,10 +85,10 @@ class Subgradient(Solver, resumes=SubgradientState):
         (f, g), p, level, count = self._terms(problem), state.iterate, state.level, state.steps + 1
         loss, subgradient = tree.value_and_gradient(f, p)
         penalty, push = tree.value_and_gradient(g.value_inside, p)
-        if not isinstance(self.step, Polyak | None):
+        if self.step is not None and self._optimum is None:
             size = step_at(self.step, state.steps)
         else:
-            target = level.reference - level.drop if self.step is None else self.step.optimum
+            target = level.reference - level.drop if self.step is None else self._optimum
             both = tree.add(subgradient, push)
             size = tree.ratio(jnp.maximum(loss + penalty - target, 0), tree.vdot(both, tree.scale(state.shape, both)))
         size = jnp.asarray(size, tree.real_dtype(p))
@@ -117,15 +118,15 @@ class Subgradient(Solver, resumes=SubgradientState):
         return SubgradientState(x, value, count, following, least, average, level, state.shape, multipliers, weight)
 
     def stopping_test(self, problem: Composite, start: SubgradientState) -> StoppingTest:
-        test, rule = problem.stopping_test(start), self.step
-        if not isinstance(rule, Polyak):
+        test, optimum = problem.stopping_test(start), self._optimum
+        if optimum is None:
             return test
 
         def with_known_optimum(state: SubgradientState, tol: Any, last: Any = False) -> Report:
             report = test(state, tol, last)
-            excess, eps = jnp.abs(report.value - rule.optimum), tree.epsilon(state.x)
+            excess, eps = jnp.abs(report.value - optimum), tree.epsilon(state.x)
             # The user vouches for the optimum, so a value of 0 needs no witness.
-            from_start = Sensitivity(linear=jnp.where(rule.optimum == 0, jnp.abs(start.value), 0))
+            from_start = Sensitivity(linear=jnp.where(optimum == 0, jnp.abs(start.value), 0))
             error = relative_error(jnp.abs(report.value), excess, from_start, eps, 0 if tol is None else tol, last)
             residual, stationarity = jnp.fmin(report.residual, error), jnp.fmin(report.stationarity, error)
             return report._replace(residual=residual, stationarity=stationarity)

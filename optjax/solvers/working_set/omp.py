@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, static, tree
 from optjax.linalg.spectral import matrix_product
-from optjax.losses.regression import Squared
 from optjax.optimality import Report, StoppingTest, smooth
 from optjax.optimality.penalised import coefficient_penalty
 from optjax.solvers.base import Solver, State
@@ -29,9 +28,9 @@ def _budget(problem: Any) -> tuple[Any, int]:
 
 
 def _is_best_subset(problem: Any) -> bool:
-    loss = (problem.f.mean_over_samples() or [None])[0]
-    is_squared = loss is problem.f and loss.is_quadratic and isinstance(loss.per_sample_loss(), Squared)
-    return is_squared and not loss.output_shape and _budget(problem)[0] is not None
+    f = problem.f
+    is_squared = f.is_quadratic and hasattr(f, "per_sample_loss") and f.per_sample_loss().of_residual
+    return is_squared and not f.output_shape and _budget(problem)[0] is not None
 
 
 _SUBSET = Need("a LeastSquares loss with one output, and g = sets.Sparse(k)", _is_best_subset, "Use ProximalGradient")

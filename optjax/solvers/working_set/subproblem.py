@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, Scalar, rounding, tree
 from optjax.core.control import lane_count, lane_max
+from optjax.functions import has_known_blocks
 from optjax.functions.subsets import on_rows, pooled
 from optjax.linalg.gram import TILE, Gram, Slots, put, take
 from optjax.optimality import smooth
@@ -102,7 +103,7 @@ class Subproblem:
         own, near = pooled(model.penalty, plain), pooled(model.penalty, moves(_NEAR))
         rank = jnp.where(own > 0, _POSITIVE + own / violation, -violation / near)
         fills: Any = False
-        if not model.has_known_blocks:
+        if not has_known_blocks(model.penalty):
             blank = tree.along_rows(tree.probe(rank) > 0, coef)
             fills = jnp.any(blank * penalty.prox(jnp.where(blank, 0, coef - _NEAR * steps * gradient), steps))
         return violation, energy, jnp.where(jnp.isnan(rank), -jnp.inf, rank), fills
@@ -155,7 +156,7 @@ class Subproblem:
         whole, share = put(found, rows, coef), used / len(coef)
         Ax = part.apply(found) if gram is None else model.A.apply(whole)
         passes = 0.5 + share * (steps + 1) if gram is None else 1 + share * (self.columns.gram is None) / 2
-        stuck = (partial | (not model.has_known_blocks)) & (self.violation > _STUCK * budget.violation)
+        stuck = (partial | (not has_known_blocks(model.penalty))) & (self.violation > _STUCK * budget.violation)
         effort = jnp.minimum(budget.effort + ~solved, _MOST_EFFORT)
         following = InnerBudget(effort, jnp.where(stuck, 2 * used, budget.least_count), self.violation)
         return tree.cast_like((whole, Ax, following, passes), (coef, self.point.Ax, budget, budget.violation))
