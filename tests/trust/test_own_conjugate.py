@@ -65,3 +65,12 @@ def test_a_force_that_the_prox_rounds_away_is_not_taken_for_none(penalty, float3
     fit = lambda x0: optjax.minimize(optjax.losses.LeastSquares(A, y), x0, g[penalty], max_steps=300)
     solution = jax.jit(fit)(far)
     assert not solution.converged or solution.value < 1
+
+
+def test_an_own_quadratic_loss_has_a_gap_with_unpenalised_entries(float32):
+    A, y = regression(20, 60)
+    weights, x = np.where(np.arange(60) < 3, 0, 0.2), cp.Variable(60)
+    optimum = cvx_minimum(cp.sum_squares(A @ x - y) / 40 + weights @ cp.abs(x))
+    solution = optjax.minimize(losses.LinearModel(A, y, lambda z, y: (z - y) ** 2 / 2), None, prox.L1(weights))
+    assert_solved(solution, optimum, "float32")
+    assert solution.value - optimum <= solution.gap <= promise("float32") * optimum

@@ -234,7 +234,8 @@ class Certificate:
             there = tree.select((done > 0) & (there.loss + g.value_inside(there.x) <= highest), there, point)
             new = predict(f, g, there, metric, effort._replace(rough=done == 0), search=True)
             decrease, modelled = so_far.decrease + new.decrease, so_far.modelled + new.modelled
-            return done + 1, new._replace(decrease=decrease, modelled=modelled)
+            step = tree.add(tree.sub(there.x, point.x), new.step)
+            return done + 1, new._replace(step=step, decrease=decrease, modelled=modelled)
 
         nothing, zero = tree.zeros_like(point.x), jnp.zeros_like(value)
         start = jnp.int32(0), Prediction(nothing, zero, zero, nothing, zero)
