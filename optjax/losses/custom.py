@@ -56,7 +56,7 @@ class LinearModel(LinearLoss):
 
     `loss` and `link` see one sample. By default they are half the squared error and the identity. With
     `outputs=k`, `x` has `k` columns; by default it has as many as `y`. A solve has a duality gap if the loss is
-    quadratic in the prediction, or is a `SampleLoss` with a conjugate.
+    the default, is quadratic in a scalar prediction, or is a `SampleLoss` with a conjugate.
 
     >>> cauchy = losses.LinearModel([[1.0], [2.0]], [1.0, 2.0], lambda z, y: jnp.log1p((z - y) ** 2))
     >>> print(optjax.minimize(cauchy).x.round(2))
