@@ -112,12 +112,9 @@ class Function(Module):
 
     def __call__(self, x: PyTree) -> Array:
         """The value at `x`; `inf` outside the domain."""
-        if not self._defines("outer_function"):
+        if not overrides(self, Function, "outer_function"):
             raise NotImplementedError(f"{type(self).__name__} does not define its value, __call__")
         return self.outer_function()(self.linear_map(as_point(x)))
-
-    def _defines(self, *methods: str) -> bool:
-        return overrides(self, Function, *methods)
 
     @property
     def smooth(self) -> bool:
@@ -160,14 +157,14 @@ class Function(Module):
     @_is_prox
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         """The minimiser of `f(p) + ‖p - x‖² / (2 step)`."""
-        if not self._defines("prox_residual") or not self.has_prox:
+        if not overrides(self, Function, "prox_residual") or not self.has_prox:
             raise TypeError(f"{type(self).__name__} has no closed-form prox")
         return tree.sub(x, self.prox_residual(x, step))
 
     @property
     def has_prox(self) -> bool:
         """Whether it defines `prox` or `prox_residual`."""
-        return self._defines("prox", "prox_residual")
+        return overrides(self, Function, "prox", "prox_residual")
 
     def value_inside(self, x: PyTree) -> Array:
         """The value at a point known to be in the domain, which spares sets their membership test."""
@@ -233,7 +230,7 @@ class Function(Module):
         """The adjoint of `linear_map` at `y`, with the structure and dtypes of `x`."""
         if (A := self.linear_operator()) is not None:
             return tree.cast_like(A.adjoint(y), x)
-        return adjoint_of(self.linear_map, x, y) if self._defines("linear_map") else y
+        return adjoint_of(self.linear_map, x, y) if overrides(self, Function, "linear_map") else y
 
     def linear_column(self, index: Array, x: PyTree) -> PyTree:
         """`linear_map` of the unit vector at `index` of `tree.ravel(x)`: for a linear model, one column."""
@@ -257,7 +254,7 @@ class Function(Module):
     @property
     def has_conjugate(self) -> bool:
         """Whether it defines `conjugate` or `conjugate_value`."""
-        return self._defines("conjugate", "conjugate_value")
+        return overrides(self, Function, "conjugate", "conjugate_value")
 
     def conjugate_value(self, v: PyTree) -> Array:
         """The conjugate at a point of its domain."""
@@ -265,13 +262,13 @@ class Function(Module):
 
     def conjugate_project(self, v: PyTree) -> PyTree:
         """The nearest point in the closure of the conjugate's domain."""
-        if not self._defines("conjugate") or not (conjugate := self.conjugate()).has_prox:
+        if not overrides(self, Function, "conjugate") or not (conjugate := self.conjugate()).has_prox:
             return v
         return conjugate.enter_domain(v)
 
     def conjugate_gauge(self, v: PyTree) -> Array:
         """A number `t` such that `v / max(1, t)` is in the conjugate's domain; `inf` if there is none."""
-        if self._defines("conjugate"):
+        if overrides(self, Function, "conjugate"):
             return _least_divisor(self._is_dual_feasible, v)
         outside = tree.largest(tree.tmap(lambda a, b: jnp.abs(a - b), v, self.conjugate_project(v)))
         slack = rounding.PROJECTION * tree.epsilon(v) * tree.largest(tree.absolute(v))
@@ -351,7 +348,7 @@ def descend(g: Function, x: PyTree, direction: PyTree, steps: PyTree) -> PyTree:
 
 def sharp_residual(g: Function, x: PyTree, steps: PyTree) -> PyTree:
     """`prox_residual`, also where the default's subtraction rounds it away: ever longer steps bring it out."""
-    if all(f.is_indicator or not f.has_prox or f._defines("prox_residual") for f in functions_in(g)):
+    if all(f.is_indicator or not f.has_prox or overrides(f, Function, "prox_residual") for f in functions_in(g)):
         return g.prox_residual(x, steps)
     eps = tree.epsilon(x)
 

@@ -49,7 +49,7 @@ def gauge(magnitude: Any, bound: Any) -> Array:
 
 
 def cone_gauge(self: Function, v: PyTree) -> Array:
-    """`conjugate_gauge` where the conjugate's domain is a cone, and the projection onto it is exact."""
+    """0 if `v` is in the conjugate's domain and `inf` if not, since that domain is a cone."""
     return gauge(tree.largest(tree.absolute(tree.sub(v, self.conjugate_project(v)))), 0.0)
 
 

@@ -17,14 +17,6 @@ def _is_entry(node: Any) -> bool:
     return node is None or isinstance(node, Function)
 
 
-def _summed(method: str) -> Any:
-    return lambda self, *trees: tree.total(self._each(lambda f, *parts: getattr(f, method)(*parts), *trees))
-
-
-def _joined(method: str) -> Any:
-    return lambda self, x: self._join(self._each(lambda f, part: getattr(f, method)(part), x), x)
-
-
 class PerLeaf(Function):
     """`Σ f_i(x_i)`: each subtree of `x` gets the function at its place in `functions`, or none for `None`.
 
@@ -37,9 +29,6 @@ class PerLeaf(Function):
     takes_entry_steps = True  # each part checks its own
     smooth, separable, is_quadratic = of_all("_parts", "smooth separable is_quadratic")
     has_prox, has_conjugate, selects_entries = of_all("_parts", "has_prox has_conjugate selects_entries")
-    value_inside, conjugate_value, fenchel_gap = map(_summed, ("value_inside", "conjugate_value", "fenchel_gap"))
-    enter_domain, conjugate_project = map(_joined, ("enter_domain", "conjugate_project"))
-    admissible_steps = _joined("admissible_steps")
 
     def __init__(self, functions: PyTree) -> None:
         clean = lambda f: None if f is None else as_function("each entry of PerLeaf", f)
@@ -91,12 +80,21 @@ class PerLeaf(Function):
     def subtree_terms(self, x: PyTree) -> list[tuple[Function, PyTree]]:
         return [pair for pairs in self._each(lambda f, part: f.subtree_terms(part), x) for pair in pairs]
 
+    def value_inside(self, x: PyTree) -> Array:
+        return tree.total(self._each(lambda f, part: f.value_inside(part), x))
+
     def prox_and_value(self, x: PyTree, step: PyTree) -> tuple[PyTree, Array]:
         pairs = self._each_with_step(lambda f, part, s: f.prox_and_value(part, s), x, step)
         return self._join([point for point, _ in pairs], x), tree.total([value for _, value in pairs])
 
     def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         return self._join(self._each_with_step(lambda f, part, s: f.prox_residual(part, s), x, step), x)
+
+    def admissible_steps(self, steps: PyTree) -> PyTree:
+        return self._join(self._each(lambda f, part: f.admissible_steps(part), steps), steps)
+
+    def enter_domain(self, x: PyTree) -> PyTree:
+        return self._join(self._each(lambda f, part: f.enter_domain(part), x), x)
 
     def summands(self) -> list[Function]:
         if self.has_prox or self.smooth:
@@ -140,8 +138,17 @@ class PerLeaf(Function):
             return None
         return PerLeaf(self._structure.unflatten([a + b for a, b in zip(self._parts, others, strict=True)]))
 
+    def conjugate_value(self, v: PyTree) -> Array:
+        return tree.total(self._each(lambda f, part: f.conjugate_value(part), v))
+
+    def conjugate_project(self, v: PyTree) -> PyTree:
+        return self._join(self._each(lambda f, part: f.conjugate_project(part), v), v)
+
     def conjugate_gauge(self, v: PyTree) -> Array:
         return functools.reduce(jnp.maximum, self._each(lambda f, part: f.conjugate_gauge(part), v))
+
+    def fenchel_gap(self, x: PyTree, v: PyTree) -> Array:
+        return tree.total(self._each(lambda f, a, b: f.fenchel_gap(a, b), x, v))
 
 
 def _acts_alike(f: Function) -> bool:

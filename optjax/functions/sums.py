@@ -4,7 +4,7 @@ import functools
 import numbers
 from typing import Any
 
-from optjax.core import Array, PyTree, tree
+from optjax.core import Array, PyTree, overrides, tree
 from optjax.functions.base import Function, forwards, of_all
 from optjax.functions.closure import as_function
 from optjax.functions.penalty import Zero
@@ -95,7 +95,7 @@ def add(left: Any, right: Any) -> Function:
 
 def _generality(f: Function) -> tuple[bool, ...]:
     """Bounds, squares and linear terms merge with ever more, and would take a partner from a better formula."""
-    merges = f.separable and f._defines("merged_with")
+    merges = f.separable and overrides(f, Function, "merged_with")
     return (f.is_homogeneous and f.smooth, f.is_quadratic, f.is_indicator) if merges else (False,) * 3
 
 

@@ -71,10 +71,6 @@ class Set(Function):
         """The size of the numbers, besides `x`, that a projection rounds."""
         return 0.0
 
-    def has_empty_domain(self) -> Any:
-        """Whether its numbers leave it no point. Under `jit` that shows only when the solve runs."""
-        return False
-
     @property
     def has_lmo(self) -> bool:
         """Whether it is bounded, and defines `lmo`."""
