@@ -8,7 +8,7 @@ from optjax.functions import Function
 from optjax.functions.protocols import Conjugable, LinearComposite, Proximable, Separable
 from optjax.legacy import register_old_paths
 from optjax.optimality import Report
-from optjax.problems import Composite, Consensus, Constrained, Feasibility, Problem, Split
+from optjax.problems import Composite, Consensus, Constrained, Feasibility, FixedPoint, Problem, Root, Split
 
 register_old_paths()
 
@@ -21,6 +21,7 @@ __all__ = [
     "Constrained",
     "ConvergenceWarning",
     "Feasibility",
+    "FixedPoint",
     "Function",
     "History",
     "LinearComposite",
@@ -28,6 +29,7 @@ __all__ = [
     "Problem",
     "Proximable",
     "Report",
+    "Root",
     "Separable",
     "Solution",
     "Split",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from optjax.core import tree
+from optjax.core.differences import linearised
 from optjax.core.tree import PyTree
 
 
@@ -48,4 +49,6 @@ def adjoint_of(linear: Callable[[PyTree], PyTree], like: PyTree, y: PyTree) -> P
 
 def second_derivatives(separable: Callable[[PyTree], Any], x: PyTree) -> PyTree:
     """The Hessian's diagonal for a sum over entries."""
-    return jax.jvp(lambda x: tree.value_and_gradient(separable, x)[1], (x,), (tree.tmap(jnp.ones_like, x),))[1]
+    return linearised(lambda x: tree.value_and_gradient(separable, x)[1], x, separable).times(
+        tree.tmap(jnp.ones_like, x)
+    )

@@ -7,9 +7,10 @@ from optjax.core import PyTree
 from optjax.problems import Problem
 from optjax.solvers.base import Solver
 
-_FOR_SMOOTH = solvers.LBFGS, solvers.LowRankFISTA, solvers.WorkingSet, solvers.FISTA
+_FOR_STRUCTURE = solvers.LevenbergMarquardt, solvers.LBFGS, solvers.LowRankFISTA, solvers.WorkingSet
+_FOR_SMOOTH = *_FOR_STRUCTURE, solvers.ProjectedNewton, solvers.LBFGSB, solvers.PANOC, solvers.FISTA
 _FOR_COUPLED = solvers.KKT, solvers.ADMM, solvers.DualAscent, solvers.PrimalDual
-DEFAULTS = solvers.AlternatingProjections, *_FOR_SMOOTH, *_FOR_COUPLED
+DEFAULTS = solvers.AlternatingProjections, solvers.Anderson, solvers.Newton, *_FOR_SMOOTH, *_FOR_COUPLED
 
 
 def choose(problem: Problem, x0: PyTree, resumed: Solver | None = None, unrolled: bool = False) -> tuple[Any, Solver]:

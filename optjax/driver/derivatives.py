@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, lane_max, overrides, tree
 from optjax.core.autodiff import graft
+from optjax.core.differences import exactly
 from optjax.driver.solution import Solution
 from optjax.problems.base import Problem, multipliers_of
 from optjax.solvers.base import Solver
@@ -24,7 +25,8 @@ def _solves(problem: Any, answer: _Answer) -> _Answer:
 def _solves_jvp(primals: tuple[Any, _Answer], tangents: tuple[Any, Any]) -> tuple[_Answer, _Answer]:
     problem, change = primals[0], tangents[0]
     answer = _solves(*primals)  # the recursion is what gives higher derivatives
-    return answer, tree.cast_like(problem.solution_tangents(answer[0], answer[1], change), answer)
+    with exactly():
+        return answer, tree.cast_like(problem.solution_tangents(answer[0], answer[1], change), answer)
 
 
 _solves.defjvp(_solves_jvp, symbolic_zeros=True)

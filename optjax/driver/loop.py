@@ -102,7 +102,7 @@ class Loop:
         if run.best is not None:
             # Of two points that rounding cannot tell apart, the later is the nearer.
             last_value = jnp.minimum(report.value, value_at_state(self.problem, run.state))
-            lower = (code == Code.STALLED) & self._is_lower(run.best[1], last_value)
+            lower = ((code == Code.STALLED) | (code == Code.NO_ROOT)) & self._is_lower(run.best[1], last_value)
             # The gap covers the rounding of one value, and the choice has compared two.
             x, value, gap = tree.select(lower, (*run.best, 2 * report.gap), (x, report.value, report.gap))
             report = report._replace(value=value, gap=gap)
@@ -237,6 +237,7 @@ class Loop:
             ((report.residual <= self.tol) & ~(report.local & (run.movement > self.tol)), Code.CONVERGED),
             (report.infeasible, Code.INFEASIBLE),
             (report.unbounded, Code.DIVERGED),
+            (stalled & report.no_root, Code.NO_ROOT),
             (stalled, Code.STALLED),
             (spent & self._has_risen(report.value) & (report.stationarity > _RESTLESS), Code.DIVERGED),
             (spent, Code.MAX_STEPS),

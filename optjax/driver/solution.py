@@ -22,6 +22,7 @@ class Code(enum.IntEnum):
     DIVERGED = 3
     NON_FINITE = 4
     INFEASIBLE = 5
+    NO_ROOT = 6
 
 
 _WORDS = {
@@ -36,6 +37,11 @@ _WORDS = {
     Code.DIVERGED: ("diverged", "The step is too large, or the objective is unbounded below."),
     Code.NON_FINITE: ("non-finite", "The objective or its gradient is NaN or inf: check x0 and the data."),
     Code.INFEASIBLE: ("infeasible", "No point satisfies all of the constraints."),
+    Code.NO_ROOT: (
+        "not a root",
+        "x is a local minimum of the residual's norm, or the residual jumps there. There may be no root at all. "
+        "Start elsewhere, or for one unknown give solvers.Bisection an interval.",
+    ),
 }
 
 
@@ -55,6 +61,7 @@ class Status(Module):
     DIVERGED: ClassVar["Status"]
     NON_FINITE: ClassVar["Status"]
     INFEASIBLE: ClassVar["Status"]
+    NO_ROOT: ClassVar["Status"]
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, str):

@@ -15,7 +15,7 @@ from optjax.core.tracing.fingerprint import equations_in
 from optjax.driver.solution import Code, Solution, Status
 from optjax.functions import caveats_in
 from optjax.optimality.accuracy import NOISE_FLOOR
-from optjax.problems import Problem
+from optjax.problems import Problem, Root
 from optjax.problems.base import captured
 
 _MOST_NUMBERS = 2**24  # beyond so many numbers, a copy at twice the size is for the user to decide on
@@ -110,6 +110,7 @@ def _rounded(problem: Problem, wide: Solution, first: Solution, tol: float) -> S
     (problem, _, x), version = captured(problem, None, _widened(narrow.state.x))
     value, is_zero = _value_of_rounded(problem, x, tree.epsilon(first.x), tol, version)
     rise = jnp.maximum(value - wide.value, 0)
+    is_zero |= isinstance(problem, Root)  # its error is that of x, which rounding hardly changes
     residual = wide.residual + jnp.where(is_zero, 0, tree.ratio(rise, jnp.abs(wide.value), jnp.inf))
     limits = jnp.finfo(first.value.dtype)
     if not jnp.abs(value) <= limits.max:

@@ -9,22 +9,33 @@ solution of `J d = r` is `d = e + Du`, where `e = r - Dr` and
 is symmetric, and positive semidefinite for a convex problem. Conjugate gradients solve that.
 """
 
-import jax
+from typing import Any
 
 from optjax.core import PyTree, tree
+from optjax.core.differences import linearised
 from optjax.linalg.krylov import LinearMap, linear_solve, noise_share, solve_to_rounding
 from optjax.linalg.minres import minres
 
 
 class Linearisation:
-    """The maps above at `x`. `metric` holds a curvature for each entry, and preconditions the solve."""
+    """The maps above at `x`. `metric` holds a curvature for each entry, and preconditions the solve.
+
+    `g` is the function whose `prox` it is, if that may be a user's.
+    """
 
     def __init__(
-        self, prox: LinearMap, x: PyTree, gradient: PyTree, hessian: LinearMap, steps: PyTree, metric: PyTree
+        self,
+        prox: LinearMap,
+        x: PyTree,
+        gradient: PyTree,
+        hessian: LinearMap,
+        steps: PyTree,
+        metric: PyTree,
+        g: Any = None,
     ) -> None:
         self.gradient, self.hessian, self.steps, self.metric = gradient, hessian, steps, metric
         self.pushed = tree.axpy(tree.neg(steps), gradient, x)
-        self.target, self.prox_jacobian = jax.linearize(prox, self._argument())
+        self.target, self.prox_jacobian, _ = linearised(prox, self._argument(), g, is_prox=True)
 
     def _argument(self) -> PyTree:
         return self.pushed

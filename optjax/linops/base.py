@@ -166,3 +166,7 @@ def as_vector_for(owner: object, op: LinearOperator, x: PyTree) -> tuple[Array, 
     if tree.size(x) != op.shape[1]:
         raise ValueError(f"{type(owner).__name__} has a matrix of shape {op.shape}, but x is {brief(x)}")
     return tree.ravel(x)
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=FULL)

@@ -6,6 +6,7 @@ from optjax.losses.matrices import LogDet, ObservedEntries
 from optjax.losses.own_gradient import WithGradient
 from optjax.losses.quadratic import Quadratic
 from optjax.losses.regression import Absolute, Huber, LeastSquares, Poisson, Quantile
+from optjax.losses.residuals import Residuals
 from optjax.losses.sample_loss import SampleLoss
 from optjax.losses.softmax import Softmax
 
@@ -22,6 +23,7 @@ __all__ = [
     "Poisson",
     "Quadratic",
     "Quantile",
+    "Residuals",
     "SampleLoss",
     "Softmax",
     "SquaredHinge",

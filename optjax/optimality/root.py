@@ -1,4 +1,7 @@
-"""The stopping test and the derivative of a problem whose solution is the zero of a residual."""
+"""The stopping test and the derivative of a problem whose solution is the zero of a residual.
+
+The error of x is estimated by Newton's step, so the units of the residual do not matter.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,32 +9,122 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, tree
+from optjax.core import Array, PyTree, rounding, tree, when
 from optjax.core.autodiff import partial_jvp
-from optjax.optimality.report import Report, StoppingTest
+from optjax.core.differences import linearised, value_and_jacobian
+from optjax.linalg.krylov import LEAST_NOISE, linear_solve
+from optjax.linalg.square import Balanced, solve_by_products
+from optjax.linops.base import dot
+from optjax.optimality.accuracy import underflow
+from optjax.optimality.report import Report
+
+MOST_DENSE = 128  # unknowns for which the Jacobian is always formed
+_MARGIN = 4  # Newton's step is shorter than the error by the root's multiplicity
+_BEYOND = 16  # so many steps on, the residual has grown again if there was a root, and not if there was a pole
+_LEVEL = 1 / 32  # the residual's norm is level if moving x by its own size would change it by less than this share
+_HIDDEN = 1 / 4  # a residual of eps to this power times what is allowed is not searched for a softer direction
 
 
-def _newton_step(residual: Callable[[PyTree], PyTree], x: PyTree, r: PyTree) -> PyTree:
-    entries, unravel = tree.ravel_real(x)
-    jacobian = jax.jacfwd(lambda v: tree.ravel_real(residual(unravel(v)))[0])(entries)
-    return unravel(-jnp.linalg.solve(jacobian, tree.ravel_real(r)[0]))
+def flat_residual(problem: Any, like: PyTree) -> Callable[[Array], Array]:
+    """The residual as a map of real vectors."""
+    unravel = tree.ravel_real(like)[1]
+    return lambda v: tree.ravel_real(problem.optimality_residual(unravel(v)))[0].astype(v.dtype)
 
 
-def root_test(problem: Any, x0: PyTree) -> StoppingTest:
-    """Newton's step beside the size of x: the error to first order, whatever the units of the residual."""
-    at_origin = problem.optimality_residual(tree.zeros_like(x0))
-    least_size = jnp.where(tree.norm(at_origin) == 0, tree.epsilon(x0) ** 0.5 * tree.norm(x0), 0)
+class RootTest:
+    """`blur` is the share of x by which the residual is rounded whatever its slope, as that of a fixed point is."""
 
-    def test(state: Any, tol: Any, last: Any = False) -> Report:
-        r, value = problem.optimality_residual(state.x), problem.value_inside(state.x)
-        error = tree.norm(_newton_step(problem.optimality_residual, state.x, r)) / (tree.norm(state.x) + least_size)
-        error = jnp.where(tree.norm(r) == 0, 0, jnp.fmin(error, 1) + 0 * tree.norm(r)).astype(value.dtype)
-        return Report(value, error, jnp.full_like(value, jnp.inf), error, costly=True)
+    def __init__(self, problem: Any, x0: PyTree, blur: float = 0.0) -> None:
+        self.problem, self.blur, self.eps = problem, blur, tree.epsilon(x0)
+        self.residual, self.x0 = flat_residual(problem, x0), tree.ravel_real(x0)[0]
 
-    return test
+    def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
+        x, value = tree.ravel_real(state.x)[0], self.problem.value_inside(state.x)
+        judge = self._by_entries if len(x) <= MOST_DENSE else self._by_norms
+        error, step, r, times = judge(x, self.eps**0.5 if tol is None else tol)
+        error, step = (jnp.fmin(number, 1).astype(value.dtype) + 0 * value for number in (error, step))
+
+        def is_level(_: Array) -> Array:
+            slope = tree.vdot(r / tree.norm(r), times(tree.probe(x) * jnp.maximum(jnp.abs(x), jnp.abs(self.x0))))
+            return (jnp.abs(slope) <= _LEVEL * tree.norm(r)) & (error > _LEVEL)
+
+        no_root = when(jnp.asarray(last), is_level, jnp.asarray(False))
+        return Report(value, error, jnp.full_like(value, jnp.inf), step, costly=True, no_root=no_root)
+
+    def _blurred(self, r: Array, x: Array) -> Array:
+        return r + jnp.where(tree.vdot(r, x) < 0, -self.blur, self.blur) * x
+
+    def _by_entries(self, x: Array, tol: Any) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
+        """Each entry beside its own size, or the size at which it would matter as much as the rest of an equation."""
+        r, columns = value_and_jacobian(self.residual, x, self.problem, by_rows=True)
+        J = jnp.where(jnp.isfinite(columns.T), columns.T, 0)
+        balanced, sizes = Balanced.of(J), jnp.abs(J)
+        inverse, is_flat = balanced.pseudo_inverse(), jnp.max(sizes, axis=1) < (faint := underflow(x) / self.eps)
+
+        def relative_step(x: Array, r: Array) -> tuple[Array, Array]:
+            terms, d = dot(sizes, jnp.abs(x)), -inverse(self._blurred(r, x))
+            is_void = (terms == 0) & (r == 0)  # it holds exactly, and gives no size
+            reach = jnp.min(tree.ratio(jnp.where(is_void, jnp.inf, terms)[:, None], sizes, jnp.inf), axis=0)
+            # What no step can mend must be rounding.
+            noise = rounding.SUM * (self.eps * terms + self.blur * jnp.abs(x))
+            noise += (
+                ~is_flat * self.eps**0.5 * jnp.max(balanced.rows * jnp.abs(r) + balanced.rows * noise) / balanced.rows
+            )
+            is_mended = jnp.all(jnp.abs(r + dot(J, d)) <= len(x) ** 0.5 * noise)
+            return jnp.where(is_mended, jnp.max(tree.ratio(jnp.abs(d), reach, d != 0)), jnp.inf), d
+
+        # An entry of 0 has no size, so the start or the other entries lend it one, if 0 itself passes.
+        lent = jnp.maximum(jnp.where(self.x0 == 0, jnp.max(jnp.abs(self.x0)), jnp.abs(self.x0)), jnp.max(jnp.abs(x)))
+        (error, d), shares = relative_step(x, r), tree.ratio(jnp.abs(x), lent)
+        snapped, nudge = jnp.where(_MARGIN * shares <= tol, 0, x), tol * tree.probe(x) * lent
+        beyond = x + jnp.maximum(_BEYOND, tree.ratio(tol, error)) * d
+        at_snapped, at_beyond, at_start, *around = jax.lax.map(
+            self.residual, jnp.stack([snapped, beyond, self.x0, x + nudge, x - nudge])
+        )
+        at_zero = jnp.maximum(relative_step(snapped, at_snapped)[0], jnp.max(jnp.where(snapped == 0, shares, 0)))
+        weights = tree.ratio(1, dot(sizes, jnp.abs(x) + jnp.abs(d)))
+        is_pole = jnp.max(weights * jnp.abs(at_beyond)) < jnp.max(weights * jnp.abs(r)) / 2
+        # An equation that is 0 all around x, but not at the start, has only underflowed or saturated.
+        has_faded = jnp.any(is_flat & (jnp.maximum(*map(jnp.abs, around)) < faint) & (jnp.abs(at_start) > faint))
+        step = jnp.fmin(error, at_zero)
+        return (
+            jnp.where(has_faded | is_pole & (at_zero >= error), jnp.inf, _MARGIN * step),
+            step,
+            r,
+            lambda v: dot(J, v),
+        )
+
+    def _by_norms(self, x: Array, tol: Any) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
+        """The whole step beside the whole of x."""
+        r, times, _ = linearised(self.residual, x, self.problem)
+        size, start, push = tree.norm(x), tree.norm(self.x0), self._blurred(r, x)
+        is_origin = lambda _: (size <= tol * start) & ~jnp.any(self.residual(0 * x) != 0)
+        at_zero = when(size <= tol * start, is_origin, jnp.asarray(False))
+        allowed = jnp.maximum(tol, 0) * size
+        # The residual's own step, scaled by its curvature, shows what share of what is allowed it stands for.
+        share = tree.ratio(tree.norm(push), tree.norm(times(tree.ratio(push, tree.norm(push))))) / allowed
+        accuracy = jnp.clip(self.eps**_HIDDEN / share, self.eps**0.5, 1 / 2)
+        d, is_solved = solve_by_products(times, jnp.where(share < 1, push, 0), accuracy, allowed)
+        step = jnp.where(jnp.any(push != 0), jnp.maximum(tree.norm(d), share * allowed) / size, 0)
+        step = jnp.where(at_zero, tree.ratio(size, start), step)
+        return jnp.where(is_solved | at_zero | (step > tol), 2 * step, jnp.inf), step, r, times
 
 
-def root_tangents(problem: Any, change: Any, x: PyTree) -> tuple[PyTree, PyTree, Array]:
-    push = partial_jvp(lambda problem: problem.optimality_residual(x), problem, change)
-    move = _newton_step(problem.optimality_residual, x, push)
-    return move, None, partial_jvp(lambda pair: pair[0].value_inside(pair[1]), (problem, x), (change, move))
+def root_tangents(problem: Any, change: Any, x: PyTree) -> PyTree:
+    """How the root moves. It is NaN where the Jacobian is singular."""
+    (entries, unravel), residual = tree.ravel_real(x), flat_residual(problem, x)
+    push = lambda: -partial_jvp(lambda problem: flat_residual(problem, x)(entries), problem, change)
+    if len(entries) <= MOST_DENSE:
+        inverse = Balanced.of(value_and_jacobian(residual, entries, problem, by_rows=True)[1].T).inverse()
+        return unravel(inverse(push()))
+    times, accuracy = linearised(residual, entries, problem).times, max(rounding.PRODUCT * tree.epsilon(x), LEAST_NOISE)
+    adjoint = lambda y: jax.linear_transpose(times, entries)(y)[0]
+
+    def inverse_of(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        def inverse(b: Array) -> Array:
+            found, is_solved = solve_by_products(product, b, accuracy)
+            return jnp.where(is_solved, found, jnp.nan)
+
+        return inverse
+
+    return unravel(linear_solve(times, push(), inverse_of(times), inverse_of(adjoint)))

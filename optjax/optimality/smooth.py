@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
+from optjax.core.differences import linearised, map_over
 from optjax.functions import Function, descend, is_convex
 from optjax.linalg.eigen import ritz_pairs
 from optjax.linalg.fixed_point import Linearisation
@@ -61,7 +62,7 @@ def at_state(f: Function, state: Any) -> Point:
 
 def outer_hessian(f: Function, point: Point) -> LinearMap:
     outer = f.outer_function()
-    return jax.linearize(lambda z: tree.value_and_gradient(outer, z)[1], point.z)[1]
+    return linearised(lambda z: tree.value_and_gradient(outer, z)[1], point.z, outer).times
 
 
 def hessian(f: Function, point: Point) -> LinearMap:
@@ -144,7 +145,7 @@ def equilibrate(product: LinearMap, metric: PyTree, x: PyTree) -> Curvature:
         (metric, _), _, done = carry
         root = tree.sqrt(metric)
         scaled = lambda seed: tree.divide(product(tree.divide(tree.probe(x, seed), root)), root)
-        samples = jax.vmap(scaled)(_PROBES * done + 1 + jnp.arange(_PROBES))
+        samples = map_over(scaled, _PROBES * done + 1 + jnp.arange(_PROBES))
         rows = tree.tmap(lambda s: sum(jnp.abs(s)) / len(s), samples)
         rows = tree.tmap(lambda r: jnp.where(r < jnp.inf, r, 1), rows)
         rescale = lambda row, m: jnp.where(row > 0, jnp.maximum(row * m, least_curvature(m)), m)
@@ -201,7 +202,7 @@ def telling_steps(g: Function, point: Point, metric: PyTree) -> PyTree:
 
 
 def linearise(f: Function, g: Function, point: Point, metric: PyTree, steps: PyTree) -> Linearisation:
-    return Linearisation(lambda w: g.prox(w, steps), point.x, gradient(f, point), hessian(f, point), steps, metric)
+    return Linearisation(lambda w: g.prox(w, steps), point.x, gradient(f, point), hessian(f, point), steps, metric, g)
 
 
 def ritz_values(f: Function, point: Point, steps: int = 60) -> Array:

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, Module, PyTree, tree
+from optjax.core.autodiff import partial_jvp
 from optjax.core.checks import as_point
 from optjax.core.tracing.capture import capture, has_user_code
 from optjax.functions import Function, has_lmo
 from optjax.optimality import StoppingTest
 from optjax.optimality.composite.terms import Terms
-from optjax.optimality.root import root_tangents, root_test
+from optjax.optimality.root import RootTest, root_tangents
 from optjax.optimality.saddle.derivatives import saddle_tangents
 from optjax.optimality.splitting import CannotSplit, Splitting
 
@@ -47,7 +48,7 @@ class Problem(Module):
 
     For a variant that the built-in solvers take, subclass `Composite` or `Constrained`. For a new kind, with a solver
     of your own, subclass this with annotated fields, and define `value` and `optimality_residual`. The stopping test
-    and the implicit derivative follow from the residual's dense Jacobian; for a large `x`, override them.
+    and the implicit derivative follow from the residual, as for a `Root`.
     """
 
     iterates_are_feasible = True  # so that ending well above the first value means divergence
@@ -92,11 +93,12 @@ class Problem(Module):
 
     def stopping_test(self, start: Any) -> StoppingTest:
         """`test(state, tol, last) -> Report`, for a solve that begins in the state `start`."""
-        return root_test(self, start.x)
+        return RootTest(self, start.x)
 
     def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
         """How the solution, its multipliers and the optimal value move when the problem moves by `change`."""
-        return root_tangents(self, change, x)
+        move = root_tangents(self, change, x)
+        return move, None, partial_jvp(lambda pair: pair[0].value_inside(pair[1]), (self, x), (change, move))
 
     def trace_callables(self, x: PyTree) -> Any:
         """Call everything that a solve would call, so that it can be traced."""

@@ -9,7 +9,9 @@ from optjax.sets.custom import Custom
 from optjax.sets.matrices import LowRank, NuclearBall, SpectralBall
 from optjax.sets.planes import BoxHyperplane, Halfspace, Hyperplane
 from optjax.sets.polyhedron import Polyhedron
-from optjax.sets.sparsity import Sparse
+from optjax.sets.sparsity import Sparse, SparseSimplex
+from optjax.sets.spheres import L1Sphere, L2Sphere
+from optjax.sets.transport import Transport
 
 __all__ = [
     "PSD",
@@ -21,7 +23,9 @@ __all__ = [
     "Halfspace",
     "Hyperplane",
     "L1Ball",
+    "L1Sphere",
     "L2Ball",
+    "L2Sphere",
     "LinfBall",
     "LowRank",
     "NonNegative",
@@ -31,5 +35,7 @@ __all__ = [
     "Set",
     "Simplex",
     "Sparse",
+    "SparseSimplex",
     "SpectralBall",
+    "Transport",
 ]

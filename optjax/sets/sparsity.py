@@ -5,9 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optjax.core import PyTree, static, tree
-from optjax.core.checks import as_count, is_traced
+from optjax.core import Array, PyTree, Scalar, static, tree
+from optjax.core.checks import as_count, as_scalar, is_traced, require_real
+from optjax.core.groups import Whole, onto_simplices
 from optjax.sets.base import Set
+
+
+def _highest(owner: Any, scores: Array) -> Array:
+    """Whether each entry is among the `owner.k` with the highest scores. NaN is kept, so that it shows."""
+    candidates = scores.size if owner.most is None else min(owner.most, scores.size)
+    order = jax.lax.top_k(jax.lax.stop_gradient(scores), candidates)[1]
+    return jnp.zeros(scores.size, bool).at[order].set(jnp.arange(candidates) < owner.k) | jnp.isnan(scores)
 
 
 class Sparse(Set):
@@ -25,7 +33,30 @@ class Sparse(Set):
 
     def project(self, x: PyTree) -> PyTree:
         entries, unravel = tree.ravel(x)
-        candidates = entries.size if self.most is None else min(self.most, entries.size)
-        order = jax.lax.top_k(jnp.abs(jax.lax.stop_gradient(entries)), candidates)[1]
-        kept = jnp.zeros(entries.size, bool).at[order].set(jnp.arange(candidates) < self.k)
-        return unravel(jnp.where(kept | jnp.isnan(entries), entries, 0))
+        return unravel(jnp.where(_highest(self, jnp.abs(entries)), entries, 0))
+
+
+class SparseSimplex(Set):
+    """At most `k` non-zero entries, which are positive and sum to `total`. Not convex.
+
+    The projection keeps the `k` largest entries and projects them (Kyrillidis, Becker, Cevher and Koch, 2013).
+
+    >>> print(sets.SparseSimplex(2).project([1.0, 0.5, 0.4]))
+    [0.75 0.25 0.  ]
+    """
+
+    k: Any
+    total: Scalar
+    most: int | None = static(repr=False)  # k, where it is known before tracing
+
+    convex = False
+
+    def __init__(self, k: int, total: Scalar = 1.0) -> None:
+        self.k, self.total = as_count("k", k), as_scalar("total", total)
+        self.most = None if is_traced(k) else self.k
+
+    def project(self, x: PyTree) -> PyTree:
+        require_real(self, x)
+        entries, unravel = tree.ravel(x)
+        kept = _highest(self, entries)
+        return unravel(jnp.where(kept, onto_simplices(Whole(), jnp.where(kept, entries, -jnp.inf), self.total), 0))

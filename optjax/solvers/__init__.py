@@ -14,9 +14,19 @@ from optjax.solvers.gradient.proximal_gradient import ProximalGradient
 from optjax.solvers.gradient.proximal_point import ProximalPoint
 from optjax.solvers.gradient.sparsa import SpaRSA
 from optjax.solvers.gradient.subgradient import Subgradient
+from optjax.solvers.least_squares.gauss_newton import GaussNewton
+from optjax.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
+from optjax.solvers.roots.anderson import Anderson
+from optjax.solvers.roots.bisection import Bisection
+from optjax.solvers.roots.broyden import Broyden
+from optjax.solvers.roots.iteration import FixedPointIteration
+from optjax.solvers.second_order.bfgs import BFGS
 from optjax.solvers.second_order.conjugate_gradient import ConjugateGradient
 from optjax.solvers.second_order.lbfgs import LBFGS
+from optjax.solvers.second_order.lbfgsb import LBFGSB
 from optjax.solvers.second_order.newton import Newton
+from optjax.solvers.second_order.panoc import PANOC
+from optjax.solvers.second_order.projected_newton import ProjectedNewton
 from optjax.solvers.splitting.admm import ADMM
 from optjax.solvers.splitting.augmented_lagrangian import AugmentedLagrangian
 from optjax.solvers.splitting.dual_ascent import DualAscent
@@ -36,17 +46,23 @@ from optjax.solvers.working_set.solver import WorkingSet
 
 __all__ = [
     "ADMM",
+    "BFGS",
     "FISTA",
     "KKT",
     "LBFGS",
+    "LBFGSB",
     "OMP",
+    "PANOC",
     "SAG",
     "SAGA",
     "SDCA",
     "SGD",
     "SVRG",
     "AlternatingProjections",
+    "Anderson",
     "AugmentedLagrangian",
+    "Bisection",
+    "Broyden",
     "Chebyshev",
     "ConjugateGradient",
     "CoordinateDescent",
@@ -55,9 +71,12 @@ __all__ = [
     "DualAscent",
     "Dykstra",
     "DynamicSampling",
+    "FixedPointIteration",
     "FrankWolfe",
+    "GaussNewton",
     "GreedyProjections",
     "HeavyBall",
+    "LevenbergMarquardt",
     "LinearCoupling",
     "LowRankFISTA",
     "MirrorDescent",
@@ -65,6 +84,7 @@ __all__ = [
     "Newton",
     "Optax",
     "PrimalDual",
+    "ProjectedNewton",
     "ProximalGradient",
     "ProximalPoint",
     "Solver",

@@ -7,6 +7,8 @@ from optjax.core import PyTree
 from optjax.functions import Function
 from optjax.optimality.limits import restricts
 from optjax.problems import Composite
+from optjax.solvers.search.bounds import is_box
+from optjax.solvers.search.metric import knows_units
 
 
 class Need(NamedTuple):
@@ -52,6 +54,11 @@ def is_unpenalised(problem: Composite, x0: PyTree = None) -> bool:
     return not problem.g.summands()
 
 
+def is_opaque(problem: Composite, x0: PyTree) -> bool:
+    """Whether there is a `g`, and `f` does not know the units of x, as a callable does not."""
+    return not is_unpenalised(problem) and not knows_units(problem.f, x0)
+
+
 def objective(problem: Composite) -> Function:
     return problem.f if is_unpenalised(problem) else problem.f + problem.g
 
@@ -62,6 +69,7 @@ PROX_OF_G = Need("the prox of g", lambda p: p.g.has_prox, "Add a smooth term to 
 PROX_OF_SETS = Need("the prox of g if it is a set", lambda p: p.g.has_prox or not restricts(p.g), "Use PrimalDual")
 PROXIMAL = COMPOSITE, SMOOTH_F, PROX_OF_G
 SMOOTH = COMPOSITE, SMOOTH_F, Need("a smooth objective", lambda p: p.g.smooth, "Use FISTA or Newton, which take a prox")
+BOUNDED = COMPOSITE, SMOOTH_F, Need("g to be a box", lambda p: is_box(p.g), "Use PANOC, which takes any prox")
 QUADRATIC = Need("a quadratic objective, such as LeastSquares", lambda p: objective(p).is_quadratic, "Use LBFGS")
 SPLITTING = Need("a sum of terms with a gradient or a prox", lambda p: p.analysis.splitting, "Use Subgradient")
 COUPLING = Need("constraints, or a term of the form h(Kx)", lambda p: p.analysis.splitting.coupled.terms, "Use FISTA")

@@ -4,9 +4,11 @@ from types import SimpleNamespace
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 
-from optjax.core import Array, Module, PyTree, static
+from optjax.core import Array, Module, PyTree, static, tree
 from optjax.core.autodiff import partial_jvp
+from optjax.core.differences import LOOPS, difference, may_lack_rules, primitives_in
 from optjax.functions import Function, descend, total
 from optjax.optimality import smooth
 from optjax.optimality.composite.certificate import Certificate
@@ -14,6 +16,8 @@ from optjax.optimality.penalised import Penalised
 from optjax.optimality.report import StoppingTest
 from optjax.optimality.splitting import envelope
 from optjax.optimality.support import solve_on_support
+
+_MOST_DISAGREEMENT = 0.05  # along a unit direction; a difference across a few kinks is off by less
 
 
 class Terms(Module):
@@ -41,4 +45,17 @@ class Terms(Module):
         system = smooth.linearise(f, g, point, metric, steps)
         push = partial_jvp(lambda t: descend(t.g, x, smooth.point_at(t.f, x).gradient, steps), terms, moves)
         move = system.solve(push) if self.model is None else solve_on_support(self.model, system, point, push)
+        move = _unless_rule_is_wrong(fixed_g, jax.lax.stop_gradient(system.pushed), steps, move)
         return move, None, partial_jvp(lambda t: t.f(x) + envelope(t.g, system.pushed, steps), terms, moves)
+
+
+def _unless_rule_is_wrong(g: Function, pushed: PyTree, steps: PyTree, move: PyTree) -> PyTree:
+    """`move`, or NaN if a user's prox has a loop, and autodiff through it disagrees with a difference."""
+    prox = lambda w: g.prox(w, steps)
+    if not may_lack_rules(g) or primitives_in(prox, pushed).isdisjoint(LOOPS):
+        return move
+    unit = lambda v: tree.tmap(lambda leaf, length=tree.norm(v): tree.ratio(leaf, length), v)
+    way = tree.add(unit(tree.probe(pushed)), tree.scale(1 / 2, unit(tree.sub(pushed, prox(pushed)))))
+    value, by_rule = jax.jvp(prox, (pushed,), (way,))
+    error = tree.norm(tree.sub(by_rule, difference(prox, pushed, value, way)))
+    return tree.scale(jnp.where(error <= _MOST_DISAGREEMENT, 1, jnp.nan), move)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree, when
+from optjax.core.differences import linearised
 from optjax.functions import Function, caveats_in, total
 from optjax.functions.base import sharp_residual
 from optjax.linalg.krylov import solve_to_rounding
@@ -205,11 +205,12 @@ class SaddleCertificate:
     def _repaired(self, plain: Bound, point: Point, Kx: PyTree, y: PyTree, resistance: Resistance, both: Any) -> Bound:
         """The gap after the least change of the multipliers that balances the entries which `g` does not hold."""
         form, x, (steps, dual_steps) = self.form, point.x, both
-        follow = jax.linearize(lambda z: form.dual_step(y, z, dual_steps)[0], Kx)[1]
+        follow = linearised(lambda z: form.dual_step(y, z, dual_steps)[0], Kx, form.h, is_prox=True).times
         y = form.dual_step(y, Kx, dual_steps)[0]
         bend, hessian = smooth.outer_hessian(form.smooth, point), smooth.hessian(form.smooth, point)
         push = tree.scale(steps, tree.add(smooth.gradient(form.smooth, point), form.adjoint(y, x)))
-        shrinkage, held = jax.linearize(lambda w: form.g.prox_residual(w, steps), tree.sub(x, push))
+        shrink = lambda w: form.g.prox_residual(w, steps)
+        shrinkage, held, _ = linearised(shrink, tree.sub(x, push), form.g, is_prox=True)
         free = lambda v: tree.sub(v, held(v))
         system = lambda v: free(tree.add(hessian(free(v)), form.adjoint(follow(form.forward(free(v))), x)))
         force = tree.neg(tree.divide(tree.add(push, shrinkage), steps))

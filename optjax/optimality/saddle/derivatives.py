@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
 from optjax.core.autodiff import partial_jvp
+from optjax.core.differences import linearised
 from optjax.linalg.fixed_point import SaddleLinearisation
 from optjax.optimality import smooth
 from optjax.optimality.splitting import Scaling, Splitting, envelope, equilibrate
@@ -31,8 +32,8 @@ def saddle_tangents(form: Splitting, change: Splitting, x: PyTree, y: PyTree) ->
         pushed = tree.axpy(tree.neg(steps[0]), field(form, (x, y))[0], x)
         return form.g.prox(pushed, steps[0]), tree.cast_like(form.dual_step(y, form.forward(x), steps[1])[0], y)
 
-    here, jacobian = jax.linearize(lambda pair: field(form, pair), (x, y))
-    system = SaddleLinearisation(resolve, (x, y), here, jacobian, steps, None)
+    here, jacobian, _ = linearised(lambda pair: field(form, pair), (x, y), form.smooth)
+    system = SaddleLinearisation(resolve, (x, y), here, jacobian, steps, None, (form.g, form.h))
 
     def envelopes(form: Splitting) -> Array:
         pushed = tree.add(form.forward(x), tree.divide(y, steps[1]))

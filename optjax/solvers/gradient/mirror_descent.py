@@ -20,8 +20,9 @@ from optjax.solvers.search.curvature import adapted_step, curvature_between, cur
 from optjax.solvers.steps import StepRule
 from optjax.solvers.traits import COMPOSITE, PROX_OF_G, SMOOTH_F, Need, Traits, is_unpenalised
 
-_is_positive = lambda problem: hasattr(problem.g, "as_simplex") or hasattr(problem.g, "is_orthant")
-_POSITIVE = Need("a Simplex or NonNegative for the entropic map", _is_positive, "Leave mirror out")
+_has_fixed_mass = lambda g: hasattr(g, "as_simplex") or hasattr(g, "kl_project")
+_is_positive = lambda problem: _has_fixed_mass(problem.g) or hasattr(problem.g, "is_orthant")
+_POSITIVE = Need("a Simplex, Transport or NonNegative for the entropic map", _is_positive, "Leave mirror out")
 _SET = Need("g to be a set for a map of your own", lambda p: p.g.is_indicator or is_unpenalised(p), "Add g to f")
 _LIFT = 1e-3  # the share spread over all weights at the start, since one of 0 would stay 0 for ever
 
@@ -38,7 +39,7 @@ class Mirror(Module):
         self.name = "own" if own else as_choice("mirror", mirror, (None, "euclidean", "entropic"))
 
     def is_entropic(self, g: Function) -> bool:
-        return self.name == "entropic" or (self.name is None and hasattr(g, "as_simplex"))
+        return self.name == "entropic" or (self.name is None and _has_fixed_mass(g))
 
     @property
     def needs(self) -> tuple[Need, ...]:
@@ -51,6 +52,8 @@ class Mirror(Module):
             return x
         mean = tree.total(x) / tree.size(x)
         lifted = tree.tmap(lambda u: (1 - _LIFT) * u + _LIFT * jnp.where(mean > 0, mean, 1).astype(u.dtype), x)
+        if hasattr(g, "kl_project"):
+            lifted = g.kl_project(self.to_dual(g, lifted))
         return tree.select(tree.every(tree.tmap(lambda u: u > 0, x)), x, lifted)
 
     def to_dual(self, g: Function, x: PyTree) -> PyTree:
@@ -63,6 +66,8 @@ class Mirror(Module):
             return tree.cast_like(self.maps[1](dual), dual)
         if not self.is_entropic(g):
             return g.prox(dual, step)
+        if hasattr(g, "kl_project"):
+            return g.kl_project(dual)
         entries, unravel = tree.ravel(dual)
         return unravel(g.as_simplex * jax.nn.softmax(entries) if hasattr(g, "as_simplex") else jnp.exp(entries))
 
@@ -80,8 +85,8 @@ class MirrorDescentState(State):
 class MirrorDescent(Solver, resumes=MirrorDescentState):
     """Gradient steps in the geometry of a mirror map. Every iterate is feasible.
 
-    `mirror` is `"euclidean"`, `"entropic"` (multiplicative weights; the default on a `Simplex`), or a pair
-    of callables `(to_dual, to_primal)`, of which the second must land in the set. With no `step`, it
+    `mirror` is `"euclidean"`, `"entropic"` (multiplicative weights; the default on a `Simplex` and on `Transport`),
+    or a pair of callables `(to_dual, to_primal)`, of which the second must land in the set. With no `step`, it
     backtracks on the smoothness relative to the map, which needs a smooth `f`.
     """
 

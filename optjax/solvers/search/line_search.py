@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.autodiff import graft
+from optjax.core.differences import linearised, may_lack_rules
 from optjax.functions import Function
 from optjax.optimality.smooth import Point, evaluate
 from optjax.optimality.splitting import power_of_two
@@ -27,13 +28,14 @@ class _Search(NamedTuple):
     trials: Array
 
 
-def wolfe_step(f: Function, point: Point, direction: PyTree) -> tuple[Point, Array]:
+def wolfe_step(f: Function, point: Point, direction: PyTree, longest: Any = jnp.inf) -> tuple[Point, Array]:
     """The point at which a search from length 1 meets the Wolfe conditions, and its length; 0 if none is found.
 
     Near a minimum, rounding hides the decrease. The slope then decides, as in Hager and Zhang's test.
     """
     outer, shift = f.outer_function(), f.linear_map(direction)
     fixed_outer, z, fixed_shift, loss, slope = jax.lax.stop_gradient((outer, point.z, shift, point.loss, point.dual))
+    longest = jax.lax.stop_gradient(longest)
     first_rate, eps = tree.vdot(slope, fixed_shift), tree.epsilon(point.x)
     noise = rounding.SUM * eps * (jnp.abs(loss) + tree.absolute_dot(slope, z))
 
@@ -50,7 +52,8 @@ def wolfe_step(f: Function, point: Point, direction: PyTree) -> tuple[Point, Arr
         cut = jnp.where(rate > 0, secant, 1 / _FACTOR).astype(low.dtype)
         length = jnp.where(jnp.isinf(high), _FACTOR * low, jnp.where(low == 0, cut * high, (low + high) / 2))
         best = tree.select(falls, (s.length, value, slope), s.best)
-        return _Search(low, high, length, best, falls & (rate >= _FLATTER * first_rate), s.trials + 1)
+        done = falls & ((rate >= _FLATTER * first_rate) | (s.length >= longest))
+        return _Search(low, high, jnp.minimum(length, longest), best, done, s.trials + 1)
 
     zero = jnp.zeros((), tree.real_dtype(point.x))
     start = _Search(zero, zero + jnp.inf, zero + 1, (zero, loss, slope), ~(first_rate < 0), jnp.int32(0))
@@ -100,15 +103,15 @@ def minimise_along(f: Function, point: Point, direction: PyTree, longest: Any = 
     """The length in `[0, longest]` that minimises `f` along a direction of descent."""
     outer, shift = f.outer_function(), f.linear_map(direction)
     line = lambda length: outer(tree.axpy(length, shift, point.z))
-    return minimise_scalar(line, tree.real_dtype(point.x), longest, tree.epsilon(point.x))
+    return minimise_scalar(line, tree.real_dtype(point.x), longest, tree.epsilon(point.x), outer)
 
 
-def minimise_scalar(line: Callable[[Array], Array], dtype: Any, longest: Any, eps: float) -> Array:
+def minimise_scalar(line: Callable[[Array], Array], dtype: Any, longest: Any, eps: float, owner: Any) -> Array:
     """Newton's method for the zero of the slope of `line`, with bisection wherever that leaves the bracket."""
 
     def derivatives(length: Array) -> tuple[Array, Array]:
-        (value, slope), (_, curvature) = jax.jvp(jax.value_and_grad(line), (length,), (jnp.ones_like(length),))
-        return jnp.where(jnp.isfinite(value), slope, jnp.nan), curvature
+        slope, times, _ = linearised(jax.grad(line), length, owner)
+        return jnp.where(jnp.isfinite(line(length)), slope, jnp.nan), times(jnp.ones_like(length))
 
     zero = jnp.zeros((), dtype)
     longest = jnp.asarray(longest, dtype)
@@ -133,5 +136,6 @@ def minimise_scalar(line: Callable[[Array], Array], dtype: Any, longest: Any, ep
     def divide(slope_change: Callable[[Array], Array], value: Array) -> Array:
         return tree.ratio(value, slope_change(jnp.ones_like(value)))
 
-    length = jax.lax.custom_root(jax.grad(line), zero, search, divide)
+    is_exact = not may_lack_rules(owner) or linearised(jax.grad(line), zero, owner).is_exact
+    length = jax.lax.custom_root(jax.grad(line), zero, search, divide) if is_exact else search(None, zero)
     return jnp.where(length >= longest, longest, jnp.where(length > 0, length, 0))

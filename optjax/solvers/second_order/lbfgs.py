@@ -1,7 +1,6 @@
-"""Limited-memory BFGS. With the last moves as the rows of S, the changes of the gradient as those of Y,
-R the upper triangle of SYᵀ and D its diagonal, the two-loop recursion is a few matrix products:
+"""Limited-memory BFGS, where H is the inverse Hessian that the last few moves and gradients imply:
 
-    a = R⁻¹Sg,    r = H₀(g - Yᵀa),    direction = -r - SᵀR⁻ᵀ(Da - Yr)
+x⁺ = x - tH∇f(x), for a t that meets the Wolfe conditions
 """
 
 import jax
@@ -9,12 +8,16 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, static, tree, when
 from optjax.core.checks import as_size
-from optjax.linops.base import FULL
+from optjax.functions import Function
 from optjax.optimality import smooth
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import wolfe_step
+from optjax.solvers.search.metric import is_review_due, knows_units, measured, over_real_entries
+from optjax.solvers.second_order.memory import Memory
 from optjax.solvers.traits import SMOOTH, Traits, is_unpenalised, objective
+
+_PATIENCE = 32  # steps before the units are first measured, which most well-scaled problems never reach
 
 
 class LBFGSState(State):
@@ -35,11 +38,24 @@ def _has_shrunk(old: PyTree, new: PyTree) -> Array:
     return after < before
 
 
+def _first_guess(f: Function, state: LBFGSState) -> tuple[Array, Array]:
+    """The shape and size of H₀, with the units measured anew if that is due."""
+    if knows_units(f, state.x):
+        return state.shape, state.size
+
+    def review(guess: tuple[Array, Array]) -> tuple[Array, Array]:
+        unravel = tree.ravel(tree.tmap(jnp.real, state.x))[1]
+        metric = measured(f, state.x, unravel(1 / (guess[0] * guess[1])))
+        return 1 / over_real_entries(metric, state.shape), jnp.ones_like(state.size)
+
+    return when(is_review_due(state.steps, _PATIENCE), review, (state.shape, state.size))
+
+
 class LBFGS(Solver, resumes=LBFGSState):
     """A quasi-Newton method for smooth objectives, with a Wolfe line search and `memory` pairs of vectors.
 
     For a linear model the search works on the predictions, so a step is two passes over the data however
-    many lengths it tries, and the features' units are divided out.
+    many lengths it tries, and the features' units are divided out. For a callable they are measured from its curvature.
     """
 
     memory: int = static()
@@ -53,36 +69,20 @@ class LBFGS(Solver, resumes=LBFGSState):
         point, units = smooth.evaluate(f, x0), smooth.units(f, x0)
         gradient = tree.ravel_real(smooth.gradient(f, point))[0]
         shape = jnp.resize(1 / tree.ravel(units.weights)[0], gradient.shape)
-        empty = lambda: jnp.zeros((self.memory, gradient.size), gradient.dtype)
-        history = empty(), empty(), jnp.eye(self.memory, dtype=gradient.dtype)
-        size = 1 / smooth.mean_curvature(f, point, units)
-        return LBFGSState(x0, point.loss, jnp.int32(0), point.Ax, point.dual, gradient, *history, shape, size)
+        size, memory = 1 / smooth.mean_curvature(f, point, units), Memory.empty(self.memory, gradient)
+        return LBFGSState(x0, point.loss, jnp.int32(0), point.Ax, point.dual, gradient, *memory, shape, size)
 
     def update(self, problem: Composite, state: LBFGSState) -> LBFGSState:
-        f, S, Y = objective(problem), state.moves, state.changes
-        dot = lambda a, b: jnp.matmul(a, b, precision=FULL)
-        solve = lambda b, trans: jax.scipy.linalg.solve_triangular(state.products, b, trans=trans)
-        a = solve(dot(S, state.gradient), "N")
-        r = state.size * state.shape * (state.gradient - dot(a, Y))
-        direction = -r - dot(solve(a - dot(Y, r), "T"), S)
-
+        f, memory = objective(problem), Memory(state.moves, state.changes, state.products)
+        shape, size = _first_guess(f, state)
+        direction = -memory.inverse_times(size * shape, state.gradient)
         start = smooth.Point(state.x, state.image, state.value, state.slope)
         point, length = wolfe_step(f, start, tree.ravel_real(state.x)[1](direction))
         if point.Ax is not None:
             point = when(_has_shrunk(state.image, point.Ax), lambda point: smooth.evaluate(f, point.x), point)
         gradient = tree.ravel_real(smooth.gradient(f, point))[0]
-        move, change = length * direction, gradient - state.gradient
-        bend, pull = tree.vdot(move, change), tree.vdot(change, state.shape * change)
-        usable = (bend > 0) & (pull > 0) & jnp.isfinite(bend + pull)
-        unit = jax.lax.rsqrt(jnp.where(usable, bend, 1))
-        push = lambda rows, row: jnp.concatenate([rows[1:], (unit * row)[None]])
-        S_next, Y_next = push(S, move), push(Y, change)
-        products = jnp.pad(state.products[1:, 1:], (0, 1)).at[:, -1].set(dot(S_next, Y_next[-1]))
-
-        moved = state._replace(x=point.x, value=point.loss, steps=state.steps + 1)
-        moved = moved._replace(image=point.Ax, slope=point.dual, gradient=gradient)
-        learnt = moved._replace(moves=S_next, changes=Y_next, products=products, size=tree.ratio(bend, pull))
+        learnt, next_size, usable = memory.with_pair(length * direction, gradient - state.gradient, shape)
         # A search that found nothing discredits the memory, and the next step follows the gradient.
-        forgot = moved._replace(moves=0 * S, changes=0 * Y, products=jnp.eye(self.memory, dtype=S.dtype))
-        forgot = forgot._replace(size=state.size * jnp.where(length > 0, length, 1))
-        return tree.select(usable, learnt, forgot)
+        forgot = memory.emptied(), size * jnp.where(length > 0, length, 1)
+        memory, size = tree.select(usable, (learnt, next_size), forgot)
+        return LBFGSState(point.x, point.loss, state.steps + 1, point.Ax, point.dual, gradient, *memory, shape, size)

@@ -5,6 +5,8 @@
 by conjugate gradients if `g` is smooth and by FISTA if not, and then searches along `d`.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, static, tree
@@ -17,10 +19,14 @@ from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.fista import FISTA
 from optjax.solvers.gradient.proximal_point import run_inner
+from optjax.solvers.roots import newton as roots
+from optjax.solvers.roots.base import is_root
 from optjax.solvers.search.line_search import backtrack, wolfe_step
 from optjax.solvers.traits import COMPOSITE, SMOOTH_F, Need, Traits, objective
 
 _CONVEX = Need("a convex g with a prox", lambda p: p.g.smooth or p.g.has_prox and is_convex(p.g), "Use FISTA")
+_or_root = lambda need: need._replace(holds=lambda problem: is_root(problem) or need.holds(problem))
+_NEEDS = (*map(_or_root, (COMPOSITE._replace(what="a Composite, a Root or a FixedPoint"), SMOOTH_F, _CONVEX)),)
 _FORCING = 1e-4  # an inner solve gains at least this much, so that full steps are usual
 _RELAX, _STIFFEN, _LEAST_DAMPING = 8, 4, 1e-3  # the damping falls faster than it rises, to regain Newton's rate
 _STEPS_AN_ENTRY = 4  # of conjugate gradients, since rounding spoils finite termination
@@ -52,26 +58,33 @@ class NewtonState(State):
     damping: Array  # grows while full steps fail
 
 
-class Newton(Solver, resumes=NewtonState):
+class Newton(Solver, resumes=(NewtonState, roots.RootNewtonState)):
     """Newton-CG for a smooth objective, and proximal Newton when `g` has kinks. No Hessian is formed.
 
     The inner solve takes at most `inner_steps` products, and gets more accurate near the solution, so that
     convergence there is quadratic. A direction of negative curvature is followed downhill.
+
+    It is also the default for a `Root`, with a line search, and damping where the Jacobian is singular. Beyond 128
+    unknowns that is only multiplied by, unless the products gain too slowly and it is small enough to factorise.
     """
 
     inner_steps: int = static()
-    traits = Traits((COMPOSITE, SMOOTH_F, _CONVEX), max_steps=2000, costly_steps=True, solves_inside=True)
+    traits = Traits(_NEEDS, max_steps=2000, costly_steps=True, solves_inside=True, suits=is_root)
 
     def __init__(self, *, inner_steps: int = 300) -> None:
         self.inner_steps = as_size("inner_steps", inner_steps)
 
-    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> NewtonState:
+    def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> Any:
+        if is_root(problem):
+            return roots.start(problem, x0)
         x = x0 if problem.g.smooth and not problem.g.has_prox else problem.g.enter_domain(x0)
         units = smooth.units(objective(problem) if problem.g.smooth else problem.f, x)
         damping = jnp.zeros((), tree.real_dtype(x))
         return NewtonState(x, problem.value_inside(x), jnp.int32(0), units.weights if units.known else None, damping)
 
-    def update(self, problem: Composite, state: NewtonState) -> NewtonState:
+    def update(self, problem: Any, state: Any) -> Any:
+        if is_root(problem):
+            return roots.advance(problem, state)
         f = objective(problem) if problem.g.smooth else problem.f
         point = smooth.point_at(f, state.x)
         metric = smooth.local_metric(f, point, smooth.units(f, state.x, weights=state.weights))

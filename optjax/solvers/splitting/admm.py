@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import optjax.solvers.splitting.consensus_admm as consensus_admm
 from optjax.core import Array, PyTree, Scalar, tree, when
 from optjax.core.checks import as_scalar, ensure, have_same_shapes
+from optjax.core.differences import linearised
 from optjax.functions import Function, Sum, Zero, total
 from optjax.optimality import smooth
 from optjax.optimality.splitting import Scaling, Splitting, Whole, equilibrate
@@ -183,7 +184,8 @@ class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
         if state.cycle is not None:
             return state.emphasis
         prox = lambda s: form.h.prox(s, tree.reciprocal(state.weights))
-        follows = jax.lax.stop_gradient(jax.jvp(prox, (state.s,), (tree.tmap(jnp.ones_like, state.s),))[1])
+        follows = linearised(prox, state.s, form.h, is_prox=True).times(tree.tmap(jnp.ones_like, state.s))
+        follows = jax.lax.stop_gradient(follows)
 
         def choose(term: Function, old: PyTree, rate: PyTree) -> PyTree:
             if not term.outer_function().separable or not have_same_shapes(old, rate):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, Module, PyTree, tree
+from optjax.core.differences import linearised
 from optjax.functions import Function, total
 from optjax.functions.closure import as_loss_value
 from optjax.linalg.eigen import power_iterate
@@ -107,7 +108,7 @@ class Samples:
         """Each sample's smoothness near `x`, times its weight. For a linear model only."""
         z = self.loss.linear_map(x)
         push = tree.probe(z)
-        bent = jax.jvp(self.everyone.duals, (z,), (push,))[1]
+        bent = linearised(self.everyone.duals, z, self.loss).times(push)
         size = lambda rows: jnp.sqrt(jnp.sum(tree.abs2(rows).reshape(len(z), -1), axis=1))
         local = size(bent) / size(push)
         least = (self.loss.per_sample_loss().curvature or 1) * (_LEAST_CURVATURE if self.loss.smooth else 1)
@@ -116,7 +117,7 @@ class Samples:
     def batch_curvature(self, x: PyTree, shape: PyTree, indices: Array) -> Array:
         """The top eigenvalue of the Hessian of one batch's estimate, in the metric of the steps."""
         batch, shares = self.take(indices), self.weights[indices] * (self.count / len(indices))
-        hessian = jax.linearize(lambda x: self.with_rest(batch.gradient(x, shares), x), x)[1]
+        hessian = linearised(lambda x: self.with_rest(batch.gradient(x, shares), x), x, (self.loss, self.rest)).times
         root = tree.sqrt(shape)
         scaled = lambda v: tree.scale(root, hessian(tree.scale(root, v)))
         return tree.norm(power_iterate(scaled, tree.probe(x), _POWER_STEPS))

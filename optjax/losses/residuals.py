@@ -1,0 +1,105 @@
+"""Nonlinear least squares, plain or robust."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, PyTree, Scalar, brief, rounding, static, tree
+from optjax.core.checks import as_choice, as_point, as_scalar
+from optjax.core.differences import value_and_jacobian
+from optjax.core.tracing.capture import UserCallable
+from optjax.functions import Function
+from optjax.linops.base import FULL
+
+_root = lambda z: jnp.sqrt(jnp.maximum(z, 1))
+# For the squared residual z in units of the scale: ρ(z), ρ'(z), and the curvature ρ' + 2zρ''.
+_ROBUST: dict[str, Callable[[Array], tuple[Array, Array, Array]]] = {
+    "huber": lambda z: (jnp.where(z <= 1, z, 2 * _root(z) - 1), 1 / _root(z), jnp.where(z <= 1, 1, 0)),
+    "soft_l1": lambda z: (2 * z / (jnp.sqrt(1 + z) + 1), (1 + z) ** -0.5, (1 + z) ** -1.5),
+    "cauchy": lambda z: (jnp.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) ** 2),
+}
+_LEAST_CURVATURE = 1 / 16  # of the weight ρ': a model with none would have no minimum
+
+
+class Residuals(Function):
+    """Half the sum of squares of `fn(x)`, which is any pytree of real or complex arrays: the loss of a curve fit.
+
+    Its default solver is `LevenbergMarquardt`. A robust `loss` makes it `scale²·Σ ρ(|r/scale|²)/2`, as in SciPy's
+    `least_squares`, so that residuals beyond `scale` count for less.
+
+    Args:
+        fn: the residuals at `x`. Divide them by their standard errors to weight them.
+        loss: `"linear"` for `ρ(z) = z`; `"huber"` for `z` up to 1 and `2√z - 1` beyond; `"soft_l1"` for
+            `2(√(1 + z) - 1)`; `"cauchy"` for `log(1 + z)`.
+        scale: the size of residual at which a robust loss sets in.
+
+    >>> t = jnp.arange(5.0)
+    >>> misfit = losses.Residuals(lambda b: b[0] * jnp.exp(-b[1] * t) - 2 * 0.5**t)
+    >>> print(optjax.minimize(misfit, jnp.ones(2), sets.Box(0, jnp.inf)).x.round(3))
+    [2.    0.693]
+    """
+
+    fn: UserCallable
+    scale: Scalar
+    factor: Scalar = dataclasses.field(repr=False)
+    loss: str = static()
+
+    def __init__(self, fn: Callable[[PyTree], PyTree], loss: str = "linear", scale: Scalar = 1.0) -> None:
+        self.fn, self.scale = UserCallable("fn", fn), as_scalar("scale", scale, "positive")
+        self.loss, self.factor = as_choice("loss", loss, ("linear", *_ROBUST)), 1.0
+
+    def __call__(self, x: PyTree) -> Array:
+        r = self._entries(x)
+        total = tree.square(r) if self.loss == "linear" else self.scale**2 * jnp.sum(self._robust(r)[0])
+        return self.factor * total / 2
+
+    def rescaled(self, factor: Scalar) -> Function:
+        return self._replace(factor=self.factor * factor)
+
+    def _entries(self, x: PyTree) -> Array:
+        found = self.fn(x)
+        leaves = [jnp.asarray(leaf) * 1.0 for leaf in jax.tree.leaves(found)]
+        if not tree.size(leaves):
+            raise ValueError(f"fn must return at least one residual, but returned {brief(found)}")
+        return tree.ravel(leaves)[0]
+
+    def _robust(self, r: Array) -> tuple[Array, Array, Array]:
+        return _ROBUST[self.loss](tree.abs2(r / self.scale))
+
+    def residuals(self, x: PyTree) -> Array:
+        """All residuals as one real vector."""
+        return tree.ravel_real(self._entries(x))[0]
+
+    def residual_weights(self, x: PyTree) -> tuple[Array, Array]:
+        """For each residual, the loss's slope in it over its value, and the curvature that a model should give it."""
+        r = self._entries(x)
+        slope = curvature = jnp.ones(r.shape, tree.real_dtype(r))
+        if self.loss != "linear":
+            _, slope, curvature = self._robust(r)
+        if jnp.iscomplexobj(r):  # the lower curvature holds only along the residual's own phase
+            slope = curvature = jnp.tile(slope, 2)
+        return self.factor * slope, self.factor * jnp.maximum(curvature, _LEAST_CURVATURE * slope)
+
+    def covariance(self, x: PyTree, *, absolute_sigma: bool = False) -> Array:
+        """The covariance of the fitted `x`, as SciPy's `curve_fit` gives it: a matrix over the leaves' entries in order.
+
+        It is `(JᵀJ)⁻¹` times the residuals' variance, which is 1 with `absolute_sigma` and otherwise twice the loss
+        over the degrees of freedom. Bounds and penalties are left out. It is `inf` if the fit does not determine `x`.
+        """
+        entries, unravel = tree.ravel_real(x := as_point(x))
+        with jax.default_matmul_precision("highest"):
+            r, columns = value_and_jacobian(lambda v: self.residuals(unravel(v)), entries, self, by_rows=True)
+            freedom, variance = len(r) - len(entries), 1 if absolute_sigma else 2 * self(x)
+        if freedom < (0 if absolute_sigma else 1):
+            return jnp.full(2 * entries.shape, jnp.inf, r.dtype)
+        if self.loss != "linear":
+            along = self._robust(self._entries(x))[2]
+            columns *= tree.safe_sqrt(jnp.resize(jnp.maximum(along, 0), r.shape).astype(r.dtype))
+        lengths = jax.lax.stop_gradient(jax.vmap(tree.norm)(columns))
+        triangle = jnp.linalg.qr(tree.ratio(columns.T, lengths), mode="r")
+        root = jax.scipy.linalg.solve_triangular(triangle, jnp.eye(len(entries), dtype=r.dtype))
+        is_singular = ~(tree.norm(root) < 1 / (rounding.PRODUCT * tree.epsilon(r))) & jnp.isfinite(jnp.sum(lengths))
+        root *= tree.safe_sqrt(jnp.asarray(variance / (1 if absolute_sigma else freedom))) / lengths[:, None]
+        return jnp.where(is_singular, jnp.inf, jnp.matmul(root, root.T, precision=FULL))

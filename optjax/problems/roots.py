@@ -1,0 +1,72 @@
+"""Find `x` with `fn(x) = 0`, or with `fn(x) = x`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, PyTree, brief, tree
+from optjax.core.tracing.capture import UserCallable
+from optjax.functions.closure import as_point_like
+from optjax.optimality import StoppingTest
+from optjax.optimality.root import RootTest, root_tangents
+from optjax.problems.base import Problem
+
+
+class Root(Problem):
+    """Find `x` with `fn(x) = 0`. `fn` returns any pytree with as many entries as `x`, which may be a scalar.
+
+    The solution's `value` is the norm of `fn(x)`, and `tol` bounds the relative error of `x` itself. A solve that
+    ends at a local minimum of that norm has the status `NO_ROOT`. The default solver is `Newton`.
+
+    >>> print(optjax.solve(optjax.Root(lambda x: x**3 - 8), 1.0).x.round(4))
+    2.0
+    """
+
+    fn: UserCallable
+
+    def __init__(self, fn: Callable[[PyTree], PyTree]) -> None:
+        self.fn = UserCallable("fn", fn)
+
+    def value(self, x: PyTree) -> Array:
+        return tree.norm(self.optimality_residual(x)).astype(tree.real_dtype(x))
+
+    def optimality_residual(self, x: PyTree) -> PyTree:
+        found = self.fn(x)
+        leaves = [jnp.asarray(leaf) * 1.0 for leaf in jax.tree.leaves(found)]
+        if tree.size(leaves) != tree.size(x):
+            raise ValueError(
+                f"fn must return as many entries as x has, {tree.size(x)}, but returned {brief(found)}. "
+                "For more or fewer equations than unknowns, minimise losses.Residuals(fn)"
+            )
+        residual, (entries, unravel) = tree.ravel(leaves)[0], tree.ravel(x)
+        _require_same_field(residual, entries)
+        return unravel(residual)
+
+    def trace_callables(self, x: PyTree) -> Any:
+        return self.optimality_residual(x)
+
+    def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
+        return root_tangents(self, change, x), None, jnp.zeros((), tree.real_dtype(x))
+
+
+class FixedPoint(Root):
+    """Find `x` with `fn(x) = x`: the `Root` of `fn(x) - x`. The default solver is `Anderson`.
+
+    >>> print(optjax.solve(optjax.FixedPoint(jnp.cos), 1.0).x.round(3))
+    0.739
+    """
+
+    def optimality_residual(self, x: PyTree) -> PyTree:
+        image = as_point_like(x, self.fn(x), "fn")
+        tree.tmap(_require_same_field, image, x)
+        return tree.sub(tree.cast_like(image, x), x)
+
+    def stopping_test(self, start: Any) -> StoppingTest:
+        return RootTest(self, start.x, blur=tree.epsilon(start.x) / 4)
+
+
+def _require_same_field(result: Any, x: Array) -> None:
+    if jnp.iscomplexobj(result) and not jnp.iscomplexobj(x):
+        raise TypeError("fn returned complex numbers for a real x: start from a complex x0")

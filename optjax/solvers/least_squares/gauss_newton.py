@@ -1,0 +1,51 @@
+"""The Gauss-Newton method for residuals r with Jacobian J:
+
+x⁺ = x + t·argmin ‖r + Jd‖²/2 + g(x + d), for the first t of 1, 1/2, 1/4, ... that goes down enough
+"""
+
+import jax.numpy as jnp
+
+from optjax.core import Array, PyTree, tree
+from optjax.functions import caveats_in, is_convex
+from optjax.optimality import Point
+from optjax.problems import Composite
+from optjax.solvers.base import Solver, State
+from optjax.solvers.least_squares.jacobian import SQUARES, expand
+from optjax.solvers.least_squares.model import least_damping, propose
+from optjax.solvers.search.bounds import Inside
+from optjax.solvers.search.line_search import backtrack
+from optjax.solvers.traits import Need, Traits
+
+_can_be_searched = lambda problem: is_convex(problem.g) and not caveats_in(problem.g).lacks_value
+_CONVEX = Need("a convex g with a value", _can_be_searched, "Use LevenbergMarquardt")
+_SHORT = 1 / 64  # a step that has to be cut to this comes from a Jacobian that is all but singular
+
+
+class GaussNewtonState(State):
+    damping: Array  # next to 0, unless searches fail
+
+
+class GaussNewton(Solver, resumes=GaussNewtonState):
+    """Undamped steps for `losses.Residuals`, with a backtracking search, and with bounds or a convex `g` if given.
+
+    It solves a linear fit in one step. From a poor start `LevenbergMarquardt` is safer.
+
+    >>> line = losses.Residuals(lambda b: b[0] + b[1] * jnp.arange(3.0) - jnp.array([1.0, 2.0, 6.0]))
+    >>> print(optjax.minimize(line, jnp.zeros(2), solver=solvers.GaussNewton()).x.round(3))
+    [0.5 2.5]
+    """
+
+    traits = Traits((*SQUARES, _CONVEX), solves_inside=True)
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> GaussNewtonState:
+        x = problem.g.enter_domain(x0)
+        return GaussNewtonState(x, problem.value_inside(x), jnp.int32(0), jnp.zeros((), tree.real_dtype(x)))
+
+    def update(self, problem: Composite, state: GaussNewtonState) -> GaussNewtonState:
+        here, damping = expand(problem.f, state.x), jnp.maximum(state.damping, least_damping(state.damping))
+        target = propose(self, problem, state.x, here, here.lengths, damping).x
+        gradient = tree.ravel_real(state.x)[1](here.gradient)
+        start = Point(state.x, None, here.loss, gradient, gradient)
+        point, length = backtrack(problem._replace(f=Inside(problem.f, None)), start, state.value, target, None)
+        damping = jnp.where(length < _SHORT, jnp.minimum(damping / _SHORT, 1), damping * _SHORT**0.5)
+        return GaussNewtonState(point.x, point.loss + problem.g.value_inside(point.x), state.steps + 1, damping)

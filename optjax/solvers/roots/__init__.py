@@ -1,0 +1,1 @@
+"""Methods for `Root` and `FixedPoint` problems."""

@@ -1,0 +1,69 @@
+"""Anderson acceleration. With the last moves as the rows of S and the changes of the residual r as those of Y,
+
+    w = argmin ‖r - Yᵀw‖,    x⁺ = x - Sᵀw + β(r - Yᵀw)
+
+A trial whose residual rises too far is only learnt from. After several in a row the memory is dropped for a plain step.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, PyTree, Scalar, rounding, static, tree
+from optjax.core.checks import as_scalar, as_size
+from optjax.linops.base import dot
+from optjax.problems import Root
+from optjax.solvers.base import Solver
+from optjax.solvers.roots.base import ROOT, RootState, is_fixed_point, plain_step_size
+from optjax.solvers.traits import Traits
+
+_MOST_REJECTIONS = 3
+
+
+class AndersonState(RootState):
+    moves: Array  # S, in a ring, each scaled so that its row of Y has length 1; rows not yet filled are 0
+    changes: Array  # Y
+    size: Array  # β over `mixing`
+    rejections: Array  # in a row
+
+
+class Anderson(Solver, resumes=AndersonState):
+    """Extrapolates from the last `memory` steps of a fixed-point iteration (Anderson, 1965; Walker and Ni, 2011).
+
+    The default for a `FixedPoint`, where `mixing` is the weight of the map's result in a plain step. It takes one
+    evaluation a step and no derivative, and on a linear map it is as fast as GMRES. It also takes a `Root`.
+
+    >>> solution = optjax.solve(optjax.FixedPoint(lambda x: 0.99 * x + 1), 0.0)
+    >>> print(solution.method, solution.x.round(1))
+    Anderson 100.0
+    """
+
+    mixing: Scalar
+    memory: int = static()
+    traits = Traits((ROOT,), suits=is_fixed_point)
+
+    def __init__(self, mixing: Scalar = 1.0, *, memory: int = 8) -> None:
+        self.mixing, self.memory = as_scalar("mixing", mixing, "positive"), as_size("memory", memory)
+
+    def init(self, problem: Root, x0: PyTree = None, *, key: Array | None = None) -> AndersonState:
+        entries = tree.ravel_real(x0)[0]
+        blank = lambda: jnp.zeros((min(self.memory, len(entries)), len(entries)), entries.dtype)
+        return AndersonState.at(problem, x0, blank(), blank(), plain_step_size(problem, x0), jnp.int32(0))
+
+    def update(self, problem: Root, state: AndersonState) -> AndersonState:
+        S, Y, r = state.moves, state.changes, state.residual
+        ridge = rounding.SUM * tree.epsilon(r) * jnp.eye(len(Y), dtype=r.dtype)
+        weights = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(dot(Y, Y.T) + ridge), True), dot(Y, r))
+        step = ((self.mixing * state.size) * (r - dot(weights, Y)) - dot(weights, S)).astype(r.dtype)
+        trial, is_plain = state.after(problem, step), ~jnp.any(Y != 0)
+
+        change, slot = trial.residual - r, state.steps % len(Y)
+        unit = tree.ratio(1, tree.norm(change))
+        is_finite = jnp.isfinite(trial.value)
+        # A plain step is the map's own, which may rise on its way. That of a Root is only a guess.
+        accepted = state.allows(trial.value) | is_plain & is_finite & is_fixed_point(problem)
+        rejections = jnp.where(accepted, 0, state.rejections + 1)
+        remembers = is_finite & (rejections % (_MOST_REJECTIONS + 1) < _MOST_REJECTIONS)
+        S, Y = (jnp.where(remembers, rows.at[slot].set(unit * row), 0) for rows, row in [(S, step), (Y, change)])
+        after = tree.select(accepted, trial, state._replace(steps=trial.steps))
+        size = jnp.where(is_plain & ~accepted, state.size / 2, state.size)
+        return after._replace(moves=S, changes=Y, size=size, rejections=rejections)

@@ -1,0 +1,118 @@
+"""Bisection: of an interval at whose ends the residual differs in sign, keep the half for which that still holds."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, PyTree, Scalar, brief, tree
+from optjax.core.checks import as_scalar, ensure, holds, is_traced
+from optjax.optimality import Report, StoppingTest
+from optjax.optimality.root import flat_residual
+from optjax.problems import Root
+from optjax.solvers.base import Solver
+from optjax.solvers.roots.base import ROOT, RootState
+from optjax.solvers.traits import Traits
+
+_FIRST_REACH = 1 / 16  # of the start's size, for the search for an interval
+_MOST_STUBBORN = 5  # halvings of the interval that may pass without one of the residual's range, if it is continuous
+
+
+class BisectionState(RootState):
+    ends: Array  # of the interval, of which x is the middle
+    residuals: Array  # at the ends
+    spread: Array  # their difference when it last halved
+    stubborn: Array  # steps since then
+
+
+def _differ(residuals: Array) -> Array:
+    return jnp.sign(residuals[0]) * jnp.sign(residuals[1]) <= 0
+
+
+def _middle(ends: Array) -> Array:
+    """0 comes first, since no relative accuracy could reach a root there."""
+    return jnp.where((ends[0] < 0) & (ends[1] > 0), 0, ends[0] / 2 + ends[1] / 2)
+
+
+def _widened(at: Any, x0: Array) -> tuple[Array, Array]:
+    """The first interval with a change of sign, going outwards on both sides of `x0` in strides that double."""
+
+    def widen(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        ends, residuals, reached, stride = carry  # the first row goes down from x0 and the second up: (inner, outer)
+        further = reached + jnp.array([-1, 1], x0.dtype) * stride
+        found = jax.lax.map(at, further)
+        # A 0 may be underflow, and is passed over. Beyond the edge of the domain, a side turns back.
+        push = lambda old, new: jnp.where(jnp.abs(found[:, None]) > 0, jnp.stack([old[:, 1], new], axis=1), old)
+        onward = jnp.where(jnp.isnan(found), reached, further), stride * jnp.where(jnp.isnan(found), 1 / 4, 2)
+        return push(ends, further), push(residuals, found), *onward
+
+    def go_on(carry: tuple[Array, Array, Array, Array]) -> Array:
+        _, residuals, reached, stride = carry
+        can_move = jnp.isfinite(4 * stride) & (jnp.abs(reached) + stride > jnp.abs(reached))
+        return ~jnp.any(jax.vmap(_differ)(residuals)) & jnp.any(can_move)
+
+    stride = jnp.full(2, _FIRST_REACH * jnp.where(x0 == 0, 1, jnp.abs(x0)))
+    start = jnp.full((2, 2), x0), jnp.full((2, 2), at(x0)), jnp.full(2, x0), stride
+    ends, residuals, _, _ = jax.lax.while_loop(go_on, widen, start)
+    return tree.select(_differ(residuals[1]), (ends[1], residuals[1]), (ends[0, ::-1], residuals[0, ::-1]))
+
+
+class Bisection(Solver, resumes=BisectionState):
+    """Finds a root of one real unknown between `lower` and `upper`, where the residual must differ in sign.
+
+    With neither given, it looks for such an interval around `x0`. It needs no derivative, and the interval bounds the
+    error. A change of sign at a pole or a jump ends as `NO_ROOT`. Use `jax.vmap` for many equations.
+
+    >>> print(optjax.solve(optjax.Root(lambda x: x**3 - 8), 1.0, solver=solvers.Bisection(0, 5)).x.round(3))
+    2.0
+    """
+
+    lower: Scalar | None
+    upper: Scalar | None
+    traits = Traits((ROOT._replace(by_value=True),), max_steps=2200, costly_steps=True, unrolls=False)
+
+    def __init__(self, lower: Scalar | None = None, upper: Scalar | None = None) -> None:
+        if (lower is None) != (upper is None):
+            raise ValueError("lower and upper must be given together")
+        self.lower = None if lower is None else as_scalar("lower", lower, "finite")
+        self.upper = None if upper is None else as_scalar("upper", upper, "finite")
+        if lower is not None and not is_traced(self) and holds(lambda _, a, b: a > b, self.lower, self.upper):
+            raise ValueError(f"lower is above upper: {lower} > {upper}")
+
+    def init(self, problem: Root, x0: PyTree = None, *, key: Array | None = None) -> BisectionState:
+        entries, unravel = tree.ravel_real(x0)
+        if len(entries) != 1:
+            raise ValueError(f"Bisection needs one real unknown, but x0 is {brief(x0)}. Use jax.vmap, or Newton")
+        at = lambda end: flat_residual(problem, x0)(end[None])[0]
+        if self.lower is None:
+            (ends, residuals), where = _widened(at, entries[0]), "that Bisection has tried around x0"
+        else:
+            ends, where = jnp.sort(jnp.array([self.lower, self.upper], entries.dtype)), "given to Bisection"
+            residuals = jax.lax.map(at, ends)
+        ends = ensure(ends, lambda _: _differ(residuals), f"the residual must differ in sign at the ends {where}")
+        ends = jnp.where(residuals[0] == 0, ends[0], jnp.where(residuals[1] == 0, ends[1], ends))
+        spread = jnp.sum(jnp.abs(residuals))
+        return BisectionState.at(
+            problem, unravel(_middle(ends)[None]), ends, residuals, spread, jnp.int32(_MOST_STUBBORN)
+        )
+
+    def update(self, problem: Root, state: BisectionState) -> BisectionState:
+        (entries, unravel), r = tree.ravel_real(state.x), state.residual[0]
+        replaced = (jnp.sign(state.residuals) == jnp.sign(r)) | (r == 0)
+        ends, residuals = jnp.where(replaced, entries, state.ends), jnp.where(replaced, r, state.residuals)
+        halves = (spread := jnp.sum(jnp.abs(residuals))) < state.spread / 2
+        # A range that grows, as at a pole or over a hump, is the one to halve next.
+        spread = jnp.where(halves, spread, jnp.maximum(spread, state.spread))
+        stubborn = jnp.where(halves, 0, state.stubborn + jnp.any(ends != state.ends))
+        moved = BisectionState.at(problem, unravel(_middle(ends)[None]), ends, residuals, spread, stubborn)
+        return moved._replace(steps=state.steps + 1)
+
+    def stopping_test(self, problem: Root, start: Any) -> StoppingTest:
+        def test(state: BisectionState, tol: Any, last: Any = False) -> Report:
+            width = tree.ratio(state.ends[1] - state.ends[0], jnp.min(jnp.abs(state.ends)), 1)
+            width = jnp.where(state.value == 0, 0, jnp.minimum(width, 1)).astype(state.value.dtype)
+            is_broken = (state.stubborn >= _MOST_STUBBORN) & (state.value != 0)
+            infinite = jnp.full_like(width, jnp.inf)
+            return Report(state.value, jnp.where(is_broken, infinite, width), infinite, width, no_root=is_broken)
+
+        return test

@@ -1,0 +1,47 @@
+"""The units of the entries of x, for a loss that does not know them: measured from its curvature now and then."""
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, PyTree, tree, when
+from optjax.functions import Function
+from optjax.optimality import smooth
+from optjax.optimality.splitting import power_of_two
+
+_FIRST_REVIEW, _LONGEST_WAIT = 16, 256  # steps; in between the wait doubles
+_SCATTER, _OUTLIER = 1, 4  # in doublings: by so much, typically and at most, probes misjudge a metric that is right
+
+
+def knows_units(f: Function, x: PyTree) -> bool:
+    return jax.eval_shape(lambda x: f.hessian_diagonal(x), x) is not None
+
+
+def is_review_due(steps: Array, first: int = _FIRST_REVIEW) -> Array:
+    return (steps >= first) & ((steps & (steps - 1) == 0) | (steps % _LONGEST_WAIT == 0))
+
+
+def measured(f: Function, x: PyTree, metric: PyTree) -> PyTree:
+    """`metric`, a curvature for each entry, or a better one if it is far off. They differ by locally constant factors."""
+    f, x, old = jax.lax.stop_gradient((f, x, metric))
+    new = smooth.equilibrate(smooth.hessian(f, smooth.evaluate(f, x)), old, x).metric
+    doublings, unravel = tree.ravel(tree.tmap(lambda m, was: jnp.log2(m) - jnp.log2(was), new, old))
+    mean = jnp.mean(doublings)
+    is_real = (jnp.std(doublings) > _SCATTER) | (jnp.abs(doublings - mean) > _OUTLIER)
+    roots = unravel(jnp.exp2(jnp.round(jnp.where(is_real, doublings, mean)) / 2))
+    return tree.tmap(lambda was, root: root * was * root, metric, roots)
+
+
+def reviewed(f: Function, x: PyTree, metric: PyTree, due: Array) -> PyTree:
+    return metric if knows_units(f, x) else when(due, lambda metric: measured(f, x, metric), metric)
+
+
+def first_metric(f: Function, point: smooth.Point) -> PyTree:
+    """The curvature of each entry if `f` knows their units, and otherwise one number for all."""
+    units = smooth.units(f, point.x)
+    metric = tree.scale(smooth.mean_curvature(f, point, units), units.weights)
+    return metric if units.known else tree.tmap(power_of_two, jax.lax.stop_gradient(metric))
+
+
+def over_real_entries(metric: PyTree, like: Array) -> Array:
+    """`metric` as a vector like `tree.ravel_real(x)`."""
+    return jnp.resize(tree.ravel(metric)[0], like.shape).astype(like.dtype)

@@ -1,0 +1,110 @@
+"""L-BFGS within bounds. With the memory's rows as W = [Y; SB₀] and L the strict lower triangle of SYᵀ,
+
+    B = B₀ - WᵀM⁻¹W,    M = [[-I, Lᵀ], [L, SB₀Sᵀ]]
+
+is the model's Hessian. A step minimises the model over the entries that no bound holds, which by Woodbury's
+formula is a system as small as M. Entries that meet a bound stay there, and a Wolfe search follows.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from optjax.core import Array, PyTree, static, tree
+from optjax.core.checks import as_size
+from optjax.linalg.bounded import step_within
+from optjax.linops.base import dot
+from optjax.optimality import smooth
+from optjax.problems import Composite
+from optjax.solvers.base import Solver, State
+from optjax.solvers.search.bounds import Inside, bounds_of, moved
+from optjax.solvers.search.line_search import wolfe_step
+from optjax.solvers.search.metric import first_metric, is_review_due, over_real_entries, reviewed
+from optjax.solvers.second_order.memory import Memory
+from optjax.solvers.traits import BOUNDED, Traits, is_opaque
+
+_MOST_FACES = 8  # in one step; the next goes on from there
+
+
+class _Model(NamedTuple):
+    """The quadratic model, in units in which B₀ = I."""
+
+    gradient: Array
+    rows: Array  # W
+    middle: Array  # M
+
+    @classmethod
+    def of(cls, gradient: Array, memory: Memory, unit: Array) -> "_Model":
+        S, Y = memory.moves / unit, memory.changes * unit
+        lower, squares = jnp.tril(dot(S, Y.T), -1), dot(S, S.T)
+        squares += jnp.diag(jnp.diagonal(squares) == 0)  # for rows not yet filled
+        middle = jnp.block([[-jnp.eye(len(S), dtype=S.dtype), lower.T], [lower, squares]])
+        return cls(gradient * unit, jnp.concatenate([Y, S]), middle)
+
+    def change(self, d: Array) -> Array:
+        mapped = dot(self.rows, d)
+        return tree.vdot(d, self.gradient + d / 2) - tree.vdot(mapped, jnp.linalg.solve(self.middle, mapped)) / 2
+
+    def minimiser(self, fixed: Array, d: Array) -> Array:
+        free_rows, plain = jnp.where(fixed, 0, self.rows), jnp.where(fixed, d, -self.gradient)
+        weights = jnp.linalg.solve(self.middle - dot(free_rows, free_rows.T), dot(self.rows, plain))
+        return plain + dot(weights, free_rows)
+
+
+class LBFGSBState(State):
+    gradient: PyTree
+    memory: Memory  # over x as one real vector
+    metric: PyTree  # B₀ = metric/size
+    size: Array
+
+    @property
+    def cached_products(self) -> tuple[PyTree, ...]:
+        return None, self.gradient
+
+
+class LBFGSB(Solver, resumes=LBFGSBState):
+    """L-BFGS for a smooth `f` within a box, with `memory` pairs of vectors (Byrd, Lu, Nocedal and Zhu, 1995).
+
+    `g` is a `Box`, `NonNegative`, any other set that bounds each entry, or absent. `f` is evaluated only inside it.
+    The units of the entries are measured from the curvature, so they need no scaling.
+
+    >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    >>> print(optjax.minimize(valley, jnp.zeros(2), sets.Box(None, 0.5), solver=solvers.LBFGSB()).x.round(3))
+    [0.5  0.25]
+    """
+
+    memory: int = static()
+    traits = Traits(BOUNDED, suits=is_opaque)
+
+    def __init__(self, *, memory: int = 10) -> None:
+        self.memory = as_size("memory", memory)
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LBFGSBState:
+        point = smooth.point_at(problem.f, problem.g.enter_domain(x0))
+        entries = tree.ravel_real(point.x)[0]
+        model = Memory.empty(self.memory, entries), first_metric(problem.f, point), jnp.ones((), entries.dtype)
+        return LBFGSBState(point.x, point.loss, jnp.int32(0), point.gradient, *model)
+
+    def update(self, problem: Composite, state: LBFGSBState) -> LBFGSBState:
+        (entries, unravel), gradient = tree.ravel_real(state.x), tree.ravel_real(state.gradient)[0]
+        bounds = bounds_of(self, problem.g, state.x)
+        room = bounds and bounds.room(entries)
+        metric = reviewed(problem.f, state.x, state.metric, (state.steps == 0) | is_review_due(state.steps))
+        shape = 1 / over_real_entries(metric, entries)
+        is_same = tree.every(tree.tmap(jnp.equal, metric, state.metric))
+        size = jnp.where(is_same, state.size, 1)
+        unit = jnp.sqrt(size * shape)
+        model = _Model.of(gradient, state.memory, unit)
+        direction = unit * step_within(model, room and room.scaled(1 / unit), gradient, _MOST_FACES)
+
+        start = smooth.Point(state.x, None, state.value, state.gradient)
+        longest = jnp.inf if room is None else jnp.maximum(jnp.min(room.reach(0, direction)), 1)
+        point, length = wolfe_step(Inside(problem.f, bounds), start, unravel(direction), longest)
+        x = moved(point.x, 0, bounds)
+        move, change = tree.ravel_real(x)[0] - entries, tree.ravel_real(point.dual)[0] - gradient
+        # The gradient of a held entry says nothing about the face, and would make B₀ too stiff.
+        learnt, next_size, usable = state.memory.with_pair(move, jnp.where(move == 0, 0, change), shape)
+        # A search that found nothing discredits the memory, and the next step follows the gradient.
+        kept = tree.select(length > 0, state.memory, state.memory.emptied()), size * jnp.where(length > 0, length, 1)
+        memory, size = tree.select(usable, (learnt, next_size), kept)
+        return LBFGSBState(x, point.loss, state.steps + 1, point.dual, memory, metric, size)

@@ -1,0 +1,44 @@
+"""The memory of L-BFGS. With the last moves as the rows of S, the changes of the gradient as those of Y,
+R the upper triangle of SYᵀ and D its diagonal, the two-loop recursion is a few matrix products:
+
+    a = R⁻¹Sg,    r = H₀(g - Yᵀa),    Hg = r + SᵀR⁻ᵀ(Da - Yr)
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, tree
+from optjax.linops.base import dot
+
+
+class Memory(NamedTuple):
+    moves: Array  # S, oldest first, each scaled so that D = 1; rows not yet filled are 0
+    changes: Array  # Y
+    products: Array  # R
+
+    @classmethod
+    def empty(cls, pairs: int, like: Array) -> "Memory":
+        blank = lambda: jnp.zeros((pairs, like.size), like.dtype)
+        return cls(blank(), blank(), jnp.eye(pairs, dtype=like.dtype))
+
+    def emptied(self) -> "Memory":
+        return self.empty(len(self.moves), self.moves[0])
+
+    def inverse_times(self, first_guess: Array, v: Array) -> Array:
+        """`Hv`, for the diagonal `H₀` given."""
+        solve = lambda b, trans: jax.scipy.linalg.solve_triangular(self.products, b, trans=trans)
+        a = solve(dot(self.moves, v), "N")
+        r = first_guess * (v - dot(a, self.changes))
+        return r + dot(solve(a - dot(self.changes, r), "T"), self.moves)
+
+    def with_pair(self, move: Array, change: Array, shape: Array) -> tuple["Memory", Array, Array]:
+        """The next memory, the multiple of `shape` that is its best `H₀`, and whether both may be used."""
+        bend, pull = tree.vdot(move, change), tree.vdot(change, shape * change)
+        usable = (bend > 0) & (pull > 0) & jnp.isfinite(bend + pull)
+        unit = jax.lax.rsqrt(jnp.where(usable, bend, 1))
+        push = lambda rows, row: jnp.concatenate([rows[1:], (unit * row)[None]])
+        S, Y = push(self.moves, move), push(self.changes, change)
+        products = jnp.pad(self.products[1:, 1:], (0, 1)).at[:, -1].set(dot(S, Y[-1]))
+        return Memory(S, Y, products), tree.ratio(bend, pull), usable

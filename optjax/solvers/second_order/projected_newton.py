@@ -1,0 +1,170 @@
+"""A trust-region Newton method within bounds, on the dense Hessian H scaled to rows of like size. The step is
+
+    d = argmin ⟨∇f, d⟩ + d·(H + λI)d/2    over the entries that no bound holds,
+
+for the least λ ≥ 0 that makes the model convex and the step fit the radius. Entries that meet a bound stay there.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, PyTree, rounding, static, tree, when
+from optjax.core.checks import as_size
+from optjax.core.differences import value_and_jacobian
+from optjax.linalg.bounded import step_within
+from optjax.linops.base import dot
+from optjax.optimality import smooth
+from optjax.optimality.splitting import power_of_two
+from optjax.problems import Composite
+from optjax.solvers.base import Solver, State
+from optjax.solvers.search.bounds import bounds_of, moved
+from optjax.solvers.search.curvature import ladder, rungs_in
+from optjax.solvers.search.gain import GOOD, POOR, gain_ratio
+from optjax.solvers.search.survey import survey
+from optjax.solvers.traits import BOUNDED, Traits, is_opaque
+
+_SMALL = 64  # entries; beyond them a Hessian costs more than the steps that it saves
+_SCALING_ROUNDS, _SECULAR_STEPS = 12, 8
+_SOFTENING = 4  # the most by which an entry's curvature may seem to fall in a step, since it is 0 at an inflection
+_SETTLED = 1e-3  # a step this short beside x is about to end at a minimum
+_NUDGE = 1 / 16  # of the radius: the least move along negative curvature
+
+
+class _Model(NamedTuple):
+    gradient: Array
+    hessian: Array
+
+    def change(self, d: Array) -> Array:
+        return tree.vdot(d, self.gradient + dot(self.hessian, d) / 2)
+
+    def minimiser(self, fixed: Array, d: Array) -> Array:
+        on_face = jnp.where(fixed | fixed[:, None], jnp.diag(fixed), self.hessian)
+        pull = jnp.where(fixed, d, -self.gradient - dot(self.hessian, jnp.where(fixed, d, 0)))
+        return jnp.linalg.solve(on_face, pull)
+
+
+def _row_sizes(hessian: Array, metric: Array) -> Array:
+    """The curvature of each entry, by Ruiz's iteration from `metric`; 0 for one that has none."""
+    sizes = jnp.abs(hessian)
+
+    def refine(_: Array, root: Array) -> Array:
+        rows = jnp.max(sizes / root, axis=1) / root
+        return root * jnp.sqrt(jnp.where(rows > 0, rows, 1))
+
+    diagonal = jnp.diagonal(sizes)
+    root = jax.lax.fori_loop(0, _SCALING_ROUNDS, refine, jnp.sqrt(jnp.where(diagonal > 0, diagonal, metric)))
+    return jnp.where(jnp.max(sizes, axis=1) > 0, root**2, 0)
+
+
+def _regularised(model: _Model, held: Array, radius: Array) -> tuple[Array, Array]:
+    """λ, and a push along negative curvature for a gradient that has none."""
+    on_face = jnp.where(held | held[:, None], jnp.diag(held), model.hessian)
+    curvatures, vectors = jnp.linalg.eigh(on_face)
+    slopes = dot(jnp.where(held, 0, model.gradient), vectors)
+    noise = rounding.FORMULA * tree.epsilon(slopes) * jnp.maximum(jnp.max(jnp.abs(curvatures)), 1)
+    lift = jnp.maximum(-curvatures[0], 0)
+    wanted = jnp.where(lift > rounding.SUM * noise, _NUDGE**2 * lift * radius, 0)
+    push = jnp.where(slopes[0] < 0, -1, 1) * jnp.maximum(wanted - jnp.abs(slopes[0]), 0)
+    slopes, curvatures = slopes.at[0].add(push) / radius, curvatures + lift
+
+    def refine(_: Array, shift: Array) -> Array:
+        """Newton's method on 1/‖d‖, which approaches the root from below."""
+        d = slopes / (curvatures + shift)
+        squared = jnp.sum(d**2)
+        return shift + jnp.maximum(tree.ratio(squared, jnp.sum(d**2 / (curvatures + shift))) * (squared**0.5 - 1), 0)
+
+    least = jnp.maximum(jnp.max(jnp.abs(slopes) - curvatures), jnp.maximum(noise - curvatures[0], 0))
+    shift = jax.lax.fori_loop(0, _SECULAR_STEPS, refine, least)
+    return lift + ladder(rungs_in(shift), shift), push * vectors[:, 0]
+
+
+class ProjectedNewtonState(State):
+    gradient: PyTree
+    metric: Array  # the curvature of each real entry of x; 0 before the first step
+    radius: Array  # in that metric; 0 if it is to start afresh
+    has_surveyed: Array  # from this basin
+
+    @property
+    def cached_products(self) -> tuple[PyTree, ...]:
+        return None, self.gradient
+
+
+def _is_small(problem: Composite, x0: PyTree) -> bool:
+    return is_opaque(problem, x0) and tree.size(x0) <= _SMALL
+
+
+class ProjectedNewton(Solver, resumes=ProjectedNewtonState):
+    """Newton's method with a trust region and the whole Hessian, for a smooth `f` of few entries within a box.
+
+    `g` is a `Box`, `NonNegative`, any other set that bounds each entry, or absent. `f` is evaluated only inside it.
+    Neither bad conditioning nor the units of the entries slow it, and it leaves a saddle along negative curvature.
+    An update is one trial, which costs a gradient for each entry (Moré and Sorensen, 1983; Lin and Moré, 1999).
+
+    >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    >>> solution = optjax.minimize(valley, jnp.zeros(2), sets.Box(None, 0.5))
+    >>> print(solution.method, solution.x.round(3))
+    ProjectedNewton [0.5  0.25]
+    """
+
+    survey: int = static()
+    traits = Traits(BOUNDED, solves_inside=True, suits=_is_small)
+
+    def __init__(self, *, survey: int = 32) -> None:
+        self.survey = as_size("survey", survey, 0)
+
+    def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> ProjectedNewtonState:
+        point = smooth.point_at(problem.f, problem.g.enter_domain(x0))
+        metric = jnp.zeros_like(tree.ravel_real(x0)[0])
+        fresh = jnp.zeros((), metric.dtype), jnp.asarray(False)
+        return ProjectedNewtonState(point.x, point.loss, jnp.int32(0), point.gradient, metric, *fresh)
+
+    def update(self, problem: Composite, state: ProjectedNewtonState) -> ProjectedNewtonState:
+        (entries, unravel), gradient = tree.ravel_real(state.x), tree.ravel_real(state.gradient)[0]
+        bounds = bounds_of(self, problem.g, state.x)
+        gradient_at = lambda v: tree.ravel_real(smooth.point_at(problem.f, unravel(v)).gradient)[0]
+        hessian = value_and_jacobian(gradient_at, entries, problem.f)[1]
+        hessian = jnp.where(jnp.isfinite(hessian + hessian.T), (hessian + hessian.T) / 2, 0)
+        metric = self._metric(*jax.lax.stop_gradient((hessian, gradient, entries, state.metric)))
+        unit = power_of_two(jax.lax.rsqrt(metric))
+        room = bounds and bounds.room(entries).scaled(1 / unit)
+        held = jnp.zeros(entries.shape, bool) if room is None else room.held(gradient)
+        model = _Model(unit * gradient, unit * hessian * unit[:, None])
+
+        fixed = jax.lax.stop_gradient(model)
+        first = power_of_two(jnp.maximum(tree.norm(jnp.where(held, 0, fixed.gradient)), jnp.finfo(unit.dtype).tiny))
+        radius = jnp.where(state.radius > 0, state.radius, first)
+        shift, push = _regularised(fixed, held, radius)
+        convex = _Model(model.gradient + push, model.hessian + shift * jnp.eye(len(unit), dtype=unit.dtype))
+        d = step_within(convex, room, gradient, len(unit))
+
+        target, settles, jumps = moved(state.x, unit * d, bounds), state.has_surveyed, jnp.asarray(False)
+        if bounds is not None and self.survey:
+            settles |= tree.norm(d) <= jnp.minimum(_SETTLED * tree.norm(jnp.where(held, 0, entries) / unit), radius / 2)
+            value_at, *origin = jax.lax.stop_gradient((problem.f, entries, state.value, bounds))
+            look = lambda _: survey(lambda v: value_at(unravel(v)), *origin, self.survey)
+            lowest = when(settles & ~state.has_surveyed, look, origin[0])
+            jumps = jnp.any(lowest != origin[0])
+            target = tree.select(jumps, unravel(jnp.where(lowest == origin[0], entries, lowest)), target)
+        trial = smooth.point_at(problem.f, target)
+        slopes = tree.vdot(unit * d, gradient + tree.ravel_real(trial.gradient)[0]) / 2
+        size = jnp.abs(state.value) + tree.absolute_dot(entries, jnp.where(held, 0, gradient))
+        gain = gain_ratio(trial.loss - state.value, slopes, model.change(d), size)
+        length = jax.lax.stop_gradient(tree.norm(d))
+        length = jnp.where((length > 0) & (length < radius), ladder(rungs_in(length), length), radius)
+        radius = jnp.where(gain >= POOR, jnp.maximum(radius, (gain > GOOD) * 2 * length), length / 4)
+        jumps &= jnp.isfinite(slopes)
+        pace = jnp.where(jumps, 0, metric), jnp.where(jumps, 0, radius), settles & ~jumps
+        reached = tree.select(
+            jumps | (gain > 0), (trial.x, trial.loss, trial.gradient), (state.x, state.value, state.gradient)
+        )
+        return ProjectedNewtonState(*reached[:2], state.steps + 1, reached[2], *pace)
+
+    def _metric(self, hessian: Array, gradient: Array, entries: Array, last: Array) -> Array:
+        # With no curvature to go by, a step is as long as the entry.
+        flat = jnp.abs(gradient) / jnp.where(entries == 0, 1, jnp.abs(entries))
+        flat = jnp.where(last > 0, last / _SOFTENING, jnp.where(flat > 0, flat, 1))
+        rows = _row_sizes(hessian, flat)
+        limits = jnp.finfo(rows.dtype)
+        return jnp.clip(jnp.where(rows > 0, jnp.maximum(rows, last / _SOFTENING), flat), limits.tiny, limits.max)
