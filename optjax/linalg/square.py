@@ -68,17 +68,17 @@ def _conjugate_residuals(times: Product, b: Array, enough: Any, too_long: Any, m
         image = times(s.direction)
         weights = dot(s.images, image)
         image, direction = image - dot(weights, s.images), s.direction - dot(weights, s.directions)
-        length = tree.norm(image)
+        length = jnp.sqrt(dot(image, image))
         image, direction = image / length, direction / length
-        share, slot = tree.vdot(image, s.residual), s.steps % _KEPT
-        is_sound = length > rounding.FORMULA * tree.epsilon(b) * jnp.max(jnp.abs(weights))
+        share, slot = dot(image, s.residual), s.steps % _KEPT
+        is_sound = length > rounding.FORMULA * tree.epsilon(b) * jnp.sqrt(dot(weights, weights))
         x, residual = tree.select(is_sound, (s.x + share * direction, s.residual - share * image), s[:2])
-        squared = tree.square(residual)
+        squared = dot(residual, residual)
         kept = s.directions.at[slot].set(direction), s.images.at[slot].set(image)
         following = jnp.where(squared < _STAGNANT**2 * s.squared, residual, image)
         return _Residuals(x, residual, squared, following, *kept, jnp.where(is_sound, s.steps + 1, _MOST_STEPS))
 
-    go_on = lambda s: (s.squared > enough**2) & (s.steps < most) & ~(tree.square(s.x) > too_long**2)
+    go_on = lambda s: (s.squared > enough**2) & (s.steps < most) & ~(dot(s.x, s.x) > too_long**2)
     blank = jnp.zeros((_KEPT, len(b)), b.dtype)
     return jax.lax.while_loop(go_on, step, _Residuals(0 * b, b, tree.square(b), b, blank, blank, jnp.int32(0)))
 
@@ -91,7 +91,7 @@ def solve_by_products(times: Product, b: Array, accuracy: Any, too_long: Any = j
     length = tree.norm(b)
     unit, may_form = tree.ratio(b, length), len(b) ** 2 <= _MOST_DENSE
     is_affordable = may_form and lane_count(length) <= _MOST_DENSE // len(b) ** 2
-    most = jnp.where(is_affordable, _PATIENCE, min(_STEPS_AN_ENTRY * len(b) + _PATIENCE, _MOST_STEPS))
+    most = jnp.where(is_affordable, max(_PATIENCE, len(b) // 2), min(_STEPS_AN_ENTRY * len(b) + _PATIENCE, _MOST_STEPS))
     too_long = tree.ratio(too_long, length)
     end = _conjugate_residuals(times, unit, accuracy, too_long, most)
     found = end.x, end.squared <= accuracy**2

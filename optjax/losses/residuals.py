@@ -11,7 +11,7 @@ from optjax.core.checks import as_choice, as_point, as_scalar
 from optjax.core.differences import value_and_jacobian
 from optjax.core.tracing.capture import UserCallable
 from optjax.functions import Function
-from optjax.linops.base import FULL
+from optjax.linops.base import dot
 
 _root = lambda z: jnp.sqrt(jnp.maximum(z, 1))
 # For the squared residual z in units of the scale: ρ(z), ρ'(z), and the curvature ρ' + 2zρ''.
@@ -102,4 +102,4 @@ class Residuals(Function):
         root = jax.scipy.linalg.solve_triangular(triangle, jnp.eye(len(entries), dtype=r.dtype))
         is_singular = ~(tree.norm(root) < 1 / (rounding.PRODUCT * tree.epsilon(r))) & jnp.isfinite(jnp.sum(lengths))
         root *= tree.safe_sqrt(jnp.asarray(variance / (1 if absolute_sigma else freedom))) / lengths[:, None]
-        return jnp.where(is_singular, jnp.inf, jnp.matmul(root, root.T, precision=FULL))
+        return jnp.where(is_singular, jnp.inf, dot(root, root.T))

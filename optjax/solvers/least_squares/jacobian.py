@@ -10,6 +10,7 @@ from optjax.core import Array, PyTree, tree
 from optjax.core.differences import linearised, value_and_jacobian
 from optjax.functions import Function
 from optjax.linalg.qr import triangular_form
+from optjax.linops.base import dot
 from optjax.optimality import smooth
 from optjax.solvers.traits import COMPOSITE, PROX_OF_G, Need
 
@@ -45,7 +46,7 @@ def expand(f: Function, x: PyTree) -> Expansion:
     if len(entries) <= _ALWAYS_DENSE or len(entries) <= min(_MOST_COLUMNS, _MOST_ENTRIES // len(stretch)):
         r, columns = value_and_jacobian(residuals, entries, f, by_rows=True)
         R, c = triangular_form(columns, -stretch * r)
-        return Expansion(f(x), -jnp.sum(c[:, None] * R, axis=0), jnp.sqrt(jnp.sum(R**2, axis=0)), R, c)
+        return Expansion(f(x), -dot(c, R), jnp.sqrt(dot(jnp.ones_like(c), R**2)), R, c)
     point, pullback = smooth.point_at(f, x), jax.vjp(residuals, entries)[1]
     squares = jax.lax.map(lambda seed: pullback(jnp.sign(tree.probe(stretch, seed)))[0] ** 2, jnp.arange(_PROBES))
     return Expansion(point.loss, tree.ravel_real(point.gradient)[0], jnp.sqrt(jnp.mean(squares, axis=0)), None, None)

@@ -6,21 +6,27 @@ The step is kept if the objective falls, and λ follows how well the model fores
 left the floor of a curved valley, so it first gets a second, stiffer step back down to it.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, tree
+from optjax.core import Array, PyTree, Scalar, rounding, tree
 from optjax.functions import caveats_in
+from optjax.linops.base import dot
+from optjax.optimality import StoppingTest
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
+from optjax.solvers.least_squares import regular
 from optjax.solvers.least_squares.jacobian import SQUARES, Expansion, expand
 from optjax.solvers.least_squares.model import least_damping, propose
+from optjax.solvers.search.bounds import bounds_of, is_box
 from optjax.solvers.search.gain import GOOD, POOR, gain_ratio
 from optjax.solvers.traits import Traits
 
 _FORGETTING = 0.9  # a column seems to shorten by no more in a step, or its entry would run off to a plateau
+_LONGEST_WAIT = 32  # steps between chances of a test
 _MOST_RESTRAINT = 1e3  # of D over a column's length
 _EXACT, _STIFFER, _MOST_GROWTH = 0.95, 32, 1024  # a gain ratio; and factors of λ, for a second step and for a rejection
 
@@ -61,7 +67,28 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
     LevenbergMarquardt [2.    0.693]
     """
 
+    _tol: Scalar = dataclasses.field(repr=False)
     traits = Traits(SQUARES, solves_inside=True)
+
+    def __init__(self) -> None:
+        self._tol = 1.0
+
+    def prepared_for(self, problem: Composite, tol: Scalar, repeated: bool = False) -> Self:
+        return self._replace(_tol=tol)
+
+    def stopping_test(self, problem: Composite, start: LevenbergMarquardtState) -> StoppingTest:
+        general, is_small = problem.stopping_test(start), start.lengths.size <= regular.MOST_ENTRIES
+        return regular.with_shortcut(general, problem) if is_small and is_box(problem.g) else general
+
+    def may_be_done(self, problem: Composite, state: LevenbergMarquardtState) -> Any:
+        """Whether the residuals are all but orthogonal to the free columns. Under `vmap`, most lanes then need one test."""
+        if not is_box(problem.g):
+            return True
+        here, entries, bounds = state.expansion, tree.ravel_real(state.x)[0], bounds_of(self, problem.g, state.x)
+        pulls = jnp.where(bounds is not None and bounds.room(entries).held(here.gradient), 0, here.gradient)
+        noise = rounding.FORMULA * tree.epsilon(entries) * dot(here.lengths, jnp.abs(entries))
+        is_slight = jnp.all(jnp.abs(pulls) <= here.lengths * (self._tol * jnp.sqrt(here.loss) + noise))
+        return is_slight | (state.steps % _LONGEST_WAIT == _LONGEST_WAIT - 1)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LevenbergMarquardtState:
         here = expand(problem.f, x := problem.g.enter_domain(x0))

@@ -13,6 +13,7 @@ from optjax.functions import Function, caveats_in
 from optjax.linalg.bounded import step_within
 from optjax.linalg.krylov import krylov_start, krylov_step, linear_solve
 from optjax.linalg.qr import least_squares
+from optjax.linops.base import dot
 from optjax.optimality.splitting import power_of_two
 from optjax.problems import Composite
 from optjax.solvers.gradient.proximal_point import run_inner
@@ -30,13 +31,13 @@ class _Triangle(NamedTuple):
     damping: Array
 
     def change(self, d: Array) -> Array:
-        mapped = jnp.sum(self.R * d, axis=1)
+        mapped = dot(self.R, d)
         return jnp.sum(mapped * (mapped / 2 - self.c) + self.damping * d**2 / 2)
 
     def minimiser(self, fixed: Array, d: Array) -> Array:
         known, springs = jnp.where(fixed, d, 0), jnp.diag(jnp.where(fixed, 1, jnp.sqrt(self.damping)))
         columns = jnp.concatenate([jnp.where(fixed, 0, self.R), springs]).T
-        return least_squares(columns, jnp.concatenate([self.c - jnp.sum(self.R * known, axis=1), known]))
+        return least_squares(columns, jnp.concatenate([self.c - dot(self.R, known), known]))
 
 
 class _Products(NamedTuple):
