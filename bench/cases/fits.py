@@ -52,7 +52,9 @@ def curve_fits(settings: Settings) -> Race:
     ours = lambda y, **options: optjax.minimize(losses.Residuals(lambda b: decay(b) - y), jnp.ones(3), **options)
     proven = lambda solution: jnp.where(solution.converged, solution.x, jnp.nan)
     lanes = lambda fit: lambda: Compiled(jax.vmap(fit, (None, 0)), Y)
-    by_curve_fit = lambda: [scipy.optimize.curve_fit(lambda _, *b: decay(np.array(b), np), TIMES, y, [1] * 3)[0] for y in Y]
+    by_curve_fit = lambda: [
+        scipy.optimize.curve_fit(lambda _, *b: decay(np.array(b), np), TIMES, y, [1] * 3)[0] for y in Y
+    ]
     contestants = [
         timed("optjax", jax.vmap(lambda y: proven(ours(y))), Y),
         Contestant("Optimistix, QR", lanes(functools.partial(optimistix_fit, normal=False))),
@@ -97,7 +99,9 @@ def optimistix_layer(backward: str) -> Callable[..., Any]:
 def equilibrium(settings: Settings, radius: float, drive: float) -> Race:
     """The error is the larger of the relative errors of the state and of the gradient in the weights."""
     units, rng = 200 if settings.quick else 1000, np.random.default_rng(0)
-    W, inputs, target = (a.astype(settings.dtype) for a in (rng.normal(size=(units, units)), *rng.normal(size=(2, units))))
+    W, inputs, target = (
+        a.astype(settings.dtype) for a in (rng.normal(size=(units, units)), *rng.normal(size=(2, units)))
+    )
     W, inputs = W * radius / units**0.5, inputs * drive
     z = np.zeros(units)
     for _ in range(2000):

@@ -110,14 +110,15 @@ class RootTest:
         return jnp.where(is_solved | at_zero | (step > tol), 2 * step, jnp.inf), step, r, times
 
 
-def root_tangents(problem: Any, change: Any, x: PyTree) -> PyTree:
-    """How the root moves. It is NaN where the Jacobian is singular."""
+def root_tangents(problem: Any, change: Any, x: PyTree, accuracy: Any = 0.0) -> PyTree:
+    """How the root moves. It is NaN where the Jacobian is singular. An iterative solve stops at `accuracy`."""
     (entries, unravel), residual = tree.ravel_real(x), flat_residual(problem, x)
     push = lambda: -partial_jvp(lambda problem: flat_residual(problem, x)(entries), problem, change)
     if len(entries) <= MOST_DENSE:
         inverse = Balanced.of(value_and_jacobian(residual, entries, problem, by_rows=True)[1].T).inverse()
         return unravel(inverse(push()))
-    times, accuracy = linearised(residual, entries, problem).times, max(rounding.PRODUCT * tree.epsilon(x), LEAST_NOISE)
+    times = linearised(residual, entries, problem).times
+    accuracy = jnp.maximum(accuracy, max(rounding.PRODUCT * tree.epsilon(x), LEAST_NOISE))
     adjoint = lambda y: jax.linear_transpose(times, entries)(y)[0]
 
     def inverse_of(product: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -10,6 +10,7 @@ from optjax.core import Array, PyTree, brief, tree
 from optjax.core.tracing.capture import UserCallable
 from optjax.functions.closure import as_point_like
 from optjax.optimality import StoppingTest
+from optjax.optimality.accuracy import default_tol
 from optjax.optimality.root import RootTest, root_tangents
 from optjax.problems.base import Problem
 
@@ -48,7 +49,10 @@ class Root(Problem):
         return self.optimality_residual(x)
 
     def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
-        return root_tangents(self, change, x), None, jnp.zeros((), tree.real_dtype(x))
+        return root_tangents(self, change, x, self._accuracy(x)), None, jnp.zeros((), tree.real_dtype(x))
+
+    def _accuracy(self, x: PyTree) -> Any:
+        return 0.0
 
 
 class FixedPoint(Root):
@@ -62,6 +66,11 @@ class FixedPoint(Root):
         image = as_point_like(x, self.fn(x), "fn")
         tree.tmap(_require_same_field, image, x)
         return tree.sub(tree.cast_like(image, x), x)
+
+    def _accuracy(self, x: PyTree) -> Any:
+        """A derivative need be no more accurate than the point at which it is taken."""
+        problem, x = jax.lax.stop_gradient((self, x))
+        return jnp.minimum(tree.ratio(problem.value(x), tree.norm(x)), default_tol(x) / 8)
 
     def stopping_test(self, start: Any) -> StoppingTest:
         return RootTest(self, start.x, blur=tree.epsilon(start.x) / 4)

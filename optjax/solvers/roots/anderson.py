@@ -12,8 +12,7 @@ from optjax.core import Array, PyTree, Scalar, rounding, static, tree
 from optjax.core.checks import as_scalar, as_size
 from optjax.linops.base import dot
 from optjax.problems import Root
-from optjax.solvers.base import Solver
-from optjax.solvers.roots.base import ROOT, RootState, is_fixed_point, plain_step_size
+from optjax.solvers.roots.base import ROOT, MapSolver, RootState, is_fixed_point, plain_step_size
 from optjax.solvers.traits import Traits
 
 _MOST_REJECTIONS = 3
@@ -26,7 +25,7 @@ class AndersonState(RootState):
     rejections: Array  # in a row
 
 
-class Anderson(Solver, resumes=AndersonState):
+class Anderson(MapSolver, resumes=AndersonState):
     """Extrapolates from the last `memory` steps of a fixed-point iteration (Anderson, 1965; Walker and Ni, 2011).
 
     The default for a `FixedPoint`, where `mixing` is the weight of the map's result in a plain step. It takes one
@@ -43,6 +42,7 @@ class Anderson(Solver, resumes=AndersonState):
 
     def __init__(self, mixing: Scalar = 1.0, *, memory: int = 8) -> None:
         self.mixing, self.memory = as_scalar("mixing", mixing, "positive"), as_size("memory", memory)
+        self._tol = 1.0
 
     def init(self, problem: Root, x0: PyTree = None, *, key: Array | None = None) -> AndersonState:
         entries = tree.ravel_real(x0)[0]

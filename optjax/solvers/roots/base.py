@@ -1,20 +1,22 @@
 """What the methods for roots share."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, tree
+from optjax.core import Array, PyTree, Scalar, rounding, tree
 from optjax.core.differences import linearised
 from optjax.optimality.root import flat_residual
 from optjax.problems import FixedPoint, Root
-from optjax.solvers.base import State
+from optjax.solvers.base import Solver, State
 from optjax.solvers.traits import Need
 
 _FIRST_SLACK, _SLACK_STEPS = (
     1.0,
     16,
 )  # the share by which the residual may rise in a step; the steps until a quarter of it
+_AHEAD, _LONGEST_WAIT = 8, 64  # a test is due at a residual so many times below tol, and may be after so many steps
 
 is_root = lambda problem, x0=None: isinstance(problem, Root)
 is_fixed_point = lambda problem, x0=None: isinstance(problem, FixedPoint)
@@ -43,6 +45,21 @@ class RootState(State):
     def allows(self, value: Array) -> Array:
         """Whether the residual may go to this norm. The rises that are allowed have a finite product."""
         return value <= self.value * (1 + _FIRST_SLACK / (1 + self.steps / _SLACK_STEPS) ** 2)
+
+
+class MapSolver(Solver):
+    """A solver whose steps cost no more than those of the stopping test, so that it waits until that should pass."""
+
+    _tol: Scalar = dataclasses.field(repr=False)
+
+    def prepared_for(self, problem: Root, tol: Scalar, repeated: bool = False) -> Self:
+        return self._replace(_tol=tol)
+
+    def may_be_done(self, problem: Root, state: RootState) -> Any:
+        if not is_fixed_point(problem):  # its residual has units of its own
+            return True
+        share = jnp.maximum(self._tol / _AHEAD, rounding.FORMULA * tree.epsilon(state.x))
+        return (state.value <= share * tree.norm(state.x)) | (state.steps % _LONGEST_WAIT == _LONGEST_WAIT - 1)
 
 
 def plain_step_size(problem: Root, x: PyTree) -> Array:

@@ -6,8 +6,7 @@ x⁺ = (1 - β)x + β·fn(x)
 from optjax.core import Array, PyTree, Scalar
 from optjax.core.checks import as_scalar
 from optjax.problems import FixedPoint
-from optjax.solvers.base import Solver
-from optjax.solvers.roots.base import RootState, is_fixed_point
+from optjax.solvers.roots.base import MapSolver, RootState, is_fixed_point
 from optjax.solvers.traits import Need, Traits
 
 
@@ -15,7 +14,7 @@ class FixedPointIterationState(RootState):
     pass
 
 
-class FixedPointIteration(Solver, resumes=FixedPointIterationState):
+class FixedPointIteration(MapSolver, resumes=FixedPointIterationState):
     """Applies the map again and again, with the weight `mixing` on its result.
 
     For a contraction by `q` the error shrinks by `1 - mixing·(1 - q)` a step. With `mixing` below 1 it also converges
@@ -29,7 +28,7 @@ class FixedPointIteration(Solver, resumes=FixedPointIterationState):
     traits = Traits((Need("a FixedPoint", is_fixed_point, "For a Root, use Newton, Broyden or Anderson"),))
 
     def __init__(self, mixing: Scalar = 1.0) -> None:
-        self.mixing = as_scalar("mixing", mixing, "positive")
+        self.mixing, self._tol = as_scalar("mixing", mixing, "positive"), 1.0
 
     def init(self, problem: FixedPoint, x0: PyTree = None, *, key: Array | None = None) -> FixedPointIterationState:
         return FixedPointIterationState.at(problem, x0)
