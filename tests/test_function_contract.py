@@ -30,7 +30,7 @@ REPEATS = {
 # The default run solves with these, one for each way through the stopping test, and spares those that compile longest.
 PENALTIES_SOLVED = {"Custom", "L2", "ElasticNet", "Linear", "LogBarrier", "Simplex"}
 LOSSES_SOLVED = {"Logistic", "Quantile", "FiniteSum", "Quadratic"}
-SLOW_TO_COMPILE = {"OverlappingGroupL1", "Polyhedron", "L1+TV1D", "Box+Hyperplane"}
+SLOW_TO_COMPILE = {"OverlappingGroupL1", "Polyhedron", "Transport", "L1+TV1D", "Box+Hyperplane"}
 WITH_PROX = [entry for entry in FUNCTIONS if entry.make(1.0).has_prox]
 CONVEX = [entry for entry in WITH_PROX if entry.convex]
 

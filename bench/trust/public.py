@@ -56,7 +56,7 @@ NIST = {
 }
 
 
-def _local(name: str, f: Callable[[Any], Any], x0: np.ndarray, bounds: Any = None, best: float = np.inf) -> Instance:
+def local(name: str, f: Callable[[Any], Any], x0: np.ndarray, bounds: Any = None, best: float = np.inf) -> Instance:
     """With a certified optimum as `best`, another local minimum counts as wrong."""
     box, locally = bounds and sets.Box(*bounds), LocalJudge(f)
 
@@ -68,15 +68,29 @@ def _local(name: str, f: Callable[[Any], Any], x0: np.ndarray, bounds: Any = Non
     return Instance(name, lambda: optjax.minimize(f, x0, box), judge)
 
 
-def nist(folder: pathlib.Path, dtype: str) -> Iterator[Instance]:
+class Regression(NamedTuple):
+    name: str
+    residuals: Callable[[Any], Any]
+    start: np.ndarray
+    certified: np.ndarray  # the parameters
+    least_sum: float  # of the squared residuals
+
+
+def regressions(folder: pathlib.Path, dtype: str) -> Iterator[Regression]:
     for name, model in NIST.items():
         text = (folder / "nist" / f"{name}.dat").read_text("utf-8")
-        starts = np.array(re.findall(r"^\s*b\d+ =\s+(\S+)\s+(\S+)", text, re.MULTILINE), dtype).T
-        certified = float(text.split("Residual Sum of Squares:")[1].split()[0])
+        *starts, certified = np.array(re.findall(r"^\s*b\d+ =\s+(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE), float).T
+        least_sum = float(text.split("Residual Sum of Squares:")[1].split()[0])
         y, t = np.loadtxt(text.splitlines()[60:], dtype).T
         # Powers of t are taken in the precision of b, so that the judge sees the same function.
-        f = lambda b, model=model, y=y, t=t: jnp.sum((model(b, jnp.asarray(t, b.dtype)) - y) ** 2)
-        yield from (_local(f"{name}, start {k + 1}", f, x0, best=certified) for k, x0 in enumerate(starts))
+        residuals = lambda b, model=model, y=y, t=t: model(b, jnp.asarray(t, b.dtype)) - y
+        for k, x0 in enumerate(starts):
+            yield Regression(f"{name}, start {k + 1}", residuals, x0.astype(dtype), certified, least_sum)
+
+
+def nist(folder: pathlib.Path, dtype: str) -> Iterator[Instance]:
+    for fit in regressions(folder, dtype):
+        yield local(fit.name, lambda b, fit=fit: jnp.sum(fit.residuals(b) ** 2), fit.start, best=fit.least_sum)
 
 
 def maros_meszaros(folder: pathlib.Path, dtype: str) -> Iterator[Instance]:
@@ -117,15 +131,23 @@ def _program(name: str, qp: dict[str, Any], dtype: str) -> Instance:
     return Instance(name, solve, judge)
 
 
+def listed(folder: pathlib.Path, kind: str) -> list[str]:
+    """The CUTEst problems that the folder's README lists after `- Unconstrained:` or `- Bounded:`."""
+    return (folder / "README.md").read_text("utf-8").split(f"- {kind}:")[1].split("\n-")[0].split()
+
+
+def cutest_problem(name: str, dtype: str) -> tuple[Callable[[Any], Any], np.ndarray, Any]:
+    """The objective, the start, and the bounds or None."""
+    problem = _sif2jax_class(name.replace("10FOLD", "TENFOLD"))()
+    bounds = getattr(problem, "bounds", None)
+    bounds = bounds and tuple(np.asarray(b, dtype).astype(float) for b in bounds)
+    return lambda x: problem.objective(x, problem.args), np.asarray(problem.y0, dtype), bounds
+
+
 def cutest(folder: pathlib.Path, dtype: str, kind: str) -> Iterator[Instance]:
-    """The problems that the folder's README lists after `- Unconstrained:` or `- Bounded:`."""
-    listed = (folder / "README.md").read_text("utf-8").split(f"- {kind}:")[1].split("\n-")[0].split()
-    for name in listed:
-        problem = _sif2jax_class(name.replace("10FOLD", "TENFOLD"))()
-        bounds = tuple(np.asarray(b, dtype).astype(float) for b in problem.bounds) if kind == "Bounded" else None
-        f = lambda x, problem=problem: problem.objective(x, problem.args)
+    for name in listed(folder, kind):
         # As sif2jax writes it, this one falls without end along a valley too narrow for the judge to follow.
-        yield _local(name, f, np.asarray(problem.y0, dtype), bounds, -np.inf if name == "10FOLDTRLS" else np.inf)
+        yield local(name, *cutest_problem(name, dtype), -np.inf if name == "10FOLDTRLS" else np.inf)
 
 
 def _sif2jax_class(name: str) -> Any:

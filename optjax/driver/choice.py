@@ -7,16 +7,18 @@ from optjax.core import PyTree
 from optjax.problems import Problem
 from optjax.solvers.base import Solver
 
+_FOR_EQUATIONS = solvers.AlternatingProjections, solvers.Anderson, solvers.Newton
 _FOR_STRUCTURE = solvers.LevenbergMarquardt, solvers.LBFGS, solvers.LowRankFISTA, solvers.WorkingSet
-_FOR_SMOOTH = *_FOR_STRUCTURE, solvers.ProjectedNewton, solvers.LBFGSB, solvers.PANOC, solvers.FISTA
+_FOR_CALLABLES = solvers.ProjectedNewton, solvers.LBFGSB, solvers.PANOC
 _FOR_COUPLED = solvers.KKT, solvers.ADMM, solvers.DualAscent, solvers.PrimalDual
-DEFAULTS = solvers.AlternatingProjections, solvers.Anderson, solvers.Newton, *_FOR_SMOOTH, *_FOR_COUPLED
+DEFAULTS = *_FOR_EQUATIONS, *_FOR_STRUCTURE, *_FOR_CALLABLES, solvers.FISTA, *_FOR_COUPLED
 
 
 def choose(problem: Problem, x0: PyTree, resumed: Solver | None = None, unrolled: bool = False) -> tuple[Any, Solver]:
     """The analysed `problem` with its terms sorted as the solver takes them, and the default or `resumed` solver."""
     standard = problem.in_standard_form()
-    for default in (make() for make in DEFAULTS):
+    # The derivative of FISTA's steps converges as they do, which that of a quasi-Newton method's need not.
+    for default in (make() for make in DEFAULTS if not (unrolled and make in _FOR_CALLABLES)):
         traits = default.traits
         if (traits.unrolls or not unrolled) and not traits.unmet(standard) and traits.suits(standard, x0):
             # Any other solver was named by the user, and saw the problem as it was given.

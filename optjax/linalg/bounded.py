@@ -42,7 +42,7 @@ class Room(NamedTuple):
         """The entries that are on a bound, with the gradient pushing them out."""
         return (self.below == 0) & (gradient > 0) | (self.above == 0) & (gradient < 0) | (self.below == self.above)
 
-    def reach(self, start: Array, direction: Array) -> Array:
+    def reach(self, start: Array | float, direction: Array) -> Array:
         """For each entry, the multiple of `direction` that takes `start` to its bound."""
         return tree.ratio(jnp.where(direction < 0, self.below, self.above) - start, direction, jnp.inf)
 

@@ -62,7 +62,7 @@ class _Residuals(NamedTuple):
 
 
 def _conjugate_residuals(times: Product, b: Array, enough: Any, too_long: Any, most: Any) -> _Residuals:
-    """The generalised conjugate residual method. It has GMRES's iterates for `_KEPT` steps, and MINRES's if symmetric."""
+    """Generalised conjugate residuals: GMRES's iterates for `_KEPT` steps, and MINRES's for a symmetric matrix."""
 
     def step(s: _Residuals) -> _Residuals:
         image = times(s.direction)

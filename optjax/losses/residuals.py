@@ -83,7 +83,7 @@ class Residuals(Function):
         return self.factor * slope, self.factor * jnp.maximum(curvature, _LEAST_CURVATURE * slope)
 
     def covariance(self, x: PyTree, *, absolute_sigma: bool = False) -> Array:
-        """The covariance of the fitted `x`, as SciPy's `curve_fit` gives it: a matrix over the leaves' entries in order.
+        """The covariance of the fitted `x`, as SciPy's `curve_fit` gives it: one matrix over all entries in order.
 
         It is `(JᵀJ)⁻¹` times the residuals' variance, which is 1 with `absolute_sigma` and otherwise twice the loss
         over the degrees of freedom. Bounds and penalties are left out. It is `inf` if the fit does not determine `x`.

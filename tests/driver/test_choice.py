@@ -40,3 +40,30 @@ def test_a_state_resumes_when_a_smooth_penalty_joins_the_loss(solver):
     problem = models.tikhonov_smoothing(Y, 1.0)
     first = lambda: optjax.solve(problem, solver=solver).state
     assert jax.eval_shape(lambda: optjax.solve(problem, state=first())).method == ("FISTA" if solver else "LBFGS")
+
+
+bowl = lambda x: ((x - 1) ** 2).sum()
+
+
+@pytest.mark.parametrize(
+    ("problem", "size", "method"),
+    [
+        (Composite(bowl), 3, "LBFGS"),
+        (Composite(bowl, sets.Box(0, 1)), 3, "ProjectedNewton"),
+        (Composite(bowl, sets.NonNegative()), 300, "LBFGSB"),
+        (Composite(bowl, prox.L1()), 3, "PANOC"),
+        (Composite(bowl, sets.Sparse(1)), 3, "FISTA"),
+        (Composite(2 * losses.Residuals(lambda x: x), prox.L1()), 3, "LevenbergMarquardt"),
+        (Composite(losses.Residuals(lambda x: x) + bowl), 3, "LBFGS"),
+        (optjax.Root(lambda x: x), 3, "Newton"),
+        (optjax.FixedPoint(lambda x: x), 3, "Anderson"),
+    ],
+)
+def test_the_choice_for_a_callable(problem, size, method):
+    assert type(choose(problem, problem.initial_point(np.ones(size)))[1]).__name__ == method
+
+
+def test_a_state_of_fista_still_resumes_on_a_callable():
+    problem = Composite(bowl, sets.Box(0, 0.5))
+    state = optjax.solvers.FISTA().init(problem, np.zeros(3))
+    assert jax.eval_shape(lambda: optjax.solve(problem, state=state)).method == "FISTA"

@@ -48,6 +48,7 @@ def optimum(make, t):
 
 def assert_optimal(entry, value, best, dtype="float64"):
     floor = promise(dtype) ** 2 * (entry.kind is MEETING)  # its value is a squared distance
+    floor += promise(dtype) * entry.kind.vanishes
     assert abs(float(value) - best) <= (entry.tol or promise(dtype)) * abs(best) + floor
 
 

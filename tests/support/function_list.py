@@ -186,6 +186,16 @@ SETS = [
     Entry("SpectralBall", sets.SpectralBall, lambda x: [cp.sigma_max(x) <= 1], complex=True, **TALL),
     Entry("Sparse", lambda t: sets.Sparse(2), None, convex=False, **ANYWHERE),
     Entry("LowRank", lambda t: sets.LowRank(1), None, convex=False, **TALL),
+    Entry("L1Sphere", sets.L1Sphere, None, convex=False, **ANYWHERE),
+    Entry("L2Sphere", sets.L2Sphere, None, convex=False, **ANYWHERE),
+    Entry("SparseSimplex", lambda t: sets.SparseSimplex(2, t), None, convex=False, **ANYWHERE),
+    Entry(
+        "Transport",
+        lambda t: sets.Transport(t * np.array([1.0, 2]), t * np.array([0.5, 1.75, 0.75])),
+        lambda x: [x >= 0, cp.sum(x, 1) == [1, 2], cp.sum(x, 0) == [0.5, 1.75, 0.75]],
+        iterative=True,
+        **WIDE,
+    ),
 ]
 
 
@@ -224,6 +234,12 @@ LOSSES = [
         "WithGradient",
         lambda t: losses.WithGradient(lambda x: jax.value_and_grad(2 * t * losses.LeastSquares(A.copy(), Y.copy()))(x)),
         lambda x: cp.sum_squares(A @ x - Y) / 30,
+    ),
+    Entry(
+        "Residuals",
+        lambda t: losses.Residuals(lambda x: t * A.copy() @ x - Y.copy(), "huber", 0.4 * t),
+        lambda x: cp.sum(cp.huber(A @ x - Y, 0.4)) / 2,
+        degenerate=False,
     ),
     Entry(
         "Quadratic",

@@ -3,11 +3,12 @@
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optjax import Composite, Constrained, Feasibility, losses, prox, sets, solvers
+from optjax import Composite, Constrained, Feasibility, FixedPoint, Root, losses, prox, sets, solvers
 from optjax.solvers import steps
 from tests.support.tools import regression
 
@@ -21,6 +22,7 @@ class Kind:
     vector: Callable
     nested: Callable | None = None
     complex: Callable | None = None
+    vanishes: bool = False  # its value is the norm of a residual
 
 
 NESTED_START = {"a": np.zeros(3), "b": [np.zeros((2, 2)), np.zeros(())]}
@@ -44,7 +46,7 @@ def composite(penalty):
 
 def as_one_loss(kind):
     merge = lambda make: lambda t: Composite(make(t).f + make(t).g)
-    return Kind(*(merge(make) for make in dataclasses.astuple(kind)))
+    return Kind(*(merge(make) for make in (kind.vector, kind.nested, kind.complex)))
 
 
 LASSO = composite(prox.L1)
@@ -63,6 +65,47 @@ COMPLETION = Kind(
     lambda t: Composite(losses.ObservedEntries(A, np.sin(np.arange(240)).reshape(A.shape) < 0.7), prox.Nuclear(t / 10))
 )
 MEETING = Kind(lambda t: Feasibility([sets.Affine(A[:3], t * Y[:3]), sets.Box(-0.2, 0.3), sets.Halfspace(1, 0)]))
+BOXED = dataclasses.replace(composite(lambda t: sets.Box(-1 - t, 10 * t)), complex=None)
+
+
+def shaped(base, shape=(8,), dtype=float):
+    """A problem type that knows the shape of x, which a callable alone does not."""
+    template = lambda self: jax.ShapeDtypeStruct(shape, jnp.result_type(dtype))
+    return type(base.__name__, (base,), {"x_template": template})
+
+
+Fit, ComplexFit = shaped(Composite), shaped(Composite, dtype=complex)
+Equations, Map, ComplexMap = shaped(Root), shaped(FixedPoint), shaped(FixedPoint, dtype=complex)
+OneEquation = shaped(Root, ())
+bent = lambda x, A=A, Y=Y: A.copy() @ (x + jnp.sin(x) / 4) - Y.copy()
+contraction = lambda x, t: jnp.sin(A[:8].copy() @ x / 8) + t * Y[:8].copy()
+
+
+def fit(penalty, complex_too=True):
+    return Kind(
+        lambda t: Fit(losses.Residuals(lambda x: bent(x) + t), penalty(t)),
+        lambda t: Composite(losses.Residuals(lambda x: {"r": bent(joined(x)) + t}), penalty(t)),
+        (lambda t: ComplexFit(losses.Residuals(lambda x: bent(x, COMPLEX_A) + t), penalty(t))) if complex_too else None,
+    )
+
+
+def apart(v):
+    return {"a": v[:3], "b": [v[3:7].reshape(2, 2), v[7]]}
+
+
+FIT, BOXED_FIT, SPARSE_FIT = fit(lambda t: None), fit(lambda t: sets.Box(-1 - t, 10 * t), False), fit(prox.L1)
+MAP = Kind(
+    lambda t: Map(lambda x: contraction(x, t)),
+    lambda t: FixedPoint(lambda x: apart(contraction(joined(x), t))),
+    lambda t: ComplexMap(lambda x: contraction(x, t) + 0.1j),
+    vanishes=True,
+)
+EQUATIONS = dataclasses.replace(
+    MAP,
+    vector=lambda t: Equations(lambda x: 3 * (x - contraction(x, t))),
+    nested=lambda t: Root(lambda x: joined(x) - contraction(joined(x), t)),
+)
+CROSSING = Kind(lambda t: OneEquation(lambda x: x**3 + x - t), vanishes=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +127,7 @@ class Entry:
 
 SPECTRUM = {"smoothness": (3.0, 4.0), "strong_convexity": (0.3, 0.2)}
 
-SOLVERS = [
+RELEASE_1 = [
     Entry("ProximalGradient", solvers.ProximalGradient, LASSO),
     Entry("ProximalGradient-fixed", solvers.ProximalGradient, LASSO, {"step": (0.2, 0.3)}, variant=True),
     Entry(
@@ -153,4 +196,19 @@ SOLVERS = [
     Entry("DualAscent", solvers.DualAscent, BUDGET),
     Entry("AugmentedLagrangian", solvers.AugmentedLagrangian, BUDGET),
     Entry("KKT", solvers.KKT, BUDGET),
+]
+SOLVERS = [
+    *RELEASE_1,
+    Entry("BFGS", solvers.BFGS, RIDGE),
+    Entry("LBFGSB", solvers.LBFGSB, BOXED),
+    Entry("ProjectedNewton", solvers.ProjectedNewton, BOXED),
+    Entry("PANOC", solvers.PANOC, LASSO),
+    Entry("LevenbergMarquardt", solvers.LevenbergMarquardt, BOXED_FIT),
+    Entry("LevenbergMarquardt-proximal", solvers.LevenbergMarquardt, SPARSE_FIT, variant=True),
+    Entry("GaussNewton", solvers.GaussNewton, FIT),
+    Entry("Newton-root", solvers.Newton, EQUATIONS, variant=True),
+    Entry("Broyden", solvers.Broyden, EQUATIONS),
+    Entry("Anderson", solvers.Anderson, MAP, {"mixing": (1.0, 0.5)}),
+    Entry("FixedPointIteration", solvers.FixedPointIteration, MAP, {"mixing": (1.0, 0.5)}),
+    Entry("Bisection", solvers.Bisection, CROSSING, unrolls=False),
 ]

@@ -14,11 +14,11 @@ import scipy.sparse
 import optjax
 from optjax import linops, losses, models, optim, prox, sets, tuning
 from tests.support.function_list import FUNCTIONS
-from tests.support.solver_list import SOLVERS, A, Entry, Kind, Y
+from tests.support.solver_list import RELEASE_1, A, Entry, Kind, Y
 
 STEPS = 3
 BLOCKS = Kind(lambda t: optjax.Consensus([losses.LeastSquares(A[i::2], Y[i::2]) for i in (0, 1)], prox.L1(t)))
-ENTRIES = [*SOLVERS, Entry("ADMM-consensus", optjax.solvers.ADMM, BLOCKS)]
+ENTRIES = [*RELEASE_1, Entry("ADMM-consensus", optjax.solvers.ADMM, BLOCKS)]
 
 L1, BOX = prox.L1(0.1), sets.Box(0, 1)
 OPTIMISERS = {

@@ -54,7 +54,7 @@ def _unless_rule_is_wrong(g: Function, pushed: PyTree, steps: PyTree, move: PyTr
     prox = lambda w: g.prox(w, steps)
     if not may_lack_rules(g) or primitives_in(prox, pushed).isdisjoint(LOOPS):
         return move
-    unit = lambda v: tree.tmap(lambda leaf, length=tree.norm(v): tree.ratio(leaf, length), v)
+    unit = lambda v: tree.scale(tree.ratio(1, tree.norm(v)), v)
     way = tree.add(unit(tree.probe(pushed)), tree.scale(1 / 2, unit(tree.sub(pushed, prox(pushed)))))
     value, by_rule = jax.jvp(prox, (pushed,), (way,))
     error = tree.norm(tree.sub(by_rule, difference(prox, pushed, value, way)))

@@ -81,7 +81,7 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
         return regular.with_shortcut(general, problem) if is_small and is_box(problem.g) else general
 
     def may_be_done(self, problem: Composite, state: LevenbergMarquardtState) -> Any:
-        """Whether the residuals are all but orthogonal to the free columns. Under `vmap`, most lanes then need one test."""
+        """Whether the residuals are all but orthogonal to the free columns, so that one test is likely to do."""
         if not is_box(problem.g):
             return True
         here, entries, bounds = state.expansion, tree.ravel_real(state.x)[0], bounds_of(self, problem.g, state.x)
@@ -95,7 +95,7 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
         value, entries = here.loss + problem.g.value_inside(x), tree.ravel_real(x)[0]
         damping, growth, promised = (jnp.asarray(number, entries.dtype) for number in (1, 2, 0))
         scaling = jnp.copy(here.lengths), jnp.abs(entries), damping, growth
-        return LevenbergMarquardtState(x, value, jnp.int32(0), here, Trial(*tree.copy((x, here)), promised), *scaling)
+        return LevenbergMarquardtState(x, value, jnp.int32(0), here, tree.copy(Trial(x, here, promised)), *scaling)
 
     def update(self, problem: Composite, state: LevenbergMarquardtState) -> LevenbergMarquardtState:
         here, start, corrects = state.expansion, state.trial, state.trial.promised < 0

@@ -5,6 +5,8 @@
 kept as H₀ and the factors of the last terms. H₀ is measured anew when they run out or the trials keep failing.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -65,7 +67,7 @@ class Broyden(Solver, resumes=BroydenState):
 
     def update(self, problem: Root, state: BroydenState) -> BroydenState:
         afresh = lambda old: (_first_inverse(problem, state.x), *tree.zeros_like(old[1:]))
-        model = state.first, state.left, state.right, state.count
+        model: Any = state.first, state.left, state.right, state.count
         first, left, right, count = when(state.count >= self.memory, afresh, model)
         start = dot if first.ndim else jnp.multiply
         times = lambda v: start(first, v) + dot(dot(right, v), left)

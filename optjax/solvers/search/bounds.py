@@ -41,7 +41,7 @@ def bounds_of(owner: object, g: Function, x: PyTree) -> Bounds | None:
     return Bounds(end(-jnp.inf), end(jnp.inf))
 
 
-def moved(x: PyTree, step: Array, bounds: Bounds | None) -> PyTree:
+def moved(x: PyTree, step: Array | float, bounds: Bounds | None) -> PyTree:
     """`x` after a step over its real entries."""
     entries, unravel = tree.ravel_real(x)
     return unravel(entries + step if bounds is None else bounds.clip(entries + step))

@@ -21,7 +21,7 @@ def is_review_due(steps: Array, first: int = _FIRST_REVIEW) -> Array:
 
 
 def measured(f: Function, x: PyTree, metric: PyTree) -> PyTree:
-    """`metric`, a curvature for each entry, or a better one if it is far off. They differ by locally constant factors."""
+    """`metric`, a curvature for each entry, or a better one if it is far off. The factors are locally constant."""
     f, x, old = jax.lax.stop_gradient((f, x, metric))
     new = smooth.equilibrate(smooth.hessian(f, smooth.evaluate(f, x)), old, x).metric
     doublings, unravel = tree.ravel(tree.tmap(lambda m, was: jnp.log2(m) - jnp.log2(was), new, old))

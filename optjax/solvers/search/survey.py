@@ -8,14 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optjax.core import Array, rounding, tree
+from optjax.core import Array, PyTree, rounding, tree, when
+from optjax.functions import Function
 from optjax.solvers.search.bounds import Bounds
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no period of the objective
 
 
-def survey(value_at: Callable[[Array], Array], x: Array, value: Array, bounds: Bounds, points: int) -> Array:
-    """`x` or a lower point. Each entry with two finite bounds in turn tries so many `points`, and then all at once."""
+def survey(f: Function, x: PyTree, value: Array, bounds: Bounds, points: int, due: Array) -> tuple[PyTree, Array]:
+    """If that is `due`, a point where `f` is below its `value` at `x`, and whether one was found."""
+    entries, unravel = tree.ravel_real(x)
+    f, here, value, bounds = jax.lax.stop_gradient((f, entries, value, bounds))
+    lowest = when(due, lambda v: _lowest(lambda v: f(unravel(v)), v, value, bounds, points), here)
+    return unravel(jnp.where(lowest == here, entries, lowest)), jnp.any(lowest != here)
+
+
+def _lowest(value_at: Callable[[Array], Array], x: Array, value: Array, bounds: Bounds, points: int) -> Array:
+    """Each entry with two finite bounds in turn tries so many `points`, and then all of them at once."""
     along_one = jnp.asarray(np.append(np.arange(points - 1) * _GOLDEN % 1, 1)[:, None], x.dtype)
     across_all = jnp.asarray((0.5 + np.outer(np.arange(points), _strides(len(x)))) % 1, x.dtype)
     is_confined = jnp.isfinite(bounds.upper - bounds.lower)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, rounding, static, tree, when
+from optjax.core import Array, PyTree, rounding, static, tree
 from optjax.core.checks import as_size
 from optjax.core.differences import value_and_jacobian
+from optjax.functions import Function
 from optjax.linalg.bounded import step_within
 from optjax.linops.base import dot
 from optjax.optimality import smooth
@@ -45,6 +46,13 @@ class _Model(NamedTuple):
         return jnp.linalg.solve(on_face, pull)
 
 
+def _hessian(f: Function, x: PyTree) -> Array:
+    """Over the real entries, with 0 where it is not finite, as that of `x**1.5` is at 0."""
+    entries, unravel = tree.ravel_real(x)
+    columns = value_and_jacobian(lambda v: tree.ravel_real(smooth.point_at(f, unravel(v)).gradient)[0], entries, f)[1]
+    return jnp.nan_to_num((columns + columns.T) / 2, posinf=0, neginf=0)
+
+
 def _row_sizes(hessian: Array, metric: Array) -> Array:
     """The curvature of each entry, by Ruiz's iteration from `metric`; 0 for one that has none."""
     sizes = jnp.abs(hessian)
@@ -56,6 +64,14 @@ def _row_sizes(hessian: Array, metric: Array) -> Array:
     diagonal = jnp.diagonal(sizes)
     root = jax.lax.fori_loop(0, _SCALING_ROUNDS, refine, jnp.sqrt(jnp.where(diagonal > 0, diagonal, metric)))
     return jnp.where(jnp.max(sizes, axis=1) > 0, root**2, 0)
+
+
+def _next_metric(hessian: Array, gradient: Array, entries: Array, last: Array) -> Array:
+    # With no curvature to go by, a step is as long as the entry.
+    flat = jnp.abs(gradient) / jnp.where(entries == 0, 1, jnp.abs(entries))
+    flat = jnp.where(last > 0, last / _SOFTENING, jnp.where(flat > 0, flat, 1))
+    rows, limits = _row_sizes(hessian, flat), jnp.finfo(last.dtype)
+    return jnp.clip(jnp.where(rows > 0, jnp.maximum(rows, last / _SOFTENING), flat), limits.tiny, limits.max)
 
 
 def _regularised(model: _Model, held: Array, radius: Array) -> tuple[Array, Array]:
@@ -102,6 +118,9 @@ class ProjectedNewton(Solver, resumes=ProjectedNewtonState):
     Neither bad conditioning nor the units of the entries slow it, and it leaves a saddle along negative curvature.
     An update is one trial, which costs a gradient for each entry (Moré and Sorensen, 1983; Lin and Moré, 1999).
 
+    At each minimum it tries `survey` values of every entry that has two finite bounds, and goes on from a lower point
+    if it finds one. With `survey=0` it stays in the basin that it has reached.
+
     >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     >>> solution = optjax.minimize(valley, jnp.zeros(2), sets.Box(None, 0.5))
     >>> print(solution.method, solution.x.round(3))
@@ -121,16 +140,13 @@ class ProjectedNewton(Solver, resumes=ProjectedNewtonState):
         return ProjectedNewtonState(point.x, point.loss, jnp.int32(0), point.gradient, metric, *fresh)
 
     def update(self, problem: Composite, state: ProjectedNewtonState) -> ProjectedNewtonState:
-        (entries, unravel), gradient = tree.ravel_real(state.x), tree.ravel_real(state.gradient)[0]
-        bounds = bounds_of(self, problem.g, state.x)
-        gradient_at = lambda v: tree.ravel_real(smooth.point_at(problem.f, unravel(v)).gradient)[0]
-        hessian = value_and_jacobian(gradient_at, entries, problem.f)[1]
-        hessian = jnp.where(jnp.isfinite(hessian + hessian.T), (hessian + hessian.T) / 2, 0)
-        metric = self._metric(*jax.lax.stop_gradient((hessian, gradient, entries, state.metric)))
+        entries, gradient = tree.ravel_real(state.x)[0], tree.ravel_real(state.gradient)[0]
+        bounds, hessian = bounds_of(self, problem.g, state.x), _hessian(problem.f, state.x)
+        metric = _next_metric(*jax.lax.stop_gradient((hessian, gradient, entries, state.metric)))
         unit = power_of_two(jax.lax.rsqrt(metric))
         room = bounds and bounds.room(entries).scaled(1 / unit)
         held = jnp.zeros(entries.shape, bool) if room is None else room.held(gradient)
-        model = _Model(unit * gradient, unit * hessian * unit[:, None])
+        model, free_entries = _Model(unit * gradient, unit * hessian * unit[:, None]), jnp.where(held, 0, entries)
 
         fixed = jax.lax.stop_gradient(model)
         first = power_of_two(jnp.maximum(tree.norm(jnp.where(held, 0, fixed.gradient)), jnp.finfo(unit.dtype).tiny))
@@ -138,33 +154,22 @@ class ProjectedNewton(Solver, resumes=ProjectedNewtonState):
         shift, push = _regularised(fixed, held, radius)
         convex = _Model(model.gradient + push, model.hessian + shift * jnp.eye(len(unit), dtype=unit.dtype))
         d = step_within(convex, room, gradient, len(unit))
-
-        target, settles, jumps = moved(state.x, unit * d, bounds), state.has_surveyed, jnp.asarray(False)
-        if bounds is not None and self.survey:
-            settles |= tree.norm(d) <= jnp.minimum(_SETTLED * tree.norm(jnp.where(held, 0, entries) / unit), radius / 2)
-            value_at, *origin = jax.lax.stop_gradient((problem.f, entries, state.value, bounds))
-            look = lambda _: survey(lambda v: value_at(unravel(v)), *origin, self.survey)
-            lowest = when(settles & ~state.has_surveyed, look, origin[0])
-            jumps = jnp.any(lowest != origin[0])
-            target = tree.select(jumps, unravel(jnp.where(lowest == origin[0], entries, lowest)), target)
-        trial = smooth.point_at(problem.f, target)
-        slopes = tree.vdot(unit * d, gradient + tree.ravel_real(trial.gradient)[0]) / 2
-        size = jnp.abs(state.value) + tree.absolute_dot(entries, jnp.where(held, 0, gradient))
-        gain = gain_ratio(trial.loss - state.value, slopes, model.change(d), size)
         length = jax.lax.stop_gradient(tree.norm(d))
+
+        target, jumps = moved(state.x, unit * d, bounds), jnp.asarray(False)
+        settles = length <= jnp.minimum(_SETTLED * tree.norm(free_entries / unit), radius / 2)
+        if bounds is not None and self.survey:
+            lower, jumps = survey(problem.f, state.x, state.value, bounds, self.survey, settles & ~state.has_surveyed)
+            target = tree.select(jumps, lower, target)
+        trial = smooth.point_at(problem.f, target)
+        by_slopes = tree.vdot(unit * d, gradient + tree.ravel_real(trial.gradient)[0]) / 2
+        size = jnp.abs(state.value) + tree.absolute_dot(free_entries, gradient)
+        gain = gain_ratio(trial.loss - state.value, by_slopes, model.change(d), size)
+
         length = jnp.where((length > 0) & (length < radius), ladder(rungs_in(length), length), radius)
         radius = jnp.where(gain >= POOR, jnp.maximum(radius, (gain > GOOD) * 2 * length), length / 4)
-        jumps &= jnp.isfinite(slopes)
-        pace = jnp.where(jumps, 0, metric), jnp.where(jumps, 0, radius), settles & ~jumps
-        reached = tree.select(
-            jumps | (gain > 0), (trial.x, trial.loss, trial.gradient), (state.x, state.value, state.gradient)
-        )
-        return ProjectedNewtonState(*reached[:2], state.steps + 1, reached[2], *pace)
-
-    def _metric(self, hessian: Array, gradient: Array, entries: Array, last: Array) -> Array:
-        # With no curvature to go by, a step is as long as the entry.
-        flat = jnp.abs(gradient) / jnp.where(entries == 0, 1, jnp.abs(entries))
-        flat = jnp.where(last > 0, last / _SOFTENING, jnp.where(flat > 0, flat, 1))
-        rows = _row_sizes(hessian, flat)
-        limits = jnp.finfo(rows.dtype)
-        return jnp.clip(jnp.where(rows > 0, jnp.maximum(rows, last / _SOFTENING), flat), limits.tiny, limits.max)
+        jumps &= jnp.isfinite(by_slopes)
+        stayed = state._replace(steps=state.steps + 1, has_surveyed=(settles | state.has_surveyed) & ~jumps)
+        stayed = stayed._replace(metric=jnp.where(jumps, 0, metric), radius=jnp.where(jumps, 0, radius))
+        reached = stayed._replace(x=trial.x, value=trial.loss, gradient=trial.gradient)
+        return tree.cast_like(tree.select(jumps | (gain > 0), reached, stayed), state)
