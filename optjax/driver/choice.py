@@ -8,7 +8,8 @@ from optjax.problems import Problem
 from optjax.solvers.base import Solver
 
 _FOR_EQUATIONS = solvers.AlternatingProjections, solvers.Anderson, solvers.Newton
-_FOR_STRUCTURE = solvers.LevenbergMarquardt, solvers.LBFGS, solvers.LowRankFISTA, solvers.WorkingSet
+_FOR_OWN_LOSS = solvers.LevenbergMarquardt, solvers.GraphicalLasso
+_FOR_STRUCTURE = *_FOR_OWN_LOSS, solvers.LBFGS, solvers.LowRankFISTA, solvers.WorkingSet
 _FOR_CALLABLES = solvers.ProjectedNewton, solvers.LBFGSB, solvers.PANOC
 _FOR_COUPLED = solvers.KKT, solvers.ADMM, solvers.DualAscent, solvers.PrimalDual
 DEFAULTS = *_FOR_EQUATIONS, *_FOR_STRUCTURE, *_FOR_CALLABLES, solvers.FISTA, *_FOR_COUPLED

@@ -39,8 +39,8 @@ _WORDS = {
     Code.INFEASIBLE: ("infeasible", "No point satisfies all of the constraints."),
     Code.NO_ROOT: (
         "not a root",
-        "x is a local minimum of the residual's norm, or the residual jumps there. There may be no root at all. "
-        "Start elsewhere, or for one unknown give solvers.Bisection an interval.",
+        "No step gains more, yet no zero is near: x is at a local minimum of the residual's norm, or at a jump. "
+        "There may be no root at all. Start elsewhere, or for one unknown give solvers.Bisection an interval.",
     ),
 }
 

@@ -107,24 +107,25 @@ class LogDet(Function):
         if self.S is not None and self.S.shape[0] != self.S.shape[1]:
             raise ValueError(f"S must be square, but has shape {self.S.shape}")
 
-    def _covariance(self, matrix: Array) -> Array:
+    def sample_covariance(self, matrix: Array) -> Array:
+        """The symmetric part of `S`, or zeros like `matrix`."""
         if self.S is not None and self.S.shape != matrix.shape:
             raise ValueError(f"S has shape {self.S.shape}, but x has shape {matrix.shape}")
         return jnp.zeros_like(matrix) if self.S is None else hermitian_part(self.S)
 
     def __call__(self, x: PyTree) -> Array:
         matrix = as_matrix(self, x, square=True)[0]
-        return tree.vdot(self._covariance(matrix), matrix) + _negative_log_det(matrix)
+        return tree.vdot(self.sample_covariance(matrix), matrix) + _negative_log_det(matrix)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         matrix, restore = as_matrix(self, x, square=True)
-        pushed = matrix - step * self._covariance(matrix)
+        pushed = matrix - step * self.sample_covariance(matrix)
         step = jnp.asarray(step, tree.real_dtype(pushed))
         return restore(map_eigenvalues(_barrier, pushed, step) + (matrix - hermitian_part(matrix)))
 
     def conjugate_value(self, v: PyTree) -> Array:
         matrix = as_matrix(self, v, square=True)[0]
-        return _negative_log_det(self._covariance(matrix) - matrix) - len(matrix)
+        return _negative_log_det(self.sample_covariance(matrix) - matrix) - len(matrix)
 
     def conjugate_project(self, v: PyTree) -> PyTree:
         matrix, restore = as_matrix(self, v, square=True)

@@ -31,7 +31,7 @@ class Report(NamedTuple):
     dual: PyTree = None
     local: Any = False  # whether a longer step might still find a better point, so that the solver must rest too
     leads: Leads | None = None
-    no_root: Any = False  # whether the residual's norm is at a local minimum that is not 0
+    no_root: Any = False  # whether a solver that is stuck here is far from any zero of the residual
 
 
 class StoppingTest(Protocol):

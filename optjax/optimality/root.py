@@ -21,7 +21,7 @@ from optjax.optimality.report import Report
 MOST_DENSE = 128  # unknowns for which the Jacobian is always formed
 _MARGIN = 4  # Newton's step is shorter than the error by the root's multiplicity
 _BEYOND = 16  # so many steps on, the residual has grown again if there was a root, and not if there was a pole
-_LEVEL = 1 / 32  # the residual's norm is level if moving x by its own size would change it by less than this share
+_FAR = 1 / 32  # where a solver is stuck with Newton's step still this long beside x, no root is near
 _HIDDEN = 1 / 4  # a residual of eps to this power times what is allowed is not searched for a softer direction
 
 
@@ -44,11 +44,8 @@ class RootTest:
         error, step, r, times = judge(x, self.eps**0.5 if tol is None else tol)
         error, step = (jnp.fmin(number, 1).astype(value.dtype) + 0 * value for number in (error, step))
 
-        def is_level(_: Array) -> Array:
-            slope = tree.vdot(r / tree.norm(r), times(tree.probe(x) * jnp.maximum(jnp.abs(x), jnp.abs(self.x0))))
-            return (jnp.abs(slope) <= _LEVEL * tree.norm(r)) & (error > _LEVEL)
-
-        no_root = when(jnp.asarray(last), is_level, jnp.asarray(False))
+        rounding_of = lambda _: rounding.SOLVE * self.eps * tree.norm(times(tree.probe(x) * x))
+        no_root = (step > _FAR) & (tree.norm(r) > when(jnp.asarray(last), rounding_of, jnp.full((), jnp.inf, x.dtype)))
         return Report(value, error, jnp.full_like(value, jnp.inf), step, costly=True, no_root=no_root)
 
     def _blurred(self, r: Array, x: Array) -> Array:

@@ -22,6 +22,7 @@ from optjax.solvers.roots.broyden import Broyden
 from optjax.solvers.roots.iteration import FixedPointIteration
 from optjax.solvers.second_order.bfgs import BFGS
 from optjax.solvers.second_order.conjugate_gradient import ConjugateGradient
+from optjax.solvers.second_order.graphical_lasso import GraphicalLasso
 from optjax.solvers.second_order.lbfgs import LBFGS
 from optjax.solvers.second_order.lbfgsb import LBFGSB
 from optjax.solvers.second_order.newton import Newton
@@ -74,6 +75,7 @@ __all__ = [
     "FixedPointIteration",
     "FrankWolfe",
     "GaussNewton",
+    "GraphicalLasso",
     "GreedyProjections",
     "HeavyBall",
     "LevenbergMarquardt",

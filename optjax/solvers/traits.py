@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+
 from optjax.core import PyTree
 from optjax.functions import Function
 from optjax.optimality.limits import restricts
@@ -56,6 +58,7 @@ def is_unpenalised(problem: Composite, x0: PyTree = None) -> bool:
 
 def is_opaque(problem: Composite, x0: PyTree) -> bool:
     """Whether there is a `g`, and `f` does not know the units of x, as a callable does not."""
+    jax.eval_shape(lambda x: problem.value_inside(x), x0)  # the loss's shape errors say the most
     return not is_unpenalised(problem) and not knows_units(problem.f, x0)
 
 

@@ -33,7 +33,7 @@ PROBLEMS = {
     "penalty": (optjax.Composite(loss, prox.L1(1e-5)), None),
     "fit": (optjax.Composite(losses.Residuals(misfit)), None),
     "root": (optjax.Root(misfit), None),
-    "constrained": (optjax.Constrained(loss, eq=(np.ones((1, 3)), [np.log(9)])), None),
+    "constrained": (optjax.Constrained(lambda x: loss(x) + x.sum(), eq=(np.ones((1, 3)), [np.log(9)])), None),
     "Newton": (optjax.Composite(loss), solvers.Newton()),
     "ConjugateGradient": (optjax.Composite(loss), solvers.ConjugateGradient()),
 }

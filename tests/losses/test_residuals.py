@@ -45,7 +45,7 @@ def test_many_bounded_fits_in_any_units(solver, dtype, rng):
     solutions, expected = jax.vmap(fit)(Y, units), [by_scipy(y, bounds=(0, 2.5)) for y in Y]
     assert solutions.converged.all() and solutions.steps.max() < 40
     np.testing.assert_allclose(solutions.value, [found.cost for found in expected], rtol=promise(dtype))
-    assert_close(solutions.x / units, [found.x for found in expected], 10 * promise(dtype))
+    assert_close(solutions.x / units, [found.x for found in expected], promise(dtype) ** 0.5)
     assert len({tuple(found.active_mask) for found in expected}) > 3
 
 

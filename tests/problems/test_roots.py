@@ -140,7 +140,7 @@ def test_bisection_halves_its_interval_and_tells_a_root_from_a_jump_or_a_pole():
     run = jax.vmap(lambda index, *ends: solve(problem(index), 0.0, solver=solvers.Bisection(*ends)))
     solutions = run(jnp.arange(6), jnp.array([0, 0, -1, 0, 1, 2.0]), jnp.array([2, 2, 2, 2, 2, 3.0]))
     assert list(solutions.status) == [*[Status.CONVERGED] * 3, *[Status.NO_ROOT] * 2, Status.NON_FINITE]
-    assert_close(solutions.x[:5], [2 ** (1 / 3), 0.7, 0, 0.7, np.pi / 2], 1e-6)
+    assert_close(solutions.state.x[:5], [2 ** (1 / 3), 0.7, 0, 0.7, np.pi / 2], 1e-6)
     assert solutions.steps[0] <= np.log2(2e6) + 2
 
 

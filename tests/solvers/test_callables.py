@@ -8,8 +8,8 @@ import pytest
 import scipy.optimize
 
 import optjax
-from optjax import losses, prox, sets, solvers
-from tests.support.tools import assert_close, cvx_minimum, dataset, mostly_thorough, over_solvers, promise, regression
+from optjax import prox, sets, solvers
+from tests.support.tools import assert_close, cvx_minimum, mostly_thorough, over_solvers, promise, regression
 
 A, Y = regression()
 FOR_BOXES = [solvers.ProjectedNewton(), solvers.LBFGSB(), solvers.PANOC()]
@@ -105,18 +105,6 @@ def test_panoc_sees_curvature_that_fista_does_not(name):
     x.value = np.asarray(solution.x)
     assert solution.method == "PANOC" and solution.converged and solution.steps < 150
     assert abs((np.mean((B @ x.value - Y) ** 2) / 2 + formula(x).value) / best - 1) < 1e-6
-
-
-@pytest.mark.parametrize("name", mostly_thorough(["wine", "diabetes", "breast_cancer"], "wine"))
-def test_the_graphical_lasso_on_unscaled_data(name, dtype):
-    """By duality, any W within the weights of S bounds the optimum by log det W + n."""
-    S = np.cov(dataset(name)[0].T)
-    weights = 0.01 * (1 - np.eye(len(S)))
-    solution = optjax.minimize(losses.LogDet(S), np.eye(len(S)), prox.L1(weights))
-    x = np.asarray(solution.x, float)
-    value = np.sum(S * x + weights * np.abs(x)) - np.linalg.slogdet(x)[1]
-    W = S + np.where(x == 0, np.clip(np.linalg.inv(x) - S, -weights, weights), weights * np.sign(x))
-    assert solution.converged and value - np.linalg.slogdet(W)[1] - len(S) <= promise(dtype) * abs(value)
 
 
 @pytest.mark.thorough

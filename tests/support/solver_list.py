@@ -77,6 +77,13 @@ def shaped(base, shape=(8,), dtype=float):
 Fit, ComplexFit = shaped(Composite), shaped(Composite, dtype=complex)
 Equations, Map, ComplexMap = shaped(Root), shaped(FixedPoint), shaped(FixedPoint, dtype=complex)
 OneEquation = shaped(Root, ())
+
+
+class Precision(Composite):
+    def initial_point(self, x0):
+        return super().initial_point(np.eye(3) if x0 is None else x0)
+
+
 bent = lambda x, A=A, Y=Y: A.copy() @ (x + jnp.sin(x) / 4) - Y.copy()
 contraction = lambda x, t: jnp.sin(A[:8].copy() @ x / 8) + t * Y[:8].copy()
 
@@ -105,6 +112,7 @@ EQUATIONS = dataclasses.replace(
     vector=lambda t: Equations(lambda x: 3 * (x - contraction(x, t))),
     nested=lambda t: Root(lambda x: joined(x) - contraction(joined(x), t)),
 )
+PRECISION = Kind(lambda t: Precision(losses.LogDet(np.cov(A[:, :3].T)), prox.L1(t)))
 CROSSING = Kind(lambda t: OneEquation(lambda x: x**3 + x - t), vanishes=True)
 
 
@@ -206,6 +214,7 @@ SOLVERS = [
     Entry("LevenbergMarquardt", solvers.LevenbergMarquardt, BOXED_FIT),
     Entry("LevenbergMarquardt-proximal", solvers.LevenbergMarquardt, SPARSE_FIT, variant=True),
     Entry("GaussNewton", solvers.GaussNewton, FIT),
+    Entry("GraphicalLasso", solvers.GraphicalLasso, PRECISION, unrolls=False),
     Entry("Newton-root", solvers.Newton, EQUATIONS, variant=True),
     Entry("Broyden", solvers.Broyden, EQUATIONS),
     Entry("Anderson", solvers.Anderson, MAP, {"mixing": (1.0, 0.5)}),

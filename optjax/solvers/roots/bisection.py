@@ -15,14 +15,16 @@ from optjax.solvers.roots.base import ROOT, RootState
 from optjax.solvers.traits import Traits
 
 _FIRST_REACH = 1 / 16  # of the start's size, for the search for an interval
-_MOST_STUBBORN = 5  # halvings of the interval that may pass without one of the residual's range, if it is continuous
+# A continuous residual's range halves every few steps. Each step without that counts 1 against it, and each with it
+# 4 in its favour. It is broken from a count of 5, and one lucky step does not undo the highest count.
+_CREDIT, _BROKEN, _MOST_DOUBT = 4, 5, 12
 
 
 class BisectionState(RootState):
     ends: Array  # of the interval, of which x is the middle
     residuals: Array  # at the ends
     spread: Array  # their difference when it last halved
-    stubborn: Array  # steps since then
+    doubt: Array  # that it is continuous
 
 
 def _differ(residuals: Array) -> Array:
@@ -92,9 +94,7 @@ class Bisection(Solver, resumes=BisectionState):
         ends = ensure(ends, lambda _: _differ(residuals), f"the residual must differ in sign at the ends {where}")
         ends = jnp.where(residuals[0] == 0, ends[0], jnp.where(residuals[1] == 0, ends[1], ends))
         spread = jnp.sum(jnp.abs(residuals))
-        return BisectionState.at(
-            problem, unravel(_middle(ends)[None]), ends, residuals, spread, jnp.int32(_MOST_STUBBORN)
-        )
+        return BisectionState.at(problem, unravel(_middle(ends)[None]), ends, residuals, spread, jnp.int32(_BROKEN))
 
     def update(self, problem: Root, state: BisectionState) -> BisectionState:
         (entries, unravel), r = tree.ravel_real(state.x), state.residual[0]
@@ -103,15 +103,15 @@ class Bisection(Solver, resumes=BisectionState):
         halves = (spread := jnp.sum(jnp.abs(residuals))) < state.spread / 2
         # A range that grows, as at a pole or over a hump, is the one to halve next.
         spread = jnp.where(halves, spread, jnp.maximum(spread, state.spread))
-        stubborn = jnp.where(halves, 0, state.stubborn + jnp.any(ends != state.ends))
-        moved = BisectionState.at(problem, unravel(_middle(ends)[None]), ends, residuals, spread, stubborn)
+        doubt = jnp.clip(state.doubt + jnp.where(halves, -_CREDIT, jnp.any(ends != state.ends)), 0, _MOST_DOUBT)
+        moved = BisectionState.at(problem, unravel(_middle(ends)[None]), ends, residuals, spread, doubt)
         return moved._replace(steps=state.steps + 1)
 
     def stopping_test(self, problem: Root, start: Any) -> StoppingTest:
         def test(state: BisectionState, tol: Any, last: Any = False) -> Report:
             width = tree.ratio(state.ends[1] - state.ends[0], jnp.min(jnp.abs(state.ends)), 1)
             width = jnp.where(state.value == 0, 0, jnp.minimum(width, 1)).astype(state.value.dtype)
-            is_broken = (state.stubborn >= _MOST_STUBBORN) & (state.value != 0)
+            is_broken = (state.doubt >= _BROKEN) & (state.value != 0)
             infinite = jnp.full_like(width, jnp.inf)
             return Report(state.value, jnp.where(is_broken, infinite, width), infinite, width, no_root=is_broken)
 

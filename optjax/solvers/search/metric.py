@@ -20,10 +20,22 @@ def is_review_due(steps: Array, first: int = _FIRST_REVIEW) -> Array:
     return (steps >= first) & ((steps & (steps - 1) == 0) | (steps % _LONGEST_WAIT == 0))
 
 
+def effect(x: Array, gradient: Array, curvature: Array) -> Array:
+    """How much each entry matters to the objective. Where that is lost in rounding, the entry is on a plateau.
+
+    Steps to suit it would only lead further out, to where underflow hides the way back.
+    """
+    return tree.product(gradient, gradient / curvature) + tree.product(x, curvature * x)
+
+
 def measured(f: Function, x: PyTree, metric: PyTree) -> PyTree:
     """`metric`, a curvature for each entry, or a better one if it is far off. The factors are locally constant."""
     f, x, old = jax.lax.stop_gradient((f, x, metric))
-    new = smooth.equilibrate(smooth.hessian(f, smooth.evaluate(f, x)), old, x).metric
+    point = smooth.point_at(f, x)
+    new, noise = smooth.equilibrate(smooth.hessian(f, point), old, x).metric, tree.epsilon(x) * jnp.abs(point.loss)
+    new = tree.tmap(
+        lambda m, was, u, g: jnp.where(effect(u, g, m) < noise, jnp.maximum(m, was), m), new, old, x, point.gradient
+    )
     doublings, unravel = tree.ravel(tree.tmap(lambda m, was: jnp.log2(m) - jnp.log2(was), new, old))
     mean = jnp.mean(doublings)
     is_real = (jnp.std(doublings) > _SCATTER) | (jnp.abs(doublings - mean) > _OUTLIER)

@@ -23,6 +23,7 @@ from optjax.solvers.base import Solver, State
 from optjax.solvers.search.bounds import bounds_of, moved
 from optjax.solvers.search.curvature import ladder, rungs_in
 from optjax.solvers.search.gain import GOOD, POOR, gain_ratio
+from optjax.solvers.search.metric import effect
 from optjax.solvers.search.survey import survey
 from optjax.solvers.traits import BOUNDED, Traits, is_opaque
 
@@ -146,7 +147,9 @@ class ProjectedNewton(Solver, resumes=ProjectedNewtonState):
         unit = power_of_two(jax.lax.rsqrt(metric))
         room = bounds and bounds.room(entries).scaled(1 / unit)
         held = jnp.zeros(entries.shape, bool) if room is None else room.held(gradient)
-        model, free_entries = _Model(unit * gradient, unit * hessian * unit[:, None]), jnp.where(held, 0, entries)
+        has_faded = effect(entries, gradient, metric) < tree.epsilon(entries) ** 2 * jnp.abs(state.value)
+        model = _Model(jnp.where(has_faded, 0, unit * gradient), unit * hessian * unit[:, None])
+        free_entries = jnp.where(held, 0, entries)
 
         fixed = jax.lax.stop_gradient(model)
         first = power_of_two(jnp.maximum(tree.norm(jnp.where(held, 0, fixed.gradient)), jnp.finfo(unit.dtype).tiny))
