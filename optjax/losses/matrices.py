@@ -117,6 +117,11 @@ class LogDet(Function):
         matrix = as_matrix(self, x, square=True)[0]
         return tree.vdot(self.sample_covariance(matrix), matrix) + _negative_log_det(matrix)
 
+    def symmetric_move(self, x: PyTree, move: PyTree) -> PyTree:
+        """Of the moves that `move` cannot be told from, the one that keeps equal mirrored entries of `x` equal."""
+        matrix, (change, restore) = as_matrix(self, x)[0], as_matrix(self, move)
+        return restore(jnp.where(matrix == matrix.T.conj(), hermitian_part(change), change))
+
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         matrix, restore = as_matrix(self, x, square=True)
         pushed = matrix - step * self.sample_covariance(matrix)

@@ -137,4 +137,5 @@ def multipliers_of(state: Any) -> PyTree:
 def captured(problem: Problem, solver: Any, x0: PyTree) -> tuple[tuple[Any, Any, PyTree], Hashable]:
     """The arguments with users' callables traced, and what else belongs in the key of their compiled code."""
     call = lambda parts: [part.trace_callables(parts[2]) for part in parts[:2] if part is not None]
-    return capture((problem, solver, x0), call)
+    with jax.default_matmul_precision("highest"):  # as for the rest of a solve
+        return capture((problem, solver, x0), call)

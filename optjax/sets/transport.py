@@ -159,9 +159,11 @@ class Transport(Set):
         rows, columns = self._sums(matrix)
         is_wide = len(rows) < len(columns)
         matrix, rows, columns = (matrix.T, columns, rows) if is_wide else (matrix, rows, columns)
+        has_mass = jnp.sum(rows) != 0
+        rows, columns = tree.select(has_mass, (rows, columns), (0 * rows + len(columns), 0 * columns + len(rows)))
         if is_entropic:  # an empty column would need an infinite β
             matrix = jnp.where(columns > 0, jnp.where(rows[:, None] > 0, matrix, 0), -jnp.inf)
-        plan = _projected(_Geometry(rows, columns, is_entropic), matrix)
+        plan = has_mass * _projected(_Geometry(rows, columns, is_entropic), matrix)
         return restore(plan.T if is_wide else plan)
 
     def project(self, x: PyTree) -> PyTree:

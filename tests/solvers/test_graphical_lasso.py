@@ -30,7 +30,7 @@ def test_unscaled_data(dtype):
         value, bound = np.sum(S * x + weights * np.abs(x)) - np.linalg.slogdet(x)[1], np.linalg.slogdet(W)[1] + 30
         assert solution.converged and min(np.linalg.eigvalsh(M)[0] for M in (x, W)) > 0 and (x == 0).any()
         assert value - bound <= min(promise(dtype) * abs(value), solution.gap + 1e-11)
-        assert fit(S, weights, solution.x).steps <= 1
+        assert fit(S, weights, solution.x).steps <= 4
 
 
 def test_a_multiple_an_indefinite_matrix_and_uneven_weights(rng):

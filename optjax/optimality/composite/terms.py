@@ -45,6 +45,8 @@ class Terms(Module):
         system = smooth.linearise(f, g, point, metric, steps)
         push = partial_jvp(lambda t: descend(t.g, x, smooth.point_at(t.f, x).gradient, steps), terms, moves)
         move = system.solve(push) if self.model is None else solve_on_support(self.model, system, point, push)
+        if hasattr(f, "symmetric_move") and g.separable and g.is_homogeneous:  # which leave the choice open
+            move = f.symmetric_move(x, move)
         move = _unless_rule_is_wrong(fixed_g, jax.lax.stop_gradient(system.pushed), steps, move)
         return move, None, partial_jvp(lambda t: t.f(x) + envelope(t.g, system.pushed, steps), terms, moves)
 

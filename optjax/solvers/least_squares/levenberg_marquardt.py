@@ -102,8 +102,7 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
         damping = jnp.where(corrects, _STIFFER, 1) * state.damping
         x, modelled, penalty_rise = propose(self, problem, start.x, start.expansion, _scaling(state), damping)
         there, penalty = expand(problem.f, x), problem.g.value_inside(x)
-        if not caveats_in(problem.g).lacks_value:
-            penalty_rise = penalty - problem.g.value_inside(state.x)
+        penalty_rise += problem.g.value_inside(start.x) - problem.g.value_inside(state.x)
 
         old, new = tree.ravel_real(state.x)[0], tree.ravel_real(x)[0]
         # A residual is rounded as the terms are whose difference it is.

@@ -112,6 +112,10 @@ def propose(owner: object, problem: Composite, x: PyTree, here: Expansion, scali
     else:
         target = run_inner(PANOC(), Composite(_AsLoss(model, x, unit), g), x, _PROX_STEPS, _PROX_ACCURACY)
         d, rise = (tree.ravel_real(target)[0] - entries) / unit, g.value_inside(target) - g.value_inside(x)
-        if caveats_in(g).lacks_value:  # at the model's minimum its slope is minus a subgradient, which bounds the rise
-            rise = -tree.vdot(jax.grad(model.change)(d), d)
+        # At the model's minimum its slope is minus a subgradient, which gives the rise where the values cannot.
+        by_slope, noise = (
+            -tree.vdot(jax.grad(model.change)(d), d),
+            rounding.SUM * tree.epsilon(x) * abs(g.value_inside(x)),
+        )
+        rise = jnp.where(caveats_in(g).lacks_value | (jnp.abs(rise - by_slope) <= noise), by_slope, rise)
     return Proposal(target, model._replace(damping=0 * damping).change(d), rise)

@@ -77,7 +77,7 @@ class _Dual(NamedTuple):
             jnp.where(inverse > 0, self.upper, -self.lower),
             jnp.where(inverse > 0, self.upper.T, -self.lower.T),
         )
-        return jnp.where(jnp.where(inverse > 0, U >= upper, U <= lower), inverse * (1 + jnp.sign(mirrored - own)), 0)
+        return jnp.where(jnp.where(inverse > 0, upper <= U, lower >= U), inverse * (1 + jnp.sign(mirrored - own)), 0)
 
 
 def _inverse(W: Array) -> Array:
