@@ -15,6 +15,7 @@ from tests.support.tools import assert_close, assert_derivatives, regression
 
 PAGE = (pathlib.Path(__file__).parents[1] / "docs" / "from-jaxopt.md").read_text("utf-8")
 PAIRS = re.findall(r"^\| `(.*?\))` \| `(.*)` \|$", PAGE.partition("## Your own functions")[2], re.MULTILINE)
+ITERATIVE = "polyhedron|section|transport|birkhoff"  # JAXopt solves these only to its own tol
 A, Y = regression()
 
 
@@ -32,7 +33,10 @@ def test_the_first_example():
 
 def as_case(theirs, ours):
     return pytest.param(
-        theirs, ours, id=re.match(r"[\w.]+", theirs)[0], marks=[pytest.mark.examples] * (".run(" in theirs)
+        theirs,
+        ours,
+        id=re.match(r"[\w.]+", theirs)[0],
+        marks=[pytest.mark.examples] * bool(re.search(rf"\.run\(|{ITERATIVE}", theirs)),
     )
 
 
@@ -44,7 +48,7 @@ def test_pair_agrees(theirs, ours):
         expected = expected.params
         assert_close(actual.x, jax.tree.leaves(getattr(expected, "primal", expected))[0], 5e-3)  # JAXopt's own tol
     else:
-        assert_close(actual, expected, 2e-3 if "polyhedron" in theirs or "section" in theirs else 1e-6)
+        assert_close(actual, expected, 2e-3 if re.search(ITERATIVE, theirs) else 1e-6)
 
 
 def test_everything_of_jaxopt_is_on_the_page():

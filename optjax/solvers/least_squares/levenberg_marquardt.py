@@ -27,6 +27,7 @@ from optjax.solvers.traits import Traits
 
 _FORGETTING = 0.9  # a column seems to shorten by no more in a step, or its entry would run off to a plateau
 _LONGEST_WAIT = 32  # steps between chances of a test
+_COARSE = 1e-4  # below this tol the fit goes further than it asks, since a step or two give the parameters their digits
 _MOST_RESTRAINT = 1e3  # of D over a column's length
 _EXACT, _STIFFER, _MOST_GROWTH = 0.95, 32, 1024  # a gain ratio; and factors of λ, for a second step and for a rejection
 
@@ -87,7 +88,8 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
         here, entries, bounds = state.expansion, tree.ravel_real(state.x)[0], bounds_of(self, problem.g, state.x)
         pulls = jnp.where(bounds is not None and bounds.room(entries).held(here.gradient), 0, here.gradient)
         noise = rounding.FORMULA * tree.epsilon(entries) * dot(here.lengths, jnp.abs(entries))
-        is_slight = jnp.all(jnp.abs(pulls) <= here.lengths * (self._tol * jnp.sqrt(here.loss) + noise))
+        cosine = self._tol * jnp.minimum(self._tol / _COARSE, 1)
+        is_slight = jnp.all(jnp.abs(pulls) <= here.lengths * (cosine * jnp.sqrt(here.loss) + noise))
         return is_slight | (state.steps % _LONGEST_WAIT == _LONGEST_WAIT - 1)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LevenbergMarquardtState:
