@@ -1,7 +1,5 @@
 """Looking across a box from a local minimum, for a lower basin."""
 
-import itertools
-import math
 from collections.abc import Callable
 
 import jax
@@ -13,6 +11,7 @@ from optjax.functions import Function
 from optjax.solvers.search.bounds import Bounds
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no period of the objective
+_NEAR = 2  # times an entry's size: wide bounds say nothing about the scale on which the objective varies
 
 
 def survey(f: Function, x: PyTree, value: Array, bounds: Bounds, points: int, due: Array) -> tuple[PyTree, Array]:
@@ -24,25 +23,20 @@ def survey(f: Function, x: PyTree, value: Array, bounds: Bounds, points: int, du
 
 
 def _lowest(value_at: Callable[[Array], Array], x: Array, value: Array, bounds: Bounds, points: int) -> Array:
-    """Each entry with two finite bounds in turn tries so many `points`, and then all of them at once."""
-    along_one = jnp.asarray(np.append(np.arange(points - 1) * _GOLDEN % 1, 1)[:, None], x.dtype)
-    across_all = jnp.asarray((0.5 + np.outer(np.arange(points), _strides(len(x)))) % 1, x.dtype)
+    """Each entry with two finite bounds in turn tries `points` values between them, and half as many of its own size."""
+    spread = lambda count: jnp.asarray(np.append(np.arange(count - 1) * _GOLDEN % 1, 1), x.dtype)
     is_confined = jnp.isfinite(bounds.upper - bounds.lower)
-    order, count = jnp.nonzero(is_confined, size=len(x))[0], jnp.sum(is_confined)
+    order = jnp.nonzero(is_confined, size=len(x))[0]
 
     def look(turn: Array, lowest: tuple[Array, Array]) -> tuple[Array, Array]:
-        (x, value), moves = lowest, jnp.where(turn < count, jnp.arange(len(order)) == order[turn], is_confined)
-        places = bounds.lower + jnp.where(turn < count, along_one, across_all) * (bounds.upper - bounds.lower)
-        places = jnp.where(moves, jnp.minimum(places, bounds.upper), x)
-        values = jax.lax.map(value_at, places)
+        (x, value), entry = lowest, order[turn]
+        lower, upper = bounds.lower[entry], bounds.upper[entry]
+        near = jnp.clip(jnp.array([-_NEAR, _NEAR], x.dtype) * jnp.abs(x[entry]), lower, upper)
+        places = [lower + spread(points) * (upper - lower), near[0] + spread(points // 2) * (near[1] - near[0])]
+        trials = jnp.where(jnp.arange(len(x)) == entry, jnp.clip(jnp.concatenate(places), lower, upper)[:, None], x)
+        values = jax.lax.map(value_at, trials)
         best = jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))
         is_lower = jnp.isfinite(values[best]) & (values[best] < value - rounding.SOLVE * tree.epsilon(x) * abs(value))
-        return tree.select(is_lower, (places[best], values[best]), lowest)
+        return tree.select(is_lower, (trials[best], values[best]), lowest)
 
-    return jax.lax.fori_loop(0, count + (count > 1), look, (x, value))[0]
-
-
-def _strides(count: int) -> np.ndarray:
-    """The roots of the first primes. No two have a rational ratio, so their multiples fill a cube evenly."""
-    primes = (n for n in itertools.count(2) if all(n % k for k in range(2, math.isqrt(n) + 1)))
-    return np.sqrt(list(itertools.islice(primes, count)))
+    return jax.lax.fori_loop(0, jnp.sum(is_confined), look, (x, value))[0]

@@ -119,8 +119,8 @@ class ProjectedNewton(Solver, resumes=ProjectedNewtonState):
     Neither bad conditioning nor the units of the entries slow it, and it leaves a saddle along negative curvature.
     An update is one trial, which costs a gradient for each entry (Moré and Sorensen, 1983; Lin and Moré, 1999).
 
-    At each minimum it tries `survey` values of every entry that has two finite bounds, and goes on from a lower point
-    if it finds one. With `survey=0` it stays in the basin that it has reached.
+    At each minimum it tries `survey` values, and half as many of the entry's own size, for every entry that has two
+    finite bounds. It goes on from a lower point if it finds one. With `survey=0` it stays in its basin.
 
     >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     >>> solution = optjax.minimize(valley, jnp.zeros(2), sets.Box(None, 0.5))
@@ -167,11 +167,12 @@ class ProjectedNewton(Solver, resumes=ProjectedNewtonState):
         trial = smooth.point_at(problem.f, target)
         by_slopes = tree.vdot(unit * d, gradient + tree.ravel_real(trial.gradient)[0]) / 2
         size = jnp.abs(state.value) + tree.absolute_dot(free_entries, gradient)
-        gain = gain_ratio(trial.loss - state.value, by_slopes, model.change(d), size)
+        gain = jnp.where(jumps, -1, gain_ratio(trial.loss - state.value, by_slopes, model.change(d), size))
 
         length = jnp.where((length > 0) & (length < radius), ladder(rungs_in(length), length), radius)
         radius = jnp.where(gain >= POOR, jnp.maximum(radius, (gain > GOOD) * 2 * length), length / 4)
-        jumps &= jnp.isfinite(by_slopes)
+        # Where the last digits of x decide the objective, a lower value is only noise.
+        jumps &= tree.epsilon(entries) ** 0.5 * tree.absolute_dot(trial.x, trial.gradient) < size + abs(trial.loss)
         stayed = state._replace(steps=state.steps + 1, has_surveyed=(settles | state.has_surveyed) & ~jumps)
         stayed = stayed._replace(metric=jnp.where(jumps, 0, metric), radius=jnp.where(jumps, 0, radius))
         reached = stayed._replace(x=trial.x, value=trial.loss, gradient=trial.gradient)
