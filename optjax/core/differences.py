@@ -46,6 +46,11 @@ def primitives_in(fn: Map, x: PyTree) -> set[str]:
     return {equation.primitive.name for equation in equations_in(jax.make_jaxpr(lambda x: fn(x))(x).jaxpr)}
 
 
+def numbers_in(owner: Any) -> int:
+    """The size of its data, which stands for the cost of a call."""
+    return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(owner))
+
+
 def may_lack_rules(owner: Any) -> bool:
     return has_user_code(owner) or any(isinstance(module, Captured) for module in modules_in(owner))
 
@@ -120,7 +125,7 @@ def value_and_jacobian(fn: Map, x: Array, owner: Any, by_rows: bool = False) -> 
     """For a map of real vectors, with one row for each entry of `x`. `by_rows` allows reverse mode as a fallback."""
     units = jnp.eye(len(x), dtype=x.dtype)
     if exact := _by_rules(fn, x, owner):
-        if len(x) <= _COLUMNS_AT_ONCE or len(x) * len(exact.value) <= _MOST_ROWS**2:
+        if len(x) <= _COLUMNS_AT_ONCE or len(x) * (len(exact.value) + numbers_in(owner)) <= _MOST_ROWS**2:
             return exact.value, map_over(exact.times, units)
         return exact.value, jax.lax.map(exact.times, units, batch_size=_COLUMNS_AT_ONCE)
     if by_rows and len(value := fn(x)) <= _MOST_ROWS:

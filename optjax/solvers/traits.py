@@ -62,6 +62,10 @@ def is_opaque(problem: Composite, x0: PyTree) -> bool:
     return not is_unpenalised(problem) and not knows_units(problem.f, x0)
 
 
+def is_opaque_in_a_box(problem: Composite, x0: PyTree) -> bool:
+    return is_opaque(problem, x0) and is_box(problem.g, x0)
+
+
 def objective(problem: Composite) -> Function:
     return problem.f if is_unpenalised(problem) else problem.f + problem.g
 

@@ -67,3 +67,17 @@ def test_a_state_of_fista_still_resumes_on_a_callable():
     problem = Composite(bowl, sets.Box(0, 0.5))
     state = optjax.solvers.FISTA().init(problem, np.zeros(3))
     assert jax.eval_shape(lambda: optjax.solve(problem, state=state)).method == "FISTA"
+
+
+@pytest.mark.parametrize(
+    ("f", "x0", "g", "method"),
+    [
+        (lambda x: ((A[:, :8] @ x).sum() - A.sum()) ** 2 + (A * x[0]).sum(), np.ones(8), sets.Box(0, 1), "LBFGSB"),
+        (lambda x: (abs(x - 1) ** 2).sum(), np.ones(3, complex), sets.LinfBall(0.5), "PANOC"),
+        (losses.Residuals(lambda x: x - 1), np.ones(3, complex), sets.LinfBall(0.5), "LevenbergMarquardt"),
+        (losses.LogDet(np.eye(2) + 0j), np.eye(2) + 0j, prox.L1(), "PANOC"),
+    ],
+    ids=["much data", "discs", "a fit in discs", "a Hermitian matrix"],
+)
+def test_what_only_looks_like_a_small_box_or_a_graphical_lasso(f, x0, g, method):
+    assert jax.eval_shape(lambda: optjax.minimize(f, x0, g)).method == method

@@ -79,11 +79,11 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
 
     def stopping_test(self, problem: Composite, start: LevenbergMarquardtState) -> StoppingTest:
         general, is_small = problem.stopping_test(start), start.lengths.size <= regular.MOST_ENTRIES
-        return regular.with_shortcut(general, problem) if is_small and is_box(problem.g) else general
+        return regular.with_shortcut(general, problem) if is_small and is_box(problem.g, start.x) else general
 
     def may_be_done(self, problem: Composite, state: LevenbergMarquardtState) -> Any:
         """Whether the residuals are all but orthogonal to the free columns, so that one test is likely to do."""
-        if not is_box(problem.g):
+        if not is_box(problem.g, state.x):
             return True
         here, entries, bounds = state.expansion, tree.ravel_real(state.x)[0], bounds_of(self, problem.g, state.x)
         pulls = jnp.where(bounds is not None and bounds.room(entries).held(here.gradient), 0, here.gradient)

@@ -105,7 +105,7 @@ def propose(owner: object, problem: Composite, x: PyTree, here: Expansion, scali
     model: Any = _Products(problem.f, x, unit, unit * here.gradient, damping)
     if here.R is not None:
         model = _Triangle(here.R * unit, here.c, damping)
-    if is_box(g):
+    if is_box(g, x):
         bounds = bounds_of(owner, g, x)
         d = step_within(model, bounds and bounds.room(entries).scaled(1 / unit), here.gradient, _MOST_FACES)
         target, rise = moved(x, unit * d, bounds), jnp.zeros_like(damping)

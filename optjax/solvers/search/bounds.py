@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
@@ -11,9 +12,13 @@ from optjax.functions import Function, is_convex
 from optjax.linalg.bounded import Room
 
 
-def is_box(g: Function) -> bool:
-    """Whether `g` is absent, or an interval for each entry."""
-    return not g.summands() or (g.is_indicator and g.separable and g.has_prox and is_convex(g))
+def is_real(x: PyTree) -> bool:
+    return not any(map(jnp.iscomplexobj, jax.tree.leaves(x)))
+
+
+def is_box(g: Function, x: PyTree = None) -> bool:
+    """Whether `g` is absent, or an interval for each entry. For a complex entry it would be a disc."""
+    return not g.summands() or (g.is_indicator and g.separable and g.has_prox and is_convex(g) and is_real(x))
 
 
 class Bounds(NamedTuple):

@@ -31,7 +31,8 @@ class _Search(NamedTuple):
 def wolfe_step(f: Function, point: Point, direction: PyTree, longest: Any = jnp.inf) -> tuple[Point, Array]:
     """The point at which a search from length 1 meets the Wolfe conditions, and its length; 0 if none is found.
 
-    Near a minimum, rounding hides the decrease. The slope then decides, as in Hager and Zhang's test.
+    At the `longest` length, which is at least 1, a decrease is enough. Near a minimum, rounding hides the decrease.
+    The slope then decides, as in Hager and Zhang's test.
     """
     outer, shift = f.outer_function(), f.linear_map(direction)
     fixed_outer, z, fixed_shift, loss, slope = jax.lax.stop_gradient((outer, point.z, shift, point.loss, point.dual))

@@ -23,7 +23,7 @@ def survey(f: Function, x: PyTree, value: Array, bounds: Bounds, points: int, du
 
 
 def _lowest(value_at: Callable[[Array], Array], x: Array, value: Array, bounds: Bounds, points: int) -> Array:
-    """Each entry with two finite bounds in turn tries `points` values between them, and half as many of its own size."""
+    """Each entry with two finite bounds in turn tries `points` values between them, and half as many near its size."""
     spread = lambda count: jnp.asarray(np.append(np.arange(count - 1) * _GOLDEN % 1, 1), x.dtype)
     is_confined = jnp.isfinite(bounds.upper - bounds.lower)
     order = jnp.nonzero(is_confined, size=len(x))[0]

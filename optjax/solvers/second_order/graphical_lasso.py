@@ -21,6 +21,7 @@ from optjax.optimality import Report, StoppingTest
 from optjax.optimality.accuracy import to_optimum
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
+from optjax.solvers.search.bounds import is_real
 from optjax.solvers.traits import COMPOSITE, Need, Traits
 
 _FORCING, _MOST_PRODUCTS, _MOST_FACES = 1e-2, 200, 8
@@ -34,7 +35,9 @@ def _likelihood(problem: Composite) -> tuple[Any, Any]:
     )
 
 
-_is_weighted_norm = lambda g: g.separable and g.is_homogeneous and g.has_conjugate
+_is_weighted_norm = lambda g: (
+    not g.summands() or (g.separable and g.is_homogeneous and g.has_conjugate and not g.smooth)
+)
 _NEEDS = (
     COMPOSITE,
     Need("f to be losses.LogDet", lambda p: hasattr(_likelihood(p)[0], "sample_covariance"), "Use PANOC"),
@@ -124,7 +127,15 @@ class GraphicalLasso(Solver, resumes=GraphicalLassoState):
      [0. 1.]]
     """
 
-    traits = Traits(_NEEDS, max_steps=500, costly_steps=True, wanders=True, solves_inside=True, unrolls=False)
+    traits = Traits(
+        _NEEDS,
+        max_steps=500,
+        costly_steps=True,
+        wanders=True,
+        solves_inside=True,
+        unrolls=False,
+        suits=lambda problem, x0: is_real((problem.f, x0)),
+    )
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> GraphicalLassoState:
         dual, matrix = _Dual.of(problem, x0), as_matrix(self, x0)[0]

@@ -1,54 +1,25 @@
-"""L-BFGS within bounds. With the memory's rows as W = [Y; SB₀] and L the strict lower triangle of SYᵀ,
+"""L-BFGS within bounds, where B is the Hessian that the last few moves and gradients imply:
 
-    B = B₀ - WᵀM⁻¹W,    M = [[-I, Lᵀ], [L, SB₀Sᵀ]]
+    d = argmin ⟨∇f, d⟩ + d·Bd/2    over the entries that no bound holds
 
-is the model's Hessian. A step minimises the model over the entries that no bound holds, which by Woodbury's
-formula is a system as small as M. Entries that meet a bound stay there, and a Wolfe search follows.
+Entries that meet a bound on the way stay there, and a Wolfe search follows.
 """
-
-from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, static, tree
 from optjax.core.checks import as_size
 from optjax.linalg.bounded import step_within
-from optjax.linops.base import dot
 from optjax.optimality import smooth
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.search.bounds import Inside, bounds_of, moved
 from optjax.solvers.search.line_search import wolfe_step
 from optjax.solvers.search.metric import first_metric, is_review_due, over_real_entries, reviewed
-from optjax.solvers.second_order.memory import Memory
-from optjax.solvers.traits import BOUNDED, Traits, is_opaque
+from optjax.solvers.second_order.memory import CompactModel, Memory
+from optjax.solvers.traits import BOUNDED, Traits, is_opaque_in_a_box
 
 _MOST_FACES = 8  # in one step; the next goes on from there
-
-
-class _Model(NamedTuple):
-    """The quadratic model, in units in which B₀ = I."""
-
-    gradient: Array
-    rows: Array  # W
-    middle: Array  # M
-
-    @classmethod
-    def of(cls, gradient: Array, memory: Memory, unit: Array) -> "_Model":
-        S, Y = memory.moves / unit, memory.changes * unit
-        lower, squares = jnp.tril(dot(S, Y.T), -1), dot(S, S.T)
-        squares += jnp.diag(jnp.diagonal(squares) == 0)  # for rows not yet filled
-        middle = jnp.block([[-jnp.eye(len(S), dtype=S.dtype), lower.T], [lower, squares]])
-        return cls(gradient * unit, jnp.concatenate([Y, S]), middle)
-
-    def change(self, d: Array) -> Array:
-        mapped = dot(self.rows, d)
-        return tree.vdot(d, self.gradient + d / 2) - tree.vdot(mapped, jnp.linalg.solve(self.middle, mapped)) / 2
-
-    def minimiser(self, fixed: Array, d: Array) -> Array:
-        free_rows, plain = jnp.where(fixed, 0, self.rows), jnp.where(fixed, d, -self.gradient)
-        weights = jnp.linalg.solve(self.middle - dot(free_rows, free_rows.T), dot(self.rows, plain))
-        return plain + dot(weights, free_rows)
 
 
 class LBFGSBState(State):
@@ -74,7 +45,7 @@ class LBFGSB(Solver, resumes=LBFGSBState):
     """
 
     memory: int = static()
-    traits = Traits(BOUNDED, suits=is_opaque)
+    traits = Traits(BOUNDED, suits=is_opaque_in_a_box)
 
     def __init__(self, *, memory: int = 10) -> None:
         self.memory = as_size("memory", memory)
@@ -94,7 +65,7 @@ class LBFGSB(Solver, resumes=LBFGSBState):
         is_same = tree.every(tree.tmap(jnp.equal, metric, state.metric))
         size = jnp.where(is_same, state.size, 1)
         unit = jnp.sqrt(size * shape)
-        model = _Model.of(gradient, state.memory, unit)
+        model = CompactModel.of(gradient, state.memory, unit)
         direction = unit * step_within(model, room and room.scaled(1 / unit), gradient, _MOST_FACES)
 
         start = smooth.Point(state.x, None, state.value, state.gradient)

@@ -42,3 +42,33 @@ class Memory(NamedTuple):
         S, Y = push(self.moves, move), push(self.changes, change)
         products = jnp.pad(self.products[1:, 1:], (0, 1)).at[:, -1].set(dot(S, Y[-1]))
         return Memory(S, Y, products), tree.ratio(bend, pull), usable
+
+
+class CompactModel(NamedTuple):
+    """The quadratic model, in units in which B₀ = I. With W = [Y; S] and L the strict lower triangle of SYᵀ,
+
+        B = I - WᵀM⁻¹W,    M = [[-I, Lᵀ], [L, SSᵀ]]
+
+    By Woodbury's formula, its minimiser on a face takes a system as small as M.
+    """
+
+    gradient: Array
+    rows: Array  # W
+    middle: Array  # M
+
+    @classmethod
+    def of(cls, gradient: Array, memory: Memory, unit: Array) -> "CompactModel":
+        S, Y = memory.moves / unit, memory.changes * unit
+        lower, squares = jnp.tril(dot(S, Y.T), -1), dot(S, S.T)
+        squares += jnp.diag(jnp.diagonal(squares) == 0)  # for rows not yet filled
+        middle = jnp.block([[-jnp.eye(len(S), dtype=S.dtype), lower.T], [lower, squares]])
+        return cls(gradient * unit, jnp.concatenate([Y, S]), middle)
+
+    def change(self, d: Array) -> Array:
+        mapped = dot(self.rows, d)
+        return tree.vdot(d, self.gradient + d / 2) - tree.vdot(mapped, jnp.linalg.solve(self.middle, mapped)) / 2
+
+    def minimiser(self, fixed: Array, d: Array) -> Array:
+        free_rows, plain = jnp.where(fixed, 0, self.rows), jnp.where(fixed, d, -self.gradient)
+        weights = jnp.linalg.solve(self.middle - dot(free_rows, free_rows.T), dot(self.rows, plain))
+        return plain + dot(weights, free_rows)

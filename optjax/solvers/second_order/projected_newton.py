@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, static, tree
 from optjax.core.checks import as_size
-from optjax.core.differences import value_and_jacobian
+from optjax.core.differences import numbers_in, value_and_jacobian
 from optjax.functions import Function
 from optjax.linalg.bounded import step_within
 from optjax.linops.base import dot
@@ -25,9 +25,10 @@ from optjax.solvers.search.curvature import ladder, rungs_in
 from optjax.solvers.search.gain import GOOD, POOR, gain_ratio
 from optjax.solvers.search.metric import effect
 from optjax.solvers.search.survey import survey
-from optjax.solvers.traits import BOUNDED, Traits, is_opaque
+from optjax.solvers.traits import BOUNDED, Traits, is_opaque_in_a_box
 
-_SMALL = 64  # entries; beyond them a Hessian costs more than the steps that it saves
+# Beyond so many entries, or entries times numbers of data, a Hessian costs more than the steps that it saves.
+_SMALL, _MOST_WORK = 64, 2**17
 _SCALING_ROUNDS, _SECULAR_STEPS = 12, 8
 _SOFTENING = 4  # the most by which an entry's curvature may seem to fall in a step, since it is 0 at an inflection
 _SETTLED = 1e-3  # a step this short beside x is about to end at a minimum
@@ -109,7 +110,8 @@ class ProjectedNewtonState(State):
 
 
 def _is_small(problem: Composite, x0: PyTree) -> bool:
-    return is_opaque(problem, x0) and tree.size(x0) <= _SMALL
+    is_cheap = tree.size(x0) <= _SMALL and tree.size(x0) * numbers_in(problem.f) <= _MOST_WORK
+    return is_cheap and is_opaque_in_a_box(problem, x0)
 
 
 class ProjectedNewton(Solver, resumes=ProjectedNewtonState):
