@@ -10,9 +10,10 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_choice, as_count, as_scalar, as_size, have_same_shapes, is_traced
-from optjax.driver import derivatives, widening
+from optjax.driver import derivatives
 from optjax.driver.choice import choose
 from optjax.driver.compiling import jit
+from optjax.driver.eager import go_on
 from optjax.driver.loop import Ending, Loop
 from optjax.driver.progress import ProgressBar
 from optjax.driver.sharding import partitioned
@@ -23,12 +24,9 @@ from optjax.optimality.accuracy import default_tol
 from optjax.problems import Composite, Problem
 from optjax.problems.base import captured
 from optjax.solvers.base import Solver, require_needs, require_problem, solver_of
-from optjax.solvers.search.metric import knows_units
-from optjax.solvers.second_order.projected_newton import ProjectedNewton
 
 _DEFAULT_BUDGET = -1  # stands for the solver's own, in the same compiled code as any other max_steps
 _RESUME_ROUNDINGS = 256  # running sums in a state drift by fewer, and other data by more
-_MOST_FOR_HESSIAN, _NEWTON_STEPS = 256, 300
 
 
 def solve(
@@ -96,52 +94,9 @@ def solve(
         if solver is not None and any(need.by_value for need in solver.traits.needs):
             solver.init(problem, x0, key=key)  # and this where a need is met only for some starts
     if length is None and float(tol) > 0:
-        solution = _go_on(attempt, problem, solver, x0, tol, (solution, ending), max_steps is None)
+        solution = go_on(attempt, problem, solver, x0, tol, (solution, ending), max_steps is None)
     warn_unless_converged(problem, solution, tol)
     return solution
-
-
-def _go_on(attempt: Any, problem: Problem, solver: Any, x0: PyTree, tol: Any, first: Any, overrun: bool) -> Solution:
-    """What an eager call can still do: start again below a saddle, check a zero in float64, and finish there.
-
-    `first` is what `attempt` has returned. With `overrun`, float64 gets a whole budget of its own.
-    """
-    (solution, ending), budget = first, int(first[1].budget)
-    while ending.has_escaped and (steps := int(solution.steps)) < budget:
-        solution, ending = attempt(problem, solver, solution.x, tol, budget - steps)
-        solution = solution._replace(steps=steps + solution.steps)
-    if (
-        solver is None
-        and int(solution.status) in (Code.STALLED, Code.MAX_STEPS)
-        and (overrun or int(solution.steps) < budget)
-    ):
-        solution, ending = _by_hessian(attempt, problem, tol, (solution, ending), math.inf if overrun else budget)
-    traced = functools.cache(lambda: captured(problem, None, x0)[0][0])
-    if float(ending.ceiling) < math.inf and widening.is_affordable(traced, x0):
-        solution = widening.confirmed(problem, solution, float(ending.ceiling))
-    code, left = int(solution.status), budget if overrun else budget - int(solution.steps)
-    if not left or not widening.may_help(traced, x0, code, float(tol)):
-        return solution
-    start = x0 if code > Code.STALLED else solution.x if ending.is_feasible else solution.state.x
-
-    def in_float64(problem: Problem, solver: Solver | None, start: PyTree, tol: float) -> Solution:
-        return _go_on(attempt, problem, solver, start, tol, attempt(problem, solver, start, tol, left), False)
-
-    return widening.finish(in_float64, problem, solver, start, float(tol), solution, bool(ending.is_feasible))
-
-
-def _by_hessian(attempt: Any, problem: Problem, tol: Any, failed: Any, budget: float) -> Any:
-    """In float64, Newton's method can finish where a callable's conditioning was too much for a limited memory."""
-    solution, newton = failed[0], ProjectedNewton(survey=0)
-    if solution.method not in ("LBFGS", "LBFGSB") or not tree.is_double(solution.x) or newton.traits.unmet(problem):
-        return failed
-    if tree.size(solution.x) > _MOST_FOR_HESSIAN or knows_units(problem.f, solution.x):  # type: ignore[attr-defined]
-        return failed
-    polished = attempt(problem, newton, solution.x, tol, min(_NEWTON_STEPS, budget - int(solution.steps)))[0]
-    if not polished.converged:
-        return failed
-    again, ending = attempt(problem, None, polished.x, tol, 0)  # for a state of the method that is named
-    return (again._replace(steps=solution.steps + polished.steps), ending) if again.converged else failed
 
 
 def minimize(

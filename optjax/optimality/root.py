@@ -64,16 +64,16 @@ class RootTest:
             reach = jnp.min(tree.ratio(jnp.where(is_void, jnp.inf, terms)[:, None], sizes, jnp.inf), axis=0)
             # What no step can mend must be rounding.
             noise = rounding.SUM * (self.eps * terms + self.blur * jnp.abs(x))
-            noise += (
-                ~is_flat * self.eps**0.5 * jnp.max(balanced.rows * jnp.abs(r) + balanced.rows * noise) / balanced.rows
-            )
+            spill = self.eps**0.5 * jnp.max(balanced.rows * (jnp.abs(r) + noise)) / balanced.rows
+            noise += ~is_flat * spill
             is_mended = jnp.all(jnp.abs(r + dot(J, d)) <= len(x) ** 0.5 * noise)
             return jnp.where(is_mended, jnp.max(tree.ratio(jnp.abs(d), reach, d != 0)), jnp.inf), d
 
-        # An entry of 0 has no size, so the start or the other entries lend it one, if 0 itself passes.
-        lent = jnp.maximum(jnp.where(self.x0 == 0, jnp.max(jnp.abs(self.x0)), jnp.abs(self.x0)), jnp.max(jnp.abs(x)))
+        # An entry of 0 has no size. If 0 itself passes, it may be a trace of its start, or rounding beside the others.
+        start, peak = jnp.where(self.x0 == 0, jnp.max(jnp.abs(self.x0)), jnp.abs(self.x0)), jnp.max(jnp.abs(x))
+        lent = jnp.maximum(self.eps**0.5 * start, rounding.SOLVE * self.eps / jnp.maximum(tol, self.eps**0.75) * peak)
         (error, d), shares = relative_step(x, r), tree.ratio(jnp.abs(x), lent)
-        snapped, nudge = jnp.where(_MARGIN * shares <= tol, 0, x), tol * tree.probe(x) * lent
+        snapped, nudge = jnp.where(_MARGIN * shares <= tol, 0, x), tol * tree.probe(x) * jnp.maximum(start, peak)
         beyond = x + jnp.maximum(_BEYOND, tree.ratio(tol, error)) * d
         at_snapped, at_beyond, at_start, *around = jax.lax.map(
             self.residual, jnp.stack([snapped, beyond, self.x0, x + nudge, x - nudge])
@@ -84,27 +84,23 @@ class RootTest:
         # An equation that is 0 all around x, but not at the start, has only underflowed or saturated.
         has_faded = jnp.any(is_flat & (jnp.maximum(*map(jnp.abs, around)) < faint) & (jnp.abs(at_start) > faint))
         step = jnp.fmin(error, at_zero)
-        return (
-            jnp.where(has_faded | is_pole & (at_zero >= error), jnp.inf, _MARGIN * step),
-            step,
-            r,
-            lambda v: dot(J, v),
-        )
+        is_false = has_faded | is_pole & (at_zero >= error)
+        return jnp.where(is_false, jnp.inf, _MARGIN * step), step, r, lambda v: dot(J, v)
 
     def _by_norms(self, x: Array, tol: Any) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
         """The whole step beside the whole of x."""
         r, times, _ = linearised(self.residual, x, self.problem)
-        size, start, push = tree.norm(x), tree.norm(self.x0), self._blurred(r, x)
+        size, start, push = tree.norm(x), self.eps**0.5 * tree.norm(self.x0), self._blurred(r, x)
         is_origin = lambda _: (size <= tol * start) & ~jnp.any(self.residual(0 * x) != 0)
         at_zero = when(size <= tol * start, is_origin, jnp.asarray(False))
         allowed = jnp.maximum(tol, 0) * size
-        # The residual's own step, scaled by its curvature, shows what share of what is allowed it stands for.
-        share = tree.ratio(tree.norm(push), tree.norm(times(tree.ratio(push, tree.norm(push))))) / allowed
-        accuracy = jnp.clip(self.eps**_HIDDEN / share, self.eps**0.5, 1 / 2)
-        d, is_solved = solve_by_products(times, jnp.where(share < 1, push, 0), accuracy, allowed)
-        step = jnp.where(jnp.any(push != 0), jnp.maximum(tree.norm(d), share * allowed) / size, 0)
+        # The step that the residual would need if the Jacobian were as stiff in every direction as along it.
+        rough = tree.ratio(tree.norm(push), tree.norm(times(tree.ratio(push, tree.norm(push)))))
+        accuracy = jnp.clip(self.eps**_HIDDEN * tree.ratio(allowed, rough, 1), self.eps**0.5, 1 / 2)
+        d, is_solved = solve_by_products(times, jnp.where(rough < allowed, push, 0), accuracy, allowed)
+        step = jnp.where(jnp.any(push != 0), jnp.maximum(tree.norm(d), rough) / size, 0)
         step = jnp.where(at_zero, tree.ratio(size, start), step)
-        return jnp.where(is_solved | at_zero | (step > tol), 2 * step, jnp.inf), step, r, times
+        return jnp.where(is_solved | at_zero | (step >= tol), 2 * step, jnp.inf), step, r, times
 
 
 def root_tangents(problem: Any, change: Any, x: PyTree, accuracy: Any = 0.0) -> PyTree:

@@ -19,6 +19,7 @@ SCALARS = {
     "tiny units": (lambda x: 1e-12 * (1e9 * x - 2) ** 3 + 1e-12 * (1e9 * x - 2), 1e-8, 2e-9),
     "double root": (lambda x: (x - 1) ** 2, 3.0, 1.0),
     "flat start": (lambda x: (x**2 - 2) * (1 + jnp.minimum(x, 0) ** 2 * 4), 0.0, 2**0.5),
+    "a far start, and 0 a root too": (lambda x: x * (x - 1), 1e6, 1.0),
     "no root": (lambda x: x**2 + 1, 2.0, Status.NO_ROOT),
     "a dip beside the root": (lambda x: x**3 - 2 * x + 2, 0.9, Status.NO_ROOT),
     "nearly a root": (lambda x: (x - 1) ** 2 + 1e-3, 3.0, Status.NO_ROOT),

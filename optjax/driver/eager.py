@@ -1,0 +1,57 @@
+"""What an eager call can still do for a solve that has failed, since it can read the status and compile again."""
+
+import functools
+import math
+from typing import Any
+
+from optjax.core import PyTree, tree
+from optjax.driver import widening
+from optjax.driver.solution import Code, Solution
+from optjax.problems import Problem
+from optjax.problems.base import captured
+from optjax.solvers.base import Solver
+from optjax.solvers.search.metric import knows_units
+from optjax.solvers.second_order.projected_newton import ProjectedNewton
+
+_MOST_FOR_HESSIAN, _NEWTON_STEPS = 256, 300
+
+
+def go_on(attempt: Any, problem: Problem, solver: Any, x0: PyTree, tol: Any, first: Any, overrun: bool) -> Solution:
+    """Start again below a saddle, take Newton's steps, check a zero in float64, and finish there.
+
+    `first` is what `attempt` has returned. With `overrun`, float64 gets a whole budget of its own.
+    """
+    (solution, ending), budget = first, int(first[1].budget)
+    while ending.has_escaped and (steps := int(solution.steps)) < budget:
+        solution, ending = attempt(problem, solver, solution.x, tol, budget - steps)
+        solution = solution._replace(steps=steps + solution.steps)
+    if solver is None and int(solution.status) in (Code.STALLED, Code.MAX_STEPS):
+        solution, ending = _by_hessian(attempt, problem, tol, (solution, ending), math.inf if overrun else budget)
+    traced = functools.cache(lambda: captured(problem, None, x0)[0][0])
+    if float(ending.ceiling) < math.inf and widening.is_affordable(traced, x0):
+        solution = widening.confirmed(problem, solution, float(ending.ceiling))
+    code, left = int(solution.status), budget if overrun else budget - int(solution.steps)
+    if not left or not widening.may_help(traced, x0, code, float(tol)):
+        return solution
+    start = x0 if code > Code.STALLED else solution.x if ending.is_feasible else solution.state.x
+
+    def in_float64(problem: Problem, solver: Solver | None, start: PyTree, tol: float) -> Solution:
+        return go_on(attempt, problem, solver, start, tol, attempt(problem, solver, start, tol, left), False)
+
+    return widening.finish(in_float64, problem, solver, start, float(tol), solution, bool(ending.is_feasible))
+
+
+def _by_hessian(attempt: Any, problem: Any, tol: Any, failed: Any, budget: float) -> Any:
+    """In float64, Newton's method can finish where a callable's conditioning was too much for a limited memory."""
+    solution, newton = failed[0], ProjectedNewton(survey=0)
+    if solution.method not in ("LBFGS", "LBFGSB") or not tree.is_double(solution.x) or newton.traits.unmet(problem):
+        return failed
+    if tree.size(solution.x) > _MOST_FOR_HESSIAN or knows_units(problem.f, solution.x):
+        return failed
+    if budget <= int(solution.steps):
+        return failed
+    polished = attempt(problem, newton, solution.x, tol, min(_NEWTON_STEPS, budget - int(solution.steps)))[0]
+    if not polished.converged:
+        return failed
+    again, ending = attempt(problem, None, polished.x, tol, 0)  # for a state of the method that is named
+    return (again._replace(steps=solution.steps + polished.steps), ending) if again.converged else failed
