@@ -90,7 +90,7 @@ PROJECTIONS = {
 
 def on_simplex(g, t):
     A, y = regression()
-    return optjax.minimize(losses.LeastSquares(A, t * y), None, g)
+    return optjax.minimize(losses.LeastSquares(A, t * y.copy()), None, g)  # a failed trace keeps y's precision
 
 
 @pytest.mark.parametrize("name", mostly_thorough(PROJECTIONS, "while"))

@@ -73,6 +73,7 @@ def test_the_covariance_of_an_undetermined_fit_is_infinite(fn):
     assert np.isinf(losses.Residuals(fn).covariance(np.ones(2))).all()
 
 
+@pytest.mark.thorough
 def test_derivatives_reach_the_data_and_the_bounds():
     def fit(at):
         y, upper = at

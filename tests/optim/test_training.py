@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 from optjax import optim, prox
 from tests.support.tools import dataset, run_python
@@ -93,6 +94,7 @@ print([np.asarray(leaf).tobytes().hex() for leaf in jax.tree.leaves(end)])
 """
 
 
+@pytest.mark.thorough
 def test_states_restored_in_a_new_process_go_on_to_the_same_bits(tmp_path):
     root = pathlib.Path(__file__).parents[2]
     unbroken, resumed = (

@@ -13,7 +13,7 @@ import pytest
 
 import optjax
 from optjax import solvers, testing
-from tests.support.solver_list import MEETING, NESTED_START, SOLVERS, joined
+from tests.support.solver_list import MEETING, NESTED_START, RELEASE_1, SOLVERS, joined
 from tests.support.tools import assert_close, assert_derivatives, no_compilation, over, promise
 
 STEPS = 6
@@ -100,7 +100,7 @@ def test_vmap_over_each_hyperparameter(entry):
     assert all(np.any(lane != swept[0]) for lane in swept[1:])
 
 
-@over(ONE_OF_EACH_KIND, by_default=named("ProximalGradient", "DualAscent"))
+@over(ONE_OF_EACH_KIND, by_default=named("ProximalGradient", "Anderson"))
 def test_implicit_derivatives(entry):
     assert_derivatives(lambda t: solve(entry, entry.kind.vector(t), tol=1e-11).x, 0.1, h=1e-4, tol=1e-4)
 
@@ -137,7 +137,7 @@ def test_complex_parameters(entry):
     assert_optimal(entry, problem.value(x), optimum(entry.kind.complex, 0.1))
 
 
-@over(MAIN, by_default=lambda entry: entry in ONE_OF_EACH_KIND)
+@over(MAIN, by_default=lambda entry: entry in ONE_OF_EACH_KIND and (entry in RELEASE_1 or entry.name == "Anderson"))
 def test_a_solve_and_its_gradient_lower_for_accelerators(entry, float32):
     fit = lambda t: solve(entry, entry.kind.vector(t)).x.sum()
     exported = jax.export.export(jax.jit(jax.value_and_grad(fit)), platforms=["cuda", "tpu"])(jnp.float32(0.1))

@@ -108,8 +108,9 @@ class PANOC(Solver, resumes=PANOCState):
     `f` is also tried outside it, where it may be NaN. If `g` is separable, the units of the entries do not matter.
 
     >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-    >>> print(optjax.minimize(valley, jnp.zeros(2), sets.L2Ball(1.0), solver=solvers.PANOC()).x.round(2))
-    [0.79 0.62]
+    >>> solution = optjax.minimize(valley, jnp.zeros(2), sets.L2Ball(1.0))
+    >>> print(solution.method, f"{solution.value:.4f}")
+    PANOC 0.0457
     """
 
     memory: int = static()
