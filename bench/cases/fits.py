@@ -52,15 +52,14 @@ def curve_fits(settings: Settings) -> Race:
     ours = lambda y, **options: optjax.minimize(losses.Residuals(lambda b: decay(b) - y), jnp.ones(3), **options)
     proven = lambda solution: jnp.where(solution.converged, solution.x, jnp.nan)
     lanes = lambda fit: lambda: Compiled(jax.vmap(fit, (None, 0)), Y)
-    by_curve_fit = lambda: [
-        scipy.optimize.curve_fit(lambda _, *b: decay(np.array(b), np), TIMES, y, [1] * 3)[0] for y in Y
-    ]
+    one_fit = functools.partial(scipy.optimize.least_squares, lambda b, y: decay(b, np) - y, np.ones(3), decay_jacobian)
+    by_least_squares = lambda: [one_fit(args=(y,)).x for y in Y]
     contestants = [
         timed("optjax", jax.vmap(lambda y: proven(ours(y))), Y),
         Contestant("Optimistix, QR", lanes(functools.partial(optimistix_fit, normal=False))),
         Contestant("Optimistix, Cholesky", lanes(functools.partial(optimistix_fit, normal=True))),
         Contestant("SciPy's leastsq, in a loop", lambda: lambda tol: scipy_fits(Y.astype(float), tol)),
-        plain("SciPy's curve_fit, in a loop", lambda: by_curve_fit),
+        plain("SciPy's least_squares, in a loop", lambda: by_least_squares),
     ]
     return Race(f"{count} curve fits", contestants, lambda B: np.max(sums(B) / best - 1))
 
