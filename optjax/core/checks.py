@@ -237,8 +237,12 @@ def per_entry(name: str, parameter: PyTree, x: PyTree) -> PyTree:
     return jax.tree.map(fit, leaves, x)
 
 
+def is_real(x: PyTree) -> bool:
+    return not any(map(jnp.iscomplexobj, jax.tree.leaves(x)))
+
+
 def require_real(owner: object, x: PyTree) -> None:
-    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+    if not is_real(x):
         raise TypeError(f"{type(owner).__name__} is defined for real x only, but x is complex")
 
 

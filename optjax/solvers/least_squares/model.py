@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.functions import Function, caveats_in
 from optjax.linalg.bounded import step_within
-from optjax.linalg.krylov import krylov_start, krylov_step, linear_solve
+from optjax.linalg.krylov import krylov_start, krylov_until, linear_solve
 from optjax.linalg.qr import least_squares
 from optjax.linops.base import dot
 from optjax.optimality.splitting import power_of_two
@@ -64,8 +64,7 @@ class _Products(NamedTuple):
 
         def inverse(b: Array) -> Array:
             start = krylov_start(jnp.zeros_like(b), b, lambda v: v)
-            go_on = lambda s: (s.rho > _FORCING**2 * start.rho) & (s.curvature > 0) & (s.steps < _MOST_PRODUCTS)
-            return jax.lax.while_loop(go_on, lambda s: krylov_step(s, on_face, lambda v: v), start).x
+            return krylov_until(start, on_face, lambda v: v, _FORCING**2 * start.rho, _MOST_PRODUCTS)
 
         pull = jnp.where(fixed, 0, -self.gradient - hessian(known))
         return known + (linear_solve(on_face, pull, inverse, inverse) if is_exact else inverse(pull))

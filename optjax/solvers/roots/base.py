@@ -12,10 +12,8 @@ from optjax.problems import FixedPoint, Root
 from optjax.solvers.base import Solver, State
 from optjax.solvers.traits import Need
 
-_FIRST_SLACK, _SLACK_STEPS = (
-    1.0,
-    16,
-)  # the share by which the residual may rise in a step; the steps until a quarter of it
+_FIRST_SLACK = 1.0  # the share by which the residual may rise in a step
+_SLACK_STEPS = 16  # until it is a quarter of that
 _AHEAD, _LONGEST_WAIT = 8, 64  # a test is due at a residual so many times below tol, and may be after so many steps
 
 is_root = lambda problem, x0=None: isinstance(problem, Root)

@@ -2,18 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
 from optjax.core.autodiff import graft
-from optjax.core.checks import require_real
+from optjax.core.checks import is_real, require_real
 from optjax.functions import Function, is_convex
 from optjax.linalg.bounded import Room
-
-
-def is_real(x: PyTree) -> bool:
-    return not any(map(jnp.iscomplexobj, jax.tree.leaves(x)))
 
 
 def is_box(g: Function, x: PyTree = None) -> bool:

@@ -38,8 +38,8 @@ def measured(f: Function, x: PyTree, metric: PyTree) -> PyTree:
     )
     doublings, unravel = tree.ravel(tree.tmap(lambda m, was: jnp.log2(m) - jnp.log2(was), new, old))
     mean = jnp.mean(doublings)
-    is_real = (jnp.std(doublings) > _SCATTER) | (jnp.abs(doublings - mean) > _OUTLIER)
-    roots = unravel(jnp.exp2(jnp.round(jnp.where(is_real, doublings, mean)) / 2))
+    is_significant = (jnp.std(doublings) > _SCATTER) | (jnp.abs(doublings - mean) > _OUTLIER)
+    roots = unravel(jnp.exp2(jnp.round(jnp.where(is_significant, doublings, mean)) / 2))
     return tree.tmap(lambda was, root: root * was * root, metric, roots)
 
 

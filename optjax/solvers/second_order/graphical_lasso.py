@@ -12,16 +12,15 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
-from optjax.core.checks import require_real
+from optjax.core.checks import is_real, require_real
 from optjax.linalg.bounded import Room, step_within
-from optjax.linalg.krylov import krylov_start, krylov_step
+from optjax.linalg.krylov import krylov_start, krylov_until
 from optjax.linalg.spectral import as_matrix, hermitian_part
 from optjax.linops.base import dot
 from optjax.optimality import Report, StoppingTest
 from optjax.optimality.accuracy import to_optimum
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
-from optjax.solvers.search.bounds import is_real
 from optjax.solvers.traits import COMPOSITE, Need, Traits
 
 _FORCING, _MOST_PRODUCTS, _MOST_FACES = 1e-2, 200, 8
@@ -105,9 +104,7 @@ class _Model(NamedTuple):
     def minimiser(self, fixed: Array, d: Array) -> Array:
         bend, precondition = (lambda v, M=M: jnp.where(fixed, 0, _sandwich(M, v)) for M in (self.inverse, self.W))
         start = krylov_start(d, jnp.where(fixed, 0, self.inverse.ravel()) - bend(d), precondition)
-        enough = _FORCING**2 * jnp.minimum(start.rho, 1)
-        go_on = lambda s: (s.rho > enough) & (s.curvature > 0) & (s.steps < _MOST_PRODUCTS)
-        return jax.lax.while_loop(go_on, lambda s: krylov_step(s, bend, precondition), start).x
+        return krylov_until(start, bend, precondition, _FORCING**2 * jnp.minimum(start.rho, 1), _MOST_PRODUCTS)
 
 
 class GraphicalLassoState(State):

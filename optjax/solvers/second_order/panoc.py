@@ -17,12 +17,11 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, static, tree
-from optjax.core.checks import as_size
+from optjax.core.checks import as_size, is_real
 from optjax.functions import Function, caveats_in, is_convex
 from optjax.optimality import smooth
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
-from optjax.solvers.search.bounds import is_real
 from optjax.solvers.search.curvature import adapted_step, curvature_between, curvature_ratio, squared_move
 from optjax.solvers.search.metric import first_metric, is_review_due, over_real_entries, reviewed
 from optjax.solvers.second_order.memory import CompactModel, Memory
