@@ -72,7 +72,7 @@ class Loop:
     ) -> None:
         self.problem, self.start, self.max_steps, self.bar = problem, state, max_steps, bar
         self.solver, self.traits = solver.prepared_for(problem, tol), solver.traits
-        self.test = solver.stopping_test(problem, state)
+        self.test = self.solver.stopping_test(problem, state)
         self.eps = tree.epsilon(state.x)
         self.floor = NOISE_FLOOR * self.eps * max(caveats_in(problem).prox_roundings, 1)  # of a step's relative length
         self.first_value = value_at_state(problem, state)

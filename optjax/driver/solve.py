@@ -151,7 +151,8 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
     if mode.diff == "implicit":
         solution = derivatives.implicit(problem, solution)
     else:
-        solution = derivatives.unrolled(problem, solver, begin(problem, solver, x0, state, key), solution, length)
+        start = begin(problem, solver, x0, state, key)
+        solution = derivatives.unrolled(problem, solver.prepared_for(problem, tol), start, solution, length)
     if caveats_in(problem).lacks_value:
         solution = solution._replace(value=solution.value * jnp.nan)
     return solution._replace(**problem.solution_fields(solution.x, solution.dual)), ending

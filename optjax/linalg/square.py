@@ -17,6 +17,7 @@ _STAGNANT = 0.9  # a residual that keeps more than this share of its length give
 _MOST_DENSE = 2**22  # entries of the matrices, over all lanes, that may be formed where the iteration is slow
 _PATIENCE, _STEPS_AN_ENTRY, _MOST_STEPS = 100, 10, 20_000  # before that; and where they may not
 _SCALING_ROUNDS = 8
+_SLOW, _ALIGNED = 0.97, 0.6  # a share of its length that a residual keeps in a step, and its cosine with the last one
 
 
 class Balanced(NamedTuple):
@@ -51,6 +52,27 @@ class Balanced(NamedTuple):
         return lambda b: self.columns * dot(inverted * dot(self.rows * b, left), right)
 
 
+def is_best_iterated(before: Array, after: Array, product: Array) -> Array:
+    """From the squares and the product of two residuals in a row: whether extrapolation has nothing to gain.
+
+    That is so where they shrink and point in unrelated directions, as under a map whose eigenvalues fill a disc.
+    """
+    return (after < _SLOW**2 * before) & (jnp.abs(product) < _ALIGNED * jnp.sqrt(before) * jnp.sqrt(after))
+
+
+def _iterated(times: Product, b: Array, enough: Any) -> tuple[Array, Array]:
+    """Neumann's series for `times = J - I`, for as long as that is the best; and the residual that it leaves."""
+
+    def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        x, residual, before, _ = carry
+        following = residual + times(residual)
+        after, product = tree.rough_totals(lambda new, old: (new * new, new * old), following, residual)
+        return x - residual, following, after, is_best_iterated(before, after, product)
+
+    start = jnp.zeros_like(b), b, tree.square(b), jnp.asarray(True)
+    return jax.lax.while_loop(lambda carry: carry[3] & (carry[2] > enough**2), step, start)[:2]
+
+
 class _Residuals(NamedTuple):
     x: Array
     residual: Array
@@ -61,8 +83,11 @@ class _Residuals(NamedTuple):
     steps: Array
 
 
-def _conjugate_residuals(times: Product, b: Array, enough: Any, too_long: Any, most: Any) -> _Residuals:
-    """Generalised conjugate residuals: GMRES's iterates for `_KEPT` steps, and MINRES's for a symmetric matrix."""
+def _conjugate_residuals(times: Product, x: Array, b: Array, enough: Any, too_long: Any, most: Any) -> _Residuals:
+    """Generalised conjugate residuals: GMRES's iterates for `_KEPT` steps, and MINRES's for a symmetric matrix.
+
+    They start at `x`, whose residual is `b`.
+    """
 
     def step(s: _Residuals) -> _Residuals:
         image = times(s.direction)
@@ -80,20 +105,24 @@ def _conjugate_residuals(times: Product, b: Array, enough: Any, too_long: Any, m
 
     go_on = lambda s: (s.squared > enough**2) & (s.steps < most) & ~(dot(s.x, s.x) > too_long**2)
     blank = jnp.zeros((_KEPT, len(b)), b.dtype)
-    return jax.lax.while_loop(go_on, step, _Residuals(0 * b, b, tree.square(b), b, blank, blank, jnp.int32(0)))
+    return jax.lax.while_loop(go_on, step, _Residuals(x, b, tree.square(b), b, blank, blank, jnp.int32(0)))
 
 
-def solve_by_products(times: Product, b: Array, accuracy: Any, too_long: Any = jnp.inf) -> tuple[Array, Array]:
+def solve_by_products(
+    times: Product, b: Array, accuracy: Any, too_long: Any = jnp.inf, may_contract: bool = False
+) -> tuple[Array, Array]:
     """`x` with `‖times(x) - b‖ ≤ accuracy·‖b‖`, and whether it is that. The solve gives up once `‖x‖ > too_long`.
 
-    Where the iteration is slow and the matrix small enough, it is formed and factorised.
+    Where the iteration is slow and the matrix small enough, it is formed and factorised. `may_contract` says that
+    it is `J - I` for the Jacobian of a fixed point's map.
     """
     length = tree.norm(b)
     unit, may_form = tree.ratio(b, length), len(b) ** 2 <= _MOST_DENSE
     is_affordable = may_form and lane_count(length) <= _MOST_DENSE // len(b) ** 2
     most = jnp.where(is_affordable, max(_PATIENCE, len(b) // 2), min(_STEPS_AN_ENTRY * len(b) + _PATIENCE, _MOST_STEPS))
     too_long = tree.ratio(too_long, length)
-    end = _conjugate_residuals(times, unit, accuracy, too_long, most)
+    start = _iterated(times, unit, accuracy) if may_contract else (0 * unit, unit)
+    end = _conjugate_residuals(times, *start, accuracy, too_long, most)
     found = end.x, end.squared <= accuracy**2
 
     def factorised(_: Any) -> tuple[Array, Array]:

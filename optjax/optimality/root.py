@@ -15,7 +15,7 @@ from optjax.core.differences import linearised, value_and_jacobian
 from optjax.linalg.krylov import LEAST_NOISE, linear_solve
 from optjax.linalg.square import Balanced, solve_by_products
 from optjax.linops.base import dot
-from optjax.optimality.accuracy import underflow
+from optjax.optimality.accuracy import default_tol, underflow
 from optjax.optimality.report import Report
 
 MOST_DENSE = 128  # unknowns for which the Jacobian is always formed
@@ -23,6 +23,7 @@ _MARGIN = 4  # Newton's step is shorter than the error by the root's multiplicit
 _BEYOND = 16  # so many steps on, the residual has grown again if there was a root, and not if there was a pole
 _FAR = 1 / 32  # where a solver is stuck with Newton's step still this long beside x, no root is near
 _HIDDEN = 1 / 4  # a residual of eps to this power times what is allowed is not searched for a softer direction
+_DERIVATIVE_SLACK = 4  # times a fixed point's relative residual, which is some 8 times below tol
 
 
 def flat_residual(problem: Any, like: PyTree) -> Callable[[Array], Array]:
@@ -32,10 +33,11 @@ def flat_residual(problem: Any, like: PyTree) -> Callable[[Array], Array]:
 
 
 class RootTest:
-    """`blur` is the share of x by which the residual is rounded whatever its slope, as that of a fixed point is."""
+    """`of_map` says that the residual is `fn(x) - x`, which is rounded by a share of x whatever its slope."""
 
-    def __init__(self, problem: Any, x0: PyTree, blur: float = 0.0) -> None:
-        self.problem, self.blur, self.eps = problem, blur, tree.epsilon(x0)
+    def __init__(self, problem: Any, x0: PyTree, of_map: bool = False) -> None:
+        self.problem, self.of_map, self.eps = problem, of_map, tree.epsilon(x0)
+        self.blur = of_map * self.eps / 4
         self.residual, self.x0 = flat_residual(problem, x0), tree.ravel_real(x0)[0]
 
     def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
@@ -97,26 +99,29 @@ class RootTest:
         # The step that the residual would need if the Jacobian were as stiff in every direction as along it.
         rough = tree.ratio(tree.norm(push), tree.norm(times(tree.ratio(push, tree.norm(push)))))
         accuracy = jnp.clip(self.eps**_HIDDEN * tree.ratio(allowed, rough, 1), self.eps**0.5, 1 / 2)
-        d, is_solved = solve_by_products(times, jnp.where(rough < allowed, push, 0), accuracy, allowed)
+        d, is_solved = solve_by_products(times, jnp.where(rough < allowed, push, 0), accuracy, allowed, self.of_map)
         step = jnp.where(jnp.any(push != 0), jnp.maximum(tree.norm(d), rough) / size, 0)
         step = jnp.where(at_zero, tree.ratio(size, start), step)
         return jnp.where(is_solved | at_zero | (step >= tol), 2 * step, jnp.inf), step, r, times
 
 
-def root_tangents(problem: Any, change: Any, x: PyTree, accuracy: Any = 0.0) -> PyTree:
-    """How the root moves. It is NaN where the Jacobian is singular. An iterative solve stops at `accuracy`."""
+def root_tangents(problem: Any, change: Any, x: PyTree, of_map: bool = False) -> PyTree:
+    """How the root moves. It is NaN where the Jacobian is singular. `of_map` is as for `RootTest`."""
     (entries, unravel), residual = tree.ravel_real(x), flat_residual(problem, x)
     push = lambda: -partial_jvp(lambda problem: flat_residual(problem, x)(entries), problem, change)
     if len(entries) <= MOST_DENSE:
         inverse = Balanced.of(value_and_jacobian(residual, entries, problem, by_rows=True)[1].T).inverse()
         return unravel(inverse(push()))
-    times = linearised(residual, entries, problem).times
-    accuracy = jnp.maximum(accuracy, max(rounding.PRODUCT * tree.epsilon(x), LEAST_NOISE))
+    r, times, _ = linearised(residual, entries, problem)
+    accuracy: Any = max(rounding.PRODUCT * tree.epsilon(x), LEAST_NOISE)
+    if of_map:  # a derivative need be no more accurate than the point at which it is taken was asked to be
+        reached = jax.lax.stop_gradient(tree.ratio(tree.norm(r), tree.norm(entries)))
+        accuracy = jnp.clip(_DERIVATIVE_SLACK * reached, accuracy, default_tol(x) / _MARGIN)
     adjoint = lambda y: jax.linear_transpose(times, entries)(y)[0]
 
     def inverse_of(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
         def inverse(b: Array) -> Array:
-            found, is_solved = solve_by_products(product, b, accuracy)
+            found, is_solved = solve_by_products(product, b, accuracy, may_contract=of_map)
             return jnp.where(is_solved, found, jnp.nan)
 
         return inverse

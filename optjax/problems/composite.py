@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from optjax.core import Array, PyTree
 from optjax.functions import Function, Zero, as_function, total
 from optjax.optimality import StoppingTest
@@ -59,7 +61,8 @@ class Composite(Problem):
             f, g = total(sorted((f + g).summands(), key=lambda term: term.separable)), Zero()
         elif not (f.smooth and g.has_prox) and form and not form.coupled.terms:
             f, g = form.smooth, form.g
-        return Analysis(form, Terms(f, g, as_penalised(f, g, x), f is not self.f or g is not self.g))
+        x_shapes = jax.tree.structure(x), *((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(x))
+        return Analysis(form, Terms(f, g, as_penalised(f, g, x), f is not self.f or g is not self.g, x_shapes))
 
     def in_standard_form(self) -> Problem:
         analysis = self.analysis

@@ -10,7 +10,6 @@ from optjax.core import Array, PyTree, brief, tree
 from optjax.core.tracing.capture import UserCallable
 from optjax.functions.closure import as_point_like
 from optjax.optimality import StoppingTest
-from optjax.optimality.accuracy import default_tol
 from optjax.optimality.root import RootTest, root_tangents
 from optjax.problems.base import Problem
 
@@ -26,6 +25,7 @@ class Root(Problem):
     """
 
     fn: UserCallable
+    _is_of_map = False
 
     def __init__(self, fn: Callable[[PyTree], PyTree]) -> None:
         self.fn = UserCallable("fn", fn)
@@ -48,11 +48,11 @@ class Root(Problem):
     def trace_callables(self, x: PyTree) -> Any:
         return self.optimality_residual(x)
 
-    def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
-        return root_tangents(self, change, x, self._accuracy(x)), None, jnp.zeros((), tree.real_dtype(x))
+    def stopping_test(self, start: Any) -> StoppingTest:
+        return RootTest(self, start.x, self._is_of_map)
 
-    def _accuracy(self, x: PyTree) -> Any:
-        return 0.0
+    def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
+        return root_tangents(self, change, x, self._is_of_map), None, jnp.zeros((), tree.real_dtype(x))
 
 
 class FixedPoint(Root):
@@ -62,18 +62,12 @@ class FixedPoint(Root):
     0.739
     """
 
+    _is_of_map = True
+
     def optimality_residual(self, x: PyTree) -> PyTree:
         image = as_point_like(x, self.fn(x), "fn")
         tree.tmap(_require_same_field, image, x)
         return tree.sub(tree.cast_like(image, x), x)
-
-    def _accuracy(self, x: PyTree) -> Any:
-        """A derivative need be no more accurate than the point at which it is taken."""
-        problem, x = jax.lax.stop_gradient((self, x))
-        return jnp.minimum(tree.ratio(problem.value(x), tree.norm(x)), default_tol(x) / 8)
-
-    def stopping_test(self, start: Any) -> StoppingTest:
-        return RootTest(self, start.x, blur=tree.epsilon(start.x) / 4)
 
 
 def _require_same_field(result: Any, x: Array) -> None:

@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from optjax.core.module import ByIdentity
+from optjax.core.tracing.interpret import run_equation
 
 PACKAGE_FOLDER = str(pathlib.Path(__file__).parents[2]) + os.sep
 _HIGHEST_ORDER = 3  # a second derivative of a solution takes the third of its loss
@@ -59,17 +60,15 @@ def _is_own_rule(equation: Any) -> bool:
 
 def _rule(equation: Any, order: int) -> Hashable:
     """What a custom rule computes. As Python objects, rules are new at every trace, and may read anything."""
-    inputs = [Var(atom.aval) for atom in equation.invars]
-    debug_info = next(jaxprs_in_params(equation.params)).debug_info._replace(arg_names=None, result_paths=None)
-    alone = Jaxpr([], inputs, equation.outvars, [equation.replace(invars=inputs)], equation.effects, debug_info)
+    inputs, debug_info = equation.invars, next(jaxprs_in_params(equation.params)).debug_info
     is_inexact = lambda variable: jnp.issubdtype(variable.aval.dtype, jnp.inexact)
     # What the function merely closes over cannot be differentiated.
     places = [i for i, variable in enumerate(inputs) if is_inexact(variable) and i >= equation.params["num_consts"]]
 
     def derivative(moving: list[int], *args: Any) -> Any:
         def run(values: dict[int, Any]) -> list[Any]:
-            outputs = jax.core.eval_jaxpr(alone, [], *(values.get(i, arg) for i, arg in enumerate(args)))
-            return [out for out, variable in zip(outputs, alone.outvars, strict=True) if is_inexact(variable)]
+            outputs = run_equation(equation, debug_info, *(values.get(i, arg) for i, arg in enumerate(args)))
+            return [out for out, variable in zip(outputs, equation.outvars, strict=True) if is_inexact(variable)]
 
         at = {i: args[i] for i in moving}
         if "jvp" in equation.primitive.name:

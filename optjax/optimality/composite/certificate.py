@@ -62,8 +62,8 @@ class _Verdict(NamedTuple):
 class Certificate:
     """The stopping test of a composite problem with a smooth loss."""
 
-    def __init__(self, f: Function, g: Function, x0: PyTree, first_value: Array) -> None:
-        self.f, self.g, self.x0, self.first_value = f, g, x0, jnp.abs(first_value)
+    def __init__(self, f: Function, g: Function, x0: PyTree, first_value: Array, precondition: Any = None) -> None:
+        self.f, self.g, self.x0, self.first_value, self.precondition = f, g, x0, jnp.abs(first_value), precondition
         self.eps = tree.epsilon(x0)
         self.units = smooth.units(f, x0)
         self.has_dual = has_dual(f, g)
@@ -169,7 +169,7 @@ class Certificate:
         by_tol = ~exact * jnp.minimum(tol**2 * jnp.sqrt(jnp.abs(tol)), _MOST_DAMPING)
         damping = jnp.maximum(least_damping(eps), by_tol).astype(value.dtype)
         give_up = jnp.where(exact, jnp.inf, _SURE_TO_FAIL * allowed)
-        effort = Effort(allowed / _ESTIMATE_MARGIN, give_up, damping, energy, exact)
+        effort = Effort(allowed / _ESTIMATE_MARGIN, give_up, damping, energy, exact, precondition=self.precondition)
         margin = jnp.where(last, _LAST_MARGIN, _ESTIMATE_MARGIN)
         if self.is_convex:
             prediction, leads = predict(f, g, point, metric, effort, search=False), None

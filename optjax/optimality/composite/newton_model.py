@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.functions import Function
 from optjax.functions.base import sharp_residual
-from optjax.linalg.krylov import Krylov, in_units, krylov_start, krylov_step
+from optjax.linalg.krylov import Krylov, LinearMap, in_units, krylov_start, krylov_step
 from optjax.optimality import smooth
 from optjax.optimality.accuracy import NOISE_FLOOR
 
@@ -37,6 +37,7 @@ class Effort(NamedTuple):
     energy: Array  # the squared size of x in the metric
     exact: Any = False  # go on to rounding level, as the dual point of a free entry needs
     rough: Any = False  # stop early, since a second step will follow
+    precondition: LinearMap | None = None  # a better one than the metric, if the solver has it
 
 
 class Prediction(NamedTuple):
@@ -78,7 +79,14 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
     if search:
         shake = jnp.logical_not(effort.rough) * (_SHAKE / count) ** 0.5
         u = tree.tmap(lambda p, m: (shake * p / jnp.sqrt(m)).astype(p.dtype), tree.probe(x), metric)
-    start = krylov_start(u, tree.sub(pull, damped(u)) if search else pull, system.precondition)
+    precondition = effort.precondition or system.precondition
+    start = krylov_start(u, tree.sub(pull, damped(u)) if search else pull, precondition)
+
+    def unsolved(state: Krylov) -> Array:
+        """The residual's squared length in the metric."""
+        if effort.precondition is None:
+            return state.rho
+        return tree.vdot(state.residual, system.precondition(state.residual))
 
     # Convexity apart, a residual gradient must be too small to matter over a distance as long as x.
     resolution = jnp.clip(effort.allowed / effort.energy, eps**2, damping) if search else damping
@@ -86,11 +94,11 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
     def go_on(carry: tuple[Krylov, Any]) -> Array:
         state = carry[0]
         enough = resolution * jnp.maximum(_UNSOLVED, state.decrease)
-        enough = jnp.where(effort.exact, eps * enough, jnp.maximum(enough, effort.rough * _ROUGH * start.rho))
+        enough = jnp.where(effort.exact, eps * enough, jnp.maximum(enough, effort.rough * _ROUGH * unsolved(start)))
         usable = state.curvature != 0 if search else state.curvature > 0
         hopeful = state.decrease * effort.allowed < effort.give_up
         hopeful &= state.steps < min(_STEPS_AN_ENTRY * count + _EXTRA_STEPS, _MOST_STEPS)
-        return (state.rho > enough) & hopeful & usable
+        return (unsolved(state) > enough) & hopeful & usable
 
     def softer(direction: PyTree, length: Array, bend: Array, so_far: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         found = tree.scale(jax.lax.rsqrt(length), direction), bend / length
@@ -98,7 +106,7 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
 
     def advance(carry: tuple[Krylov, Any]) -> tuple[Krylov, Any]:
         old, softest = carry
-        new = krylov_step(old, damped, system.precondition)
+        new = krylov_step(old, damped, precondition)
         if search:
             direction = free(old.direction)
             softest = softer(direction, tree.vdot(direction, tree.scale(metric, direction)), new.curvature, softest)
@@ -106,7 +114,7 @@ def predict(f: Function, g: Function, point: smooth.Point, metric: PyTree, effor
 
     nothing: Any = (tree.zeros_like(x), jnp.ones_like(start.rho)) if search else (None, None)
     end, softest = jax.lax.while_loop(go_on, advance, (start, nothing))
-    left = jnp.where(search | (end.curvature > 0), end.rho / (2 * damping), 0)
+    left = jnp.where(search | (end.curvature > 0), unsolved(end) / (2 * damping), 0)
     # A gradient that only the damping resists may go on for a distance as long as x, and so may negative curvature.
     step, squared = free(end.x), tree.vdot(end.x, tree.scale(metric, end.x))
     doubt, falling = damping, jnp.zeros_like(damping)

@@ -1,7 +1,7 @@
 """`f + g` with the gradient of `f` and the prox of `g`: which terms to test it by, and its implicit derivative."""
 
 from types import SimpleNamespace
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +25,18 @@ class Terms(Module):
     g: Function
     model: Penalised | None
     rearranged: bool = static()  # whether f is not the solver's own, so that the products in its state are of no use
+    x_shapes: tuple[Any, ...] = static()  # the structure of x, then the shape and dtype of each leaf
 
-    def stopping_test(self, x0: PyTree, first_value: Array) -> StoppingTest:
+    @property
+    def origin(self) -> PyTree:
+        """The point 0, or None if nothing has said what x is like."""
+        return jax.tree.unflatten(self.x_shapes[0], [jnp.zeros(*leaf) for leaf in self.x_shapes[1:]])
+
+    def stopping_test(self, x0: PyTree, first_value: Array, precondition: Any = None) -> StoppingTest:
         f, g, terms = self.f, self.g, self.f.summands()
         if not g.summands() and len(terms) > 1 and terms[-1].separable and terms[-1].has_conjugate:
             f, g = total(terms[:-1]), terms[-1]  # as g, a ridge term gives a gap with no linear solve
-        test = Certificate(f, g, x0, first_value)
+        test = Certificate(f, g, x0, first_value, precondition)
         if f is self.f and not self.rearranged:
             return test
         return lambda state, *args: test(SimpleNamespace(x=state.x), *args)

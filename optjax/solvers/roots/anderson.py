@@ -3,14 +3,17 @@
     w = argmin ‖r - Yᵀw‖,    x⁺ = x - Sᵀw + β(r - Yᵀw)
 
 A trial whose residual rises too far is only learnt from. After several in a row the memory is dropped for a plain step.
+A large map is only iterated for as long as its residuals show that extrapolation has nothing to gain.
 """
 
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, Scalar, rounding, static, tree
+from optjax.core import Array, PyTree, Scalar, rounding, static, tree, when
 from optjax.core.checks import as_scalar, as_size
+from optjax.linalg.square import is_best_iterated
 from optjax.linops.base import dot
+from optjax.optimality.root import MOST_DENSE
 from optjax.problems import Root
 from optjax.solvers.roots.base import ROOT, MapSolver, RootState, is_fixed_point, plain_step_size
 from optjax.solvers.traits import Traits
@@ -19,8 +22,9 @@ _MOST_REJECTIONS = 3
 
 
 class AndersonState(RootState):
-    moves: Array  # S, in a ring, each scaled so that its row of Y has length 1; rows not yet filled are 0
+    moves: Array  # S, in a ring, each scaled so that its row of Y has length 1
     changes: Array  # Y
+    pairs: Array  # that the ring has been given since it was last dropped
     size: Array  # β over `mixing`
     rejections: Array  # in a row
 
@@ -47,23 +51,35 @@ class Anderson(MapSolver, resumes=AndersonState):
     def init(self, problem: Root, x0: PyTree = None, *, key: Array | None = None) -> AndersonState:
         entries = tree.ravel_real(x0)[0]
         blank = lambda: jnp.zeros((min(self.memory, len(entries)), len(entries)), entries.dtype)
-        return AndersonState.at(problem, x0, blank(), blank(), plain_step_size(problem, x0), jnp.int32(0))
+        return AndersonState.at(problem, x0, blank(), blank(), jnp.int32(0), plain_step_size(problem, x0), jnp.int32(0))
 
     def update(self, problem: Root, state: AndersonState) -> AndersonState:
-        S, Y, r = state.moves, state.changes, state.residual
-        ridge = rounding.SUM * tree.epsilon(r) * jnp.eye(len(Y), dtype=r.dtype)
-        weights = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(dot(Y, Y.T) + ridge), True), dot(Y, r))
-        step = ((self.mixing * state.size) * (r - dot(weights, Y)) - dot(weights, S)).astype(r.dtype)
-        trial, is_plain = state.after(problem, step), ~jnp.any(Y != 0)
+        r, is_plain, mixing = state.residual, state.pairs == 0, self.mixing * state.size
+        step = when(~is_plain, lambda _: _extrapolated(state, mixing), (mixing * r).astype(r.dtype))
+        trial = state.after(problem, step)
 
-        change, slot = trial.residual - r, state.steps % len(Y)
-        unit = tree.ratio(1, tree.norm(change))
         is_finite = jnp.isfinite(trial.value)
         # A plain step is the map's own, which may rise on its way. That of a Root is only a guess.
         accepted = state.allows(trial.value) | is_plain & is_finite & is_fixed_point(problem)
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         remembers = is_finite & (rejections % (_MOST_REJECTIONS + 1) < _MOST_REJECTIONS)
-        S, Y = (jnp.where(remembers, rows.at[slot].set(unit * row), 0) for rows, row in [(S, step), (Y, change)])
+        if is_fixed_point(problem) and len(r) > MOST_DENSE:
+            totals = tree.rough_totals(lambda old, new: (old * old, new * new, old * new), r, trial.residual)
+            remembers &= ~(is_plain & is_best_iterated(*totals))
+
+        def with_pair(rings: tuple[Array, Array]) -> tuple[Array, Array]:
+            unit, slot = tree.ratio(1, tree.norm(change := trial.residual - r)), state.pairs % len(rings[0])
+            return rings[0].at[slot].set(unit * step), rings[1].at[slot].set(unit * change)
+
+        S, Y = when(remembers, with_pair, (state.moves, state.changes))
         after = tree.select(accepted, trial, state._replace(steps=trial.steps))
-        size = jnp.where(is_plain & ~accepted, state.size / 2, state.size)
-        return after._replace(moves=S, changes=Y, size=size, rejections=rejections)
+        size, pairs = jnp.where(is_plain & ~accepted, state.size / 2, state.size), remembers * (state.pairs + 1)
+        return after._replace(moves=S, changes=Y, pairs=pairs, size=size, rejections=rejections)
+
+
+def _extrapolated(state: AndersonState, mixing: Array) -> Array:
+    r, is_filled = state.residual, jnp.arange(len(state.moves))[:, None] < state.pairs
+    S, Y = (jnp.where(is_filled, rows, 0) for rows in (state.moves, state.changes))
+    ridge = rounding.SUM * tree.epsilon(r) * jnp.eye(len(Y), dtype=r.dtype)
+    weights = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(dot(Y, Y.T) + ridge), True), dot(Y, r))
+    return (mixing * (r - dot(weights, Y)) - dot(weights, S)).astype(r.dtype)

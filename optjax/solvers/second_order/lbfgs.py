@@ -3,21 +3,32 @@
 x⁺ = x - tH∇f(x), for a t that meets the Wolfe conditions
 """
 
+import dataclasses
+import functools
+from typing import Any, Self
+
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, static, tree, when
-from optjax.core.checks import as_size
-from optjax.functions import Function
-from optjax.optimality import smooth
+from optjax.core import Array, PyTree, Scalar, overrides, static, tree, when
+from optjax.core.checks import as_size, is_real
+from optjax.core.differences import numbers_in
+from optjax.core.tracing.convexity import curvature_floor
+from optjax.functions import Function, total
+from optjax.optimality import StoppingTest, smooth
+from optjax.optimality.composite.strong_convexity import Outlook, with_shortcut
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import wolfe_step
 from optjax.solvers.search.metric import is_review_due, knows_units, measured, over_real_entries
+from optjax.solvers.search.whitening import TallModel, Whitening
 from optjax.solvers.second_order.memory import Memory
 from optjax.solvers.traits import SMOOTH, Traits, is_unpenalised, objective
 
-_PATIENCE = 32  # steps before the units are first measured, which most well-scaled problems never reach
+# Steps before the units are first measured, which most well-scaled problems never reach; and if the data gave them.
+_PATIENCE, _WHITENED_PATIENCE = 32, 128
+_COSTLY = 2**15  # with so many numbers of data, the time goes to passes over them, and those of a test count
+_LONGEST_WAIT = 32  # steps between chances of a test
 
 
 class LBFGSState(State):
@@ -27,7 +38,7 @@ class LBFGSState(State):
     moves: Array  # S, oldest first, each scaled so that D = 1; rows not yet filled are 0
     changes: Array  # Y
     products: Array  # R
-    shape: Array  # H₀ = size·shape
+    shape: Array  # H₀ = size·shape, on both sides of any whitening
     size: Array
 
 
@@ -38,7 +49,7 @@ def _has_shrunk(old: PyTree, new: PyTree) -> Array:
     return after < before
 
 
-def _first_guess(f: Function, state: LBFGSState) -> tuple[Array, Array]:
+def _first_guess(f: Function, state: LBFGSState, patience: int) -> tuple[Array, Array]:
     """The shape and size of H₀, with the units measured anew if that is due."""
     if knows_units(f, state.x):
         return state.shape, state.size
@@ -48,7 +59,19 @@ def _first_guess(f: Function, state: LBFGSState) -> tuple[Array, Array]:
         metric = measured(f, state.x, unravel(1 / (guess[0] * guess[1])))
         return 1 / over_real_entries(metric, state.shape), jnp.ones_like(state.size)
 
-    return when(is_review_due(state.steps, _PATIENCE), review, (state.shape, state.size))
+    return when(is_review_due(state.steps, patience), review, (state.shape, state.size))
+
+
+def _floor(f: Function, x: PyTree) -> Array | None:
+    """A curvature that each entry has at least. That of a built-in loss only says when its gap will close."""
+    if knows_units(f, x):
+        f = total([term for term in f.summands() if term.separable and term.is_quadratic])
+    floor = curvature_floor(f, x)
+    return None if floor is None else tree.ravel(floor)[0]
+
+
+def _outlook(state: LBFGSState, floor: Array | None) -> Outlook:
+    return Outlook.at(tree.ravel(state.x)[0], state.value, state.gradient, 1 / (state.size * state.shape), floor)
 
 
 class LBFGS(Solver, resumes=LBFGSState):
@@ -56,13 +79,41 @@ class LBFGS(Solver, resumes=LBFGSState):
 
     For a linear model the search works on the predictions, so a step is two passes over the data however
     many lengths it tries, and the features' units are divided out. For a callable they are measured from its curvature.
+    With far more samples than features, `solve` also divides out their correlations, for a callable too.
     """
 
     memory: int = static()
+    # The defaults serve solvers that release 1 pickled.
+    _tol: Scalar | None = dataclasses.field(default=None, repr=False)
+    _floor: Array | None = dataclasses.field(default=None, repr=False)
+    _whitening: Whitening | None = dataclasses.field(default=None, repr=False)
     traits = Traits(SMOOTH, suits=is_unpenalised)
 
     def __init__(self, *, memory: int = 10) -> None:
         self.memory = as_size("memory", memory)
+
+    def prepared_for(self, problem: Composite, tol: Scalar, repeated: bool = False) -> Self:
+        origin, has_own_test = problem.analysis.terms.origin, overrides(problem, Composite, "stopping_test")
+        if origin is None or not is_real(origin) or numbers_in(problem.f) < _COSTLY or has_own_test:
+            return self
+        model = TallModel.of(f := objective(problem), origin)
+        return self._replace(_tol=tol, _floor=_floor(f, origin), _whitening=model and model.whitening())
+
+    def may_be_done(self, problem: Composite, state: LBFGSState) -> Any:
+        if self._tol is None:
+            return True
+        waits = _outlook(state, self._floor).is_worth_waiting(self._tol, tree.epsilon(state.x))
+        return ~waits | (state.steps % _LONGEST_WAIT == _LONGEST_WAIT - 1)
+
+    def stopping_test(self, problem: Composite, start: LBFGSState) -> StoppingTest:
+        if self._tol is None:
+            return problem.stopping_test(start)
+        unravel = tree.ravel(start.x)[1]
+        precondition = self._whitening and (lambda v: unravel(self._shaped(start.shape, tree.ravel(v)[0])))
+        general = problem.analysis.terms.stopping_test(start.x, start.value, precondition)
+        if self._floor is None or knows_units(objective(problem), start.x):  # a built-in loss has its duality gap
+            return general
+        return with_shortcut(general, lambda state: _outlook(state, self._floor))
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LBFGSState:
         f = objective(problem)
@@ -70,18 +121,26 @@ class LBFGS(Solver, resumes=LBFGSState):
         gradient = tree.ravel_real(smooth.gradient(f, point))[0]
         shape = jnp.resize(1 / tree.ravel(units.weights)[0], gradient.shape)
         size, memory = 1 / smooth.mean_curvature(f, point, units), Memory.empty(self.memory, gradient)
+        if not units.known and (model := TallModel.of(f, x0)):
+            shape, size = 1 / model.diagonal(), jnp.ones_like(size)
         return LBFGSState(x0, point.loss, jnp.int32(0), point.Ax, point.dual, gradient, *memory, shape, size)
+
+    def _shaped(self, shape: Array, v: Array) -> Array:
+        if self._whitening is None:
+            return shape * v
+        return jnp.sqrt(shape) * self._whitening.times(jnp.sqrt(shape) * v)
 
     def update(self, problem: Composite, state: LBFGSState) -> LBFGSState:
         f, memory = objective(problem), Memory(state.moves, state.changes, state.products)
-        shape, size = _first_guess(f, state)
-        direction = -memory.inverse_times(size * shape, state.gradient)
+        shape, size = _first_guess(f, state, _PATIENCE if self._whitening is None else _WHITENED_PATIENCE)
+        shaped = functools.partial(self._shaped, shape)
+        direction = -memory.inverse_times(lambda v: size * shaped(v), state.gradient)
         start = smooth.Point(state.x, state.image, state.value, state.slope)
         point, length = wolfe_step(f, start, tree.ravel_real(state.x)[1](direction))
         if point.Ax is not None:
             point = when(_has_shrunk(state.image, point.Ax), lambda point: smooth.evaluate(f, point.x), point)
         gradient = tree.ravel_real(smooth.gradient(f, point))[0]
-        learnt, next_size, usable = memory.with_pair(length * direction, gradient - state.gradient, shape)
+        learnt, next_size, usable = memory.with_pair(length * direction, gradient - state.gradient, shaped)
         # A search that found nothing discredits the memory, and the next step follows the gradient.
         forgot = memory.emptied(), size * jnp.where(length > 0, length, 1)
         memory, size = tree.select(usable, (learnt, next_size), forgot)

@@ -74,7 +74,7 @@ class LBFGSB(Solver, resumes=LBFGSBState):
         x = moved(point.x, 0, bounds)
         move, change = tree.ravel_real(x)[0] - entries, tree.ravel_real(point.dual)[0] - gradient
         # The gradient of a held entry says nothing about the face, and would make B₀ too stiff.
-        learnt, next_size, usable = state.memory.with_pair(move, jnp.where(move == 0, 0, change), shape)
+        learnt, next_size, usable = state.memory.with_pair(move, jnp.where(move == 0, 0, change), lambda v: shape * v)
         # A search that found nothing discredits the memory, and the next step follows the gradient.
         kept = tree.select(length > 0, state.memory, state.memory.emptied()), size * jnp.where(length > 0, length, 1)
         memory, size = tree.select(usable, (learnt, next_size), kept)

@@ -4,6 +4,7 @@ R the upper triangle of SYᵀ and D its diagonal, the two-loop recursion is a fe
     a = R⁻¹Sg,    r = H₀(g - Yᵀa),    Hg = r + SᵀR⁻ᵀ(Da - Yr)
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -26,16 +27,16 @@ class Memory(NamedTuple):
     def emptied(self) -> "Memory":
         return self.empty(len(self.moves), self.moves[0])
 
-    def inverse_times(self, first_guess: Array, v: Array) -> Array:
-        """`Hv`, for the diagonal `H₀` given."""
+    def inverse_times(self, first_guess: Callable[[Array], Array], v: Array) -> Array:
+        """`Hv`, for the product with `H₀` given."""
         solve = lambda b, trans: jax.scipy.linalg.solve_triangular(self.products, b, trans=trans)
         a = solve(dot(self.moves, v), "N")
-        r = first_guess * (v - dot(a, self.changes))
+        r = first_guess(v - dot(a, self.changes))
         return r + dot(solve(a - dot(self.changes, r), "T"), self.moves)
 
-    def with_pair(self, move: Array, change: Array, shape: Array) -> tuple["Memory", Array, Array]:
+    def with_pair(self, move: Array, change: Array, shape: Callable[[Array], Array]) -> tuple["Memory", Array, Array]:
         """The next memory, the multiple of `shape` that is its best `H₀`, and whether both may be used."""
-        bend, pull = tree.vdot(move, change), tree.vdot(change, shape * change)
+        bend, pull = tree.vdot(move, change), tree.vdot(change, shape(change))
         usable = (bend > 0) & (pull > 0) & jnp.isfinite(bend + pull)
         unit = jax.lax.rsqrt(jnp.where(usable, bend, 1))
         push = lambda rows, row: jnp.concatenate([rows[1:], (unit * row)[None]])

@@ -73,7 +73,7 @@ def _with_metric(state: PANOCState, metric: PyTree) -> PANOCState:
 def _next_u(g: Function, state: PANOCState, shape: Array) -> Array:
     (x, unravel), image = tree.ravel_real(state.x), state.image
     if not _has_faces(g, state.x):
-        way = image.u - x - state.memory.inverse_times(state.reach * shape, image.residual)
+        way = image.u - x - state.memory.inverse_times(lambda v: state.reach * shape * v, image.residual)
         return x + jnp.where(state.share > 0, state.share * way, 0)
     unit, v = jnp.sqrt(state.reach * shape), image.subgradient
     way = unit * CompactModel.of(_flat(state.gradient) + v, state.memory, unit).minimiser(image.held, 0 * x)
@@ -159,7 +159,7 @@ class PANOC(Solver, resumes=PANOCState):
 
         resizes = is_plain & ~(is_short & (strain > _ROOMY)) | accepted & ~is_short
         size = jnp.where(resizes, adapted_step(state.size, strain), state.size)
-        learnt, reach, usable = state.memory.with_pair(*_secant(g, state, x, end.gradient, image), shape)
+        learnt, reach, usable = state.memory.with_pair(*_secant(g, state, x, end.gradient, image), lambda v: shape * v)
         kept = state.memory, jnp.where(jnp.any(state.memory.moves[-1] != 0), state.reach, size)
         memory, reach = tree.select(usable & (accepted | ~is_plain), (learnt, reach), kept)
         less = jnp.where(state.share == 1, 1 / 2, state.share / 4)
