@@ -11,7 +11,7 @@ import scipy.optimize
 
 import optjax
 from bench.harness import Compiled, Contestant, Race, Settings, plain, timed
-from optjax import losses, solvers
+from optjax import losses
 
 TIMES = np.linspace(0, 4, 50)
 
@@ -95,12 +95,13 @@ def optimistix_layer(backward: str) -> Callable[..., Any]:
     return solve
 
 
-def equilibrium(settings: Settings, radius: float, drive: float) -> Race:
+def equilibrium(settings: Settings, radius: float, drive: float, symmetric: bool = False) -> Race:
     """The error is the larger of the relative errors of the state and of the gradient in the weights."""
     units, rng = 200 if settings.quick else 1000, np.random.default_rng(0)
     W, inputs, target = (
         a.astype(settings.dtype) for a in (rng.normal(size=(units, units)), *rng.normal(size=(2, units)))
     )
+    W = (W + W.T) / 8**0.5 if symmetric else W
     W, inputs = W * radius / units**0.5, inputs * drive
     z = np.zeros(units)
     for _ in range(2000):
@@ -118,16 +119,13 @@ def equilibrium(settings: Settings, radius: float, drive: float) -> Race:
         program = functools.cache(lambda tol: Compiled(lambda _, *data: both(solve, tol, *data), W, inputs))
         return Contestant(name, lambda: lambda tol: program(tol)(1.0), tuple(10 ** (-k / 2) for k in range(4, 18)))
 
-    def ours(solver: Any) -> Callable[..., Any]:
-        def solve(_: Any, W: Any, inputs: Any) -> Any:
-            found = optjax.solve(optjax.FixedPoint(lambda z: layer(z, W, inputs)), 0 * inputs, solver=solver)
-            return found.x * jnp.where(found.converged, 1, jnp.nan)
-
-        return functools.partial(both, solve, None)
+    def ours(tol: Any, W: Any, inputs: Any) -> Any:
+        found = optjax.solve(optjax.FixedPoint(lambda z: layer(z, W, inputs)), 0 * inputs, tol=tol)
+        return found.x * jnp.where(found.converged, 1, jnp.nan)
 
     contestants = [
-        timed("optjax", ours(None), W, inputs),
-        timed("optjax, FixedPointIteration", ours(solvers.FixedPointIteration()), W, inputs),
+        timed("optjax", functools.partial(both, ours, None), W, inputs),
+        Contestant("optjax, loosest tol", lambda: Compiled(functools.partial(both, ours), W, inputs)),
         rival("JAXopt, iteration both ways", jaxopt_layer("FixedPointIteration", "iteration")),
         rival("JAXopt, iteration and BiCGSTAB", jaxopt_layer("FixedPointIteration", "bicgstab")),
         rival("JAXopt, Anderson and GMRES", jaxopt_layer("AndersonAcceleration", "gmres")),
@@ -135,7 +133,8 @@ def equilibrium(settings: Settings, radius: float, drive: float) -> Race:
         rival("Optimistix, GMRES", optimistix_layer("GMRES")),
     ]
     error = lambda found: max(distance(found[0][1], z), distance(found[1], gradient))
-    return Race(f"equilibrium layer of {units} units, radius {radius}, inputs {drive}", contestants, error)
+    name = f"equilibrium layer of {units} units, radius {radius}, inputs {drive}" + ", symmetric" * symmetric
+    return Race(name, contestants, error)
 
 
 def races(settings: Settings) -> Iterator[Race]:
@@ -144,3 +143,4 @@ def races(settings: Settings) -> Iterator[Race]:
     yield equilibrium(settings, 0.9, 1.0)
     if not settings.quick:
         yield equilibrium(settings, 0.95, 0.1)
+        yield equilibrium(settings, 0.95, 0.1, symmetric=True)

@@ -15,10 +15,10 @@ from bench.harness import Settings
 from bench.trust import public, tally
 from optjax import losses, sets
 
-# Chosen by name alone, after the solvers were written.
+# Chosen by name alone, after the solvers were written. HS25 is left out: its unrolled loop compiles for many minutes.
 HELD_OUT = {
     "Bounded": """BIGGS3 BQPGABIM BRANIN CAMEL6 DEVGLA1B DGOSPEC DIAGIQB DIAGPQT EG1 EGGCRATEB EXP2B HART6 HATFLDC
-        HIMMELP1 HS25 HS3MOD JUDGEB LEVYMONT7 LOGROS PALMER1B PALMER2E PALMER6A PFIT4LS QINGB S368""",
+        HIMMELP1 HS3MOD JUDGEB LEVYMONT7 LOGROS PALMER1B PALMER2E PALMER6A PFIT4LS QINGB S368""",
     "Unconstrained": """ALLINITU BARD BEALE BOX3 BROWNBS CHNROSNB DENSCHND ENGVAL2 ERRINROS GROWTHLS HATFLDD HELIX
         JENSMP KOWOSB LUKSAN13LS MEXHAT OSBORNEB PALMER2C ROSZMAN1LS SNAIL""",
 }

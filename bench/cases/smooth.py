@@ -1,5 +1,6 @@
 """LBFGS, conjugate gradients, and the cost of coordinate and Frank-Wolfe steps."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -59,20 +60,31 @@ def lbfgs_race(name: str, loss: Any, ours: Any, x0: np.ndarray, arrays: Any, set
         with jax.enable_x64(True):
             return float(exact(np.asarray(x, float), *arrays)[0]) / optimum - 1
 
-    fit = lambda _, x0, tol, *arrays: optjax.minimize(ours(*arrays), x0, solver=solvers.LBFGS(), tol=tol).x
-    fits = {"optjax": fit, "optax": optax_lbfgs, "Optimistix": optimistix_lbfgs, "JAXopt": jaxopt_lbfgs}
+    def fit(x0: Any, *arrays: Any, **options: Any) -> Any:
+        solution = optjax.minimize(ours(*arrays), x0, solver=solvers.LBFGS(), **options)
+        return jnp.where(solution.converged, solution.x, jnp.nan)
+
+    tuned = lambda _, x0, tol, *arrays: fit(x0, *arrays, tol=tol)
+    fits = {"optjax, loosest tol": tuned, "optax": optax_lbfgs, "Optimistix": optimistix_lbfgs, "JAXopt": jaxopt_lbfgs}
     cast = [np.asarray(array, settings.dtype) for array in (x0, *arrays)]
     build = lambda fit: lambda: Compiled(lambda tol, x0, *arrays: fit(loss, x0, tol, *arrays), *cast)
-    contestants = [Contestant(name, build(fit)) for name, fit in fits.items()]
-    counted = lambda k, x0, *arrays: optjax.minimize(ours(*arrays), x0, solver=solvers.LBFGS(), tol=0, max_steps=k).x
-    contestants.insert(
-        1, Contestant("optjax, set steps", lambda: Compiled(counted, *cast, example=1), STEP_COUNTS[15:])
-    )
-    return Race(name, contestants, error)
+    return Race(name, [timed("optjax", fit, *cast), *(Contestant(k, build(fit)) for k, fit in fits.items())], error)
 
 
-def logistic(x: Any, A: Any, signs: Any) -> Any:
-    return jnp.mean(jax.nn.softplus(-signs * (A @ x))) + 1e-4 * jnp.sum(x**2) / 2
+def logistic(x: Any, A: Any, signs: Any, ridge: float) -> Any:
+    return jnp.mean(jax.nn.softplus(-signs * (A @ x))) + ridge * jnp.sum(x**2) / 2
+
+
+def logistic_races(settings: Settings, variation: str, correlation: float, ridge: float) -> Iterator[Race]:
+    samples, features = (2000, 100) if settings.quick else (20_000, 500)
+    A, y = data.sparse_regression(samples, features, 50, correlation)
+    loss = functools.partial(logistic, ridge=ridge)
+    forms = {"": lambda A, signs: losses.Logistic(A, signs) + prox.SquaredL2(ridge)}
+    if not settings.quick:
+        forms[", as a callable"] = lambda *arrays: lambda x: loss(x, *arrays)
+    for form, ours in forms.items():
+        if settings.wants(name := f"LBFGS, logistic {samples}x{features}{variation}{form}"):
+            yield lbfgs_race(name, loss, ours, np.zeros(features), (A, np.sign(y)), settings)
 
 
 def rosenbrock(x: Any) -> Any:
@@ -80,15 +92,12 @@ def rosenbrock(x: Any) -> Any:
 
 
 def races(settings: Settings) -> Iterator[Race]:
-    samples, features = (2000, 100) if settings.quick else (20_000, 500)
-    A, y = data.sparse_regression(samples, features, 50)
-    structured = lambda A, signs: losses.Logistic(A, signs) + prox.SquaredL2(1e-4)
-    name = f"LBFGS, logistic {samples}x{features}"
-    yield lbfgs_race(name, logistic, structured, np.zeros(features), (A, np.sign(y)), settings)
+    yield from logistic_races(settings, "", 0.6, 1e-4)
     if settings.quick:
         return
-    opaque = lambda *arrays: lambda x: logistic(x, *arrays)
-    yield lbfgs_race("LBFGS, the same as a callable", logistic, opaque, np.zeros(features), (A, np.sign(y)), settings)
+    yield from logistic_races(settings, ", correlation 0.9", 0.9, 1e-4)
+    yield from logistic_races(settings, ", correlation 0", 0.0, 1e-4)
+    yield from logistic_races(settings, ", no ridge", 0.6, 0.0)
     yield lbfgs_race("LBFGS, Rosenbrock in 100 dimensions", rosenbrock, lambda: rosenbrock, np.zeros(100), (), settings)
 
     A, y = data.sparse_regression(2200, 2000, 50)

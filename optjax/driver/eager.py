@@ -11,6 +11,7 @@ from optjax.problems import Problem
 from optjax.problems.base import captured
 from optjax.solvers.base import Solver
 from optjax.solvers.search.metric import knows_units
+from optjax.solvers.second_order.newton import Newton
 from optjax.solvers.second_order.projected_newton import ProjectedNewton
 
 _MOST_FOR_HESSIAN, _NEWTON_STEPS = 256, 300
@@ -27,6 +28,8 @@ def go_on(attempt: Any, problem: Problem, solver: Any, x0: PyTree, tol: Any, fir
         solution = solution._replace(steps=steps + solution.steps)
     if solver is None and int(solution.status) in (Code.STALLED, Code.MAX_STEPS):
         solution, ending = _by_hessian(attempt, problem, tol, (solution, ending), math.inf if overrun else budget)
+    if solver is None and solution.method == "Anderson" and not solution.converged:
+        solution, ending = _by_jacobian(attempt, problem, x0, tol, (solution, ending), math.inf if overrun else budget)
     traced = functools.cache(lambda: captured(problem, None, x0)[0][0])
     if float(ending.ceiling) < math.inf and widening.is_affordable(traced, x0):
         solution = widening.confirmed(problem, solution, float(ending.ceiling))
@@ -55,3 +58,11 @@ def _by_hessian(attempt: Any, problem: Any, tol: Any, failed: Any, budget: float
         return failed
     again, ending = attempt(problem, None, polished.x, tol, 0)  # for a state of the method that is named
     return (again._replace(steps=solution.steps + polished.steps), ending) if again.converged else failed
+
+
+def _by_jacobian(attempt: Any, problem: Any, x0: PyTree, tol: Any, failed: Any, budget: float) -> Any:
+    """Newton's method also finds a fixed point that repels in more directions than a limited memory can hold."""
+    if (left := min(_NEWTON_STEPS, budget - int(failed[0].steps))) <= 0:
+        return failed
+    solution, ending = attempt(problem, Newton(), x0, tol, left)
+    return (solution._replace(steps=failed[0].steps + solution.steps), ending) if solution.converged else failed

@@ -17,7 +17,7 @@ _STAGNANT = 0.9  # a residual that keeps more than this share of its length give
 _MOST_DENSE = 2**22  # entries of the matrices, over all lanes, that may be formed where the iteration is slow
 _PATIENCE, _STEPS_AN_ENTRY, _MOST_STEPS = 100, 10, 20_000  # before that; and where they may not
 _SCALING_ROUNDS = 8
-_SLOW, _ALIGNED = 0.97, 0.6  # a share of its length that a residual keeps in a step, and its cosine with the last one
+_SLOW, _ALIGNED = 0.9, 0.5  # the share of its square that a residual keeps over two steps, and the cosine between them
 
 
 class Balanced(NamedTuple):
@@ -52,25 +52,24 @@ class Balanced(NamedTuple):
         return lambda b: self.columns * dot(inverted * dot(self.rows * b, left), right)
 
 
-def is_best_iterated(before: Array, after: Array, product: Array) -> Array:
-    """From the squares and the product of two residuals in a row: whether extrapolation has nothing to gain.
+def is_best_iterated(earlier: Array, residual: Array) -> tuple[Array, Array]:
+    """From an iteration's residuals two steps apart: whether extrapolation has nothing to gain, and `‖residual‖²`.
 
     That is so where they shrink and point in unrelated directions, as under a map whose eigenvalues fill a disc.
     """
-    return (after < _SLOW**2 * before) & (jnp.abs(product) < _ALIGNED * jnp.sqrt(before) * jnp.sqrt(after))
+    before, after, product = tree.rough_totals(lambda old, new: (old * old, new * new, old * new), earlier, residual)
+    return (after < _SLOW * before) & (jnp.abs(product) < _ALIGNED * jnp.sqrt(before) * jnp.sqrt(after)), after
 
 
 def _iterated(times: Product, b: Array, enough: Any) -> tuple[Array, Array]:
     """Neumann's series for `times = J - I`, for as long as that is the best; and the residual that it leaves."""
 
     def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        x, residual, before, _ = carry
-        following = residual + times(residual)
-        after, product = tree.rough_totals(lambda new, old: (new * new, new * old), following, residual)
-        return x - residual, following, after, is_best_iterated(before, after, product)
+        x, residual, earlier, _ = carry
+        is_best, squared = is_best_iterated(earlier, following := residual + times(residual))
+        return x - residual, following, residual, is_best & (squared > enough**2)
 
-    start = jnp.zeros_like(b), b, tree.square(b), jnp.asarray(True)
-    return jax.lax.while_loop(lambda carry: carry[3] & (carry[2] > enough**2), step, start)[:2]
+    return jax.lax.while_loop(lambda carry: carry[3], step, (jnp.zeros_like(b), b, b, jnp.any(b != 0)))[:2]
 
 
 class _Residuals(NamedTuple):

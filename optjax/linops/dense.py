@@ -1,6 +1,7 @@
 """A dense matrix as an operator."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,22 @@ from optjax.linops.base import FULL, LinearOperator, require_leading
 
 _SLABS = 16  # of rows: few enough to be added in one kernel
 _CACHED = 2**20  # so many entries stay in the cache, where the order of a sum does not matter
+
+
+def is_summed_in_slabs(matrix: Any) -> bool:
+    # Slices of a sharded matrix would travel between devices.
+    return matrix.size >= _CACHED and matrix.shape[0] >= _SLABS and jax.device_count() == 1
+
+
+def sum_of_rows(matrix: Array, term: Callable[[slice], Array]) -> Array:
+    """The sum down the columns of `term`, which gives some rows of an array like `matrix`."""
+    if not is_summed_in_slabs(matrix):
+        return jnp.sum(term(slice(None)), axis=0)
+    # A CPU adds whole slabs in one pass, where a plain sum down the columns takes from 3 to 30.
+    height = len(matrix) // _SLABS
+    folded = functools.reduce(jnp.add, (term(slice(k * height, (k + 1) * height)) for k in range(_SLABS)))
+    total = lambda rows: jnp.matmul(jnp.ones(len(rows), rows.dtype), rows, precision=FULL)
+    return total(folded) + total(term(slice(_SLABS * height, None)))
 
 
 class Dense(LinearOperator):
@@ -35,17 +52,7 @@ class Dense(LinearOperator):
         return jnp.moveaxis(jnp.tensordot(jnp.conj(y), self.matrix, (0, 0), precision=FULL), -1, 0).conj()
 
     def column_squares(self, weights: Array) -> Array:
-        def part(start: int, stop: int | None) -> Array:
-            return weights[start:stop, None] * tree.abs2(self.matrix[start:stop])
-
-        height = self.shape[0] // _SLABS
-        # Slices of a sharded matrix would travel between devices.
-        if self.matrix.size < _CACHED or not height or jax.device_count() > 1:
-            return jnp.sum(part(0, None), axis=0)
-        # A CPU adds whole slabs in one pass, where a plain sum down the columns takes from 3 to 30.
-        folded = functools.reduce(jnp.add, (part(k * height, (k + 1) * height) for k in range(_SLABS)))
-        total = lambda rows: jnp.matmul(jnp.ones(len(rows), rows.dtype), rows, precision=FULL)
-        return total(folded) + total(part(_SLABS * height, None))
+        return sum_of_rows(self.matrix, lambda rows: weights[rows, None] * tree.abs2(self.matrix[rows]))
 
     def row_squares(self, weights: Array) -> Array:
         # Sharing the squares with column_squares would make the compiler store them.

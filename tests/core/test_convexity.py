@@ -32,7 +32,10 @@ CONVEX = {
     "squared hinge": (lambda x: ridge(jax.nn.relu(1 - A @ x)) + ridge(jnp.maximum(x, 0)) + (x**2.0).sum(), 2),
     "a free intercept": (lambda x: ridge(A[:, 1:] @ x[1:] + x[0] - Y) + ridge(x[1:]), [0, 1, 1]),
     "differences": (lambda x: ridge(jnp.diff(x)) + ridge(x.sum()) + jnp.abs(x).sum() + jnp.sum(x**4), 0),
-    "negated twice": (lambda x: -jnp.sum(jax.nn.log_sigmoid(A @ x) - jnp.square(x[np.array([0, 0, 0, 1, 1, 2])])), 2 * W[::-1]),
+    "negated twice": (
+        lambda x: -jnp.sum(jax.nn.log_sigmoid(A @ x) - jnp.square(x[np.array([0, 0, 0, 1, 1, 2])])),
+        2 * W[::-1],
+    ),
 }
 WRONG_SIGNS = {
     "a negative ridge": lambda x: ridge(A @ x) - 9 * ridge(x),

@@ -170,3 +170,22 @@ def test_bisection_finds_an_interval_and_has_derivatives():
 def test_bad_input(make, message):
     with quietly(), pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_a_large_map_is_extrapolated_only_where_that_gains(float32):
+    b, disc, turn = np.cos(np.arange(200)), weights(200, 0.7), np.linalg.qr(weights(200))[0]
+    total = lambda b, W: ((solution := solve(FixedPoint(lambda z: W @ z + b), 0 * b)).x.sum(), solution)
+    run = jax.jit(jax.grad(total, has_aux=True))
+    # Iteration alone would take 200 steps on the second map, and diverge on the third.
+    for W, gains in (disc, False), (turn * np.linspace(-0.95, 0.95, 200) @ turn.T, True), (-2 * np.eye(200), True):
+        (gradient, solution), inverse = run(b, W), np.linalg.inv(np.eye(200) - W)
+        assert solution.converged and solution.steps < 90 and (solution.steps - solution.state.pairs < 8) == gains
+        assert_close([solution.x, gradient], [inverse @ b, inverse.sum(0)], 1e-4)
+
+
+@pytest.mark.thorough
+def test_an_eager_call_finds_a_fixed_point_that_repels(float32, rng):
+    W, b = weights(60, 2.0), rng.standard_normal(60)
+    solution = solve(FixedPoint(lambda z: W @ z + b), np.zeros(60))
+    assert solution.converged and solution.method == "Newton"
+    assert_close(solution.x, np.linalg.solve(np.eye(60) - W, b), 1e-4)

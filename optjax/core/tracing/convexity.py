@@ -40,7 +40,7 @@ class _Term(NamedTuple):
 def curvature_floor(f: Any, x: PyTree) -> PyTree | None:
     """For each entry a `μ` such that `f(x) - Σ μx²/2` is convex. It is NaN if the signs in `f` do not show convexity,
     and None if no signs could."""
-    traced, (leaves, structure) = jax.make_jaxpr(lambda x: f(x))(x), jax.tree.flatten(x)
+    traced, leaves = jax.make_jaxpr(lambda x: f(x))(x), jax.tree.leaves(x)
 
     def read(weights: list[Array]) -> tuple[Array, Array]:
         (total,) = interpret(traced, [_affine(weight)._replace(squared=weight) for weight in weights], _rule)
@@ -54,11 +54,12 @@ def curvature_floor(f: Any, x: PyTree) -> PyTree | None:
         floors, down = jax.grad(read, has_aux=True)(tree.zeros_like(leaves))
     except _Unreadable:
         return None
-    return structure.unflatten([jnp.where(down == 0, floor, jnp.nan) for floor in floors])
+    return jax.tree.unflatten(jax.tree.structure(x), [jnp.where(down == 0, floor, jnp.nan) for floor in floors])
 
 
 def _affine(like: Any) -> _Term:
-    return _Term(*[jnp.zeros(like.shape, like.dtype)] * 3, is_affine=True)
+    zero = jnp.zeros(like.shape, like.dtype)
+    return _Term(zero, zero, zero, is_affine=True)
 
 
 def _name(equation: Any) -> str:

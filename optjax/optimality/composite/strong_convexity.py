@@ -40,7 +40,7 @@ class Outlook(NamedTuple):
 
 
 def with_shortcut(general: StoppingTest, outlook: Callable[[Any], Outlook]) -> StoppingTest:
-    """`general`, for the states whose `outlook` does not decide. The rounding of a callable is unknown, so no gap is."""
+    """`general`, where the `outlook` does not decide. There is no gap, since a callable's rounding is unknown."""
 
     def test(state: Any, tol: Any, last: Any = False) -> Report:
         if tol is None:

@@ -24,6 +24,7 @@ _MOST_REJECTIONS = 3
 class AndersonState(RootState):
     moves: Array  # S, in a ring, each scaled so that its row of Y has length 1
     changes: Array  # Y
+    earlier: Array  # the residual before the last step
     pairs: Array  # that the ring has been given since it was last dropped
     size: Array  # β over `mixing`
     rejections: Array  # in a row
@@ -51,7 +52,9 @@ class Anderson(MapSolver, resumes=AndersonState):
     def init(self, problem: Root, x0: PyTree = None, *, key: Array | None = None) -> AndersonState:
         entries = tree.ravel_real(x0)[0]
         blank = lambda: jnp.zeros((min(self.memory, len(entries)), len(entries)), entries.dtype)
-        return AndersonState.at(problem, x0, blank(), blank(), jnp.int32(0), plain_step_size(problem, x0), jnp.int32(0))
+        pace = jnp.int32(0), plain_step_size(problem, x0), jnp.int32(0)
+        start = AndersonState.at(problem, x0, blank(), blank(), None, *pace)
+        return start._replace(earlier=jnp.copy(start.residual))
 
     def update(self, problem: Root, state: AndersonState) -> AndersonState:
         r, is_plain, mixing = state.residual, state.pairs == 0, self.mixing * state.size
@@ -64,8 +67,7 @@ class Anderson(MapSolver, resumes=AndersonState):
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         remembers = is_finite & (rejections % (_MOST_REJECTIONS + 1) < _MOST_REJECTIONS)
         if is_fixed_point(problem) and len(r) > MOST_DENSE:
-            totals = tree.rough_totals(lambda old, new: (old * old, new * new, old * new), r, trial.residual)
-            remembers &= ~(is_plain & is_best_iterated(*totals))
+            remembers &= ~(is_plain & is_best_iterated(state.earlier, trial.residual)[0])
 
         def with_pair(rings: tuple[Array, Array]) -> tuple[Array, Array]:
             unit, slot = tree.ratio(1, tree.norm(change := trial.residual - r)), state.pairs % len(rings[0])
@@ -74,7 +76,7 @@ class Anderson(MapSolver, resumes=AndersonState):
         S, Y = when(remembers, with_pair, (state.moves, state.changes))
         after = tree.select(accepted, trial, state._replace(steps=trial.steps))
         size, pairs = jnp.where(is_plain & ~accepted, state.size / 2, state.size), remembers * (state.pairs + 1)
-        return after._replace(moves=S, changes=Y, pairs=pairs, size=size, rejections=rejections)
+        return after._replace(moves=S, changes=Y, earlier=r, pairs=pairs, size=size, rejections=rejections)
 
 
 def _extrapolated(state: AndersonState, mixing: Array) -> Array:

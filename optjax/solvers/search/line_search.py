@@ -10,6 +10,7 @@ from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.autodiff import graft
 from optjax.core.differences import linearised, may_lack_rules
 from optjax.functions import Function
+from optjax.linops.adjoints import with_quick_adjoints
 from optjax.optimality.smooth import Point, evaluate
 from optjax.optimality.splitting import power_of_two
 
@@ -41,7 +42,8 @@ def wolfe_step(f: Function, point: Point, direction: PyTree, longest: Any = jnp.
     noise = rounding.SUM * eps * (jnp.abs(loss) + tree.absolute_dot(slope, z))
 
     def try_next(s: _Search) -> _Search:
-        value, slope = tree.value_and_gradient(fixed_outer, tree.axpy(s.length, fixed_shift, z))
+        at = tree.axpy(s.length, fixed_shift, z)
+        value, slope = with_quick_adjoints(lambda z: tree.value_and_gradient(fixed_outer, z), at, fixed_outer)
         rate = tree.vdot(slope, fixed_shift)
         falls = value <= loss + SUFFICIENT_DECREASE * s.length * first_rate - noise
         # By the trapezium rule, the slopes at both ends imply the same decrease.

@@ -70,21 +70,20 @@ class TallModel(NamedTuple):
         return positive(self.rest.at[self.places].add(squares[:, None]))
 
     def whitening(self) -> Whitening:
-        samples, features = self.A.shape
-        count = int(max(_ROWS_A_FEATURE * features, min(_BUDGET / features, _MOST_SHARE) * samples))
-        ends, turns = jnp.cumsum(self.weights), jnp.arange(count, dtype=self.weights.dtype)
+        (samples, features), dtype = self.A.shape, self.weights.dtype
+        count = max(_ROWS_A_FEATURE * features, int(min(_BUDGET / features, _MOST_SHARE) * samples))
+        ends, turns = jnp.cumsum(self.weights), jnp.arange(count, dtype=dtype)
         drawn = jnp.searchsorted(ends, (turns + turns * _GOLDEN % 1) / count * ends[-1], side="right")
-        rows, total = self.A.take_rows(drawn).matrix, lambda terms: dot(jnp.ones(count, terms.dtype), terms)
-        squares = total(rows**2)
-        rows = (rows * tree.ratio(1, jnp.sqrt(squares))).astype(jnp.float32)
-        correlations, identity = dot(rows.T, rows), jnp.eye(features, dtype=rows.dtype)
+        rows, down_columns = self.A.matrix.at[drawn].get(mode="clip").astype(dtype), jnp.ones(count, dtype)
+        squares = dot(down_columns, rows**2)
+        rows *= tree.ratio(1, tree.safe_sqrt(squares))
+        correlations, identity = dot(rows.T, rows), jnp.eye(features, dtype=dtype)
 
         # Correlations are shrunk by the share of them that is chance (Ledoit and Wolf, 2004), and a column's by more
         # if few rows make it up. A penalty's part of the curvature has none.
-        chance = tree.square(dot(rows**2, jnp.ones(features, rows.dtype)))
-        chance = tree.ratio(chance, tree.square(correlations * (1 - identity)), 1)
-        doubt = jnp.clip(total(rows**4), chance + rounding.SUM * tree.epsilon(rows) * features, 1)
+        chance = tree.ratio(tree.square(jnp.sum(rows**2, axis=1)), tree.square(correlations * (1 - identity)), 1)
+        doubt = jnp.clip(dot(down_columns, rows**4), chance + rounding.SUM * tree.epsilon(rows) * features, 1)
         data = squares * (ends[-1] / count)
         kept = tree.safe_sqrt((1 - doubt) * tree.ratio(data, data + jnp.mean(self.rest[self.places], axis=1)))
-        factor = inverse_factor(jnp.where(identity == 1, 1, kept[:, None] * correlations * kept).astype(rows.dtype))
-        return Whitening(jnp.where(jnp.isfinite(jnp.sum(factor)), factor, identity).astype(ends.dtype), self.places)
+        factor = inverse_factor(jnp.where(identity == 1, 1, kept[:, None] * correlations * kept))
+        return Whitening(jnp.where(jnp.isfinite(jnp.sum(factor)), factor, identity), self.places)

@@ -15,6 +15,7 @@ from optjax.core.checks import as_size, is_real
 from optjax.core.differences import numbers_in
 from optjax.core.tracing.convexity import curvature_floor
 from optjax.functions import Function, total
+from optjax.linops.adjoints import with_quick_adjoints
 from optjax.optimality import StoppingTest, smooth
 from optjax.optimality.composite.strong_convexity import Outlook, with_shortcut
 from optjax.problems import Composite
@@ -47,6 +48,10 @@ def _has_shrunk(old: PyTree, new: PyTree) -> Array:
     squares = tree.rough_totals(lambda a, b: (tree.abs2(a), tree.abs2(b)), *jax.lax.stop_gradient((old, new)))
     before, after = (jnp.frexp(square)[1] >> 3 for square in squares)
     return after < before
+
+
+def _gradient(f: Function, point: smooth.Point) -> Array:
+    return tree.ravel_real(with_quick_adjoints(lambda point: smooth.gradient(f, point), point, f))[0]
 
 
 def _first_guess(f: Function, state: LBFGSState, patience: int) -> tuple[Array, Array]:
@@ -118,7 +123,7 @@ class LBFGS(Solver, resumes=LBFGSState):
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LBFGSState:
         f = objective(problem)
         point, units = smooth.evaluate(f, x0), smooth.units(f, x0)
-        gradient = tree.ravel_real(smooth.gradient(f, point))[0]
+        gradient = _gradient(f, point)
         shape = jnp.resize(1 / tree.ravel(units.weights)[0], gradient.shape)
         size, memory = 1 / smooth.mean_curvature(f, point, units), Memory.empty(self.memory, gradient)
         if not units.known and (model := TallModel.of(f, x0)):
@@ -139,7 +144,7 @@ class LBFGS(Solver, resumes=LBFGSState):
         point, length = wolfe_step(f, start, tree.ravel_real(state.x)[1](direction))
         if point.Ax is not None:
             point = when(_has_shrunk(state.image, point.Ax), lambda point: smooth.evaluate(f, point.x), point)
-        gradient = tree.ravel_real(smooth.gradient(f, point))[0]
+        gradient = _gradient(f, point)
         learnt, next_size, usable = memory.with_pair(length * direction, gradient - state.gradient, shaped)
         # A search that found nothing discredits the memory, and the next step follows the gradient.
         forgot = memory.emptied(), size * jnp.where(length > 0, length, 1)
