@@ -11,6 +11,7 @@ from optjax.driver.solution import ConvergenceWarning, Solution
 from optjax.driver.solve import solve
 from optjax.optimality.accuracy import default_tol
 from optjax.problems import Problem
+from optjax.problems.base import captured
 from optjax.solvers.base import Solver
 
 _EAGER_ERROR = 1e-4  # relative: compiled code may round one update differently, in float32 too
@@ -56,7 +57,8 @@ def check_solver(
             float(solution.value), optimum, rtol=tol, custom_message="the value must be optimal"
         )
     size = _EAGER_ERROR * float(tree.largest(tree.absolute(second.state.x)))
-    eager = solver.update(problem, first.state).x
+    traced = captured(problem, None, x0)[0][0].analysed(x0)  # as the driver hands it to the solver
+    eager = solver.prepared_for(traced, 0.0).update(problem, first.state).x
     chex.assert_trees_all_close(eager, second.state.x, rtol=0, atol=size, custom_message="update must be pure")
     states = tree.tmap(lambda leaf: jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype), start)
     jax.eval_shape(jax.vmap(lambda state: solver.update(problem, state)), states)

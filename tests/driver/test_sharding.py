@@ -12,7 +12,8 @@ ROOT = pathlib.Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize(
-    "check", mostly_thorough(["rows", "working_set", "explicit_axes", "consensus", "sweep"], "working_set", "sweep")
+    "check",
+    mostly_thorough(["rows", "whitened", "working_set", "explicit_axes", "consensus", "sweep"], "working_set", "sweep"),
 )
 def test_on_four_devices(check):
     assert run_python("-m", "tests.support.on_devices", check, cwd=ROOT).strip() == "ok"

@@ -9,7 +9,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 import optjax
-from optjax import losses, prox, solvers
+from optjax import losses, prox, solvers, testing
 from optjax.linops.adjoints import with_quick_adjoints
 from optjax.optimality import Report
 from tests.support.tools import assert_close, assert_derivatives, promise
@@ -103,6 +103,14 @@ def test_whitened_steps_unroll_and_lower_for_accelerators(rng):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
+@pytest.mark.thorough
+def test_whitened_steps_keep_the_contract(rng):
+    """In float32 the rounding of a gradient, times the condition number, would exceed what the check allows."""
+    data = *drawn("plain", rng), 1e-2
+    problem = optjax.Composite(FORMS["callable"](*data))
+    assert testing.check_solver(solvers.LBFGS(), problem, jnp.zeros(FEATURES), optimum=least(*data)).steps < 20
+
+
 def test_quick_adjoints_change_no_result(rng):
     A, R = rng.standard_normal((SAMPLES, FEATURES)), rng.standard_normal((2, SAMPLES))
     adjoint = lambda A, r: with_quick_adjoints(lambda r: jax.vjp(A.dot, A[0])[1](r)[0], r, A)
@@ -115,3 +123,13 @@ def test_a_pickled_solver_needs_only_its_memory():
     """That is all that release 1 stored of it."""
     solver = pickle.loads(pickle.dumps(solvers.LBFGS(memory=3)))
     assert vars(solver).keys() == {"memory", "_sealed"} and not jax.tree.leaves(solver)
+
+
+def test_a_state_from_other_data_proves_nothing(float32, rng):
+    """At 0 the value is the same for any labels, so the state is kept."""
+    A, signs = np.tile(rng.standard_normal((2**12, 5)), (2, 1)), rng.choice([-1.0, 1], 2**13)
+    problem = lambda signs, tilt: optjax.Composite(lambda x: logistic(x, A, signs, 1.0) + tilt * x[0])
+    state = solvers.LBFGS().init(problem(signs, 0.0), jnp.zeros(5))
+    state = state._replace(x=state.x + 1e-30, gradient=0 * state.gradient, slope=0 * state.slope)
+    resumed = jax.jit(lambda state: optjax.solve(problem(signs, 1.0), state=state))(state)
+    assert not resumed.converged or resumed.x[0] < -0.5

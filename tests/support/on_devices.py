@@ -50,6 +50,21 @@ def rows():
         assert 0 < max(exchanged(program)) <= FEATURES * (3 * 8 if isinstance(solver, solvers.SVRG) else 1), solver
 
 
+def whitened():
+    """Enough rows for LBFGS to sample some, which are all that travels."""
+    tall = np.cumsum(np.random.default_rng(0).standard_normal((2**15, 16)), axis=1)
+    y = np.sin(tall[:, 0]) + tall[:, 9]
+    expected = np.linalg.solve(tall.T @ tall / len(y) + 0.2 * np.eye(16), y @ tall / len(y))
+    fit = lambda A, y: optjax.minimize(lambda x: ((A @ x - y) ** 2).mean() + 0.2 * x @ x, np.zeros(16))
+    data = jax.device_put((tall, y), by_rows())
+    program = jax.jit(fit).lower(*data).compile()
+    solution = program(*data)
+    assert solution.converged and solution.steps < 20 and max(exchanged(program)) <= tall.size / 8
+    np.testing.assert_allclose(solution.x, expected, atol=1e-3)
+    data = jax.device_put((tall, y), by_rows(AxisType.Explicit))
+    np.testing.assert_allclose(ridge(*data, solvers.LBFGS(), 0.2).x, expected, atol=1e-3)
+
+
 def working_set():
     """More columns than a tile holds, so that they are chosen and gathered."""
     wide = np.random.default_rng(0).standard_normal((2048, 200))

@@ -88,7 +88,7 @@ class LBFGS(Solver, resumes=LBFGSState):
     """
 
     memory: int = static()
-    # The defaults serve solvers that release 1 pickled.
+    # What `prepared_for` adds. The defaults also serve the solvers that release 1 pickled.
     _tol: Scalar | None = dataclasses.field(default=None, repr=False)
     _floor: Array | None = dataclasses.field(default=None, repr=False)
     _whitening: Whitening | None = dataclasses.field(default=None, repr=False)
@@ -115,10 +115,17 @@ class LBFGS(Solver, resumes=LBFGSState):
             return problem.stopping_test(start)
         unravel = tree.ravel(start.x)[1]
         precondition = self._whitening and (lambda v: unravel(self._shaped(start.shape, tree.ravel(v)[0])))
-        general = problem.analysis.terms.stopping_test(start.x, start.value, precondition)
-        if self._floor is None or knows_units(objective(problem), start.x):  # a built-in loss has its duality gap
+        general, f = problem.analysis.terms.stopping_test(start.x, start.value, precondition), objective(problem)
+        if self._floor is None or knows_units(f, start.x):  # a built-in loss has its duality gap
             return general
-        return with_shortcut(general, lambda state: _outlook(state, self._floor))
+
+        def outlook(state: LBFGSState) -> Outlook:
+            # A start's gradient may be that of other data, and one from a running sum has drifted.
+            is_doubtful = tree.every(tree.tmap(jnp.equal, state.x, start.x)) | (state.image is not None)
+            gradient = when(is_doubtful, lambda _: _gradient(f, smooth.evaluate(f, state.x)), state.gradient)
+            return _outlook(state._replace(gradient=gradient), self._floor)
+
+        return with_shortcut(general, outlook)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LBFGSState:
         f = objective(problem)
