@@ -81,10 +81,12 @@ def cutest(title: str, names: list[str], settings: Settings) -> Iterator[str]:
         yield "| " + " | ".join(map(str, cells)) + " |"
         jax.clear_caches()
     count = lambda finding: sum(finding in findings for findings in found)
+    speed = ""
+    if np.isfinite(ratios).all():  # only bounded problems are timed
+        speed = f" Its time over optjax's: median {np.median(ratios):.1f}, from {min(ratios):.2f} to {max(ratios):.0f}."
     yield (
         f"\n{title}: of {len(names)}, {count('converged')} converged, {as_low} as low as L-BFGS-B, "
-        f"{count('false claim')} false claims, {count('false alarm')} false alarms. Its time over optjax's: median "
-        f"{np.median(ratios):.1f}, from {min(ratios):.2f} to {max(ratios):.0f}.\n"
+        f"{count('false claim')} false claims, {count('false alarm')} false alarms.{speed}\n"
     )
 
 
