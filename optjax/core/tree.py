@@ -18,6 +18,7 @@ tmap = jax.tree.map
 
 # A sum of so many positive terms, added one by one, keeps three digits in float32 and takes microseconds.
 _SHORT_SUM = 2**14
+_FEW_LEAVES = 3
 _GOLDEN, _MIXERS, _SEED_STRIDE = 0x9E3779B9, (0x85EBCA6B, 0xC2B2AE35), 1009  # odd, so they lose no bit of a hash
 
 
@@ -31,6 +32,15 @@ copy, sqrt, reciprocal, absolute = map(_leafwise, (jnp.copy, jnp.sqrt, jnp.recip
 
 def zeros_like(a: PyTree) -> PyTree:
     return tmap(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), a)
+
+
+def shapes_of(a: PyTree) -> tuple[Any, ...]:
+    """The structure, then the shape and dtype of each leaf: a static field from which `zeros_of` rebuilds it."""
+    return jax.tree.structure(a), *((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(a))
+
+
+def zeros_of(shapes: tuple[Any, ...]) -> PyTree:
+    return jax.tree.unflatten(shapes[0], [jnp.zeros(*leaf) for leaf in shapes[1:]])
 
 
 def spread(prefix: PyTree, like: PyTree) -> PyTree:
@@ -64,7 +74,13 @@ def cast_like(a: PyTree, like: PyTree) -> PyTree:
     return tmap(cast, a, like)
 
 
+def decided(flag: Any) -> Any:
+    """`flag`, computed once. XLA copies a cheap formula into each kernel that reads it, but stops at a root."""
+    return jnp.sqrt(flag.astype(jnp.float32)) > 0 if isinstance(flag, jax.core.Tracer) else flag
+
+
 def select(condition: Any, a: PyTree, b: PyTree) -> PyTree:
+    condition = decided(condition) if len(jax.tree.leaves(a)) > _FEW_LEAVES else condition
     return tmap(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
 
 
@@ -93,6 +109,15 @@ def rough_totals(terms: Callable[..., Sequence[Array]], like: PyTree, *others: P
 
     columns = [jax.tree.leaves(spread(other, like)) or [jnp.zeros(0, "float32")] for other in (like, *others)]
     return functools.reduce(add, map(sums, *columns))
+
+
+def sums_and_peaks(sums: Sequence[Array], peaks: Sequence[Array] = ()) -> list[Array]:
+    """The rough sums of some vectors, then the largest entries of others or 0, in one kernel. Lengths may differ."""
+    length = max(1, *map(len, (*sums, *peaks)))
+    parts = [jnp.pad(vector, (0, length - len(vector))) for vector in (*sums, *peaks)]
+    ways = [jax.lax.add] * len(sums) + [jax.lax.max] * len(peaks)
+    merge = lambda first, second: [way(a, b) for way, a, b in zip(ways, first, second, strict=True)]
+    return jax.lax.reduce(parts, [np.zeros((), part.dtype) for part in parts], merge, [0])
 
 
 def rough_norms(*vectors: PyTree) -> list[Array]:

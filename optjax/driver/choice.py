@@ -11,8 +11,9 @@ _FOR_EQUATIONS = solvers.AlternatingProjections, solvers.Anderson, solvers.Newto
 _FOR_OWN_LOSS = solvers.LevenbergMarquardt, solvers.GraphicalLasso
 _FOR_STRUCTURE = *_FOR_OWN_LOSS, solvers.LBFGS, solvers.LowRankFISTA, solvers.WorkingSet
 _FOR_CALLABLES = solvers.ProjectedNewton, solvers.LBFGSB, solvers.PANOC
-_FOR_COUPLED = solvers.KKT, solvers.ADMM, solvers.DualAscent, solvers.PrimalDual
-DEFAULTS = *_FOR_EQUATIONS, *_FOR_STRUCTURE, *_FOR_CALLABLES, solvers.FISTA, *_FOR_COUPLED
+_FOR_COUPLED = solvers.ADMM, solvers.DualAscent, solvers.PrimalDual
+_FOR_QUADRATICS = solvers.KKT, solvers.InteriorPoint, solvers.RestartedPDHG, solvers.DirectLeastSquares
+DEFAULTS = *_FOR_EQUATIONS, *_FOR_QUADRATICS, *_FOR_STRUCTURE, *_FOR_CALLABLES, solvers.FISTA, *_FOR_COUPLED
 
 
 def choose(problem: Problem, x0: PyTree, resumed: Solver | None = None, unrolled: bool = False) -> tuple[Any, Solver]:

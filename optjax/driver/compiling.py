@@ -1,5 +1,6 @@
-"""A hint that shortens the first call on a small problem. Results are right without it."""
+"""Hints that shorten the first call on a small problem. Results are right without them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,21 +9,27 @@ import jax.extend.core
 import jaxlib.version
 
 _SMALL = 2**16  # up to so many numbers, a solve takes far less time than its compilation, however good the code
+_TINY = 2**11  # and up to so many, a few steps take less time than the call
 
 
 def jit(fn: Callable[..., Any], static_argnames: tuple[str, ...]) -> Callable[..., Any]:
-    """`jax.jit`. On 0.10, a small eager call uses XLA's older code generator, which takes half as long on a CPU."""
+    """`jax.jit`, with two options for small eager calls that each halve the compilation on a CPU.
+
+    On 0.10 they use XLA's older code generator. A tiny one that `is_brief`, by that keyword, is not optimised.
+    """
+    older = {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__.startswith("0.10.") else {}
     usual = jax.jit(fn, static_argnames=static_argnames)
-    if not jaxlib.version.__version__.startswith("0.10."):  # later versions have dropped it
-        return usual
-    quick = jax.jit(fn, static_argnames=static_argnames, compiler_options={"xla_cpu_use_fusion_emitters": False})
+    quick = jax.jit(fn, static_argnames=static_argnames, compiler_options=older) if older else usual
+    plain = jax.jit(fn, static_argnames=static_argnames, compiler_options=older | {"xla_backend_optimization_level": 0})
     with jax.core.eval_context():
         untraced = jax.extend.core.find_top_trace(())
 
-    def call(*args: Any, **options: Any) -> Any:
+    def call(*args: Any, is_brief: Callable[[], bool], **options: Any) -> Any:
         # Only an outermost jit takes compiler options.
         is_eager = jax.extend.core.find_top_trace(()) is untraced
-        is_small = is_eager and sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args)) <= _SMALL
-        return (quick if is_small else usual)(*args, **options)
+        size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args)) if is_eager else math.inf
+        if size <= _TINY and is_brief() and jax.default_backend() == "cpu":
+            return plain(*args, **options)
+        return (quick if size <= _SMALL else usual)(*args, **options)
 
     return call

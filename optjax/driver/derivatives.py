@@ -32,10 +32,12 @@ def _solves_jvp(primals: tuple[Any, _Answer], tangents: tuple[Any, Any]) -> tupl
 _solves.defjvp(_solves_jvp, symbolic_zeros=True)
 
 
-def implicit(problem: Problem, solution: Solution) -> Solution:
+def implicit(problem: Problem, solver: Solver, solution: Solution) -> Solution:
     """Differentiate the optimality conditions at the solution."""
     has_own = overrides(problem, Problem, "solution_tangents")
     conditions = problem if has_own or not (problem.analysis.terms or problem.analysis.splitting) else problem.analysis
+    if not has_own:
+        conditions = solver.optimality_conditions(problem, solution.state) or conditions
     x, dual, value = _solves(conditions, (solution.x, solution.dual, solution.value))
     return solution._replace(x=x, dual=dual, value=value)
 

@@ -10,6 +10,7 @@ from optjax.driver.solution import Code, Solution
 from optjax.problems import Problem
 from optjax.problems.base import captured
 from optjax.solvers.base import Solver
+from optjax.solvers.gradient.fista import FISTA
 from optjax.solvers.search.metric import knows_units
 from optjax.solvers.second_order.newton import Newton
 from optjax.solvers.second_order.projected_newton import ProjectedNewton
@@ -30,6 +31,8 @@ def go_on(attempt: Any, problem: Problem, solver: Any, x0: PyTree, tol: Any, fir
         solution, ending = _by_hessian(attempt, problem, tol, (solution, ending), math.inf if overrun else budget)
     if solver is None and solution.method == "Anderson" and not solution.converged:
         solution, ending = _by_jacobian(attempt, problem, x0, tol, (solution, ending), math.inf if overrun else budget)
+    if solver is None and solution.method == "InteriorPoint" and int(solution.status) in (Code.STALLED, Code.MAX_STEPS):
+        solution, ending = _by_projections(attempt, problem, x0, tol, (solution, ending), None if overrun else budget)
     traced = functools.cache(lambda: captured(problem, None, x0)[0][0])
     if float(ending.ceiling) < math.inf and widening.is_affordable(traced, x0):
         solution = widening.confirmed(problem, solution, float(ending.ceiling))
@@ -58,6 +61,16 @@ def _by_hessian(attempt: Any, problem: Any, tol: Any, failed: Any, budget: float
         return failed
     again, ending = attempt(problem, None, polished.x, tol, 0)  # for a state of the method that is named
     return (again._replace(steps=solution.steps + polished.steps), ending) if again.converged else failed
+
+
+def _by_projections(attempt: Any, problem: Any, x0: PyTree, tol: Any, failed: Any, budget: int | None) -> Any:
+    """Projected gradient steps find a local minimum of a quadratic that is not convex, where the path may not."""
+    left = FISTA().traits.max_steps if budget is None else budget - int(failed[0].steps)
+    if left <= 0 or float(failed[0].residual) < 1 or FISTA().traits.unmet(problem):  # a nearer one lacks only digits
+        return failed
+    solution, ending = attempt(problem, FISTA(), x0, tol, left)
+    is_settled = int(solution.status) in (Code.CONVERGED, Code.DIVERGED)
+    return (solution._replace(steps=failed[0].steps + solution.steps), ending) if is_settled else failed
 
 
 def _by_jacobian(attempt: Any, problem: Any, x0: PyTree, tol: Any, failed: Any, budget: float) -> Any:

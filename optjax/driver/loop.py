@@ -65,13 +65,13 @@ class Ending(NamedTuple):
 
 
 class Loop:
-    """One solve, from a solver's state to a `Solution`."""
+    """One solve, from the state of a solver that is `prepared_for` it to a `Solution`."""
 
     def __init__(
         self, problem: Problem, solver: Solver, state: Any, tol: Array, max_steps: Array, bar: ProgressBar | None
     ) -> None:
         self.problem, self.start, self.max_steps, self.bar = problem, state, max_steps, bar
-        self.solver, self.traits = solver.prepared_for(problem, tol), solver.traits
+        self.solver, self.traits = solver, solver.traits
         self.test = self.solver.stopping_test(problem, state)
         self.eps = tree.epsilon(state.x)
         self.floor = NOISE_FLOOR * self.eps * max(caveats_in(problem).prox_roundings, 1)  # of a step's relative length
@@ -135,7 +135,7 @@ class Loop:
 
         def go_on(run: _Run) -> Array:
             due = (run.steps >= plan.latest) | ((run.steps >= plan.earliest) & (run.movement <= plan.threshold))
-            due &= self.solver.may_be_done(self.problem, run.state)
+            due &= self.solver.may_be_done(self.problem, run.state) | ((run.steps + 1) % self.traits.longest_wait == 0)
             # Under vmap a finished lane still runs this loop, so it must see that it has finished.
             return (code == Code.RUNNING) & (run.failure == Code.RUNNING) & (run.steps < self.max_steps) & ~due
 
@@ -238,7 +238,7 @@ class Loop:
             (report.infeasible, Code.INFEASIBLE),
             (report.unbounded, Code.DIVERGED),
             (stalled & report.no_root, Code.NO_ROOT),
-            (stalled, Code.STALLED),
+            (stalled | report.stalled & (self.tol > 0), Code.STALLED),
             (spent & self._has_risen(report.value) & (report.stationarity > _RESTLESS), Code.DIVERGED),
             (spent, Code.MAX_STEPS),
         ]

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
+from optjax.core.batching import in_batches
 from optjax.core.checks import as_choice, as_count, as_scalar, as_size, have_same_shapes, is_traced
 from optjax.driver import derivatives
 from optjax.driver.choice import choose
@@ -84,7 +85,8 @@ def solve(
     def attempt(problem: Problem, solver: Solver | None, x0: PyTree, tol: Any, steps: Any, state: Any = None) -> Any:
         (problem, solver, _), version = captured(problem, solver, x0)
         mode = _Mode(diff, length, bool(history), bool(progress), is_named, version)
-        return _solve(problem, solver, x0, state, key, tol, steps, mode=mode)
+        is_brief = lambda: not is_named and mode.diff == "implicit" and getattr(problem, "is_program", False)
+        return _solve(problem, solver, x0, state, key, tol, steps, mode=mode, is_brief=is_brief)
 
     solution, ending = attempt(problem, solver, x0, tol, budget, state)
     if is_traced((solution, tol)) or (int(solution.status) == Code.CONVERGED and float(ending.ceiling) == math.inf):
@@ -141,24 +143,29 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
     length: Any = solver.traits.max_steps if mode.length == _DEFAULT_BUDGET else mode.length
     steps = jnp.where(steps == _DEFAULT_BUDGET, solver.traits.max_steps, steps).astype(jnp.int32)
 
-    def begin(problem: Problem, solver: Solver, x0: PyTree, state: Any, key: Array | None) -> Any:
-        return solver.init(problem, x0, key=key) if state is None else _resume(problem, solver, state, key)
+    def begin(problem: Problem, solver: Solver, prepared: Solver, x0: PyTree, state: Any, key: Array | None) -> Any:
+        return solver.init(problem, x0, key=key) if state is None else _resume(problem, solver, state, key, prepared)
 
-    fixed, analysis, *origin, tol = jax.lax.stop_gradient((problem, problem.analysis, solver, x0, state, key, tol))
-    fixed, bar = fixed.analysed(x0, analysis), ProgressBar(type(solver).__name__) if mode.progress else None
-    loop = Loop(fixed, origin[0], begin(fixed, *origin), tol, steps, bar)
-    solution, ending = loop.run(length if mode.history else None)
+    def iterate(problem: Problem, analysis: Any, tol: Array, steps: Array, solver: Solver, *origin: Any) -> Any:
+        problem, bar = problem.analysed(None, analysis), ProgressBar(type(solver).__name__) if mode.progress else None
+        prepared = solver.prepared_for(problem, tol)
+        loop = Loop(problem, prepared, begin(problem, solver, prepared, *origin), tol, steps, bar)
+        return loop.run(length if mode.history else None)
+
+    fixed = jax.lax.stop_gradient((problem, problem.analysis, tol, steps, solver, x0, state, key))
+    solution, ending = in_batches(iterate, None if mode.progress else solver.traits.lanes(problem, x0), *fixed)
     if mode.diff == "implicit":
-        solution = derivatives.implicit(problem, solution)
+        solution = derivatives.implicit(problem, solver, solution)
     else:
-        start = begin(problem, solver, x0, state, key)
-        solution = derivatives.unrolled(problem, solver.prepared_for(problem, tol), start, solution, length)
+        prepared = solver.prepared_for(problem, jax.lax.stop_gradient(tol))
+        start = begin(problem, solver, prepared, x0, state, key)
+        solution = derivatives.unrolled(problem, prepared, start, solution, length)
     if caveats_in(problem).lacks_value:
         solution = solution._replace(value=solution.value * jnp.nan)
     return solution._replace(**problem.solution_fields(solution.x, solution.dual)), ending
 
 
-def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> Any:
+def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None, prepared: Solver) -> Any:
     """`state`, or a fresh one at the same point if it was made for other data or parameters."""
     if getattr(state, "key", None) is not None:
         key = jax.random.wrap_key_data(state.key, impl="threefry2x32")
@@ -168,6 +175,8 @@ def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None) -> 
             f"state is a {type(state).__name__} that does not fit {type(solver).__name__} on this problem: "
             "pass the solver that made it, or start from x0=state.x"
         )
+    if (adapted := prepared.resumed(problem, state)) is not None:
+        return adapted
     if not hasattr(state, "cached_products") or not problem.has_one_solution:
         return state
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, Module, rounding, tree
+from optjax.core import Array, Module, rounding, static, tree
 from optjax.core.autodiff import partial_jvp
 from optjax.core.momentum import extrapolate, points_uphill
 from optjax.functions.base import Function
@@ -28,6 +28,7 @@ class DualProblem(Module):
     conjugate: Function  # h*, with a prox
     x: Array
     step: Any  # at most 1/‖K‖²
+    directly: Callable[["DualProblem"], Array] | None = static(default=None)  # a solver for its kind, in place of steps
 
     def gradient(self, u: Array) -> Array:
         return self.K.apply(self.K.adjoint(u) - self.x)
@@ -50,6 +51,8 @@ class _Search(NamedTuple):
 @jax.custom_jvp
 def solve_dual(problem: DualProblem) -> Array:
     """The dual solution, to rounding error unless the problem is degenerate; NaN if it is not even near."""
+    if problem.directly is not None:
+        return problem.directly(problem)
     eps = tree.epsilon(problem.x)
     error: Callable[[Array], Array] = lambda u: tree.norm(problem.advance(u) - u)
     scale = jnp.sqrt(problem.step) * tree.norm(problem.x)
@@ -85,13 +88,15 @@ def _solve_dual_jvp(primals: tuple[DualProblem], tangents: tuple[DualProblem]) -
 solve_dual.defjvp(_solve_dual_jvp, symbolic_zeros=True)
 
 
-def composed_prox(K: LinearOperator, conjugate: Function, x: Array, norm_squared: Any, refine: bool = False) -> Array:
+def composed_prox(
+    K: LinearOperator, conjugate: Function, x: Array, norm_squared: Any, refine: bool = False, directly: Any = None
+) -> Array:
     """The prox of `h(Kx)` at step 1, given `h*` and a bound on `‖K‖²`.
 
     `refine` spends one more linear solve to regain the digits that large multipliers cancel.
     """
     step = jax.lax.stop_gradient(1 / jnp.asarray(norm_squared, tree.real_dtype(x)))
-    problem = DualProblem(K, conjugate, x, step)
+    problem = DualProblem(K, conjugate, x, step, directly)
     u = solve_dual(problem)
     point = x - K.adjoint(u)
     return point + _correction(*jax.lax.stop_gradient((problem, u, point))) if refine else point

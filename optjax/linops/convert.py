@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
+from optjax.core import Array
+from optjax.core.checks import as_inexact, as_parameter, as_vector
 from optjax.linops.base import LinearOperator
 from optjax.linops.dense import Dense
 from optjax.linops.sparse import Sparse, is_sparse
@@ -16,3 +20,20 @@ def as_operator(A: Any, *, name: str = "A") -> LinearOperator:
     if hasattr(A, "columns") and hasattr(A, "sparse"):  # a pandas frame whose columns are all sparse
         A = A.sparse.to_coo() if all(dtype.fill_value == 0 for dtype in A.dtypes) else A
     return Sparse(A, name=name) if is_sparse(A) else Dense(A, name=name)
+
+
+def has_no_rows(A: Any) -> bool:
+    shape: Any = getattr(A, "shape", ())
+    return len(shape) == 2 and shape[0] == 0 < shape[1]
+
+
+def as_rows(A: Any, limits: Any, names: tuple[str, str], equality: bool) -> tuple[LinearOperator, Array]:
+    """The two sides of linear constraints. An inequality's limit may be infinite. No rows become one of zeros."""
+    if has_no_rows(A):
+        if np.size(limits):
+            raise ValueError(f"{names[1]} has shape {np.shape(limits)}, but {names[0]} has no rows")
+        A, limits = np.zeros((1, A.shape[1]), np.float32), np.zeros(1, np.float32)
+    op, values = as_operator(A, name=names[0]), as_inexact(names[1], limits)
+    finite = values if equality else 0 * (values > 0)
+    shaped = as_vector(names[1], finite, op.shape[0], f"{names[0]} of shape {op.shape}")
+    return op, shaped if equality else as_parameter(names[1], values, "real").reshape(-1)

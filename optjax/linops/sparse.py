@@ -50,8 +50,9 @@ def _pack(matrix: scipy.sparse.csr_array) -> _Runs:
     values[slots], columns[slots] = matrix.data, matrix.indices
     rows = np.repeat(np.arange(len(runs), dtype=np.int32), runs)
     values, columns = values.reshape(-1, _RUN), columns.reshape(-1, _RUN)
-    starts = jnp.asarray(np.cumsum(runs) - runs, jnp.int32)
-    return _Runs(jnp.asarray(values), jnp.asarray(columns), jnp.asarray(rows), len(runs), starts, int(runs.max()))
+    with jax.ensure_compile_time_eval():  # so that the pattern can be read inside jit too
+        values, columns, rows, starts = jax.device_put((values, columns, rows, np.int32(np.cumsum(runs) - runs)))
+    return _Runs(values, columns, rows, len(runs), starts, int(runs.max(initial=0)))
 
 
 def _triplets(matrix: Any, name: str) -> tuple[Any, Any, Any]:
@@ -163,7 +164,8 @@ class Sparse(LinearOperator):
     def symmetric_part(self) -> LinearOperator:
         def halves(a: _Runs, b: _Runs) -> _Runs:
             unordered = (runs._replace(starts=None, longest=0) for runs in (a, b))
-            both = tree.tmap(lambda u, v: jnp.concatenate([u, v]), *unordered)
+            with jax.ensure_compile_time_eval():
+                both = tree.tmap(lambda u, v: jnp.concatenate([u, v]), *unordered)
             return both._replace(values=both.values / 2)
 
         runs = halves(self.by_row, self.by_column)

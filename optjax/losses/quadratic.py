@@ -28,6 +28,7 @@ class Quadratic(Function):
     is_quadratic = True
     _caveats = Caveats(may_be_concave=True)
     takes_entry_steps = True
+    constant_hessian = property(lambda self: self.Q)
 
     def __init__(self, Q: Any, c: Any = None) -> None:
         self.Q = as_operator(Q, name="Q")

@@ -3,7 +3,7 @@
 from optjax.models.classification import logistic_regression, svm
 from optjax.models.kernel import kernel_svm
 from optjax.models.matrices import matrix_completion, matrix_sensing
-from optjax.models.programs import graph_consensus, network_utility, quadratic_program
+from optjax.models.programs import graph_consensus, linear_program, network_utility, quadratic_program
 from optjax.models.regression import (
     best_subset,
     constrained_lasso,
@@ -24,6 +24,7 @@ __all__ = [
     "group_lasso",
     "kernel_svm",
     "lasso",
+    "linear_program",
     "logistic_regression",
     "matrix_completion",
     "matrix_sensing",

@@ -1,4 +1,4 @@
-"""Quadratic programs, and problems on networks."""
+"""Quadratic and linear programs, and problems on networks."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,8 +11,9 @@ import scipy.sparse.csgraph
 
 from optjax import linops, losses, prox, sets
 from optjax.core import PyTree, tree
-from optjax.core.checks import as_parameter, as_point, as_vector
-from optjax.functions import as_function
+from optjax.core.checks import as_data, as_parameter, as_point, as_vector
+from optjax.functions import Function, as_function
+from optjax.linops.patterned import with_patterns
 from optjax.models.base import StartedConstrained
 from optjax.problems import Composite, Constrained, Problem
 
@@ -27,8 +28,43 @@ def quadratic_program(
     >>> print(optjax.solve(models.quadratic_program(jnp.eye(2), [-2.0, 1.0], lower=0, upper=1)).x)
     [1. 0.]
     """
-    f, box = losses.Quadratic(Q, c), None if lower is None and upper is None else sets.Box(lower, upper)
-    return Composite(f, box) if eq is None and ineq is None else Constrained(f, box, eq=eq, ineq=ineq)
+    return _program(losses.Quadratic(Q, c), lower, upper, eq, ineq)
+
+
+def linear_program(c: Any, *, lower: Any = None, upper: Any = None, eq: Any = None, ineq: Any = None) -> Problem:
+    """Minimise `c·x` with `lower ≤ x ≤ upper`, `eq=(A, b)` and `ineq=(G, h)`, each of them optional.
+
+    Unlike in SciPy's `linprog`, x is free unless `lower` is given. `Solution.dual` is as for `optjax.Constrained`.
+
+    >>> print(optjax.solve(models.linear_program([1.0, 2.0], lower=0, eq=([[1.0, 1.0]], [4.0]))).x.round(2))
+    [4. 0.]
+    """
+    costs = as_data("c", c, ndim=(1, 2))
+    if jnp.iscomplexobj(costs):
+        raise TypeError("c must be real, got complex values")
+    f = _Cost(costs[:, 0] if costs.shape[1:] == (1,) else costs)
+    return _program(f, -jnp.inf if lower is None else lower, upper, eq, ineq)
+
+
+class _Cost(prox.Linear):
+    def x_template(self) -> PyTree:
+        return jax.ShapeDtypeStruct(self.c.shape, jnp.promote_types(self.c.dtype, jnp.float32))
+
+
+class _BoundedProgram(Composite):
+    """A program with bounds alone. Unlike any `Quadratic` in a `Box`, it is known to be convex."""
+
+    is_program = True
+
+    def __repr__(self) -> str:
+        return f"Composite(f={self.f!r}, g={self.g!r})"
+
+
+def _program(f: Function, lower: Any, upper: Any, eq: Any, ineq: Any) -> Problem:
+    box = None if lower is None and upper is None else sets.Box(lower, upper)
+    if eq is None and ineq is None:
+        return Composite(f) if box is None else _BoundedProgram(with_patterns(f), box)
+    return Constrained(f, box, eq=eq, ineq=ineq)
 
 
 def network_utility(routes: Any, capacities: Any, weights: Any = 1.0) -> Constrained:

@@ -21,6 +21,9 @@ DECISIVE = 1e3  # a measure this many times below or above tol decides the matte
 PREDICTION_NOISE = 1 / 32
 # Iterates that would have to travel eps to this power times their size, or springs that stiff, stand for infinity.
 BEYOND_REACH = -0.4
+LEAST_SIZE = 1e-8  # no row counts as smaller than this share of the size that typical entries of x would give it
+EXCUSED = 0.25  # a power of eps: the same share, for a row or a column that has lost all of its terms
+MEAN_ROUNDING = 1 / 4  # of eps: the typical error of one rounded number
 
 
 def to_optimum(size: Array, error: Array) -> Array:
@@ -42,6 +45,11 @@ class Sensitivity(NamedTuple):
 
     def zero(self, share: Any) -> Array:
         return share * self.linear + share * (share * self.quadratic)
+
+
+def known_spread(null_loss: Array | None) -> Any:
+    """The `spread` of a sensitivity, from a loss that may have none to give."""
+    return jnp.inf if null_loss is None else jnp.where(null_loss > 0, null_loss, jnp.inf)
 
 
 def largest_zero(sensitivity: Sensitivity, eps: float, tol: Any, last: Any) -> Array:

@@ -32,6 +32,7 @@ class Report(NamedTuple):
     local: Any = False  # whether a longer step might still find a better point, so that the solver must rest too
     leads: Leads | None = None
     no_root: Any = False  # whether a solver that is stuck here is far from any zero of the residual
+    stalled: Any = False  # whether the method knows that it can come no nearer
 
 
 class StoppingTest(Protocol):

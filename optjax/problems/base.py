@@ -14,6 +14,8 @@ from optjax.core.tracing.capture import capture, has_user_code
 from optjax.functions import Function, has_lmo
 from optjax.optimality import StoppingTest
 from optjax.optimality.composite.terms import Terms
+from optjax.optimality.least_squares.form import Squares
+from optjax.optimality.program.form import Program
 from optjax.optimality.root import RootTest, root_tangents
 from optjax.optimality.saddle.derivatives import saddle_tangents
 from optjax.optimality.splitting import CannotSplit, Splitting
@@ -36,6 +38,8 @@ class Analysis(Module):
 
     splitting: Splitting = None  # type: ignore[assignment]
     terms: Terms = None  # type: ignore[assignment]
+    program: Program | None = None
+    squares: Squares | None = None
 
     def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
         if dual is None:

@@ -4,13 +4,13 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
-from optjax.core import Array, PyTree
+from optjax.core import Array, PyTree, tree
 from optjax.functions import Function, Zero, as_function, total
 from optjax.optimality import StoppingTest
 from optjax.optimality.composite.terms import Terms
+from optjax.optimality.least_squares.form import Squares
 from optjax.optimality.penalised import as_penalised
+from optjax.optimality.program.form import Program
 from optjax.optimality.saddle.certificate import SaddleCertificate
 from optjax.optimality.splitting import Splitting, split
 from optjax.problems.base import Analysis, Problem, call_abilities, multipliers_of, value_at_state
@@ -61,8 +61,8 @@ class Composite(Problem):
             f, g = total(sorted((f + g).summands(), key=lambda term: term.separable)), Zero()
         elif not (f.smooth and g.has_prox) and form and not form.coupled.terms:
             f, g = form.smooth, form.g
-        x_shapes = jax.tree.structure(x), *((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(x))
-        return Analysis(form, Terms(f, g, as_penalised(f, g, x), f is not self.f or g is not self.g, x_shapes))
+        terms = Terms(f, g, as_penalised(f, g, x), f is not self.f or g is not self.g, tree.shapes_of(x))
+        return Analysis(form, terms, Program.of(self.f, self.g, (), x), Squares.of(self.f, self.g, x))
 
     def in_standard_form(self) -> Problem:
         analysis = self.analysis

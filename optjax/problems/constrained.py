@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, static, tree
-from optjax.core.checks import as_inexact, as_parameter, as_vector
 from optjax.core.tracing.capture import has_user_code
 from optjax.functions import Function, Zero
-from optjax.linops import LinearOperator, as_operator
+from optjax.linops import LinearOperator
 from optjax.linops.base import as_vector_for
+from optjax.linops.convert import as_rows, has_no_rows
+from optjax.linops.patterned import with_patterns
+from optjax.optimality.program.form import Program
 from optjax.optimality.splitting import Splitting, split
+from optjax.problems.base import Analysis
 from optjax.problems.composite import Composite
 from optjax.problems.coupled import CoupledProblem
 from optjax.sets import Box
@@ -38,19 +41,28 @@ class LinearConstraint(Function):
     def linear_adjoint(self, y: PyTree, x: PyTree) -> PyTree:
         return tree.ravel(x)[1](self.A.adjoint(y))
 
+    def linear_limits(self, x: PyTree) -> list[tuple[Any, Any, Any]]:
+        as_vector_for(self, self.A, x)
+        return [(self.A, self.limit if self.equality else -jnp.inf, self.limit)]
+
+    @property
+    def row_count(self) -> int:
+        return self.A.shape[0]
+
+
+class _NoConstraint(LinearConstraint):
+    """A block with no rows. One row of zeros stands in for it, so that no solver meets an empty array."""
+
+    row_count = 0
+
 
 def _as_constraint(name: str, pair: Any, matrix: str, limit: str) -> LinearConstraint | None:
     if pair is None:
         return None
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"{name} must be a pair ({matrix}, {limit}), got {type(pair).__name__}")
-    op = as_operator(pair[0], name=matrix)
-    values = as_inexact(limit, pair[1])
-    finite = values if name == "eq" else 0 * (values > 0)
-    shaped = as_vector(limit, finite, op.shape[0], f"{matrix} of shape {op.shape}")
-    # An inequality with an infinite limit is no constraint.
-    limits = shaped if name == "eq" else as_parameter(limit, values, "real").reshape(-1)
-    return LinearConstraint(op, limits, name == "eq")
+    kind = _NoConstraint if has_no_rows(pair[0]) else LinearConstraint
+    return kind(*as_rows(pair[0], pair[1], (matrix, limit), name == "eq"), name == "eq")
 
 
 class Constrained(CoupledProblem):
@@ -80,6 +92,13 @@ class Constrained(CoupledProblem):
             raise ValueError(
                 f"A has shape {self.eq.A.shape} and G has shape {self.ineq.A.shape}: their columns must match"
             )
+        if self.is_program:
+            self.objective, self.eq, self.ineq = with_patterns((self.objective, self.eq, self.ineq))
+
+    @property
+    def is_program(self) -> bool:
+        """Whether it is a quadratic or a linear program."""
+        return Program.of(self.f, self.g, self._constraints, None) is not None
 
     @property
     def _constraints(self) -> tuple[LinearConstraint, ...]:
@@ -102,11 +121,15 @@ class Constrained(CoupledProblem):
     def _split(self) -> Splitting:
         return split(self.f, self.g, self._constraints)
 
+    def _analyse(self, x: PyTree) -> Analysis:
+        return super()._analyse(x)._replace(program=Program.of(self.f, self.g, self._constraints, x))
+
     def __repr__(self) -> str:
         kinds = {"equations": self.eq, "inequalities": self.ineq}
-        counts = [f"{rows.A.shape[0]} {kind}" for kind, rows in kinds.items() if rows is not None]
+        counts = [f"{rows.row_count} {kind}" for kind, rows in kinds.items() if rows is not None]
         return f"Constrained(f={self.f!r}, g={self.g!r}, {', '.join(counts)})"
 
     def solution_fields(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
-        own = multipliers[-len(self._constraints) :]
+        pairs = zip(self._constraints, multipliers[-len(self._constraints) :], strict=True)
+        own = tuple(y[: constraint.row_count] for constraint, y in pairs)
         return {"dual": own[0] if len(own) == 1 else own}

@@ -65,6 +65,10 @@ class Affine(Set):
         slack = rounding.PROJECTION * tree.epsilon(x) * sizes
         return jnp.all(jnp.abs(self.A.apply(entries) - self.b) <= slack)
 
+    def linear_limits(self, x: PyTree) -> list[tuple[Any, Any, Any]]:
+        as_vector_for(self, self.A, x)
+        return [(self.A, self.b, self.b)]
+
     def x_template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.A.shape[1:], jnp.result_type(self.A.dtype, self.b))
 

@@ -1,11 +1,14 @@
 """The simplex and the balls of the vector norms."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core.checks import as_scalar, holds, is_traced, require_real
 from optjax.core.groups import Whole, onto_l1_balls, onto_simplices, part_norms
 from optjax.functions import cone_gauge
+from optjax.linops import Dense
 from optjax.sets.base import Set
 
 
@@ -26,6 +29,9 @@ class Simplex(Set):
         require_real(self, x)
         entries, unravel = tree.ravel(x)
         return unravel(onto_simplices(Whole(), entries, self.total))
+
+    def linear_limits(self, x: PyTree) -> list[tuple[Any, Any, Any]]:
+        return [(None, 0.0, jnp.inf), (Dense(jnp.ones_like(tree.ravel(x)[0])[None]), self.total, self.total)]
 
     def lmo(self, direction: PyTree) -> PyTree:
         require_real(self, direction)

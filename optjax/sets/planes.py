@@ -9,6 +9,7 @@ from optjax.core import Array, PyTree, Scalar, rounding, tree, when
 from optjax.core.checks import as_parameter, as_scalar, holds, is_traced, per_entry, require_real
 from optjax.core.groups import Whole, part_norms
 from optjax.functions import Function, forwards
+from optjax.linops import Dense
 from optjax.sets.base import Set, reprojected
 from optjax.sets.box import Box
 
@@ -54,6 +55,10 @@ class _Plane(Set):
         plain = tree.is_moderate(squared) & (shift**2 * squared < _MOST_CANCELLED * tree.square(x))
         return when(~plain, lambda _: reprojected(self, once, x), tree.axpy(jnp.where(plain, -shift, 0), a, x))
 
+    def _row(self, x: PyTree) -> Dense:
+        entries = tree.tmap(lambda u, leaf: jnp.broadcast_to(u, leaf.shape), per_entry("a", self.a, x), x)
+        return Dense._unflatten((), (tree.ravel(entries)[0][None],))
+
     def offset_size(self, x: PyTree) -> Array:
         return jnp.abs(self._normal(x)[1])
 
@@ -72,6 +77,9 @@ class Hyperplane(_Plane):
     def _violation(self, excess: Any) -> Any:
         return excess
 
+    def linear_limits(self, x: PyTree) -> list[tuple[Any, Any, Any]]:
+        return [(self._row(x), self.b, self.b)]
+
     def merged_with(self, other: Function) -> Function | None:
         return BoxHyperplane._unflatten((), (other, self)) if isinstance(other, Box) else None
 
@@ -81,6 +89,9 @@ class Halfspace(_Plane):
 
     def _violation(self, excess: Any) -> Any:
         return excess * (excess > 0)
+
+    def linear_limits(self, x: PyTree) -> list[tuple[Any, Any, Any]]:
+        return [(self._row(x), -jnp.inf, self.b)]
 
 
 @forwards("box", "has_lmo")
@@ -110,6 +121,10 @@ class BoxHyperplane(Set):
         fill = lambda p, leaf: jnp.broadcast_to(p, leaf.shape).astype(leaf.dtype)
         named = {"lower": self.box.lower, "upper": self.box.upper, "a": self.plane.a}
         return [tree.ravel(tree.tmap(fill, per_entry(name, p, x), x))[0] for name, p in named.items()]
+
+    def linear_limits(self, x: PyTree) -> list[tuple[Any, Any, Any]]:
+        lower, upper, _ = self._flat(x)
+        return [(None, lower, upper), *self.plane.linear_limits(x)]
 
     def _misses(self, x: PyTree) -> Array:
         lower, upper, a = self._flat(x)

@@ -8,21 +8,28 @@ import numpy as np
 
 from optjax import linops
 from optjax.core import Array, PyTree, rounding, tree
-from optjax.core.checks import as_vector, is_traced, require_real
+from optjax.core.checks import is_traced, require_real
 from optjax.functions import Caveats
 from optjax.functions.dual_prox import composed_prox
-from optjax.linops.base import as_vector_for, row_lengths
+from optjax.linalg.kkt.matrices import in_full
+from optjax.linalg.least_squares.active_set import by_columns
+from optjax.linalg.least_squares.design import Design
+from optjax.linops.base import as_vector_for, dot, row_lengths
+from optjax.linops.convert import as_rows
 from optjax.sets.base import Set, reprojected
 from optjax.sets.box import Box
 
 _LARGEST_CHECKED = 10**6  # entries; beyond them, looking for a feasible point would delay the caller
+_MOST_ENTRIES, _MOST_ACTIVE = 2**17, 256  # up to these, the active rows are found one by one
+_MOST_UNITS, _MOST_FITS = 8, 3  # a longer distance is found again in longer units, at most so often
 _NORM_MARGIN = 1.05  # the norm is estimated from below
 
 
 class Polyhedron(Set):
     """`G x ≤ h`, and `A x = b` if those are given.
 
-    The projection has no formula: it is a quadratic program, solved to rounding error at each call.
+    The projection has no formula: it is a quadratic program, solved to rounding error at each call. With a
+    quadratic objective, `solve` does not project, and takes the whole problem as one program.
     """
 
     rows: linops.LinearOperator
@@ -33,12 +40,10 @@ class Polyhedron(Set):
     def __init__(self, G: Any, h: Any, A: Any = None, b: Any = None) -> None:
         if (A is None) != (b is None):
             raise ValueError("A and b must be given together")
-        self.rows = linops.as_operator(G, name="G")
-        upper = as_vector("h", h, self.rows.shape[0], f"G of shape {self.rows.shape}")
+        self.rows, upper = as_rows(G, h, ("G", "h"), equality=False)
         lower = jnp.full_like(upper, -jnp.inf)
         if A is not None:
-            equations = linops.as_operator(A)
-            b = as_vector("b", b, equations.shape[0], f"A of shape {equations.shape}")
+            equations, b = as_rows(A, b, ("A", "b"), equality=True)
             self.rows = linops.Stack(self.rows, equations)
             lower, upper = jnp.concatenate([lower, b]), jnp.concatenate([upper, b])
         self.limits = Box(lower, upper)
@@ -56,18 +61,54 @@ class Polyhedron(Set):
         rows = self.rows.scale_rows(units)
         limits = self.limits._replace(lower=units * self.limits.lower, upper=units * self.limits.upper)
         bound = jnp.maximum(_NORM_MARGIN * linops.norm(jax.lax.stop_gradient(rows)) ** 2, 1)
-        once = lambda scaled, x: composed_prox(scaled.rows, scaled.limits.conjugate(), x, bound, refine=True)
+        directly = _least_distance if _is_small_and_tall(self.rows) else None
+        once = lambda scaled, x: composed_prox(scaled.rows, scaled.limits.conjugate(), x, bound, True, directly)
         return unravel(reprojected(self._replace(rows=rows, limits=limits), once, entries))
 
     def contains(self, x: PyTree) -> Array:
         entries, _ = as_vector_for(self, self.rows, x)
         Ax, lengths = self.rows.apply(entries), row_lengths(self.rows, entries)
-        reach = jnp.max(tree.ratio(jnp.abs(self.limits.upper), lengths))
+        reach = jnp.max(tree.ratio(jnp.nan_to_num(jnp.abs(self.limits.upper), posinf=0), lengths))
         slack = rounding.PROJECTION * tree.epsilon(x) * lengths * (tree.norm(entries) + reach)
         return jnp.all(jnp.abs(Ax - self.limits.project(Ax)) <= slack)
 
+    def linear_limits(self, x: PyTree) -> list[tuple[Any, Any, Any]]:
+        as_vector_for(self, self.rows, x)
+        return [(self.rows, self.limits.lower, self.limits.upper)]
+
     def x_template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.rows.shape[1:], self.rows.dtype)
+
+
+def _is_small_and_tall(rows: linops.LinearOperator) -> bool:
+    """With fewer rows than entries the dual problem is strongly convex, and iterating is quicker."""
+    count, size = rows.shape
+    return size <= min(count, _MOST_ACTIVE) and count * size <= _MOST_ENTRIES
+
+
+def _least_distance(dual: Any) -> Array:
+    """The projection's multipliers, for rows of length 1, by a non-negative fit (Lawson and Hanson, 1974), or NaN.
+
+    With slacks s, the u that minimises `‖Kᵀu‖² + (1 + s·u)²` gives them as u over that minimum.
+    """
+    K, limits, eps = in_full(dual.K).astype(dual.x.dtype), dual.conjugate.conjugate(), tree.epsilon(dual.x)
+    slacks, is_equation = (limits.upper - dot(K, dual.x)).astype(K.dtype), limits.lower == limits.upper
+    excess = jnp.max(jnp.where(is_equation, jnp.abs(slacks), -slacks), initial=0)
+    lower, target = jnp.where(is_equation, -jnp.inf, 0 * K[:, 0]), -jnp.eye(K.shape[1] + 1, dtype=K.dtype)[-1]
+
+    def fit(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        _, unit, growth, rounds = carry
+        unit *= growth
+        design = Design.of(jnp.concatenate([K.T, jnp.minimum(slacks / unit, 1 / eps)[None]]), None)
+        u = by_columns(design, target, lower, jnp.full_like(lower, jnp.inf), jnp.zeros_like(lower))
+        least = tree.square(design.times(u) - target)
+        return unit * u / least, unit, jax.lax.rsqrt(jnp.maximum(least, eps**2)), rounds + 1
+
+    # The fit is accurate if the distance is about one unit. At a sharp angle it far exceeds the largest excess.
+    start = jnp.zeros_like(lower), excess + (excess == 0), jnp.ones_like(excess), jnp.int32(0)
+    go_on = lambda carry: (excess > 0) & ((carry[3] == 0) | (carry[2] > _MOST_UNITS) & (carry[3] < _MOST_FITS))
+    multipliers, _, growth, _ = jax.lax.while_loop(go_on, fit, start)
+    return jnp.where((growth <= _MOST_UNITS) & ~jnp.isnan(excess), multipliers, jnp.nan)
 
 
 def _is_feasible(rows: linops.LinearOperator, lower: Array, upper: Array) -> bool:
@@ -80,7 +121,7 @@ def _is_feasible(rows: linops.LinearOperator, lower: Array, upper: Array) -> boo
     lengths = np.linalg.norm(matrix, axis=1)
     lengths[lengths == 0] = 1
     lower, upper = np.asarray(lower, float) / lengths, np.asarray(upper, float) / lengths
-    size = np.abs(upper).max() or 1
+    size = np.abs(upper[upper < np.inf]).max(initial=0) or 1
     slack = rounding.SUM * np.finfo(rows.dtype).eps
     constraint = LinearConstraint(matrix / lengths[:, None], lower / size - slack, upper / size + slack)
     return milp(np.zeros(rows.shape[1]), constraints=constraint, bounds=(-np.inf, np.inf)).status != 2

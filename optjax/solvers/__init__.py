@@ -14,8 +14,11 @@ from optjax.solvers.gradient.proximal_gradient import ProximalGradient
 from optjax.solvers.gradient.proximal_point import ProximalPoint
 from optjax.solvers.gradient.sparsa import SpaRSA
 from optjax.solvers.gradient.subgradient import Subgradient
+from optjax.solvers.least_squares.direct import DirectLeastSquares
 from optjax.solvers.least_squares.gauss_newton import GaussNewton
 from optjax.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
+from optjax.solvers.programs.interior_point import InteriorPoint
+from optjax.solvers.programs.restarted_pdhg import RestartedPDHG
 from optjax.solvers.roots.anderson import Anderson
 from optjax.solvers.roots.bisection import Bisection
 from optjax.solvers.roots.broyden import Broyden
@@ -54,6 +57,7 @@ __all__ = [
     "LBFGSB",
     "OMP",
     "PANOC",
+    "RestartedPDHG",
     "SAG",
     "SAGA",
     "SDCA",
@@ -68,6 +72,7 @@ __all__ = [
     "ConjugateGradient",
     "CoordinateDescent",
     "DavisYin",
+    "DirectLeastSquares",
     "DouglasRachford",
     "DualAscent",
     "Dykstra",
@@ -78,6 +83,7 @@ __all__ = [
     "GraphicalLasso",
     "GreedyProjections",
     "HeavyBall",
+    "InteriorPoint",
     "LevenbergMarquardt",
     "LinearCoupling",
     "LowRankFISTA",

@@ -100,17 +100,25 @@ class Solver(Module):
         """The solver with what it can work out ahead of a solve to `tol`, or ahead of `repeated` ones of one loss."""
         return self
 
+    def resumed(self, problem: Any, state: Any) -> Any:
+        """`state` as a start for `problem`, which may have other data. None leaves that to the driver."""
+        return None
+
     def passes_taken(self, problem: Any, before: Any, after: Any) -> Any:
         """The work of one update in full gradients; NaN if an inner solve does not count its own."""
         return jnp.nan if self.traits.solves_inside else 1.0
 
     def may_be_done(self, problem: Any, state: Any) -> Any:
-        """False where a test would be wasted. It must be true now and then."""
+        """False where a test would be wasted. The driver overrules that now and then."""
         return True
 
     def stopping_test(self, problem: Any, start: Any) -> StoppingTest:
         """The problem's own judge, unless the method has a bound that the problem cannot know."""
         return problem.stopping_test(start)
+
+    def optimality_conditions(self, problem: Any, state: Any) -> Any:
+        """A pytree with `solution_tangents`, if the method has learnt more of the solution than the problem can see."""
+        return None
 
     def trace_callables(self, x: PyTree) -> Any:
         """Call the callables among the hyperparameters, so that they can be traced."""

@@ -7,9 +7,9 @@ import jax
 
 from optjax.core import PyTree
 from optjax.functions import Function
+from optjax.optimality.bounds import is_box
 from optjax.optimality.limits import restricts
 from optjax.problems import Composite
-from optjax.solvers.search.bounds import is_box
 from optjax.solvers.search.metric import knows_units
 
 
@@ -35,7 +35,9 @@ class Traits(NamedTuple):
     - `solves_inside`: an update can hold a whole iterative or direct solve.
     - `unrolls`: reverse mode can differentiate an update.
     - `shares_work`: `prepared_for` finds something that all solves of one loss can use.
+    - `longest_wait`: the steps for which `may_be_done` can put off a test.
     - `suits(problem, x0)`: for a candidate of the default choice, whether it is worth taking where its needs are met.
+    - `lanes(problem, x0)`: how many lanes of a wide `vmap` a CPU should run at once; None for all.
     """
 
     needs: tuple[Need, ...] = ()
@@ -45,7 +47,9 @@ class Traits(NamedTuple):
     solves_inside: bool = False
     unrolls: bool = True
     shares_work: bool = False
+    longest_wait: int = 32
     suits: Callable[[Any, PyTree], Any] = lambda problem, x0: True
+    lanes: Callable[[Any, PyTree], int | None] = lambda problem, x0: None
 
     def unmet(self, problem: Any) -> Need | None:
         """The first need that `problem` does not meet."""

@@ -14,6 +14,11 @@ SMALL, (A, Y) = regression(), regression(60, 520)
     ("make", "method"),
     [
         (lambda: Composite(losses.LeastSquares(A, Y)), "LBFGS"),
+        (lambda: models.ridge(*SMALL, 0.1), "DirectLeastSquares"),
+        (lambda: Composite(2 * losses.LeastSquares(*SMALL), sets.NonNegative()), "DirectLeastSquares"),
+        (lambda: Composite(losses.Quadratic(np.eye(3)), sets.Box(0, 1)), "FISTA"),
+        (lambda: models.quadratic_program(np.eye(3), np.ones(3), lower=0), "InteriorPoint"),
+        (lambda: models.quadratic_program(np.eye(8), np.ones(8), eq=(SMALL[0][:2], Y[:2])), "KKT"),
         (lambda: Composite(losses.LeastSquares(*SMALL), prox.L1()), "FISTA"),
         (lambda: models.lasso(*SMALL, 0.1), "WorkingSet"),
         (lambda: Composite(losses.LeastSquares(A, Y), 2 * prox.L1() + prox.SquaredL2()), "WorkingSet"),

@@ -38,6 +38,7 @@ def test_default_settings_give_the_closed_form_hypergradient(dtype):
         assert_close(jacobian(lambda lam: lasso(A, Y, lam).x)(0.1), expected, 1e-4)
 
 
+@pytest.mark.thorough
 def test_second_order_and_vmap():
     def validation(lam):
         problem = models.logistic_regression(A, Y > 0, prox.ElasticNet(lam, 0.1 * lam))

@@ -9,12 +9,10 @@ import pytest
 from tests.support.tools import mostly_thorough, run_python
 
 ROOT = pathlib.Path(__file__).parents[2]
+CHECKS = "rows", "whitened", "working_set", "explicit_axes", "consensus", "sweep", "batched_sweep"
 
 
-@pytest.mark.parametrize(
-    "check",
-    mostly_thorough(["rows", "whitened", "working_set", "explicit_axes", "consensus", "sweep"], "working_set", "sweep"),
-)
+@pytest.mark.parametrize("check", mostly_thorough(CHECKS, "sweep"))
 def test_on_four_devices(check):
     assert run_python("-m", "tests.support.on_devices", check, cwd=ROOT).strip() == "ok"
 

@@ -60,6 +60,7 @@ def test_tikhonov_smoothing(float32):
     assert_close(solution.x, np.linalg.solve(np.eye(100) + 50 * D.T @ D, SIGNAL), 1e-3)
 
 
+@pytest.mark.thorough
 def test_total_variation_of_a_signal_and_of_an_image(float32):
     x, image = cp.Variable(100), cp.Variable((8, 8))
     optimum = cvx_minimum(cp.sum_squares(x - SIGNAL) / 2 + 40 * cp.tv(x))
@@ -88,6 +89,7 @@ def test_network_utility_and_its_prices(float32):
     assert_close(solution.dual, limits.dual_value, 2e-3)
 
 
+@pytest.mark.thorough
 def test_graph_consensus_reaches_the_pooled_fit(float32):
     A, y = dataset("diabetes", True)
     fs = [losses.LeastSquares(A[k:440:4, :4], y[k:440:4]) for k in range(4)]

@@ -51,6 +51,7 @@ def test_quadratic_program_in_any_units(solver, dtype):
         assert_close(found, (x, y, z), 3e-3 if dtype == "float32" else 1e-4)
 
 
+@pytest.mark.thorough
 def test_redundant_constraints_and_a_callable():
     twice = lambda rows: np.concatenate([rows[: len(rows) // 2]] * 2)
     x = cp.Variable(8)
@@ -214,6 +215,7 @@ def test_total_variation_denoising(solver, float32):
     assert_solved(optjax.minimize(f, noisy, prox.TV2D(0.2, isotropic=False), solver=solver), optimum, "float32")
 
 
+@pytest.mark.thorough
 def test_admm_by_conjugate_gradients_when_no_side_is_small():
     noisy = np.repeat(A[:, 0], 70) + np.resize(A, 2100) / 3
     problem = Split(prox.Translated(prox.SquaredL2(), noisy), prox.L1(0.5), linops.Difference(2100))

@@ -112,3 +112,11 @@ def test_an_assignment_on_the_birkhoff_polytope(solver, rng):
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_polyhedron_whose_faces_meet_at_sharp_angles(float32, rng):
+    G, h, far = rng.normal(size=(100, 50)), rng.random(100), 3 * rng.normal(size=50)
+    G[:, 0], far[0] = 1e-2 * abs(G[:, 0]), 3000
+    x = cp.Variable(50)
+    cvx_minimum(cp.sum_squares(x) / 2 - far @ x, [G @ x <= h])
+    assert_close(jax.jit(sets.Polyhedron(G, h).project)(far), x.value, 1e-3)

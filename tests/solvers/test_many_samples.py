@@ -125,6 +125,7 @@ def test_a_pickled_solver_needs_only_its_memory():
     assert vars(solver).keys() == {"memory", "_sealed"} and not jax.tree.leaves(solver)
 
 
+@pytest.mark.thorough
 def test_a_state_from_other_data_proves_nothing(float32, rng):
     """At 0 the value is the same for any labels, so the state is kept."""
     A, signs = np.tile(rng.standard_normal((2**12, 5)), (2, 1)), rng.choice([-1.0, 1], 2**13)

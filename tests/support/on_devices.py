@@ -5,6 +5,7 @@ import re
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding
 
@@ -106,6 +107,14 @@ def sweep():
     solution = jax.jit(jax.vmap(lambda lam: ridge(A, Y, solvers.FISTA(), lam)))(lams)
     np.testing.assert_allclose(solution.x, np.tile(RIDGE, (8, 1)), atol=1e-4)
     assert [shard.data.shape for shard in solution.x.addressable_shards] == [(2, FEATURES)] * 4
+
+
+def batched_sweep():
+    rates, t = np.linspace(0.5, 2, 1024), np.linspace(0, 3, 8)
+    fit = lambda y: optjax.minimize(losses.Residuals(lambda b: jnp.exp(-b * t) - y), 1.0).x
+    found = jax.jit(jax.vmap(fit))(jax.device_put(np.exp(-np.outer(rates, t)), by_rows()))
+    np.testing.assert_allclose(found, rates, atol=1e-6)
+    assert [shard.data.shape for shard in found.addressable_shards] == [(256,)] * 4
 
 
 def processes(port, rank):

@@ -60,6 +60,11 @@ SAMPLED = dataclasses.replace(
     ),
 )
 BUDGET = Kind(lambda t: Constrained(losses.LeastSquares(A, Y), eq=(A[:2], t * Y[:2])))
+PROGRAM = Kind(
+    lambda t: Constrained(
+        losses.LeastSquares(A, Y), sets.Box(-1 - t, 1), eq=(A[:2], t * Y[:2]), ineq=(A[2:9], Y[2:9] ** 2)
+    )
+)
 SUBSET = Kind(lambda t: Composite(losses.LeastSquares(A, Y + t * A[:, 0]), sets.Sparse(4)))
 COMPLETION = Kind(
     lambda t: Composite(losses.ObservedEntries(A, np.sin(np.arange(240)).reshape(A.shape) < 0.7), prox.Nuclear(t / 10))
@@ -220,4 +225,8 @@ SOLVERS = [
     Entry("Anderson", solvers.Anderson, MAP, {"mixing": (1.0, 0.5)}),
     Entry("FixedPointIteration", solvers.FixedPointIteration, MAP, {"mixing": (1.0, 0.5)}),
     Entry("Bisection", solvers.Bisection, CROSSING, unrolls=False),
+    Entry("InteriorPoint", solvers.InteriorPoint, PROGRAM, unrolls=False),
+    Entry("RestartedPDHG", solvers.RestartedPDHG, PROGRAM, unrolls=False),
+    Entry("DirectLeastSquares", solvers.DirectLeastSquares, Kind(BOXED.vector), unrolls=False),
+    Entry("DirectLeastSquares-ridge", solvers.DirectLeastSquares, Kind(RIDGE.vector), unrolls=False, variant=True),
 ]

@@ -76,6 +76,7 @@ def test_a_plateau_is_followed_round_its_bends(dtype):
         assert not solution.converged or solution.value < 1e-6
 
 
+@pytest.mark.thorough
 def test_a_step_that_saturates_a_sigmoid_is_walked_back(float32):
     t = np.arange(1, 16, dtype="float32")
     curve = lambda b: b[0] / (1 + jnp.exp(b[1] - b[2] * t)) ** (1 / b[3])
@@ -87,6 +88,7 @@ def test_a_step_that_saturates_a_sigmoid_is_walked_back(float32):
         assert not solution.converged or solution.value < 1.001 * best
 
 
+@pytest.mark.thorough
 def test_a_saddle_under_constraints_is_not_converged(float32):
     f = lambda x: ridge_between_wells(x) - 3 * x[2] ** 2  # concave only where the constraint forbids going
     solve = jax.jit(lambda x0: optjax.solve(optjax.Constrained(f, eq=([[0.0, 0, 1]], [0.0])), x0, max_steps=2000))
@@ -150,6 +152,7 @@ def test_a_kink_is_converged_only_at_the_optimum():
     assert converged[-1]  # its residual is not 0, so it is smooth there
 
 
+@pytest.mark.thorough
 def test_a_penalty_with_no_value_is_not_judged_by_the_loss_alone():
     (A, y), shrink = regression(), prox.Custom(prox.L1(0.1).prox)
     fit = jax.jit(lambda tol: optjax.minimize(lambda x: jnp.mean((A @ x - y) ** 2) / 2, np.zeros(8), shrink, tol=tol))
@@ -174,6 +177,7 @@ def test_a_constant_in_a_callable_leaves_x_as_accurate(float32):
 
 
 @pytest.mark.parametrize("solver", [None, solvers.FISTA()], ids=["default", "FISTA"])
+@pytest.mark.thorough
 def test_the_warning_names_a_norm_at_zero(solver, float32):
     with pytest.warns(optjax.ConvergenceWarning, match=r"gradient is NaN.*jnp\.sum\(x\*\*2\).*start away from 0"):
         solution = optjax.minimize(lambda x: jnp.linalg.norm(x) ** 2 + x.sum(), np.zeros(3), solver=solver)

@@ -40,6 +40,7 @@ def test_units_beyond_the_range_of_squares(form):
         assert fit(*data).x.dtype == np.float32
 
 
+@pytest.mark.thorough
 def test_one_column_in_tiny_units_is_not_overlooked():
     columns = np.append(np.ones(7), 1e-21)
     y = Y + A[:, 7]
@@ -91,6 +92,7 @@ def test_a_callable_that_captures_float64_data_and_python_numbers_is_left_as_it_
 
 
 @pytest.mark.parametrize("as_class", [False, True])
+@pytest.mark.thorough
 def test_float64_data_that_another_compiled_function_holds(as_class):
     """JAX then hands out its float32 copy, on which an operation that is not traced fails in float64."""
     held = A.copy()
@@ -120,6 +122,7 @@ def test_the_constant_of_a_poisson_loss_does_not_loosen_the_test(rng):
     assert deviance(design @ np.hstack(solution.x).astype(float)) <= (1 + 1e-3) * deviance(design @ coef)
 
 
+@pytest.mark.thorough
 def test_an_offset_of_y_is_no_excuse():
     fit = lambda y: optjax.solve(models.lasso(A, y, 1e-3))
     traced, converged = jax.jit(fit), []
@@ -144,6 +147,7 @@ def test_a_far_start_leaves_no_rounding_in_the_carried_predictions():
         assert_solved(fit(np.full(8, start)), optimum, "float32")
 
 
+@pytest.mark.thorough
 def test_constant_targets_converge():
     fit = lambda y: optjax.solve(models.lasso(A, y, 1e-3))
     for solution in (fit(np.full(30, 5.0)), jax.jit(fit)(np.full(30, 5.0)), jax.jit(fit)(np.zeros(30))):

@@ -37,6 +37,7 @@ def test_a_bad_value_raises_and_a_failed_solve_warns(float32):
         tuning.path(lasso, [10.0, 0.1], max_steps=0)
 
 
+@pytest.mark.thorough
 def test_data_that_depend_on_the_value_come_in_batches_that_stay_warm():
     def problem(value):
         B = A * value["scale"]
@@ -67,6 +68,7 @@ def test_cross_validation_agrees_with_scikit_learn(dtype):
     assert repr(result).startswith("CrossValidation(11 values, 3 folds, best_value=")
 
 
+@pytest.mark.thorough
 def test_cross_validation_of_a_finite_sum_with_a_score_of_ones_own(float32):
     problem = lambda bound: Composite(losses.FiniteSum(lambda x, y: (x - y) ** 2, Y), sets.Box(-bound, bound))
     result = tuning.cross_validate(problem, [9.0, 0.01], 0.0, folds=2, score=lambda x, w: w @ jnp.abs(x - Y))

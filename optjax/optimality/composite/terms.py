@@ -25,12 +25,12 @@ class Terms(Module):
     g: Function
     model: Penalised | None
     rearranged: bool = static()  # whether f is not the solver's own, so that the products in its state are of no use
-    x_shapes: tuple[Any, ...] = static()  # the structure of x, then the shape and dtype of each leaf
+    x_shapes: tuple[Any, ...] = static()
 
     @property
     def origin(self) -> PyTree:
         """The point 0, or None if nothing has said what x is like."""
-        return jax.tree.unflatten(self.x_shapes[0], [jnp.zeros(*leaf) for leaf in self.x_shapes[1:]])
+        return tree.zeros_of(self.x_shapes)
 
     def stopping_test(self, x0: PyTree, first_value: Array, precondition: Any = None) -> StoppingTest:
         f, g, terms = self.f, self.g, self.f.summands()

@@ -13,9 +13,11 @@ from optjax.optimality import Point, smooth
 from optjax.optimality.accuracy import (
     BEYOND_REACH,
     DECISIVE,
+    MEAN_ROUNDING,
     NOISE_FLOOR,
     PREDICTION_NOISE,
     Sensitivity,
+    known_spread,
     relative_error,
     underflow,
     value_rounding,
@@ -33,7 +35,6 @@ from optjax.optimality.saddle.rows import measure_rows
 from optjax.optimality.splitting import Splitting, envelope, equilibrate
 
 _NUDGE_ROUNDINGS = 64  # the share of its size by which each row of Kx is moved, in roundings, to see how h responds
-_MEAN_ROUNDING = 1 / 4  # of eps: the typical error of one rounded number
 _EARLY_STEPS, _EARLY_PERIOD = 32, 4  # most solves end early, so the test for rays is rare at first
 
 
@@ -122,7 +123,7 @@ class SaddleCertificate:
         nudged = form.h.value_inside(tree.axpy(_NUDGE_ROUNDINGS * eps, terms, Kx))
         response = jnp.nan_to_num(jnp.abs(nudged - coupled), posinf=0) / (_NUDGE_ROUNDINGS * eps)
         exposure = jnp.maximum(priced, response)  # at a kink, rounding costs more than the multipliers say
-        noise = eps * (_MEAN_ROUNDING * exposure + PREDICTION_NOISE * eps * energy) + underflow(Kx, x)
+        noise = eps * (MEAN_ROUNDING * exposure + PREDICTION_NOISE * eps * energy) + underflow(Kx, x)
 
         reach = tree.axpy(rests, pulled, reach)
         shifts = lambda r, grad, c, m: (r * jnp.abs(grad), tree.ratio(jnp.abs(grad), jnp.sqrt(c)), r * (m * r))
@@ -130,8 +131,7 @@ class SaddleCertificate:
         linear, passed, quadratic = tree.rough_totals(shifts, reach, gradient, columns, curvatures)
         # The constraints pass the rounding of other entries on to the objective, but multipliers can be any size.
         linear += jnp.abs(penalty) + jnp.minimum(priced, typical * passed) + response
-        scale = total(self.terms).null_loss(x)
-        spread = jnp.inf if scale is None else jnp.where(scale > 0, scale, jnp.inf)
+        spread = known_spread(total(self.terms).null_loss(x))
         sensitivity = Sensitivity(quadratic, linear, spread)
         whole = variable_part(form.smooth.outer_function(), point.z, point.loss, penalty + coupled)
         whole = jnp.minimum(whole, variable_part(form.h, Kx, coupled, penalty + point.loss))
@@ -196,7 +196,7 @@ class SaddleCertificate:
 
         loss = point.loss + self.form.h.value_inside(Kx)
         whole = Point(point.x, together(point.z, Kx), loss, None)
-        of_rows = adjoint_rounding(resistance.columns, _MEAN_ROUNDING * self.scaling.sizes(point.x, y)[1])
+        of_rows = adjoint_rounding(resistance.columns, MEAN_ROUNDING * self.scaling.sizes(point.x, y)[1])
         noise = tree.add(adjoint_rounding(resistance.curvatures, 2 * jnp.abs(point.loss)), of_rows)
         bound = duality_gap(total(self.terms), self.g, whole, noise, together(point.dual, y))
         # Rows whose squares have underflowed get the rounding of far longer ones.

@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
+from optjax.optimality.accuracy import EXCUSED, LEAST_SIZE
 from optjax.optimality.saddle.probing_scale import ProbingScale
 from optjax.optimality.splitting import Splitting
 
 _PROBE_SIZE = 1.5  # the largest entry of a probe
 _CANCELLATION = 1e3  # a probe can cancel within a row, but seldom by more than this factor
 _NOISE_ROUNDINGS = 64  # x as a whole is 0 when it is within so many roundings of the loss's pull
-_LEAST_SIZE = 1e-8  # no row counts as smaller than this share of the size that typical entries of x would give it
-# Powers of eps: the start lends little of its size, and other rows excuse no more than the rest of the digits.
-_LENT, _EXCUSED = 0.75, 0.25
+_LENT = 0.75  # a power of eps: the start lends little of its size
 
 
 class Rows(NamedTuple):
@@ -52,11 +51,11 @@ def measure_rows(
     def beside_own_size(outside: Array, limit: Array, term: Array, length: Array) -> Array:
         usual = typical * length
         # A row with no limit of its own may lose all its terms, and then must hold to near the rounding of the others.
-        others = eps**_EXCUSED * jnp.where(has_vanished, whole * length, usual)
+        others = eps**EXCUSED * jnp.where(has_vanished, whole * length, usual)
         if not form.h.separable:
             return _share(outside, term + limit + others)
         lost = jnp.where(limit > eps * usual, jnp.inf, _share(jnp.maximum(outside, term), others))
-        return jnp.minimum(_share(outside, term + limit + _LEAST_SIZE * usual), lost)
+        return jnp.minimum(_share(outside, term + limit + LEAST_SIZE * usual), lost)
 
     beside_all = lambda outside, limit, term, length: _share(outside, term + limit + whole * length)
     parts = *tree.absolute((tree.sub(Kx, inside), inside)), terms, lengths

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, tree
 from optjax.functions import caveats_in, is_convex
 from optjax.optimality import smooth
+from optjax.optimality.bounds import Inside
 from optjax.optimality.splitting import power_of_two
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.least_squares.jacobian import SQUARES, expand
 from optjax.solvers.least_squares.model import least_damping, propose
-from optjax.solvers.search.bounds import Inside
 from optjax.solvers.search.line_search import backtrack
 from optjax.solvers.traits import Need, Traits
 

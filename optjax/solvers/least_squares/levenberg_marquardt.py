@@ -16,18 +16,18 @@ from optjax.core import Array, PyTree, Scalar, rounding, tree
 from optjax.functions import caveats_in
 from optjax.linops.base import dot
 from optjax.optimality import StoppingTest
+from optjax.optimality.bounds import bounds_of, is_box
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.least_squares import regular
 from optjax.solvers.least_squares.jacobian import SQUARES, Expansion, expand
 from optjax.solvers.least_squares.model import least_damping, propose
-from optjax.solvers.search.bounds import bounds_of, is_box
 from optjax.solvers.search.gain import GOOD, POOR, gain_ratio
 from optjax.solvers.traits import Traits
 
 _FORGETTING = 0.9  # a column seems to shorten by no more in a step, or its entry would run off to a plateau
-_LONGEST_WAIT = 32  # steps between chances of a test
 _COARSE = 1e-4  # below this tol the fit goes further than it asks, since a step or two give the parameters their digits
+_LANES = 256  # so many small fits stay in the cache, and share the cost of launching a kernel
 _MOST_RESTRAINT = 1e3  # of D over a column's length
 _EXACT, _STIFFER, _MOST_GROWTH = 0.95, 32, 1024  # a gain ratio; and factors of λ, for a second step and for a rejection
 
@@ -69,7 +69,7 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
     """
 
     _tol: Scalar = dataclasses.field(repr=False)
-    traits = Traits(SQUARES, solves_inside=True)
+    traits = Traits(SQUARES, solves_inside=True, lanes=lambda problem, x0: _LANES)
 
     def __init__(self) -> None:
         self._tol = 1.0
@@ -89,8 +89,7 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
         pulls = jnp.where(bounds is not None and bounds.room(entries).held(here.gradient), 0, here.gradient)
         noise = rounding.FORMULA * tree.epsilon(entries) * dot(here.lengths, jnp.abs(entries))
         cosine = self._tol * jnp.minimum(self._tol / _COARSE, 1)
-        is_slight = jnp.all(jnp.abs(pulls) <= here.lengths * (cosine * jnp.sqrt(here.loss) + noise))
-        return is_slight | (state.steps % _LONGEST_WAIT == _LONGEST_WAIT - 1)
+        return jnp.all(jnp.abs(pulls) <= here.lengths * (cosine * jnp.sqrt(here.loss) + noise))
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LevenbergMarquardtState:
         here = expand(problem.f, x := problem.g.enter_domain(x0))

@@ -14,11 +14,11 @@ from optjax.linalg.bounded import step_within
 from optjax.linalg.krylov import krylov_start, krylov_until, linear_solve
 from optjax.linalg.qr import least_squares
 from optjax.linops.base import dot
+from optjax.optimality.bounds import bounds_of, is_box, moved
 from optjax.optimality.splitting import power_of_two
 from optjax.problems import Composite
 from optjax.solvers.gradient.proximal_point import run_inner
 from optjax.solvers.least_squares.jacobian import Expansion, normal_product
-from optjax.solvers.search.bounds import bounds_of, is_box, moved
 from optjax.solvers.second_order.panoc import PANOC
 
 _FORCING, _MOST_PRODUCTS = 1e-3, 2000  # an iterative solve cuts its residual by this factor, in at most so many steps

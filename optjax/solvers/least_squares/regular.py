@@ -14,8 +14,8 @@ from optjax.core import Array, tree, when
 from optjax.linalg.qr import back_substituted, triangular_form
 from optjax.linops.base import dot
 from optjax.optimality import Report, StoppingTest, smooth
+from optjax.optimality.bounds import bounds_of
 from optjax.problems import Composite
-from optjax.solvers.search.bounds import bounds_of
 
 MOST_ENTRIES = 8
 _REACH, _MARGIN = 8, 8  # the bowl rises by half the first times the allowed error; its depth counts the second times

@@ -43,7 +43,7 @@ class Anderson(MapSolver, resumes=AndersonState):
 
     mixing: Scalar
     memory: int = static()
-    traits = Traits((ROOT,), suits=is_fixed_point)
+    traits = Traits((ROOT,), suits=is_fixed_point, longest_wait=64)
 
     def __init__(self, mixing: Scalar = 1.0, *, memory: int = 8) -> None:
         self.mixing, self.memory = as_scalar("mixing", mixing, "positive"), as_size("memory", memory)

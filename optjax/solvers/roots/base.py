@@ -14,7 +14,7 @@ from optjax.solvers.traits import Need
 
 _FIRST_SLACK = 1.0  # the share by which the residual may rise in a step
 _SLACK_STEPS = 16  # until it is a quarter of that
-_AHEAD, _LONGEST_WAIT = 8, 64  # a test is due at a residual so many times below tol, and may be after so many steps
+_AHEAD = 8  # a test is due at a residual so many times below tol
 
 is_root = lambda problem, x0=None: isinstance(problem, Root)
 is_fixed_point = lambda problem, x0=None: isinstance(problem, FixedPoint)
@@ -57,7 +57,7 @@ class MapSolver(Solver):
         if not is_fixed_point(problem):  # its residual has units of its own
             return True
         share = jnp.maximum(self._tol / _AHEAD, rounding.FORMULA * tree.epsilon(state.x))
-        return (state.value <= share * tree.norm(state.x)) | (state.steps % _LONGEST_WAIT == _LONGEST_WAIT - 1)
+        return state.value <= share * tree.norm(state.x)
 
 
 def plain_step_size(problem: Root, x: PyTree) -> Array:

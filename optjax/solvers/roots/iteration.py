@@ -25,7 +25,9 @@ class FixedPointIteration(MapSolver, resumes=FixedPointIterationState):
     """
 
     mixing: Scalar
-    traits = Traits((Need("a FixedPoint", is_fixed_point, "For a Root, use Newton, Broyden or Anderson"),))
+    traits = Traits(
+        (Need("a FixedPoint", is_fixed_point, "For a Root, use Newton, Broyden or Anderson"),), longest_wait=64
+    )
 
     def __init__(self, mixing: Scalar = 1.0) -> None:
         self.mixing, self._tol = as_scalar("mixing", mixing, "positive"), 1.0

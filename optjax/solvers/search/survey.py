@@ -8,9 +8,9 @@ import numpy as np
 
 from optjax.core import Array, PyTree, rounding, tree, when
 from optjax.functions import Function
-from optjax.solvers.search.bounds import Bounds
+from optjax.optimality.bounds import Bounds
 
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no period of the objective
+GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no period of what they sample
 _NEAR = 2  # times an entry's size: wide bounds say nothing about the scale on which the objective varies
 
 
@@ -24,7 +24,7 @@ def survey(f: Function, x: PyTree, value: Array, bounds: Bounds, points: int, du
 
 def _lowest(value_at: Callable[[Array], Array], x: Array, value: Array, bounds: Bounds, points: int) -> Array:
     """Each entry with two finite bounds in turn tries `points` values between them, and half as many near its size."""
-    spread = lambda count: jnp.asarray(np.append(np.arange(count - 1) * _GOLDEN % 1, 1), x.dtype)
+    spread = lambda count: jnp.asarray(np.append(np.arange(count - 1) * GOLDEN % 1, 1), x.dtype)
     is_confined = jnp.isfinite(bounds.upper - bounds.lower)
     order = jnp.nonzero(is_confined, size=len(x))[0]
 

@@ -12,13 +12,13 @@ from optjax.linalg.triangular import inverse_factor
 from optjax.linops import Dense
 from optjax.linops.base import dot
 from optjax.optimality.smooth import positive
+from optjax.solvers.search.survey import GOLDEN
 
 _LEAST_DATA = 2**19  # entries; with fewer, a step costs too little for this to repay its compilation
 _ROWS_A_FEATURE = 4  # so many leave a condition number of 9
 _MOST_SQUARED_WIDTH = 32  # times the number of rows; beyond that the matrix costs more than a dozen steps
 _BUDGET, _MOST_SHARE = 40, 1 / 8  # more are drawn while they cost about 3 steps, and are at most this share of all
 _FURTHER_ENTRIES = 2  # that x may have besides coefficients and intercepts; with more the loss is no linear model
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples fall in step with no period of the rows
 
 
 class Whitening(NamedTuple):
@@ -73,14 +73,14 @@ class TallModel(NamedTuple):
         (samples, features), dtype = self.A.shape, self.weights.dtype
         count = max(_ROWS_A_FEATURE * features, int(min(_BUDGET / features, _MOST_SHARE) * samples))
         ends, turns = jnp.cumsum(self.weights), jnp.arange(count, dtype=dtype)
-        drawn = jnp.searchsorted(ends, (turns + turns * _GOLDEN % 1) / count * ends[-1], side="right")
+        drawn = jnp.searchsorted(ends, (turns + turns * GOLDEN % 1) / count * ends[-1], side="right")
         rows, down_columns = self.A.matrix.at[drawn].get(mode="clip").astype(dtype), jnp.ones(count, dtype)
         squares = dot(down_columns, rows**2)
         rows *= tree.ratio(1, tree.safe_sqrt(squares))
         correlations, identity = dot(rows.T, rows), jnp.eye(features, dtype=dtype)
 
-        # Correlations are shrunk by the share of them that is chance (Ledoit and Wolf, 2004), and a column's by more
-        # if few rows make it up. A penalty's part of the curvature has none.
+        # Correlations are shrunk by the share of them that is chance (Schäfer and Strimmer, 2005), and a column's by
+        # more if few rows make it up. A penalty's part of the curvature has none.
         chance = tree.ratio(tree.square(jnp.sum(rows**2, axis=1)), tree.square(correlations * (1 - identity)), 1)
         doubt = jnp.clip(dot(down_columns, rows**4), chance + rounding.SUM * tree.epsilon(rows) * features, 1)
         data = squares * (ends[-1] / count)

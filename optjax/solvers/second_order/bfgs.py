@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, tree
 from optjax.linops.base import dot
 from optjax.optimality import smooth
+from optjax.optimality.bounds import Inside
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
-from optjax.solvers.search.bounds import Inside
 from optjax.solvers.search.line_search import wolfe_step
 from optjax.solvers.search.metric import first_metric, over_real_entries, reviewed
 from optjax.solvers.traits import SMOOTH, Traits, objective

@@ -29,7 +29,6 @@ from optjax.solvers.traits import SMOOTH, Traits, is_unpenalised, objective
 # Steps before the units are first measured, which most well-scaled problems never reach; and if the data gave them.
 _PATIENCE, _WHITENED_PATIENCE = 32, 128
 _COSTLY = 2**15  # with so many numbers of data, the time goes to passes over them, and those of a test count
-_LONGEST_WAIT = 32  # steps between chances of a test
 
 
 class LBFGSState(State):
@@ -107,8 +106,7 @@ class LBFGS(Solver, resumes=LBFGSState):
     def may_be_done(self, problem: Composite, state: LBFGSState) -> Any:
         if self._tol is None:
             return True
-        waits = _outlook(state, self._floor).is_worth_waiting(self._tol, tree.epsilon(state.x))
-        return ~waits | (state.steps % _LONGEST_WAIT == _LONGEST_WAIT - 1)
+        return ~_outlook(state, self._floor).is_worth_waiting(self._tol, tree.epsilon(state.x))
 
     def stopping_test(self, problem: Composite, start: LBFGSState) -> StoppingTest:
         if self._tol is None:

@@ -11,9 +11,9 @@ from optjax.core import Array, PyTree, static, tree
 from optjax.core.checks import as_size
 from optjax.linalg.bounded import step_within
 from optjax.optimality import smooth
+from optjax.optimality.bounds import Inside, bounds_of, moved
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
-from optjax.solvers.search.bounds import Inside, bounds_of, moved
 from optjax.solvers.search.line_search import wolfe_step
 from optjax.solvers.search.metric import first_metric, is_review_due, over_real_entries, reviewed
 from optjax.solvers.second_order.memory import CompactModel, Memory

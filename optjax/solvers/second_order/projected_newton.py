@@ -17,10 +17,10 @@ from optjax.functions import Function
 from optjax.linalg.bounded import step_within
 from optjax.linops.base import dot
 from optjax.optimality import smooth
+from optjax.optimality.bounds import bounds_of, moved
 from optjax.optimality.splitting import power_of_two
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
-from optjax.solvers.search.bounds import bounds_of, moved
 from optjax.solvers.search.curvature import ladder, rungs_in
 from optjax.solvers.search.gain import GOOD, POOR, gain_ratio
 from optjax.solvers.search.metric import effect

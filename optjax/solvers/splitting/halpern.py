@@ -30,14 +30,18 @@ def start_cycle(anchor: PyTree, like: Array) -> Cycle:
     return Cycle(tree.copy(anchor), jnp.int32(0), jnp.zeros_like(like), jnp.zeros_like(like))
 
 
+def is_restart_due(first_error: Array, last_error: Array, error: Array, age: Array, total_steps: Array) -> Array:
+    enough = (error <= _SUFFICIENT * first_error) | ((error <= _NECESSARY * first_error) & (error > last_error))
+    return (age >= _YOUNGEST) & (enough | (age >= _OLDEST * total_steps))
+
+
 def anchored(
     cycle: Cycle, now: PyTree, target: PyTree, error: Array, total_steps: Array, relaxation: float
 ) -> tuple[PyTree, Cycle, Array]:
     """The next iterate, the cycle, and whether it has restarted. `target` is `T(now)`."""
     error = jax.lax.stop_gradient(error).astype(cycle.last_error.dtype)
     first = jnp.where(cycle.age == 0, error, cycle.first_error)
-    enough = (error <= _SUFFICIENT * first) | ((error <= _NECESSARY * first) & (error > cycle.last_error))
-    restarts = (cycle.age >= _YOUNGEST) & (enough | (cycle.age >= _OLDEST * total_steps))
+    restarts = is_restart_due(first, cycle.last_error, error, cycle.age, total_steps)
     relaxed = tree.axpy(relaxation, tree.sub(target, now), now)
     mixed = tree.axpy(1 / (cycle.age + 2), tree.sub(cycle.anchor, relaxed), relaxed)
     going_on = mixed, Cycle(cycle.anchor, cycle.age + 1, first, error)

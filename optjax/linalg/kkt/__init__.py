@@ -1,0 +1,1 @@
+"""The linear systems of a quadratic program: explicit matrices, their factorisations, and refinement."""

@@ -1,0 +1,79 @@
+"""A sparse factorisation of the conditions in `dense`. Their matrix is quasi-definite, so any order of pivots will do:
+
+[Q + D  Bᵀ]
+[  B   -I ],    B = √W·K
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optjax.core import Array
+from optjax.linalg.kkt.dense import Solve, in_roots
+from optjax.linalg.kkt.elimination import plan
+from optjax.linalg.kkt.matrices import Listed
+from optjax.linops.patterned import Pattern
+
+
+def _read(table: Array, places: Any) -> Array:
+    return table.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _added(table: Array, places: Any, values: Array) -> Array:
+    return table.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _sweep(table: Array, change: Callable[[Array, Any], tuple[Array, Array]], chunks: Any, reverse: bool) -> Array:
+    """Add the `change` for each chunk in turn. Writing first and carrying the next read spares a copy of the table."""
+
+    def turn(carry: Any, chunk: Any) -> tuple[Any, None]:
+        table = _added(carry[0], *carry[1])
+        return (table, change(table, chunk)), None
+
+    length = jax.tree.leaves(chunks)[0].shape[-1]
+    nothing = jnp.zeros(length, jnp.int32), jnp.zeros(length, table.dtype)
+    table, last = jax.lax.scan(turn, (table, nothing), chunks, reverse=reverse)[0]
+    return _added(table, *last)
+
+
+class ByElimination:
+    softness, damping, shows_curvature = 0.5, 0.5, False  # see `system`
+
+    def __init__(self, of_Q: Pattern, of_K: Pattern) -> None:
+        count, columns = of_K.shape
+        self.lower, diagonal = np.flatnonzero(of_Q.rows >= of_Q.columns).astype(np.int32), np.arange(columns + count)
+        rows = np.concatenate([of_Q.rows[self.lower], columns + of_K.rows, diagonal])
+        others = np.concatenate([of_Q.columns[self.lower], of_K.columns, diagonal])
+        self.plan = plan(rows, others, columns + count)
+        self.places, self.rank = self.plan.entries_at(rows, others), np.argsort(self.plan.order).astype(np.int32)
+
+    def factorise(self, Q: Listed, K: Listed, D: Array, W: Array, shift: Array) -> Solve:
+        order, core, keys, updates, terms, _ = self.plan
+        first, roots = len(order) - core, jnp.sqrt(W)
+        entries = jnp.concatenate([Q.values[self.lower], _read(roots, K.pattern.rows) * K.values, D, -jnp.ones_like(W)])
+        table = _added(jnp.zeros(first + len(keys) + core**2 + 2, D.dtype).at[-2].set(1), self.places, entries)
+        update = lambda table, at: (at[0], -_read(table, at[1]) * (_read(table, at[2]) / _read(table, at[3])))
+        table = _sweep(table, update, updates, reverse=False)
+
+        half = table[first + len(keys) : -2].reshape(core, core)
+        whole = half + jnp.tril(half, -1).T
+        units = jax.lax.rsqrt(jnp.abs(jnp.diagonal(whole)) + jnp.finfo(D.dtype).tiny)
+        factors, _, permutation = jax.lax.linalg.lu(units[:, None] * whole * units)
+        is_term = terms[:, 0] < len(order)
+        multiples = jnp.where(is_term, _read(table, terms[:, 2]) / _read(table, terms[:, 1] * is_term), 0)
+        pivots, chunks = table[:first], (terms[:, 0], terms[:, 1], multiples)
+
+        def solve(force: Array, stretch: Array) -> tuple[Array, Array]:
+            v = jnp.pad(_read(jnp.concatenate([force, stretch]), order.astype(np.int32)), (0, 1))
+            v = _sweep(v, lambda v, at: (at[0], -at[2] * _read(v, at[1])), chunks, reverse=False)
+            middle = _read(units * v[first:-1], permutation)
+            middle = jax.lax.linalg.triangular_solve(factors, middle, left_side=True, lower=True, unit_diagonal=True)
+            middle = jax.lax.linalg.triangular_solve(factors, middle, left_side=True, lower=False)
+            v = jnp.concatenate([v[:first] / pivots, units * middle, v[-1:]])
+            v = _read(_sweep(v, lambda v, at: (at[1], -at[2] * _read(v, at[0])), chunks, reverse=True), self.rank)
+            return v[: len(force)], v[len(force) :]
+
+        return in_roots(solve, K, roots)

@@ -1,0 +1,1 @@
+"""Direct least squares: the factor of a design, and active sets for bounds."""

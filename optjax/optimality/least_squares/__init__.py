@@ -1,0 +1,1 @@
+"""Small least-squares problems with a ridge and bounds: their matrix, certificate and derivatives."""

@@ -1,0 +1,73 @@
+"""Differentiating least squares by two conditions that keep the residual r, and so never square the conditioning:
+
+r = data·x - target,    dataᵀr + ∇ridge(x) = 0 on the entries that no bound holds
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, Module, PyTree, tree
+from optjax.core.autodiff import partial_jvp, second_derivatives
+from optjax.linalg.least_squares.design import REFINEMENTS, inverse_on
+from optjax.linops.base import dot
+from optjax.optimality.least_squares.form import Fit, Squares
+
+_SOLVED = 0.3  # a power of eps: the share of its right side that a singular system may leave
+
+
+class Conditions(Module):
+    squares: Squares
+
+    def solution_tangents(self, x: PyTree, dual: None, change: Any) -> tuple[PyTree, None, Array]:
+        squares = self.squares
+        rows, (data, _, target), bounds = squares.stacked(x), squares.system(), squares.bounds()
+        below, above = (jnp.zeros(rows.shape, bool),) * 2 if bounds is None else (rows <= bounds[0], rows >= bounds[1])
+        above &= ~below | (squares.stacked(jax.grad(squares.loss + squares.ridge)(x)) < 0)
+        free, misfit = ~(below | above), dot(data, rows) - target[: len(data)]
+        predictions = squares.loss.linear_map(x)
+        is_unweighted = second_derivatives(squares.loss.outer_function(), predictions) == 0
+
+        def on_bounds(moved: Squares) -> Array:
+            ends = moved.bounds()
+            return rows if ends is None else jnp.where(free, rows, jnp.where(above, ends[1], ends[0]))
+
+        def conditions(moved: Squares) -> tuple[Array, Array]:
+            (data, _, target), at = moved.system(), on_bounds(moved)
+            # The root of a weight has no slope at 0, so the ridge and samples of no weight enter by their gradients.
+            of_samples = moved.loss.linear_adjoint(
+                is_unweighted * jax.grad(moved.loss.outer_function())(predictions), x
+            )
+            others = tree.add(of_samples, jax.grad(moved.ridge)(moved.unstacked(at)))
+            return dot(data, at) - target[: len(data)], dot(misfit.T, data).T + moved.stacked(others)
+
+        move = _solve(squares, free, *tree.neg(partial_jvp(conditions, squares, change.squares)))
+        move += partial_jvp(on_bounds, squares, change.squares)
+        value = lambda moved: (moved.loss + moved.ridge)(moved.unstacked(on_bounds(moved)))
+        return squares.unstacked(move), None, partial_jvp(value, squares, change.squares)
+
+
+def _solve(squares: Squares, free: Array, stretch: Array, force: Array) -> Array:
+    """The move of the free entries. The unknowns are one array, since JAX cannot transpose a solve in some leaves."""
+    fit, count = Fit.of(jax.lax.stop_gradient(squares)), len(stretch)
+    units, data = tree.along_rows(fit.units, force), squares.system()[0] * fit.units
+    curvature = squares.stacked(second_derivatives(squares.ridge, squares.origin)) * units * units
+    inverse = fit.inverse or inverse_on(fit.design, free)
+    is_unique = jnp.isfinite(inverse.condition) & jnp.all((fit.design.lengths > 0) | ~free.T)
+    forces = lambda r, d: free * (dot(r.T, data).T + curvature * d)
+
+    def product(v: Array) -> Array:
+        r, d = v[:count], v[count:]
+        return jnp.concatenate([dot(data, free * d) - r, jnp.where(free, forces(r, d), d)])
+
+    def solve(_: Any, b: Array) -> Array:
+        left, zero = lambda d: free * b[count:] - forces(dot(data, d) - b[:count], d), jnp.zeros_like(force)
+        d = jax.lax.fori_loop(0, REFINEMENTS, lambda _, d: d + inverse.times(left(d)), zero)
+        # If the solution is not unique, a derivative that depends on the choice does not exist.
+        is_solved = tree.norm(left(d)) <= tree.epsilon(d) ** _SOLVED * tree.norm(left(zero))
+        d *= jnp.where(is_unique | is_solved, 1, jnp.nan)
+        return jnp.concatenate([dot(data, d) - b[:count], jnp.where(free, d, b[count:])])
+
+    pushes = jnp.concatenate([stretch, free * units * force])
+    return units * jax.lax.custom_linear_solve(product, pushes, solve, symmetric=True)[count:]

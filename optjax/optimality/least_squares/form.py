@@ -1,0 +1,97 @@
+"""A least-squares problem with a ridge and bounds, as a matrix and a target."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, Module, PyTree, static, tree
+from optjax.core.autodiff import second_derivatives
+from optjax.functions import Function, caveats_in, has_intercept, is_convex, total
+from optjax.linalg.least_squares.design import Design, Inverse, inverse_on
+from optjax.linops.base import dot
+from optjax.optimality.bounds import bounds_of, is_box
+
+
+class Squares(Module):
+    """`loss + ridge + box`, where the loss is a weighted sum of squares of `A @ coef + intercept - y`."""
+
+    loss: Function
+    ridge: Function
+    box: Function
+    x_shapes: tuple[Any, ...] = static()
+
+    @classmethod
+    def of(cls, f: Function, g: Function, x: PyTree) -> "Squares | None":
+        terms = f.summands() + g.summands()
+        fits = [term for term in terms if not term.separable]
+        if len(fits) != 1 or not fits[0].is_quadratic or (A := fits[0].linear_operator()) is None:
+            return None
+        loss, outer, mean = fits[0], fits[0].outer_function(), fits[0].mean_over_samples()
+        ridge = total([term for term in terms if term.separable and term.is_quadratic])
+        box = total([term for term in terms if term.separable and not term.is_quadratic])
+        doubts = caveats_in((outer, ridge))
+        if doubts.tilted or doubts.may_be_concave or not is_convex(f + g) or A.stored_matrix() is None:
+            return None
+        if not (outer.separable and outer.has_conjugate and ridge.has_conjugate and is_box(box)):
+            return None
+        outputs = mean[0].output_shape if mean else ()
+        wanted = [(A.shape[1], *outputs), outputs][: 1 + has_intercept(loss)]
+        is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves((x, f, g))))
+        if is_complex or [leaf.shape for leaf in jax.tree.leaves(x)] != wanted:
+            return None
+        # Several outputs share one factor.
+        is_alike = not box.summands() and not any(map(jnp.ndim, jax.tree.leaves(ridge)))
+        return cls(loss, ridge, box, tree.shapes_of(x)) if is_alike or not outputs else None
+
+    @property
+    def origin(self) -> PyTree:
+        return tree.zeros_of(self.x_shapes)
+
+    def stacked(self, x: PyTree) -> Array:
+        """The coefficients, with any intercept as one more row."""
+        coef, *offset = jax.tree.leaves(x)
+        return jnp.concatenate([coef, *(leaf[None] for leaf in offset)])
+
+    def unstacked(self, rows: Array) -> PyTree:
+        parts = [rows[:-1], rows[-1]] if has_intercept(self.loss) else [rows]
+        return tree.cast_like(jax.tree.unflatten(self.x_shapes[0], parts), self.origin)
+
+    def system(self) -> tuple[Array, Array | None, Array]:
+        """The rows of the data, the diagonal below them, and the target, for which the objective is `‖misfit‖²/2`."""
+        origin, outer, dtype = self.origin, self.loss.outer_function(), tree.real_dtype(self.origin)
+        first = lambda weights: tree.safe_sqrt(weights.reshape(len(weights), -1)[:, 0]).astype(dtype)
+        aimed = lambda slopes, roots: -tree.ratio(slopes, tree.along_rows(roots, slopes)).astype(dtype)
+        z, A = tree.zeros_like(jax.eval_shape(self.loss.linear_map, origin)), self.loss.linear_operator()
+        roots, matrix = first(second_derivatives(outer, z)), A.stored_matrix().astype(dtype)  # type: ignore[union-attr]
+        matrix = jnp.pad(matrix, ((0, 0), (0, int(has_intercept(self.loss)))), constant_values=1)
+        data, target = roots[:, None] * matrix, aimed(jax.grad(outer)(z), roots)
+        if not self.ridge.summands():
+            return data, None, target
+        ridge = first(self.stacked(second_derivatives(self.ridge, origin)))
+        return data, ridge, jnp.concatenate([target, aimed(self.stacked(jax.grad(self.ridge)(origin)), ridge)])
+
+    def bounds(self) -> tuple[Array, Array] | None:
+        return bounds_of(self, self.box, self.origin)
+
+
+class Fit(NamedTuple):
+    """The problem in `units` of x that even out the columns."""
+
+    design: Design
+    target: Array
+    units: Array
+    bounds: tuple[Array, Array] | None
+    inverse: Inverse | None  # on all columns, if there are no bounds
+
+    @classmethod
+    def of(cls, squares: Squares) -> "Fit":
+        (data, ridge, target), bounds = squares.system(), squares.bounds()
+        # Powers of two round nothing, and sums of magnitudes neither overflow nor underflow.
+        sizes = dot(jnp.full(len(data), len(data) ** -0.5, data.dtype), jnp.abs(data))
+        sizes = sizes if ridge is None else jnp.where(sizes > 0, sizes, ridge)
+        units = jnp.ldexp(jnp.ones_like(sizes), -jnp.frexp(sizes)[1])
+        design = Design.of(data * units, None if ridge is None else ridge * units)
+        if bounds is None:
+            return cls(design, target, units, None, inverse_on(design, None))
+        return cls(design, target, units, (bounds[0] / units, bounds[1] / units), None)

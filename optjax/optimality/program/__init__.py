@@ -1,0 +1,1 @@
+"""Quadratic and linear programs: their explicit form, its scaling, certificate and derivatives."""

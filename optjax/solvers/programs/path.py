@@ -1,0 +1,226 @@
+"""Following the central path, on which each slack s times its multiplier z is μ, by Newton's steps (Mehrotra, 1992).
+
+A step predicts the move towards μ = 0, chooses μ by how far that gets, and corrects for the prediction's curvature.
+Two other kinds of step share its factorisation and solves, and so its compiled code. The first of all finds a start.
+A finishing step makes the limits that seem active rigid and drops the others, which gives the solution exactly.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, rounding, tree
+from optjax.linalg.kkt.system import Progress, Springs, System, with_rows
+from optjax.linops.base import dot
+from optjax.optimality.program.certificate import Evaluation
+from optjax.optimality.program.scaling import Scaled
+
+_FRACTION = 0.99  # of the way to the boundary
+_FORCING, _MOST_PASSES, _FINISHING_PASSES, _MEMORY = 1e-3, 6, 12, 4  # of iterative refinement
+_LEAST_SHARE = 1e-5  # an entry, or the forces on it, count as at least this share of the mean
+_ALARM, _RELIEF = 32, 2  # the factors by which caution rises and falls
+_ROUNDING_CAUTION = 1024  # more would hide negative curvature from a finishing step
+_LOOSE = 1e-3  # the stiffness that holds an entry with no limits during the first step
+# If x or the multipliers outgrow the start so many times while this share of the residual is left, it was too small.
+_OUTGROWN, _UNSOLVED = 10, 0.1
+_MOST_SIZE = 100  # a larger start is not enlarged again, unless there are limits further out
+
+
+class Path(NamedTuple):
+    """An interior point of the scaled program. Slacks and their multipliers have a row for each side."""
+
+    x: Array
+    slacks: Array
+    duals: Array
+    free: Array  # the multipliers of equations
+    here: Evaluation
+    sizes: Array  # of x and of the multipliers at the start
+    left: Array  # the share of the start's residuals that the steps have not removed
+    starts: Array
+    caution: Array  # in factorising, which rises after each failure
+
+    @classmethod
+    def unstarted(cls, c: Array, count: int) -> "Path":
+        """At the origin, for entries like `c`, and `count` entries and rows together."""
+        zeros, one = jnp.zeros(count, c.dtype), jnp.ones((), c.dtype)
+        here = Evaluation(zeros[0], zeros[: len(c)], zeros[len(c) :], zeros[: len(c)], zeros[: len(c)])
+        pairs = jnp.ones((2, count), c.dtype), jnp.zeros((2, count), c.dtype)
+        return cls(jnp.zeros_like(c), *pairs, zeros, here, jnp.ones(2, c.dtype), one, jnp.int32(0), one)
+
+    @property
+    def multipliers(self) -> Array:
+        return self.free + self.duals[1] - self.duals[0]
+
+    @property
+    def limited(self) -> Array:
+        """`(x, Kx)`."""
+        return jnp.concatenate([self.x, self.here.image])
+
+    @property
+    def imbalance(self) -> Array:
+        return self.here.gradient + self.here.reaction + self.multipliers[: len(self.x)]
+
+    def misses(self, scaled: Scaled) -> Array:
+        """By how much the slacks are too large."""
+        return jnp.where(scaled.sides, self.slacks - _room(scaled, self.limited), 0)
+
+    def metric(self, scaled: Scaled) -> Array:
+        """Force over length for each entry and row, so that regularising spares the small ones too."""
+        eps, lengths, forces = tree.epsilon(self.x), jnp.abs(self.x), self.here.forces
+        length, force = (_LEAST_SHARE / len(lengths) * total for total in tree.sums_and_peaks([lengths, forces]))
+        metric = (forces + force + eps * self.sizes[1]) / (lengths + length + eps * self.sizes[0])
+        return with_rows(metric, scaled.squares)
+
+
+class Step(NamedTuple):
+    path: Path  # unchanged by a finishing step
+    x: Array  # the new point, within the bounds
+    y: Array
+    here: Evaluation
+    guess: Array  # at the active limits: -1 or 1 for the side, and otherwise 0
+    dx: Array
+    dy: Array
+    is_finite: Array
+
+
+class _Direction(NamedTuple):
+    dx: Array
+    dw: Array
+    ds: Array
+    dz: Array
+    length: Array  # to the boundary
+
+
+def _signs(like: Array) -> Array:
+    """Of the multipliers of the lower and the upper limits."""
+    return jnp.asarray([[-1], [1]], like.dtype)
+
+
+def _room(scaled: Scaled, limited: Array) -> Array:
+    return _signs(limited) * (scaled.limits - limited)
+
+
+def _direction(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_mu: Any) -> _Direction:
+    (s, z), signs, sides, size = (path.slacks, path.duals), _signs(path.x), scaled.sides, len(path.x)
+    metric, misses, is_new, eps = path.metric(scaled), path.misses(scaled), path.starts == 0, tree.epsilon(s)
+    is_rigid, follows = scaled.is_fixed | finishes & (guess != 0), ~finishes & ~is_new
+    first = metric * jnp.where(sides[0] | sides[1], 1, _LOOSE)
+    stiffness = jnp.where(finishes, 0, jnp.where(is_new, first, (z / s)[0] + (z / s)[1]))
+    springs = Springs.of(stiffness, is_rigid, metric)
+    caution = jnp.where(finishes, jnp.minimum(path.caution, _ROUNDING_CAUTION), path.caution)
+    system = System(scaled.program.layout().method, scaled.Q, scaled.K, springs, caution)
+    to_limit = jnp.where(guess > 0, scaled.limits[1], scaled.limits[0]) - path.limited
+    otherwise = jnp.where(finishes, -path.multipliers, -stiffness * jnp.clip(0, *scaled.limits))
+    is_tight = sides & (z / s >= stiffness / 2) & (z / s > metric)
+    parts = [(sides[0] + 1.0 * sides[1]).astype(s.dtype), (s * z)[0] + (s * z)[1], path.here.forces**2 / metric[:size]]
+    count, pairs, energy = tree.sums_and_peaks(parts)
+    imbalance = jnp.where(is_new, scaled.c, path.imbalance)
+
+    def stage(carry: tuple[Progress, Array, Array, Any], corrects: Array) -> tuple[Any, None]:
+        (unknowns, residual), before, change, _ = carry
+        pulls = jnp.where(sides, signs * (change + z * misses) / s, 0)
+        stretch = jnp.where(is_rigid, to_limit, -springs.give * jnp.where(follows, pulls[0] + pulls[1], otherwise))
+        wanted = system.weighed(-imbalance, stretch)
+        share = jnp.where(finishes, eps, _FORCING)
+        goal = jnp.sqrt(jnp.maximum(eps**2 * energy / 4, share**2 * dot(wanted, wanted)))
+        passes = jnp.where(corrects, jnp.where(finishes, _FINISHING_PASSES, _MOST_PASSES), 1)
+        progress = system.refined(Progress(unknowns, residual + (wanted - before)), goal, passes, _MEMORY)
+        dx, dw = system.moves(progress.unknowns)
+
+        # Each of a pair follows from the other, and the larger from the solve.
+        ds = jnp.where(sides, -misses - signs * jnp.concatenate([dx, scaled.K.times(dx)]), 0)
+        dz = jnp.where(sides, (change - z * ds) / s, 0)
+        dz = jnp.where(is_tight, signs * dw + dz[::-1], dz)
+        ds = jnp.where(is_tight, (change - s * dz) / z, ds)
+        shrinking = jnp.where(sides, jnp.maximum(-ds / s, -dz / z), 0)
+        cross, fastest = tree.sums_and_peaks([(ds * dz).ravel()], [shrinking.ravel()])
+        along, reach = 1 / jnp.maximum(fastest, 1), 1 / fastest
+        kept = jnp.clip(1 - along + along**2 * cross / (pairs + (pairs == 0)), 0, 1)  # of the complementarity
+        mu = jnp.maximum(kept**3 * pairs / jnp.maximum(count, 1), least_mu)
+        return (progress, wanted, mu - s * z - ds * dz, _Direction(dx, dw, ds, dz, reach)), None
+
+    zeros = jnp.zeros(size + len(metric), s.dtype)
+    start = Progress(zeros, zeros), zeros, least_mu - s * z, _Direction(path.x, metric, s, z, pairs)
+    return jax.lax.scan(stage, start, jnp.array([False, True]))[0][3]
+
+
+def _flushed(new: Array, old: Array, peak: Array) -> Array:
+    """With exact zeros in place of what a finishing step has all but cancelled."""
+    is_noise = jnp.abs(new) < rounding.PRODUCT * tree.epsilon(new) * peak
+    return jnp.where(is_noise & (jnp.abs(new) < jnp.abs(old) / rounding.PRODUCT), 0, new)
+
+
+def _finished(scaled: Scaled, path: Path, guess: Array, x: Array, w: Array) -> tuple[Array, Array, Array]:
+    """A finishing step's x and multipliers made admissible, and which of the guessed limits hold it."""
+    (lower, upper), side = scaled.limits[:, : len(x)], guess[: len(x)]
+    x_peak, w_peak = tree.sums_and_peaks([], [jnp.abs(path.x), jnp.abs(path.multipliers)])
+    x = jnp.where(side != 0, jnp.where(side > 0, upper, lower), _flushed(x, path.x, x_peak))
+    holds = scaled.is_fixed | (guess * w > 0)
+    return x, jnp.where(holds, _flushed(w, path.multipliers, w_peak), 0), holds
+
+
+def _start_sizes(scaled: Scaled, path: Path, x: Array, w: Array, left: Array) -> tuple[Array, Array]:
+    """Whether to start from x, for the first time or because the last start was too small; and at what sizes."""
+    (lower, upper), is_new = scaled.limits[:, : len(x)], path.starts == 0
+    peaks = jnp.maximum(lower - x, x - upper), jnp.where(scaled.sides, jnp.abs(scaled.limits), 0).ravel()
+    *squares, outside, farthest = tree.sums_and_peaks([x**2 / len(x), w**2 / len(w)], peaks)
+    found, of_x = jnp.sqrt(jnp.stack(squares)), jnp.array([1, 0], x.dtype)
+    has_outgrown = (found > _OUTGROWN * path.sizes) & (path.sizes < jnp.maximum(of_x * farthest, _MOST_SIZE))
+    has_outgrown &= left > _UNSOLVED
+    later = jnp.where(has_outgrown, _OUTGROWN * found, path.sizes)
+    sizes = jnp.where(is_new, jnp.maximum(found, jnp.maximum(of_x * outside, 1)), later)
+    return tree.decided(is_new | has_outgrown[0] | has_outgrown[1]), sizes
+
+
+def _side(flags: Array) -> Array:
+    return jnp.where(flags[1], 1, jnp.where(flags[0], -1, 0))
+
+
+def advance(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_mu: Any = 0.0) -> Step:
+    """A finishing step on the `guess` if `finishes`, and otherwise one along the path, down to `least_mu`."""
+    dx, dw, ds, dz, reach = _direction(scaled, path, finishes, guess, least_mu)
+    size, sides, eps = len(dx), scaled.sides, tree.epsilon(dx)
+    length = jnp.where(finishes | (path.starts == 0), 1, jnp.minimum(_FRACTION * reach, 1))
+    x, w, left = path.x + length * dx, path.multipliers + length * dw, (1 - length) * path.left
+    exact_x, exact_w, holds = _finished(scaled, path, guess, x, w)
+    restarts, sizes = _start_sizes(scaled, path, x, w, left)
+
+    lower, upper = scaled.limits[:, :size]
+    margin = jnp.where(restarts, jnp.minimum(sizes[0], (upper - lower) / 2), 0)
+    x = jnp.clip(jnp.where(finishes, exact_x, jnp.clip(x, lower + margin, upper - margin)), lower, upper)
+    image = scaled.K.times(x)
+    # At a start x is well within its bounds, while a row may be broken.
+    room = jnp.where(sides, _room(scaled, jnp.concatenate([x, image])), 1)
+    fresh = jnp.where(jnp.arange(len(w)) < size, jnp.maximum(room, eps * sizes[0]), jnp.abs(room) + sizes[0])
+    slacks = jnp.where(restarts, fresh, path.slacks + length * ds)
+    duals = jnp.where(sides, jnp.where(restarts, sizes[0] * sizes[1] / slacks, path.duals + length * dz), 0)
+    counts = jnp.where(restarts, 1, left), path.starts + restarts, jnp.maximum(path.caution / _RELIEF, 1)
+    moved = Path(x, slacks, duals, jnp.where(scaled.is_fixed, w, 0), path.here, sizes, *counts)
+    y = jnp.where(finishes, exact_w, moved.multipliers)[size:]
+    here = Evaluation.at(scaled, x, y, image)
+
+    # A limit seems active if its slack shrinks faster than its multiplier. After a finish, if it pushes or is broken.
+    stiffness = path.duals / path.slacks
+    is_active = sides & (ds / path.slacks < dz / path.duals) & (stiffness >= stiffness[::-1]) & ~restarts
+    excess = -_room(scaled, jnp.concatenate([path.x + dx, image]))
+    is_broken = sides & (excess > rounding.SUM * eps * jnp.abs(scaled.limits))
+    guess = jnp.where(finishes, jnp.where(guess != 0, guess * holds, _side(is_broken)), _side(is_active))
+
+    numbers = jnp.where(finishes, 0, slacks * duals).ravel(), w, dx
+    is_finite = tree.decided(jnp.isfinite(here.value + sum(tree.sums_and_peaks(numbers))))
+    stayed = path._replace(caution=jnp.where(is_finite, 1, _ALARM) * path.caution)
+    path = tree.select(is_finite & ~finishes, moved._replace(here=here), stayed)
+    return Step(path, x, y, here, jnp.where(scaled.is_fixed, 0, guess).astype(jnp.int8), dx, dw[size:], is_finite)
+
+
+def shortfall(scaled: Scaled, path: Path) -> tuple[Array, Array]:
+    """The complementarity, and the larger of the two residuals beside x and the multipliers."""
+    eps, room = tree.epsilon(path.x), scaled.limits[0] - path.limited
+    # The slack of a far limit is rounded as that limit is.
+    misses = jnp.maximum(jnp.abs(path.misses(scaled)) - rounding.FORMULA * eps * path.slacks, 0)
+    primal = jnp.where(scaled.is_fixed, jnp.abs(room), misses[0] + misses[1])
+    pairs = (path.slacks * path.duals)[0] + (path.slacks * path.duals)[1]
+    parts = pairs, primal, jnp.abs(path.x), jnp.abs(path.imbalance), path.here.forces
+    pairs, primal, length, dual, force = tree.sums_and_peaks(parts)
+    return pairs, jnp.maximum(primal / (length + eps**0.5 * path.sizes[0]), dual / (force + eps**0.5 * path.sizes[1]))
