@@ -10,6 +10,7 @@ import scipy.sparse
 import optjax
 from bench.harness import Compiled, Contestant, Race, Settings
 from optjax import losses, prox
+from optjax.solvers import ADMM
 
 TOLERANCES = tuple(10.0**-k for k in range(2, 11))
 
@@ -28,7 +29,8 @@ def osqp_loop(Q: np.ndarray, c: np.ndarray, G: np.ndarray, h: np.ndarray) -> Cal
     return lambda tol: np.array([one(index, tol) for index in range(len(Q))])
 
 
-def quadratic_programs(count: int, settings: Settings) -> Race:
+def drawn_programs(count: int) -> tuple[Any, ...]:
+    """Q, c, G and h, and the worst relative error of a batch of answers."""
     rng = np.random.default_rng(0)
     roots, G = rng.standard_normal((count, 50, 50)), rng.standard_normal((count, 100, 50))
     Q = roots @ roots.transpose(0, 2, 1) / 50 + 0.1 * np.eye(50)
@@ -41,8 +43,14 @@ def quadratic_programs(count: int, settings: Settings) -> Race:
         violation = (np.einsum("bij,bj->bi", G, x) - h) / np.linalg.norm(G, axis=2) / np.linalg.norm(x, axis=1)[:, None]
         return max(np.abs(value(x) / optimum - 1).max(), violation.max())
 
+    return Q, c, G, h, error
+
+
+def quadratic_programs(count: int, settings: Settings) -> Race:
+    Q, c, G, h, error = drawn_programs(count)
+
     def ours(tol: float, Q: Any, c: Any, G: Any, h: Any) -> Any:
-        return optjax.solve(optjax.Constrained(losses.Quadratic(Q, c), ineq=(G, h)), tol=tol).x
+        return optjax.solve(optjax.Constrained(losses.Quadratic(Q, c), ineq=(G, h)), solver=ADMM(), tol=tol).x
 
     def theirs(tol: float, Q: Any, c: Any, G: Any, h: Any) -> Any:
         import jaxopt
@@ -53,7 +61,7 @@ def quadratic_programs(count: int, settings: Settings) -> Race:
     arrays = [array.astype(settings.dtype) for array in (Q, c, G, h)]
     batched = lambda fit: lambda: Compiled(jax.vmap(fit, (None, 0, 0, 0, 0)), *arrays)
     contestants = [
-        Contestant("optjax", batched(ours), TOLERANCES),
+        Contestant("optjax, ADMM", batched(ours), TOLERANCES),
         Contestant("JAXopt OSQP", batched(theirs), TOLERANCES),
         Contestant("osqp, in a loop", lambda: osqp_loop(Q, c, G, h), TOLERANCES),
     ]

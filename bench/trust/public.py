@@ -93,28 +93,39 @@ def nist(folder: pathlib.Path, dtype: str) -> Iterator[Instance]:
         yield local(fit.name, lambda b, fit=fit: jnp.sum(fit.residuals(b) ** 2), fit.start, best=fit.least_sum)
 
 
+LARGE_PROGRAMS = "AUG3DCQP", "CONT-050", "LISWET2"
+
+
 def maros_meszaros(folder: pathlib.Path, dtype: str) -> Iterator[Instance]:
     """The small ones. The constant of the objective is left out, since the solver never sees it."""
     for path in sorted((folder / "maros-meszaros").glob("*.mat")):
-        if path.stem not in ("AUG3DCQP", "CONT-050", "LISWET2"):
-            yield _program(path.stem, scipy.io.loadmat(path), dtype)
+        if path.stem not in LARGE_PROGRAMS:
+            yield program(path.stem, scipy.io.loadmat(path), dtype)
 
 
-def _program(name: str, qp: dict[str, Any], dtype: str) -> Instance:
+def program_data(qp: dict[str, Any], dtype: str) -> tuple[Any, ...]:
+    """P, q, and the rows with their lower and upper limits, rounded to `dtype`. The last rows are the bounds."""
     P, rows = (qp[key].astype(dtype).astype(float).tocsr() for key in "PA")
     q, lower, upper = (qp[key].astype(dtype).astype(float).ravel() for key in "qlu")
-    lower, upper = np.where(lower < -9e19, -np.inf, lower), np.where(upper > 9e19, np.inf, upper)
-    general, equal = np.arange(len(lower)) < len(lower) - len(q), lower == upper
-    above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
+    return P, q, rows, np.where(lower < -9e19, -np.inf, lower), np.where(upper > 9e19, np.inf, upper)
 
-    def solve() -> optjax.Solution:
-        G = scipy.sparse.vstack([rows[general & above], -rows[general & below]])
-        blocks = {
-            "eq": (rows[general & equal], upper[general & equal]),
-            "ineq": (G, np.r_[upper[general & above], -lower[general & below]]),
-        }
-        blocks = {kind: block for kind, block in blocks.items() if len(block[1])}
-        return optjax.solve(models.quadratic_program(P, q, lower=lower[~general], upper=upper[~general], **blocks))
+
+def _kinds(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Which rows are equations, and which others have an upper and a lower limit."""
+    return lower == upper, np.isfinite(upper) & (lower != upper), np.isfinite(lower) & (lower != upper)
+
+
+def posed(P: Any, q: np.ndarray, rows: Any, lower: np.ndarray, upper: np.ndarray) -> optjax.Problem:
+    general = np.arange(len(lower)) < len(lower) - len(q)
+    equal, above, below = (general & kind for kind in _kinds(lower, upper))
+    ineq = scipy.sparse.vstack([rows[above], -rows[below]]), np.r_[upper[above], -lower[below]]
+    blocks = {kind: block for kind, block in [("eq", (rows[equal], upper[equal])), ("ineq", ineq)] if len(block[1])}
+    return models.quadratic_program(P, q, lower=lower[~general], upper=upper[~general], **blocks)
+
+
+def program(name: str, qp: dict[str, Any], dtype: str) -> Instance:
+    P, q, rows, lower, upper = data = program_data(qp, dtype)
+    equal, above, below = _kinds(lower, upper)
 
     def minimiser() -> np.ndarray | None:
         u = cp.Variable(len(q))
@@ -124,11 +135,11 @@ def _program(name: str, qp: dict[str, Any], dtype: str) -> Instance:
     def judge(x: np.ndarray, tol: float = PROMISE[dtype]) -> Truth:
         x, value, best = x.astype(float), lambda x: float(x @ (P @ x / 2 + q)), minimiser()
         if best is None and dtype != "float64":  # rounding the data has made redundant equations contradict each other
-            return _program(name, qp, "float64").judge(x, PROMISE[dtype])
+            return program(name, qp, "float64").judge(x, PROMISE[dtype])
         # The set's rows have units near 1, which serves where all terms of one vanish.
         return Truth(value(x), value(best), feasible=violation(rows, lower, upper, x, 1.0) <= tol)
 
-    return Instance(name, solve, judge)
+    return Instance(name, lambda: optjax.solve(posed(*data)), judge)
 
 
 def listed(folder: pathlib.Path, kind: str) -> list[str]:
