@@ -1,7 +1,7 @@
 """Least squares within bounds, exactly.
 
 Block pivoting (Júdice and Pires, 1994) changes many bounds at once, and takes a few Cholesky factors if the columns are
-far from dependent. Lawson and Hanson's method frees one column at a time, and always ends.
+far from dependent. Lawson and Hanson's method frees one column at a time, needs no Gram matrix, and always ends.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, lane_max, rounding, tree, when
 from optjax.linalg.kkt.dense import cholesky, cholesky_solve
+from optjax.linalg.least_squares.basis import Basis
 from optjax.linalg.least_squares.design import WELL_CONDITIONED, Design, on_face
 from optjax.linops.base import dot
 
@@ -57,76 +58,52 @@ def by_blocks(design: Design, target: Array, lower: Array, upper: Array, x0: Arr
     return jnp.clip(end.x + refinement, lower, upper), (end.fewest == 0) & (end.chances > 0)
 
 
-class _Basis(NamedTuple):
-    """A row of `directions` is a move of the free entries. Their `images` under the triangle are orthonormal."""
-
+class _Columns(NamedTuple):
     x: Array
-    images: Array
-    directions: Array
-    is_used: Array  # for each row
-    is_free: Array
+    residual: Array
+    basis: Basis  # of the free columns
     is_barred: Array  # it has been tried since the last gain
-    rests: Array  # whether x is the minimum over the free entries
+    is_fresh: Array  # whether the residual has been recomputed since then
     is_open: Array
     pivots: Array
 
 
-def _without(basis: _Basis, entry: Array) -> _Basis:
-    """A reflection leaves one direction that moves the entry, and that one is dropped."""
-    weights = basis.directions[:, entry]
-    slot = jnp.arange(len(weights)) == jnp.argmax(jnp.abs(weights))
-    normal = weights + slot * jnp.sign(weights) * jnp.sqrt(dot(weights, weights))
-    scaled, is_free = 2 * normal / dot(normal, normal), basis.is_free & (jnp.arange(len(basis.x)) != entry)
-    reflected = lambda rows: jnp.where(slot[:, None], 0, rows - scaled[:, None] * dot(normal, rows))
-    images, directions = reflected(basis.images), reflected(basis.directions) * is_free
-    return basis._replace(images=images, directions=directions, is_used=basis.is_used & ~slot, is_free=is_free)
-
-
 def by_columns(design: Design, target: Array, lower: Array, upper: Array, x0: Array) -> Array:
     """The minimiser of `‖design·x - target‖`, from a point within the bounds."""
-    units, eps = tree.ratio(1, jnp.sqrt(jnp.sum(design.matrix**2, axis=0)), 1), tree.epsilon(x0)
-    triangle = jnp.linalg.qr(jnp.concatenate([design.matrix * units, target[:, None]], axis=1), mode="r")[: len(x0)]
-    columns, c, low, high = triangle[:, :-1].T, triangle[:, -1], lower / units, upper / units
-    least_gain, entries = eps * tree.norm(c), jnp.arange(len(x0))
+    entries, least_gain = jnp.arange(len(x0)), tree.epsilon(x0) * tree.norm(target)
 
-    def pivot(basis: _Basis) -> _Basis:
-        x, residual = basis.x, c - dot(basis.x, columns)
-        reached = dot(basis.images, residual)
-        residual -= dot(reached, basis.images)
-        pulls = dot(columns, residual)
-        can_enter = basis.rests & ~basis.is_free & ~basis.is_barred & jnp.where(pulls > 0, x < high, x > low)
-        entry = jnp.argmax(jnp.where(can_enter, jnp.abs(pulls), -1))
-        image, overlaps = columns[entry], jnp.zeros_like(c)
-        for _ in range(2):  # the second pass removes the rounding of the first
-            overlap = dot(basis.images, image)
-            image, overlaps = image - dot(overlap, basis.images), overlaps + overlap
-        square, along, left = tree.sums_and_peaks([image**2, image * residual, residual**2])
-        length, tries = jnp.sqrt(square), can_enter[entry] & (left > least_gain**2)
-        enters = tries & (length > rounding.ITERATION * eps) & (along * jnp.sign(pulls[entry]) > least_gain * length)
-        slot, unit = jnp.argmin(basis.is_used), jnp.where(enters & ~basis.is_used.all(), 1 / length, 0)
-        direction = unit * ((entries == entry) - dot(overlaps, basis.directions))
-        way = dot(reached, basis.directions) + unit * along * direction
-
-        reaches = jnp.where(way == 0, jnp.inf, (jnp.where(way > 0, high, low) - x) / way)
+    def move(carry: tuple[Array, Array, Basis, Array]) -> tuple[Array, Array, Basis, Array]:
+        """Towards the minimum over the free entries, as far as the first bound."""
+        x, residual, basis, _ = carry
+        rest, way = basis.split(residual, 1)
+        ends = jnp.where(way > 0, upper, lower)
+        reaches = jnp.where(way == 0, jnp.inf, (ends - x) / way)
         blocker = jnp.argmin(reaches)
         is_blocked, share = reaches[blocker] < 1, jnp.minimum(reaches[blocker], 1)
-        x = jnp.where(is_blocked & (entries == blocker), jnp.where(way > 0, high, low), x + share * way)
-        is_new = (entries == entry) & tries
-        moved = _Basis(
-            jnp.clip(x, low, high),
-            basis.images.at[slot].add(unit * image),
-            basis.directions.at[slot].add(direction),
-            basis.is_used | (jnp.arange(len(c)) == slot) & (unit > 0),
-            basis.is_free | is_new & (unit > 0),
-            is_new | basis.is_barred & ~((unit > 0) & (share > 0)),
-            ~is_blocked,
-            (tries | is_blocked | ~basis.rests) & (basis.pivots < _PIVOTS_A_COLUMN * len(x) + _EXTRA_PIVOTS),
-            basis.pivots + 1,
-        )
-        return when(is_blocked, lambda basis: _without(basis, blocker), moved)
+        x = jnp.where(is_blocked & (entries == blocker), ends, jnp.clip(x + share * way, lower, upper))
+        return x, rest + (1 - share) * (residual - rest), basis.without(blocker, is_blocked), lane_max(is_blocked)
 
-    tables = jnp.zeros((len(c), len(c)), c.dtype), jnp.zeros((len(c), len(x0)), c.dtype), jnp.zeros(len(c), bool)
-    none, yes = jnp.zeros(len(x0), bool), jnp.asarray(True)
-    start = _Basis(x0 / units, *tables, none, none, yes, yes, jnp.int32(0))
-    x = jax.lax.while_loop(lambda basis: lane_max(basis.is_open), pivot, start).x
-    return jnp.where(x <= low, lower, jnp.where(x >= high, upper, x * units))
+    def pivot(state: _Columns) -> _Columns:
+        x, residual, basis = state[:3]
+        pulls = tree.ratio(design.adjoint(residual), design.lengths)
+        can_enter = ~basis.is_member & ~state.is_barred & jnp.where(pulls > 0, x < upper, x > lower)
+        entry = jnp.argmax(jnp.where(can_enter, jnp.abs(pulls), -1))
+        parts = basis.split(design.column(entry))
+        square, along, left = tree.sums_and_peaks([parts[0] ** 2, parts[0] * residual, residual**2])
+        length, tries = jnp.sqrt(square), state.is_open & can_enter[entry] & (left > least_gain**2)
+        gains = along * jnp.sign(pulls[entry]) > least_gain * length
+        basis = basis.joined(entry, parts, length, tries & gains & design.is_new(entry, length))
+        # The carried residual drifts, so the last word is that of a fresh one.
+        refreshes = ~tries & ~state.is_fresh
+        residual = when(refreshes, lambda _: target - design.times(x), residual)
+        start = x, residual, basis, lane_max(refreshes | tries & basis.is_member[entry])
+        x, residual, basis, _ = jax.lax.while_loop(lambda carry: carry[3], move, start)
+        has_gained = tries & (x[entry] != state.x[entry])
+        is_barred = tries & (entries == entry) & ~has_gained | state.is_barred & ~has_gained
+        is_open = (tries | refreshes) & (state.pivots < _PIVOTS_A_COLUMN * len(x) + _EXTRA_PIVOTS)
+        is_fresh = refreshes | state.is_fresh & ~has_gained
+        return _Columns(x, residual, basis, is_barred, is_fresh, is_open, state.pivots + 1)
+
+    flags = jnp.zeros(len(x0), bool), jnp.asarray(False), jnp.asarray(True)
+    start = _Columns(x0, target - design.times(x0), Basis.empty(len(target), len(x0), x0.dtype), *flags, jnp.int32(0))
+    return jax.lax.while_loop(lambda state: lane_max(state.is_open), pivot, start).x

@@ -15,6 +15,7 @@ from optjax.linops.base import dot
 
 # A power of eps. Up to this condition number, one refinement of the normal equations regains every digit.
 WELL_CONDITIONED = -0.3
+_ALIKE = 0.9  # a cosine
 REFINEMENTS = 4  # solves in all, of which each gains as many digits as the conditioning leaves
 
 
@@ -23,11 +24,27 @@ class Design(NamedTuple):
 
     data: Array
     ridge: Array | None
-    gram: Array  # of data
+    lengths: Array
+    gram: Array  # of the data, or NaN where it is not worth forming
 
     @classmethod
-    def of(cls, data: Array, ridge: Array | None) -> "Design":
-        return cls(data, ridge, dot(data.T, data))
+    def of(cls, data: Array, ridge: Array | None, target: Array | None = None) -> "Design":
+        """With the `target` of a bounded fit, columns that are much alike get no Gram matrix: few will be free."""
+        squares = dot(jnp.ones(len(data), data.dtype), data**2) + (0 if ridge is None else ridge**2)
+        design = cls(data, ridge, jnp.sqrt(squares), jnp.full((len(squares),) * 2, jnp.nan, data.dtype))
+        formed = lambda _: dot(data.T, data)
+        gram = formed(None) if target is None else when(~design._has_twin(target), formed, design.gram)
+        return design._replace(gram=gram)
+
+    def _has_twin(self, target: Array) -> Array:
+        """Whether the column that is nearest to `target` is much like another."""
+        first = jnp.argmax(tree.ratio(jnp.abs(self.adjoint(target)), self.lengths))
+        overlaps = jnp.abs(dot(self.data[:, first], self.data)).at[first].set(0)
+        return jnp.any(overlaps > _ALIKE * self.lengths[first] * self.lengths)
+
+    @property
+    def has_gram(self) -> Array:
+        return ~jnp.isnan(self.gram[0, 0])
 
     def times(self, x: Array) -> Array:
         """For a vector, or a column for each of several."""
@@ -38,6 +55,14 @@ class Design(NamedTuple):
         pulled = dot(r[: len(self.data)].T, self.data).T
         return pulled if self.ridge is None else pulled + tree.along_rows(self.ridge, r) * r[len(self.data) :]
 
+    def column(self, index: Array) -> Array:
+        below = [] if self.ridge is None else [self.ridge * (jnp.arange(len(self.ridge)) == index)]
+        return jnp.concatenate([self.data[:, index], *below])
+
+    def is_new(self, index: Array, length: Array) -> Array:
+        """Whether a part of that `length` of a column is more than its rounding."""
+        return length > rounding.ITERATION * tree.epsilon(length) * self.lengths[index]
+
     @property
     def matrix(self) -> Array:
         return self.data if self.ridge is None else jnp.concatenate([self.data, jnp.diag(self.ridge)])
@@ -45,10 +70,6 @@ class Design(NamedTuple):
     @property
     def hessian(self) -> Array:
         return self.gram if self.ridge is None else self.gram + jnp.diag(self.ridge**2)
-
-    @property
-    def lengths(self) -> Array:
-        return jnp.sqrt(jnp.diagonal(self.gram) + (0 if self.ridge is None else self.ridge**2))
 
 
 def on_face(matrix: Array, free: Array) -> Array:
@@ -78,22 +99,28 @@ def _truncated(matrix: Array) -> Inverse:
     return Inverse(jnp.pad(half, ((0, 0), (0, len(half) - len(values)))), jnp.full((), jnp.inf, matrix.dtype))
 
 
-def inverse_on(design: Design, free: Array | None, gram_up_to: float = WELL_CONDITIONED) -> Inverse:
-    """On all columns if `free` is None. `gram_up_to` is the power of eps up to which the Gram matrix is trusted."""
+def inverse_by_gram(design: Design, free: Array) -> Inverse:
+    """On free columns that are not 0. Its error is about eps times the square of its `condition`."""
+    units = jnp.where(free, 1 / design.lengths, 0)
+    found = _from_triangle(cholesky(on_face(units[:, None] * design.hessian * units, free)).T, free)
+    return found._replace(half=units[:, None] * found.half)
+
+
+def inverse_on(design: Design, free: Array | None) -> Inverse:
+    """On all columns if `free` is None."""
     lengths, eps = design.lengths, tree.epsilon(design.gram)
     is_wide = free is None and design.ridge is None and len(design.data) < len(lengths)
     free = (lengths > 0) & (True if free is None else free)
     units = jnp.where(free, 1 / lengths, 0)
+    in_units = lambda found: found._replace(half=units[:, None] * found.half)
 
     def by_qr(_: Inverse) -> Inverse:
         columns = jnp.concatenate([design.matrix * units, jnp.diag(~free).astype(units.dtype)])
         upper = jnp.linalg.qr(columns, mode="r")
         found = _from_triangle(upper, free)
-        return when(found.condition * rounding.SOLVE * eps > 1, lambda _: _truncated(upper * free), found)
+        return in_units(when(found.condition * rounding.SOLVE * eps > 1, lambda _: _truncated(upper * free), found))
 
     if is_wide:
-        found = _truncated(design.data * units)
-    else:
-        found = _from_triangle(cholesky(on_face(units[:, None] * design.hessian * units, free)).T, free)
-        found = when(found.condition > eps**gram_up_to, by_qr, found)
-    return found._replace(half=units[:, None] * found.half)
+        return in_units(_truncated(design.matrix * units))
+    found = inverse_by_gram(design, free)
+    return when(found.condition > eps**WELL_CONDITIONED, by_qr, found)

@@ -1,11 +1,15 @@
 """How good a point is, from its residuals and the factor of the columns that no bound holds."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, rounding, tree, when
-from optjax.linalg.least_squares.design import Inverse, inverse_on
+from optjax.core import Array, PyTree, lane_max, rounding, tree, when
+from optjax.linalg.least_squares.basis import Basis
+from optjax.linalg.least_squares.design import inverse_by_gram
+from optjax.linops.base import dot
 from optjax.optimality.accuracy import (
     PREDICTION_NOISE,
     Sensitivity,
@@ -17,6 +21,8 @@ from optjax.optimality.accuracy import (
 )
 from optjax.optimality.least_squares.form import Fit, Squares
 
+T = TypeVar("T")
+
 _ROUGH = -0.4  # a power of eps: up to this condition number the Gram matrix gives an error to two digits
 
 
@@ -24,16 +30,13 @@ def assess(fit: Fit, squares: Squares, x: PyTree, value: Array, tol: Any) -> tup
     """The relative error that `tol` bounds, and the gap: what Newton's step on the free entries would gain."""
     rows, design, eps = squares.stacked(x), fit.design, tree.epsilon(x)
     u, lengths = rows / tree.along_rows(fit.units, rows), tree.along_rows(design.lengths, rows)
-    misfit, inverse = design.times(u) - fit.target, fit.inverse
-    if inverse is None:
-        assert fit.bounds is not None
-        inverse = inverse_on(design, (u > fit.bounds[0]) & (u < fit.bounds[1]), _ROUGH)
-    change = design.times(inverse.times(design.adjoint(misfit)))
+    misfit, of_held = design.times(u) - fit.target, 0.0
+    if fit.inverse is None:
+        change, of_held = _within_bounds(fit, u, misfit)
+    else:
+        change = design.times(fit.inverse.times(design.adjoint(misfit)))
     whole, gain, energy = tree.sums_and_peaks([(v * v).ravel() for v in (misfit, change, lengths * u)])
-    error = bound = gain / 2
-    if fit.bounds is not None:
-        of_held = _gain_of_held(fit, u, misfit - change, inverse)
-        error, bound = error + of_held, jnp.where(of_held > 0, whole / 2, bound)
+    error, bound = gain / 2 + of_held, jnp.where(of_held > 0, whole, gain) / 2
     error, size = jnp.minimum(error, whole / 2), jnp.minimum(jnp.abs(value), whole / 2 + eps * jnp.abs(value))
     # Most of the predictions' errors are in directions that x cannot follow.
     noise = min(2 * u.size / misfit.size, 1) * PREDICTION_NOISE * eps**2 * energy
@@ -45,17 +48,48 @@ def assess(fit: Fit, squares: Squares, x: PyTree, value: Array, tol: Any) -> tup
     return residual, value_rounding(bound, value, size, energy, eps) + underflow(misfit, u)
 
 
-def _gain_of_held(fit: Fit, u: Array, misfit: Array, inverse: Inverse) -> Array:
-    """What the entries on a bound would each gain by leaving it, once the free ones have made up for them."""
+def _within_bounds(fit: Fit, u: Array, misfit: Array) -> tuple[Array, Array]:
+    """What the free entries can remove from the misfit, and the sum of what each other would then gain by moving."""
     assert fit.bounds is not None
     (lower, upper), design, eps = fit.bounds, fit.design, tree.epsilon(u)
-    pulls, lengths = -design.adjoint(misfit), design.lengths
-    room = jnp.where((u > lower) & (u < upper), 0, jnp.where(pulls > 0, upper - u, u - lower))
-    pulls = jnp.maximum(jnp.abs(pulls) - rounding.PRODUCT * eps * lengths * tree.norm(misfit), 0) * (room > 0)
+    free = (u > lower) & (u < upper) & (design.lengths > 0)
 
-    def gain(_: Array) -> Array:
-        unexplained = design.matrix - design.times(inverse.times(design.hessian))
-        squares = jnp.sum(unexplained**2, axis=0) + (rounding.ITERATION * eps * lengths) ** 2
-        return jnp.sum(jnp.where(pulls > 0, pulls * jnp.minimum(room, pulls / (2 * squares)), 0))
+    def pulls_and_room(rest: Array) -> tuple[Array, Array]:
+        pulls = -design.adjoint(rest)
+        room = jnp.where(free, 0, jnp.where(pulls > 0, upper - u, u - lower))
+        return jnp.maximum(jnp.abs(pulls) - rounding.PRODUCT * eps * design.lengths * tree.norm(rest), 0), room
 
-    return when(jnp.any(pulls > 0), gain, jnp.zeros((), u.dtype))
+    def by_gram(_: Any) -> tuple[Array, Array]:
+        inverse = inverse_by_gram(design, free)
+        change = design.times(inverse.times(design.adjoint(misfit)))
+        pulls, room = pulls_and_room(misfit - change)
+        return change, (inverse.condition <= eps**_ROUGH) & ~jnp.any((pulls > 0) & (room > 0))
+
+    def by_basis(_: Any) -> tuple[Array, Array]:
+        def join(entry: Array, is_due: Array, basis: Basis) -> Basis:
+            parts = basis.split(design.column(entry))
+            length = jnp.sqrt(dot(parts[0], parts[0]))
+            return basis.joined(entry, parts, length, is_due & design.is_new(entry, length))
+
+        basis = _for_each(free, join, Basis.empty(len(misfit), len(u), u.dtype))
+        pulls, room = pulls_and_room(rest := basis.split(misfit)[0])
+
+        def add_gain(entry: Array, is_due: Array, total: Array) -> Array:
+            part, noise = basis.split(design.column(entry))[0], rounding.ITERATION * eps * design.lengths[entry]
+            move = jnp.minimum(room[entry], pulls[entry] / (2 * (dot(part, part) + noise**2)))
+            return total + jnp.where(is_due, pulls[entry] * move, 0)
+
+        return misfit - rest, _for_each((pulls > 0) & (room > 0), add_gain, jnp.zeros((), u.dtype))
+
+    change, is_settled = when(design.has_gram, by_gram, (misfit, jnp.asarray(False)))
+    return when(~is_settled, by_basis, (change, jnp.zeros((), u.dtype)))
+
+
+def _for_each(chosen: Array, visit: Callable[[Array, Array, T], T], start: T) -> T:
+    """`visit(index, is_due, carry)` where `chosen` is true. A lane that has fewer is visited with `is_due` false."""
+
+    def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
+        index = jnp.argmax(left := carry[0])
+        return left & (jnp.arange(len(left)) != index), visit(index, left[index], carry[1])
+
+    return jax.lax.while_loop(lambda carry: lane_max(carry[0].any()), turn, (chosen, start))[1]

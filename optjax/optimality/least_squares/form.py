@@ -91,7 +91,8 @@ class Fit(NamedTuple):
         sizes = dot(jnp.full(len(data), len(data) ** -0.5, data.dtype), jnp.abs(data))
         sizes = sizes if ridge is None else jnp.where(sizes > 0, sizes, ridge)
         units = jnp.ldexp(jnp.ones_like(sizes), -jnp.frexp(sizes)[1])
-        design = Design.of(data * units, None if ridge is None else ridge * units)
+        scaled = data * units, None if ridge is None else ridge * units
+        design = Design.of(*scaled, None if bounds is None else target)
         if bounds is None:
             return cls(design, target, units, None, inverse_on(design, None))
         return cls(design, target, units, (bounds[0] / units, bounds[1] / units), None)

@@ -56,10 +56,11 @@ def _unbounded(fit: Fit, u: Array) -> Array:
 
 def _bounded(fit: Fit, u: Array, is_first: Array) -> Array:
     lower, upper = fit.bounds  # type: ignore[misc]
-    found, is_solved = by_blocks(fit.design, fit.target, lower, upper, u)
+    blocks = lambda _: by_blocks(fit.design, fit.target, lower, upper, u)
+    found, is_solved = when(fit.design.has_gram & is_first, blocks, (u, jnp.asarray(False)))
     # A start that is far off would leave its rounding in the answer.
     start = jnp.where(is_first, jnp.clip(0, lower, upper), u)
-    return when(~(is_solved & is_first), lambda _: by_columns(fit.design, fit.target, lower, upper, start), found)
+    return when(~is_solved, lambda _: by_columns(fit.design, fit.target, lower, upper, start), found)
 
 
 def _with_exact_intercept(squares: Squares, fit: Fit, u: Array) -> Array:
