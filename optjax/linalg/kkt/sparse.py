@@ -39,6 +39,16 @@ def _sweep(table: Array, change: Callable[[Array, Any], tuple[Array, Array]], ch
     return _added(table, *last)
 
 
+def _permutation(swaps: Array) -> Array:
+    """Where each row has come from. JAX's own loop takes as long as a small factorisation, at eight kernels a swap."""
+
+    def undo(places: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.where((places == pair[0]) | (places == pair[1]), pair[0] + pair[1] - places, places), None
+
+    rows = jnp.arange(len(swaps), dtype=swaps.dtype)
+    return jax.lax.scan(undo, rows, (rows, swaps), reverse=True)[0]
+
+
 class ByElimination:
     softness, damping, shows_curvature = 0.5, 0.5, False  # see `system`
 
@@ -61,7 +71,8 @@ class ByElimination:
         half = table[first + len(keys) : -2].reshape(core, core)
         whole = half + jnp.tril(half, -1).T
         units = jax.lax.rsqrt(jnp.abs(jnp.diagonal(whole)) + jnp.finfo(D.dtype).tiny)
-        factors, _, permutation = jax.lax.linalg.lu(units[:, None] * whole * units)
+        factors, swaps, _ = jax.lax.linalg.lu((units[:, None] * whole * units).T)  # laid out as LAPACK wants it
+        permutation = _permutation(swaps)
         is_term = terms[:, 0] < len(order)
         multiples = jnp.where(is_term, _read(table, terms[:, 2]) / _read(table, terms[:, 1] * is_term), 0)
         pivots, chunks = table[:first], (terms[:, 0], terms[:, 1], multiples)

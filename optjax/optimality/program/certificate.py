@@ -21,7 +21,7 @@ from optjax.optimality.accuracy import (
     underflow,
     value_rounding,
 )
-from optjax.optimality.program.scaling import Scaled
+from optjax.optimality.program.scaling import Scaled, faced
 
 
 class Evaluation(NamedTuple):
@@ -47,7 +47,7 @@ def assess(scaled: Scaled, x: Array, y: Array, here: Evaluation, tol: Any, last:
     """The relative error that `tol` bounds, and the gap. `last` says that the solver can come no nearer."""
     eps, (bounds, limits), curvatures = tree.epsilon(x), jnp.split(scaled.limits, [len(x)], 1), scaled.Q.diagonal()
     lengths, terms, slopes = jnp.abs(x), scaled.sizes[1].times(jnp.abs(x)), jnp.abs(here.gradient)
-    slacks = jnp.where(y == 0, 0, jnp.abs(y * (jnp.where(y > 0, limits[1], limits[0]) - here.image)))
+    slacks = jnp.where(y == 0, 0, jnp.abs(y * (faced(y, limits) - here.image)))
     parts = [lengths / len(x), here.forces / len(x), slopes, slopes * lengths, jnp.abs(x * curvatures * x)]
     parts += here.forces * lengths, jnp.abs(y) * terms, slacks
     typical, usual_force, slope, linear, energy, work, priced, slack = tree.sums_and_peaks(parts)
@@ -62,7 +62,7 @@ def assess(scaled: Scaled, x: Array, y: Array, here: Evaluation, tol: Any, last:
     violations = jnp.where(is_outside_set, jnp.maximum(violations, 2 * tol), violations)
 
     push = -here.gradient - here.reaction
-    strength, room = jnp.abs(push), jnp.abs(jnp.where(push > 0, bounds[1], bounds[0]) - x)
+    strength, room = jnp.abs(push), jnp.abs(faced(push, bounds) - x)
     sure = jnp.where(push == 0, 0, strength * jnp.minimum(room, strength / (2 * scaled.least_curvatures)))
     noise = jnp.minimum(strength, rounding.FORMULA * eps * here.forces)
     # A curvature within rounding of 0 counts as none, so a force at the level of rounding cannot carry x far.

@@ -4,35 +4,31 @@ import jax.numpy as jnp
 
 from optjax.core import Array, rounding, tree
 from optjax.optimality.accuracy import BEYOND_REACH
-from optjax.optimality.program.scaling import Scaled
+from optjax.optimality.program.scaling import Scaled, faced
 
 _LEAK = 0.5  # a power of eps: the share of a ray's length by which it may leave the limits
 _PRICE = 16  # the most that a leak is taken to be worth, in largest costs
 _FAR = 100  # x must have outgrown the scaled program's units so many times
 
 
-def _faced(push: Array, limits: Array) -> Array:
-    return jnp.where(push > 0, limits[1], limits[0])
-
-
 def is_infeasible(scaled: Scaled, x: Array, y: Array) -> Array:
     """Farkas' lemma: whether the rows weighted by `y` contradict the bounds, for any point within reach of `x`."""
     eps, (bounds, limits) = tree.epsilon(x), jnp.split(scaled.limits, [len(x)], 1)
-    y = jnp.where(jnp.isfinite(_faced(y, limits)), y, 0)
+    y = jnp.where(jnp.isfinite(faced(y, limits)), y, 0)
     push, noise = -scaled.K.adjoint(y), rounding.PRODUCT * eps * scaled.sizes[1].adjoint(jnp.abs(y))
     needed, size = tree.sums_and_peaks([], [jnp.abs(jnp.clip(0, *scaled.limits)), jnp.abs(x)])
-    reach, corner = eps**BEYOND_REACH * jnp.maximum(needed, jnp.minimum(size, 1)), _faced(push, bounds)
+    reach, corner = eps**BEYOND_REACH * jnp.maximum(needed, jnp.minimum(size, 1)), faced(push, bounds)
     push = jnp.where((jnp.abs(push) <= noise) & (jnp.abs(corner) > reach), 0, push)
-    terms = jnp.concatenate([push * jnp.clip(corner, -reach, reach), jnp.where(y == 0, 0, y * _faced(y, limits))])
+    terms = jnp.concatenate([push * jnp.clip(corner, -reach, reach), jnp.where(y == 0, 0, y * faced(y, limits))])
     support, sizes, hidden = tree.sums_and_peaks([terms, jnp.abs(terms), noise * jnp.abs(x)])
     return support + rounding.SOLVE * eps * sizes + hidden < 0
 
 
 def is_unbounded(scaled: Scaled, x: Array, ray: Array) -> Array:
     """Whether the objective falls linearly along `ray`, and no limit stops that."""
-    ray = jnp.where(jnp.isfinite(_faced(ray, scaled.limits[:, : len(x)])), 0, ray)
+    ray = jnp.where(jnp.isfinite(faced(ray, scaled.limits[:, : len(x)])), 0, ray)
     eps, image, bent = tree.epsilon(x), jnp.concatenate([ray, scaled.K.times(ray)]), scaled.Q.times(ray)
-    leaks = jnp.where(jnp.isfinite(_faced(image, scaled.limits)), jnp.abs(image), 0)
+    leaks = jnp.where(jnp.isfinite(faced(image, scaled.limits)), jnp.abs(image), 0)
     stiffness = scaled.sizes[0].times(jnp.ones_like(x))
     peaks = leaks, jnp.abs(bent) / (stiffness + (stiffness == 0)), jnp.abs(scaled.c), jnp.abs(x)
     square, rate, leak, bend, cost, size = tree.sums_and_peaks([ray**2, scaled.c * ray], peaks)

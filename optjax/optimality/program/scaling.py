@@ -129,6 +129,11 @@ def signature_of(*arrays: Array) -> Array:
     return jax.lax.reduce(salted ^ (salted >> 13), np.uint32(0), jax.lax.add, [0])
 
 
+def faced(push: Array, limits: Array) -> Array:
+    """Of each two limits, the one that `push` is towards."""
+    return jnp.where(push > 0, limits[1], limits[0])
+
+
 class Scaled(Module):
     """A program in its units, with all that does not change from step to step."""
 

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, Scalar, tree
+from optjax.core import Array, PyTree, Scalar, tree, when
 from optjax.functions import caveats_in
 from optjax.optimality import Report, StoppingTest
 from optjax.optimality.accuracy import default_tol
 from optjax.optimality.program.certificate import Evaluation, assess
 from optjax.optimality.program.derivatives import Anchored
 from optjax.optimality.program.rays import is_infeasible, is_unbounded
-from optjax.optimality.program.scaling import Scaled, Units, signature_of
+from optjax.optimality.program.scaling import Scaled, Units, faced, signature_of
 from optjax.solvers.base import Solver, State
 from optjax.solvers.traits import Need, Traits
 
@@ -77,18 +77,20 @@ class Candidate(NamedTuple):
     is_finite: Array
 
 
-def with_candidate(state: Any, scaled: Scaled, new: Candidate, tol: Array, last: Any) -> Any:
-    """`state`, with `new` as its answer if that is better. `last` says that the solver can come no nearer."""
+def with_candidate(state: Any, scaled: Scaled, new: Candidate, tol: Array, last: Any, is_far: Any = False) -> Any:
+    """`state`, with `new` as its answer if that is better.
+
+    `last` says that the solver can come no nearer. A point that `is_far` is not worth assessing.
+    """
     # With no objective the multipliers are noise.
     y, reaction, forces = tree.scale(scaled.has_objective, (new.y, new.here.reaction, new.here.forces))
     here, (columns, rows, level) = new.here._replace(reaction=reaction, forces=forces), scaled.units
-    residual, gap = assess(scaled, new.x, y, here, tol, last)
+    unknown = jnp.ones_like(tol), jnp.full_like(tol, jnp.inf)
+    residual, gap = when(~jnp.asarray(is_far), lambda _: assess(scaled, new.x, y, here, tol, last), unknown)
     # Without convexity only a finishing step, whose factor shows the curvature, can find a minimum.
     is_minimum = scaled.is_convex | new.is_exact & scaled.program.layout().method.shows_curvature
-    residual, best = (
-        jnp.where(is_minimum & ~scaled.leaves_no_room, residual, jnp.maximum(residual, 1)),
-        state.answer.residual,
-    )
+    residual = jnp.where(is_minimum & ~scaled.leaves_no_room, residual, jnp.maximum(residual, 1))
+    best = state.answer.residual
     is_better = (residual < best) | jnp.where(new.is_exact, residual <= tol, best > NEAR)
 
     pushes = jnp.concatenate([-here.gradient - here.reaction, y])
@@ -136,7 +138,7 @@ class ProgramSolver(Solver):
     def resumed(self, problem: Any, state: Any) -> Any:
         scaled, _, signature = self._prepared(problem, state.x)
         # A limit that other data made active may be absent from these.
-        active = state.answer.active * jnp.where(state.answer.active > 0, scaled.sides[1], scaled.sides[0])
+        active = state.answer.active * faced(state.answer.active, scaled.sides)
         answer, value = Answer.unassessed(active, scaled.c.dtype), problem.value_inside(state.x)
         fresh = state._replace(value=value, answer=answer, verdict=jnp.int32(OPEN))
         fresh = self._restarted(scaled, fresh, state.answer.residual < jnp.inf)

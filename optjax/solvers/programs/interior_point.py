@@ -25,9 +25,10 @@ from optjax.solvers.programs.base import (
     with_candidate,
 )
 from optjax.solvers.programs.path import Path, advance, shortfall
-from optjax.solvers.programs.schedule import PROGRESS, Schedule
+from optjax.solvers.programs.schedule import PROGRESS, Schedule, distances
 
 _WARM_GUESSES = 5  # finishing steps from the active limits of other data, before the path is taken
+_FAR = 0.05  # a relative error
 _MOST_STEPS, _CENTRED = 200, 0.6  # the central point is found to this power of eps
 
 
@@ -71,15 +72,15 @@ class InteriorPoint(ProgramSolver, resumes=InteriorPointState):
     def _advanced(self, scaled: Scaled, state: Any, tol: Array) -> Any:
         finishes, guess, before = state.schedule.finishes > 0, state.schedule.guess, state.answer.residual
         step = advance(scaled, state.path, finishes, guess)
-        candidate = Candidate(
-            step.x, step.y, step.here, jnp.where(finishes, guess, step.guess), finishes, step.is_finite
-        )
-        state = with_candidate(state, scaled, candidate, tol, state.schedule.is_spent)
+        active, errors = jnp.where(finishes, guess, step.guess), shortfall(scaled, step.path)
+        candidate = Candidate(step.x, step.y, step.here, active, finishes, step.is_finite)
+        is_far = ~finishes & (distances(step.path, *errors)[1] > jnp.maximum(_FAR, tol / NEAR))
+        state = with_candidate(state, scaled, candidate, tol, state.schedule.is_spent, is_far)
 
         has_gained = (state.answer.residual < PROGRESS * before) | (step.path.starts > state.path.starts)
-        schedule = state.schedule.after(step, *shortfall(scaled, step.path), has_gained, tol)
+        schedule = state.schedule.after(step, *errors, has_gained, tol)
         rays = lambda _: verdict_on_rays(scaled, step.x, step.y, step.dx, step.dy)
-        verdict = when(step.is_finite & ~finishes & (schedule.idle > 0), rays, jnp.int32(OPEN))
+        verdict = when(step.is_finite & ~finishes & (schedule.idle[0] > 0), rays, jnp.int32(OPEN))
         verdict = jnp.where((verdict == OPEN) & schedule.has_stalled, STALLED, verdict)
         # An interior point does only after a finish from close by has failed.
         is_ripe = state.answer.is_exact | schedule.has_tried_from_near(tol) | schedule.has_stalled

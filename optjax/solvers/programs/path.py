@@ -1,6 +1,7 @@
 """Following the central path, on which each slack s times its multiplier z is μ, by Newton's steps (Mehrotra, 1992).
 
 A step predicts the move towards μ = 0, chooses μ by how far that gets, and corrects for the prediction's curvature.
+x and the multipliers each go as far as they can.
 Two other kinds of step share its factorisation and solves, and so its compiled code. The first of all finds a start.
 A finishing step makes the limits that seem active rigid and drops the others, which gives the solution exactly.
 """
@@ -14,9 +15,10 @@ from optjax.core import Array, rounding, tree
 from optjax.linalg.kkt.system import Progress, Springs, System, with_rows
 from optjax.linops.base import dot
 from optjax.optimality.program.certificate import Evaluation
-from optjax.optimality.program.scaling import Scaled
+from optjax.optimality.program.scaling import Scaled, faced
 
 _FRACTION = 0.99  # of the way to the boundary
+_TRUSTED = 0.2  # a prediction that gets less far than this says little of the path's curvature
 _FORCING, _MOST_PASSES, _FINISHING_PASSES, _MEMORY = 1e-3, 6, 12, 4  # of iterative refinement
 _LEAST_SHARE = 1e-5  # an entry, or the forces on it, count as at least this share of the mean
 _ALARM, _RELIEF = 32, 2  # the factors by which caution rises and falls
@@ -24,6 +26,7 @@ _ROUNDING_CAUTION = 1024  # more would hide negative curvature from a finishing 
 _LOOSE = 1e-3  # the stiffness that holds an entry with no limits during the first step
 # If x or the multipliers outgrow the start so many times while this share of the residual is left, it was too small.
 _OUTGROWN, _UNSOLVED = 10, 0.1
+_AMPLE = 10  # with no curvature, the first step underestimates the multipliers by about this factor
 _MOST_SIZE = 100  # a larger start is not enlarged again, unless there are limits further out
 
 
@@ -89,7 +92,7 @@ class _Direction(NamedTuple):
     dw: Array
     ds: Array
     dz: Array
-    length: Array  # to the boundary
+    reach: Array  # the lengths at which the slacks, and their multipliers, meet the boundary
 
 
 def _signs(like: Array) -> Array:
@@ -110,7 +113,7 @@ def _direction(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_
     springs = Springs.of(stiffness, is_rigid, metric)
     caution = jnp.where(finishes, jnp.minimum(path.caution, _ROUNDING_CAUTION), path.caution)
     system = System(scaled.program.layout().method, scaled.Q, scaled.K, springs, caution)
-    to_limit = jnp.where(guess > 0, scaled.limits[1], scaled.limits[0]) - path.limited
+    to_limit = faced(guess, scaled.limits) - path.limited
     otherwise = jnp.where(finishes, -path.multipliers, -stiffness * jnp.clip(0, *scaled.limits))
     is_tight = sides & (z / s >= stiffness / 2) & (z / s > metric)
     parts = [(sides[0] + 1.0 * sides[1]).astype(s.dtype), (s * z)[0] + (s * z)[1], path.here.forces**2 / metric[:size]]
@@ -133,15 +136,17 @@ def _direction(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_
         dz = jnp.where(sides, (change - z * ds) / s, 0)
         dz = jnp.where(is_tight, signs * dw + dz[::-1], dz)
         ds = jnp.where(is_tight, (change - s * dz) / z, ds)
-        shrinking = jnp.where(sides, jnp.maximum(-ds / s, -dz / z), 0)
-        cross, fastest = tree.sums_and_peaks([(ds * dz).ravel()], [shrinking.ravel()])
-        along, reach = 1 / jnp.maximum(fastest, 1), 1 / fastest
-        kept = jnp.clip(1 - along + along**2 * cross / (pairs + (pairs == 0)), 0, 1)  # of the complementarity
+        shrinking = [jnp.where(sides, rate, 0).ravel() for rate in (-ds / s, -dz / z)]
+        of_ds, of_both, *rates = tree.sums_and_peaks([(ds * z).ravel(), (ds * dz).ravel()], shrinking)
+        reach, (primal, dual) = 1 / jnp.stack(rates), (1 / jnp.maximum(rate, 1) for rate in rates)
+        # The share of the complementarity that the prediction would leave.
+        kept = jnp.clip(1 - dual + ((primal - dual) * of_ds + primal * dual * of_both) / (pairs + (pairs == 0)), 0, 1)
+        curvature = jnp.minimum(jnp.minimum(primal, dual) / _TRUSTED, 1) * ds * dz
         mu = jnp.maximum(kept**3 * pairs / jnp.maximum(count, 1), least_mu)
-        return (progress, wanted, mu - s * z - ds * dz, _Direction(dx, dw, ds, dz, reach)), None
+        return (progress, wanted, mu - s * z - curvature, _Direction(dx, dw, ds, dz, reach)), None
 
     zeros = jnp.zeros(size + len(metric), s.dtype)
-    start = Progress(zeros, zeros), zeros, least_mu - s * z, _Direction(path.x, metric, s, z, pairs)
+    start = Progress(zeros, zeros), zeros, least_mu - s * z, _Direction(path.x, metric, s, z, path.sizes)
     return jax.lax.scan(stage, start, jnp.array([False, True]))[0][3]
 
 
@@ -153,9 +158,9 @@ def _flushed(new: Array, old: Array, peak: Array) -> Array:
 
 def _finished(scaled: Scaled, path: Path, guess: Array, x: Array, w: Array) -> tuple[Array, Array, Array]:
     """A finishing step's x and multipliers made admissible, and which of the guessed limits hold it."""
-    (lower, upper), side = scaled.limits[:, : len(x)], guess[: len(x)]
+    bounds, side = scaled.limits[:, : len(x)], guess[: len(x)]
     x_peak, w_peak = tree.sums_and_peaks([], [jnp.abs(path.x), jnp.abs(path.multipliers)])
-    x = jnp.where(side != 0, jnp.where(side > 0, upper, lower), _flushed(x, path.x, x_peak))
+    x = jnp.where(side != 0, faced(side, bounds), _flushed(x, path.x, x_peak))
     holds = scaled.is_fixed | (guess * w > 0)
     return x, jnp.where(holds, _flushed(w, path.multipliers, w_peak), 0), holds
 
@@ -164,12 +169,14 @@ def _start_sizes(scaled: Scaled, path: Path, x: Array, w: Array, left: Array) ->
     """Whether to start from x, for the first time or because the last start was too small; and at what sizes."""
     (lower, upper), is_new = scaled.limits[:, : len(x)], path.starts == 0
     peaks = jnp.maximum(lower - x, x - upper), jnp.where(scaled.sides, jnp.abs(scaled.limits), 0).ravel()
-    *squares, outside, farthest = tree.sums_and_peaks([x**2 / len(x), w**2 / len(w)], peaks)
+    means = x**2 / len(x), w**2 / len(w), (scaled.Q.diagonal() == 0).astype(x.dtype) / len(x)
+    *squares, flat, outside, farthest = tree.sums_and_peaks(means, peaks)
     found, of_x = jnp.sqrt(jnp.stack(squares)), jnp.array([1, 0], x.dtype)
     has_outgrown = (found > _OUTGROWN * path.sizes) & (path.sizes < jnp.maximum(of_x * farthest, _MOST_SIZE))
     has_outgrown &= left > _UNSOLVED
     later = jnp.where(has_outgrown, _OUTGROWN * found, path.sizes)
-    sizes = jnp.where(is_new, jnp.maximum(found, jnp.maximum(of_x * outside, 1)), later)
+    first = jnp.maximum(found, jnp.maximum(of_x * outside, 1)) * _AMPLE ** ((1 - of_x) * flat)
+    sizes = jnp.where(is_new, first, later)
     return tree.decided(is_new | has_outgrown[0] | has_outgrown[1]), sizes
 
 
@@ -181,8 +188,8 @@ def advance(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_mu:
     """A finishing step on the `guess` if `finishes`, and otherwise one along the path, down to `least_mu`."""
     dx, dw, ds, dz, reach = _direction(scaled, path, finishes, guess, least_mu)
     size, sides, eps = len(dx), scaled.sides, tree.epsilon(dx)
-    length = jnp.where(finishes | (path.starts == 0), 1, jnp.minimum(_FRACTION * reach, 1))
-    x, w, left = path.x + length * dx, path.multipliers + length * dw, (1 - length) * path.left
+    primal, dual = jnp.where(finishes | (path.starts == 0), 1, jnp.minimum(_FRACTION * reach, 1))
+    x, w, left = path.x + primal * dx, path.multipliers + dual * dw, (1 - jnp.minimum(primal, dual)) * path.left
     exact_x, exact_w, holds = _finished(scaled, path, guess, x, w)
     restarts, sizes = _start_sizes(scaled, path, x, w, left)
 
@@ -193,8 +200,8 @@ def advance(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_mu:
     # At a start x is well within its bounds, while a row may be broken.
     room = jnp.where(sides, _room(scaled, jnp.concatenate([x, image])), 1)
     fresh = jnp.where(jnp.arange(len(w)) < size, jnp.maximum(room, eps * sizes[0]), jnp.abs(room) + sizes[0])
-    slacks = jnp.where(restarts, fresh, path.slacks + length * ds)
-    duals = jnp.where(sides, jnp.where(restarts, sizes[0] * sizes[1] / slacks, path.duals + length * dz), 0)
+    slacks = jnp.where(restarts, fresh, path.slacks + primal * ds)
+    duals = jnp.where(sides, jnp.where(restarts, sizes[0] * sizes[1] / slacks, path.duals + dual * dz), 0)
     counts = jnp.where(restarts, 1, left), path.starts + restarts, jnp.maximum(path.caution / _RELIEF, 1)
     moved = Path(x, slacks, duals, jnp.where(scaled.is_fixed, w, 0), path.here, sizes, *counts)
     y = jnp.where(finishes, exact_w, moved.multipliers)[size:]
