@@ -27,7 +27,7 @@ def has_no_rows(A: Any) -> bool:
     return len(shape) == 2 and shape[0] == 0 < shape[1]
 
 
-def as_rows(A: Any, limits: Any, names: tuple[str, str], equality: bool) -> tuple[LinearOperator, Array]:
+def as_limited_rows(A: Any, limits: Any, names: tuple[str, str], equality: bool) -> tuple[LinearOperator, Array]:
     """The two sides of linear constraints. An inequality's limit may be infinite. No rows become one of zeros."""
     if has_no_rows(A):
         if np.size(limits):

@@ -10,7 +10,7 @@ from optjax.core.tracing.capture import has_user_code
 from optjax.functions import Function, Zero
 from optjax.linops import LinearOperator
 from optjax.linops.base import as_vector_for
-from optjax.linops.convert import as_rows, has_no_rows
+from optjax.linops.convert import as_limited_rows, has_no_rows
 from optjax.linops.patterned import with_patterns
 from optjax.optimality.program.form import Program
 from optjax.optimality.splitting import Splitting, split
@@ -28,6 +28,7 @@ class LinearConstraint(Function):
     equality: bool = static()
 
     smooth = False
+    is_one_sided = True
 
     def value_inside(self, x: PyTree) -> Array:
         return jnp.zeros((), tree.real_dtype(x))
@@ -62,7 +63,7 @@ def _as_constraint(name: str, pair: Any, matrix: str, limit: str) -> LinearConst
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"{name} must be a pair ({matrix}, {limit}), got {type(pair).__name__}")
     kind = _NoConstraint if has_no_rows(pair[0]) else LinearConstraint
-    return kind(*as_rows(pair[0], pair[1], (matrix, limit), name == "eq"), name == "eq")
+    return kind(*as_limited_rows(pair[0], pair[1], (matrix, limit), name == "eq"), name == "eq")
 
 
 class Constrained(CoupledProblem):

@@ -20,6 +20,7 @@ class Affine(Set):
 
     A: LinearOperator
     b: Array
+    is_one_sided = True
 
     def __init__(self, A: Any, b: Any) -> None:
         self.A = as_operator(A)

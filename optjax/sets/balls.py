@@ -20,6 +20,7 @@ class Simplex(Set):
     """
 
     total: Scalar
+    is_one_sided = True
     as_simplex = property(lambda self: self.total)
 
     def __init__(self, total: Scalar = 1.0) -> None:

@@ -107,7 +107,7 @@ class NonNegative(Box):
     """`x ≥ 0`."""
 
     has_lmo = False
-    is_orthant = True
+    is_orthant = is_one_sided = True
 
     def __init__(self) -> None:
         super().__init__(0.0, None)

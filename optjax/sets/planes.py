@@ -20,6 +20,7 @@ _NEWTON_TRIALS, _MOST_TRIALS = 16, 300  # Newton's method can cycle, and the mea
 class _Plane(Set):
     a: PyTree
     b: Scalar
+    is_one_sided = True
 
     def __init__(self, a: PyTree, b: Scalar) -> None:
         self.a, self.b = as_parameter("a", a, "finite"), as_scalar("b", b, "finite")
@@ -35,10 +36,14 @@ class _Plane(Set):
     def has_empty_domain(self) -> Array:
         return tree.every(tree.tmap(lambda leaf: jnp.asarray(leaf) == 0, self.a)) & (self._violation(-self.b) != 0)
 
+    def _spread(self, x: PyTree) -> PyTree:
+        """`a`, with an entry for each of `x`."""
+        return tree.tmap(lambda u, leaf: jnp.broadcast_to(u, leaf.shape), per_entry("a", self.a, x), x)
+
     def _normal(self, x: PyTree) -> tuple[PyTree, Array]:
         """The unit normal, and the plane's distance from 0 along it."""
         require_real(self, x)
-        a = tree.tmap(lambda u, leaf: jnp.broadcast_to(u, leaf.shape).astype(leaf.dtype), per_entry("a", self.a, x), x)
+        a = tree.cast_like(self._spread(x), x)
         length = part_norms(Whole(), tree.ravel(a)[0])
         return tree.tmap(lambda leaf: tree.ratio(leaf, length), a), tree.ratio(self.b, length)
 
@@ -49,15 +54,14 @@ class _Plane(Set):
 
         # The plain formula serves unless a's square leaves the dtype's range, or most of x cancels.
         require_real(self, x)
-        a = tree.tmap(lambda u, leaf: jnp.broadcast_to(u, leaf.shape), per_entry("a", self.a, x), x)
+        a = self._spread(x)
         squared = tree.square(a)
         shift = self._violation(tree.vdot(a, x) - self.b) / jnp.where(tree.is_moderate(squared), squared, 1)
         plain = tree.is_moderate(squared) & (shift**2 * squared < _MOST_CANCELLED * tree.square(x))
         return when(~plain, lambda _: reprojected(self, once, x), tree.axpy(jnp.where(plain, -shift, 0), a, x))
 
     def _row(self, x: PyTree) -> Dense:
-        entries = tree.tmap(lambda u, leaf: jnp.broadcast_to(u, leaf.shape), per_entry("a", self.a, x), x)
-        return Dense._unflatten((), (tree.ravel(entries)[0][None],))
+        return Dense._unflatten((), (tree.ravel(self._spread(x))[0][None],))
 
     def offset_size(self, x: PyTree) -> Array:
         return jnp.abs(self._normal(x)[1])

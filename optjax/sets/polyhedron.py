@@ -15,7 +15,7 @@ from optjax.linalg.kkt.matrices import in_full
 from optjax.linalg.least_squares.active_set import by_columns
 from optjax.linalg.least_squares.design import Design
 from optjax.linops.base import as_vector_for, dot, row_lengths
-from optjax.linops.convert import as_rows
+from optjax.linops.convert import as_limited_rows
 from optjax.sets.base import Set, reprojected
 from optjax.sets.box import Box
 
@@ -35,15 +35,16 @@ class Polyhedron(Set):
     rows: linops.LinearOperator
     limits: Box  # on rows @ x
 
+    is_one_sided = True
     _caveats = Caveats(prox_roundings=8)  # faces that meet at a sharp angle magnify the rounding of each row
 
     def __init__(self, G: Any, h: Any, A: Any = None, b: Any = None) -> None:
         if (A is None) != (b is None):
             raise ValueError("A and b must be given together")
-        self.rows, upper = as_rows(G, h, ("G", "h"), equality=False)
+        self.rows, upper = as_limited_rows(G, h, ("G", "h"), equality=False)
         lower = jnp.full_like(upper, -jnp.inf)
         if A is not None:
-            equations, b = as_rows(A, b, ("A", "b"), equality=True)
+            equations, b = as_limited_rows(A, b, ("A", "b"), equality=True)
             self.rows = linops.Stack(self.rows, equations)
             lower, upper = jnp.concatenate([lower, b]), jnp.concatenate([upper, b])
         self.limits = Box(lower, upper)
@@ -115,9 +116,7 @@ def _is_feasible(rows: linops.LinearOperator, lower: Array, upper: Array) -> boo
     from scipy.optimize import LinearConstraint, milp  # slow to import, and rarely needed
 
     with jax.ensure_compile_time_eval():
-        tall = rows.shape[0] >= rows.shape[1]
-        unit = jnp.eye(min(rows.shape), dtype=rows.dtype)
-        matrix = np.asarray(rows.apply(unit) if tall else rows.adjoint(unit).T, float)
+        matrix = np.asarray(in_full(rows), float)
     lengths = np.linalg.norm(matrix, axis=1)
     lengths[lengths == 0] = 1
     lower, upper = np.asarray(lower, float) / lengths, np.asarray(upper, float) / lengths

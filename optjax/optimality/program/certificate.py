@@ -21,7 +21,8 @@ from optjax.optimality.accuracy import (
     underflow,
     value_rounding,
 )
-from optjax.optimality.program.scaling import Scaled, faced
+from optjax.optimality.program.limits import faced
+from optjax.optimality.program.scaling import Scaled
 
 
 class Evaluation(NamedTuple):

@@ -92,6 +92,12 @@ class Program(Module):
         """How many of the first rows are those of sets."""
         return sum(op.shape[0] for term in self.sets for op, _, _ in _limits(term, self.origin) if op is not None)
 
+    @property
+    def slack_shape(self) -> tuple[int, int]:
+        """How many inequalities an entry or a row can have, and how many entries and rows there are."""
+        is_one_sided = all(getattr(term, "is_one_sided", False) for term in (*self.sets, *self.constraints))
+        return 1 if is_one_sided else 2, tree.size(self.origin) + sum(op.shape[0] for op in self.rows())
+
     def in_blocks(self, y: Array) -> tuple[Array, ...]:
         return tuple(jnp.split(y, list(itertools.accumulate(op.shape[0] for op in self.rows()))[:-1]))
 
@@ -117,8 +123,7 @@ class Program(Module):
 
     def lanes(self) -> int:
         """How many programs like this one stay in the cache together."""
-        size = tree.size(self.origin)
-        return min(max(_CACHED // (size * (size + sum(op.shape[0] for op in self.rows()))), 1), _MOST_LANES)
+        return min(max(_CACHED // (tree.size(self.origin) * self.slack_shape[1]), 1), _MOST_LANES)
 
     def layout(self) -> Layout:
         operators = [getattr(term, "constant_hessian", None) for term in self._curved_terms()], self.rows()

@@ -15,6 +15,7 @@ from optjax.linalg.kkt.dense import cholesky, cholesky_solve
 from optjax.linalg.kkt.matrices import BothWays, Matrix
 from optjax.linops.base import dot
 from optjax.optimality.program.form import Program
+from optjax.optimality.program.limits import Inequalities
 
 _MOST_ROUNDS, _SETTLED = 12, 1 / 4  # the second is a change of an exponent
 _FAR = 1e4  # a limit so many times beyond those that must be reached may only stand for infinity
@@ -129,11 +130,6 @@ def signature_of(*arrays: Array) -> Array:
     return jax.lax.reduce(salted ^ (salted >> 13), np.uint32(0), jax.lax.add, [0])
 
 
-def faced(push: Array, limits: Array) -> Array:
-    """Of each two limits, the one that `push` is towards."""
-    return jnp.where(push > 0, limits[1], limits[0])
-
-
 class Scaled(Module):
     """A program in its units, with all that does not change from step to step."""
 
@@ -144,13 +140,14 @@ class Scaled(Module):
     K: Matrix
     limits: Array
     is_fixed: Array  # whether the two limits are one, as those of an equation are
-    sides: Array  # which of the limits are inequalities
+    inequalities: Inequalities
     sizes: tuple[Matrix, Matrix]  # the magnitudes of Q and K
     squares: Matrix  # of K
     least_curvatures: Array
     is_convex: Array
     is_valid: Array  # whether all data are numbers
     has_objective: Array
+    leaves_no_room: Array  # whether the two limits of some entry or row exclude every number
     signature: Array
     set_rows: int = static()  # so many of the first rows are those of sets
 
@@ -164,16 +161,13 @@ class Scaled(Module):
         K = BothWays(K.values, K.values.T) if K.values.ndim == 2 else K
         sizes, (least_curvatures, is_convex) = (Q.mapped(jnp.abs), K.mapped(jnp.abs)), _least_curvatures(Q)
         pulls, lengths = jnp.abs(c) + sizes[0].times(jnp.ones_like(c)), sizes[1].times(jnp.ones_like(c))
-        pull, length, unknown = tree.sums_and_peaks([pulls, lengths, jnp.isnan(limits).ravel().astype(c.dtype)])
-        numbers = program, units, Q, c, K, units.of_limits * limits, is_fixed, jnp.isfinite(limits) & ~is_fixed
-        facts = is_convex, jnp.isfinite(pull + length) & (unknown == 0), has_objective, signature
+        is_void = (limits[0] > limits[1]) | (limits[0] == jnp.inf) | (limits[1] == -jnp.inf)
+        flaws = [flags.ravel().astype(c.dtype) for flags in (jnp.isnan(limits), is_void)]
+        pull, length, unknown, voids = tree.sums_and_peaks([pulls, lengths, *flaws])
+        limits = units.of_limits * limits
+        numbers = program, units, Q, c, K, limits, is_fixed, Inequalities.of(limits, program.slack_shape[0])
+        facts = is_convex, jnp.isfinite(pull + length) & (unknown == 0), has_objective, voids > 0, signature
         return cls(*numbers, sizes, K.mapped(jnp.square), least_curvatures, *facts, program.set_rows)
-
-    @property
-    def leaves_no_room(self) -> Array:
-        """Whether the two limits of some entry or row exclude every number."""
-        lower, upper = self.limits
-        return jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         value, gradient = self.program.value_and_gradient(self.units.columns * x)

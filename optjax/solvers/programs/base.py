@@ -12,8 +12,9 @@ from optjax.optimality import Report, StoppingTest
 from optjax.optimality.accuracy import default_tol
 from optjax.optimality.program.certificate import Evaluation, assess
 from optjax.optimality.program.derivatives import Anchored
+from optjax.optimality.program.limits import faced
 from optjax.optimality.program.rays import is_infeasible, is_unbounded
-from optjax.optimality.program.scaling import Scaled, Units, faced, signature_of
+from optjax.optimality.program.scaling import Scaled, Units, signature_of
 from optjax.solvers.base import Solver, State
 from optjax.solvers.traits import Need, Traits
 
@@ -138,7 +139,7 @@ class ProgramSolver(Solver):
     def resumed(self, problem: Any, state: Any) -> Any:
         scaled, _, signature = self._prepared(problem, state.x)
         # A limit that other data made active may be absent from these.
-        active = state.answer.active * faced(state.answer.active, scaled.sides)
+        active = state.answer.active * (jnp.isfinite(faced(state.answer.active, scaled.limits)) & ~scaled.is_fixed)
         answer, value = Answer.unassessed(active, scaled.c.dtype), problem.value_inside(state.x)
         fresh = state._replace(value=value, answer=answer, verdict=jnp.int32(OPEN))
         fresh = self._restarted(scaled, fresh, state.answer.residual < jnp.inf)

@@ -9,6 +9,7 @@ from optjax.core import Array, PyTree, Scalar, rounding, tree, when
 from optjax.core.checks import as_scalar
 from optjax.optimality.program.derivatives import Anchored
 from optjax.optimality.program.form import Program
+from optjax.optimality.program.limits import over_sides
 from optjax.optimality.program.scaling import Scaled
 from optjax.solvers.programs.base import (
     NEAR,
@@ -62,12 +63,12 @@ class InteriorPoint(ProgramSolver, resumes=InteriorPointState):
 
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> InteriorPointState:
         common = ProgramState(*(fields := first_fields(problem, x0)))
-        path = Path.unstarted(common.units.columns, len(common.answer.active))
+        path = Path.unstarted(common.units.columns, problem.analysis.program.slack_shape)
         return tree.copy(InteriorPointState(*fields, path, Schedule.first(common.answer.active, 0, common.answer.gap)))
 
     def _restarted(self, scaled: Scaled, state: Any, is_warm: Array) -> Any:
         schedule = Schedule.first(state.answer.active, is_warm * _WARM_GUESSES, state.answer.gap)
-        return state._replace(path=Path.unstarted(scaled.c, len(schedule.guess)), schedule=schedule)
+        return state._replace(path=Path.unstarted(scaled.c, scaled.program.slack_shape), schedule=schedule)
 
     def _advanced(self, scaled: Scaled, state: Any, tol: Array) -> Any:
         finishes, guess, before = state.schedule.finishes > 0, state.schedule.guess, state.answer.residual
@@ -104,9 +105,11 @@ def _central_point(program: Program, smoothing: Scalar) -> tuple[Array, Array, A
 
     def follow(carry: tuple[Path, Array, Array]) -> tuple[Path, Array, Array]:
         path = advance(scaled, carry[0], jnp.asarray(False), guess, mu).path
-        off_centre = jnp.max(jnp.where(scaled.sides, jnp.abs(path.slacks * path.duals / mu - 1), 0))
+        off_centre = jnp.max(jnp.where(scaled.inequalities.exist, jnp.abs(path.slacks * path.duals / mu - 1), 0))
         return path, jnp.maximum(off_centre, shortfall(scaled, path)[1]), carry[2] + 1
 
-    start = Path.unstarted(scaled.c, len(guess)), jnp.ones_like(mu), jnp.int32(0)
+    start = Path.unstarted(scaled.c, program.slack_shape), jnp.ones_like(mu), jnp.int32(0)
     path, error, _ = jax.lax.while_loop(lambda c: (c[1] > eps**_CENTRED) & (c[2] < _MOST_STEPS), follow, start)
-    return jnp.where(error < NEAR, path.x, jnp.nan), path.multipliers[len(path.x) :], path.duals / path.slacks
+    pulls = scaled.inequalities.signs * path.duals / path.slacks
+    stiffness = jnp.stack([over_sides(jnp.maximum(side * pulls, 0)) for side in (-1, 1)])
+    return jnp.where(error < NEAR, path.x, jnp.nan), path.multipliers[len(path.x) :], stiffness

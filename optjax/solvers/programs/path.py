@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, rounding, tree
+from optjax.core import Array, lane_max, rounding, tree
 from optjax.linalg.kkt.system import Progress, Springs, System, with_rows
 from optjax.linops.base import dot
 from optjax.optimality.program.certificate import Evaluation
-from optjax.optimality.program.scaling import Scaled, faced
+from optjax.optimality.program.limits import faced, over_sides
+from optjax.optimality.program.scaling import Scaled
 
 _FRACTION = 0.99  # of the way to the boundary
 _TRUSTED = 0.2  # a prediction that gets less far than this says little of the path's curvature
@@ -31,12 +32,12 @@ _MOST_SIZE = 100  # a larger start is not enlarged again, unless there are limit
 
 
 class Path(NamedTuple):
-    """An interior point of the scaled program. Slacks and their multipliers have a row for each side."""
+    """An interior point of the scaled program. Slacks and their multipliers are laid out as its `inequalities`."""
 
     x: Array
     slacks: Array
     duals: Array
-    free: Array  # the multipliers of equations
+    multipliers: Array  # of each entry and row, with its sign
     here: Evaluation
     sizes: Array  # of x and of the multipliers at the start
     left: Array  # the share of the start's residuals that the steps have not removed
@@ -44,16 +45,12 @@ class Path(NamedTuple):
     caution: Array  # in factorising, which rises after each failure
 
     @classmethod
-    def unstarted(cls, c: Array, count: int) -> "Path":
-        """At the origin, for entries like `c`, and `count` entries and rows together."""
-        zeros, one = jnp.zeros(count, c.dtype), jnp.ones((), c.dtype)
+    def unstarted(cls, c: Array, slack_shape: tuple[int, int]) -> "Path":
+        """At the origin, for entries like `c`."""
+        zeros, one = jnp.zeros(slack_shape[1], c.dtype), jnp.ones((), c.dtype)
         here = Evaluation(zeros[0], zeros[: len(c)], zeros[len(c) :], zeros[: len(c)], zeros[: len(c)])
-        pairs = jnp.ones((2, count), c.dtype), jnp.zeros((2, count), c.dtype)
+        pairs = jnp.ones(slack_shape, c.dtype), jnp.zeros(slack_shape, c.dtype)
         return cls(jnp.zeros_like(c), *pairs, zeros, here, jnp.ones(2, c.dtype), one, jnp.int32(0), one)
-
-    @property
-    def multipliers(self) -> Array:
-        return self.free + self.duals[1] - self.duals[0]
 
     @property
     def limited(self) -> Array:
@@ -66,7 +63,7 @@ class Path(NamedTuple):
 
     def misses(self, scaled: Scaled) -> Array:
         """By how much the slacks are too large."""
-        return jnp.where(scaled.sides, self.slacks - _room(scaled, self.limited), 0)
+        return jnp.where(scaled.inequalities.exist, self.slacks - scaled.inequalities.room(self.limited), 0)
 
     def metric(self, scaled: Scaled) -> Array:
         """Force over length for each entry and row, so that regularising spares the small ones too."""
@@ -95,35 +92,26 @@ class _Direction(NamedTuple):
     reach: Array  # the lengths at which the slacks, and their multipliers, meet the boundary
 
 
-def _signs(like: Array) -> Array:
-    """Of the multipliers of the lower and the upper limits."""
-    return jnp.asarray([[-1], [1]], like.dtype)
-
-
-def _room(scaled: Scaled, limited: Array) -> Array:
-    return _signs(limited) * (scaled.limits - limited)
-
-
 def _direction(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_mu: Any) -> _Direction:
-    (s, z), signs, sides, size = (path.slacks, path.duals), _signs(path.x), scaled.sides, len(path.x)
+    (s, z), (_, signs, sides), size = (path.slacks, path.duals), scaled.inequalities, len(path.x)
     metric, misses, is_new, eps = path.metric(scaled), path.misses(scaled), path.starts == 0, tree.epsilon(s)
     is_rigid, follows = scaled.is_fixed | finishes & (guess != 0), ~finishes & ~is_new
-    first = metric * jnp.where(sides[0] | sides[1], 1, _LOOSE)
-    stiffness = jnp.where(finishes, 0, jnp.where(is_new, first, (z / s)[0] + (z / s)[1]))
+    first = metric * jnp.where(sides[0] | sides[-1], 1, _LOOSE)
+    stiffness = jnp.where(finishes, 0, jnp.where(is_new, first, over_sides(z / s)))
     springs = Springs.of(stiffness, is_rigid, metric)
     caution = jnp.where(finishes, jnp.minimum(path.caution, _ROUNDING_CAUTION), path.caution)
     system = System(scaled.program.layout().method, scaled.Q, scaled.K, springs, caution)
     to_limit = faced(guess, scaled.limits) - path.limited
     otherwise = jnp.where(finishes, -path.multipliers, -stiffness * jnp.clip(0, *scaled.limits))
     is_tight = sides & (z / s >= stiffness / 2) & (z / s > metric)
-    parts = [(sides[0] + 1.0 * sides[1]).astype(s.dtype), (s * z)[0] + (s * z)[1], path.here.forces**2 / metric[:size]]
+    parts = [over_sides(sides.astype(s.dtype)), over_sides(s * z), path.here.forces**2 / metric[:size]]
     count, pairs, energy = tree.sums_and_peaks(parts)
     imbalance = jnp.where(is_new, scaled.c, path.imbalance)
 
-    def stage(carry: tuple[Progress, Array, Array, Any], corrects: Array) -> tuple[Any, None]:
-        (unknowns, residual), before, change, _ = carry
+    def stage(turn: Array, carry: tuple[Progress, Array, Array, Any]) -> Any:
+        ((unknowns, residual), before, change, _), corrects = carry, turn == 1
         pulls = jnp.where(sides, signs * (change + z * misses) / s, 0)
-        stretch = jnp.where(is_rigid, to_limit, -springs.give * jnp.where(follows, pulls[0] + pulls[1], otherwise))
+        stretch = jnp.where(is_rigid, to_limit, -springs.give * jnp.where(follows, over_sides(pulls), otherwise))
         wanted = system.weighed(-imbalance, stretch)
         share = jnp.where(finishes, eps, _FORCING)
         goal = jnp.sqrt(jnp.maximum(eps**2 * energy / 4, share**2 * dot(wanted, wanted)))
@@ -134,7 +122,7 @@ def _direction(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_
         # Each of a pair follows from the other, and the larger from the solve.
         ds = jnp.where(sides, -misses - signs * jnp.concatenate([dx, scaled.K.times(dx)]), 0)
         dz = jnp.where(sides, (change - z * ds) / s, 0)
-        dz = jnp.where(is_tight, signs * dw + dz[::-1], dz)
+        dz = jnp.where(is_tight, signs * dw + scaled.inequalities.opposite(dz), dz)
         ds = jnp.where(is_tight, (change - s * dz) / z, ds)
         shrinking = [jnp.where(sides, rate, 0).ravel() for rate in (-ds / s, -dz / z)]
         of_ds, of_both, *rates = tree.sums_and_peaks([(ds * z).ravel(), (ds * dz).ravel()], shrinking)
@@ -143,11 +131,11 @@ def _direction(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_
         kept = jnp.clip(1 - dual + ((primal - dual) * of_ds + primal * dual * of_both) / (pairs + (pairs == 0)), 0, 1)
         curvature = jnp.minimum(jnp.minimum(primal, dual) / _TRUSTED, 1) * ds * dz
         mu = jnp.maximum(kept**3 * pairs / jnp.maximum(count, 1), least_mu)
-        return (progress, wanted, mu - s * z - curvature, _Direction(dx, dw, ds, dz, reach)), None
+        return progress, wanted, mu - s * z - curvature, _Direction(dx, dw, ds, dz, reach)
 
     zeros = jnp.zeros(size + len(metric), s.dtype)
     start = Progress(zeros, zeros), zeros, least_mu - s * z, _Direction(path.x, metric, s, z, path.sizes)
-    return jax.lax.scan(stage, start, jnp.array([False, True]))[0][3]
+    return jax.lax.fori_loop(jnp.where(lane_max(~is_new), 0, 1), 2, stage, start)[3]  # a start needs no prediction
 
 
 def _flushed(new: Array, old: Array, peak: Array) -> Array:
@@ -167,8 +155,8 @@ def _finished(scaled: Scaled, path: Path, guess: Array, x: Array, w: Array) -> t
 
 def _start_sizes(scaled: Scaled, path: Path, x: Array, w: Array, left: Array) -> tuple[Array, Array]:
     """Whether to start from x, for the first time or because the last start was too small; and at what sizes."""
-    (lower, upper), is_new = scaled.limits[:, : len(x)], path.starts == 0
-    peaks = jnp.maximum(lower - x, x - upper), jnp.where(scaled.sides, jnp.abs(scaled.limits), 0).ravel()
+    (lower, upper), (ends, _, exist), is_new = scaled.limits[:, : len(x)], scaled.inequalities, path.starts == 0
+    peaks = jnp.maximum(lower - x, x - upper), jnp.where(exist, jnp.abs(ends), 0).ravel()
     means = x**2 / len(x), w**2 / len(w), (scaled.Q.diagonal() == 0).astype(x.dtype) / len(x)
     *squares, flat, outside, farthest = tree.sums_and_peaks(means, peaks)
     found, of_x = jnp.sqrt(jnp.stack(squares)), jnp.array([1, 0], x.dtype)
@@ -180,14 +168,10 @@ def _start_sizes(scaled: Scaled, path: Path, x: Array, w: Array, left: Array) ->
     return tree.decided(is_new | has_outgrown[0] | has_outgrown[1]), sizes
 
 
-def _side(flags: Array) -> Array:
-    return jnp.where(flags[1], 1, jnp.where(flags[0], -1, 0))
-
-
 def advance(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_mu: Any = 0.0) -> Step:
     """A finishing step on the `guess` if `finishes`, and otherwise one along the path, down to `least_mu`."""
     dx, dw, ds, dz, reach = _direction(scaled, path, finishes, guess, least_mu)
-    size, sides, eps = len(dx), scaled.sides, tree.epsilon(dx)
+    size, inequalities, sides, eps = len(dx), scaled.inequalities, scaled.inequalities.exist, tree.epsilon(dx)
     primal, dual = jnp.where(finishes | (path.starts == 0), 1, jnp.minimum(_FRACTION * reach, 1))
     x, w, left = path.x + primal * dx, path.multipliers + dual * dw, (1 - jnp.minimum(primal, dual)) * path.left
     exact_x, exact_w, holds = _finished(scaled, path, guess, x, w)
@@ -198,21 +182,22 @@ def advance(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_mu:
     x = jnp.clip(jnp.where(finishes, exact_x, jnp.clip(x, lower + margin, upper - margin)), lower, upper)
     image = scaled.K.times(x)
     # At a start x is well within its bounds, while a row may be broken.
-    room = jnp.where(sides, _room(scaled, jnp.concatenate([x, image])), 1)
+    room = jnp.where(sides, inequalities.room(jnp.concatenate([x, image])), 1)
     fresh = jnp.where(jnp.arange(len(w)) < size, jnp.maximum(room, eps * sizes[0]), jnp.abs(room) + sizes[0])
     slacks = jnp.where(restarts, fresh, path.slacks + primal * ds)
     duals = jnp.where(sides, jnp.where(restarts, sizes[0] * sizes[1] / slacks, path.duals + dual * dz), 0)
     counts = jnp.where(restarts, 1, left), path.starts + restarts, jnp.maximum(path.caution / _RELIEF, 1)
-    moved = Path(x, slacks, duals, jnp.where(scaled.is_fixed, w, 0), path.here, sizes, *counts)
+    multipliers = jnp.where(scaled.is_fixed, w, over_sides(inequalities.signs * duals))
+    moved = Path(x, slacks, duals, multipliers, path.here, sizes, *counts)
     y = jnp.where(finishes, exact_w, moved.multipliers)[size:]
     here = Evaluation.at(scaled, x, y, image)
 
     # A limit seems active if its slack shrinks faster than its multiplier. After a finish, if it pushes or is broken.
     stiffness = path.duals / path.slacks
-    is_active = sides & (ds / path.slacks < dz / path.duals) & (stiffness >= stiffness[::-1]) & ~restarts
-    excess = -_room(scaled, jnp.concatenate([path.x + dx, image]))
-    is_broken = sides & (excess > rounding.SUM * eps * jnp.abs(scaled.limits))
-    guess = jnp.where(finishes, jnp.where(guess != 0, guess * holds, _side(is_broken)), _side(is_active))
+    is_active = (ds / path.slacks < dz / path.duals) & (stiffness >= inequalities.opposite(stiffness)) & ~restarts
+    excess = -inequalities.room(jnp.concatenate([path.x + dx, image]))
+    broken = inequalities.side(excess > rounding.SUM * eps * jnp.abs(inequalities.limits))
+    guess = jnp.where(finishes, jnp.where(guess != 0, guess * holds, broken), inequalities.side(is_active))
 
     numbers = jnp.where(finishes, 0, slacks * duals).ravel(), w, dx
     is_finite = tree.decided(jnp.isfinite(here.value + sum(tree.sums_and_peaks(numbers))))
@@ -226,8 +211,7 @@ def shortfall(scaled: Scaled, path: Path) -> tuple[Array, Array]:
     eps, room = tree.epsilon(path.x), scaled.limits[0] - path.limited
     # The slack of a far limit is rounded as that limit is.
     misses = jnp.maximum(jnp.abs(path.misses(scaled)) - rounding.FORMULA * eps * path.slacks, 0)
-    primal = jnp.where(scaled.is_fixed, jnp.abs(room), misses[0] + misses[1])
-    pairs = (path.slacks * path.duals)[0] + (path.slacks * path.duals)[1]
-    parts = pairs, primal, jnp.abs(path.x), jnp.abs(path.imbalance), path.here.forces
+    primal = jnp.where(scaled.is_fixed, jnp.abs(room), over_sides(misses))
+    parts = over_sides(path.slacks * path.duals), primal, jnp.abs(path.x), jnp.abs(path.imbalance), path.here.forces
     pairs, primal, length, dual, force = tree.sums_and_peaks(parts)
     return pairs, jnp.maximum(primal / (length + eps**0.5 * path.sizes[0]), dual / (force + eps**0.5 * path.sizes[1]))

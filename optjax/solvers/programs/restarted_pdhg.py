@@ -162,9 +162,8 @@ def _iterated(
 
 def _polished(scaled: Scaled, plain: Candidate, pushes: Array) -> Candidate:
     multipliers = jnp.where((plain.active != 0) | scaled.is_fixed, pushes, 0)
-    path = Path.unstarted(plain.x, len(pushes))._replace(
-        x=plain.x, free=multipliers, here=plain.here, starts=jnp.int32(1)
-    )
+    path = Path.unstarted(plain.x, scaled.program.slack_shape)
+    path = path._replace(x=plain.x, multipliers=multipliers, here=plain.here, starts=jnp.int32(1))
 
     def attempt(carry: tuple[Candidate, Array, Array, Array]) -> tuple[Candidate, Array, Array, Array]:
         step = advance(scaled, path, jnp.asarray(True), guess := carry[1])
