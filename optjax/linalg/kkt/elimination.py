@@ -4,6 +4,7 @@ Each round eliminates unknowns of low degree of which no two are coupled, so its
 scatter. What remains when that no longer pays is the core, which is factorised densely.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,10 @@ def _elimination_cost(degrees: np.ndarray) -> np.ndarray:
     return _UPDATE * degrees * (degrees + 1.0) / 2 + 2 * _SOLVES * _TERM * degrees
 
 
+def _update_count(degrees: np.ndarray) -> int:
+    return int(np.sum(degrees * (degrees + 1.0) / 2))
+
+
 def _independent(graph: scipy.sparse.csr_array, wanted: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     """Among the `wanted` nodes some with no edge between them, the lowest degrees first."""
     merit = degrees.max() + 1 - degrees + np.random.default_rng(0).permutation(len(degrees)) / len(degrees)
@@ -62,18 +67,23 @@ def _independent(graph: scipy.sparse.csr_array, wanted: np.ndarray, degrees: np.
     return chosen
 
 
-def _rounds(graph: scipy.sparse.csr_array) -> tuple[list[tuple[np.ndarray, np.ndarray, np.ndarray]], np.ndarray]:
+def _rounds(
+    graph: scipy.sparse.csr_array, largest_core: int
+) -> tuple[list[tuple[np.ndarray, np.ndarray, np.ndarray]], np.ndarray]:
     """For each round its pivots, their degrees and their neighbours; and the core."""
     rounds, left, updates = [], np.arange(graph.shape[0]), 0
     while len(left) > 1:
         degrees = np.diff(graph.indptr)
+        # Degrees seldom fall, so a plan that cannot succeed is given up before its fill takes up memory.
+        if updates + _update_count(np.sort(degrees)[:-largest_core]) > _MOST_UPDATES:
+            break
         pays = _elimination_cost(degrees) < _core_cost(len(left)) - _core_cost(len(left) - 1)
         # A few nodes of the least degree, such as the ends of a chain, would make a round too small.
         usual = np.partition(degrees, len(left) // 16)[len(left) // 16]
         chosen = _independent(graph, pays & (degrees <= _DEGREE_SLACK * usual + 1), degrees)
         chosen[np.argmax(degrees)] &= not chosen.all()
         saving = _core_cost(len(left)) - _core_cost(np.sum(~chosen)) - _elimination_cost(degrees[chosen]).sum()
-        updates += np.sum(degrees[chosen] * (degrees[chosen] + 1.0) / 2)
+        updates += _update_count(degrees[chosen])
         if saving < (2 * _SOLVES + 1) * _TURN or updates > _MOST_UPDATES:
             break
         rounds.append((left[chosen], degrees[chosen], left[graph[chosen].indices]))
@@ -89,36 +99,45 @@ def _simple(graph: scipy.sparse.sparray) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((np.ones(len(ends[0]), np.float32), ends), graph.shape)
 
 
-def _chunked(rounds: list[np.ndarray], padding: list[int], price: float) -> tuple[np.ndarray, float]:
-    """The columns of all rounds, in chunks of one length that each lie within a round; and what those cost."""
-    sizes = np.array([part.shape[1] for part in rounds], int)
-    cost = lambda length: float(np.sum(-(-sizes // length)) * (_TURN + price * length))
-    length, filler = min(2 ** np.arange(4, 15), key=cost), np.array(padding, np.int32)[:, None]
-    padded = [np.hstack([part, filler.repeat(-part.shape[1] % length, 1)]) for part in rounds]
-    table = np.hstack([*padded, filler.repeat(length * (not sizes.any()), 1)]).astype(np.int32)
-    return np.ascontiguousarray(table.reshape(len(padding), -1, length).swapaxes(0, 1)), cost(length)
+def _chunked(
+    rounds: Iterable[tuple[np.ndarray, ...]], sizes: list[int], padding: list[int], price: float
+) -> tuple[np.ndarray, float]:
+    """The rows of all rounds, in chunks of one length that each lie within a round; and what those cost."""
+    counts = lambda length: -(-np.array(sizes, int) // length)
+    cost = lambda length: float(counts(length).sum() * (_TURN + price * length))
+    length = min(2 ** np.arange(4, 15), key=cost)
+    table = np.empty((max(counts(length).sum(), 1), len(padding), length), np.int32)
+    table[:] = np.array(padding)[:, None]
+    for rows, end, count in zip(rounds, np.cumsum(counts(length)), counts(length), strict=True):
+        for index, row in enumerate(rows):
+            table[end - count : end, index].flat[: len(row)] = row
+    return table, cost(length)
 
 
-def plan(rows: np.ndarray, columns: np.ndarray, size: int) -> Plan:
-    """For a symmetric matrix with a full diagonal, and these entries on either side of it."""
+def plan(rows: np.ndarray, columns: np.ndarray, size: int, largest_core: int) -> Plan | None:
+    """For a symmetric matrix with a full diagonal, and these entries beside it. None if the core would be larger."""
     edges = scipy.sparse.coo_array((np.ones(len(rows), np.float32), (rows, columns)), (size, size))
-    rounds, core = _rounds(_simple(edges + edges.T))
+    rounds, core = _rounds(_simple(edges + edges.T), largest_core)
+    if len(core) > largest_core:
+        return None
     order = np.concatenate([*(pivots for pivots, _, _ in rounds), core])
     rank = np.argsort(order)
     below = [(rank[neighbours], np.repeat(rank[pivots], degrees)) for pivots, degrees, neighbours in rounds]
     keys = np.sort(np.concatenate([np.zeros(0, np.int64), *(column * size + row for row, column in below)]))
     number = lambda a, b: _numbers(keys, size, len(core), a, b)
-    updates, terms = [], []
-    for (_, degrees, _), (row, column) in zip(rounds, below, strict=True):
-        # Each entry pairs with itself, and with those before it in its column.
-        starts, own = np.repeat(np.cumsum(degrees) - degrees, degrees), number(row, column)
+    terms = [(row, column, number(row, column)) for row, column in below]
+
+    def updates(degrees: np.ndarray, row: np.ndarray, column: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each entry pairs with itself, and with those before it in its column."""
+        starts = np.repeat(np.cumsum(degrees) - degrees, degrees)
         counts = np.arange(len(row)) - starts + 1
         first = np.repeat(np.arange(len(row)), counts)
         second = np.arange(len(first)) - np.repeat(np.cumsum(counts) - counts - starts, counts)
-        updates.append(np.stack([number(row[first], row[second]), own[first], own[second], column[first]]))
-        terms.append(np.stack([row, column, own]))
-    one = size - len(core) + len(keys) + len(core) ** 2
-    all_updates, factor_cost = _chunked(updates, [one + 1, one, one, one], _UPDATE)
-    all_terms, solve_cost = _chunked(terms, [size, size, one], _TERM)
+        return number(row[first], row[second]), own[first], own[second], column[first]
+
+    one, all_degrees = size - len(core) + len(keys) + len(core) ** 2, [degrees for _, degrees, _ in rounds]
+    by_round = (updates(degrees, *part) for degrees, part in zip(all_degrees, terms, strict=True))  # one at a time
+    all_updates, factor_cost = _chunked(by_round, list(map(_update_count, all_degrees)), [one + 1, *[one] * 3], _UPDATE)
+    all_terms, solve_cost = _chunked(terms, [len(row) for row, _ in below], [size, size, one], _TERM)
     cost = factor_cost + 2 * _SOLVES * solve_cost + _core_cost(len(core))
     return Plan(order, len(core), keys, all_updates, all_terms, cost)

@@ -4,6 +4,7 @@
 [  B   -I ],    B = √W·K
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from optjax.core import Array
 from optjax.linalg.kkt.dense import Solve, in_roots
-from optjax.linalg.kkt.elimination import plan
+from optjax.linalg.kkt.elimination import Plan, plan
 from optjax.linalg.kkt.matrices import Listed
 from optjax.linops.patterned import Pattern
 
@@ -49,20 +50,26 @@ def _permutation(swaps: Array) -> Array:
     return jax.lax.scan(undo, rows, (rows, swaps), reverse=True)[0]
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class ByElimination:
+    plan: Plan
+    lower: np.ndarray  # the entries of Q that are on or below its diagonal
+    places: np.ndarray  # in the plan, of those, of the entries of K and of the diagonal
+
     softness, damping, shows_curvature = 0.5, 0.5, False  # see `system`
 
-    def __init__(self, of_Q: Pattern, of_K: Pattern) -> None:
+    @classmethod
+    def planned(cls, of_Q: Pattern, of_K: Pattern, largest_core: int) -> "ByElimination | None":
         count, columns = of_K.shape
-        self.lower, diagonal = np.flatnonzero(of_Q.rows >= of_Q.columns).astype(np.int32), np.arange(columns + count)
-        rows = np.concatenate([of_Q.rows[self.lower], columns + of_K.rows, diagonal])
-        others = np.concatenate([of_Q.columns[self.lower], of_K.columns, diagonal])
-        self.plan = plan(rows, others, columns + count)
-        self.places, self.rank = self.plan.entries_at(rows, others), np.argsort(self.plan.order).astype(np.int32)
+        lower, diagonal = np.flatnonzero(of_Q.rows >= of_Q.columns).astype(np.int32), np.arange(columns + count)
+        rows = np.concatenate([of_Q.rows[lower], columns + of_K.rows, diagonal])
+        others = np.concatenate([of_Q.columns[lower], of_K.columns, diagonal])
+        found = plan(rows, others, columns + count, largest_core)
+        return found and cls(found, lower, found.entries_at(rows, others))
 
     def factorise(self, Q: Listed, K: Listed, D: Array, W: Array, shift: Array) -> Solve:
         order, core, keys, updates, terms, _ = self.plan
-        first, roots = len(order) - core, jnp.sqrt(W)
+        first, rank, roots = len(order) - core, np.argsort(order).astype(np.int32), jnp.sqrt(W)
         entries = jnp.concatenate([Q.values[self.lower], _read(roots, K.pattern.rows) * K.values, D, -jnp.ones_like(W)])
         table = _added(jnp.zeros(first + len(keys) + core**2 + 2, D.dtype).at[-2].set(1), self.places, entries)
         update = lambda table, at: (at[0], -_read(table, at[1]) * (_read(table, at[2]) / _read(table, at[3])))
@@ -84,7 +91,7 @@ class ByElimination:
             middle = jax.lax.linalg.triangular_solve(factors, middle, left_side=True, lower=True, unit_diagonal=True)
             middle = jax.lax.linalg.triangular_solve(factors, middle, left_side=True, lower=False)
             v = jnp.concatenate([v[:first] / pivots, units * middle, v[-1:]])
-            v = _read(_sweep(v, lambda v, at: (at[1], -at[2] * _read(v, at[0])), chunks, reverse=True), self.rank)
+            v = _read(_sweep(v, lambda v, at: (at[1], -at[2] * _read(v, at[0])), chunks, reverse=True), rank)
             return v[: len(force)], v[len(force) :]
 
         return in_roots(solve, K, roots)

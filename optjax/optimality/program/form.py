@@ -27,7 +27,7 @@ from optjax.optimality.bounds import bounds_of, is_box
 _LARGEST_SIDE, _MOST_ENTRIES = 3000, 2**25  # of a dense factor, and of the matrices that it is made from
 _LEAST_SPARSE = 64  # for fewer unknowns a dense factor is as quick, and compiles sooner
 _MOST_PLANNED = 2**21  # entries, beyond which no sparse factorisation is planned
-_CACHED, _MOST_LANES = 2**17, 256  # numbers in the matrices of the lanes that run at once
+_CACHED, _MOST_LANES = 2**15, 256  # numbers in the matrices of the lanes that run at once
 
 
 class Layout(NamedTuple):
@@ -182,9 +182,9 @@ def _layout(size: int, hessians: tuple[Any, ...], blocks: tuple[Any, ...]) -> La
     by_products = dense if dense.is_affordable else Layout(ByProducts(), False, of_Q, of_K)
     if len(of_Q[0].rows) + len(of_K[0].rows) > _MOST_PLANNED:
         return by_products
-    method = ByElimination(of_Q[0], of_K[0])
+    method = ByElimination.planned(of_Q[0], of_K[0], _LARGEST_SIDE)
     # Besides its factor, a dense step has about four products with the matrices for each solve.
     cost = dense_cost(side, side**3 / 3 + 2 * side**2 * other) + 4 * dense_cost((side * other) ** 0.5, 0)
-    if method.plan.core > _LARGEST_SIDE or (dense.is_affordable and cost < method.plan.cost):
+    if method is None or (dense.is_affordable and cost < method.plan.cost):
         return by_products
     return Layout(method, True, of_Q, of_K)

@@ -143,9 +143,11 @@ def _iterated(
     # With a diagonal Q this is the exact minimiser along each entry.
     stiffness = course.balance * weights[0] + scaled.sizes[0].times(jnp.ones_like(point.x))
     steps, relaxation = course.balance / weights[1], 2 if Q.is_diagonal else _RELAXATION
+    ones = (stiffness > 0).astype(stiffness.dtype)
 
     def plain(now: _Point) -> _Point:
         x = jnp.clip(now.x - (Q.times(now.x) + scaled.c + scaled.K.adjoint(now.y)) / stiffness, *bounds)
+        x /= ones  # XLA would compute x again for each entry of the sparse product, but does not repeat a division
         pushed = now.y / steps + 2 * (image := scaled.K.times(x)) - now.image
         return _Point(x, steps * (pushed - jnp.clip(pushed, *limits)), image)
 
