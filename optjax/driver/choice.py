@@ -4,6 +4,7 @@ from typing import Any
 
 from optjax import solvers
 from optjax.core import PyTree
+from optjax.core.module import built_in_base, overrides
 from optjax.problems import Problem
 from optjax.solvers.base import Solver
 
@@ -12,7 +13,8 @@ _FOR_OWN_LOSS = solvers.LevenbergMarquardt, solvers.GraphicalLasso
 _FOR_STRUCTURE = *_FOR_OWN_LOSS, solvers.LBFGS, solvers.LowRankFISTA, solvers.WorkingSet
 _FOR_CALLABLES = solvers.ProjectedNewton, solvers.LBFGSB, solvers.PANOC
 _FOR_COUPLED = solvers.ADMM, solvers.DualAscent, solvers.PrimalDual
-_FOR_QUADRATICS = solvers.KKT, solvers.InteriorPoint, solvers.RestartedPDHG, solvers.DirectLeastSquares
+_WITH_OWN_CERTIFICATE = solvers.InteriorPoint, solvers.RestartedPDHG, solvers.DirectLeastSquares
+_FOR_QUADRATICS = solvers.KKT, *_WITH_OWN_CERTIFICATE
 DEFAULTS = *_FOR_EQUATIONS, *_FOR_QUADRATICS, *_FOR_STRUCTURE, *_FOR_CALLABLES, solvers.FISTA, *_FOR_COUPLED
 
 
@@ -20,7 +22,10 @@ def choose(problem: Problem, x0: PyTree, resumed: Solver | None = None, unrolled
     """The analysed `problem` with its terms sorted as the solver takes them, and the default or `resumed` solver."""
     standard = problem.in_standard_form()
     # The derivative of FISTA's steps converges as they do, which that of a quasi-Newton method's need not.
-    for default in (make() for make in DEFAULTS if not (unrolled and make in _FOR_CALLABLES)):
+    passed_over: tuple[type[Solver], ...] = _FOR_CALLABLES * unrolled
+    if overrides(problem, built_in_base(type(problem)), "stopping_test", "solution_tangents"):
+        passed_over += _WITH_OWN_CERTIFICATE
+    for default in (make() for make in DEFAULTS if make not in passed_over):
         traits = default.traits
         if (traits.unrolls or not unrolled) and not traits.unmet(standard) and traits.suits(standard, x0):
             # Any other solver was named by the user, and saw the problem as it was given.

@@ -25,6 +25,7 @@ from optjax.optimality.accuracy import default_tol
 from optjax.problems import Composite, Problem
 from optjax.problems.base import captured
 from optjax.solvers.base import Solver, require_needs, require_problem, solver_of
+from optjax.solvers.least_squares.gram import direct_start
 
 _DEFAULT_BUDGET = -1  # stands for the solver's own, in the same compiled code as any other max_steps
 _RESUME_ROUNDINGS = 256  # running sums in a state drift by fewer, and other data by more
@@ -148,8 +149,10 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
 
     def iterate(problem: Problem, analysis: Any, tol: Array, steps: Array, solver: Solver, *origin: Any) -> Any:
         problem, bar = problem.analysed(None, analysis), ProgressBar(type(solver).__name__) if mode.progress else None
-        prepared = solver.prepared_for(problem, tol)
-        loop = Loop(problem, prepared, begin(problem, solver, prepared, *origin), tol, steps, bar)
+        prepared, (x0, state, key) = solver.prepared_for(problem, tol), origin
+        if not mode.is_named and mode.diff == "implicit" and state is None:
+            x0 = direct_start(problem, x0, (tol > 0) & (steps > 0))
+        loop = Loop(problem, prepared, begin(problem, solver, prepared, x0, state, key), tol, steps, bar)
         return loop.run(length if mode.history else None)
 
     fixed = jax.lax.stop_gradient((problem, problem.analysis, tol, steps, solver, x0, state, key))

@@ -333,7 +333,8 @@ def test_a_tie_in_the_costs_leaves_the_derivatives_finite(dtype):
     assert_close(of_total.sum(), 1, 1e-3)
 
 
-def test_the_relaxed_derivative_is_that_of_the_central_path(dtype):
+@pytest.mark.parametrize("as_rows", mostly_thorough([False, True], False))
+def test_the_relaxed_derivative_is_that_of_the_central_path(as_rows, dtype):
     smoothing, cost = 0.05, np.array([0.3, 0.1, 0.5])
 
     def central(c):
@@ -341,7 +342,12 @@ def test_the_relaxed_derivative_is_that_of_the_central_path(dtype):
         return smoothing / (c + level)
 
     def choice(c):
-        problem = models.linear_program(c, lower=0, eq=(np.ones((1, 3)), [1.0]))
+        total, signs = (np.ones((1, 3)), [1.0]), (-np.eye(3), np.zeros(3))
+        problem = (
+            Constrained(prox.Linear(c), eq=total, ineq=signs)
+            if as_rows
+            else models.linear_program(c, lower=0, eq=total)
+        )
         return (optjax.solve(problem, solver=solvers.InteriorPoint(smoothing=smoothing)).x,) * 2
 
     jacobian, x = jax.jit(jax.jacrev(choice, has_aux=True))(cost)

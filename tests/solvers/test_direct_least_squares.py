@@ -107,17 +107,73 @@ def test_derivatives_in_the_data_the_ridge_and_the_bounds():
     assert_derivatives(fit, (*regression(), np.linspace(1, 2, 30), 0.1, 0.8), tol=1e-6)
 
 
-@pytest.mark.parametrize("form", mostly_thorough(["data", "Gram matrix"], "data"))
+@pytest.mark.thorough
+def test_lanes_with_few_and_many_similar_columns_and_a_ridge(dtype, rng):
+    peaks = np.exp(-(((np.linspace(0, 1, 90)[:, None] - np.linspace(0, 1, 40)) / 0.07) ** 2))
+    A = np.stack([peaks, peaks, peaks, rng.normal(size=peaks.shape)])
+    truths = rng.random((4, 40)) * (rng.random((4, 40)) < [[0.05], [0.3], [1], [0.5]])
+    y, lam = np.einsum("bij,bj->bi", A, truths) + 1e-2 * rng.normal(size=(4, 90)), 1e-5
+    fit = lambda A, y: optjax.minimize(losses.LeastSquares(A, y) + prox.SquaredL2(lam), None, sets.NonNegative())
+    found = jax.jit(jax.vmap(fit))(A, y)
+    stacked = lambda A, y: (np.vstack([A, (90 * lam) ** 0.5 * np.eye(40)]), np.pad(y, (0, 40)))
+    exact = [scipy.optimize.nnls(*stacked(*lane))[0] for lane in zip(A, y, strict=True)]
+    assert found.converged.all() and (found.x[2] > 0).sum() > 24
+    assert_close(found.x, np.stack(exact), 1e-3 if dtype == np.float32 else 1e-9)
+
+
+gram = lambda A, y: (A.T @ A, -y @ A)
+FORMS = {
+    "data": plain,
+    "program": lambda A, y: optjax.solve(models.quadratic_program(*gram(A, y), lower=0)),
+    "quadratic": lambda A, y: optjax.minimize(losses.Quadratic(*gram(A, y))),
+    "quadratic in a box": lambda A, y: optjax.minimize(losses.Quadratic(*gram(A, y)), None, sets.NonNegative()),
+}
+
+
+@pytest.mark.parametrize("form", mostly_thorough(list(FORMS), "data", "quadratic"))
 def test_derivatives_with_nearly_dependent_columns(form, rng):
-    """In both forms the matrix has a condition number of 1e9. The bounds are not reached."""
-    A = conditioned(rng, 1e9 if form == "data" else 3e4)
-    y = A @ rng.uniform(1, 2, FEATURES)
-    if form == "data":
-        fit = lambda y: plain(A, y).x
-    else:
-        fit = lambda y: optjax.solve(models.quadratic_program(A.T @ A, -y @ A, lower=0)).x
+    """The matrix, or else the Gram matrix, has a condition number of 1e9. The bounds are not reached."""
+    A, truth = conditioned(rng, 1e9 if form == "data" else 3e4), rng.uniform(1, 2, FEATURES)
+    y, inverse = A @ truth, np.linalg.pinv(A)
+    fit = lambda y, t: FORMS[form](A * (1 + t * (np.arange(FEATURES) == 0)), y).x
     for mode in (jax.jacfwd, jax.jacrev):
-        assert_close(jax.jit(mode(fit))(y), np.linalg.pinv(A), 1e-5)
+        of_y, of_column = jax.jit(mode(fit, (0, 1)))(y, 0.0)
+        assert_close(of_y, inverse, 1e-5)
+        assert_close(of_column, -truth * (np.arange(FEATURES) == 0), 1e-5)
+
+
+def test_a_gram_matrix_of_similar_columns_gets_the_support_of_nnls(rng):
+    A, y = decays(rng)
+    solution, exact = FORMS["quadratic in a box"](A, y), scipy.optimize.nnls(A, y)[0]
+    assert solution.converged and ((solution.x > 0) == (exact > 0)).all()
+    assert_close(solution.x, exact, 1e-6)
+
+
+@pytest.mark.thorough
+def test_a_quadratic_with_no_single_minimiser_starts_where_it_is_told(dtype):
+    solve = jax.jit(lambda Q, c, x0, upper: optjax.minimize(losses.Quadratic(Q, c), x0, sets.Box(-1, upper)))
+    for side in (-1, 1):
+        assert_close(solve(np.diag([1.0, -1]), np.zeros(2), np.array([0.5, side / 9]), 1.0).x, [0, side], 1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("g", [None, sets.Box(-1, np.inf)])
+def test_a_singular_quadratic_that_falls_for_ever_has_not_converged(g, dtype):
+    solve = jax.jit(lambda Q, c: optjax.minimize(losses.Quadratic(Q, c), None, g))
+    for normal in [1.0, -1], [1.0, -2], [0.3, -0.7]:
+        for c in [-1.0, -1], [-2.0, -1], [-0.3, -1]:
+            assert not solve(np.outer(normal, normal), np.array(c)).converged
+
+
+@pytest.mark.thorough
+def test_a_problems_own_stopping_test_is_not_passed_over():
+    class Lenient(optjax.Composite):
+        def stopping_test(self, start):
+            usual = super().stopping_test(start)
+            return lambda *args: usual(*args)._replace(residual=jnp.full((), 1e-9))
+
+    for g in None, sets.Polyhedron(np.ones((1, 8)), [9.0]):
+        assert optjax.solve(Lenient(losses.LeastSquares(*regression()), g)).residual == 1e-9
 
 
 @pytest.mark.thorough

@@ -57,6 +57,7 @@ class _Verdict(NamedTuple):
     error: Array  # relative
     gap: Array
     leads: Leads | None
+    has_run_away: Array
 
 
 class Certificate:
@@ -99,7 +100,7 @@ class Certificate:
             bound = duality_gap(f, g, point, self._forgiven(point, metric))
         gap = bound.gap.astype(value.dtype)
         leads = None if self.is_convex or tol is None else Leads(x, infinite, infinite)
-        verdict = _Verdict(to_optimum(size, self._padded(gap, point, energy)), gap, leads)
+        verdict = _Verdict(to_optimum(size, self._padded(gap, point, energy)), gap, leads, jnp.asarray(False))
 
         refine = jnp.asarray(False)
         if tol is not None:
@@ -116,7 +117,14 @@ class Certificate:
         if tol is not None:
             residual = jnp.where((residual <= tol) & ~(verdict.error <= tol), jnp.inf, residual)
         gap = value_rounding(verdict.gap, value, size, energy, eps) + underflow(point.z, x)
-        return Report(value, residual, gap, stationarity, refine, local=not is_convex(g), leads=verdict.leads)
+        report = Report(value, residual, gap, stationarity, refine, local=not is_convex(g), leads=verdict.leads)
+        return report._replace(unbounded=verdict.has_run_away & f.is_quadratic)
+
+    def _has_run_away(self, x: PyTree, value: Array, curvature: smooth.Curvature) -> Array:
+        """Whether x has come down a slope with no curvature, so far that its rounding now hides that slope."""
+        squares = lambda u, u0, m, row: [tree.product(u - u0, row * m * (u - u0))]
+        (travelled,) = tree.rough_totals(squares, x, self.x0, *curvature)
+        return (value < -self.first_value) & (self.eps * travelled > -value)
 
     def _forgiven(self, point: smooth.Point, metric: PyTree) -> PyTree:
         """The rounding error of each entry of the gradient. A stand-in for a curvature would overstate it."""
@@ -191,13 +199,17 @@ class Certificate:
         is_seen = lambda u, grad, m, flat: (1 / m > 0) & (~smooth.is_cut_short(m, flat) | is_slight(u, grad))
         estimate = jnp.where(tree.every(tree.tmap(is_seen, x, point.gradient, metric, flat)), estimate, jnp.inf)
         estimate = jnp.where(solved & (estimate > tol) & (leads is None or jnp.isinf(leads.value)), 0, estimate)
-        estimated = _Verdict(estimate.astype(value.dtype), jnp.full_like(value, jnp.inf), leads)
+        has_run_away = (estimate <= tol) & self._has_run_away(x, value, curvature)
+        estimate = jnp.where(has_run_away, jnp.inf, estimate)
+        estimated = _Verdict(estimate.astype(value.dtype), jnp.full_like(value, jnp.inf), leads, has_run_away)
         if not self.has_dual:
             return estimated
         grad = tree.add(point.dual, smooth.outer_hessian(f, point)(smooth.linear_part(f, x)(prediction.step)))
         sharp = duality_gap(f, g, point, self._forgiven(point, metric), grad)
         gap = jnp.minimum(plain.gap, sharp.gap).astype(value.dtype)
-        proven = _Verdict(jnp.where(solved & (gap == 0), 0, relative(gap)), gap, leads)
+        proven = _Verdict(
+            jnp.where(solved & (gap == 0), 0, relative(gap)), gap, leads, has_run_away & ~jnp.isfinite(gap)
+        )
         # The estimate decides only where no further step would bring a proof.
         beyond_proof = (proven.error > tol) & (at_floor | (overdue & ~(sharp.informative | plain.informative)))
         verdict = tree.select(beyond_proof & (estimate <= tol), estimated, proven)

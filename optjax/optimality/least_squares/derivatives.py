@@ -26,6 +26,9 @@ class Conditions(Module):
         below, above = (jnp.zeros(rows.shape, bool),) * 2 if bounds is None else (rows <= bounds[0], rows >= bounds[1])
         above &= ~below | (squares.stacked(jax.grad(squares.loss + squares.ridge)(x)) < 0)
         free, misfit = ~(below | above), dot(data, rows) - target[: len(data)]
+        fit = Fit.of(jax.lax.stop_gradient(squares))
+        fit = fit._replace(inverse=fit.inverse or inverse_on(fit.design, free))
+        misfit -= _rounding_of(*jax.lax.stop_gradient((squares, fit, x, misfit)))
         predictions = squares.loss.linear_map(x)
         is_unweighted = second_derivatives(squares.loss.outer_function(), predictions) == 0
 
@@ -42,18 +45,26 @@ class Conditions(Module):
             others = tree.add(of_samples, jax.grad(moved.ridge)(moved.unstacked(at)))
             return dot(data, at) - target[: len(data)], dot(misfit.T, data).T + moved.stacked(others)
 
-        move = _solve(squares, free, *tree.neg(partial_jvp(conditions, squares, change.squares)))
+        move = _solve(squares, fit, free, *tree.neg(partial_jvp(conditions, squares, change.squares)))
         move += partial_jvp(on_bounds, squares, change.squares)
         value = lambda moved: (moved.loss + moved.ridge)(moved.unstacked(on_bounds(moved)))
         return squares.unstacked(move), None, partial_jvp(value, squares, change.squares)
 
 
-def _solve(squares: Squares, free: Array, stretch: Array, force: Array) -> Array:
+def _rounding_of(squares: Squares, fit: Fit, x: PyTree, misfit: Array) -> Array:
+    """The part of the misfit that the free columns could explain. The square of the conditioning would magnify it."""
+    inverse: Any = fit.inverse
+    of_ridge = squares.stacked(jax.grad(squares.ridge)(x))
+    gradient = dot(misfit.T, fit.design.data).T + tree.along_rows(fit.units, of_ridge) * of_ridge
+    return dot(fit.design.data, inverse.times(gradient))
+
+
+def _solve(squares: Squares, fit: Fit, free: Array, stretch: Array, force: Array) -> Array:
     """The move of the free entries. The unknowns are one array, since JAX cannot transpose a solve in some leaves."""
-    fit, count = Fit.of(jax.lax.stop_gradient(squares)), len(stretch)
+    inverse: Any = fit.inverse
+    count = len(stretch)
     units, data = tree.along_rows(fit.units, force), squares.system()[0] * fit.units
     curvature = squares.stacked(second_derivatives(squares.ridge, squares.origin)) * units * units
-    inverse = fit.inverse or inverse_on(fit.design, free)
     is_unique = jnp.isfinite(inverse.condition) & jnp.all((fit.design.lengths > 0) | ~free.T)
     forces = lambda r, d: free * (dot(r.T, data).T + curvature * d)
 
@@ -62,12 +73,18 @@ def _solve(squares: Squares, free: Array, stretch: Array, force: Array) -> Array
         return jnp.concatenate([dot(data, free * d) - r, jnp.where(free, forces(r, d), d)])
 
     def solve(_: Any, b: Array) -> Array:
+        def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            """A long d cancels in its image, so r takes the last short step by itself."""
+            r = dot(data, d := pair[1]) - b[:count]
+            step = inverse.times(free * b[count:] - forces(r, d))
+            return r + dot(data, step), d + step
+
         left, zero = lambda d: free * b[count:] - forces(dot(data, d) - b[:count], d), jnp.zeros_like(force)
-        d = jax.lax.fori_loop(0, REFINEMENTS, lambda _, d: d + inverse.times(left(d)), zero)
+        r, d = jax.lax.fori_loop(0, REFINEMENTS, refine, (b[:count], zero))
         # If the solution is not unique, a derivative that depends on the choice does not exist.
         is_solved = tree.norm(left(d)) <= tree.epsilon(d) ** _SOLVED * tree.norm(left(zero))
-        d *= jnp.where(is_unique | is_solved, 1, jnp.nan)
-        return jnp.concatenate([dot(data, d) - b[:count], jnp.where(free, d, b[count:])])
+        r, d = tree.scale(jnp.where(is_unique | is_solved, 1, jnp.nan), (r, d))
+        return jnp.concatenate([r, jnp.where(free, d, b[count:])])
 
     pushes = jnp.concatenate([stretch, free * units * force])
     return units * jax.lax.custom_linear_solve(product, pushes, solve, symmetric=True)[count:]
