@@ -1,7 +1,8 @@
-"""Quadratic programs against Clarabel, OSQP and qpax, and least squares against SciPy, all at default settings."""
+"""Quadratic programs against Clarabel, OSQP, SCS and qpax, and least squares against SciPy, at default settings."""
 
 import functools
 import itertools
+import pickle
 import subprocess
 import sys
 import warnings
@@ -22,6 +23,7 @@ from bench.cases.public import warm_seconds
 from bench.cases.splitting import TOLERANCES, drawn_programs, osqp_loop
 from bench.harness import Compiled, Contestant, Race, Settings, plain, run_race, timed
 from bench.trust import public
+from bench.trust.programs import violation
 from optjax import losses, sets
 
 _FIRST_CALL = """
@@ -34,17 +36,41 @@ start = time.perf_counter()
 assert optjax.solve(problem, solver={solver}).converged
 print(time.perf_counter() - start)
 """
+_PEAK_MEMORY = """
+import pickle, sys, jax, optjax
+jax.config.update("jax_enable_x64", {x64})
+jax.block_until_ready(optjax.solve(pickle.load(sys.stdin.buffer)))
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+
+
+def _in_a_fresh_process(script: str, settings: Settings, given: bytes = b"", **fields: str) -> float:
+    script = script.format(x64=settings.dtype == "float64", **fields)
+    return float(subprocess.run([sys.executable, "-c", script], input=given, capture_output=True, check=True).stdout)
+
+
+def _peak_memory(problem: optjax.Problem, settings: Settings) -> str:
+    """Of a whole process that imports JAX, plans, compiles and solves."""
+    if sys.platform != "linux":
+        return "not measured"
+    return f"{_in_a_fresh_process(_PEAK_MEMORY, settings, pickle.dumps(problem)) / 1024:.0f} MB"
+
+
+def _conic(rows: Any, lower: np.ndarray, upper: np.ndarray) -> tuple[Any, np.ndarray, int]:
+    """A, b and the number of equations, which come first, in `A x ≤ b`."""
+    rows, equal = scipy.sparse.csr_array(rows), lower == upper
+    above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
+    stacked = scipy.sparse.csc_matrix(scipy.sparse.vstack([rows[equal], rows[above], -rows[below]]))
+    return stacked, np.r_[upper[equal], upper[above], -lower[below]], int(equal.sum())
 
 
 def clarabel(Q: Any, c: np.ndarray, rows: Any, lower: np.ndarray, upper: np.ndarray) -> Callable[..., np.ndarray]:
     """Its own interface, with the matrices already in its format. A call sets the solver up, and solves."""
     import clarabel
 
-    rows, equal = scipy.sparse.csr_array(rows), lower == upper
-    above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
-    stacked = scipy.sparse.csc_matrix(scipy.sparse.vstack([rows[equal], rows[above], -rows[below]]))
-    data = scipy.sparse.triu(Q, format="csc"), c, stacked, np.r_[upper[equal], upper[above], -lower[below]]
-    cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(int(above.sum() + below.sum()))]
+    A, b, equations = _conic(rows, lower, upper)
+    data = scipy.sparse.triu(Q, format="csc"), c, A, b
+    cones = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(len(b) - equations)]
 
     def solve(tol: float | None = None) -> np.ndarray:
         options = clarabel.DefaultSettings()
@@ -58,7 +84,7 @@ def clarabel(Q: Any, c: np.ndarray, rows: Any, lower: np.ndarray, upper: np.ndar
 
 def maros_meszaros(title: str, is_large: bool, settings: Settings) -> Iterator[str]:
     assert settings.data is not None
-    yield f"| {title} | size | status | right | steps | ms | Clarabel's ms |\n" + "|---" * 7 + "|"
+    yield f"| {title} | size | status | right | steps | ms | Clarabel's ms | peak memory |\n" + "|---" * 8 + "|"
     right, false, ratios = 0, 0, []
     for path in sorted((settings.data / "maros-meszaros").glob("*.mat")):
         if (path.stem in public.LARGE_PROGRAMS) != is_large:
@@ -72,7 +98,8 @@ def maros_meszaros(title: str, is_large: bool, settings: Settings) -> Iterator[s
         right, false = right + (is_right and solution.converged), false + (solution.converged and not is_right)
         ratios.append(ours / theirs)
         cells = path.stem, solution.x.size, solution.status, is_right, solution.steps, f"{1e3 * ours:.2f}"
-        yield "| " + " | ".join(map(str, cells)) + f" | {1e3 * theirs:.2f} |"
+        memory = _peak_memory(problem, settings) if is_large else ""
+        yield "| " + " | ".join(map(str, cells)) + f" | {1e3 * theirs:.2f} | {memory} |"
         jax.clear_caches()
     yield (
         f"\n{title}: of {len(ratios)}, {right} converged and right, {false} false claims. optjax's time over "
@@ -124,6 +151,36 @@ def layers(count: int, settings: Settings) -> Race:
     return Race(f"{count} programs of 50x100, value and gradient", contestants, lambda found: error(found[0]))
 
 
+def tangled_program(size: int, settings: Settings) -> Race:
+    """Rows that tie random entries together, so that no factor is sparse. The peer is SCS with conjugate gradients."""
+    import scs
+
+    rng, eye = np.random.default_rng(0), scipy.sparse.eye_array(size)
+    normal = lambda size: rng.normal(size=size)
+    drawn = lambda count: scipy.sparse.random_array((count, size), density=5 / size, rng=rng, data_sampler=normal)
+    root, E, G, inside, c = drawn(size), drawn(size // 4), drawn(size // 2), rng.uniform(-1, 1, size), normal(size)
+    Q, rows = (root.T @ root + 0.1 * eye).tocsr(), scipy.sparse.vstack([E, G, eye], format="csr")
+    lower = np.r_[E @ inside, np.full(size // 2, -np.inf), -np.ones(size)]
+    upper = np.r_[E @ inside, G @ inside + 0.1, np.ones(size)]
+    A, b, equations = _conic(rows, lower, upper)
+    data, cones = dict(P=scipy.sparse.triu(Q, format="csc"), c=c, A=A, b=b), dict(z=equations, l=len(b) - equations)
+
+    def theirs(tol: float) -> np.ndarray:
+        options = dict(eps_abs=tol, eps_rel=tol, verbose=False, linear_solver="cpu_indirect")
+        return scs.SCS(data, cones, **options).solve()["x"]
+
+    value = lambda x: x @ (Q @ x / 2 + c)
+    least = value(theirs(1e-9))
+
+    def error(x: Any) -> float:
+        x = np.asarray(x, float)
+        return max(abs(value(x) / least - 1), violation(rows, lower, upper, x, 1.0))
+
+    problem = public.posed(Q, c, rows, lower, upper)
+    contestants = [timed("optjax", lambda p: optjax.solve(p).x, problem), Contestant("SCS", lambda: theirs, TOLERANCES)]
+    return Race(f"a sparse program of {size} variables that cannot be factorised", contestants, error)
+
+
 def non_negative_fit(samples: int, features: int, is_similar: bool, settings: Settings) -> Race:
     rng = np.random.default_rng(0)
     A, y = rng.normal(size=(samples, features)), rng.normal(size=samples)
@@ -154,10 +211,7 @@ def digits(settings: Settings) -> Iterator[str]:
 
 
 def first_calls(settings: Settings) -> Iterator[str]:
-    def seconds(solver: str) -> float:
-        script = _FIRST_CALL.format(x64=settings.dtype == "float64", solver=solver)
-        return float(subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout)
-
+    seconds = lambda solver: _in_a_fresh_process(_FIRST_CALL, settings, solver=solver)
     default, admm = np.min([[seconds("None"), seconds("optjax.solvers.ADMM()")] for _ in range(2)], axis=0)
     yield f"\nThe first call of a small program, in a fresh process: {default:.1f} s, and {admm:.1f} s with ADMM.\n"
 
@@ -165,6 +219,7 @@ def first_calls(settings: Settings) -> Iterator[str]:
 def lines(settings: Settings) -> Iterator[str]:
     shapes = [(300, 100)] if settings.quick else [(300, 100), (2000, 500)]
     makers = {"batch": [functools.partial(layers, 256)] * (not settings.quick)}
+    makers["tangled"] = [functools.partial(tangled_program, 20_000)] * (not settings.quick)
     cases = itertools.product(shapes, (False, True))
     makers["non-negative"] = [functools.partial(non_negative_fit, *shape, is_similar) for shape, is_similar in cases]
     yield report.HEADER

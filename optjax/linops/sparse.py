@@ -1,4 +1,4 @@
-"""Sparse matrices as operators. They are never made dense."""
+"""Sparse matrices as operators. Only a direct solver makes one dense."""
 
 from typing import Any
 
@@ -156,6 +156,11 @@ class Sparse(LinearOperator):
         scaled = lambda runs, rows: runs._replace(values=jnp.take(factors, rows, mode="clip") * runs.values)
         by_row = scaled(self.by_row, self.by_row.rows[:, None])
         return self._replace(by_row=by_row, by_column=scaled(self.by_column, self.by_column.columns))
+
+    def scattered(self) -> Array:
+        """The matrix in full, for a small one that is to be factorised."""
+        runs = self.by_row
+        return jnp.zeros(self.shape, runs.values.dtype).at[runs.rows[:, None], runs.columns].add(runs.values)
 
     def main_diagonal(self) -> Array:
         runs = self.by_row

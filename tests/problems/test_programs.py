@@ -371,3 +371,12 @@ INVALID = {
 def test_invalid_input(message):
     with pytest.raises((ValueError, TypeError), match=message):
         INVALID[message]()
+
+
+def test_a_sparse_matrix_with_many_entries_is_laid_out_in_little_memory(float32, rng):
+    size, root = 300, scipy.sparse.random_array((300, 300), density=0.5, rng=rng, format="csr")
+    for f in losses.Quadratic(root.T @ root), losses.LeastSquares(root, np.ones(size)):
+        problem = Constrained(f, ineq=(root, np.ones(size)))
+        laid_out = jax.jit(lambda problem: problem.analysis.program.matrices()).lower(problem).compile()
+        assert laid_out.memory_analysis().temp_size_in_bytes < 20 * 4 * size**2
+        assert_close(laid_out(problem)[1].full(), root.toarray(), 1e-6)

@@ -12,6 +12,8 @@ from optjax.linops.base import LinearOperator, dot
 from optjax.linops.patterned import Pattern
 from optjax.linops.sparse import Sparse
 
+_AT_ONCE = 64
+
 
 class Matrix(Module):
     """In full. The other forms override what differs."""
@@ -119,9 +121,19 @@ class Listed(Matrix):
 def in_full(op: LinearOperator) -> Array:
     if (matrix := op.stored_matrix()) is not None:
         return matrix
+    if hasattr(op, "scattered"):
+        return op.scattered()
     if op.shape[0] < op.shape[1]:
-        return jax.vmap(op.adjoint)(jnp.eye(op.shape[0], dtype=op.dtype))
-    return jax.vmap(op.apply, out_axes=1)(jnp.eye(op.shape[1], dtype=op.dtype))
+        return of_unit_vectors(op.adjoint, op.shape[0], op.dtype)
+    return of_unit_vectors(op.apply, op.shape[1], op.dtype).T
+
+
+def of_unit_vectors(product: Callable[[Array], Array], size: int, dtype: Any) -> Array:
+    """Their images, as rows. A few are taken at a time, since a sparse product holds a number for each entry."""
+    count = -(-size // _AT_ONCE)
+    units = jnp.eye(count * -(-size // count), size, dtype=dtype).reshape(count, -1, size)
+    images = jax.vmap(product)(units[0]) if count == 1 else jax.lax.map(jax.vmap(product), units)
+    return images.reshape(-1, images.shape[-1])[:size]
 
 
 def full_pattern(shape: tuple[int, int]) -> Pattern:

@@ -30,7 +30,7 @@ def assess(fit: Fit, squares: Squares, x: PyTree, value: Array, tol: Any) -> tup
     """The relative error that `tol` bounds, and the gap: what Newton's step on the free entries would gain."""
     rows, design, eps = squares.stacked(x), fit.design, tree.epsilon(x)
     u, lengths = rows / tree.along_rows(fit.units, rows), tree.along_rows(design.lengths, rows)
-    misfit, of_held = design.times(u) - fit.target, 0.0
+    misfit, of_held = design.times(u) - fit.target, jnp.zeros((), u.dtype)
     if fit.inverse is None:
         change, of_held = _within_bounds(fit, u, misfit)
     else:

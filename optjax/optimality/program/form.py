@@ -16,7 +16,16 @@ from optjax.core.autodiff import second_derivatives
 from optjax.functions import Function, total
 from optjax.linalg.kkt.dense import ByColumns, ByRows
 from optjax.linalg.kkt.elimination import dense_cost
-from optjax.linalg.kkt.matrices import Diagonal, Listed, Matrix, entries_of, full_pattern, in_full, joined
+from optjax.linalg.kkt.matrices import (
+    Diagonal,
+    Listed,
+    Matrix,
+    entries_of,
+    full_pattern,
+    in_full,
+    joined,
+    of_unit_vectors,
+)
 from optjax.linalg.kkt.products import ByProducts
 from optjax.linalg.kkt.sparse import ByElimination
 from optjax.linops import Dense
@@ -129,7 +138,7 @@ class Program(Module):
         operators = [getattr(term, "constant_hessian", None) for term in self._curved_terms()], self.rows()
         outline = lambda op: getattr(op, "pattern", None) or getattr(op, "shape", None)
         layout = _layout(size := tree.size(self.origin), *(tuple(map(outline, group)) for group in operators))
-        # The Hessian of a linear model is formed from its predictions for all unit vectors at once.
+        # The Hessian of a linear model is formed from its predictions for all unit vectors.
         predictions = [
             jax.eval_shape(term.linear_map, self.origin) for term in self._curved_terms() if term.linear_operator()
         ]
@@ -151,7 +160,7 @@ class Program(Module):
             if hasattr(term, "constant_hessian"):
                 return in_full(term.constant_hessian)
             product = smooth.hessian(term, smooth.evaluate(term, self.origin))
-            return jax.vmap(lambda v: tree.ravel(product(unravel(v)))[0])(jnp.eye(entries.size, dtype=entries.dtype))
+            return of_unit_vectors(lambda v: tree.ravel(product(unravel(v)))[0], entries.size, entries.dtype)
 
         K = jnp.concatenate(list(map(in_full, self.rows())))
         parts = [*map(hessian, curved), *[jnp.diag(diagonal)] * bool(separable.summands())]
