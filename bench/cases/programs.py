@@ -1,10 +1,11 @@
-"""Quadratic programs against Clarabel, OSQP, SCS and qpax, and least squares against SciPy, at default settings."""
+"""Quadratic programs against Clarabel, OSQP and qpax, and least squares against SciPy, at default settings."""
 
 import functools
 import itertools
 import pickle
 import subprocess
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -24,7 +25,7 @@ from bench.cases.splitting import TOLERANCES, drawn_programs, osqp_loop
 from bench.harness import Compiled, Contestant, Race, Settings, plain, run_race, timed
 from bench.trust import public
 from bench.trust.programs import violation
-from optjax import losses, sets
+from optjax import losses, models, sets
 
 _FIRST_CALL = """
 import time, jax, numpy as np, optjax
@@ -56,21 +57,15 @@ def _peak_memory(problem: optjax.Problem, settings: Settings) -> str:
     return f"{_in_a_fresh_process(_PEAK_MEMORY, settings, pickle.dumps(problem)) / 1024:.0f} MB"
 
 
-def _conic(rows: Any, lower: np.ndarray, upper: np.ndarray) -> tuple[Any, np.ndarray, int]:
-    """A, b and the number of equations, which come first, in `A x ≤ b`."""
-    rows, equal = scipy.sparse.csr_array(rows), lower == upper
-    above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
-    stacked = scipy.sparse.csc_matrix(scipy.sparse.vstack([rows[equal], rows[above], -rows[below]]))
-    return stacked, np.r_[upper[equal], upper[above], -lower[below]], int(equal.sum())
-
-
 def clarabel(Q: Any, c: np.ndarray, rows: Any, lower: np.ndarray, upper: np.ndarray) -> Callable[..., np.ndarray]:
     """Its own interface, with the matrices already in its format. A call sets the solver up, and solves."""
     import clarabel
 
-    A, b, equations = _conic(rows, lower, upper)
-    data = scipy.sparse.triu(Q, format="csc"), c, A, b
-    cones = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(len(b) - equations)]
+    rows, equal = scipy.sparse.csr_array(rows), lower == upper
+    above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
+    stacked = scipy.sparse.csc_matrix(scipy.sparse.vstack([rows[equal], rows[above], -rows[below]]))
+    data = scipy.sparse.triu(Q, format="csc"), c, stacked, np.r_[upper[equal], upper[above], -lower[below]]
+    cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(int(above.sum() + below.sum()))]
 
     def solve(tol: float | None = None) -> np.ndarray:
         options = clarabel.DefaultSettings()
@@ -151,34 +146,32 @@ def layers(count: int, settings: Settings) -> Race:
     return Race(f"{count} programs of 50x100, value and gradient", contestants, lambda found: error(found[0]))
 
 
-def tangled_program(size: int, settings: Settings) -> Race:
-    """Rows that tie random entries together, so that no factor is sparse. The peer is SCS with conjugate gradients."""
-    import scs
-
+def tangled(settings: Settings, size: int = 20_000) -> Iterator[str]:
+    """Rows that tie random entries together, so that no factor is sparse. The multipliers bound the error."""
     rng, eye = np.random.default_rng(0), scipy.sparse.eye_array(size)
     normal = lambda size: rng.normal(size=size)
     drawn = lambda count: scipy.sparse.random_array((count, size), density=5 / size, rng=rng, data_sampler=normal)
-    root, E, G, inside, c = drawn(size), drawn(size // 4), drawn(size // 2), rng.uniform(-1, 1, size), normal(size)
-    Q, rows = (root.T @ root + 0.1 * eye).tocsr(), scipy.sparse.vstack([E, G, eye], format="csr")
-    lower = np.r_[E @ inside, np.full(size // 2, -np.inf), -np.ones(size)]
-    upper = np.r_[E @ inside, G @ inside + 0.1, np.ones(size)]
-    A, b, equations = _conic(rows, lower, upper)
-    data, cones = dict(P=scipy.sparse.triu(Q, format="csc"), c=c, A=A, b=b), dict(z=equations, l=len(b) - equations)
+    root, A, G, inside, c = drawn(size), drawn(size // 4), drawn(size // 2), rng.uniform(-1, 1, size), normal(size)
+    b, h, rows = A @ inside, G @ inside + 0.1, scipy.sparse.vstack([A, G], format="csr")
 
-    def theirs(tol: float) -> np.ndarray:
-        options = dict(eps_abs=tol, eps_rel=tol, verbose=False, linear_solver="cpu_indirect")
-        return scs.SCS(data, cones, **options).solve()["x"]
+    def error(Q: Any, c: np.ndarray, solution: optjax.Solution) -> float:
+        x, y, z = (np.asarray(part, float) for part in (solution.x, solution.dual[0], solution.dual[1].clip(0)))
+        slope = Q @ x + c + y @ A + z @ G
+        gap = slope @ x + np.abs(slope).sum() + abs(y @ (b - A @ x)) + z @ np.abs(h - G @ x)
+        return max(gap / abs(x @ (Q @ x / 2 + c)), violation(rows, np.r_[b, h - np.inf], np.r_[b, h], x, 1.0))
 
-    value = lambda x: x @ (Q @ x / 2 + c)
-    least = value(theirs(1e-9))
-
-    def error(x: Any) -> float:
-        x = np.asarray(x, float)
-        return max(abs(value(x) / least - 1), violation(rows, lower, upper, x, 1.0))
-
-    problem = public.posed(Q, c, rows, lower, upper)
-    contestants = [timed("optjax", lambda p: optjax.solve(p).x, problem), Contestant("SCS", lambda: theirs, TOLERANCES)]
-    return Race(f"a sparse program of {size} variables that cannot be factorised", contestants, error)
+    yield f"\n| {size} tangled variables | method | status | error | s | peak memory |\n" + "|---" * 6 + "|"
+    for name, Q in ("quadratic", root.T @ root + 0.1 * eye), ("linear", 0 * eye):
+        state = None
+        for case, costs in (name, c), ("resumed, with costs that differ by 1e-3", c + 1e-3 * normal(size)):
+            problem = models.quadratic_program(Q, costs, lower=-1, upper=1, eq=(A, b), ineq=(G, h))
+            jax.block_until_ready(optjax.solve(problem, state=state, max_steps=1))
+            start = time.perf_counter()
+            solution = jax.block_until_ready(optjax.solve(problem, state=state))
+            seconds, memory = time.perf_counter() - start, "" if state else _peak_memory(problem, settings)
+            cells = case, solution.method, solution.status, f"{error(Q, costs, solution):.0e}", f"{seconds:.2f}", memory
+            yield "| " + " | ".join(map(str, cells)) + " |"
+            state = solution.state
 
 
 def non_negative_fit(samples: int, features: int, is_similar: bool, settings: Settings) -> Race:
@@ -219,7 +212,6 @@ def first_calls(settings: Settings) -> Iterator[str]:
 def lines(settings: Settings) -> Iterator[str]:
     shapes = [(300, 100)] if settings.quick else [(300, 100), (2000, 500)]
     makers = {"batch": [functools.partial(layers, 256)] * (not settings.quick)}
-    makers["tangled"] = [functools.partial(tangled_program, 20_000)] * (not settings.quick)
     cases = itertools.product(shapes, (False, True))
     makers["non-negative"] = [functools.partial(non_negative_fit, *shape, is_similar) for shape, is_similar in cases]
     yield report.HEADER
@@ -229,7 +221,9 @@ def lines(settings: Settings) -> Iterator[str]:
     yield ""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for name, table in [("digits", digits), ("first call", first_calls)] * (not settings.quick):
+        for name, table in [("digits", digits), ("first call", first_calls), ("tangled", tangled)] * (
+            not settings.quick
+        ):
             if settings.wants(name):
                 yield from table(settings)
         for title, is_large in ("small Maros-Meszaros", False), ("large Maros-Meszaros", True):
