@@ -92,7 +92,7 @@ class _Direction(NamedTuple):
     reach: Array  # the lengths at which the slacks, and their multipliers, meet the boundary
 
 
-def _direction(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_mu: Any) -> _Direction:
+def _direction(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_mu: Any, enough: Any) -> _Direction:
     (s, z), (_, signs, sides), size = (path.slacks, path.duals), scaled.inequalities, len(path.x)
     metric, misses, is_new, eps = path.metric(scaled), path.misses(scaled), path.starts == 0, tree.epsilon(s)
     is_rigid, follows = scaled.is_fixed | finishes & (guess != 0), ~finishes & ~is_new
@@ -113,7 +113,7 @@ def _direction(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_
         pulls = jnp.where(sides, signs * (change + z * misses) / s, 0)
         stretch = jnp.where(is_rigid, to_limit, -springs.give * jnp.where(follows, over_sides(pulls), otherwise))
         wanted = system.weighed(-imbalance, stretch)
-        share = jnp.where(finishes, eps, _FORCING)
+        share = jnp.where(finishes, jnp.maximum(eps, enough), _FORCING)
         goal = jnp.sqrt(jnp.maximum(eps**2 * energy / 4, share**2 * dot(wanted, wanted)))
         passes = jnp.where(corrects, jnp.where(finishes, _FINISHING_PASSES, _MOST_PASSES), 1)
         progress = system.refined(Progress(unknowns, residual + (wanted - before)), goal, passes, _MEMORY)
@@ -168,9 +168,12 @@ def _start_sizes(scaled: Scaled, path: Path, x: Array, w: Array, left: Array) ->
     return tree.decided(is_new | has_outgrown[0] | has_outgrown[1]), sizes
 
 
-def advance(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_mu: Any = 0.0) -> Step:
-    """A finishing step on the `guess` if `finishes`, and otherwise one along the path, down to `least_mu`."""
-    dx, dw, ds, dz, reach = _direction(scaled, path, finishes, guess, least_mu)
+def advance(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_mu: Any = 0.0, enough: Any = 0.0) -> Step:
+    """A finishing step on the `guess` if `finishes`, and otherwise one along the path, down to `least_mu`.
+
+    A finishing step may leave the share `enough` of its residual.
+    """
+    dx, dw, ds, dz, reach = _direction(scaled, path, finishes, guess, least_mu, enough)
     size, inequalities, sides, eps = len(dx), scaled.inequalities, scaled.inequalities.exist, tree.epsilon(dx)
     primal, dual = jnp.where(finishes | (path.starts == 0), 1, jnp.minimum(_FRACTION * reach, 1))
     x, w, left = path.x + primal * dx, path.multipliers + dual * dw, (1 - jnp.minimum(primal, dual)) * path.left

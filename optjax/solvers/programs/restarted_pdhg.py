@@ -34,6 +34,7 @@ from optjax.solvers.programs.schedule import GUESSES, STEADY
 from optjax.solvers.splitting.halpern import is_restart_due, rebalanced
 
 _BLOCK = 32  # iterations in an update, which hides the cost of assessing the point
+_AHEAD = 1e-2  # of tol: the error that a polish aims at
 _RELAXATION = 1.5  # the most that is safe beside a gradient step; with a diagonal Q it is 2
 _PROGRESS, _PATIENCE = 0.9, 200  # the fall of the error that counts as a gain; updates without, beyond those before it
 
@@ -118,8 +119,8 @@ class RestartedPDHG(ProgramSolver, resumes=RestartedPDHGState):
         candidate = Candidate(target.x, target.y, here, guess, jnp.asarray(False), jnp.isfinite(here.value + error))
         # A polish costs as much as many updates, so it waits until their number has doubled.
         is_settled = jnp.all(guess == course.guess) & (before < NEAR) & (count > 2 * course.polished)
-        polishes = is_settled | (before <= tol) | is_idle
-        candidate = when(polishes, lambda plain: _polished(scaled, plain, pushes), candidate)
+        polishes, enough = is_settled | (before <= tol) | is_idle, _AHEAD * tol / jnp.maximum(before, tol)
+        candidate = when(polishes, lambda plain: _polished(scaled, plain, pushes, enough), candidate)
         state = with_candidate(state, scaled, candidate, tol, is_idle)
 
         has_gained = (state.answer.residual < _PROGRESS * before) | (error < _PROGRESS * course.errors[2])
@@ -162,13 +163,13 @@ def _iterated(
     return pulled(now, target, first + _BLOCK - 1), target, error
 
 
-def _polished(scaled: Scaled, plain: Candidate, pushes: Array) -> Candidate:
+def _polished(scaled: Scaled, plain: Candidate, pushes: Array, enough: Array) -> Candidate:
     multipliers = jnp.where((plain.active != 0) | scaled.is_fixed, pushes, 0)
     path = Path.unstarted(plain.x, scaled.program.slack_shape)
     path = path._replace(x=plain.x, multipliers=multipliers, here=plain.here, starts=jnp.int32(1))
 
     def attempt(carry: tuple[Candidate, Array, Array, Array]) -> tuple[Candidate, Array, Array, Array]:
-        step = advance(scaled, path, jnp.asarray(True), guess := carry[1])
+        step = advance(scaled, path, jnp.asarray(True), guess := carry[1], enough=enough)
         found = Candidate(step.x, step.y, step.here, guess, jnp.asarray(True), step.is_finite)
         return found, step.guess, jnp.sum(step.guess != guess, dtype=jnp.int32), carry[3] + 1
 
