@@ -9,6 +9,7 @@ import scipy.sparse
 
 from optjax.core import Array, Module, static, tree
 from optjax.core.checks import as_inexact, is_traced, require_finite
+from optjax.core.module import overrides
 from optjax.linops.base import LinearOperator, require_leading
 
 # Summing rows in runs of this many entries fuses the gather and leaves a quarter of the scatter, which
@@ -157,8 +158,10 @@ class Sparse(LinearOperator):
         by_row = scaled(self.by_row, self.by_row.rows[:, None])
         return self._replace(by_row=by_row, by_column=scaled(self.by_column, self.by_column.columns))
 
-    def scattered(self) -> Array:
-        """The matrix in full, for a small one that is to be factorised."""
+    def scattered(self) -> Array | None:
+        """The matrix in full, for a small one that is to be factorised. None if a subclass has its own product."""
+        if overrides(self, Sparse, "apply"):
+            return None
         runs = self.by_row
         return jnp.zeros(self.shape, runs.values.dtype).at[runs.rows[:, None], runs.columns].add(runs.values)
 

@@ -121,8 +121,8 @@ class Listed(Matrix):
 def in_full(op: LinearOperator) -> Array:
     if (matrix := op.stored_matrix()) is not None:
         return matrix
-    if hasattr(op, "scattered"):
-        return op.scattered()
+    if hasattr(op, "scattered") and (matrix := op.scattered()) is not None:
+        return matrix
     if op.shape[0] < op.shape[1]:
         return of_unit_vectors(op.adjoint, op.shape[0], op.dtype)
     return of_unit_vectors(op.apply, op.shape[1], op.dtype).T
