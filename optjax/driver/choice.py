@@ -13,8 +13,7 @@ _FOR_OWN_LOSS = solvers.LevenbergMarquardt, solvers.GraphicalLasso
 _FOR_STRUCTURE = *_FOR_OWN_LOSS, solvers.LBFGS, solvers.LowRankFISTA, solvers.WorkingSet
 _FOR_CALLABLES = solvers.ProjectedNewton, solvers.LBFGSB, solvers.PANOC
 _FOR_COUPLED = solvers.ADMM, solvers.DualAscent, solvers.PrimalDual
-_WITH_OWN_CERTIFICATE = solvers.InteriorPoint, solvers.RestartedPDHG, solvers.DirectLeastSquares
-_FOR_QUADRATICS = solvers.KKT, *_WITH_OWN_CERTIFICATE
+_FOR_QUADRATICS = solvers.InteriorPoint, solvers.KKT, solvers.RestartedPDHG, solvers.DirectLeastSquares
 DEFAULTS = *_FOR_EQUATIONS, *_FOR_QUADRATICS, *_FOR_STRUCTURE, *_FOR_CALLABLES, solvers.FISTA, *_FOR_COUPLED
 
 
@@ -23,11 +22,12 @@ def choose(problem: Problem, x0: PyTree, resumed: Solver | None = None, unrolled
     standard = problem.in_standard_form()
     # The derivative of FISTA's steps converges as they do, which that of a quasi-Newton method's need not.
     passed_over: tuple[type[Solver], ...] = _FOR_CALLABLES * unrolled
-    if overrides(problem, built_in_base(type(problem)), "stopping_test", "solution_tangents"):
-        passed_over += _WITH_OWN_CERTIFICATE
+    is_own_judge = overrides(problem, built_in_base(type(problem)), "stopping_test", "solution_tangents")
     for default in (make() for make in DEFAULTS if make not in passed_over):
         traits = default.traits
-        if (traits.unrolls or not unrolled) and not traits.unmet(standard) and traits.suits(standard, x0):
+        if (unrolled and not traits.unrolls) or (is_own_judge and traits.certifies):
+            continue
+        if not traits.unmet(standard) and traits.suits(standard, x0):
             # Any other solver was named by the user, and saw the problem as it was given.
             is_named = resumed is not None and type(resumed) is not type(default) and not resumed.traits.unmet(problem)
             return problem if is_named else standard, resumed or default

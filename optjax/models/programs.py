@@ -52,7 +52,7 @@ class _Cost(prox.Linear):
 
 
 class _BoundedProgram(Composite):
-    """A program with bounds alone. Unlike any `Quadratic` in a `Box`, it is known to be convex."""
+    """A program with at most bounds. Unlike any `Quadratic` in a `Box`, it is known to be convex."""
 
     is_program = True
 
@@ -63,7 +63,7 @@ class _BoundedProgram(Composite):
 def _program(f: Function, lower: Any, upper: Any, eq: Any, ineq: Any) -> Problem:
     box = None if lower is None and upper is None else sets.Box(lower, upper)
     if eq is None and ineq is None:
-        return Composite(f) if box is None else _BoundedProgram(with_patterns(f), box)
+        return _BoundedProgram(with_patterns(f), box)
     return Constrained(f, box, eq=eq, ineq=ineq)
 
 

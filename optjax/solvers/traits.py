@@ -34,6 +34,7 @@ class Traits(NamedTuple):
     - `wanders`: x can rest, or keep moving, without that saying how near the solution it is.
     - `solves_inside`: an update can hold a whole iterative or direct solve.
     - `unrolls`: reverse mode can differentiate an update.
+    - `certifies`: its own test and derivative stand in for the problem's, so a problem that redefines those avoids it.
     - `shares_work`: `prepared_for` finds something that all solves of one loss can use.
     - `longest_wait`: the steps for which `may_be_done` can put off a test.
     - `suits(problem, x0)`: for a candidate of the default choice, whether it is worth taking where its needs are met.
@@ -50,6 +51,7 @@ class Traits(NamedTuple):
     longest_wait: int = 32
     suits: Callable[[Any, PyTree], Any] = lambda problem, x0: True
     lanes: Callable[[Any, PyTree], int | None] = lambda problem, x0: None
+    certifies: bool = False
 
     def unmet(self, problem: Any) -> Need | None:
         """The first need that `problem` does not meet."""

@@ -69,12 +69,12 @@ class Program(Module):
 
     @classmethod
     def of(cls, f: Function, g: Function, constraints: tuple[Function, ...], x: PyTree) -> "Program | None":
-        """None unless each term is quadratic or confines x by linear limits, and some term does the latter."""
+        """None unless each term is quadratic or confines x by linear limits."""
         terms = f.summands() + g.summands()
         limiting = [term for term in terms if not term.is_quadratic]
         is_linear = lambda term: hasattr(term, "linear_limits") or is_box(term) or _is_composed_box(term)
         leaves = jax.tree.leaves((x, terms, constraints))
-        if not (limiting or constraints) or not all(map(is_linear, limiting)) or any(map(jnp.iscomplexobj, leaves)):
+        if not all(map(is_linear, limiting)) or any(map(jnp.iscomplexobj, leaves)):
             return None
         if any(map(_is_composed_box, limiting)) and getattr(x, "ndim", 0) != 1:
             return None

@@ -32,8 +32,11 @@ def is_unbounded(scaled: Scaled, x: Array, ray: Array) -> Array:
     leaks = jnp.where(jnp.isfinite(faced(image, scaled.limits)), jnp.abs(image), 0)
     stiffness = scaled.sizes[0].times(jnp.ones_like(x))
     peaks = leaks, jnp.abs(bent) / (stiffness + (stiffness == 0)), jnp.abs(scaled.c), jnp.abs(x)
-    square, rate, leak, bend, cost, size = tree.sums_and_peaks([ray**2, scaled.c * ray], peaks)
+    sums = ray**2, scaled.c * ray, x * bent, ray * bent, stiffness * ray**2
+    square, rate, easing, curvature, stiff, leak, bend, cost, size = tree.sums_and_peaks(sums, peaks)
     length = jnp.sqrt(square)
-    is_straight = (leak <= eps**_LEAK * length) & (bend <= rounding.PROJECTION * eps * length)
+    # A ray that is off by √eps still has no curvature, but counts only if the objective is as steep at x as at 0.
+    is_flat = (curvature <= eps * stiff) & (easing < -rate / 2) & (rate < -_PRICE * cost * eps**_LEAK * length)
+    is_straight = (leak <= eps**_LEAK * length) & (is_flat | (bend <= rounding.PROJECTION * eps * length))
     falls = rate < -_PRICE * cost * (leak + rounding.SUM * eps * length)
     return is_straight & falls & (size > _FAR) & (length < jnp.inf)

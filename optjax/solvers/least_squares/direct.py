@@ -83,7 +83,9 @@ class DirectLeastSquares(Solver, resumes=DirectLeastSquaresState):
     """
 
     _fit: Fit | None = dataclasses.field(default=None, repr=False)  # what `prepared_for` adds
-    traits = Traits((COMPOSITE, _SQUARES), _MOST_STEPS, True, solves_inside=True, unrolls=False, suits=_is_small)
+    traits = Traits(
+        (COMPOSITE, _SQUARES), _MOST_STEPS, True, solves_inside=True, unrolls=False, suits=_is_small, certifies=True
+    )
 
     def __init__(self) -> None:
         pass

@@ -68,8 +68,10 @@ def _first_course(balance: Array, guess: Array) -> _Course:
     return _Course(balance, jnp.full(3, jnp.inf, balance.dtype), zero, zero, zero, zero, guess)
 
 
-def _suits(problem: Any, x0: PyTree) -> bool:
-    return is_posed_as_program(problem) and problem.analysis.program.layout().of_K is not None
+def _suits(problem: Any, x0: PyTree) -> Any:
+    program = problem.analysis.program
+    is_limited = program.sets or program.constraints  # without limits a quasi-Newton method is quicker
+    return is_posed_as_program(problem) and is_limited and program.layout().of_K is not None
 
 
 class RestartedPDHG(ProgramSolver, resumes=RestartedPDHGState):
