@@ -192,6 +192,25 @@ def non_negative_fit(samples: int, features: int, is_similar: bool, settings: Se
     return Race(name, contestants, lambda x: np.sum((A @ np.asarray(x, float) - y) ** 2) / least - 1)
 
 
+def projection(rows: int, size: int, is_similar: bool, settings: Settings) -> Race:
+    """`nnls` gives the nearest point of a polyhedron too, by Lawson and Hanson's reduction."""
+    rng = np.random.default_rng(0)
+    G, h, far = rng.normal(size=(rows, size)), rng.random(rows), 3 * rng.normal(size=size)
+    G = (G / 20 + rng.normal(size=(rows, 3)) @ rng.normal(size=(3, size)) if is_similar else G).astype(settings.dtype)
+
+    def theirs() -> np.ndarray:
+        u, misfit = scipy.optimize.nnls(np.vstack([G.T, h - G @ far]), -np.eye(size + 1)[-1], maxiter=10**5)
+        return far - u @ G / misfit**2
+
+    nearest, ours = theirs(), lambda _, region, far: region.project(far)
+    contestants = [
+        Contestant("optjax", lambda: Compiled(ours, sets.Polyhedron(G, h), far), (1.0,)),
+        plain("nnls", lambda: theirs),
+    ]
+    name = f"polyhedron, {rows}x{size}, {'similar' if is_similar else 'random'} rows"
+    return Race(name, contestants, lambda x: np.linalg.norm(x - nearest) / np.linalg.norm(far))
+
+
 def digits(settings: Settings) -> Iterator[str]:
     yield "| least squares, condition number | right digits of x | lstsq's |\n|---|---|---|"
     rng = np.random.default_rng(0)
@@ -214,6 +233,8 @@ def lines(settings: Settings) -> Iterator[str]:
     makers = {"batch": [functools.partial(layers, 256)] * (not settings.quick)}
     cases = itertools.product(shapes, (False, True))
     makers["non-negative"] = [functools.partial(non_negative_fit, *shape, is_similar) for shape, is_similar in cases]
+    cases = itertools.product([(150, 200), (600, 300)] * (not settings.quick), (False, True))
+    makers["polyhedron"] = [functools.partial(projection, *shape, is_similar) for shape, is_similar in cases]
     yield report.HEADER
     for name, group in makers.items():
         for make in group * settings.wants(name):

@@ -2,7 +2,8 @@
 
     minimise ‖x - Kᴴu‖²/2 + h*(u),    prox = x - Kᴴu
 
-by accelerated gradient steps, with a Newton step after every few that finishes it exactly.
+by accelerated gradient steps, with a Newton step after every few that finishes it exactly. A direct solver, if one is
+given, takes over where that is slow.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, Module, rounding, static, tree
+from optjax.core import Array, Module, rounding, static, tree, when
 from optjax.core.autodiff import partial_jvp
 from optjax.core.momentum import extrapolate, points_uphill
 from optjax.functions.base import Function
@@ -23,12 +24,19 @@ _NEWTON_GAIN = 100  # a Newton step that gains less has not found the active set
 _DEGENERATE = 0.6  # the power of eps that a degenerate problem still reaches
 
 
+class Direct(NamedTuple):
+    """A solver for one kind of dual problem."""
+
+    solve: Callable[["DualProblem"], Array]
+    patience: int = 0  # the rounds of steps to try first
+
+
 class DualProblem(Module):
     K: LinearOperator
     conjugate: Function  # h*, with a prox
     x: Array
     step: Any  # at most 1/‖K‖²
-    directly: Callable[["DualProblem"], Array] | None = static(default=None)  # a solver for its kind, in place of steps
+    direct: Direct | None = static(default=None)
 
     def gradient(self, u: Array) -> Array:
         return self.K.apply(self.K.adjoint(u) - self.x)
@@ -51,12 +59,13 @@ class _Search(NamedTuple):
 @jax.custom_jvp
 def solve_dual(problem: DualProblem) -> Array:
     """The dual solution, to rounding error unless the problem is degenerate; NaN if it is not even near."""
-    if problem.directly is not None:
-        return problem.directly(problem)
-    eps = tree.epsilon(problem.x)
+    direct, eps = problem.direct, tree.epsilon(problem.x)
     error: Callable[[Array], Array] = lambda u: tree.norm(problem.advance(u) - u)
     scale = jnp.sqrt(problem.step) * tree.norm(problem.x)
     attainable = lambda u: eps * (tree.norm(u) + scale)
+    is_near = lambda u: error(u) <= rounding.PROJECTION * attainable(u) + eps**_DEGENERATE * scale
+    if direct and not direct.patience:
+        return jnp.where(is_near(u := direct.solve(problem)), u, jnp.nan)
 
     def accelerate(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         u, before = pair
@@ -74,10 +83,11 @@ def solve_dual(problem: DualProblem) -> Array:
         return tree.select(better, _Search(newton, newton, sharp, rounds), _Search(u, before, plain, rounds))
 
     zero = jnp.zeros_like(problem.K.apply(problem.x))
-    go_on = lambda search: (search.error > 2 * attainable(search.u)) & (search.rounds < _MOST_ROUNDS)
+    is_open = lambda search: search.error > 2 * attainable(search.u)
+    go_on = lambda search: is_open(search) & (search.rounds < (direct.patience if direct else _MOST_ROUNDS))
     search = jax.lax.while_loop(go_on, round_, _Search(zero, zero, error(zero), jnp.int32(0)))
-    is_near = search.error <= rounding.PROJECTION * attainable(search.u) + eps**_DEGENERATE * scale
-    return jnp.where(is_near, search.u, jnp.nan)
+    u = when(is_open(search), lambda _: direct.solve(problem), search.u) if direct else search.u
+    return jnp.where(is_near(u), u, jnp.nan)
 
 
 def _solve_dual_jvp(primals: tuple[DualProblem], tangents: tuple[DualProblem]) -> tuple[Array, Array]:
@@ -89,14 +99,14 @@ solve_dual.defjvp(_solve_dual_jvp, symbolic_zeros=True)
 
 
 def composed_prox(
-    K: LinearOperator, conjugate: Function, x: Array, norm_squared: Any, refine: bool = False, directly: Any = None
+    K: LinearOperator, conjugate: Function, x: Array, norm_squared: Any, refine: bool = False, direct: Any = None
 ) -> Array:
     """The prox of `h(Kx)` at step 1, given `h*` and a bound on `‖K‖²`.
 
     `refine` spends one more linear solve to regain the digits that large multipliers cancel.
     """
     step = jax.lax.stop_gradient(1 / jnp.asarray(norm_squared, tree.real_dtype(x)))
-    problem = DualProblem(K, conjugate, x, step, directly)
+    problem = DualProblem(K, conjugate, x, step, direct)
     u = solve_dual(problem)
     point = x - K.adjoint(u)
     return point + _correction(*jax.lax.stop_gradient((problem, u, point))) if refine else point

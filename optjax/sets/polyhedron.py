@@ -10,10 +10,12 @@ from optjax import linops
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.checks import is_traced, require_real
 from optjax.functions import Caveats
-from optjax.functions.dual_prox import composed_prox
+from optjax.functions.dual_prox import Direct, composed_prox
+from optjax.linalg.kkt.dense import dense_method
 from optjax.linalg.kkt.matrices import in_full
 from optjax.linalg.least_squares.active_set import by_columns
 from optjax.linalg.least_squares.design import Design
+from optjax.linalg.programs.nearest import shortest_move_multipliers
 from optjax.linops.base import as_vector_for, dot, row_lengths
 from optjax.linops.convert import as_limited_rows
 from optjax.sets.base import Set, reprojected
@@ -22,6 +24,8 @@ from optjax.sets.box import Box
 _LARGEST_CHECKED = 10**6  # entries; beyond them, looking for a feasible point would delay the caller
 _MOST_ENTRIES, _MOST_ACTIVE = 2**17, 256  # up to these, the active rows are found one by one
 _MOST_UNITS, _MOST_FITS = 8, 3  # a longer distance is found again in longer units, at most so often
+_MOST_FACTORED = 2**23  # entries of the rows in full, or of their factor
+_FLOPS_A_ROUND, _LEAST_ROUNDS = 200, 2  # a round of steps takes as long as so many in a factorisation, for each entry
 _NORM_MARGIN = 1.05  # the norm is estimated from below
 
 
@@ -62,8 +66,8 @@ class Polyhedron(Set):
         rows = self.rows.scale_rows(units)
         limits = self.limits._replace(lower=units * self.limits.lower, upper=units * self.limits.upper)
         bound = jnp.maximum(_NORM_MARGIN * linops.norm(jax.lax.stop_gradient(rows)) ** 2, 1)
-        directly = _least_distance if _is_small_and_tall(self.rows) else None
-        once = lambda scaled, x: composed_prox(scaled.rows, scaled.limits.conjugate(), x, bound, True, directly)
+        direct = _direct_solver(self.rows)
+        once = lambda scaled, x: composed_prox(scaled.rows, scaled.limits.conjugate(), x, bound, True, direct)
         return unravel(reprojected(self._replace(rows=rows, limits=limits), once, entries))
 
     def contains(self, x: PyTree) -> Array:
@@ -81,10 +85,21 @@ class Polyhedron(Set):
         return jax.ShapeDtypeStruct(self.rows.shape[1:], self.rows.dtype)
 
 
-def _is_small_and_tall(rows: linops.LinearOperator) -> bool:
-    """With fewer rows than entries the dual problem is strongly convex, and iterating is quicker."""
+def _direct_solver(rows: linops.LinearOperator) -> Direct | None:
+    """Steps are quickest if the rows are sparse or far from dependent, and then get as long as a factor would take."""
     count, size = rows.shape
-    return size <= min(count, _MOST_ACTIVE) and count * size <= _MOST_ENTRIES
+    side, other = dense_method(count, size, is_separable=True).sides(count, size)
+    if side * max(side, other) > _MOST_FACTORED:
+        return None
+    is_small = min(count, size) <= _MOST_ACTIVE and count * size <= _MOST_ENTRIES
+    rounds = side**2 * other // (_FLOPS_A_ROUND * (stored := tree.size(rows) + count + size))
+    is_hard = count >= size and (is_small or stored > count * size)
+    return Direct(_least_distance if is_small else _by_central_path, 0 if is_hard else max(rounds, _LEAST_ROUNDS))
+
+
+def _by_central_path(dual: Any) -> Array:
+    K, limits = in_full(dual.K).astype(dual.x.dtype), dual.conjugate.conjugate()
+    return shortest_move_multipliers(K, (jnp.stack([limits.lower, limits.upper]) - dot(K, dual.x)).astype(K.dtype))
 
 
 def _least_distance(dual: Any) -> Array:

@@ -61,10 +61,11 @@ def test_redundant_constraints_and_a_callable():
         assert_solved(optjax.solve(Constrained(f, **rows)), optimum)
 
 
-def test_kkt_is_exact_even_with_redundant_rows(dtype):
+@pytest.mark.parametrize(("solver", "method", "steps"), [(solvers.KKT(), "KKT", 1), (None, "InteriorPoint", 2)])
+def test_equations_are_met_exactly_even_with_redundant_rows(solver, method, steps, dtype):
     expected = np.linalg.solve(np.block([[Q, E.T], [E, np.zeros((2, 2))]]), np.concatenate([-C, B]))
-    solution = optjax.solve(Constrained(losses.Quadratic(Q, C), eq=(E[[0, 1, 0]], B[[0, 1, 0]])))
-    assert solution.method == "KKT" and solution.converged and solution.steps == 1
+    solution = optjax.solve(Constrained(losses.Quadratic(Q, C), eq=(E[[0, 1, 0]], B[[0, 1, 0]])), solver=solver)
+    assert solution.method == method and solution.converged and solution.steps == steps
     assert_close(
         [solution.x, solution.dual[0] + solution.dual[2], solution.dual[1]], expected, 200 * np.finfo(dtype).eps
     )

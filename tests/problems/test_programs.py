@@ -13,8 +13,8 @@ import scipy.sparse
 
 import optjax
 from optjax import Composite, Constrained, Status, losses, models, prox, sets, solvers
-from optjax.optimality.program.certificate import Evaluation, assess
-from optjax.optimality.program.scaling import Scaled
+from optjax.linalg.programs.scaling import Evaluation, Scaled
+from optjax.optimality.program.certificate import assess
 from tests.support.tools import assert_close, assert_derivatives, assert_solved, cvx_minimum, mostly_thorough, promise
 
 SIZE, EQUATIONS, ROWS = 8, 3, 12
@@ -104,6 +104,14 @@ def test_the_solution_and_its_multipliers_are_exact(dtype):
     assert ((solution.dual[1] == 0) == (dual[1] < 1e-7)).all()
 
 
+@pytest.mark.thorough
+def test_the_face_is_found_among_nearly_dependent_columns(rng):
+    A = np.exp(-np.linspace(0, 1, 60)[:, None] * np.geomspace(0.1, 100, 20))
+    for y in A[:, [4, 10, 16]] @ [1, 2, 1] + 1e-2 * rng.normal(size=(6, 60)):
+        solution = optjax.solve(models.quadratic_program(A.T @ A, -y @ A, lower=0))
+        assert_close(solution.x, scipy.optimize.nnls(A, y)[0], 1e-6)
+
+
 def test_a_row_whose_terms_are_small_is_not_excused(float32):
     problem = models.linear_program(np.zeros(3), lower=0, eq=([[1.0, 1, 1], [0, 1, -2]], [1.0, 0]))
 
@@ -127,6 +135,40 @@ def contradictory(data):
 def unbounded(data):
     data = changed(changed(changed(data, "Q", 0, 0), "Q", (..., 0), 0), "A", (..., 0), 0)
     return changed(changed(changed(data, "G", (..., 0), -abs(data["G"][:, 0]) - 5), "c", 0, -1), "upper", 0, np.inf)
+
+
+def unbounded_obliquely(seed, rank):
+    """Along a ray that is no axis, so that rounding leaves Q some curvature there and the rows some slope."""
+    data, ray = drawn(seed, rank), np.linalg.qr(drawn(seed + 1)["Q"])[0][0]
+    across, free = np.eye(SIZE) - np.outer(ray, ray), np.full(SIZE, np.inf)
+    G = data["G"] @ across - np.outer(np.arange(ROWS) % 3, ray)
+    rows = dict(A=data["A"] @ across, b=data["A"] @ across @ data["c"] / 9, G=G, h=G @ data["c"] / 9 + 1)
+    return data | rows | dict(Q=across @ data["Q"] @ across, c=across @ data["c"] - 3 * ray, lower=-free, upper=free)
+
+
+def test_a_ray_through_a_dense_singular_matrix_is_found(dtype):
+    for seed in range(12):
+        assert traced_solve()(unbounded_obliquely(seed, 3)).status == Status.DIVERGED
+
+
+def test_a_tol_out_of_reach_ends_soon_with_the_right_answer(float32):
+    solve = jax.jit(lambda data: optjax.solve(program(**data), tol=1e-15))
+    for data in (drawn(seed, rank) for seed in range(4) for rank in (0, SIZE)):
+        assert (solution := solve(data)).status == Status.STALLED and solution.steps <= 50
+        np.testing.assert_allclose(solution.value, reference(**data)[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("has_equations", mostly_thorough([True, False], True))
+def test_statuses_without_inequalities(has_equations, dtype):
+    solve = jax.jit(
+        lambda Q, c, A, b: optjax.solve(models.quadratic_program(Q, c, eq=(A, b) if has_equations else None))
+    )
+    status = lambda data: solve(*(data[name] for name in "QcAb")).status
+    for seed in range(6):
+        singular = drawn(seed, 2)
+        assert status(singular) == Status.DIVERGED
+        assert status(singular | {"c": singular["Q"] @ singular["c"]}) == Status.CONVERGED
+        assert not has_equations or status(contradictory(drawn(seed))) == Status.INFEASIBLE
 
 
 def test_one_bad_lane_spoils_no_other(dtype):

@@ -12,7 +12,7 @@ import scipy.special
 
 import optjax
 from optjax import prox, sets, solvers
-from tests.support.tools import assert_close, assert_derivatives, cvx_minimum, over_solvers, promise
+from tests.support.tools import assert_close, assert_derivatives, cvx_minimum, mostly_thorough, over_solvers, promise
 
 
 def onto_simplex(x, total):
@@ -120,3 +120,16 @@ def test_a_polyhedron_whose_faces_meet_at_sharp_angles(float32, rng):
     x = cp.Variable(50)
     cvx_minimum(cp.sum_squares(x) / 2 - far @ x, [G @ x <= h])
     assert_close(jax.jit(sets.Polyhedron(G, h).project)(far), x.value, 1e-3)
+
+
+SHAPES = {"small": (20, 50), "tall": (600, 300), "wide": (300, 700)}
+
+
+@pytest.mark.parametrize("kind", mostly_thorough(list(SHAPES), "small"))
+def test_a_polyhedron_whose_rows_are_nearly_dependent(kind, dtype, rng):
+    shape = SHAPES[kind]
+    G = (rng.normal(size=shape) / 20 + rng.normal(size=(shape[0], 3)) @ rng.normal(size=(3, shape[1]))).astype(dtype)
+    h, far = rng.random(shape[0]), 3 * rng.normal(size=shape[1])
+    # Lawson and Hanson's reduction of the least distance to a non-negative fit.
+    u, misfit = scipy.optimize.nnls(np.vstack([G.T, h - G @ far]), -np.eye(len(far) + 1)[-1], maxiter=10**5)
+    assert_close(jax.jit(sets.Polyhedron(G, h).project)(far), far - u @ G / misfit**2, promise(dtype) / 2)

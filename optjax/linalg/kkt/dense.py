@@ -36,6 +36,10 @@ class ByColumns:
 
     softness, damping, shows_curvature = 0.45, 1.0, True  # see `system`
 
+    def sides(self, rows: int, columns: int) -> tuple[int, int]:
+        """Of K: the one that the factor has, and the other."""
+        return columns, rows
+
     def factorise(self, Q: Matrix, K: Matrix, D: Array, W: Array, shift: Array) -> Solve:
         factor = _shifted_cholesky(Q.full() + dot(K.transposed(), W[:, None] * K.full()), D, shift)
 
@@ -51,6 +55,9 @@ class ByRows:
 
     softness, damping, shows_curvature = 0.75, 0.6, True
 
+    def sides(self, rows: int, columns: int) -> tuple[int, int]:
+        return rows, columns
+
     def factorise(self, Q: Matrix, K: Matrix, D: Array, W: Array, shift: Array) -> Solve:
         curvatures, roots = Q.diagonal() + shift * jnp.abs(Q.diagonal()) + D, jnp.sqrt(W)
         half = K.scaled(roots, jax.lax.rsqrt(curvatures)).full()
@@ -61,6 +68,10 @@ class ByRows:
             return (force - K.adjoint(roots * u)) / curvatures, u
 
         return in_roots(solve, K, roots)
+
+
+def dense_method(rows: int, columns: int, is_separable: bool) -> ByRows | ByColumns:
+    return ByRows() if is_separable and 2 * rows <= columns else ByColumns()
 
 
 def in_roots(solve: Solve, K: Matrix, roots: Array) -> Solve:

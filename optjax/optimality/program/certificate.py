@@ -5,11 +5,13 @@
 where Q is at least the diagonal μ. If neither a bound nor μ limits the move dⱼ, it is taken to be as long as x.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 
 from optjax.core import Array, rounding, tree
+from optjax.linalg.programs.limits import faced
+from optjax.linalg.programs.scaling import Evaluation, Scaled
 from optjax.optimality.accuracy import (
     EXCUSED,
     LEAST_SIZE,
@@ -21,23 +23,6 @@ from optjax.optimality.accuracy import (
     underflow,
     value_rounding,
 )
-from optjax.optimality.program.limits import faced
-from optjax.optimality.program.scaling import Scaled
-
-
-class Evaluation(NamedTuple):
-    """The products at a point."""
-
-    value: Array
-    gradient: Array
-    image: Array  # Kx
-    reaction: Array  # Kᵀy
-    forces: Array  # the sum of the magnitudes of all that acts on each entry
-
-    @classmethod
-    def at(cls, scaled: Scaled, x: Array, y: Array, image: Array) -> "Evaluation":
-        forces = scaled.sizes[0].times(jnp.abs(x)) + jnp.abs(scaled.c) + scaled.sizes[1].adjoint(jnp.abs(y))
-        return cls(*scaled.value_and_gradient(x), image, scaled.K.adjoint(y), forces)
 
 
 def _share(part: Array, size: Array) -> Array:
@@ -59,7 +44,7 @@ def assess(scaled: Scaled, x: Array, y: Array, here: Evaluation, tol: Any, last:
     excused = jnp.where(last, eps**EXCUSED, LEAST_SIZE).astype(x.dtype)
     lost = jnp.where(jnp.abs(nearest) > eps * typical, jnp.inf, _share(own, excused * typical))
     violations = jnp.minimum(_share(outside, own + LEAST_SIZE * typical), lost)
-    is_outside_set = (jnp.arange(len(y)) < scaled.set_rows) & (outside > rounding.SUM * eps * (own + typical))
+    is_outside_set = (jnp.arange(len(y)) < scaled.program.set_rows) & (outside > rounding.SUM * eps * (own + typical))
     violations = jnp.where(is_outside_set, jnp.maximum(violations, 2 * tol), violations)
 
     push = -here.gradient - here.reaction

@@ -11,8 +11,8 @@ from optjax.core.autodiff import partial_jvp
 from optjax.core.batching import in_batches
 from optjax.linalg.kkt.matrices import Matrix
 from optjax.linalg.kkt.system import Progress, Springs, System
+from optjax.linalg.programs.scaling import Units
 from optjax.optimality.program.form import Program
-from optjax.optimality.program.scaling import Units
 
 _MEMORY, _MOST_PASSES = 16, 64
 _CAUTION = 16  # there is no second try at the factorisation, and refinement makes up for it
@@ -77,7 +77,7 @@ def _solve(
         stretched = roots * jnp.concatenate([dx, K.times(dx)])
         return jnp.concatenate([Q.times(dx) + dw[:size] + K.adjoint(dw[size:]), stretched - springs.give * v[size:]])
 
-    data, run = jax.lax.stop_gradient((matrices, units, springs)), functools.partial(_inverse, program.layout().method)
+    data, run = jax.lax.stop_gradient((matrices, units, springs)), functools.partial(_inverse, program.method)
     inverse = lambda _, b: in_batches(run, program.lanes(), data, b, shares_first=True)
     v = jax.lax.custom_linear_solve(product, jnp.concatenate([force, roots * stretch]), inverse, symmetric=True)
     return v[:size], roots * v[size:]

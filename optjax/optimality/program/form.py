@@ -14,7 +14,7 @@ import numpy as np
 from optjax.core import Array, Module, PyTree, static, tree
 from optjax.core.autodiff import second_derivatives
 from optjax.functions import Function, total
-from optjax.linalg.kkt.dense import ByColumns, ByRows
+from optjax.linalg.kkt.dense import dense_method
 from optjax.linalg.kkt.elimination import dense_cost
 from optjax.linalg.kkt.matrices import (
     Diagonal,
@@ -144,6 +144,10 @@ class Program(Module):
         ]
         return layout._replace(is_affordable=layout.is_affordable and size * tree.size(predictions) <= _MOST_ENTRIES)
 
+    @property
+    def method(self) -> Any:
+        return self.layout().method
+
     def matrices(self) -> tuple[Matrix, Matrix]:
         """Q and K."""
         (entries, unravel), layout, curved = tree.ravel(self.origin), self.layout(), self._curved_terms()
@@ -173,9 +177,9 @@ def _layout(size: int, hessians: tuple[Any, ...], blocks: tuple[Any, ...]) -> La
     """Each matrix is given by its pattern or its shape, or is None if it is known only by its products."""
     shape: Any = lambda outline: getattr(outline, "shape", outline)
     count = sum(shape(block)[0] for block in blocks)
-    by_rows = not hessians and 2 * count <= size
-    side, other = (count, size) if by_rows else (size, count)
-    dense = Layout(ByRows() if by_rows else ByColumns(), side <= _LARGEST_SIDE and side * other <= _MOST_ENTRIES)
+    method: Any = dense_method(count, size, is_separable=not hessians)
+    side, other = method.sides(count, size)
+    dense = Layout(method, side <= _LARGEST_SIDE and side * other <= _MOST_ENTRIES)
     outlines: Any = *hessians, *blocks
     if None in outlines or not any(isinstance(outline, Pattern) for outline in outlines) or side < _LEAST_SPARSE:
         return dense

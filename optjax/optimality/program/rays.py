@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 
 from optjax.core import Array, rounding, tree
+from optjax.linalg.programs.limits import faced
+from optjax.linalg.programs.scaling import Scaled
 from optjax.optimality.accuracy import BEYOND_REACH
-from optjax.optimality.program.limits import faced
-from optjax.optimality.program.scaling import Scaled
 
 _LEAK = 0.5  # a power of eps: the share of a ray's length by which it may leave the limits
 _PRICE = 16  # the most that a leak is taken to be worth, in largest costs

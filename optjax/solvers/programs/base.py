@@ -8,17 +8,17 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, tree, when
 from optjax.functions import caveats_in
+from optjax.linalg.programs.limits import faced
+from optjax.linalg.programs.scaling import Evaluation, Scaled, Units, signature_of
+from optjax.linalg.programs.schedule import NEAR
 from optjax.optimality import Report, StoppingTest
 from optjax.optimality.accuracy import default_tol
-from optjax.optimality.program.certificate import Evaluation, assess
+from optjax.optimality.program.certificate import assess
 from optjax.optimality.program.derivatives import Anchored
-from optjax.optimality.program.limits import faced
 from optjax.optimality.program.rays import is_infeasible, is_unbounded
-from optjax.optimality.program.scaling import Scaled, Units, signature_of
 from optjax.solvers.base import Solver, State
 from optjax.solvers.traits import Need, Traits
 
-NEAR = 1e-2  # a relative error below which points are worth comparing, and the active limits worth guessing
 OPEN, SOLVED, INFEASIBLE, UNBOUNDED, STALLED = range(5)
 
 _PROGRAM = Need(
@@ -89,7 +89,7 @@ def with_candidate(state: Any, scaled: Scaled, new: Candidate, tol: Array, last:
     unknown = jnp.ones_like(tol), jnp.full_like(tol, jnp.inf)
     residual, gap = when(~jnp.asarray(is_far), lambda _: assess(scaled, new.x, y, here, tol, last), unknown)
     # Without convexity only a finishing step, whose factor shows the curvature, can find a minimum.
-    is_minimum = scaled.is_convex | new.is_exact & scaled.program.layout().method.shows_curvature
+    is_minimum = scaled.is_convex | new.is_exact & scaled.program.method.shows_curvature
     residual = jnp.where(is_minimum & ~scaled.leaves_no_room, residual, jnp.maximum(residual, 1))
     best = state.answer.residual
     is_better = (residual < best) | jnp.where(new.is_exact, residual <= tol, best > NEAR)

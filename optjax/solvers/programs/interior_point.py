@@ -7,12 +7,13 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, rounding, tree, when
 from optjax.core.checks import as_scalar
+from optjax.linalg.programs.limits import over_sides
+from optjax.linalg.programs.path import MOST_STEPS, Path, advance, shortfall
+from optjax.linalg.programs.scaling import Scaled
+from optjax.linalg.programs.schedule import NEAR, PROGRESS, Schedule, distances
 from optjax.optimality.program.derivatives import Anchored
 from optjax.optimality.program.form import Program
-from optjax.optimality.program.limits import over_sides
-from optjax.optimality.program.scaling import Scaled
 from optjax.solvers.programs.base import (
-    NEAR,
     OPEN,
     SOLVED,
     STALLED,
@@ -25,12 +26,10 @@ from optjax.solvers.programs.base import (
     verdict_on_rays,
     with_candidate,
 )
-from optjax.solvers.programs.path import Path, advance, shortfall
-from optjax.solvers.programs.schedule import PROGRESS, Schedule, distances
 
 _WARM_GUESSES = 5  # finishing steps from the active limits of other data, before the path is taken
 _FAR = 0.05  # a relative error
-_MOST_STEPS, _CENTRED = 200, 0.6  # the central point is found to this power of eps
+_CENTRED = 0.6  # the central point is found to this power of eps
 
 
 class InteriorPointState(ProgramState):
@@ -56,7 +55,7 @@ class InteriorPoint(ProgramSolver, resumes=InteriorPointState):
     """
 
     smoothing: Scalar | None
-    traits = TRAITS._replace(max_steps=_MOST_STEPS, suits=_suits, lanes=_lanes)
+    traits = TRAITS._replace(max_steps=MOST_STEPS, suits=_suits, lanes=_lanes)
 
     def __init__(self, *, smoothing: Scalar | None = None) -> None:
         self.smoothing = None if smoothing is None else as_scalar("smoothing", smoothing, "positive")
@@ -109,7 +108,7 @@ def _central_point(program: Program, smoothing: Scalar) -> tuple[Array, Array, A
         return path, jnp.maximum(off_centre, shortfall(scaled, path)[1]), carry[2] + 1
 
     start = Path.unstarted(scaled.c, program.slack_shape), jnp.ones_like(mu), jnp.int32(0)
-    path, error, _ = jax.lax.while_loop(lambda c: (c[1] > eps**_CENTRED) & (c[2] < _MOST_STEPS), follow, start)
+    path, error, _ = jax.lax.while_loop(lambda c: (c[1] > eps**_CENTRED) & (c[2] < MOST_STEPS), follow, start)
     pulls = scaled.inequalities.signs * path.duals / path.slacks
     stiffness = jnp.stack([over_sides(jnp.maximum(side * pulls, 0)) for side in (-1, 1)])
     return jnp.where(error < NEAR, path.x, jnp.nan), path.multipliers[len(path.x) :], stiffness

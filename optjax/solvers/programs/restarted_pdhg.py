@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree, when
+from optjax.linalg.programs.path import Path, advance
+from optjax.linalg.programs.scaling import Evaluation, Scaled
+from optjax.linalg.programs.schedule import GUESSES, NEAR, STEADY
 from optjax.linops.base import dot
-from optjax.optimality.program.certificate import Evaluation
-from optjax.optimality.program.scaling import Scaled
 from optjax.solvers.programs.base import (
-    NEAR,
     OPEN,
     SOLVED,
     STALLED,
@@ -29,8 +29,6 @@ from optjax.solvers.programs.base import (
     verdict_on_rays,
     with_candidate,
 )
-from optjax.solvers.programs.path import Path, advance
-from optjax.solvers.programs.schedule import GUESSES, STEADY
 from optjax.solvers.splitting.halpern import is_restart_due, rebalanced
 
 _BLOCK = 32  # iterations in an update, which hides the cost of assessing the point

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from optjax.core import Array, tree
-from optjax.solvers.programs.base import NEAR
-from optjax.solvers.programs.path import Path, Step
+from optjax.linalg.programs.path import Path, Step
 
+NEAR = 1e-2  # a relative error below which points are worth comparing, and the active limits worth guessing
 PROGRESS = 0.9  # an error must fall by this factor to count as a gain
 _AHEAD, _RETRY = 10, 30  # a guess is tried anyway so many times below tol, and again after each such further gain
+_LAST_TRY = 0.75  # a power of eps
 STEADY, GUESSES = 3, 3  # guesses all but agree if they differ in so few limits; and corrections of one in a row
 _PATIENCE, _LAST_PATIENCE = 25, 6  # steps with no gain: in general, and once the complementarity is spent
 _SPENT = 1e-2  # of eps, beside the objective: a smaller complementarity gains nothing
@@ -42,7 +43,8 @@ class Schedule(NamedTuple):
         return (self.idle[1] >= jnp.where(self.is_spent, _LAST_PATIENCE, _PATIENCE)) & (self.finishes == 0)
 
     def has_tried_from_near(self, tol: Array) -> Array:
-        return self.tried_at <= tol / _AHEAD
+        """With nearly dependent columns, the right face shows only far below tol."""
+        return self.tried_at <= jnp.clip(tol**2, tree.epsilon(tol) ** _LAST_TRY, tol / _AHEAD)
 
     def after(self, step: Step, pairs: Array, residuals: Array, has_gained: Array, tol: Array) -> "Schedule":
         """`pairs` and `residuals` are the `shortfall` of the step's path."""

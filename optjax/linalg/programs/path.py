@@ -13,11 +13,11 @@ import jax.numpy as jnp
 
 from optjax.core import Array, lane_max, rounding, tree
 from optjax.linalg.kkt.system import Progress, Springs, System, with_rows
+from optjax.linalg.programs.limits import faced, over_sides
+from optjax.linalg.programs.scaling import Evaluation, Scaled
 from optjax.linops.base import dot
-from optjax.optimality.program.certificate import Evaluation
-from optjax.optimality.program.limits import faced, over_sides
-from optjax.optimality.program.scaling import Scaled
 
+MOST_STEPS = 200
 _FRACTION = 0.99  # of the way to the boundary
 _TRUSTED = 0.2  # a prediction that gets less far than this says little of the path's curvature
 _FORCING, _MOST_PASSES, _FINISHING_PASSES, _MEMORY = 1e-3, 6, 12, 4  # of iterative refinement
@@ -100,7 +100,7 @@ def _direction(scaled: Scaled, path: Path, finishes: Array, guess: Array, least_
     stiffness = jnp.where(finishes, 0, jnp.where(is_new, first, over_sides(z / s)))
     springs = Springs.of(stiffness, is_rigid, metric)
     caution = jnp.where(finishes, jnp.minimum(path.caution, _ROUNDING_CAUTION), path.caution)
-    system = System(scaled.program.layout().method, scaled.Q, scaled.K, springs, caution)
+    system = System(scaled.program.method, scaled.Q, scaled.K, springs, caution)
     to_limit = faced(guess, scaled.limits) - path.limited
     otherwise = jnp.where(finishes, -path.multipliers, -stiffness * jnp.clip(0, *scaled.limits))
     is_tight = sides & (z / s >= stiffness / 2) & (z / s > metric)

@@ -4,18 +4,17 @@ The logarithms of the entries are evened out by least squares (Curtis and Reid, 
 rows and columns. All factors are powers of two, so scaling rounds nothing.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optjax.core import Array, Module, rounding, static, tree
+from optjax.core import Array, Module, PyTree, rounding, tree
 from optjax.linalg.kkt.dense import cholesky, cholesky_solve
 from optjax.linalg.kkt.matrices import BothWays, Matrix
+from optjax.linalg.programs.limits import Inequalities
 from optjax.linops.base import dot
-from optjax.optimality.program.form import Program
-from optjax.optimality.program.limits import Inequalities
 
 _MOST_ROUNDS, _SETTLED = 12, 1 / 4  # the second is a change of an exponent
 _FAR = 1e4  # a limit so many times beyond those that must be reached may only stand for infinity
@@ -130,10 +129,29 @@ def signature_of(*arrays: Array) -> Array:
     return jax.lax.reduce(salted ^ (salted >> 13), np.uint32(0), jax.lax.add, [0])
 
 
+class Explicit(Protocol):
+    """A pytree that stands for: minimise x·Qx/2 + c·x, with lower ≤ (x, Kx) ≤ upper."""
+
+    @property
+    def origin(self) -> PyTree: ...
+
+    @property
+    def slack_shape(self) -> tuple[int, int]: ...
+
+    @property
+    def method(self) -> Any: ...
+
+    def matrices(self) -> tuple[Matrix, Matrix]: ...
+
+    def limits(self) -> Array: ...
+
+    def value_and_gradient(self, entries: Array) -> tuple[Array, Array]: ...
+
+
 class Scaled(Module):
     """A program in its units, with all that does not change from step to step."""
 
-    program: Program
+    program: Any  # an `Explicit` one
     units: Units
     Q: Matrix
     c: Array
@@ -149,10 +167,9 @@ class Scaled(Module):
     has_objective: Array
     leaves_no_room: Array  # whether the two limits of some entry or row exclude every number
     signature: Array
-    set_rows: int = static()  # so many of the first rows are those of sets
 
     @classmethod
-    def of(cls, program: Program) -> "Scaled":
+    def of(cls, program: Explicit) -> "Scaled":
         (Q, K), limits = program.matrices(), program.limits()
         constant, c = program.value_and_gradient(tree.ravel(program.origin)[0])
         has_objective = sum(tree.sums_and_peaks([], [jnp.abs(c), jnp.abs(Q.diagonal())]), jnp.abs(constant)) > 0
@@ -167,8 +184,23 @@ class Scaled(Module):
         limits = units.of_limits * limits
         numbers = program, units, Q, c, K, limits, is_fixed, Inequalities.of(limits, program.slack_shape[0])
         facts = is_convex, jnp.isfinite(pull + length) & (unknown == 0), has_objective, voids > 0, signature
-        return cls(*numbers, sizes, K.mapped(jnp.square), least_curvatures, *facts, program.set_rows)
+        return cls(*numbers, sizes, K.mapped(jnp.square), least_curvatures, *facts)
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         value, gradient = self.program.value_and_gradient(self.units.columns * x)
         return self.units.level * value, self.units.level * self.units.columns * gradient
+
+
+class Evaluation(NamedTuple):
+    """The products at a point."""
+
+    value: Array
+    gradient: Array
+    image: Array  # Kx
+    reaction: Array  # Kᵀy
+    forces: Array  # the sum of the magnitudes of all that acts on each entry
+
+    @classmethod
+    def at(cls, scaled: Scaled, x: Array, y: Array, image: Array) -> "Evaluation":
+        forces = scaled.sizes[0].times(jnp.abs(x)) + jnp.abs(scaled.c) + scaled.sizes[1].adjoint(jnp.abs(y))
+        return cls(*scaled.value_and_gradient(x), image, scaled.K.adjoint(y), forces)

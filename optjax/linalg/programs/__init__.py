@@ -1,0 +1,1 @@
+"""Quadratic programs as bare matrices: their scaling, and the central path."""
