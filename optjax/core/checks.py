@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.host import converted, on_device
 from optjax.core.tree import PyTree
 
 
@@ -38,14 +39,14 @@ def _host_array(name: str, value: Any) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind in "biu":
-        return array.astype(default_float())
+        return converted(array, default_float())
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         raise TypeError(f"{name} must hold numbers, got {type(value).__name__} of dtype {array.dtype}")
     kind = {"f": "float", "c": "complex"}.get(array.dtype.kind)
     widest = {"float": 64, "complex": 128}
     dtype = f"{kind}{min(8 * array.itemsize, widest[kind])}" if kind else array.dtype
     with np.errstate(over="ignore"):
-        return array.astype(jax.dtypes.canonicalize_dtype(np.dtype(dtype)), copy=False)
+        return converted(array, jax.dtypes.canonicalize_dtype(np.dtype(dtype)))
 
 
 def as_inexact(name: str, value: Any) -> Any:
@@ -80,11 +81,6 @@ def require_finite(name: str, array: Any) -> None:
     raise ValueError(f"{name} contains NaN")
 
 
-def on_device(array: Any) -> Array:
-    """A JAX array that later changes to a NumPy original cannot reach."""
-    return array if isinstance(array, jax.Array) else jnp.array(array)
-
-
 def as_data(name: str, value: Any, ndim: tuple[int, ...] | None = None) -> Array:
     """A finite, non-empty floating-point array."""
     array = as_inexact(name, value)
@@ -102,7 +98,7 @@ def as_vector(name: str, value: Any, length: int, of: str) -> Array:
     array = as_data(name, value)
     if array.shape not in ((length,), (length, 1)) and not (length == 1 and array.ndim == 0):
         raise ValueError(f"{name} has shape {array.shape}, but {of} calls for shape ({length},)")
-    return array.reshape(length)
+    return array if array.ndim == 1 else array.reshape(length)
 
 
 def is_number_list(value: Any) -> bool:
@@ -120,7 +116,7 @@ def as_point(value: PyTree, name: str = "x", finite: bool = False) -> PyTree:
         array = as_inexact(name, leaf)
         if finite:
             require_finite(name, array)
-        return jnp.asarray(array)
+        return on_device(array)
 
     return jax.tree.map(clean, value, is_leaf=is_number_list)
 

@@ -4,12 +4,21 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
 
 T = TypeVar("T")
+
+with jax.core.eval_context():
+    _UNTRACED = jax.extend.core.find_top_trace(())
+
+
+def is_eager() -> bool:
+    """Whether no transformation is under way."""
+    return jax.extend.core.find_top_trace(()) is _UNTRACED
 
 
 @jax.custom_batching.custom_vmap
@@ -64,6 +73,20 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`, else `value`. Under `vmap` the work is skipped unless a lane needs it."""
     apply = lambda value: tree.select(condition, change(value), value)
     return jax.lax.cond(lane_max(jnp.asarray(condition)), apply, lambda value: value, value)
+
+
+def while_sharing(
+    go_on: Callable[[T], Array], step: Callable[..., tuple[T, Any]], own: T, shared: Any
+) -> tuple[T, Any]:
+    """A `while` loop over `step(own, shared)`, in which `vmap` copies `shared` only if it comes to differ by lane."""
+    if shared is None:
+        return jax.lax.while_loop(go_on, lambda own: step(own, None)[0], own), None
+
+    def advance(pair: tuple[T, Any]) -> tuple[T, Any]:
+        (new, shared), goes_on = step(*pair), go_on(pair[0])
+        return tree.select(goes_on | (lane_count(goes_on) == 1), new, pair[0]), shared
+
+    return jax.lax.while_loop(lambda pair: lane_max(go_on(pair[0])), advance, (own, shared))
 
 
 def repeat_while(go_on: Callable[[T], Array], step: Callable[[T], T], value: T, most: int) -> T:

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
-from optjax.core.control import by_lane, lane_max
+from optjax.core.control import by_lane, lane_max, while_sharing
+from optjax.core.tracing.capture import is_users_class
 from optjax.driver.progress import ProgressBar
 from optjax.driver.solution import Code, History, Solution, Status
 from optjax.functions import caveats_in, functions_in
@@ -62,6 +63,7 @@ class Ending(NamedTuple):
     ceiling: Array  # if finite, the solution has converged only if its exact objective is below this
     budget: Array  # of steps
     is_feasible: Any  # whether every iterate was
+    was_lean: Any = None  # true if a stall may only mean that a branch was left out; it has no leaves
 
 
 class Loop:
@@ -95,8 +97,10 @@ class Loop:
         carry = run, plan, tree.tmap(jnp.asarray, report), jnp.int32(Code.RUNNING)
         carry = by_lane(carry, self.first_value < self.tol)
         # A test that differed by lane would have vmap select every leaf of the carry, at a kernel each.
-        any_running = lambda carry: lane_max(carry[3] == Code.RUNNING)
-        run, plan, report, code = jax.lax.while_loop(any_running, self._round, carry)
+        any_running = lambda pair: lane_max(pair[0][3] == Code.RUNNING)
+        # A user's subclass may have an update of its own.
+        workspace = None if is_users_class(self.solver) else self.solver._workspace(self.problem)
+        (run, plan, report, code), _ = jax.lax.while_loop(any_running, lambda p: self._round(*p), (carry, workspace))
 
         x = run.state.x
         if run.best is not None:
@@ -130,7 +134,7 @@ class Loop:
         has_escaped = plan.escape & (code == Code.STALLED)
         return solution, Ending(has_escaped, ceiling, self.max_steps, self.problem.iterates_are_feasible)
 
-    def _round(self, carry: tuple[_Run, _Plan, Report, Array]) -> tuple[_Run, _Plan, Report, Array]:
+    def _round(self, carry: tuple[_Run, _Plan, Report, Array], workspace: Any) -> tuple[Any, Any]:
         run, plan, last, code = carry
 
         def go_on(run: _Run) -> Array:
@@ -139,7 +143,7 @@ class Loop:
             # Under vmap a finished lane still runs this loop, so it must see that it has finished.
             return (code == Code.RUNNING) & (run.failure == Code.RUNNING) & (run.steps < self.max_steps) & ~due
 
-        run = jax.lax.while_loop(go_on, lambda run: self._step(run, last), run)
+        run, workspace = while_sharing(go_on, lambda run, workspace: self._step(run, workspace, last), run, workspace)
         stuck = self._is_overdue(run, plan) & self._is_at_floor(run, last) & (self.tol > 0)
         if run.best is not None:
             stuck &= ~self._is_lower(self._reached(run, plan), plan.least_value)
@@ -155,7 +159,7 @@ class Loop:
             run = run._replace(best=tree.select(escape, tree.cast_like((leads.x, leads.value), run.best), run.best))
         verdict = self._verdict(run, report, stuck & self._is_overdue(run, plan))
         report, code = tree.select(code == Code.RUNNING, (report, verdict), (last, code))
-        return run, plan, report, code
+        return (run, plan, report, code), workspace
 
     def _is_lower(self, value: Array, other: Array) -> Array:
         return value + NOISE_FLOOR * self.eps * jnp.abs(value) < other
@@ -174,8 +178,11 @@ class Loop:
         movement = jnp.inf if self.traits.wanders else run.movement
         return jnp.minimum(report.stationarity, movement) <= self.floor
 
-    def _step(self, run: _Run, last: Report) -> _Run:
-        state = self.solver.update(self.problem, run.state)
+    def _step(self, run: _Run, workspace: Any, last: Report) -> tuple[_Run, Any]:
+        if workspace is None:
+            state = self.solver.update(self.problem, run.state)
+        else:
+            state, workspace = self.solver._update_in(self.problem, run.state, workspace)
         value = value_at_state(self.problem, state)
         size, shift = tree.rough_totals(lambda new, old: (tree.abs2(new), tree.abs2(new - old)), state.x, run.state.x)
         finite = jnp.isfinite(value + size) & (value > -(jnp.finfo(value.dtype).max ** _RUNAWAY))
@@ -197,7 +204,7 @@ class Loop:
         if self.bar is not None:
             self.bar.tick(steps, self.max_steps, value, last.residual)
         best = run.best and tree.select(finite & (value < run.best[1]), (state.x, value), run.best)
-        return _Run(state, steps, movement, rested, failure.astype(jnp.int32), history, best)
+        return _Run(state, steps, movement, rested, failure.astype(jnp.int32), history, best), workspace
 
     def _has_risen(self, value: Array) -> Array:
         return self.problem.iterates_are_feasible & (value - self.first_value > _RISE * jnp.abs(self.first_value))

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, tree
 from optjax.core.batching import in_batches
 from optjax.core.checks import as_choice, as_count, as_scalar, as_size, have_same_shapes, is_traced
+from optjax.core.control import is_eager
+from optjax.core.tracing.capture import is_users_class
 from optjax.driver import derivatives
 from optjax.driver.choice import choose
 from optjax.driver.compiling import jit
@@ -85,9 +87,16 @@ def solve(
 
     def attempt(problem: Problem, solver: Solver | None, x0: PyTree, tol: Any, steps: Any, state: Any = None) -> Any:
         (problem, solver, _), version = captured(problem, solver, x0)
-        mode = _Mode(diff, length, bool(history), bool(progress), is_named, version)
+        can_go_on = length is None and not progress and is_eager() and float(tol) > 0
+        mode = _Mode(diff, length, bool(history), bool(progress), is_named, version, is_lean=can_go_on)
         is_brief = lambda: not is_named and mode.diff == "implicit" and getattr(problem, "is_program", False)
-        return _solve(problem, solver, x0, state, key, tol, steps, mode=mode, is_brief=is_brief)
+        run = functools.partial(_solve, problem, solver, x0, is_brief=is_brief, is_linear=_is_penalised_model(problem))
+        solution, ending = run(state, key, tol, steps, mode=mode)
+        if not (ending.was_lean and int(solution.status) == Code.STALLED):
+            return solution, ending
+        left = int(ending.budget) - int(solution.steps)
+        rest, last = run(solution.state, key, tol, left, mode=mode._replace(is_lean=False))
+        return rest._replace(steps=solution.steps + rest.steps), last._replace(budget=ending.budget)
 
     solution, ending = attempt(problem, solver, x0, tol, budget, state)
     if is_traced((solution, tol)) or (int(solution.status) == Code.CONVERGED and float(ending.ceiling) == math.inf):
@@ -117,6 +126,10 @@ def minimize(
     return solve(Composite(f, g), x0, **options)
 
 
+def _is_penalised_model(problem: Problem) -> bool:
+    return isinstance(problem, Composite) and not problem.g.smooth and problem.f.linear_operator() is not None
+
+
 class _Mode(NamedTuple):
     """What a solve is compiled for."""
 
@@ -126,6 +139,7 @@ class _Mode(NamedTuple):
     progress: bool
     is_named: bool  # whether the user chose the solver
     version: Hashable
+    is_lean: bool  # whether the solver may leave out its rare branches
 
 
 @functools.partial(jit, static_argnames=("mode",))
@@ -152,8 +166,10 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
         prepared, (x0, state, key) = solver.prepared_for(problem, tol), origin
         if not mode.is_named and mode.diff == "implicit" and state is None:
             x0 = direct_start(problem, x0, (tol > 0) & (steps > 0))
-        loop = Loop(problem, prepared, begin(problem, solver, prepared, x0, state, key), tol, steps, bar)
-        return loop.run(length if mode.history else None)
+        lean = prepared._lean(problem) if mode.is_lean and not is_users_class(solver) else None
+        loop = Loop(problem, lean or prepared, begin(problem, solver, prepared, x0, state, key), tol, steps, bar)
+        solution, ending = loop.run(length if mode.history else None)
+        return solution, ending._replace(was_lean=None if lean is None else ((),))
 
     fixed = jax.lax.stop_gradient((problem, problem.analysis, tol, steps, solver, x0, state, key))
     solution, ending = in_batches(iterate, None if mode.progress else solver.traits.lanes(problem, x0), *fixed)

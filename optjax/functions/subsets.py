@@ -13,6 +13,8 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
 from optjax.core.checks import per_entry
+from optjax.core.differences import LOOPS
+from optjax.core.kernels import entry
 from optjax.core.tracing.capture import has_user_code, is_users_class
 from optjax.core.tracing.fingerprint import equations_in
 from optjax.functions.base import Function, functions_in
@@ -64,6 +66,24 @@ def _entrywise_formula(g: Function, x: Array) -> list[Any] | None:
     is_alike = lambda e: e.params.keys() <= _ENTRYWISE_OPTIONS or (e.invars and not any(v.aval.ndim for v in e.invars))
     formula = [(e.primitive, [getattr(atom, "val", None) for atom in e.invars]) for e in equations]
     return formula if all(map(is_alike, equations)) and not traced.consts else None
+
+
+def acts_entrywise(g: Function, x: Array) -> bool:
+    """Whether `prox_of_entry` serves: the prox on vectors like `x` is plain arithmetic on each entry and its fields."""
+    if x.ndim != 1 or not g.separable or any(jnp.shape(leaf) not in ((), x.shape) for leaf in jax.tree.leaves(g)):
+        return False
+    with contextlib.suppress(Exception):  # as in `on_rows`
+        formula, alone = _entrywise_formula(g, x), tree.tmap(lambda leaf: leaf[:1] if jnp.ndim(leaf) else leaf, (g, x))
+        is_plain = lambda name: name not in LOOPS and "call" not in name
+        return (
+            formula is not None and formula == _entrywise_formula(*alone) and all(is_plain(p.name) for p, _ in formula)
+        )
+    return False
+
+
+def prox_of_entry(g: Function, index: Array, value: Array, step: Array) -> Array:
+    alone = tree.tmap(lambda leaf: entry(leaf, index)[None] if jnp.ndim(leaf) else leaf, g)
+    return alone.prox(value[None], step[None])[0].astype(value.dtype)
 
 
 def pooled(g: Function, entries: Array) -> Array:

@@ -14,7 +14,7 @@ from optjax.core.control import lane_count
 from optjax.core.tracing.interpret import Run, interpret
 from optjax.linops.dense import is_summed_in_slabs, sum_of_rows
 
-_TALL, _NARROWEST = 8, 16  # rows for each column, and columns; on other shapes the slabs gain nothing
+_TALL, _NARROWEST = 1, 16  # rows for each column, and columns; on other shapes the slabs gain nothing
 
 
 def _gains(matrix: Any) -> bool:

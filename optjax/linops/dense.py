@@ -12,6 +12,7 @@ from optjax.core.checks import as_data, holds, is_traced
 from optjax.linops.base import FULL, LinearOperator, require_leading
 
 _SLABS = 16  # of rows: few enough to be added in one kernel
+_LARGE = 2**26  # entries, from which twice as many slabs keep their sum in the cache
 _CACHED = 2**20  # so many entries stay in the cache, where the order of a sum does not matter
 
 
@@ -25,10 +26,11 @@ def sum_of_rows(matrix: Array, term: Callable[[slice], Array]) -> Array:
     if not is_summed_in_slabs(matrix):
         return jnp.sum(term(slice(None)), axis=0)
     # A CPU adds whole slabs in one pass, where a plain sum down the columns takes from 3 to 30.
-    height = len(matrix) // _SLABS
-    folded = functools.reduce(jnp.add, (term(slice(k * height, (k + 1) * height)) for k in range(_SLABS)))
+    slabs = min(_SLABS * (1 + (matrix.size >= _LARGE)), len(matrix))
+    height = len(matrix) // slabs
+    folded = functools.reduce(jnp.add, (term(slice(k * height, (k + 1) * height)) for k in range(slabs)))
     total = lambda rows: jnp.matmul(jnp.ones(len(rows), rows.dtype), rows, precision=FULL)
-    return total(folded) + total(term(slice(_SLABS * height, None)))
+    return total(folded) + total(term(slice(slabs * height, None)))
 
 
 class Dense(LinearOperator):

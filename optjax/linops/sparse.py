@@ -46,7 +46,9 @@ class _Runs(Module):
 def _pack(matrix: scipy.sparse.csr_array) -> _Runs:
     lengths = np.diff(matrix.indptr)
     runs = -(-lengths // _RUN)
-    slots = np.arange(matrix.nnz) + np.repeat(_RUN * (np.cumsum(runs) - runs) - matrix.indptr[:-1], lengths)
+    is_filled, ends = np.ones((runs.sum(), _RUN), bool), np.cumsum(runs)[lengths > 0] - 1
+    is_filled[ends] = np.arange(_RUN) <= (lengths[lengths > 0, None] - 1) % _RUN
+    slots = is_filled.ravel()
     values, columns = (np.zeros(_RUN * runs.sum(), dtype) for dtype in (matrix.dtype, np.int32))
     values[slots], columns[slots] = matrix.data, matrix.indices
     rows = np.repeat(np.arange(len(runs), dtype=np.int32), runs)
@@ -71,6 +73,16 @@ def _triplets(matrix: Any, name: str) -> tuple[Any, Any, Any]:
         rows, columns = indices.T
     real = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
     return xp.where(real, values, 0), xp.where(real, rows, 0), xp.where(real, columns, 0)
+
+
+def _compressed(matrix: Any, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Any:
+    """With sorted entries and no duplicates. A matrix that is so already lends its indices."""
+    kinds = {"csr": scipy.sparse.csr_array, "csc": scipy.sparse.csc_array}
+    if (kind := kinds.get(getattr(matrix, "format", ""))) and len(values) == len(matrix.indices):
+        same = kind((values, matrix.indices, matrix.indptr), matrix.shape)
+        if same.has_canonical_format:
+            return same
+    return scipy.sparse.csr_array((values, (rows, columns)), matrix.shape)
 
 
 class PaddedRows(LinearOperator):
@@ -121,8 +133,8 @@ class Sparse(LinearOperator):
             self.by_column = _Runs(values.conj()[:, None], rows[:, None], columns, matrix.shape[1])
         else:
             values = values.astype(np.promote_types(values.dtype, np.float32), copy=False)
-            clean = scipy.sparse.csr_array((values, (rows, columns)), matrix.shape)
-            self.by_row, self.by_column = _pack(clean), _pack(clean.T.conj().tocsr())
+            clean = _compressed(matrix, values, rows, columns)
+            self.by_row, self.by_column = _pack(clean.tocsr()), _pack(clean.T.conj(copy=False).tocsr())
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -147,6 +159,13 @@ class Sparse(LinearOperator):
             return super().column_at(index)
         values, rows = self.by_column.row(index)
         return jnp.zeros(self.shape[0], values.dtype).at[rows].add(values.conj())
+
+    def column_runs(self) -> tuple[Array, Array, Array] | None:
+        """The values and rows of the runs by column, and where each column's start, if they are in order."""
+        runs = self.by_column
+        if runs.starts is None or not len(runs.values):
+            return None
+        return runs.values, runs.columns, jnp.append(runs.starts, jnp.int32(len(runs.values)))
 
     def take_rows(self, indices: Array) -> LinearOperator:
         if self.by_row.starts is None:

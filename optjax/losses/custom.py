@@ -9,7 +9,8 @@ import numpy as np
 
 from optjax.core import Array, PyTree, static, tree
 from optjax.core.autodiff import second_derivatives
-from optjax.core.checks import as_data, as_size, is_number_list, on_device
+from optjax.core.checks import as_data, as_size, is_number_list
+from optjax.core.host import on_device
 from optjax.core.tracing.capture import UserCallable
 from optjax.functions import Caveats, Function, gauge
 from optjax.functions.closure import as_loss_value

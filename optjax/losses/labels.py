@@ -7,6 +7,7 @@ import numpy as np
 
 from optjax.core import Array
 from optjax.core.checks import as_inexact, as_size, ensure, is_traced, require_finite
+from optjax.core.host import on_device
 
 _MOST_SHOWN = 5  # classes in an error message
 
@@ -47,7 +48,8 @@ def as_signs(y: Any, owner: str, dtype: Any) -> Array:
             raise ValueError(f"{owner} is a binary loss for two classes, but y has {len(classes)} classes: {shown}")
         if len(classes) == 1 and classes.tolist()[0] not in (0, 1, -1):
             raise ValueError(f"y has the one class {classes[0]}: label it 0, -1 or 1 to say which side it is")
-        y = y if hasattr(y, "sharding") else codes if len(classes) == 2 else codes + int(classes[0])
+        if not getattr(y, "committed", False):  # labels that were placed on devices stay there
+            return on_device(np.where(codes if len(classes) == 2 else codes + classes[0] > 0, 1, -1).astype(dtype))
     labels = _flat(jnp.asarray(y))
     labels = labels.astype(jnp.int32) if labels.dtype == bool else labels  # collectives need numbers
     least, greatest = jnp.min(labels), jnp.max(labels)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from optjax.core import Array, Module, PyTree, static, tree
 from optjax.core.autodiff import second_derivatives
 from optjax.core.control import lane_count
+from optjax.core.kernels import entry, runs_on_one_cpu, scalar_loop, with_entry
 from optjax.functions import Function, PerLeaf, as_one, caveats_in, has_intercept, is_convex, total
 from optjax.linalg.gram import TILE, Slots, tiling
 from optjax.linops import Dense
@@ -21,6 +22,9 @@ _WIDEST_GRAM = 1024  # beyond it a product with the matrix leaves the cache, and
 _DATA_PER_GRAM = 8  # a solve's own Gram matrix and its copies then take well under half the memory of the data
 _FREE_GRAM = 384  # so many columns take only a few megabytes
 _COPIED_PART = 8  # a copy of one column in so many is far smaller than the data, and holds most supports
+# Each solve must clear its store of columns, which so takes these bytes, or between these shares of the data.
+_STORE_BYTES, _LEAST_STORED, _MOST_STORED = 40 * 2**20, 1 / 16, 0.55
+_FREE_BYTES = 2**21
 _MOST_GRAMS = 8  # for more lanes, passes over the data, which they can share, are quicker and smaller
 
 
@@ -58,6 +62,21 @@ class Penalised(Module):
         affordable = max(math.isqrt(samples * features * A.dtype.itemsize // (_DATA_PER_GRAM * itemsize)), _FREE_GRAM)
         width = min(features, _WIDEST_GRAM, max(2 * samples, 2 * TILE), _WIDEST_GRAM if shared else affordable)
         return 0 if self.penalty.smooth and width < features else width
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the data may be copied whole."""
+        return math.prod(self.A.shape) * self.A.dtype.itemsize <= _FREE_BYTES
+
+    @property
+    def store_tiles(self) -> int:
+        """How many tiles of columns a solve may keep copies of; 0 where that would gain nothing."""
+        (samples, features), width = self.A.shape, self.gram_width()
+        if not width or features <= TILE or self.is_small or self.penalty.smooth or not runs_on_one_cpu():
+            return 0
+        column = samples * self.A.dtype.itemsize
+        most = min(_MOST_STORED * features, max(_STORE_BYTES / column, _LEAST_STORED * features))
+        return min(math.ceil(width / TILE), int(most / TILE))
 
     @property
     def subset_width(self) -> int:
@@ -125,6 +144,20 @@ def best_slots(priority: Array, count: Any, width: int) -> Slots:
     used = jnp.minimum(count, len(ranked)).astype(jnp.int32)
     rows = jnp.where(jnp.arange(width) < used, jnp.pad(ranked, (0, width - len(ranked))), len(priority))
     return Slots(jnp.sort(rows), used)
+
+
+def marked_slots(marks: Array) -> Slots:
+    """As many slots as columns, of which the first hold the marked ones."""
+    size = len(marks)
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        j, used, rows = carry
+        return j + 1, used + entry(marks, j), with_entry(rows, used, jnp.where(entry(marks, j), j, size))
+
+    _, used, rows = scalar_loop(
+        lambda c: c[0] < size, step, (jnp.int32(0), jnp.int32(0), jnp.full(size, size, jnp.int32))
+    )
+    return Slots(rows, used)
 
 
 def gram_slots(priority: Array, count: Array, width: int) -> Slots | None:

@@ -6,10 +6,12 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optjax.core import Array, Module, PyTree, tree
 from optjax.core.autodiff import partial_jvp
 from optjax.core.checks import as_point
+from optjax.core.control import is_eager
 from optjax.core.tracing.capture import capture, has_user_code
 from optjax.functions import Function, has_lmo
 from optjax.optimality import StoppingTest
@@ -116,7 +118,8 @@ class Problem(Module):
         """`x0` as clean arrays. Where the data fix the shape, `None` is zeros and a plain number fills it."""
         template = self.x_template()
         if template is not None and (x0 is None or type(x0) in (int, float)):
-            x0 = tree.tmap(lambda leaf: jnp.full(leaf.shape, x0 or 0, leaf.dtype), template)
+            xp: Any = np if is_eager() else jnp  # which needs no compiling
+            x0 = tree.tmap(lambda leaf: xp.full(leaf.shape, x0 or 0, leaf.dtype), template)
         elif x0 is None:
             raise ValueError("x0 is needed: this problem has no data that fix the shape of x")
         x0 = as_point(x0, "x0", finite=True)

@@ -96,6 +96,17 @@ class Solver(Module):
         """The state one step later, with the same structure and dtypes."""
         raise NotImplementedError(f"{type(self).__name__} does not define update")
 
+    def _workspace(self, problem: Any) -> Any:
+        """What `solve` should hand from step to step besides the state: a cache, which lanes share where they can."""
+        return None
+
+    def _update_in(self, problem: Any, state: Any, workspace: Any) -> tuple[Any, Any]:
+        return self.update(problem, state), workspace
+
+    def _lean(self, problem: Any) -> Self | None:
+        """A form that compiles sooner, since it stalls where it would need a rare branch."""
+        return None
+
     def prepared_for(self, problem: Any, tol: Any, repeated: bool = False) -> Self:
         """The solver with what it can work out ahead of a solve to `tol`, or ahead of `repeated` ones of one loss."""
         return self

@@ -63,7 +63,11 @@ class _Verdict(NamedTuple):
 class Certificate:
     """The stopping test of a composite problem with a smooth loss."""
 
-    def __init__(self, f: Function, g: Function, x0: PyTree, first_value: Array, precondition: Any = None) -> None:
+    def __init__(
+        self, f: Function, g: Function, x0: PyTree, first_value: Array, precondition: Any = None, refines: bool = True
+    ) -> None:
+        """Unless it `refines`, it only reports as `costly` that the cheap test cannot decide."""
+        self.refines = refines
         self.f, self.g, self.x0, self.first_value, self.precondition = f, g, x0, jnp.abs(first_value), precondition
         self.eps = tree.epsilon(x0)
         self.units = smooth.units(f, x0)
@@ -109,6 +113,7 @@ class Certificate:
             hopeless = (verdict.error > DECISIVE * tol) | ~bound.informative | at_floor
             refine = (stationarity <= tol) | (at_floor & (tol >= 0))
             refine &= (verdict.error > tol) & (hopeless | overdue)
+        if tol is not None and self.refines:
             measures = _Measures(point, value, size, metric, energy, bound)
             verdict = when(refine, lambda _: self._refined(measures, tol, last, at_floor, overdue), verdict)
         # Far from the solution a missing bound says nothing, and the residual is the step's length alone.

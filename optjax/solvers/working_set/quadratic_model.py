@@ -69,6 +69,7 @@ class Model(NamedTuple):
     gradient: Array
     product: Callable[[Array, Array], Array]  # (d, its rough size in the objective's square root) -> H d
     diagonal: Array
+    ridge: Array  # the part of that which only keeps the model regular
 
 
 def _regular(
@@ -78,7 +79,8 @@ def _regular(
     noise = rounding.FORMULA * tree.epsilon(gradient) * uncentred
     ridge = tree.along_rows(noise + damping * jnp.abs(diagonal), gradient)
     diagonal = jnp.broadcast_to(tree.along_rows(jnp.maximum(diagonal, 0), gradient) + ridge, gradient.shape)
-    return Model(gradient, lambda d, unit: tree.axpy(ridge, d, product(d, unit)), diagonal.astype(gradient.dtype))
+    regular = lambda d, unit: tree.axpy(ridge, d, product(d, unit))
+    return Model(gradient, regular, diagonal.astype(gradient.dtype), ridge.astype(gradient.dtype))
 
 
 def by_gram(gram: Gram, curvature: Curvature, gradient: Array, intercept_gradient: Any) -> Model:
@@ -101,11 +103,16 @@ def by_passes(A: LinearOperator, curvature: Curvature, dual: Array, gradient: Ar
 class Goal(NamedTuple):
     """When the model is solved well enough."""
 
-    loss: Array  # at the start
+    value: Array  # the objective at the start
     tol: Array | float  # the relative error that the whole solve is after
     reduction: Array | float  # of the squared residual: beyond it the model itself is wrong
     most_steps: Array
-    block: int  # of steps between tests
+    block: Any  # of steps between tests
+
+    def enough(self, first: Array, energy: Array, value: Array) -> Array:
+        """The squared residual to reach from the `first`. The duality gap is about its norm times that of x."""
+        for_tol = (_SHARE_OF_TOL * self.tol) ** 2 * value * tree.ratio(value, energy + value)
+        return jnp.maximum(jnp.fmin(for_tol, first / _LEAST_GAIN), self.reduction * first)
 
 
 def minimise_model(
@@ -121,7 +128,7 @@ def minimise_model(
     sums = lambda *terms: jnp.stack([term.ravel() for term in terms]) @ jnp.ones(start.size, start.dtype)
     residuals = lambda x, gradient: metric * (filled * descend(penalty, x, gradient, shape) - x) ** 2
     first = jnp.sum(residuals(start, model.gradient))
-    unit = jnp.sqrt(jnp.where(first > 0, first, 1))
+    unit, loss = jnp.sqrt(jnp.where(first > 0, first, 1)), goal.value - penalty.value_inside(start)
 
     # The steps go by gradients alone, so FISTA sees a quadratic whose value is always 0.
     fista, blank, zero = FISTA(), Composite(Zero()), jnp.zeros((), start.dtype)
@@ -144,10 +151,7 @@ def minimise_model(
     def is_solved(now: FISTAState) -> Array:
         fall = (model.gradient + now.gradient) * (now.x - start) / 2
         residual, energy, fall = sums(residuals(now.x, now.gradient), metric * now.x**2, fall)
-        value = jnp.abs(goal.loss + fall + penalty.value_inside(now.x))
-        # The duality gap is about the residual's norm times that of x.
-        for_tol = (_SHARE_OF_TOL * goal.tol) ** 2 * value * tree.ratio(value, energy + value)
-        enough = jnp.maximum(jnp.fmin(for_tol, first / _LEAST_GAIN), goal.reduction * first)
+        enough = goal.enough(first, energy, jnp.abs(loss + fall + penalty.value_inside(now.x)))
         return ~(residual > jnp.maximum(enough, eps**2 * energy / jnp.minimum(now.pace.size, 1)))
 
     def run_block(carry: tuple[FISTAState, Array, Array]) -> tuple[FISTAState, Array, Array]:

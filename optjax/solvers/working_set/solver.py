@@ -9,19 +9,26 @@ The inner solve for x̂ does not touch the columns outside W.
 
 import dataclasses
 import math
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, static, tree, when
-from optjax.optimality import StoppingTest, smooth
+from optjax.functions import Function
+from optjax.linalg.column_store import ColumnStore
+from optjax.linops.adjoints import with_quick_adjoints
+from optjax.optimality import Report, StoppingTest, smooth
 from optjax.optimality.composite.certificate import Certificate
+from optjax.optimality.duality import has_dual
+from optjax.optimality.limits import restricts
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import backtrack
 from optjax.solvers.traits import COMPOSITE, Need, Traits
-from optjax.solvers.working_set.subproblem import Columns, InnerBudget, Subproblem, column_statistics
+from optjax.solvers.working_set.columns import Columns, column_statistics
+from optjax.solvers.working_set.routes import minimise
+from optjax.solvers.working_set.subproblem import InnerBudget, Subproblem
 
 _PARTS = "a smooth linear model on real data, a convex penalty on entries or blocks, and a free intercept"
 _NEEDS = COMPOSITE, Need(_PARTS, lambda problem: problem.analysis.terms.model, "Use FISTA")
@@ -35,6 +42,10 @@ def _is_worthwhile(problem: Composite, x0: PyTree) -> bool:
     # Where outputs are coupled, only a convex loss is sure to give a convex model.
     is_safe = not model.output_shape or model.f.outer_function().has_conjugate
     return is_safe and model.A.has_columns and (model.intercept or math.prod(model.A.shape) >= _SMALL)
+
+
+def _gradient(loss: Function, point: smooth.Point) -> PyTree:
+    return with_quick_adjoints(lambda dual: loss.linear_adjoint(dual, point.x), point.dual, loss)
 
 
 class WorkingSetState(State):
@@ -61,10 +72,11 @@ class WorkingSet(Solver, resumes=WorkingSetState):
     _tol: Scalar = dataclasses.field(repr=False)
     _columns: Columns | None = dataclasses.field(repr=False)
     _repeated: bool = static(repr=False)
+    _is_lean: bool = static(default=False, repr=False)
     traits = Traits(_NEEDS, max_steps=200, costly_steps=True, unrolls=False, shares_work=True, suits=_is_worthwhile)
 
     def __init__(self) -> None:
-        self._tol, self._columns, self._repeated = 0.0, None, False
+        self._tol, self._columns, self._repeated, self._is_lean = 0.0, None, False, False
 
     def prepared_for(self, problem: Composite, tol: Scalar, repeated: bool = False) -> Self:
         columns = self._columns or column_statistics(problem.analysis.terms.model, repeated)
@@ -77,18 +89,27 @@ class WorkingSet(Solver, resumes=WorkingSetState):
         cold = tree.every(tree.tmap(lambda leaf: leaf == 0, x))
         Ax = when(~cold, lambda _: loss.linear_map(x), tree.zeros_like(jax.eval_shape(loss.linear_map, x)))
         point = smooth.evaluate(loss, x, Ax)
-        value, gradient = point.loss + model.g.value_inside(x), smooth.gradient(loss, point)
+        value, gradient = point.loss + model.g.value_inside(x), _gradient(loss, point)
         zero, real = jnp.int32(0), lambda number: jnp.full((), number, tree.real_dtype(x))
         damping, budget = real(0 if loss.is_quadratic else _FIRST_DAMPING), InnerBudget(zero, zero, real(jnp.inf))
         return WorkingSetState(x, value, zero, Ax, gradient, damping, budget, real(0), cold)
 
+    def _workspace(self, problem: Composite) -> ColumnStore | None:
+        model = problem.analysis.terms.model
+        if not model.store_tiles or (self._columns is not None and self._columns.gram is not None):
+            return None
+        return ColumnStore.empty(model.A, model.store_tiles, keeps_gram=model.f.is_quadratic)
+
     def update(self, problem: Composite, state: WorkingSetState) -> WorkingSetState:
+        return self._update_in(problem, state, self._workspace(problem))[0]
+
+    def _update_in(self, problem: Composite, state: WorkingSetState, store: Any) -> tuple[WorkingSetState, Any]:
         model = problem.analysis.terms.model
         loss, columns = model.f, self._columns or column_statistics(model)
         point = smooth.evaluate(loss, state.x, state.image, state.gradient)
-        subproblem = Subproblem(model, columns, point, state)
+        subproblem = Subproblem(model, columns, point, state, self._tol, self._is_lean)
         offset, curvature = model.unpack(state.x)[1], subproblem.curvature
-        coef, Ax, budget, passes = subproblem.solve(self._tol)
+        (coef, Ax, budget, passes), store = minimise(subproblem, store)
         if offset is not None:
             move = curvature.intercept_move(point.dual + curvature.bend(Ax + offset - state.image))
             offset = tree.cast_like(offset + move, offset)
@@ -104,13 +125,27 @@ class WorkingSet(Solver, resumes=WorkingSetState):
             full = length == 1
         fall, rise = _QUADRATIC_FACTORS if loss.is_quadratic else _FACTORS
         damping = jnp.where(full, damping / fall, jnp.maximum(rise * damping, _LEAST_DAMPING))
-        value, gradient = point.loss + model.g.value_inside(point.x), smooth.gradient(loss, point)
+        value, gradient = point.loss + model.g.value_inside(point.x), _gradient(loss, point)
         cold = jnp.asarray(False)
-        return WorkingSetState(point.x, value, state.steps + 1, point.Ax, gradient, damping, budget, passes, cold)
+        return WorkingSetState(
+            point.x, value, state.steps + 1, point.Ax, gradient, damping, budget, passes, cold
+        ), store
 
     def stopping_test(self, problem: Composite, start: WorkingSetState) -> StoppingTest:
         model = problem.analysis.terms.model
-        return Certificate(model.f, model.g, start.x, start.value)
+        test = Certificate(model.f, model.g, start.x, start.value, refines=not self._is_lean)
+
+        def stalling(state: WorkingSetState, *arguments: Any) -> Report:
+            report = test(state, *arguments)
+            return report._replace(stalled=report.costly | (state.allowance.effort > 0))
+
+        return stalling if self._is_lean else test
+
+    def _lean(self, problem: Composite) -> Self | None:
+        """Where the plain duality gap usually closes: bounds and free entries leave it infinite."""
+        model = problem.analysis.terms.model
+        has_gap = has_dual(model.f, model.g) and model.penalty.summands() and not restricts(model.penalty)
+        return self._replace(_is_lean=True) if has_gap else None
 
     def passes_taken(self, problem: Composite, before: WorkingSetState, after: WorkingSetState) -> Array:
         return after.passes

@@ -1,46 +1,39 @@
-"""One step of `WorkingSet`: choose the columns, and minimise Newton's model on them."""
+"""The ways of minimising Newton's model on some columns."""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, Scalar, rounding, tree
-from optjax.core.control import lane_count, lane_max
+from optjax.core import Array, Scalar, overrides, rounding, tree, when
+from optjax.core.kernels import runs_on_one_cpu
 from optjax.functions import has_known_blocks
-from optjax.functions.subsets import on_rows, pooled
-from optjax.linalg.gram import TILE, Gram, Slots, put, take
+from optjax.functions.subsets import acts_entrywise, on_rows
+from optjax.linalg.gram import Gram, Slots, put, take
+from optjax.linops import LinearOperator
 from optjax.optimality import smooth
-from optjax.optimality.penalised import Penalised, best_slots, column_means, gram_slots
+from optjax.optimality.penalised import Penalised
+from optjax.solvers.working_set.columns import Columns
+from optjax.solvers.working_set.coordinates import Entries, descend_by_columns, descend_by_gram
 from optjax.solvers.working_set.quadratic_model import Curvature, Goal, by_gram, by_passes, minimise_model
+from optjax.solvers.working_set.ranking import Ranking
 
-_NEAR = 3  # a column that so many times its gradient would move is the next likeliest to enter
-_POSITIVE = 1e-30  # keeps the rank of a column that moves above 0 in float32
-_SPARE_PART, _SPARE, _GROWTH = 8, 8, 3.5  # room beyond the support, and its most growth in a step: most movers drop out
-_PASSES, _PRODUCTS = 10, 24  # the rest of a step costs about so many passes, and products with the widest matrix
-_LANES_A_PASS, _REBUILT = 4, 4  # lanes that share a pass; and the extra cost of a matrix that each step makes anew
 _STUCK, _MOST_EFFORT = 0.8, 4  # a violation that falls less doubles the columns; and the most doublings of inner steps
 _EXACT, _NEWTON = 1e-13, 1e-2  # the most that float32 products gain in one solve; the least that keeps Newton's rate
+_CANCELLED = 0.99  # a mean with a larger share of the square leaves too few digits of the variance
+_COLUMNS_AN_EPOCH = 8  # the Gram matrix of so many more columns costs another epoch
 
 
-class _Route(NamedTuple):
+class _Pace(NamedTuple):
     """Inner steps through a Gram matrix are cheap beside an update, so more are spent to save one."""
 
-    block: int  # steps between tests, which cost a few steps by a Gram matrix and little beside a pass
+    block: int  # steps between tests, or between the epochs that visit the zeros too
     most_steps: int
     partial: float  # the reduction to ask for while columns are missing
     forcing: float  # its share of the error, for a loss that is not quadratic
 
 
-_BY_GRAM, _BY_PASSES = _Route(8, 256, 1e-6, 1e-2), _Route(3, 48, 1e-3, 1)
-
-
-class Columns(NamedTuple):
-    """What no step changes, so that a solve or a whole path can work it out once."""
-
-    squares: Array  # the mean square of each column
-    means: Array | None
-    gram: Gram | None  # of all columns, if the loss is quadratic and they are few
+_BY_GRAM, _BY_PASSES = _Pace(8, 256, 1e-6, 1e-2), _Pace(3, 48, 1e-3, 1)
+_BY_FULL_COLUMNS, _BY_SPARSE_COLUMNS = _Pace(4, 48, 1e-2, 1), _Pace(4, 256, 1e-2, 1)
 
 
 class InnerBudget(NamedTuple):
@@ -51,119 +44,90 @@ class InnerBudget(NamedTuple):
     violation: Array  # of optimality, before the last step
 
 
-_Outcome = tuple[Array, Array, InnerBudget, Array]  # the coefficients, their predictions, the budget, the passes taken
-
-
-def column_statistics(model: Penalised, repeated: bool = False) -> Columns:
-    A, weights, template = model.A, model.typical_weights, model.f.x_template()
-    # The stopping test takes the same diagonal, and the compiler makes one pass for both.
-    diagonal = None if template is None else model.f.hessian_diagonal(tree.zeros_like(template))
-    squares = A.column_squares(weights) if diagonal is None else model.unpack(diagonal)[0].reshape(A.shape[1], -1)[:, 0]
-    squares = smooth.positive(tree.ratio(squares, jnp.sum(weights)))
-    columns = Columns(squares, column_means(A, weights) if model.intercept else None, None)
-    needs_all = repeated or A.shape[1] <= TILE or model.penalty.smooth
-    if model.f.is_quadratic and model.gram_width(shared=repeated) == A.shape[1] and needs_all:
-        return columns._replace(gram=_gram(model, None, weights, columns))
-    return columns
-
-
-def _gram(model: Penalised, slots: Slots | None, weights: Array, columns: Columns) -> Gram:
-    """In float32: the gradient is exact, so only the rate of convergence depends on this matrix."""
-    return Gram.of(model.A, slots, weights, columns.squares, columns.means, jnp.float32)
+Outcome = tuple[Array, Array, InnerBudget, Array]  # the coefficients, their predictions, the budget, the passes taken
 
 
 class Subproblem:
-    """Newton's model at the `point` of a solver's `state`."""
+    """Newton's model at the `point` of a solver's `state`. If it `is_lean`, it has no second method to fall back on."""
 
-    def __init__(self, model: Penalised, columns: Columns, point: smooth.Point, state: Any) -> None:
-        self.model, self.columns, self.point, self.budget = model, columns, point, state.allowance
+    def __init__(
+        self, model: Penalised, columns: Columns, point: smooth.Point, state: Any, tol: Scalar, is_lean: bool
+    ) -> None:
+        self.model, self.columns, self.point, self.tol, self.is_lean = model, columns, point, tol, is_lean
+        self.coef, self.value, self.budget = model.unpack(point.x)[0], state.value, state.allowance
         self.curvature = Curvature(model, point, state.damping)
-        self.coef, self.value = model.unpack(point.x)[0], state.value
-        self.violation, self.energy, rank, fills = self._violations()
-        self.priority = lane_max(jnp.where(jnp.any(self.coef.reshape(len(rank), -1) != 0, axis=1), jnp.inf, rank))
-        self.support, self.movers = jnp.stack([self.priority == jnp.inf, self.priority > 0]).sum(1, dtype=jnp.int32)
-        self.least = lane_max(jnp.where(fills, len(rank), self.budget.least_count))
+        self.ranking = Ranking(model, columns, point, self.curvature, self.budget.least_count)
 
-    def _violations(self) -> tuple[Array, Array, Array, Any]:
-        """The squared length of a proximal step and that of x, in the objective's units, and a rank for each row.
+    def is_entrywise(self, rows: Array | None) -> bool:
+        """Whether coordinate descent can work on these rows."""
+        return runs_on_one_cpu() and acts_entrywise(on_rows(self.model.penalty, self.coef, rows), take(self.coef, rows))
 
-        The rank is positive for the rows that the step moves, and orders the others by how near they are to that.
-        The last result says that the prox fills in rows of zeros, so that none can be left out.
-        """
-        model, coef, (squares, means, _) = self.model, self.coef, self.columns
-        gradient, intercept_gradient = model.unpack(self.point.gradient)
-        if means is not None:
-            squares = jnp.maximum(squares - means**2, rounding.FORMULA * tree.epsilon(coef) * squares)
-            gradient = gradient - tree.along_rows(means, coef) * intercept_gradient
-        penalty, steps = on_rows(model.penalty, coef, None), tree.ratio(1, self.curvature.typical_mass, 1) / squares
-        steps = penalty.admissible_steps(jnp.broadcast_to(tree.along_rows(steps, coef), coef.shape))
-        moves = lambda boost: (penalty.prox(coef - boost * steps * gradient, steps) - coef) ** 2 / steps
-        plain = moves(1)
-        violation, energy = jnp.stack([plain, coef**2 / steps]).reshape(2, -1).sum(axis=1)
-        own, near = pooled(model.penalty, plain), pooled(model.penalty, moves(_NEAR))
-        rank = jnp.where(own > 0, _POSITIVE + own / violation, -violation / near)
-        fills: Any = False
-        if not has_known_blocks(model.penalty):
-            blank = tree.along_rows(tree.probe(rank) > 0, coef)
-            fills = jnp.any(blank * penalty.prox(jnp.where(blank, 0, coef - _NEAR * steps * gradient), steps))
-        return violation, energy, jnp.where(jnp.isnan(rank), -jnp.inf, rank), fills
+    def by_columns(self, columns: Any, slots: Slots) -> Outcome:
+        """Coordinate descent on `columns`, which are those of the `slots`."""
+        coef, curvature, (rows, used) = self.coef, self.curvature, slots
+        squares = self.columns.squares.at[rows].get(mode="clip")
+        noise = rounding.FORMULA * tree.epsilon(coef) * jnp.where(curvature.mass > 0, curvature.mass, 1) * squares
+        means = jnp.zeros_like(squares) if self.columns.means is None else take(self.columns.means, rows)
+        has_exact_squares = overrides(self.model.A, LinearOperator, "column_squares")
+        is_known = curvature.is_constant and has_exact_squares and means**2 < _CANCELLED * squares
+        statistics = jnp.stack([means, jnp.where(is_known, curvature.mass * (squares - means**2), jnp.nan)], axis=1)
+        entries, partial = (
+            Entries(take(coef, rows), used, noise, statistics.astype(coef.dtype)),
+            self.ranking.movers > used,
+        )
+        # An epoch costs a good part of a pass, so few are spent on a set of columns that may well grow.
+        pace = _BY_FULL_COLUMNS if columns.has_all_rows else _BY_SPARSE_COLUMNS
+        goal = self._goal(pace, partial | self.ranking.is_unsettled)
+        goal = goal._replace(most_steps=goal.most_steps + used // _COLUMNS_AN_EPOCH)
+        penalty = on_rows(self.model.penalty, coef, rows)
+        found, Ax, solved, epochs = descend_by_columns(columns, entries, self.point.dual, curvature, penalty, goal)
+        return self._outcome(put(found, rows, coef), Ax, solved, partial, used, 0.5 + used / len(coef) * (epochs + 1))
 
-    def solve(self, tol: Scalar) -> _Outcome:
-        """Minimise by the cheapest route: a Gram matrix, a copy of some columns, or passes over all of them."""
-        model, features = self.model, len(self.coef)
-        if self.columns.gram is not None:
-            return self._on(None, self.columns.gram, tol)
-        width, subset = model.gram_width(), model.subset_width
-        everything = lambda: self._on(None, None, tol)
-        copied = (lambda: self._on(best_slots(self.priority, subset, subset), None, tol)) if subset else everything
-
-        def through_gram() -> _Outcome:
-            slots = gram_slots(self.priority, self._wanted(), width)
-            return self._on(slots, _gram(model, slots, self.curvature.weights, self.columns), tol)
-
-        if not width and not subset:
-            return everything()
-        if width == features <= TILE:
-            return through_gram()
-        by_lane = model.needs_many_grams(self.curvature.weights)
-        room = jnp.where(by_lane, subset, width) if width else subset
-        some = (lambda: jax.lax.cond(by_lane, copied, through_gram)) if width else copied
-        needed = jnp.maximum(jnp.minimum(self.movers, self.support + self.support // _SPARE_PART + _SPARE), self.least)
-        return jax.lax.cond((room == features) | (needed <= room), some, everything)
-
-    def _wanted(self) -> Array:
-        """How many columns to take into a Gram matrix: at least those that cost less than the rest of a step."""
-        (samples, features), width = self.model.A.shape, self.model.gram_width()
-        sharing = jnp.maximum(lane_count(self.value) / self.model.gram_count(self.curvature.weights) / _LANES_A_PASS, 1)
-        squared = (_PASSES * features + _PRODUCTS * width**2 / samples) / (1 if self.model.f.is_quadratic else _REBUILT)
-        growth = jnp.minimum((1 + 1 / _SPARE_PART) * self.movers, _GROWTH * self.support + _SPARE)
-        return jnp.maximum(jnp.maximum(jnp.sqrt(sharing * squared), growth), self.least)
-
-    def _on(self, slots: Slots | None, gram: Gram | None, tol: Scalar) -> _Outcome:
-        model, budget, coef = self.model, self.budget, self.coef
-        rows, used = (None, len(coef)) if slots is None else slots
-        gradient, intercept_gradient = model.unpack(self.point.gradient)
-        if gram is None:
-            part, squares = model.columns(rows), take(self.columns.squares, rows)
-            quadratic = by_passes(part, self.curvature, self.point.dual, take(gradient, rows), squares)
+    def by_gram(self, gram: Gram, slots: Slots | None, order: Array | None = None, apply: Any = None) -> Outcome:
+        """Slots in use that do not come first are listed in `order`. `apply` multiplies by the slots' columns."""
+        coef, (rows, used) = self.coef, slots or (None, len(self.coef))
+        gradient, intercept_gradient = self.model.unpack(self.point.gradient)
+        quadratic = by_gram(gram, self.curvature, take(gradient, rows), intercept_gradient)
+        penalty, filled = on_rows(self.model.penalty, coef, rows), take(jnp.ones_like(coef), rows)
+        partial = slots is not None and self.ranking.movers > used
+        goal, found = self._goal(_BY_GRAM, partial), take(coef, rows)
+        if self.is_entrywise(rows):
+            order = jnp.arange(len(found)) if order is None else order
+            found, slope, solved = descend_by_gram(quadratic, gram, penalty, found, Slots(order, used), goal)
+            if not self.is_lean:  # momentum does better where the columns are nearly dependent
+                onward = lambda _: minimise_model(quadratic._replace(gradient=slope), penalty, found, filled, goal)[:2]
+                found, solved = when(~solved, onward, (found, solved))
         else:
-            quadratic = by_gram(gram, self.curvature, take(gradient, rows), intercept_gradient)
-        partial = False if slots is None else self.movers > used
-        goal = self._goal(_BY_PASSES if gram is None else _BY_GRAM, partial, tol)
-        penalty, start = on_rows(model.penalty, coef, rows), take(coef, rows)
-        found, solved, steps = minimise_model(quadratic, penalty, start, take(jnp.ones_like(coef), rows), goal)
-
+            found, solved, _ = minimise_model(quadratic, penalty, found, filled, goal)
         whole, share = put(found, rows, coef), used / len(coef)
-        Ax = part.apply(found) if gram is None else model.A.apply(whole)
-        passes = 0.5 + share * (steps + 1) if gram is None else 1 + share * (self.columns.gram is None) / 2
-        stuck = (partial | (not has_known_blocks(model.penalty))) & (self.violation > _STUCK * budget.violation)
-        effort = jnp.minimum(budget.effort + ~solved, _MOST_EFFORT)
-        following = InnerBudget(effort, jnp.where(stuck, 2 * used, budget.least_count), self.violation)
-        return tree.cast_like((whole, Ax, following, passes), (coef, self.point.Ax, budget, budget.violation))
+        passes = 0.5 + share if apply else 1 + share * (self.columns.gram is None) / 2
+        return self._outcome(whole, apply(found) if apply else self.model.A.apply(whole), solved, partial, used, passes)
 
-    def _goal(self, route: _Route, partial: Any, tol: Scalar) -> Goal:
-        reduction = jnp.where(partial, route.partial, _EXACT)
+    def by_passes(self, slots: Slots | None = None) -> Outcome:
+        """Over a copy of the slots' columns, or over all."""
+        model, coef, (rows, used) = self.model, self.coef, slots or (None, len(self.coef))
+        part, gradient = model.columns(rows), take(model.unpack(self.point.gradient)[0], rows)
+        quadratic = by_passes(part, self.curvature, self.point.dual, gradient, take(self.columns.squares, rows))
+        partial = slots is not None and self.ranking.movers > used
+        start, filled, goal = take(coef, rows), take(jnp.ones_like(coef), rows), self._goal(_BY_PASSES, partial)
+        found, solved, steps = minimise_model(quadratic, on_rows(model.penalty, coef, rows), start, filled, goal)
+        passes = 0.5 + used / len(coef) * (steps + 1)
+        return self._outcome(put(found, rows, coef), part.apply(found), solved, partial, used, passes)
+
+    def given_up(self) -> Outcome:
+        offset, budget = self.model.unpack(self.point.x)[1], self.budget._replace(effort=self.budget.effort + 1)
+        return self.coef, self.point.Ax - (0 if offset is None else offset), budget, jnp.zeros_like(budget.violation)
+
+    def _outcome(self, coef: Array, Ax: Array, solved: Array, partial: Any, used: Any, passes: Any) -> Outcome:
+        budget, violation = self.budget, self.ranking.violation
+        stuck = (partial | (not has_known_blocks(self.model.penalty))) & (violation > _STUCK * budget.violation)
+        effort = jnp.minimum(budget.effort + ~solved, _MOST_EFFORT)
+        following = InnerBudget(effort, jnp.where(stuck, 2 * used, budget.least_count), violation)
+        return tree.cast_like((coef, Ax, following, passes), (self.coef, self.point.Ax, budget, budget.violation))
+
+    def _goal(self, pace: _Pace, partial: Any) -> Goal:
+        reduction = jnp.where(partial, pace.partial, _EXACT)
         if not self.model.f.is_quadratic:  # as small as the error itself, for quadratic convergence
-            error = tree.ratio(self.violation, self.energy + jnp.abs(self.value), 1)
-            reduction = jnp.maximum(reduction, jnp.minimum(error, _NEWTON) * route.forcing)
-        return Goal(self.point.loss, tol, reduction, route.most_steps << self.budget.effort, route.block)
+            error = tree.ratio(self.ranking.violation, self.ranking.energy + jnp.abs(self.value), 1)
+            reduction = jnp.maximum(reduction, jnp.minimum(error, _NEWTON) * pace.forcing)
+        return Goal(self.value, self.tol, reduction, pace.most_steps << self.budget.effort, pace.block)
