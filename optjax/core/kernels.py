@@ -26,7 +26,8 @@ def scalar_loop(go_on: Callable[[Any], Array], step: Callable[[Any], Any], start
         return loop(start)
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")(start)
+    hinted = xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")
+    return jax.lax.platform_dependent(start, cpu=hinted, default=loop)
 
 
 def unfused(compute: Callable[[], Array], always: Array) -> Array:

@@ -1,6 +1,7 @@
 """Total variation along one dimension."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, brief, lane_max, rounding, tree
 from optjax.core.checks import require_real
 from optjax.core.groups import Labelled
+from optjax.core.kernels import entry, runs_on_one_cpu, scalar_loop, with_entry
 from optjax.functions import Function, Norm, Weighted, gauge, is_scalar
 from optjax.prox.elementwise import L1
 from optjax.prox.merged import TwoNorms
@@ -59,7 +61,24 @@ class TV1D(Weighted, Norm):
         return super().fenchel_gap(x, v) + missed
 
 
+class _Queue(NamedTuple):
+    turn: Array  # 2·entry + side
+    left: Array
+    right: Array
+    slope: Array  # of the line that the knots popped so far add up to
+    intercept: Array
+    position: Array  # of the next knot to look at
+    change: Array  # of the slope there
+    table: Array  # the knots, then each entry's two clipping points
+
+
 def _jump_signs(y: Array, weight: Array) -> Array:
+    if not runs_on_one_cpu():
+        return _by_queue(jax.lax.while_loop, y, weight)
+    return jax.custom_batching.sequential_vmap(functools.partial(_by_queue, scalar_loop))(y, weight)
+
+
+def _by_queue(loop: Any, y: Array, weight: Array) -> Array:
     """The sign of each difference of the prox, by dynamic programming (Johnson, 2013).
 
     The derivative of the least cost so far is piecewise linear in the current entry, and the next jump
@@ -72,36 +91,32 @@ def _jump_signs(y: Array, weight: Array) -> Array:
     weight = jnp.minimum(weight, jnp.sum(jnp.abs(y)))  # any more flattens the signal just the same
     limits, spare = 2 * n + 2, 4 * n + 2
 
-    def move(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        # cursor: 2·entry + side, and the queue's ends. line: what the knots popped so far add up to.
-        # table: knots as (position, change of slope), then each entry's two clipping points.
-        cursor, line, knot, table = carry
-        turn, left, right = cursor
-        entry, from_right = turn // 2, turn % 2 == 1
+    def move(carry: _Queue) -> _Queue:
+        turn, left, right, slope, intercept, position, change, table = carry
+        index, from_right = turn >> 1, turn & 1 == 1
         sign = jnp.where(from_right, -1, 1).astype(y.dtype)
-        level = jnp.where(entry == n - 1, 0, weight)  # the last entry has no jump after it
-        slope, intercept = 1 + line[0], line[1] - y[entry] - sign * jnp.where(entry == 0, 0, weight)
+        level = jnp.where(index == n - 1, 0, weight)  # the last entry has no jump after it
+        rate, offset = 1 + slope, intercept - entry(y, index) - sign * jnp.where(index == 0, 0, weight)
         # From the right, the knot just pushed on the left must stay.
-        pops = (right - left >= from_right) & (sign * (slope * knot[0] + intercept) < -level)
+        pops = (right - left >= from_right) & (sign * (rate * position + offset) < -level)
         pushes = ~pops & (turn < 2 * n)
-        crossing = (-sign * level - intercept) / slope
-        shift = jnp.where(pushes, -1, pops & (turn < 2 * n))
+        crossing = (-sign * level - offset) / rate
+        shift = jnp.where(pushes, -1, pops & (turn < 2 * n)).astype(jnp.int32)
         left, right = left + shift * ~from_right, right - shift * from_right
-        rows = jnp.where(pushes, jnp.stack([jnp.where(from_right, right, left), limits + turn]), spare)
-        table = table.at[rows].set(jnp.stack([crossing, sign * slope]), mode="promise_in_bounds")
-        line = jnp.where(pushes, 0, line + sign * knot[1] * jnp.stack([jnp.ones_like(sign), -knot[0]]))
+        knot = jnp.where(jnp.arange(2) == 0, crossing, sign * rate)
+        for row in jnp.where(from_right, right, left), limits + turn:
+            table = with_entry(table, jnp.where(pushes, row, spare), knot)
+        line = jnp.where(pushes, 0, slope + sign * change), jnp.where(pushes, 0, intercept - sign * change * position)
         turn += pushes
-        knot = table[jnp.where(turn % 2 == 1, right, left)]
-        return jnp.stack([turn, left, right]).astype(jnp.int32), line, knot, table
+        return _Queue(turn, left, right, *line, *entry(table, jnp.where(turn & 1 == 1, right, left)), table)
 
-    pair = jnp.zeros(2, y.dtype)
-    start = jnp.array([0, n + 1, n], jnp.int32), pair, pair, jnp.zeros((spare + 1, 2), y.dtype)
+    start = _Queue(*map(jnp.int32, (0, n + 1, n)), *jnp.zeros(4, y.dtype), jnp.zeros((spare + 1, 2), y.dtype))
     # Finished lanes idle, since a loop with a batched condition would copy its table at every move.
-    table = jax.lax.while_loop(lambda carry: lane_max(carry[0][0] < 2 * n), move, start)[3]
-    bounds = table[limits:spare, 0].reshape(n, 2)
+    bounds = loop(lambda carry: lane_max(carry.turn < 2 * n), move, start).table[limits:spare, 0]
 
-    def back(following: Array, bound: Array) -> tuple[Array, Array]:
-        value = jnp.clip(following, bound[0], bound[1])
-        return value, jnp.sign(following - value)
+    def back(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        index, following, signs = carry
+        value = jnp.clip(following, entry(bounds, 2 * index), entry(bounds, 2 * index + 1))
+        return index - 1, value, with_entry(signs, index, jnp.sign(following - value))
 
-    return jax.lax.scan(back, bounds[-1, 0], bounds[:-1], reverse=True, unroll=8)[1]
+    return loop(lambda carry: carry[0] >= 0, back, (jnp.int32(n - 2), bounds[-2], jnp.zeros_like(y[1:])))[2]

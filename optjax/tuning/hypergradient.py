@@ -9,6 +9,7 @@ import optax
 
 from optjax.core import Array, Module, PyTree, tree
 from optjax.core.checks import as_parameter, as_point, as_size, is_traced
+from optjax.core.tracing.capture import UserCallable, capture
 from optjax.driver.solution import Solution
 from optjax.driver.solve import solve
 from optjax.driver.warning import has_failed, warn
@@ -26,6 +27,11 @@ class Tuned(Module):
     score: Array
     solution: Solution
     scores: Array
+
+
+@jax.jit
+def _scanned(step: Any, carry: PyTree, indices: Array) -> tuple[PyTree, Array]:
+    return jax.lax.scan(lambda carry, index: step(carry, index), carry, indices)
 
 
 def tune(
@@ -65,8 +71,10 @@ def tune(
         return (optax.apply_updates(logs, updates), solution.x, state, best), value
 
     logs, start = tree.tmap(lambda leaf: jnp.log(leaf).astype(leaf.dtype), initial), first.initial_point(x0)
-    blank = tree.zeros_like((logs, *jax.eval_shape(scored, logs, start)))
-    carry, scores = jax.lax.scan(step, (logs, start, optimizer.init(logs), blank), jnp.arange(steps))
+    carry = logs, start, optimizer.init(logs), tree.zeros_like((logs, *jax.eval_shape(scored, logs, start)))
+    # Keyed on what it computes, the step is compiled once for all data.
+    parts: Any = UserCallable("step", step), carry, (indices := jnp.arange(steps))[0]
+    carry, scores = _scanned(capture(parts, lambda parts: parts[0](*parts[1:]))[0][0], carry, indices)
     result = Tuned(*carry[3], scores)
     if not is_traced(result) and has_failed(int(result.solution.status), options.get("tol")):
         warn(f"none of the solves converged: {result.solution.status}")

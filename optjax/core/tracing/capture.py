@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
 from optjax.core.module import ByIdentity, Module, built_in_base, modules_in, static, substitute
@@ -89,21 +90,47 @@ def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
     closed, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*shapes)
     variables, values = list(closed.jaxpr.constvars), list(closed.consts)
 
-    def lift(atom: Any) -> Any:
-        aval = atom.aval
-        if not isinstance(atom, Literal) or not (aval.shape or jnp.issubdtype(aval.dtype, jnp.inexact)):
-            return atom
+    def lift(value: Any, aval: Any) -> Var:
         variables.append(Var(aval))
-        values.append(atom.val)
+        values.append(value)
         return variables[-1]
 
-    # A constant exponent is left in place, where the compiler turns the power into products.
-    lifted = lambda equation: equation.replace(invars=[*map(lift, equation.invars)])
-    equations = [equation if equation.primitive.name == "pow" else lifted(equation) for equation in closed.jaxpr.eqns]
+    def lifted(equation: Any) -> Any:
+        name, operand = equation.primitive.name, next(iter(equation.invars), None)
+        if name == "pow":  # a constant exponent is left in place, where the compiler turns the power into products
+            return equation
+        if (
+            name == "slice"
+            and isinstance(operand, Var)
+            and operand in data
+            and set(equation.params["strides"] or ()) <= {1}
+        ):
+            equation = _with_data_as_start(equation)
+        # An integer that meets x may be an index, which the compiler should know.
+        is_data = all(isinstance(atom, Literal) or atom in data for atom in equation.invars)
+        data.update(equation.outvars * is_data)
+        is_number = lambda aval: aval.shape or jnp.issubdtype(aval.dtype, jnp.inexact) or is_data or name == "jit"
+        is_lifted = lambda atom: isinstance(atom, Literal) and is_number(atom.aval)
+        return equation.replace(invars=[lift(a.val, a.aval) if is_lifted(a) else a for a in equation.invars])
+
+    data = set(variables)
+    equations = [*map(lifted, closed.jaxpr.eqns)]
     inputs = [*variables, *closed.jaxpr.invars]
     debug_info = closed.jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
     jaxpr = Jaxpr([], inputs, closed.jaxpr.outvars, equations, closed.jaxpr.effects, debug_info)
     return Captured(values, _Program(jaxpr, jax.tree.structure(args), jax.tree.structure(output)))
+
+
+def _with_data_as_start(equation: Any) -> Any:
+    """A static slice as a dynamic one, so that `rows[k]` is one program for every k."""
+    starts, operand = equation.params["start_indices"], abstract(equation.invars[0].aval)
+    cut = lambda array: jax.lax.dynamic_slice(
+        array, [*map(np.int32, starts)], equation.outvars[0].aval.shape, allow_negative_indices=False
+    )
+    dynamic, *others = jax.make_jaxpr(cut)(operand).jaxpr.eqns or [None]
+    if others or dynamic is None or dynamic.outvars[0].aval != equation.outvars[0].aval:
+        return equation
+    return dynamic.replace(invars=[equation.invars[0], *dynamic.invars[1:]], outvars=equation.outvars)
 
 
 def is_users_class(module: Module) -> bool:

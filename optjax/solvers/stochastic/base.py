@@ -95,8 +95,10 @@ class StochasticSolver(Solver):
         x = problem.g.enter_domain(x0)
         value, one = problem.value_inside(x), jnp.ones((), tree.real_dtype(x))
         units = smooth.units(problem.f, x, per_entry=self.step is None)
-        shape = problem.g.admissible_steps(tree.reciprocal(units.weights)) if units.known else jnp.copy(one)
-        samples = data_term(problem.f) and Samples(problem.f, x)
+        samples, curvatures = data_term(problem.f) and Samples(problem.f, x), units.weights
+        if units.known and samples and samples.linear:
+            curvatures = samples.evened(curvatures, x, self._size_of_batch(samples))
+        shape = problem.g.admissible_steps(tree.reciprocal(curvatures)) if units.known else jnp.copy(one)
         lengths = samples.everyone.lengths(shape, x) if samples and samples.linear else None
         step = AdaptiveStep(shape, lengths, one, jnp.full(_MEMORY, value))
         return x, value, jnp.int32(0), require_key(self, key), step

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, Module, PyTree, tree
+from optjax.core import Array, Module, PyTree, tree, when
 from optjax.core.differences import linearised
 from optjax.functions import Function, total
 from optjax.functions.closure import as_loss_value
@@ -16,6 +16,8 @@ from optjax.losses.linear import LinearLoss
 
 _MOST_BATCHES, _LARGEST_BATCH = 150, 1024  # large enough to hide a loop's overhead, with many steps in an epoch
 _LEAST_CURVATURE = 1 / 16  # of the typical: a sample on a flat piece of its loss may soon be on a curved one
+_LONGEST_ROW, _EVENING_ROUNDS = 4, 3  # squared, beside the mean
+_COLLAPSE = 4  # a row that exceeds that by less does less harm than shorter steps for some features would
 _POWER_STEPS = 6  # the step is halved if this falls short
 
 
@@ -103,6 +105,27 @@ class Samples:
 
     def default_batch_size(self) -> int:
         return min(max(math.isqrt(self.count) // 2, self.count // _MOST_BATCHES, 1), _LARGEST_BATCH)
+
+    def evened(self, curvatures: PyTree, x: PyTree, size: int) -> PyTree:
+        """A linear model's `curvatures`, raised for the features that make a few rows far longer than the others.
+
+        Scaled by its mean square, a feature that is rarely non-zero would otherwise set the step for all.
+        """
+        (plain, offset), shares = self.loss.unpack(curvatures), tree.ratio(self.weights, jnp.sum(self.weights))
+
+        def excess(curvatures: PyTree) -> Array:
+            """Of each row's squared length over what a batch dilutes."""
+            lengths = (shares > 0) * self.everyone.lengths(tree.reciprocal(curvatures), x)
+            return tree.ratio(lengths, jnp.sum(shares * lengths) * max(_LONGEST_ROW, size / tree.size(plain)))
+
+        def even(_: Array, carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+            boosted = carry[0] * jnp.maximum(excess(carry[1]), 1)
+            squares = [self.loss.A.column_squares(weights) for weights in (boosted / jnp.sum(boosted), shares)]
+            coef = plain * tree.along_rows(jnp.maximum(tree.ratio(*squares), 1), plain)
+            return boosted.astype(shares.dtype), tree.cast_like(self.loss.pack(coef, offset, curvatures), curvatures)
+
+        evened = lambda start: jax.lax.fori_loop(0, _EVENING_ROUNDS, even, (shares, start))[1]
+        return when(jnp.max(excess(curvatures)) > _COLLAPSE, evened, curvatures)
 
     def sample_curvatures(self, x: PyTree, lengths: Array) -> Array:
         """Each sample's smoothness near `x`, times its weight. For a linear model only."""
