@@ -2,6 +2,8 @@
 
 import dataclasses
 import pathlib
+import subprocess
+import sys
 import time
 import tracemalloc
 import warnings
@@ -104,6 +106,12 @@ def plain(name: str, build: Callable[[], Callable[[], Any]]) -> Contestant:
         return lambda _: call()
 
     return Contestant(name, with_setting, (None,))
+
+
+def in_a_fresh_process(script: str, settings: Settings, given: bytes = b"", **fields: Any) -> float:
+    """The number that `script` prints."""
+    script = script.format(x64=settings.dtype == "float64", **fields)
+    return float(subprocess.run([sys.executable, "-c", script], input=given, capture_output=True, check=True).stdout)
 
 
 def _clock(run: Callable[[Any], Any], setting: Any) -> tuple[float, Any]:

@@ -12,7 +12,7 @@ import scipy.sparse
 from scipy.special import expit, logsumexp, softmax, xlogy
 
 import optjax
-from bench.harness import TOLERANCES, Compiled, Contestant, Counted, Race, Settings
+from bench.harness import TOLERANCES, Compiled, Contestant, Counted, Race, Settings, plain
 from optjax import linops, losses, prox
 
 
@@ -91,14 +91,15 @@ class SparseModel:
 
 
 def ours(model: SparseModel, settings: Settings, name: str = "optjax") -> Contestant:
+    """At the default `tol`, which it proves."""
+
     def fit(tol: float, A: Any, y: Any, lam: Any) -> Counted:
         solution = optjax.solve(model.problem(A, y, lam), tol=tol)
-        # The column norms and the first gradient; then the gather, the predictions and the gradient of each step.
-        passes = 2 + model.intercept + (3 + model.intercept) * solution.steps
+        passes = 2 + model.intercept + solution.steps  # for the columns' norms and means, and for each gradient
         return Counted(solution.x, 1.0 * passes * A.nbytes if is_dense else None)
 
     is_dense = not scipy.sparse.issparse(model.A) and model.loss != "softmax"
-    return Contestant(name, lambda: Compiled(fit, *model.arguments(settings.dtype)))
+    return Contestant(name, lambda: Compiled(fit, *model.arguments(settings.dtype))).at(settings.target)
 
 
 def _jaxopt(model: SparseModel, settings: Settings) -> Callable[[float], Any]:
@@ -149,9 +150,9 @@ def _estimators(model: SparseModel) -> dict[str, Callable[[float], Any]]:
         )
         found = {"scikit-learn": scikit(False)} | {peer: make(peer, name, **weights) for peer in ("skglm", "celer")}
         return found | ({"scikit-learn, Gram": scikit(True)} if samples >= 4 * features else {})
-    C, plain = 1 / (samples * lam), model.loss == "logistic" and not model.intercept
+    C, is_plain = 1 / (samples * lam), model.loss == "logistic" and not model.intercept
     epochs = min(3000, 2 * 10**9 // (model.A.size * model.y[0].size))  # about 10 s of them
-    solver = "liblinear" if plain else "saga"  # liblinear penalises the intercept
+    solver = "liblinear" if is_plain else "saga"  # liblinear penalises the intercept
     found = {
         "scikit-learn": make(
             "sklearn.linear_model", "LogisticRegression", C=C, l1_ratio=1, solver=solver, max_iter=epochs
@@ -159,10 +160,14 @@ def _estimators(model: SparseModel) -> dict[str, Callable[[float], Any]]:
     }
     if model.loss == "logistic":
         found["skglm"] = make("skglm", "SparseLogisticRegression", alpha=lam, max_iter=100)
-    return found | ({"celer": make("celer", "LogisticRegression", C=C)} if plain else {})
+    return found | ({"celer": make("celer", "LogisticRegression", C=C)} if is_plain else {})
 
 
-def _specialist(name: str, estimator: Callable[[float], Any], model: SparseModel, dtype: str) -> Contestant:
+def _specialist(
+    name: str, estimator: Callable[[float], Any], model: SparseModel, dtype: str, is_ready: bool
+) -> Contestant:
+    """Unless the data are made `ready` for it, it gets them in C order, and checks them."""
+
     def build() -> Callable[[float], Any]:
         by_rows = "LogisticRegression" in repr(estimator(1.0)) and name == "scikit-learn"
         means = np.zeros(model.A.shape[1])
@@ -170,9 +175,9 @@ def _specialist(name: str, estimator: Callable[[float], Any], model: SparseModel
             A = (scipy.sparse.csr_matrix if by_rows else scipy.sparse.csc_matrix)(model.A, dtype=dtype)
         else:
             means = model.A.mean(axis=0) * model.intercept  # centring, which is not timed, helps them all
-            A = np.array(model.A - means, dtype, order="C" if by_rows else "F")
+            A = np.array(model.A - means, dtype, order="F" if is_ready and not by_rows else "C")
         y = model.y.argmax(axis=1) if model.loss == "softmax" else model.y.astype(dtype)
-        unchecked = {"check_input": False} if name.startswith("scikit") and model.loss == "squared" else {}
+        unchecked = {"check_input": False} if is_ready and name.startswith("scikit") and model.loss == "squared" else {}
 
         def fit(tol: float) -> Any:
             fitted = estimator(tol).fit(A, y, **unchecked)
@@ -184,10 +189,13 @@ def _specialist(name: str, estimator: Callable[[float], Any], model: SparseModel
     return Contestant(name, build, TOLERANCES[2:])
 
 
-def race(name: str, model: SparseModel, settings: Settings, with_jaxopt: bool = True) -> Race:
+def race(name: str, model: SparseModel, settings: Settings, with_jaxopt: bool = True, from_numpy: bool = False) -> Race:
     contestants = [ours(model, settings)]
+    if from_numpy:
+        data = model.arguments(settings.dtype)
+        contestants = [plain("optjax", lambda: lambda: jax.device_get(optjax.solve(model.problem(*data)).x))]
     contestants += [Contestant("JAXopt", lambda: _jaxopt(model, settings), TOLERANCES[2:])] * with_jaxopt
     for peer, estimator in _estimators(model).items():
         if peer != "skglm" or not settings.quick:  # Numba takes longer to compile it than a quick run may last
-            contestants.append(_specialist(peer, estimator, model, settings.dtype))
+            contestants.append(_specialist(peer, estimator, model, settings.dtype, is_ready=not from_numpy))
     return Race(name, contestants, model.judge())

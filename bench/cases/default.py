@@ -1,5 +1,6 @@
 """The default solver on sparse linear models, wide and tall."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,27 +9,35 @@ from bench import data
 from bench.harness import Race, Settings
 from bench.sparse_models import SparseModel, ours, race
 
+# With the number of true non-zeros, and a lasso's `lam` as a share of its maximum.
+SHAPES = {(500, 300): (20, 0.05), (1000, 10_000): (50, 0.05), (5000, 3000): (100, 0.02), (20_000, 500): (50, 0.05)}
+
+
+def _model(kind: str, shape: tuple[int, int]) -> SparseModel:
+    (nonzeros, fraction), group = SHAPES[shape], 5 if kind == "group lasso" else 1
+    A, y = data.sparse_regression(*shape, nonzeros, group=group)
+    if kind == "l1 logistic":
+        return SparseModel(A, np.sign(y), 0.1, "logistic")
+    return SparseModel(
+        A, y, {"lasso": fraction, "elastic net": 0.05}.get(kind, 0.1), group=group, ridge=kind == "elastic net"
+    )
+
 
 def races(settings: Settings) -> Iterator[Race]:
-    lassos = [(500, 300, 20, 20), (1000, 10_000, 50, 20), (5000, 3000, 100, 50)]
-    for samples, features, nonzeros, divisor in lassos[: 2 if settings.quick else None]:
-        if settings.wants(name := f"lasso {samples}x{features}"):
-            yield race(name, SparseModel(*data.sparse_regression(samples, features, nonzeros), 1 / divisor), settings)
+    shapes = list(SHAPES)[: 2 if settings.quick else None]
+    others = itertools.product(["elastic net", "l1 logistic", "group lasso"] * (not settings.quick), shapes[1:])
+    for kind, shape in [*itertools.product(["lasso"], shapes), *others]:
+        if settings.wants(name := "{} {}x{}".format(kind, *shape)):
+            yield race(name, _model(kind, shape), settings, with_jaxopt=kind == "lasso")
     if settings.quick:
         return
 
-    for samples, features in [(1000, 10_000), (20_000, 500)]:
-        A, y = data.sparse_regression(samples, features, 50)
-        kinds = {
-            "l1 logistic": SparseModel(A, np.sign(y), 0.1, "logistic"),
-            "group lasso": SparseModel(*data.sparse_regression(samples, features, 50, group=5), 0.1, group=5),
-            "elastic net": SparseModel(A, y, 0.05, ridge=1.0),
-        }
-        for kind, model in kinds.items():
-            if settings.wants(name := f"{kind} {samples}x{features}"):
-                yield race(name, model, settings)
-
+    for shape in shapes:
+        if settings.wants(name := "from NumPy, lasso {}x{}".format(*shape)):
+            yield race(name, _model("lasso", shape), settings, with_jaxopt=False, from_numpy=True)
     if settings.wants(name := "growth, lasso with 1000 features"):
         sizes = {f"{n:,} rows": SparseModel(*data.sparse_regression(n, 1000, 50), 0.05) for n in (5000, 50_000)}
-        at_default = lambda name: ours(sizes[name], settings, name).at(settings.target)
-        yield Race(name, [at_default(name) for name in sizes])
+        yield Race(name, [ours(model, settings, size) for size, model in sizes.items()])
+    if settings.wants(name := "growth, sparse lasso"):
+        sizes = {f"{n:,} documents": SparseModel(*data.text_like(n), 0.05) for n in (20_000, 200_000)}
+        yield Race(name, [ours(model, settings, size) for size, model in sizes.items()])

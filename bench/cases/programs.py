@@ -3,7 +3,6 @@
 import functools
 import itertools
 import pickle
-import subprocess
 import sys
 import time
 import warnings
@@ -22,7 +21,7 @@ import optjax
 from bench import report
 from bench.cases.public import warm_seconds
 from bench.cases.splitting import TOLERANCES, drawn_programs, osqp_loop
-from bench.harness import Compiled, Contestant, Race, Settings, plain, run_race, timed
+from bench.harness import Compiled, Contestant, Race, Settings, in_a_fresh_process, plain, run_race, timed
 from bench.trust import public
 from bench.trust.programs import violation
 from optjax import losses, models, sets
@@ -45,16 +44,11 @@ print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 
-def _in_a_fresh_process(script: str, settings: Settings, given: bytes = b"", **fields: str) -> float:
-    script = script.format(x64=settings.dtype == "float64", **fields)
-    return float(subprocess.run([sys.executable, "-c", script], input=given, capture_output=True, check=True).stdout)
-
-
 def _peak_memory(problem: optjax.Problem, settings: Settings) -> str:
     """Of a whole process that imports JAX, plans, compiles and solves."""
     if sys.platform != "linux":
         return "not measured"
-    return f"{_in_a_fresh_process(_PEAK_MEMORY, settings, pickle.dumps(problem)) / 1024:.0f} MB"
+    return f"{in_a_fresh_process(_PEAK_MEMORY, settings, pickle.dumps(problem)) / 1024:.0f} MB"
 
 
 def clarabel(Q: Any, c: np.ndarray, rows: Any, lower: np.ndarray, upper: np.ndarray) -> Callable[..., np.ndarray]:
@@ -223,7 +217,7 @@ def digits(settings: Settings) -> Iterator[str]:
 
 
 def first_calls(settings: Settings) -> Iterator[str]:
-    seconds = lambda solver: _in_a_fresh_process(_FIRST_CALL, settings, solver=solver)
+    seconds = lambda solver: in_a_fresh_process(_FIRST_CALL, settings, solver=solver)
     default, admm = np.min([[seconds("None"), seconds("optjax.solvers.ADMM()")] for _ in range(2)], axis=0)
     yield f"\nThe first call of a small program, in a fresh process: {default:.1f} s, and {admm:.1f} s with ADMM.\n"
 

@@ -27,8 +27,8 @@ def path_race(name: str, settings: Settings) -> Race:
         return lambda tol: lasso_path(*cast[:2], alphas=cast[2], tol=tol, precompute=gram, copy_X=False)[1].T
 
     contestants = [
-        Contestant("optjax, tuning.path", lambda: Compiled(path, *cast)),
-        jitted("optjax, jax.vmap", optjax_lasso(None), A, y, lams, settings),
+        Contestant("optjax, tuning.path", lambda: Compiled(path, *cast)).at(settings.target),
+        jitted("optjax, jax.vmap", optjax_lasso(None), A, y, lams, settings).at(settings.target),
         jitted("JAXopt, jax.vmap", jaxopt_lasso, A, y, lams, settings),
         Contestant("scikit-learn lasso_path", lambda: scikit(False)),
         Contestant("scikit-learn lasso_path, Gram", lambda: scikit(True)),
@@ -51,7 +51,7 @@ def folds_race(name: str, settings: Settings) -> Race:
         return result.scores, result.solution.x
 
     contestants = [
-        Contestant("optjax", lambda: Compiled(ours, *cast)),
+        Contestant("optjax", lambda: Compiled(ours, *cast)).at(settings.target),
         Contestant("LassoCV", lambda: lambda tol: [scikit(tol, *cast[:2])]),
         Contestant("LassoCV, all cores", lambda: lambda tol: [scikit(tol, *cast[:2], -1)]),
     ]

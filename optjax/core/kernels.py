@@ -26,7 +26,14 @@ def scalar_loop(go_on: Callable[[Any], Array], step: Callable[[Any], Any], start
         return loop(start)
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    hinted = xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")
+    def hinted(start: Any) -> Any:
+        traced, result = jax.make_jaxpr(loop, return_shape=True)(start)
+        run = lambda consts, leaves: jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves)
+        # XLA aborts on an operand that the kernel does not use. So it returns them all, and none is a known constant.
+        operands = jax.lax.optimization_barrier((traced.consts, jax.tree.leaves(start)))
+        kernel = xla_metadata_call(lambda *given: (run(*given), given), xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(jax.tree.structure(result), kernel(*operands)[0])
+
     return jax.lax.platform_dependent(start, cpu=hinted, default=loop)
 
 

@@ -43,7 +43,7 @@ class FullColumns(NamedTuple):
         def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             start, sums = carry
             cut = functools.partial(window, starts=(start,), sizes=(CHUNK,))
-            terms = term(window(self.columns, (place, start), (1, CHUNK))[0], *map(cut, vectors))
+            terms = term(window(self.columns, (place, start), (1, CHUNK))[0].astype(sums.dtype), *map(cut, vectors))
             return start + CHUNK, sums + _added_up([terms[k : k + _LANES] for k in range(0, CHUNK, _LANES)])
 
         place, start = entry(self.places, j), (jnp.int32(0), jnp.zeros(_LANES, vectors[0].dtype))
@@ -53,7 +53,7 @@ class FullColumns(NamedTuple):
         return sums[0]
 
     def added(self, j: Array, to: Array, term: Term, *vectors: Array) -> Array:
-        return to + term(entry(self.columns, entry(self.places, j)), *vectors)
+        return to + term(entry(self.columns, entry(self.places, j)).astype(to.dtype), *vectors)
 
 
 class SparseColumns(NamedTuple):
@@ -78,7 +78,8 @@ class SparseColumns(NamedTuple):
         def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             run, found = carry
             at = lambda array, k: window(array, (run, k), (1, 1))[0, 0]
-            return run + 1, visit(found, [(at(self.values, k), at(self.rows, k)) for k in range(self.rows.shape[1])])
+            entries = [(at(self.values, k).astype(found.dtype), at(self.rows, k)) for k in range(self.rows.shape[1])]
+            return run + 1, visit(found, entries)
 
         first, end = (entry(self.starts, entry(self.places, j) + side) for side in (0, 1))
         return jax.lax.while_loop(lambda carry: carry[0] < end, step, (first, start))[1]

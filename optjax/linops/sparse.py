@@ -160,13 +160,6 @@ class Sparse(LinearOperator):
         values, rows = self.by_column.row(index)
         return jnp.zeros(self.shape[0], values.dtype).at[rows].add(values.conj())
 
-    def column_runs(self) -> tuple[Array, Array, Array] | None:
-        """The values and rows of the runs by column, and where each column's start, if they are in order."""
-        runs = self.by_column
-        if runs.starts is None or not len(runs.values):
-            return None
-        return runs.values, runs.columns, jnp.append(runs.starts, jnp.int32(len(runs.values)))
-
     def take_rows(self, indices: Array) -> LinearOperator:
         if self.by_row.starts is None:
             return super().take_rows(indices)
@@ -200,6 +193,14 @@ class Sparse(LinearOperator):
 
     def __repr__(self) -> str:
         return f"Sparse({self.shape[0]}x{self.shape[1]})"
+
+
+def column_runs(op: LinearOperator) -> tuple[Array, Array, Array] | None:
+    """The values and rows of an operator's runs by column, and where each column's start, if it has them in order."""
+    runs = getattr(op, "by_column", None)
+    if not (isinstance(runs, _Runs) and op.has_columns) or runs.starts is None or not len(runs.values):
+        return None
+    return runs.values, runs.columns, jnp.append(runs.starts, jnp.int32(len(runs.values)))
 
 
 def is_sparse(matrix: Any) -> bool:

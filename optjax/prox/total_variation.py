@@ -108,9 +108,11 @@ def _by_queue(loop: Any, y: Array, weight: Array) -> Array:
             table = with_entry(table, jnp.where(pushes, row, spare), knot)
         line = jnp.where(pushes, 0, slope + sign * change), jnp.where(pushes, 0, intercept - sign * change * position)
         turn += pushes
-        return _Queue(turn, left, right, *line, *entry(table, jnp.where(turn & 1 == 1, right, left)), table)
+        position, change = entry(table, jnp.where(turn & 1 == 1, right, left))
+        return _Queue(turn, left, right, *line, position, change, table)
 
-    start = _Queue(*map(jnp.int32, (0, n + 1, n)), *jnp.zeros(4, y.dtype), jnp.zeros((spare + 1, 2), y.dtype))
+    zero, table = jnp.zeros((), y.dtype), jnp.zeros((spare + 1, 2), y.dtype)
+    start = _Queue(jnp.int32(0), jnp.int32(n + 1), jnp.int32(n), zero, zero, zero, zero, table)
     # Finished lanes idle, since a loop with a batched condition would copy its table at every move.
     bounds = loop(lambda carry: lane_max(carry.turn < 2 * n), move, start).table[limits:spare, 0]
 

@@ -31,6 +31,23 @@ def test_a_changed_variable_gives_the_new_answer_without_compiling(hold):
     assert_close(x, np.full(3, 2), 1e-5)
 
 
+TABLE = np.arange(12.0).reshape(4, 3)
+BY_INTEGER = {
+    "a row": lambda k: jnp.asarray(TABLE)[k],
+    "a window": lambda k: jnp.asarray(TABLE).ravel()[k : k + 3],
+    "a label": lambda k: jnp.where(jnp.arange(3) == k, 1, k),
+    "a seed": lambda k: jax.random.normal(jax.random.key(k), (3,)),
+}
+
+
+@pytest.mark.parametrize("name", BY_INTEGER)
+def test_an_integer_that_is_only_data_is_no_part_of_the_program(name):
+    make = BY_INTEGER[name]
+    traced = [captured(optjax.Composite(lambda x, k=k: x @ make(k)), None, jnp.ones(3))[0][0] for k in range(3)]
+    assert len({jax.tree.structure(problem) for problem in traced}) == 1
+    assert_close([problem.f(jnp.arange(3.0)) for problem in traced], [make(k) @ np.arange(3) for k in range(3)], 1e-12)
+
+
 def test_an_array_changed_in_place(dtype):
     target = np.ones(3)
     f = lambda x: jnp.sum((x - target) ** 2) + 1

@@ -158,3 +158,13 @@ def test_data_too_large_for_float32(float32):
 def test_a_callable_that_cannot_be_traced_gets_a_hint(f, hint):
     with pytest.raises(TypeError, match=hint):
         optjax.minimize(f, np.zeros(2))
+
+
+@pytest.mark.parametrize("given", ["float32", "float64", "int64"])
+def test_data_are_copied_out_of_the_users_reach(given, float32):
+    memory = np.zeros(64 * 9, given)
+    skip = -memory.ctypes.data % 64 // memory.itemsize  # JAX would use memory that is so aligned where it is
+    data = memory[skip : skip + 512].reshape(32, 16)
+    held = optjax.linops.Dense(data).matrix, optjax.Composite(jnp.sum).initial_point(data)
+    data += 1
+    assert not any(array.any() or array.committed for array in held)

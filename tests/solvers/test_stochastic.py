@@ -9,6 +9,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
+from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import optjax
@@ -266,3 +267,16 @@ def test_optax_in_batches_is_sgd():
 def test_refusals(message, solver, f, key):
     with pytest.raises((TypeError, ValueError), match=message):
         optjax.minimize(f, np.zeros(8), solver=solver, key=key)
+
+
+def test_a_feature_that_is_rarely_non_zero_does_not_shorten_every_step(float32):
+    pixels, digits = load_digits(return_X_y=True)
+    pixels, signs, lam = pixels / 16, 2.0 * (digits % 2) - 1, 1e-3
+    coef = (
+        LogisticRegression(C=1 / (lam * len(signs)), fit_intercept=False, tol=1e-8, max_iter=1000)
+        .fit(pixels, signs)
+        .coef_[0]
+    )
+    least = np.logaddexp(0, -signs * (pixels @ coef)).mean() + lam * coef @ coef / 2
+    problem = Composite(losses.Logistic(pixels, signs), prox.SquaredL2(lam))
+    assert optjax.solve(problem, solver=solvers.SAGA(), key=KEY, tol=0, max_steps=30).value < 1.005 * least

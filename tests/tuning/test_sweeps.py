@@ -125,3 +125,8 @@ def test_tuning_a_weight_for_each_feature(float32):
     assert result.solution.converged and result.score == result.scores.min() < result.scores[0] / 2
     assert_close(score(result.solution.x), result.score, 1e-6)
     assert result.best_value[4:].mean() > 0.05
+    with no_compilation():
+        again = tuning.tune(
+            lambda lams: Composite(losses.LeastSquares(A, 2 * noisy), prox.L1(lams)), score, np.full(8, 0.1)
+        )
+    assert again.scores[0] > 2 * result.scores[0]

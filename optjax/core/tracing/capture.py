@@ -96,18 +96,12 @@ def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
         return variables[-1]
 
     def lifted(equation: Any) -> Any:
-        name, operand = equation.primitive.name, next(iter(equation.invars), None)
+        name = equation.primitive.name
         if name == "pow":  # a constant exponent is left in place, where the compiler turns the power into products
             return equation
-        if (
-            name == "slice"
-            and isinstance(operand, Var)
-            and operand in data
-            and set(equation.params["strides"] or ()) <= {1}
-        ):
-            equation = _with_data_as_start(equation)
         # An integer that meets x may be an index, which the compiler should know.
         is_data = all(isinstance(atom, Literal) or atom in data for atom in equation.invars)
+        equation = _with_data_as_start(equation) if name == "slice" and is_data else equation
         data.update(equation.outvars * is_data)
         is_number = lambda aval: aval.shape or jnp.issubdtype(aval.dtype, jnp.inexact) or is_data or name == "jit"
         is_lifted = lambda atom: isinstance(atom, Literal) and is_number(atom.aval)
@@ -122,13 +116,17 @@ def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
 
 
 def _with_data_as_start(equation: Any) -> Any:
-    """A static slice as a dynamic one, so that `rows[k]` is one program for every k."""
-    starts, operand = equation.params["start_indices"], abstract(equation.invars[0].aval)
-    cut = lambda array: jax.lax.dynamic_slice(
-        array, [*map(np.int32, starts)], equation.outvars[0].aval.shape, allow_negative_indices=False
-    )
-    dynamic, *others = jax.make_jaxpr(cut)(operand).jaxpr.eqns or [None]
-    if others or dynamic is None or dynamic.outvars[0].aval != equation.outvars[0].aval:
+    """A small slice of unsharded data as a dynamic one, so that `rows[k]` is one program for every k."""
+    starts, whole, part = equation.params["start_indices"], equation.invars[0].aval, equation.outvars[0].aval
+    if (
+        not 0 < 2 * part.size <= whole.size
+        or set(equation.params["strides"] or ()) - {1}
+        or whole.sharding.mesh.axis_names
+    ):
+        return equation
+    cut = lambda array: jax.lax.dynamic_slice(array, [*map(np.int32, starts)], part.shape, allow_negative_indices=False)
+    dynamic, *others = jax.make_jaxpr(cut)(abstract(whole)).jaxpr.eqns
+    if others:
         return equation
     return dynamic.replace(invars=[equation.invars[0], *dynamic.invars[1:]], outvars=equation.outvars)
 

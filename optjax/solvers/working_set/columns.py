@@ -8,6 +8,7 @@ from optjax.core import Array, tree
 from optjax.core.kernels import runs_on_one_cpu
 from optjax.linalg.gram import TILE, Gram, Slots
 from optjax.linalg.single_columns import FullColumns, SparseColumns
+from optjax.linops.sparse import column_runs
 from optjax.optimality import smooth
 from optjax.optimality.penalised import Penalised, column_means
 
@@ -33,9 +34,9 @@ def column_statistics(model: Penalised, repeated: bool = False) -> Columns:
     needs_all = repeated or A.shape[1] <= TILE or model.penalty.smooth
     if model.f.is_quadratic and model.gram_width(shared=repeated) == A.shape[1] and needs_all:
         return columns._replace(gram=columns.gram_of(model, None, weights))
-    if not (runs_on_one_cpu() and A.has_columns) or model.output_shape:
+    if not runs_on_one_cpu() or model.output_shape:
         return columns
-    if runs := getattr(A, "column_runs", lambda: None)():
+    if runs := column_runs(A):
         return columns._replace(one_by_one=SparseColumns(*runs))
     is_copied = model.is_small and A.shape[1] > TILE and A.stored_matrix() is not None
     return columns._replace(one_by_one=FullColumns.of(A.stored_matrix())) if is_copied else columns

@@ -135,8 +135,8 @@ class WorkingSet(Solver, resumes=WorkingSetState):
         model = problem.analysis.terms.model
         test = Certificate(model.f, model.g, start.x, start.value, refines=not self._is_lean)
 
-        def stalling(state: WorkingSetState, *arguments: Any) -> Report:
-            report = test(state, *arguments)
+        def stalling(state: Any, tol: Any, last: Any = False) -> Report:
+            report = test(state, tol, last)
             return report._replace(stalled=report.costly | (state.allowance.effort > 0))
 
         return stalling if self._is_lean else test

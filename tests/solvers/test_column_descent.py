@@ -1,0 +1,151 @@
+"""`WorkingSet` where it keeps a store of columns, or descends on sparse ones, against scikit-learn and CVXPY."""
+
+import functools
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.linear_model import ElasticNet
+
+import optjax
+from optjax import Composite, linops, losses, models, prox, sets, solvers
+from optjax.functions.subsets import acts_entrywise
+from optjax.linalg.column_store import ColumnStore
+from tests.support import own_pieces as own
+from tests.support.tools import assert_close, assert_solved, cvx_minimum, mostly_thorough, no_compilation
+
+SAMPLES, FEATURES = 1100, 700  # two blocks of rows, and room for three tiles of columns
+RNG = np.random.default_rng(0)
+A = RNG.normal(size=(SAMPLES, FEATURES))
+Y = A[:, ::35] @ RNG.normal(size=20) + 3 * RNG.normal(size=SAMPLES) + 5
+WEIGHTS = RNG.random(SAMPLES) * (RNG.random(SAMPLES) > 0.1)
+SPARSE = scipy.sparse.csr_array(abs(A) * (RNG.random(A.shape) < np.geomspace(0.5, 1e-4, FEATURES)))
+CASES = {
+    "one tile": (A, 0.4),
+    "several tiles": (A, 0.12),
+    "a store that fills up": (A, 0.085),
+    "more than it holds": (A, 0.01),
+    "nearly dependent": (A / 10 + A[:, :1], 0.02),
+    "raw features": ((A + 30) * np.geomspace(0.1, 10, FEATURES), 0.5),
+    "equal and constant columns": (np.column_stack([A[:, :350], A[:, :349], np.full(SAMPLES, 3.0)]), 0.2),
+}
+
+
+@functools.cache
+def traced_net():
+    """Traced, so that float32 has no float64 to fall back on."""
+    return jax.jit(lambda B, lam: optjax.solve(models.elastic_net(B, Y, lam, lam / 99, sample_weight=WEIGHTS)))
+
+
+def optimum(B, lam):
+    peer = ElasticNet(lam / 0.99, l1_ratio=0.99, tol=1e-11, max_iter=10**5, precompute=True).fit(B, Y, WEIGHTS)
+    penalty = lam * (np.abs(peer.coef_).sum() + peer.coef_ @ peer.coef_ / 198)
+    return np.average((peer.predict(B) - Y) ** 2, weights=WEIGHTS) / 2 + penalty
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_dense_columns(name, dtype):
+    solution = traced_net()(*CASES[name])
+    assert solution.method == "WorkingSet" and solution.steps <= 20
+    assert_solved(solution, optimum(*CASES[name]), dtype)
+
+
+@pytest.mark.parametrize("lam", [0.1, 0.003])
+def test_sparse_columns_some_of_them_empty(lam, dtype):
+    assert SPARSE.count_nonzero(axis=0).min() == 0
+    solution = traced_net()(linops.Sparse(SPARSE.astype(dtype)), lam)
+    assert_solved(solution, optimum(SPARSE.toarray(), lam), dtype)
+    assert_close(solution.state.image, SPARSE @ solution.x[0] + solution.x[1], 1e-5)
+
+
+def test_an_eager_call_compiles_the_rare_branches_when_it_needs_them(float32):
+    solve = lambda name: optjax.solve(models.elastic_net(A, Y, lam := CASES[name][1], lam / 99, sample_weight=WEIGHTS))
+    solve("one tile")
+    with no_compilation():
+        assert_solved(solve("several tiles"), optimum(*CASES["several tiles"]), "float32")
+    assert_solved(hard := solve("more than it holds"), optimum(*CASES["more than it holds"]), "float32")
+    assert hard.steps == hard.state.steps
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["several tiles", "a store that fills up", "nearly dependent"])
+def test_the_store_does_not_change_the_steps(name):
+    problem, solver = models.lasso(CASES[name][0], Y, CASES[name][1]), solvers.WorkingSet()
+    state, update = solver.init(problem), jax.jit(solver.update)
+    for _ in range(4):
+        state = update(problem, state)
+    assert_close(state.x, optjax.solve(problem, tol=0, max_steps=4).x, 1e-5)
+
+
+@pytest.mark.thorough
+def test_lanes_share_the_store(float32):
+    lams = np.array([0.4, 0.2, 0.12])
+    swept = jax.jit(jax.vmap(traced_net(), (None, 0)))(A, lams)
+    np.testing.assert_allclose(swept.value, [optimum(A, lam) for lam in lams], rtol=1e-4)
+    assert swept.converged.all()
+
+
+PENALTIES = {
+    "a user's": (
+        own.OwnL1(np.linspace(0.03, 0.06, FEATURES)),
+        lambda x: np.linspace(0.03, 0.06, FEATURES) @ cp.abs(x),
+        [],
+    ),
+    "bounded": (prox.L1(0.03) + sets.Box(0, 0.1), lambda x: 0.03 * cp.norm1(x), [lambda x: x >= 0, lambda x: x <= 0.1]),
+}
+
+
+@pytest.mark.parametrize("is_sparse", mostly_thorough([False, True], True))
+@pytest.mark.parametrize("name", mostly_thorough(list(PENALTIES), "a user's"))
+def test_logistic_regression_with_any_penalty_on_entries(name, is_sparse, float32):
+    (g, penalty, limits), B, signs = PENALTIES[name], 5 * SPARSE if is_sparse else A, np.sign(Y - 5)
+    solution = optjax.solve(Composite(losses.Logistic(B, signs), g))
+    pull = B.T @ (signs / (1 + np.exp(signs * (B @ np.asarray(solution.x, float))))) / SAMPLES
+    near = np.flatnonzero((abs(pull) > 0.025) | (solution.x != 0))  # the others are 0 by their optimality condition
+    part = cp.Variable(len(near))
+    x = scipy.sparse.eye_array(FEATURES, format="csc")[:, near] @ part
+    loss = cp.sum(cp.logistic(cp.multiply(-signs, B[:, near] @ part))) / SAMPLES
+    assert solution.method == "WorkingSet" and np.count_nonzero(solution.x) > 3
+    assert_solved(solution, cvx_minimum(loss + penalty(x), [limit(part) for limit in limits]), "float32")
+
+
+def test_which_penalties_can_move_one_entry_at_a_time():
+    x = jnp.ones(6)
+    assert all(acts_entrywise(g, x) for g in (prox.L1(x), prox.ElasticNet(), sets.Box(0, x), own.OwnL1(0.1)))
+    assert not any(acts_entrywise(g, x) for g in (prox.GroupL1(1, np.arange(6) // 2), own.ByPosition(0.1), prox.TV1D()))
+
+
+def test_the_gram_matrix_grows_with_the_store(rng):
+    @jax.jit
+    def grown(store, priority, count):
+        chosen = jnp.where(jnp.arange(384) < count, jnp.argsort(-priority)[:384], FEATURES)
+        store, places = store.holding(linops.Dense(A + 5), chosen, priority)
+        store, gram = store.with_gram(WEIGHTS, np.full(FEATURES, 26.0), np.full(FEATURES, 4.9), True)
+        return store, chosen, (gram.scales[:, None] * gram.scaled * gram.scales)[places][:, places]
+
+    store, priority, counts = ColumnStore.empty(linops.Dense(A), 3, keeps_gram=True), rng.random(FEATURES), []
+    for count, shake in (100, 0), (120, 0), (250, 0.1), (200, 9):
+        store, chosen, gram = grown(store, priority + shake * rng.random(FEATURES), count)
+        expected = np.cov(A[:, chosen[:count]].T, aweights=WEIGHTS, bias=True) * WEIGHTS.sum()
+        assert_close(gram[:count, :count], expected, 1e-5)
+        counts.append(int(store.count))
+    assert counts == [1, 1, 3, 2]
+
+
+def test_a_sparse_solve_takes_memory_in_proportion_to_the_entries(float32):
+    B = scipy.sparse.random_array((20_000, 20_000), density=1e-3, rng=RNG, format="csr")
+    program = jax.jit(lambda p: optjax.solve(p).x).lower(models.lasso(B, np.ones(20_000), 0.1)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2 * 8 * B.nnz
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("data", "start"), [("float64", "float32"), ("float32", "float64"), ("bfloat16", "float32")])
+def test_data_and_start_of_different_precision(data, start):
+    B = jnp.asarray(A, data)
+    problem = models.elastic_net(B, Y, 0.2, 0.2 / 99, sample_weight=WEIGHTS)
+    solution = optjax.solve(problem, (np.zeros(FEATURES, start), np.zeros((), start)), tol=1e-4)
+    assert solution.converged and solution.x[0].dtype == start
+    np.testing.assert_allclose(solution.value, optimum(np.asarray(B, float), 0.2), rtol=1e-4)
