@@ -41,7 +41,9 @@ def traced_net():
 
 
 def optimum(B, lam):
-    peer = ElasticNet(lam / 0.99, l1_ratio=0.99, tol=1e-11, max_iter=10**5, precompute=True).fit(B, Y, WEIGHTS)
+    peer = ElasticNet(
+        lam / 0.99, l1_ratio=0.99, tol=1e-11, max_iter=10**5, precompute=True, selection="random", random_state=0
+    ).fit(B, Y, WEIGHTS)
     penalty = lam * (np.abs(peer.coef_).sum() + peer.coef_ @ peer.coef_ / 198)
     return np.average((peer.predict(B) - Y) ** 2, weights=WEIGHTS) / 2 + penalty
 
@@ -123,16 +125,16 @@ def test_the_gram_matrix_grows_with_the_store(rng):
     def grown(store, priority, count):
         chosen = jnp.where(jnp.arange(384) < count, jnp.argsort(-priority)[:384], FEATURES)
         store, places = store.holding(linops.Dense(A + 5), chosen, priority)
-        store, gram = store.with_gram(WEIGHTS, np.full(FEATURES, 26.0), np.full(FEATURES, 4.9), True)
+        store, gram = store.with_gram(WEIGHTS, jnp.full(FEATURES, 26.0), jnp.full(FEATURES, 4.9), True)
         return store, chosen, (gram.scales[:, None] * gram.scaled * gram.scales)[places][:, places]
 
     store, priority, counts = ColumnStore.empty(linops.Dense(A), 3, keeps_gram=True), rng.random(FEATURES), []
-    for count, shake in (100, 0), (120, 0), (250, 0.1), (200, 9):
+    for count, shake in (100, 0), (120, 0), (250, 0.1), (200, 9), (200, 9):
         store, chosen, gram = grown(store, priority + shake * rng.random(FEATURES), count)
         expected = np.cov(A[:, chosen[:count]].T, aweights=WEIGHTS, bias=True) * WEIGHTS.sum()
         assert_close(gram[:count, :count], expected, 1e-5)
         counts.append(int(store.count))
-    assert counts == [1, 1, 3, 2]
+    assert counts == [1, 1, 2, 3, 2]
 
 
 def test_a_sparse_solve_takes_memory_in_proportion_to_the_entries(float32):

@@ -1,6 +1,7 @@
 """A loss as a weighted mean over samples, plus a smooth rest: what stochastic methods draw batches from."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -118,13 +119,18 @@ class Samples:
             lengths = (shares > 0) * self.everyone.lengths(tree.reciprocal(curvatures), x)
             return tree.ratio(lengths, jnp.sum(shares * lengths) * max(_LONGEST_ROW, size / tree.size(plain)))
 
-        def even(_: Array, carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        def mean_squares(weights: Array) -> Array:
+            # With the weights outside the squares, the compiler would store those for all rounds.
+            return self.loss.A.scale_rows(jnp.sqrt(weights / jnp.sum(weights))).column_squares(jnp.ones_like(weights))
+
+        def even(usual: Array, _: Array, carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
             boosted = carry[0] * jnp.maximum(excess(carry[1]), 1)
-            squares = [self.loss.A.column_squares(weights) for weights in (boosted / jnp.sum(boosted), shares)]
-            coef = plain * tree.along_rows(jnp.maximum(tree.ratio(*squares), 1), plain)
+            coef = plain * tree.along_rows(jnp.maximum(tree.ratio(mean_squares(boosted), usual), 1), plain)
             return boosted.astype(shares.dtype), tree.cast_like(self.loss.pack(coef, offset, curvatures), curvatures)
 
-        evened = lambda start: jax.lax.fori_loop(0, _EVENING_ROUNDS, even, (shares, start))[1]
+        evened = lambda start: jax.lax.fori_loop(
+            0, _EVENING_ROUNDS, partial(even, mean_squares(shares)), (shares, start)
+        )[1]
         return when(jnp.max(excess(curvatures)) > _COLLAPSE, evened, curvatures)
 
     def sample_curvatures(self, x: PyTree, lengths: Array) -> Array:
