@@ -24,6 +24,11 @@ def distances(path: Path, pairs: Array, residuals: Array) -> tuple[Array, Array]
     return distance, jnp.minimum(distance, jnp.maximum(pairs / (size + (size == 0)), path.left))
 
 
+def face_accuracy(tol: Array) -> Array:
+    """With nearly dependent columns, the right face shows only at an error far below tol."""
+    return jnp.clip(tol**2, tree.epsilon(tol) ** _LAST_TRY, tol / _AHEAD)
+
+
 class Schedule(NamedTuple):
     finishes: Array  # how many of the next steps may be finishing ones
     guess: Array  # at the active limits
@@ -41,10 +46,6 @@ class Schedule(NamedTuple):
     @property
     def has_stalled(self) -> Array:
         return (self.idle[1] >= jnp.where(self.is_spent, _LAST_PATIENCE, _PATIENCE)) & (self.finishes == 0)
-
-    def has_tried_from_near(self, tol: Array) -> Array:
-        """With nearly dependent columns, the right face shows only far below tol."""
-        return self.tried_at <= jnp.clip(tol**2, tree.epsilon(tol) ** _LAST_TRY, tol / _AHEAD)
 
     def after(self, step: Step, pairs: Array, residuals: Array, has_gained: Array, tol: Array) -> "Schedule":
         """`pairs` and `residuals` are the `shortfall` of the step's path."""

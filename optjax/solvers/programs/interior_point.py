@@ -10,7 +10,7 @@ from optjax.core.checks import as_scalar
 from optjax.linalg.programs.limits import over_sides
 from optjax.linalg.programs.path import MOST_STEPS, Path, advance, shortfall
 from optjax.linalg.programs.scaling import Scaled
-from optjax.linalg.programs.schedule import NEAR, PROGRESS, Schedule, distances
+from optjax.linalg.programs.schedule import NEAR, PROGRESS, Schedule, distances, face_accuracy
 from optjax.optimality.program.derivatives import Anchored
 from optjax.optimality.program.form import Program
 from optjax.solvers.programs.base import (
@@ -82,9 +82,12 @@ class InteriorPoint(ProgramSolver, resumes=InteriorPointState):
         rays = lambda _: verdict_on_rays(scaled, step.x, step.y, step.dx, step.dy)
         verdict = when(step.is_finite & ~finishes & (schedule.idle[0] > 0), rays, jnp.int32(OPEN))
         verdict = jnp.where((verdict == OPEN) & schedule.has_stalled, STALLED, verdict)
-        # An interior point does only after a finish from close by has failed.
-        is_ripe = state.answer.is_exact | schedule.has_tried_from_near(tol) | schedule.has_stalled
         # A guess that is slightly wrong can meet tol, but has the derivative of another face.
+        is_confirmed = finishes & jnp.all(step.guess == guess) | (state.answer.residual <= face_accuracy(tol))
+        # Any other point does only after a finish from close by has failed.
+        is_ripe = (
+            state.answer.is_exact & is_confirmed | (schedule.tried_at <= face_accuracy(tol)) | schedule.has_stalled
+        )
         is_ripe &= ~finishes | (schedule.finishes == 0) | (state.answer.residual <= rounding.SUM * tree.epsilon(tol))
         verdict = jnp.where(is_ripe & (state.answer.residual <= tol), SOLVED, verdict)
         return state._replace(path=step.path, schedule=schedule, verdict=verdict)
