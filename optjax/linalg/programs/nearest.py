@@ -6,11 +6,15 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, tree
-from optjax.linalg.kkt.dense import dense_method
+from optjax.linalg.kkt.dense import cholesky_solve, dense_method
 from optjax.linalg.kkt.matrices import Diagonal, Matrix
+from optjax.linalg.programs.limits import faced
 from optjax.linalg.programs.path import MOST_STEPS, Path, advance, shortfall
 from optjax.linalg.programs.scaling import Scaled
 from optjax.linalg.programs.schedule import Schedule
+from optjax.linops.base import dot
+
+_REFINEMENTS = 2
 
 
 class _Shortest(NamedTuple):
@@ -59,4 +63,18 @@ def shortest_move_multipliers(K: Array, limits: Array) -> Array:
     schedule = Schedule.first(jnp.zeros(sum(K.shape), jnp.int8), 0, tol + jnp.inf)
     start = path, schedule, jnp.zeros_like(K[:, 0]), jnp.asarray(False), jnp.int32(0)
     y = jax.lax.while_loop(lambda carry: ~carry[3] & (carry[4] < MOST_STEPS), follow, start)[2]
-    return scaled.units.rows * y / scaled.units.level
+    return _sharpened(K, limits, scaled.units.rows * y / scaled.units.level)
+
+
+def _sharpened(K: Array, limits: Array, y: Array) -> Array:
+    """By a QR factor of the active rows, which unlike the path's does not square their condition number."""
+    count = min(K.shape)
+    strength, rows = jax.lax.top_k(jnp.abs(y).astype(jnp.float32), count)
+    is_active = strength > 0
+    # The other rows get directions of their own.
+    stacked = jnp.concatenate([K[rows].T * is_active, jnp.diag(1.0 - is_active.astype(K.dtype))])
+    factor = jnp.linalg.qr(stacked, mode="r")
+    miss = lambda y: jnp.where(is_active, (-dot(K, dot(y, K)) - faced(y, limits))[rows], 0)
+    sharp = jax.lax.fori_loop(0, _REFINEMENTS, lambda _, y: y.at[rows].add(cholesky_solve(factor.T, miss(y))), y)
+    keeps_signs = jnp.all((sharp * y >= 0) | (limits[0] == limits[1]))
+    return jnp.where(keeps_signs & (tree.norm(miss(sharp)) < tree.norm(miss(y))), sharp, y)

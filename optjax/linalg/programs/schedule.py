@@ -24,9 +24,9 @@ def distances(path: Path, pairs: Array, residuals: Array) -> tuple[Array, Array]
     return distance, jnp.minimum(distance, jnp.maximum(pairs / (size + (size == 0)), path.left))
 
 
-def face_accuracy(tol: Array) -> Array:
-    """With nearly dependent columns, the right face shows only at an error far below tol."""
-    return jnp.clip(tol**2, tree.epsilon(tol) ** _LAST_TRY, tol / _AHEAD)
+def face_accuracy(tol: Array, may_be_gram: bool) -> Array:
+    """The error at which to settle on a face. Among nearly dependent columns the right one shows only far below tol."""
+    return jnp.clip(tol**2, tree.epsilon(tol) ** _LAST_TRY, tol / _AHEAD) if may_be_gram else tol / _AHEAD
 
 
 class Schedule(NamedTuple):

@@ -83,11 +83,10 @@ class InteriorPoint(ProgramSolver, resumes=InteriorPointState):
         verdict = when(step.is_finite & ~finishes & (schedule.idle[0] > 0), rays, jnp.int32(OPEN))
         verdict = jnp.where((verdict == OPEN) & schedule.has_stalled, STALLED, verdict)
         # A guess that is slightly wrong can meet tol, but has the derivative of another face.
-        is_confirmed = finishes & jnp.all(step.guess == guess) | (state.answer.residual <= face_accuracy(tol))
+        near = face_accuracy(tol, may_be_gram=scaled.Q.values.ndim == 2)
+        is_confirmed = finishes & jnp.all(step.guess == guess) | (state.answer.residual <= near)
         # Any other point does only after a finish from close by has failed.
-        is_ripe = (
-            state.answer.is_exact & is_confirmed | (schedule.tried_at <= face_accuracy(tol)) | schedule.has_stalled
-        )
+        is_ripe = state.answer.is_exact & is_confirmed | (schedule.tried_at <= near) | schedule.has_stalled
         is_ripe &= ~finishes | (schedule.finishes == 0) | (state.answer.residual <= rounding.SUM * tree.epsilon(tol))
         verdict = jnp.where(is_ripe & (state.answer.residual <= tol), SOLVED, verdict)
         return state._replace(path=step.path, schedule=schedule, verdict=verdict)
