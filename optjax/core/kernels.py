@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jaxlib.version
 from jax import Array
 
-IS_OLDEST_XLA = jaxlib.version.__version__.startswith("0.10.")
+_NEEDS_HINT = jaxlib.version.__version__.startswith(("0.10.", "0.11."))
 
 
 def runs_on_one_cpu() -> bool:
@@ -19,10 +19,10 @@ def runs_on_one_cpu() -> bool:
 def scalar_loop(go_on: Callable[[Any], Array], step: Callable[[Any], Any], start: Any) -> Any:
     """`lax.while_loop` as one kernel, for a body of slices, updates, `cond` and entrywise arithmetic alone.
 
-    An array is updated in place only if the step reads it after writing. Later versions of XLA need no hint.
+    An array is updated in place only if the step reads it after writing. From JAX 0.12 on, XLA needs no hint.
     """
     loop = lambda start: jax.lax.while_loop(go_on, step, start)
-    if not IS_OLDEST_XLA:
+    if not _NEEDS_HINT:
         return loop(start)
     from jax.experimental.scheduling_groups import xla_metadata_call
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jaxlib.version
 
 from optjax.core.control import is_eager
-from optjax.core.kernels import IS_OLDEST_XLA
 
 _SMALL = 2**16  # up to so many numbers, a solve takes far less time than its compilation, however good the code
 _TINY = 2**11  # and up to so many, a few steps take less time than the call
@@ -19,7 +19,7 @@ def jit(fn: Callable[..., Any], static_argnames: tuple[str, ...]) -> Callable[..
     On 0.10 they use XLA's older code generator, as does a model that `is_linear`, by that keyword, since it spends its
     time in products. A tiny one that `is_brief` is not optimised.
     """
-    older = {"xla_cpu_use_fusion_emitters": False} if IS_OLDEST_XLA else {}
+    older = {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__.startswith("0.10.") else {}
     usual = jax.jit(fn, static_argnames=static_argnames)
     quick = jax.jit(fn, static_argnames=static_argnames, compiler_options=older) if older else usual
     plain = jax.jit(fn, static_argnames=static_argnames, compiler_options=older | {"xla_backend_optimization_level": 0})

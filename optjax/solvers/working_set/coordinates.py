@@ -1,4 +1,4 @@
-"""Cyclic coordinate descent on Newton's model, for a penalty on single entries. An epoch is one kernel on a CPU."""
+"""Coordinate descent on Newton's model, for a penalty on single entries. An epoch is one kernel on a CPU."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

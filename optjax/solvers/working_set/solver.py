@@ -126,10 +126,8 @@ class WorkingSet(Solver, resumes=WorkingSetState):
         fall, rise = _QUADRATIC_FACTORS if loss.is_quadratic else _FACTORS
         damping = jnp.where(full, damping / fall, jnp.maximum(rise * damping, _LEAST_DAMPING))
         value, gradient = point.loss + model.g.value_inside(point.x), _gradient(loss, point)
-        cold = jnp.asarray(False)
-        return WorkingSetState(
-            point.x, value, state.steps + 1, point.Ax, gradient, damping, budget, passes, cold
-        ), store
+        fields = point.x, value, state.steps + 1, point.Ax, gradient, damping, budget, passes, jnp.asarray(False)
+        return WorkingSetState(*fields), store
 
     def stopping_test(self, problem: Composite, start: WorkingSetState) -> StoppingTest:
         model = problem.analysis.terms.model
