@@ -47,6 +47,20 @@ def lane_count(value: Array) -> Array:
     return _lanes(jax.lax.stop_gradient(value), jnp.int32(1))
 
 
+@jax.custom_batching.custom_vmap
+def shared_like(value: T, other: Array) -> T:
+    """`value`, or that of the first lane in each `vmap` whose lanes share `other`."""
+    return value
+
+
+@shared_like.def_vmap
+def _shared_like_batched(axis_size: int, in_batched: Any, value: Any, other: Array) -> tuple[Any, Any]:
+    if in_batched[1]:
+        return value, in_batched[0]
+    first = jax.tree.map(lambda leaf, is_batched: leaf[0] if is_batched else leaf, value, in_batched[0])
+    return shared_like(first, other), jax.tree.map(lambda _: False, value)
+
+
 def differs_by_lane(leaves: list[Any], lane: Any) -> list[bool]:
     """Inside a `vmap` over `lane`, whether each of `leaves` depends on it."""
     traced, flags = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}, {}

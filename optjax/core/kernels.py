@@ -1,5 +1,6 @@
 """Scalar loops on a CPU, where each operation of a loop would otherwise be a kernel of its own."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,25 +22,23 @@ def scalar_loop(go_on: Callable[[Any], Array], step: Callable[[Any], Any], start
 
     An array is updated in place only if the step reads it after writing. From JAX 0.12 on, XLA needs no hint.
     """
-    loop = lambda start: jax.lax.while_loop(go_on, step, start)
     if not _NEEDS_HINT:
-        return loop(start)
+        return jax.lax.while_loop(go_on, step, start)
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    def hinted(start: Any) -> Any:
-        traced, result = jax.make_jaxpr(loop, return_shape=True)(start)
-        run = lambda consts, leaves: jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves)
-        # XLA aborts on an operand that the kernel does not use. So it returns them all, and none is a known constant.
-        operands = jax.lax.optimization_barrier((traced.consts, jax.tree.leaves(start)))
-        kernel = xla_metadata_call(lambda *given: (run(*given), given), xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(jax.tree.structure(result), kernel(*operands)[0])
+    loop = lambda start, is_on: jax.lax.while_loop(lambda carry: go_on(carry) & is_on, step, start)
+    traced, (leaves, structure) = jax.make_jaxpr(loop)(start, True), jax.tree.flatten(start)
+    run = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
 
-    return jax.lax.platform_dependent(start, cpu=hinted, default=loop)
+    def kernel(consts: list[Array], leaves: list[Array], yes: Array) -> list[Array]:
+        # XLA aborts on an operand that the kernel does not use. So it seems to need them all.
+        firsts = [jax.lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(()) for a in (*consts, *leaves) if a.size]
+        return run(consts, *leaves, functools.reduce(jax.lax.bitwise_or, [a.astype(bool) for a in firsts], yes))
 
-
-def unfused(compute: Callable[[], Array], always: Array) -> Array:
-    """`compute()` as a kernel of its own, given a flag that the compiler cannot know to be true."""
-    return jax.lax.cond(always, compute, lambda: jnp.zeros_like(jax.eval_shape(compute)))
+    as_one = xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
+    hinted = lambda: as_one(*jax.lax.optimization_barrier((traced.consts, leaves, True)))
+    plain = lambda: run(traced.consts, *leaves, True)
+    return structure.unflatten(jax.lax.platform_dependent(cpu=hinted, default=plain))
 
 
 def entry(array: Array, index: Any) -> Array:

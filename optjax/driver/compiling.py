@@ -1,6 +1,5 @@
 """Hints that shorten the first call on a small problem. Results are right without them."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,27 +7,44 @@ import jax
 import jaxlib.version
 
 from optjax.core.control import is_eager
+from optjax.core.module import modules_in
+from optjax.core.tracing.capture import Captured
+from optjax.problems import Composite
 
 _SMALL = 2**16  # up to so many numbers, a solve takes far less time than its compilation, however good the code
 _TINY = 2**11  # and up to so many, a few steps take less time than the call
 
 
 def jit(fn: Callable[..., Any], static_argnames: tuple[str, ...]) -> Callable[..., Any]:
-    """`jax.jit`, with two options for small eager calls that each halve the compilation on a CPU.
+    """`jax.jit` for `fn(problem, solver, x0, ...)`, with options that shorten the compilation of an eager call.
 
-    On 0.10 they use XLA's older code generator, as does a model that `is_linear`, by that keyword, since it spends its
-    time in products. A tiny one that `is_brief` is not optimised.
+    One that is small, or spends its time in products, is optimised less, and on 0.10 by XLA's older code generator. A
+    tiny one that `is_brief`, by that keyword, is not optimised at all.
     """
     older = {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__.startswith("0.10.") else {}
-    usual = jax.jit(fn, static_argnames=static_argnames)
-    quick = jax.jit(fn, static_argnames=static_argnames, compiler_options=older) if older else usual
-    plain = jax.jit(fn, static_argnames=static_argnames, compiler_options=older | {"xla_backend_optimization_level": 0})
+    at_level = lambda level: older | {"xla_backend_optimization_level": level}
+    usual, quick, plain = (
+        jax.jit(fn, static_argnames=static_argnames, compiler_options=options)
+        for options in (None, at_level(1), at_level(0))
+    )
 
-    def call(*args: Any, is_brief: Callable[[], bool], is_linear: bool, **options: Any) -> Any:
-        # Only an outermost jit takes compiler options.
-        size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args)) if is_eager() else math.inf
-        if size <= _TINY and is_brief() and jax.default_backend() == "cpu":
-            return plain(*args, **options)
-        return (quick if size <= _SMALL or (is_linear and size < math.inf) else usual)(*args, **options)
+    def call(problem: Any, solver: Any, x0: Any, *rest: Any, is_brief: Callable[[], bool], **options: Any) -> Any:
+        args, chosen = (problem, solver, x0, *rest), usual
+        if is_eager() and jax.default_backend() == "cpu":  # only an outermost jit takes compiler options
+            if (size := _size(args)) <= _SMALL or _is_mostly_products(problem, x0):
+                chosen = plain if size <= _TINY and is_brief() else quick
+        return chosen(*args, **options)
 
     return call
+
+
+def _size(parts: Any) -> int:
+    return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(parts))
+
+
+def _is_mostly_products(problem: Any, x0: Any) -> bool:
+    """True of a penalised linear model, and of callables that make only small arrays from large ones."""
+    if isinstance(problem, Composite) and not problem.g.smooth and problem.f.linear_operator() is not None:
+        return True
+    traces = [module for module in modules_in(problem) if isinstance(module, Captured)]
+    return max([_size((problem, x0)) - _size(traces), *(trace.largest_result for trace in traces)]) <= _SMALL

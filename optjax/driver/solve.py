@@ -90,7 +90,7 @@ def solve(
         can_go_on = length is None and not progress and is_eager() and float(tol) > 0
         mode = _Mode(diff, length, bool(history), bool(progress), is_named, version, is_lean=can_go_on)
         is_brief = lambda: not is_named and mode.diff == "implicit" and getattr(problem, "is_program", False)
-        run = functools.partial(_solve, problem, solver, x0, is_brief=is_brief, is_linear=_is_penalised_model(problem))
+        run = functools.partial(_solve, problem, solver, x0, is_brief=is_brief)
         solution, ending = run(state, key, tol, steps, mode=mode)
         if not (ending.was_lean and int(solution.status) == Code.STALLED):
             return solution, ending
@@ -124,10 +124,6 @@ def minimize(
     if isinstance(x0, Function):
         raise TypeError("x0 is a function: the order is minimize(f, x0, g), or write minimize(f, g=g)")
     return solve(Composite(f, g), x0, **options)
-
-
-def _is_penalised_model(problem: Problem) -> bool:
-    return isinstance(problem, Composite) and not problem.g.smooth and problem.f.linear_operator() is not None
 
 
 class _Mode(NamedTuple):

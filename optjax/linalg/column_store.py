@@ -1,78 +1,81 @@
-"""Copies of some columns of a matrix, gathered once and a tile at a time, and their Gram matrix as it grows."""
+"""Copies of some columns of a matrix, each gathered once, and their Gram matrix as it grows."""
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, Module, static, tree
-from optjax.core.kernels import entry, unfused, window, with_entry, with_window
-from optjax.linalg.gram import TILE, Gram, take
+from optjax.core.control import shared_like
+from optjax.core.kernels import entry, scalar_loop, window, with_entry, with_window
+from optjax.linalg.gram import TILE, Gram, Slots, take
 from optjax.linalg.single_columns import CHUNK, FullColumns
 from optjax.linops.base import FULL, LinearOperator
 
-_LOWEST = -1e38
-_MOST_HEIGHT = 1024  # rows in a block, which stays in the cache while it is transposed
+_MOST_HEIGHT = 1024  # rows in a block of a product, which stays in the cache
+_RUN = 64  # rows that are gathered together
+_FARTHEST = 1e15  # in a column's units. Only a sample of no weight is beyond it
+
+
+class Coding(NamedTuple):
+    """Column j is held in float32, as `(a - origins[j]) / units[j]`."""
+
+    origins: Array
+    units: Array
+
+    def of(self, indices: Array) -> "Coding":
+        return Coding(*(numbers.at[indices].get(mode="clip") for numbers in self))
 
 
 class ColumnStore(Module):
     indices: Array  # of the column in each slot; an empty slot points past the last
     columns: Array  # one to a row, padded to whole blocks
-    count: Array  # of the tiles in use
+    turn: Array  # slots are filled in a cycle, which has gone so far
+    coding: Coding | None  # None for exact copies
     # Of the weighted, shifted and scaled columns: the Gram matrix, the means, and for how many tiles they hold.
     moments: tuple[Array, Array, Array] | None
     shape: tuple[int, int] = static()  # of the whole matrix
 
     @classmethod
-    def empty(cls, A: LinearOperator, tiles: int, keeps_gram: bool) -> Self:
+    def empty(cls, A: LinearOperator, tiles: int, keeps_gram: bool, coding: Coding | None = None) -> Self:
         (samples, features), room = A.shape, tiles * TILE
-        columns = jnp.zeros((room, math.prod(_blocks(samples))), A.dtype)
-        moments = _no_moments(room) if keeps_gram else None
-        return cls(jnp.full(room, features, jnp.int32), columns, jnp.int32(0), moments, A.shape)
+        columns = jnp.zeros((room, math.prod(_blocks(samples))), A.dtype if coding is None else jnp.float32)
+        coding, moments = coding and shared_like(coding, A.column_at(jnp.int32(0))[0]), _no_moments(room)
+        indices = jnp.full(room, features, jnp.int32)
+        return cls(indices, columns, jnp.int32(0), coding, moments if keeps_gram else None, A.shape)
+
+    @property
+    def tiles(self) -> Array:
+        """How many are in use."""
+        return (jnp.minimum(self.turn, len(self.indices)) + TILE - 1) // TILE
 
     def at(self, places: Array) -> FullColumns:
         return FullColumns(self.columns, places)
 
-    def holding(self, A: LinearOperator, chosen: Array, priority: Array) -> tuple[Self, Array]:
-        """The store with the `chosen` columns, which are those of highest `priority`, and the slot of each.
-
-        The next in priority fill the last tile. A store that has no room for them starts again.
-        """
+    def holding(self, A: LinearOperator, chosen: Slots) -> tuple[Self, Array]:
+        """The store with the `chosen` columns, and the slot of each. When it is full, they take the place of others."""
         features, room = self.shape[1], len(self.indices)
-        places_in = lambda indices: jnp.full(features, room).at[indices].set(jnp.arange(room), mode="drop")
-        is_held = places_in(self.indices) < room
-        flags = jnp.stack([chosen < features, ~is_held.at[chosen].get(mode="fill", fill_value=True)])
-        for_all, for_missing = (jnp.sum(flags, axis=1, dtype=jnp.int32) + TILE - 1) // TILE
-        keeps = (self.count + for_missing) * TILE <= room
-        moments = self.moments and (*self.moments[:2], keeps * self.moments[2])
-        store = self._replace(
-            indices=jnp.where(keeps, self.indices, features), count=keeps * self.count, moments=moments
-        )
-        ranks = jnp.where(keeps & is_held, -jnp.inf, jnp.maximum(priority.astype(jnp.float32), _LOWEST))
-        store = store._extended(A, ranks, jnp.where(keeps, self.count + for_missing, for_all))
-        return store, places_in(store.indices).at[chosen].get(mode="fill", fill_value=room).astype(jnp.int32)
+        slots = jnp.full(features, room, jnp.int32).at[self.indices].set(jnp.arange(room, dtype=jnp.int32), mode="drop")
+        held = slots.at[chosen.rows].get(mode="fill", fill_value=room)
+        is_taken, slot_at = jnp.zeros(room, bool).at[held].set(True, mode="drop"), lambda turn: turn % room
 
-    def _extended(self, A: LinearOperator, priority: Array, count: Array) -> Self:
-        """With `count` tiles in use. The `priority` is -inf for the columns not to take."""
-        blocks, height = _blocks(self.shape[0])
+        def assign(k: Array, carry: tuple[Array, Array, Array, Slots]) -> tuple[Array, Array, Array, Slots]:
+            turn, indices, places, new = carry
+            turn = jax.lax.while_loop(lambda turn: entry(is_taken, slot_at(turn)), lambda turn: turn + 1, turn)
+            slot = slot_at(turn)
+            new = Slots(with_entry(new.rows, new.used, slot), new.used + 1)
+            return turn + 1, with_entry(indices, slot, entry(chosen.rows, k)), with_entry(places, k, slot), new
 
-        def add_tile(tile: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            indices, columns, priority = carry
-            ranks, best = jax.lax.top_k(priority, TILE)
-            best = jnp.sort(jnp.where(ranks > -jnp.inf, best, len(priority)))  # memory is read fastest in order
+        def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            k, so_far = carry
+            return k + 1, jax.lax.cond(entry(held, k) == room, lambda c: assign(k, c), lambda c: c, so_far)
 
-            def gather(block: Array, columns: Array) -> Array:
-                read = lambda: A.submatrix(block * height + jnp.arange(height), best).astype(columns.dtype)
-                part = unfused(read, best[0] >= 0)
-                turned = unfused(lambda: part.T.ravel(), best[1] >= 0).reshape(TILE, height)
-                return with_window(columns, (tile * TILE, block * height), turned)
-
-            columns = jax.lax.fori_loop(jnp.int32(0), jnp.int32(blocks), gather, columns)
-            return with_window(indices, (tile * TILE,), best), columns, priority.at[best].set(-jnp.inf, mode="drop")
-
-        indices, columns, _ = jax.lax.fori_loop(self.count, count, add_tile, (self.indices, self.columns, priority))
-        return self._replace(indices=indices, columns=columns, count=count)
+        start = jnp.int32(0), (self.turn, self.indices, held, Slots(jnp.full(room, room, jnp.int32), jnp.int32(0)))
+        turn, indices, places, new = scalar_loop(lambda carry: carry[0] < chosen.used, step, start)[1]
+        moments = self.moments and (*self.moments[:2], jnp.minimum(self.moments[2], jnp.min(new.rows) // TILE))
+        columns = _with_copies(self.columns, A.stored_matrix(), indices, new, self.coding)
+        return self._replace(indices=indices, columns=columns, turn=turn, moments=moments), places
 
     def apply(self, part: Array) -> Array:
         """The product with coefficients for the slots, which are 0 for the empty ones."""
@@ -84,12 +87,16 @@ class ColumnStore(Module):
             return with_entry(total, block, entry(total, block) + product)
 
         zeros = jnp.zeros((blocks, height, *part.shape[1:]), jnp.result_type(self.columns, part))
-        total = jax.lax.fori_loop(jnp.int32(0), self.count * blocks, add, zeros)
+        total = jax.lax.fori_loop(jnp.int32(0), self.tiles * blocks, add, zeros)
         return total.reshape(-1, *part.shape[1:])[: self.shape[0]]
 
     def _block(self, tile: Array, block: Array) -> Array:
         height = _blocks(self.shape[0])[1]
-        return window(self.columns, (tile * TILE, block * height), (TILE, height))
+        part = window(self.columns, (tile * TILE, block * height), (TILE, height))
+        if self.coding is None:
+            return part
+        origins, units = self.coding.of(window(self.indices, (tile * TILE,), (TILE,)))
+        return origins[:, None] + units[:, None] * part
 
     def with_gram(self, weights: Array, squares: Array, centre: Array | None, is_wanted: Any) -> tuple[Self, Gram]:
         """The arrays are as for `Gram.of`. A store that keeps its Gram matrix must always get the same ones."""
@@ -121,11 +128,31 @@ class ColumnStore(Module):
             return with_window(with_window(carry[0], (0, i * TILE), strip), (i * TILE, 0), strip.T), means
 
         *moments, known = self.moments or _no_moments(len(self.indices))
-        count = jnp.where(is_wanted, self.count, known)
+        count = jnp.where(is_wanted, self.tiles, known)
         matrix, means = jax.lax.fori_loop(known, count, add_tile, tuple(moments))
         centres = None if shifts is None else shifts.ravel() + means * scales.ravel()
-        gram = Gram(matrix, scales.ravel() * jnp.sqrt(jnp.where(mass > 0, mass, 1)), centres, self.count * TILE)
+        gram = Gram(matrix, scales.ravel() * jnp.sqrt(jnp.where(mass > 0, mass, 1)), centres, self.tiles * TILE)
         return self._replace(moments=self.moments and (matrix, means, count)), gram
+
+
+@jax.custom_batching.sequential_vmap
+def _with_copies(columns: Array, matrix: Array, indices: Array, new: Slots, coding: Coding | None) -> Array:
+    """One sweep down the rows fills all `new` slots, and so reads no line of memory twice."""
+    height = min(_RUN, len(matrix))
+
+    def copy_run(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        top = jnp.minimum(carry[0], len(matrix) - height)
+
+        def copy(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            j = entry(indices, slot := entry(new.rows, carry[0]))
+            part = window(matrix, (top, j), (height, 1)).reshape(1, height)
+            if coding is not None:
+                part = jnp.clip((part - entry(coding.origins, j)) * (1 / entry(coding.units, j)), -_FARTHEST, _FARTHEST)
+            return carry[0] + 1, with_window(carry[1], (slot, top), part.astype(columns.dtype))
+
+        return carry[0] + height, jax.lax.while_loop(lambda c: c[0] < new.used, copy, (jnp.int32(0), carry[1]))[1]
+
+    return scalar_loop(lambda carry: carry[0] < len(matrix), copy_run, (jnp.int32(0), columns))[1]
 
 
 def _blocks(samples: int) -> tuple[int, int]:

@@ -24,7 +24,7 @@ _FREE_GRAM = 384  # so many columns take only a few megabytes
 _COPIED_PART = 8  # a copy of one column in so many is far smaller than the data, and holds most supports
 # Each solve must clear its store of columns, which so takes these bytes, or between these shares of the data.
 _STORE_BYTES, _LEAST_STORED, _MOST_STORED = 40 * 2**20, 1 / 16, 0.55
-_FREE_BYTES = 2**21
+_FREE_BYTES, _CACHED_BYTES = 2**21, 2**24
 _MOST_GRAMS = 8  # for more lanes, passes over the data, which they can share, are quicker and smaller
 
 
@@ -74,9 +74,16 @@ class Penalised(Module):
         (samples, features), width = self.A.shape, self.gram_width()
         if not width or features <= TILE or self.is_small or self.penalty.smooth or not runs_on_one_cpu():
             return 0
-        column = samples * self.A.dtype.itemsize
+        if self.A.stored_matrix() is None or self.A.dtype.itemsize < 4:
+            return 0
+        column = samples * (4 if self.stores_roughly else self.A.dtype.itemsize)
         most = min(_MOST_STORED * features, max(_STORE_BYTES / column, _LEAST_STORED * features))
         return min(math.ceil(width / TILE), int(most / TILE))
+
+    @property
+    def stores_roughly(self) -> bool:
+        """Whether those copies are rounded to float32, since the exact ones would not stay in the cache."""
+        return self.A.dtype.itemsize > 4 and self.A.shape[0] * self.gram_width() * self.A.dtype.itemsize > _CACHED_BYTES
 
     @property
     def subset_width(self) -> int:

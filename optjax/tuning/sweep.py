@@ -21,7 +21,7 @@ from optjax.tuning.family import Family
 
 MAX_BYTES = 2**28
 _COPIES = 12  # a lane's work memory, in copies of its solver's state
-_CHUNK = 8  # more values would share little more, and start from further away
+_CHUNK = 64  # more values would share little more, and start from further away
 
 
 class Options(NamedTuple):

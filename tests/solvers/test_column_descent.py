@@ -14,6 +14,7 @@ import optjax
 from optjax import Composite, linops, losses, models, prox, sets, solvers
 from optjax.functions.subsets import acts_entrywise
 from optjax.linalg.column_store import ColumnStore
+from optjax.linalg.gram import Slots
 from tests.support import own_pieces as own
 from tests.support.tools import assert_close, assert_solved, cvx_minimum, mostly_thorough, no_compilation
 
@@ -124,7 +125,7 @@ def test_the_gram_matrix_grows_with_the_store(rng):
     @jax.jit
     def grown(store, priority, count):
         chosen = jnp.where(jnp.arange(384) < count, jnp.argsort(-priority)[:384], FEATURES)
-        store, places = store.holding(linops.Dense(A + 5), chosen, priority)
+        store, places = store.holding(linops.Dense(A + 5), Slots(chosen, count))
         store, gram = store.with_gram(WEIGHTS, jnp.full(FEATURES, 26.0), jnp.full(FEATURES, 4.9), True)
         return store, chosen, (gram.scales[:, None] * gram.scaled * gram.scales)[places][:, places]
 
@@ -133,8 +134,8 @@ def test_the_gram_matrix_grows_with_the_store(rng):
         store, chosen, gram = grown(store, priority + shake * rng.random(FEATURES), count)
         expected = np.cov(A[:, chosen[:count]].T, aweights=WEIGHTS, bias=True) * WEIGHTS.sum()
         assert_close(gram[:count, :count], expected, 1e-5)
-        counts.append(int(store.count))
-    assert counts == [1, 1, 2, 3, 2]
+        counts.append(int(store.tiles))
+    assert counts == [1, 1, 2, 3, 3]
 
 
 def test_a_sparse_solve_takes_memory_in_proportion_to_the_entries(float32):

@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, Literal, Var
 
 from optjax.core.module import ByIdentity, Module, built_in_base, modules_in, static, substitute
 from optjax.core.tracing.degree import polynomial_degree
-from optjax.core.tracing.fingerprint import abstract, fingerprint
+from optjax.core.tracing.fingerprint import abstract, equations_in, fingerprint
 
 T = TypeVar("T")
 
@@ -73,6 +73,12 @@ class Captured(Module):
         """As a polynomial in its first argument, a single array; `inf` if it may be none."""
         jaxpr = self.program.jaxpr
         return max(polynomial_degree(jaxpr, [float(i == len(self.values)) for i in range(len(jaxpr.invars))]))
+
+    @property
+    def largest_result(self) -> int:
+        """The most entries that one of its operations computes. The compiler folds a transpose into a product."""
+        equations = (e for e in equations_in(self.program.jaxpr) if e.primitive.name != "transpose")
+        return max((getattr(result.aval, "size", 0) for e in equations for result in e.outvars), default=0)
 
     def __call__(self, *args: Any) -> Any:
         jaxpr = self.program.jaxpr

@@ -77,7 +77,8 @@ class Certificate:
         doubtful = caveats_in(f).may_be_concave
         self.is_convex = f.outer_function().has_conjugate and is_convex(f) and is_convex(g) and not doubtful
 
-    def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
+    def __call__(self, state: Any, tol: Any, last: Any = False, is_gaining: Any = None) -> Report:
+        """If the solver `is_gaining` fast, another of its steps is the cheaper way to close a gap."""
         f, g, x, eps = self.f, self.g, state.x, self.eps
         point = smooth.at_state(f, state)
         penalty, gradient = g.value_inside(x), point.gradient
@@ -113,6 +114,7 @@ class Certificate:
             hopeless = (verdict.error > DECISIVE * tol) | ~bound.informative | at_floor
             refine = (stationarity <= tol) | (at_floor & (tol >= 0))
             refine &= (verdict.error > tol) & (hopeless | overdue)
+            refine &= True if is_gaining is None else last | ~(is_gaining & bound.informative)
         if tol is not None and self.refines:
             measures = _Measures(point, value, size, metric, energy, bound)
             verdict = when(refine, lambda _: self._refined(measures, tol, last, at_floor, overdue), verdict)

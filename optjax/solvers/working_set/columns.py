@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, tree
 from optjax.core.kernels import runs_on_one_cpu
+from optjax.linalg.column_store import Coding
 from optjax.linalg.gram import TILE, Gram, Slots
 from optjax.linalg.single_columns import FullColumns, SparseColumns
 from optjax.linops.sparse import column_runs
@@ -18,6 +19,10 @@ class Columns(NamedTuple):
     means: Array | None
     gram: Gram | None = None  # of all columns, if the loss is quadratic and they are few
     one_by_one: Any = None  # all of them for coordinate descent, if they are sparse or small
+
+    @property
+    def coding(self) -> Coding:
+        return Coding(jnp.zeros_like(self.squares) if self.means is None else self.means, jnp.sqrt(self.squares))
 
     def gram_of(self, model: Penalised, slots: Slots | None, weights: Array) -> Gram:
         """In float32: the gradient is exact, so only the rate of convergence depends on this matrix."""

@@ -8,7 +8,6 @@ from optjax.core import Array, rounding, tree
 from optjax.core.control import lane_count, lane_max
 from optjax.functions import has_known_blocks
 from optjax.functions.subsets import on_rows, pooled
-from optjax.linalg.gram import TILE
 from optjax.optimality import smooth
 from optjax.optimality.penalised import Penalised
 from optjax.solvers.working_set.columns import Columns
@@ -17,6 +16,7 @@ from optjax.solvers.working_set.quadratic_model import Curvature
 _NEAR = 3  # a column that so many times its gradient would move is the next likeliest to enter
 _POSITIVE = 1e-30  # keeps the rank of a column that moves above 0 in float32
 _SPARE_PART, _SPARE, _GROWTH = 8, 8, 3.5  # room beyond the support, and its most growth in a step: most movers drop out
+_FIRST, _DESCENT_GROWTH = 96, 6  # for coordinate descent: the columns of its first step, and that growth
 _PASSES, _PRODUCTS = 10, 24  # the rest of a step costs about so many passes, and products with the widest matrix
 _LANES_A_PASS, _REBUILT = 4, 4  # lanes that share a pass; and the extra cost of a matrix that each step makes anew
 _UNSETTLED = 1.25  # so many movers for each column of the support will bring yet others in
@@ -56,8 +56,8 @@ class Ranking:
 
     def count_for_descent(self) -> Array:
         """The same for coordinate descent, where each costs a gather."""
-        likely = jnp.where(self.is_unsettled, _UNSETTLED * self.movers + _SPARE, self.movers)
-        return jnp.maximum(jnp.minimum(likely, jnp.maximum(_GROWTH * self.support, TILE)), self.least)
+        likely = _UNSETTLED * self.movers + _SPARE  # the nearest to moving may spare a step
+        return jnp.maximum(jnp.minimum(likely, jnp.maximum(_DESCENT_GROWTH * self.support, _FIRST)), self.least)
 
 
 def _violations(

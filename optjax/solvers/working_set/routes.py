@@ -50,15 +50,15 @@ def _in_store(step: Subproblem, store: ColumnStore) -> tuple[Outcome, ColumnStor
     fits, descends = ranking.fits_in(room) & ~by_lane, can_descend & _prefers_descent(step)
     count = jnp.where(descends, ranking.count_for_descent(), TILE * jnp.ceil(ranking.count_for_gram() / TILE))
     chosen = best_slots(ranking.priority, fits * count, room)
-    store, places = store.holding(model.A, chosen.rows, ranking.priority)
+    store, places = store.holding(model.A, chosen)
     with_gram = lambda: store.with_gram(weights, step.columns.squares, step.columns.means, fits & ~descends)
     store, kept = with_gram() if store.moments and not (can_descend and step.is_lean) else (store, None)
 
     def through_gram() -> Outcome:
         in_place = put(chosen.rows - len(step.coef), places, store.indices) + len(step.coef)
-        return step.by_gram(kept or with_gram()[1], Slots(in_place, chosen.used), places, store.apply)
+        return step.by_gram(kept or with_gram()[1], Slots(in_place, chosen.used), places, None if store.coding else store.apply)
 
-    routes = [(fits & descends, lambda: step.by_columns(store.at(places), chosen))] * can_descend
+    routes = [(fits & descends, lambda: step.by_columns(store.at(places), chosen, store.coding))] * can_descend
     routes += (fits, through_gram), (by_lane | (room < width), lambda: _afresh(step, width * (room < width)))
     return _first_of(step, routes, step.by_passes), store
 

@@ -96,9 +96,10 @@ class WorkingSet(Solver, resumes=WorkingSetState):
 
     def _workspace(self, problem: Composite) -> ColumnStore | None:
         model = problem.analysis.terms.model
-        if not model.store_tiles or (self._columns is not None and self._columns.gram is not None):
+        if not model.store_tiles or (columns := self._columns or column_statistics(model)).gram is not None:
             return None
-        return ColumnStore.empty(model.A, model.store_tiles, keeps_gram=model.f.is_quadratic)
+        coding = columns.coding if model.stores_roughly else None
+        return ColumnStore.empty(model.A, model.store_tiles, model.f.is_quadratic, coding)
 
     def update(self, problem: Composite, state: WorkingSetState) -> WorkingSetState:
         return self._update_in(problem, state, self._workspace(problem))[0]
@@ -133,11 +134,12 @@ class WorkingSet(Solver, resumes=WorkingSetState):
         model = problem.analysis.terms.model
         test = Certificate(model.f, model.g, start.x, start.value, refines=not self._is_lean)
 
-        def stalling(state: Any, tol: Any, last: Any = False) -> Report:
-            report = test(state, tol, last)
-            return report._replace(stalled=report.costly | (state.allowance.effort > 0))
+        def judge(state: Any, tol: Any, last: Any = False) -> Report:
+            is_gaining = tol is not None and (state.steps > 0) & (state.allowance.violation > tol * abs(state.value))
+            report = test(state, tol, last, is_gaining)
+            return report._replace(stalled=report.costly | (state.allowance.effort > 0)) if self._is_lean else report
 
-        return stalling if self._is_lean else test
+        return judge
 
     def _lean(self, problem: Composite) -> Self | None:
         """Where the plain duality gap usually closes: bounds and free entries leave it infinite."""

@@ -8,12 +8,13 @@ from optjax.core import Array, Scalar, overrides, rounding, tree, when
 from optjax.core.kernels import runs_on_one_cpu
 from optjax.functions import has_known_blocks
 from optjax.functions.subsets import acts_entrywise, on_rows
+from optjax.linalg.column_store import Coding
 from optjax.linalg.gram import Gram, Slots, put, take
 from optjax.linops import LinearOperator
 from optjax.optimality import smooth
 from optjax.optimality.penalised import Penalised
 from optjax.solvers.working_set.columns import Columns
-from optjax.solvers.working_set.coordinates import Entries, descend_by_columns, descend_by_gram
+from optjax.solvers.working_set.coordinates import Entries, descend_by_columns, descend_by_gram, descend_by_rounded_columns
 from optjax.solvers.working_set.quadratic_model import Curvature, Goal, by_gram, by_passes, minimise_model
 from optjax.solvers.working_set.ranking import Ranking
 
@@ -33,7 +34,7 @@ class _Pace(NamedTuple):
 
 
 _BY_GRAM, _BY_PASSES = _Pace(8, 256, 1e-6, 1e-2), _Pace(3, 48, 1e-3, 1)
-_BY_FULL_COLUMNS, _BY_SPARSE_COLUMNS = _Pace(4, 48, 1e-2, 1), _Pace(4, 256, 1e-2, 1)
+_BY_FULL_COLUMNS, _BY_SPARSE_COLUMNS = _Pace(4, 48, 4e-2, 1), _Pace(4, 256, 1e-2, 1)
 
 
 class InnerBudget(NamedTuple):
@@ -62,26 +63,30 @@ class Subproblem:
         """Whether coordinate descent can work on these rows."""
         return runs_on_one_cpu() and acts_entrywise(on_rows(self.model.penalty, self.coef, rows), take(self.coef, rows))
 
-    def by_columns(self, columns: Any, slots: Slots) -> Outcome:
-        """Coordinate descent on `columns`, which are those of the `slots`."""
+    def by_columns(self, columns: Any, slots: Slots, coding: Coding | None = None) -> Outcome:
+        """Coordinate descent on `columns`, which are those of the `slots`: exactly, or rounded by a `coding`."""
         coef, curvature, (rows, used) = self.coef, self.curvature, slots
         squares = self.columns.squares.at[rows].get(mode="clip")
         noise = rounding.FORMULA * tree.epsilon(coef) * jnp.where(curvature.mass > 0, curvature.mass, 1) * squares
         means = jnp.zeros_like(squares) if self.columns.means is None else take(self.columns.means, rows)
         has_exact_squares = overrides(self.model.A, LinearOperator, "column_squares")
         is_known = curvature.is_constant and has_exact_squares and means**2 < _CANCELLED * squares
-        statistics = jnp.stack([means, jnp.where(is_known, curvature.mass * (squares - means**2), jnp.nan)], axis=1)
-        entries, partial = (
-            Entries(take(coef, rows), used, noise, statistics.astype(coef.dtype)),
-            self.ranking.movers > used,
-        )
+        spreads = jnp.where(is_known, curvature.mass * (squares - means**2), jnp.nan)
+        entries = Entries(take(coef, rows), used, *(part.astype(coef.dtype) for part in (noise, means, spreads)))
         # An epoch costs a good part of a pass, so few are spent on a set of columns that may well grow.
-        pace = _BY_FULL_COLUMNS if columns.has_all_rows else _BY_SPARSE_COLUMNS
+        pace, partial = _BY_FULL_COLUMNS if columns.has_all_rows else _BY_SPARSE_COLUMNS, self.ranking.movers > used
         goal = self._goal(pace, partial | self.ranking.is_unsettled)
         goal = goal._replace(most_steps=goal.most_steps + used // _COLUMNS_AN_EPOCH)
         penalty = on_rows(self.model.penalty, coef, rows)
-        found, Ax, solved, epochs = descend_by_columns(columns, entries, self.point.dual, curvature, penalty, goal)
-        return self._outcome(put(found, rows, coef), Ax, solved, partial, used, 0.5 + used / len(coef) * (epochs + 1))
+        if coding is None:
+            found, Ax, solved, epochs = descend_by_columns(columns, entries, self.point.dual, curvature, penalty, goal)
+        else:
+            gradient, intercept_gradient = self.model.unpack(self.point.gradient)
+            rounded = columns, coding.of(rows), entries, (take(gradient, rows), intercept_gradient)
+            found, solved, epochs = descend_by_rounded_columns(*rounded, curvature, penalty, goal)
+            Ax = self.model.A.apply(put(found, rows, coef))
+        passes = (1 if coding else 0.5) + used / len(coef) * (epochs + 1)
+        return self._outcome(put(found, rows, coef), Ax, solved, partial, used, passes)
 
     def by_gram(self, gram: Gram, slots: Slots | None, order: Array | None = None, apply: Any = None) -> Outcome:
         """Slots in use that do not come first are listed in `order`. `apply` multiplies by the slots' columns."""
