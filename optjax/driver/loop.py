@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, tree
+from optjax.core import Array, Module, PyTree, static, tree
 from optjax.core.control import by_lane, lane_max, while_sharing
 from optjax.core.tracing.capture import is_users_class
 from optjax.driver.progress import ProgressBar
@@ -56,14 +56,31 @@ class _Plan(NamedTuple):
     ceiling: Array  # of the last test's leads
 
 
-class Ending(NamedTuple):
+class Ending(Module):
     """What an eager call may have to do after the loop."""
 
     has_escaped: Array  # the solution is a lower point than the solver reached, from which to start again
     ceiling: Array  # if finite, the solution has converged only if its exact objective is below this
     budget: Array  # of steps
     is_feasible: Any  # whether every iterate was
-    was_lean: Any = None  # true if a stall may only mean that a branch was left out; it has no leaves
+    was_lean: bool = static(default=False)  # if so, a stall only means that the ordinary loop must go on
+
+
+def solution_of(solver: Solver, state: Any, x: PyTree, steps: Array, report: Report, code: Array, history: Any) -> Solution:
+    return Solution(
+        x=x,
+        value=report.value,
+        converged=code == Code.CONVERGED,
+        status=Status(code),
+        steps=steps,
+        residual=report.residual,
+        gap=jnp.where(jnp.isnan(report.gap), jnp.inf, report.gap),
+        dual=report.dual,
+        z=None,
+        history=history,
+        state=state,
+        method=type(solver).__name__,
+    )
 
 
 class Loop:
@@ -116,20 +133,7 @@ class Loop:
             history = tree.tmap(pad, run.history, last)
         if self.bar is not None:
             self.bar.finish(run.steps, self.max_steps, report.value, report.residual, code)
-        solution = Solution(
-            x=x,
-            value=report.value,
-            converged=code == Code.CONVERGED,
-            status=Status(code),
-            steps=run.steps,
-            residual=report.residual,
-            gap=jnp.where(jnp.isnan(report.gap), jnp.inf, report.gap),
-            dual=report.dual,
-            z=None,
-            history=history,
-            state=run.state,
-            method=type(self.solver).__name__,
-        )
+        solution = solution_of(self.solver, run.state, x, run.steps, report, code, history)
         ceiling = jnp.where(solution.converged, plan.ceiling, jnp.inf)
         has_escaped = plan.escape & (code == Code.STALLED)
         return solution, Ending(has_escaped, ceiling, self.max_steps, self.problem.iterates_are_feasible)

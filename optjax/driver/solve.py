@@ -17,6 +17,7 @@ from optjax.driver import derivatives
 from optjax.driver.choice import choose
 from optjax.driver.compiling import jit
 from optjax.driver.eager import go_on
+from optjax.driver.lean import run_lean
 from optjax.driver.loop import Ending, Loop
 from optjax.driver.progress import ProgressBar
 from optjax.driver.sharding import partitioned
@@ -94,6 +95,8 @@ def solve(
         solution, ending = run(state, key, tol, steps, mode=mode)
         if not (ending.was_lean and int(solution.status) == Code.STALLED):
             return solution, ending
+        if not math.isfinite(solution.value):  # the ordinary loop keeps the last finite point, and names the cause
+            return run(state, key, tol, steps, mode=mode._replace(is_lean=False))
         left = int(ending.budget) - int(solution.steps)
         rest, last = run(solution.state, key, tol, left, mode=mode._replace(is_lean=False))
         return rest._replace(steps=solution.steps + rest.steps), last._replace(budget=ending.budget)
@@ -162,10 +165,10 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
         prepared, (x0, state, key) = solver.prepared_for(problem, tol), origin
         if not mode.is_named and mode.diff == "implicit" and state is None:
             x0 = direct_start(problem, x0, (tol > 0) & (steps > 0))
-        lean = prepared._lean(problem) if mode.is_lean and not is_users_class(solver) else None
-        loop = Loop(problem, lean or prepared, begin(problem, solver, prepared, x0, state, key), tol, steps, bar)
-        solution, ending = loop.run(length if mode.history else None)
-        return solution, ending._replace(was_lean=None if lean is None else ((),))
+        start = begin(problem, solver, prepared, x0, state, key)
+        if mode.is_lean and not is_users_class(solver) and (lean := prepared._lean(problem)):
+            return run_lean(problem, lean, start, tol, steps)
+        return Loop(problem, prepared, start, tol, steps, bar).run(length if mode.history else None)
 
     fixed = jax.lax.stop_gradient((problem, problem.analysis, tol, steps, solver, x0, state, key))
     solution, ending = in_batches(iterate, None if mode.progress else solver.traits.lanes(problem, x0), *fixed)
