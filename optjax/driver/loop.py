@@ -66,7 +66,9 @@ class Ending(Module):
     was_lean: bool = static(default=False)  # if so, a stall only means that the ordinary loop must go on
 
 
-def solution_of(solver: Solver, state: Any, x: PyTree, steps: Array, report: Report, code: Array, history: Any) -> Solution:
+def solution_of(
+    solver: Solver, state: Any, x: PyTree, steps: Array, report: Report, code: Array, history: Any
+) -> Solution:
     return Solution(
         x=x,
         value=report.value,

@@ -65,7 +65,12 @@ class ColumnStore(Module):
             turn = jax.lax.while_loop(lambda turn: entry(is_taken, slot_at(turn)), lambda turn: turn + 1, turn)
             slot = slot_at(turn)
             new = Slots(with_entry(new.rows, new.used, slot), new.used + 1)
-            return turn + 1, with_entry(indices, slot, entry(chosen.rows, k)), with_entry(places, k, slot), new
+            return (
+                turn + 1,
+                with_entry(indices, slot, jnp.int32(entry(chosen.rows, k))),
+                with_entry(places, k, slot),
+                new,
+            )
 
         def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             k, so_far = carry

@@ -53,11 +53,19 @@ class Gram(Module):
 
     @classmethod
     def of(
-        cls, A: LinearOperator, slots: Slots | None, weights: Array, squares: Array, centre: Array | None, dtype: Any
+        cls,
+        A: LinearOperator,
+        slots: Slots | None,
+        weights: Array,
+        squares: Array,
+        centre: Array | None,
+        dtype: Any,
+        skips_rows: bool = False,
     ) -> Self:
         """`squares` and `centre` are near the mean square and the mean of each column; with no centre, means are 0.
 
-        The slots fill whole tiles, the empty ones last. Only the tiles in use are computed, each pair once.
+        The slots fill whole tiles, the empty ones last. Only the tiles in use are computed, each pair once. If it
+        `skips_rows`, those of no weight cost nothing.
         """
         (samples, features), mass = A.shape, jnp.sum(weights)
         chosen = jnp.arange(math.prod(tiling(features))) if slots is None else slots.rows
@@ -68,9 +76,13 @@ class Gram(Module):
         tiles = count if used is None else jnp.ceil(used / tile).astype(jnp.int32)
         blocks = _block_count(A, len(chosen) * jnp.dtype(dtype).itemsize)
         height, roots = math.ceil(samples / blocks), jnp.sqrt(tree.ratio(weights, mass))
+        order, needed = None, blocks
+        if skips_rows and blocks > 1:
+            order = jnp.nonzero(weights, size=blocks * height, fill_value=samples)[0].reshape(blocks, height)
+            needed = jnp.sum(order[:, 0] < samples)
 
         def add_block(block: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            rows = block * height + jnp.arange(height)
+            rows = block * height + jnp.arange(height) if order is None else order[block]
             shares = take(roots, rows) if blocks > 1 else roots
 
             def add_tile(i: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -86,12 +98,23 @@ class Gram(Module):
             return _loop(tiles, add_tile, sums, count)
 
         shapes = (count, count, tile, tile), (count, tile), (count, height, tile)
-        products, firsts, _ = _loop(blocks, add_block, tuple(jnp.zeros(shape, dtype) for shape in shapes), blocks)
+        products, firsts, _ = _loop(needed, add_block, tuple(jnp.zeros(shape, dtype) for shape in shapes), blocks)
         width = features if slots is None else len(chosen)
         scaled, firsts = _assemble(products, tiles)[:width, :width], firsts.ravel()[:width]
         if shift is not None:
             scaled, shift = scaled - jnp.outer(firsts, firsts), shift[:width] + firsts * scales[:width]
         return cls(scaled, scales[:width] * jnp.sqrt(jnp.where(mass > 0, mass, 1)), shift, used)
+
+    def pooled(self, masses: Array, squares: Array) -> Self:
+        """That of all the groups of rows whose matrices are stacked here, if each weighs 1 and is to weigh its mass."""
+        mass, scales, dtype = jnp.sum(masses), jnp.sqrt(squares), self.scaled.dtype
+        shares, factors = tree.ratio(masses, mass), (self.scales[0] / scales).astype(dtype)
+        scaled, means = _dot(shares.astype(dtype), self.scaled) * factors * factors[:, None], None
+        if self.means is not None:
+            means = _dot(shares.astype(self.means.dtype), self.means)
+            offsets = ((self.means - means) / scales * jnp.sqrt(shares)[:, None]).astype(dtype)
+            scaled += _dot(offsets, offsets)
+        return type(self)(scaled, scales * jnp.sqrt(jnp.where(mass > 0, mass, 1)), means, None)
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.scaled) * self.scales**2

@@ -21,7 +21,8 @@ from optjax.tuning.family import Family
 
 MAX_BYTES = 2**28
 _COPIES = 12  # a lane's work memory, in copies of its solver's state
-_CHUNK = 64  # more values would share little more, and start from further away
+_CHUNK = 8  # more values would share little more, and start from further away
+_CHAIN = 32  # unless each starts from the one before
 
 
 class Options(NamedTuple):
@@ -52,7 +53,7 @@ def path(
         values: an array, or a pytree of arrays, with the values along the first axis.
         x0, solver, tol, max_steps, key: as for `optjax.solve`. `x0` starts the first solve.
         chunk_size: how many values to solve at once, all from the last answer of the chunk before. By
-            default up to 8 for least squares under `WorkingSet`, where they share their products, else 1.
+            default up to 32 for least squares under `WorkingSet`, where they share their products, else 1.
         max_bytes: roughly the most memory to use beyond the data and the result. It limits the chunks.
 
     >>> A, y = jnp.eye(2), jnp.array([4.0, 1.0])
@@ -127,7 +128,7 @@ def _sizes(family: Family, lanes: int, key: Array | None) -> tuple[int, int, int
     size = lambda parts: sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(parts))
     shares = solver.traits.shares_work and family.shares_loss and problem.f.is_quadratic
     work = lanes * _COPIES * size(_state_shapes(solver, problem, x0, key))
-    return size(family.own), work, _CHUNK if shares else 1
+    return size(family.own), work, (_CHAIN if solver._chains_lanes(problem) else _CHUNK) if shares else 1
 
 
 @jax.jit
@@ -135,22 +136,35 @@ def _state_shapes(solver: Solver, problem: Problem, x0: PyTree, key: Array | Non
     return solver.init(problem, x0, key=key)
 
 
+def shared_preparation(family: Family, folds: Array | None = None) -> Callable[[Problem], Solver | None]:
+    """From the first problem, or from one of its `folds`, to a solver that holds the Gram matrix for all values."""
+    first, given, x0 = family.member([leaf[0] for leaf in family.own])
+    problem, solver = _with_solver(first, given, x0)
+    if not (solver.traits.shares_work and family.shares_loss):
+        return lambda _: None
+    with jax.default_matmul_precision("highest"):
+        prepare: Any = lambda problem: solver.prepared_for(problem, 0.0, repeated=True)
+        prepare = prepare if folds is None else solver._preparer_of_folds(jax.lax.stop_gradient(problem), folds)
+
+    @jax.default_matmul_precision("highest")
+    def prepared(problem: Problem) -> Solver:
+        return prepare(jax.lax.stop_gradient(_with_solver(problem, given, x0)[0]))
+
+    return prepared
+
+
 def scan_chunks(
     family: Family,
     start: PyTree,
     options: Options,
     chunk: int,
+    prepare: Callable[[Problem], Solver | None],
     adapt: Callable[[Problem], Problem],
     finish: Callable[[Problem, Solution], PyTree],
 ) -> tuple[PyTree, PyTree]:
     """The last answer, and `finish(problem, solution)` for each member, where `adapt(problem)` is what was solved."""
-    first, solver, x0 = family.member([leaf[0] for leaf in family.own])
-    problem, solver = _with_solver(adapt(first), solver, x0)
-    prepared = None
-    if solver.traits.shares_work and family.shares_loss:
-        # The Gram matrix is made here, once for all values.
-        with jax.default_matmul_precision("highest"):
-            prepared = solver.prepared_for(jax.lax.stop_gradient(problem), 0.0, repeated=True)
+    first, _, x0 = family.member([leaf[0] for leaf in family.own])
+    prepared = prepare(adapt(first))
 
     def solve_one(own: list[Array], start: PyTree) -> tuple[PyTree, PyTree]:
         problem, given, _ = family.member(own)
@@ -172,7 +186,8 @@ def scan_chunks(
 
 @functools.partial(jax.jit, static_argnames="chunk")
 def _path(family: Family, start: PyTree, options: Options, chunk: int) -> tuple[PyTree, Solution]:
-    return scan_chunks(family, start, options, chunk, lambda problem: problem, lambda _, s: s._replace(state=None))
+    finish = lambda _, solution: solution._replace(state=None)
+    return scan_chunks(family, start, options, chunk, shared_preparation(family), lambda problem: problem, finish)
 
 
 def report_failures(status: Status, make_problem: Callable[[Any], Problem], values: PyTree, tol: Any) -> None:

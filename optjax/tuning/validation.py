@@ -19,7 +19,7 @@ from optjax.losses.linear import LinearLoss
 from optjax.problems import Problem
 from optjax.solvers.base import Solver
 from optjax.tuning.family import Family
-from optjax.tuning.sweep import MAX_BYTES, Options, as_values, report_failures, scan_chunks, sweep
+from optjax.tuning.sweep import MAX_BYTES, Options, as_values, report_failures, scan_chunks, shared_preparation, sweep
 
 _DATA_LOSSES: Any = (LinearLoss, FiniteSum)
 
@@ -158,7 +158,8 @@ def _folds(
             return result, solution._replace(state=None)
 
         train = lambda problem: substitute(problem, _DATA_LOSSES, lambda loss: _on(loss, ~held_out))
-        return scan_chunks(family, start, options, chunk, train, finish)
+        return scan_chunks(family, start, options, chunk, prepare, train, finish)
 
+    prepare = shared_preparation(family, held_out[:-1])
     starts, (scores, solutions) = jax.vmap(fold, out_axes=(0, 1))(starts, held_out)
     return starts, (scores, solutions.status, tree.tmap(lambda leaf: leaf[:, -1], solutions))

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, tree
@@ -24,21 +25,49 @@ class Columns(NamedTuple):
     def coding(self) -> Coding:
         return Coding(jnp.zeros_like(self.squares) if self.means is None else self.means, jnp.sqrt(self.squares))
 
-    def gram_of(self, model: Penalised, slots: Slots | None, weights: Array) -> Gram:
-        """In float32: the gradient is exact, so only the rate of convergence depends on this matrix."""
-        return Gram.of(model.A, slots, weights, self.squares, self.means, jnp.float32)
+    def gram_of(self, model: Penalised, slots: Slots | None, weights: Array, dtype: Any = None) -> Gram:
+        """By default in float32: the gradient is exact, so only the rate of convergence depends on this matrix."""
+        return Gram.of(model.A, slots, weights, self.squares, self.means, dtype or jnp.float32)
 
 
-def column_statistics(model: Penalised, repeated: bool = False) -> Columns:
+def keeps_whole_gram(model: Penalised, repeated: bool) -> bool:
+    features = model.A.shape[1]
+    needs_all = repeated or features <= TILE or model.penalty.smooth
+    return model.f.is_quadratic and model.gram_width(shared=repeated) == features and needs_all
+
+
+class Groups(NamedTuple):
+    """A Gram matrix for each group of samples. Any folds of those groups get theirs without a pass over the data."""
+
+    members: Array  # a row of flags for each group
+    grams: Gram
+
+    @classmethod
+    def of(cls, model: Penalised, members: Array) -> "Groups":
+        A, weights = model.A, members * model.typical_weights
+        weights, squares = tree.ratio(weights, weights.sum(axis=1, keepdims=True)), _mean_squares(model)
+        means = jax.vmap(A.adjoint)(weights) if model.intercept else None
+        of_group = lambda pair: Gram.of(A, None, pair[0], squares, pair[1], squares.dtype, skips_rows=True)
+        return cls(members, jax.lax.map(of_group, (weights, means)))
+
+
+def _mean_squares(model: Penalised) -> Array:
     A, weights, template = model.A, model.typical_weights, model.f.x_template()
     # The stopping test takes the same diagonal, and the compiler makes one pass for both.
     diagonal = None if template is None else model.f.hessian_diagonal(tree.zeros_like(template))
     squares = A.column_squares(weights) if diagonal is None else model.unpack(diagonal)[0].reshape(A.shape[1], -1)[:, 0]
-    squares = smooth.positive(tree.ratio(squares, jnp.sum(weights)))
-    columns = Columns(squares, column_means(A, weights) if model.intercept else None)
-    needs_all = repeated or A.shape[1] <= TILE or model.penalty.smooth
-    if model.f.is_quadratic and model.gram_width(shared=repeated) == A.shape[1] and needs_all:
-        return columns._replace(gram=columns.gram_of(model, None, weights))
+    return smooth.positive(tree.ratio(squares, jnp.sum(weights)))
+
+
+def column_statistics(model: Penalised, repeated: bool = False, groups: Groups | None = None) -> Columns:
+    """With `groups`, the model's weights are theirs, but for a factor in each."""
+    A, weights = model.A, model.typical_weights
+    columns = Columns(_mean_squares(model), column_means(A, weights) if model.intercept else None)
+    if groups is not None:
+        return columns._replace(gram=groups.grams.pooled(jnp.sum(groups.members * weights, axis=1), columns.squares))
+    if keeps_whole_gram(model, repeated):
+        # In full precision it spares each of many solves a second update.
+        return columns._replace(gram=columns.gram_of(model, None, weights, columns.squares.dtype if repeated else None))
     if not runs_on_one_cpu() or model.output_shape:
         return columns
     if runs := column_runs(A):

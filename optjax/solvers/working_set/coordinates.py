@@ -16,7 +16,8 @@ from optjax.solvers.working_set.quadratic_model import Curvature, Goal, Model
 
 _RELAXATION = 1.15  # for full columns; sparse ones are too near to orthogonal to gain
 _OVERSTATED = 3  # the factor by which an epoch's move exceeds the residual that it leaves
-_SURER = 8  # epochs through a Gram matrix cost little beside a second update
+_SURER = 6  # epochs through a Gram matrix cost little beside a second update
+_LAST_DIGITS = 4  # over-relaxed steps can cycle for ever among so many roundings of x
 _PRIMES = 2147483647, 1000000007, 1610612741, 998244353, 805306457, 1234567891, 402653189, 2038074743  # above any count
 
 
@@ -46,7 +47,7 @@ def _in_epochs(epoch: Callable[..., Sweep], x: Array, tracked: Any, goal: Goal) 
         sweep = epoch(before.x, before.tracked, is_whole, count)
         first = jnp.where(count == 0, sweep.moved, first)
         enough = goal._replace(tol=_OVERSTATED * goal.tol).enough(first, sweep.energy, jnp.abs(goal.value))
-        is_small = ~(sweep.moved > jnp.maximum(enough, tree.epsilon(x) ** 2 * sweep.energy))
+        is_small = ~(sweep.moved > jnp.maximum(enough, (_LAST_DIGITS * tree.epsilon(x)) ** 2 * sweep.energy))
         return sweep, is_small & is_whole, count + 1, first, is_small
 
     zero, no = jnp.zeros((), x.dtype), jnp.asarray(False)
@@ -124,6 +125,7 @@ def _through_gram(matrix: Array, lane: _Lane) -> tuple[Array, Array, Array]:
     sweep, solved, _ = _in_epochs(epoch, start, pulls, goal)
     return sweep.x, sweep.tracked, solved
 
+
 class Entries(NamedTuple):
     """The coefficients that a descent may move: the first `used`."""
 
@@ -161,7 +163,9 @@ def descend_by_rounded_columns(
     (origins, units), mass, drift = coding, curvature.mass, 0 if gradient[1] is None else gradient[1]
     scales, slopes = units * jnp.sqrt(jnp.where(mass > 0, mass, 1)), gradient[0] - origins * drift
     unit = jnp.max(jnp.abs(slopes / scales) + jnp.abs(entries.start * scales))
-    frame = tree.tmap(lambda v: v.astype(entries.start.dtype), _Frame(scales, unit + (unit == 0), slopes, units * drift))
+    frame = tree.tmap(
+        lambda v: v.astype(entries.start.dtype), _Frame(scales, unit + (unit == 0), slopes, units * drift)
+    )
     entries = entries._replace(means=(entries.means - origins) / units, spreads=entries.spreads / scales**2)
     weights = tree.ratio(curvature.weights, mass).astype(jnp.float32)
     centring = jnp.float32(1) if curvature.has_intercept else None

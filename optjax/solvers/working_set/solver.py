@@ -9,12 +9,14 @@ The inner solve for x̂ does not touch the columns outside W.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, static, tree, when
+from optjax.core.kernels import runs_on_one_cpu
 from optjax.functions import Function
 from optjax.linalg.column_store import ColumnStore
 from optjax.linops.adjoints import with_quick_adjoints
@@ -26,9 +28,9 @@ from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import backtrack
 from optjax.solvers.traits import COMPOSITE, Need, Traits
-from optjax.solvers.working_set.columns import Columns, column_statistics
+from optjax.solvers.working_set.columns import Columns, Groups, column_statistics, keeps_whole_gram
 from optjax.solvers.working_set.routes import minimise
-from optjax.solvers.working_set.subproblem import InnerBudget, Subproblem
+from optjax.solvers.working_set.subproblem import InnerBudget, Subproblem, can_descend
 
 _PARTS = "a smooth linear model on real data, a convex penalty on entries or blocks, and a free intercept"
 _NEEDS = COMPOSITE, Need(_PARTS, lambda problem: problem.analysis.terms.model, "Use FISTA")
@@ -81,6 +83,19 @@ class WorkingSet(Solver, resumes=WorkingSetState):
     def prepared_for(self, problem: Composite, tol: Scalar, repeated: bool = False) -> Self:
         columns = self._columns or column_statistics(problem.analysis.terms.model, repeated)
         return self._replace(_tol=tol, _columns=columns, _repeated=repeated or self._repeated)
+
+    def _preparer_of_folds(self, problem: Composite, members: Array) -> Callable[[Composite], Self]:
+        model = problem.analysis.terms.model
+        if not (keeps_whole_gram(model, repeated=True) and runs_on_one_cpu()):
+            return super()._preparer_of_folds(problem, members)
+        groups = Groups.of(model, members)
+        columns = lambda fold: column_statistics(fold.analysis.terms.model, True, groups)
+        return lambda fold: self._replace(_columns=columns(fold)).prepared_for(fold, 0.0, repeated=True)
+
+    def _chains_lanes(self, problem: Composite) -> bool:
+        model = problem.analysis.terms.model
+        coef = jnp.zeros((model.A.shape[1], *model.output_shape), model.A.dtype)
+        return keeps_whole_gram(model, repeated=True) and can_descend(model, coef, None)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> WorkingSetState:
         model = problem.analysis.terms.model

@@ -14,7 +14,12 @@ from optjax.linops import LinearOperator
 from optjax.optimality import smooth
 from optjax.optimality.penalised import Penalised
 from optjax.solvers.working_set.columns import Columns
-from optjax.solvers.working_set.coordinates import Entries, descend_by_columns, descend_by_gram, descend_by_rounded_columns
+from optjax.solvers.working_set.coordinates import (
+    Entries,
+    descend_by_columns,
+    descend_by_gram,
+    descend_by_rounded_columns,
+)
 from optjax.solvers.working_set.quadratic_model import Curvature, Goal, by_gram, by_passes, minimise_model
 from optjax.solvers.working_set.ranking import Ranking
 
@@ -48,6 +53,11 @@ class InnerBudget(NamedTuple):
 Outcome = tuple[Array, Array, InnerBudget, Array]  # the coefficients, their predictions, the budget, the passes taken
 
 
+def can_descend(model: Penalised, coef: Array, rows: Array | None) -> bool:
+    """Whether coordinate descent can work on these rows."""
+    return runs_on_one_cpu() and acts_entrywise(on_rows(model.penalty, coef, rows), take(coef, rows))
+
+
 class Subproblem:
     """Newton's model at the `point` of a solver's `state`. If it `is_lean`, it has no second method to fall back on."""
 
@@ -60,8 +70,7 @@ class Subproblem:
         self.ranking = Ranking(model, columns, point, self.curvature, self.budget.least_count)
 
     def is_entrywise(self, rows: Array | None) -> bool:
-        """Whether coordinate descent can work on these rows."""
-        return runs_on_one_cpu() and acts_entrywise(on_rows(self.model.penalty, self.coef, rows), take(self.coef, rows))
+        return can_descend(self.model, self.coef, rows)
 
     def by_columns(self, columns: Any, slots: Slots, coding: Coding | None = None) -> Outcome:
         """Coordinate descent on `columns`, which are those of the `slots`: exactly, or rounded by a `coding`."""
