@@ -38,7 +38,7 @@ def scalar_loop(go_on: Callable[[Any], Array], step: Callable[[Any], Any], start
     as_one = xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
     hinted = lambda: as_one(*jax.lax.optimization_barrier((traced.consts, leaves, True)))
     plain = lambda: run(traced.consts, *leaves, True)
-    return structure.unflatten(jax.lax.platform_dependent(cpu=hinted, default=plain))
+    return jax.tree.unflatten(structure, jax.lax.platform_dependent(cpu=hinted, default=plain))
 
 
 def entry(array: Array, index: Any) -> Array:

@@ -76,10 +76,10 @@ class Gram(Module):
         tiles = count if used is None else jnp.ceil(used / tile).astype(jnp.int32)
         blocks = _block_count(A, len(chosen) * jnp.dtype(dtype).itemsize)
         height, roots = math.ceil(samples / blocks), jnp.sqrt(tree.ratio(weights, mass))
-        order, needed = None, blocks
+        order = None
         if skips_rows and blocks > 1:
             order = jnp.nonzero(weights, size=blocks * height, fill_value=samples)[0].reshape(blocks, height)
-            needed = jnp.sum(order[:, 0] < samples)
+        needed = blocks if order is None else jnp.sum(order[:, 0] < samples)
 
         def add_block(block: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             rows = block * height + jnp.arange(height) if order is None else order[block]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array
-from optjax.core.kernels import entry, window, with_entry
+from optjax.core.kernels import entry, scalar_loop, window, with_entry
 
 CHUNK, _LANES = 128, 32  # entries for each turn of a loop, and the partial sums that they go into
 Term = Callable[..., Array]
@@ -97,3 +97,43 @@ class SparseColumns(NamedTuple):
             return to
 
         return self._over_runs(j, add, to)
+
+
+class SomeColumns(NamedTuple):
+    """A matrix with all but some of its columns set to zero, whose products cost in proportion to those."""
+
+    columns: Any
+    indices: Array  # the first `used` are of those columns
+    used: Array
+    samples: int
+
+    def apply(self, x: Array) -> Array:
+        return _combination(self.columns, self.indices, self.used, x, jnp.zeros(self.samples, x.dtype))
+
+    def adjoint(self, y: Array) -> Array:
+        return _totals(self.columns, self.indices, self.used, y, jnp.multiply)
+
+    def column_squares(self, weights: Array) -> Array:
+        return _totals(self.columns, self.indices, self.used, weights, lambda a, w: w * a * a)
+
+
+@jax.custom_batching.sequential_vmap
+def _combination(columns: Any, indices: Array, used: Array, x: Array, zeros: Array) -> Array:
+    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        coefficient = entry(x, j := entry(indices, carry[0]))
+        add = lambda total: columns.added(j, total, lambda a: coefficient * a)
+        return carry[0] + 1, jax.lax.cond(coefficient != 0, add, lambda total: total, carry[1])
+
+    return scalar_loop(lambda carry: carry[0] < used, step, (jnp.int32(0), columns.padded(zeros)))[1][: len(zeros)]
+
+
+def _totals(columns: Any, indices: Array, used: Array, vector: Array, term: Term) -> Array:
+    @jax.custom_batching.sequential_vmap
+    def run(columns: Any, indices: Array, used: Array, vector: Array) -> Array:
+        def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            j = entry(indices, carry[0])
+            return carry[0] + 1, with_entry(carry[1], j, columns.total(j, term, vector))
+
+        return scalar_loop(lambda c: c[0] < used, step, (jnp.int32(0), jnp.zeros(len(indices), vector.dtype)))[1]
+
+    return run(columns, indices, used, columns.padded(vector))

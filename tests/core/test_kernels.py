@@ -21,6 +21,13 @@ def test_a_kernel_may_get_constants_and_operands_that_it_ignores():
     assert_close(twice(), values.cumsum().cumsum(), 0)
 
 
+def test_a_kernel_may_read_an_array_for_nothing():
+    def count(limit, ignored):
+        return scalar_loop(lambda k: k < limit, lambda k: k + jnp.where(True, 1, entry(ignored, k)), 0)
+
+    assert jax.jit(count)(3, np.arange(5)) == 3
+
+
 def test_the_hint_is_for_cpus_alone():
     traced = jax.jit(running_sums).trace(jnp.ones(4), 1.0)
     assert all("xla_cpu" not in traced.lower(lowering_platforms=(name,)).as_text() for name in ("cuda", "tpu"))

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.linear_model import ElasticNet
+from sklearn.linear_model import ElasticNet, Lasso
 
 import optjax
 from optjax import Composite, linops, losses, models, prox, sets, solvers
 from optjax.functions.subsets import acts_entrywise
 from optjax.linalg.column_store import ColumnStore
 from optjax.linalg.gram import Slots
+from optjax.solvers.working_set.columns import Groups, column_statistics
 from tests.support import own_pieces as own
 from tests.support.tools import assert_close, assert_solved, cvx_minimum, mostly_thorough, no_compilation
 
@@ -89,6 +90,57 @@ def test_lanes_share_the_store(float32):
     swept = jax.jit(jax.vmap(traced_net(), (None, 0)))(A, lams)
     np.testing.assert_allclose(swept.value, [optimum(A, lam) for lam in lams], rtol=1e-4)
     assert swept.converged.all()
+
+
+@pytest.mark.parametrize(
+    ("offset", "unit"), mostly_thorough([(0, 1), (1e4, 1), (3, 1e-100), (3, 1e100)], (1e4, 1), (3, 1e-100))
+)
+def test_float32_copies_serve_a_float64_solve(offset, unit):
+    B, weights = np.random.default_rng(1).normal(size=(5000, 450)), np.arange(5000) % 3
+    y = B[:, ::9].sum(axis=1) + np.sin(np.arange(5000))
+    peer = Lasso(0.01, tol=1e-13).fit(B, y, weights)
+    B = unit * (B + offset)
+    B[0] *= 1e50  # which has no weight
+    problem = models.lasso(B, y, 0.01 * unit, sample_weight=weights)
+    solution = optjax.solve(problem, tol=1e-9)
+    assert problem.analysis.terms.model.stores_roughly and solution.converged and solution.steps <= 8
+    assert_close(unit * solution.x[0], peer.coef_, 1e-8)
+    assert_close(solution.state.image[1:], B[1:] @ solution.x[0] + solution.x[1], 1e-10)
+
+
+def test_a_lane_is_right_whatever_the_one_before_has_done(float32):
+    B, lams = A[:, :100], np.array([0.4, np.nan, 0.3, 1e-3, 9.0, 0.2, 0.19])
+    swept = jax.jit(jax.vmap(lambda lam: optjax.solve(models.lasso(B, Y, lam))))(lams)
+    assert swept.converged.tolist() == np.isfinite(lams).tolist()
+    for lam, coef in zip(lams[swept.converged], swept.x[0][swept.converged], strict=True):
+        np.testing.assert_allclose(coef, Lasso(lam, tol=1e-10).fit(B, Y).coef_, atol=1e-4)
+
+
+def test_folds_pool_their_gram_matrices_without_cancellation(float32):
+    B, labels = A[:, :30] + 5, np.minimum(np.arange(SAMPLES) // 100, 3)
+    B[labels != 1, 1], B[0, 0] = 0, 1e5  # a feature that one fold alone has, and an outlier
+    model = lambda weights: models.lasso(B, Y, 0.1, sample_weight=weights).analysis.terms.model
+
+    @jax.jit
+    def without(label):
+        groups = Groups.of(model(WEIGHTS), jnp.arange(4)[:, None] == labels)
+        gram = column_statistics(model(WEIGHTS * (label != labels)), True, groups).gram
+        return gram.scales[:, None] * gram.scaled * gram.scales
+
+    for label in range(5):
+        expected = np.cov(B.T, aweights=WEIGHTS * (labels != label), bias=True)
+        deviations = np.sqrt(np.diag(expected))
+        assert np.all(abs(without(label) - expected) <= 1e-4 * np.outer(deviations, deviations))
+
+
+@pytest.mark.parametrize("declares_blocks", mostly_thorough([True, False], True))
+def test_groups_of_sparse_columns(declares_blocks, float32):
+    g = prox.GroupL1(0.05, np.arange(FEATURES) // 4) if declares_blocks else own.Groups(0.05)
+    solution = optjax.solve(Composite(losses.LeastSquares(SPARSE, Y, intercept=True), prox.PerLeaf((g, None))))
+    x = cp.Variable((FEATURES // 4, 4))
+    loss = cp.sum_squares(SPARSE @ cp.vec(x, order="C") + cp.Variable() - Y) / (2 * SAMPLES)
+    assert solution.method == "WorkingSet" and 5 < np.count_nonzero(solution.x[0]) < FEATURES / 2
+    assert_solved(solution, cvx_minimum(loss + 0.05 * cp.sum(cp.norm(x, axis=1))), "float32")
 
 
 PENALTIES = {

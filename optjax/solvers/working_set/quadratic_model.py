@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from optjax.core import Array, rounding, tree
 from optjax.functions import Function, Zero, descend
 from optjax.linalg.gram import Gram
+from optjax.linalg.single_columns import SomeColumns
 from optjax.linops.base import LinearOperator
 from optjax.optimality import smooth
 from optjax.optimality.penalised import Penalised
@@ -89,7 +90,9 @@ def by_gram(gram: Gram, curvature: Curvature, gradient: Array, intercept_gradien
     return _regular(gradient, gram.product(), gram.diagonal(), gram.scales**2, curvature.ridge)
 
 
-def by_passes(A: LinearOperator, curvature: Curvature, dual: Array, gradient: Array, squares: Array) -> Model:
+def by_passes(
+    A: LinearOperator | SomeColumns, curvature: Curvature, dual: Array, gradient: Array, squares: Array
+) -> Model:
     weights = curvature.weights
     squares = smooth.positive(curvature.mass * squares if curvature.is_constant else A.column_squares(weights))
     diagonal = squares

@@ -21,8 +21,12 @@ def minimise(step: Subproblem, store: ColumnStore | None) -> tuple[Outcome, Colu
     if store is not None:
         return _in_store(step, store)
     afresh = lambda: _afresh(step, step.model.gram_width())
-    if step.columns.one_by_one is None or not step.is_entrywise(jnp.arange(len(step.coef))):
+    if step.columns.one_by_one is None:
         return afresh(), None
+    if not step.is_entrywise(jnp.arange(len(step.coef))):
+        skips_columns = step.model.A.is_sparse and not step.model.penalty.smooth
+        routes = [(lane_count(step.value) == 1, step.by_passes_over_movers)]
+        return _first_of(step, routes, afresh) if skips_columns else afresh(), None
 
     def on_all_movers() -> Outcome:
         slots = marked_slots(step.ranking.priority > 0)

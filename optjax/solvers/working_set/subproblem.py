@@ -10,16 +10,13 @@ from optjax.functions import has_known_blocks
 from optjax.functions.subsets import acts_entrywise, on_rows
 from optjax.linalg.column_store import Coding
 from optjax.linalg.gram import Gram, Slots, put, take
+from optjax.linalg.single_columns import SomeColumns
 from optjax.linops import LinearOperator
 from optjax.optimality import smooth
-from optjax.optimality.penalised import Penalised
+from optjax.optimality.penalised import Penalised, marked_slots
+from optjax.solvers.working_set.column_descent import Entries, descend_by_columns, descend_by_rounded_columns
 from optjax.solvers.working_set.columns import Columns
-from optjax.solvers.working_set.coordinates import (
-    Entries,
-    descend_by_columns,
-    descend_by_gram,
-    descend_by_rounded_columns,
-)
+from optjax.solvers.working_set.gram_descent import descend_by_gram
 from optjax.solvers.working_set.quadratic_model import Curvature, Goal, by_gram, by_passes, minimise_model
 from optjax.solvers.working_set.ranking import Ranking
 
@@ -127,6 +124,18 @@ class Subproblem:
         found, solved, steps = minimise_model(quadratic, on_rows(model.penalty, coef, rows), start, filled, goal)
         passes = 0.5 + used / len(coef) * (steps + 1)
         return self._outcome(put(found, rows, coef), part.apply(found), solved, partial, used, passes)
+
+    def by_passes_over_movers(self) -> Outcome:
+        """Over those columns where they are, with the other coefficients held at zero."""
+        model, coef, ranking = self.model, self.coef, self.ranking
+        marks = (ranking.priority > 0) | (ranking.least > ranking.movers)
+        indices, used = marked_slots(marks)
+        part = SomeColumns(self.columns.one_by_one.chosen(jnp.arange(len(coef))), indices, used, model.A.shape[0])
+        gradient = marks * model.unpack(self.point.gradient)[0]
+        quadratic = by_passes(part, self.curvature, self.point.dual, gradient, self.columns.squares)
+        goal = self._goal(_BY_PASSES, ranking.is_unsettled)
+        found, solved, steps = minimise_model(quadratic, on_rows(model.penalty, coef, None), coef, marks, goal)
+        return self._outcome(found, part.apply(found), solved, False, used, 0.5 + used / len(coef) * (steps + 1))
 
     def given_up(self) -> Outcome:
         offset, budget = self.model.unpack(self.point.x)[1], self.budget._replace(effort=self.budget.effort + 1)
