@@ -32,9 +32,9 @@ def races(settings: Settings) -> Iterator[Race]:
     if settings.quick:
         return
 
-    for shape in shapes:
-        if settings.wants(name := "from NumPy, lasso {}x{}".format(*shape)):
-            yield race(name, _model("lasso", shape), settings, with_jaxopt=False, from_numpy=True)
+    for kind, shape in [*itertools.product(["lasso"], shapes), ("elastic net", shapes[2]), ("l1 logistic", shapes[1])]:
+        if settings.wants(name := "from NumPy, {} {}x{}".format(kind, *shape)):
+            yield race(name, _model(kind, shape), settings, with_jaxopt=False, from_numpy=True)
     if settings.wants(name := "growth, lasso with 1000 features"):
         sizes = {f"{n:,} rows": SparseModel(*data.sparse_regression(n, 1000, 50), 0.05) for n in (5000, 50_000)}
         yield Race(name, [ours(model, settings, size) for size, model in sizes.items()])

@@ -24,7 +24,7 @@ def run_lean(problem: Problem, solver: Solver, start: Any, tol: Array, max_steps
     def step_and_test(carry: tuple[Any, Array, Array, Report, Array]) -> tuple[Any, Array, Array, Report, Array]:
         pair, steps, due, last, _ = carry
         pair = jax.lax.fori_loop(steps, due, lambda _, pair: solver._update_in(problem, *pair), pair)
-        report = tree.cast_like(test(pair[0], tol), last)
+        report = tree.cast_like(test(pair[0], tol)._replace(leads=None), last)
         is_unusual = report.stalled | ~jnp.isfinite(report.value + report.stationarity) | (due >= _MOST_STEPS)
         code = jnp.where(is_unusual, Code.STALLED, jnp.where(due >= max_steps, Code.MAX_STEPS, Code.RUNNING))
         code = jnp.where((report.residual <= tol) & jnp.isfinite(report.value), Code.CONVERGED, code)

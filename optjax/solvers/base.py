@@ -115,10 +115,6 @@ class Solver(Module):
         """`prepared_for`, for repeated solves of `problem` without some groups of samples, a row of `members` each."""
         return lambda fold: self.prepared_for(fold, 0.0, repeated=True)
 
-    def _chains_lanes(self, problem: Any) -> bool:
-        """Whether each lane of a `vmap` over repeated solves begins at the answer of the one before."""
-        return False
-
     def resumed(self, problem: Any, state: Any) -> Any:
         """`state` as a start for `problem`, which may have other data. None leaves that to the driver."""
         return None

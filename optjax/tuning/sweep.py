@@ -17,6 +17,7 @@ from optjax.driver.solve import solve
 from optjax.driver.warning import has_failed, warn
 from optjax.problems import Problem
 from optjax.solvers.base import Solver
+from optjax.solvers.working_set.solver import chains_lanes
 from optjax.tuning.family import Family
 
 MAX_BYTES = 2**28
@@ -128,7 +129,7 @@ def _sizes(family: Family, lanes: int, key: Array | None) -> tuple[int, int, int
     size = lambda parts: sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(parts))
     shares = solver.traits.shares_work and family.shares_loss and problem.f.is_quadratic
     work = lanes * _COPIES * size(_state_shapes(solver, problem, x0, key))
-    return size(family.own), work, (_CHAIN if solver._chains_lanes(problem) else _CHUNK) if shares else 1
+    return size(family.own), work, (_CHAIN if chains_lanes(problem) else _CHUNK) if shares else 1
 
 
 @jax.jit

@@ -141,5 +141,4 @@ def _through_columns(
     sweep, solved, epochs = in_epochs(epoch, start, (dual, zero), goal)
     if frame is not None:
         return sweep.x, None, solved, epochs
-
     return sweep.x, SomeColumns(columns, jnp.arange(len(start)), used, samples).apply(sweep.x), solved, epochs

@@ -46,6 +46,13 @@ def _is_worthwhile(problem: Composite, x0: PyTree) -> bool:
     return is_safe and model.A.has_columns and (model.intercept or math.prod(model.A.shape) >= _SMALL)
 
 
+def chains_lanes(problem: Composite) -> bool:
+    """Whether each lane of a `vmap` over repeated solves begins at the answer of the one before."""
+    if (model := problem.analysis.terms.model) is None or not keeps_whole_gram(model, repeated=True):
+        return False
+    return can_descend(model, jnp.zeros((model.A.shape[1], *model.output_shape), model.A.dtype), None)
+
+
 def _gradient(loss: Function, point: smooth.Point) -> PyTree:
     return with_quick_adjoints(lambda dual: loss.linear_adjoint(dual, point.x), point.dual, loss)
 
@@ -91,11 +98,6 @@ class WorkingSet(Solver, resumes=WorkingSetState):
         groups = Groups.of(model, members)
         columns = lambda fold: column_statistics(fold.analysis.terms.model, True, groups)
         return lambda fold: self._replace(_columns=columns(fold)).prepared_for(fold, 0.0, repeated=True)
-
-    def _chains_lanes(self, problem: Composite) -> bool:
-        model = problem.analysis.terms.model
-        coef = jnp.zeros((model.A.shape[1], *model.output_shape), model.A.dtype)
-        return keeps_whole_gram(model, repeated=True) and can_descend(model, coef, None)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> WorkingSetState:
         model = problem.analysis.terms.model
