@@ -123,8 +123,9 @@ def test_folds_pool_their_gram_matrices_without_cancellation(float32):
 
     @jax.jit
     def without(label):
-        groups = Groups.of(model(WEIGHTS), jnp.arange(4)[:, None] == labels)
-        gram = column_statistics(model(WEIGHTS * (label != labels)), True, groups).gram
+        weights = WEIGHTS.astype(np.float32)
+        groups = Groups.of(model(weights), jnp.arange(4)[:, None] == labels)
+        gram = column_statistics(model(weights * (label != labels)), True, groups).gram
         return gram.scales[:, None] * gram.scaled * gram.scales
 
     for label in range(5):
@@ -139,7 +140,7 @@ def test_groups_of_sparse_columns(declares_blocks, float32):
     solution = optjax.solve(Composite(losses.LeastSquares(SPARSE, Y, intercept=True), prox.PerLeaf((g, None))))
     x = cp.Variable((FEATURES // 4, 4))
     loss = cp.sum_squares(SPARSE @ cp.vec(x, order="C") + cp.Variable() - Y) / (2 * SAMPLES)
-    assert solution.method == "WorkingSet" and 5 < np.count_nonzero(solution.x[0]) < FEATURES / 2
+    assert solution.method == "WorkingSet" and 5 < np.sum(abs(solution.x[0]) > 1e-6) < FEATURES / 2
     assert_solved(solution, cvx_minimum(loss + 0.05 * cp.sum(cp.norm(x, axis=1))), "float32")
 
 
