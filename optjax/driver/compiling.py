@@ -1,4 +1,4 @@
-"""Hints that shorten the first call on a small problem. Results are right without them."""
+"""Hints that shorten the first call. Results are right without them."""
 
 import os
 from collections.abc import Callable

@@ -63,14 +63,9 @@ class ColumnStore(Module):
         def assign(k: Array, carry: tuple[Array, Array, Array, Slots]) -> tuple[Array, Array, Array, Slots]:
             turn, indices, places, new = carry
             turn = jax.lax.while_loop(lambda turn: entry(is_taken, slot_at(turn)), lambda turn: turn + 1, turn)
-            slot = slot_at(turn)
+            slot, column = slot_at(turn), jnp.int32(entry(chosen.rows, k))
             new = Slots(with_entry(new.rows, new.used, slot), new.used + 1)
-            return (
-                turn + 1,
-                with_entry(indices, slot, jnp.int32(entry(chosen.rows, k))),
-                with_entry(places, k, slot),
-                new,
-            )
+            return turn + 1, with_entry(indices, slot, column), with_entry(places, k, slot), new
 
         def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             k, so_far = carry

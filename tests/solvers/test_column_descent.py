@@ -11,7 +11,7 @@ import scipy.sparse
 from sklearn.linear_model import ElasticNet, Lasso
 
 import optjax
-from optjax import Composite, linops, losses, models, prox, sets, solvers
+from optjax import Composite, linops, losses, models, prox, sets, solvers, tuning
 from optjax.functions.subsets import acts_entrywise
 from optjax.linalg.column_store import ColumnStore
 from optjax.linalg.gram import Slots
@@ -205,3 +205,13 @@ def test_data_and_start_of_different_precision(data, start):
     solution = optjax.solve(problem, (np.zeros(FEATURES, start), np.zeros((), start)), tol=1e-4)
     assert solution.converged and solution.x[0].dtype == start
     np.testing.assert_allclose(solution.value, optimum(np.asarray(B, float), 0.2), rtol=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("copies", [1, 5])
+def test_a_float32_start_on_float64_data_by_a_gram_matrix_and_by_rounded_copies(copies):
+    B, y, start = np.tile(A, (copies, 1)), np.tile(Y, copies), (np.zeros(FEATURES, "f"), np.zeros((), "f"))
+    make = lambda lam: models.elastic_net(B, y, lam, lam / 99, sample_weight=np.tile(WEIGHTS, copies))
+    solution = tuning.path(make, [0.2], start) if copies == 1 else optjax.solve(make(0.2), start)
+    assert solution.converged.all() and solution.x[0].dtype == np.float32
+    np.testing.assert_allclose(solution.value, optimum(A, 0.2), rtol=1e-4)

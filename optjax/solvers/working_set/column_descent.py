@@ -58,9 +58,7 @@ def descend_by_rounded_columns(
     (origins, units), mass, drift = coding, curvature.mass, 0 if gradient[1] is None else gradient[1]
     scales, slopes = units * jnp.sqrt(jnp.where(mass > 0, mass, 1)), gradient[0] - origins * drift
     unit = jnp.max(jnp.abs(slopes / scales) + jnp.abs(entries.start * scales))
-    frame = tree.tmap(
-        lambda v: v.astype(entries.start.dtype), _Frame(scales, unit + (unit == 0), slopes, units * drift)
-    )
+    frame = _Frame(*(v.astype(entries.start.dtype) for v in (scales, unit + (unit == 0), slopes, units * drift)))
     entries = entries._replace(means=(entries.means - origins) / units, spreads=entries.spreads / scales**2)
     weights = tree.ratio(curvature.weights, mass).astype(jnp.float32)
     centring = jnp.float32(1) if curvature.has_intercept else None

@@ -75,7 +75,8 @@ def _through_gram(matrix: Array, lane: _Lane) -> tuple[Array, Array, Array]:
         scale, curvature, length, ridge, origin = entry(table, j := entry(order.rows, turn))
         new = prox_of_entry(penalty, j, old - length * (scale * pull + ridge * (old - origin)), length)
         move = new - old
-        pulls = jax.lax.cond(move != 0, lambda p: p + scale * move * entry(matrix, j), lambda p: p, pulls)
+        follow = lambda pulls: pulls + scale * move * entry(matrix, j).astype(pulls.dtype)
+        pulls = jax.lax.cond(move != 0, follow, lambda pulls: pulls, pulls)
         moved, energy = moved + curvature * move * move, energy + curvature * new * new
         return at_turn(turn + 1, Sweep(with_entry(x, j, new), pulls, moved, energy))
 

@@ -60,9 +60,8 @@ def _in_store(step: Subproblem, store: ColumnStore) -> tuple[Outcome, ColumnStor
 
     def through_gram() -> Outcome:
         in_place = put(chosen.rows - len(step.coef), places, store.indices) + len(step.coef)
-        return step.by_gram(
-            kept or with_gram()[1], Slots(in_place, chosen.used), places, None if store.coding else store.apply
-        )
+        exact_product = None if store.coding else store.apply
+        return step.by_gram(kept or with_gram()[1], Slots(in_place, chosen.used), places, exact_product)
 
     routes = [(fits & descends, lambda: step.by_columns(store.at(places), chosen, store.coding))] * can_descend
     routes += (fits, through_gram), (by_lane | (room < width), lambda: _afresh(step, width * (room < width)))
