@@ -37,7 +37,9 @@ def races(settings: Settings) -> Iterator[Race]:
             yield race(name, _model(kind, shape), settings, with_jaxopt=False, from_numpy=True)
     for rows, features in (5000, 1000), (30_000, 500):  # the smaller fits a large cache
         if settings.wants(name := f"growth, lasso with {features} features"):
-            sizes = {f"{n:,} rows": SparseModel(*data.sparse_regression(n, features, 50), 0.05) for n in (rows, 10 * rows)}
+            sizes = {
+                f"{n:,} rows": SparseModel(*data.sparse_regression(n, features, 50), 0.05) for n in (rows, 10 * rows)
+            }
             yield Race(name, [ours(model, settings, size) for size, model in sizes.items()])
     if settings.wants(name := "growth, sparse lasso"):
         sizes = {f"{n:,} documents": SparseModel(*data.text_like(n), 0.05) for n in (20_000, 200_000)}

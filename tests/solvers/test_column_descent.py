@@ -11,6 +11,8 @@ import scipy.sparse
 from sklearn.linear_model import ElasticNet, Lasso
 
 import optjax
+from bench.data import sparse_regression
+from bench.sparse_models import SparseModel
 from optjax import Composite, linops, losses, models, prox, sets, solvers, tuning
 from optjax.functions.subsets import acts_entrywise
 from optjax.linalg.column_store import ColumnStore
@@ -215,3 +217,10 @@ def test_a_float32_start_on_float64_data_by_a_gram_matrix_and_by_rounded_copies(
     solution = tuning.path(make, [0.2], start) if copies == 1 else optjax.solve(make(0.2), start)
     assert solution.converged.all() and solution.x[0].dtype == np.float32
     np.testing.assert_allclose(solution.value, optimum(A, 0.2), rtol=1e-4)
+
+
+@pytest.mark.thorough
+def test_a_support_nearly_as_large_as_the_samples_is_finished_in_float32(float32):
+    model = SparseModel(*sparse_regression(1000, 5000, 50, seed=1), 0.005)
+    solution = jax.jit(optjax.solve)(model.problem(*model.arguments("float32")))
+    assert solution.converged and solution.steps <= 12 and model.judge()(solution.x) < 1e-4

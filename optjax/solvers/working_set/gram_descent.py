@@ -19,23 +19,27 @@ _SURER = 6  # epochs through a Gram matrix cost little beside a second update
 class _Lane(NamedTuple):
     """A model with a Gram matrix, but for that matrix."""
 
-    table: Array  # for each entry: its scale, curvature, step, ridge and start
+    table: Array  # for each entry: its scale, curvature, step, ridge, start, and the part of its gradient that is kept apart
     penalty: Function
-    x: Array  # where the descent begins, and the scaled gradient there
+    x: Array  # where the descent begins, and the rest of the gradient there, over the scales
     pulls: Array
     order: Slots
     goal: Goal
 
 
 def descend_by_gram(
-    model: Model, gram: Gram, penalty: Function, start: Array, order: Slots, goal: Goal
+    model: Model, gram: Gram, penalty: Function, start: Array, order: Slots, goal: Goal, is_near: Array
 ) -> tuple[Array, Array, Array]:
-    """The minimiser over the entries in `order`, the model's gradient there, and whether it is solved."""
+    """The minimiser over the entries in `order`, the model's gradient there, and whether it is solved.
+
+    If the start `is_near`, the gradient's changes are summed apart from it, where they would be lost in its rounding.
+    """
     scales, order = gram.scales.astype(start.dtype), Slots(jnp.int32(order.rows), jnp.int32(order.used))
-    table = jnp.stack([scales, model.diagonal, RELAXATION / model.diagonal, model.ridge, start], axis=1)
-    lane = _Lane(table, penalty, start, model.gradient / scales, order, goal._replace(block=1, tol=goal.tol / _SURER))
+    apart, goal = is_near * model.gradient, goal._replace(block=1, tol=goal.tol / _SURER)
+    table = jnp.stack([scales, model.diagonal, RELAXATION / model.diagonal, model.ridge, start, apart], axis=1)
+    lane = _Lane(table, penalty, start, (model.gradient - apart) / scales, order, goal)
     x, pulls, solved = _lane_by_lane(gram.scaled, tree.tmap(jnp.asarray, lane))
-    return x, scales * pulls + model.ridge * (x - start), solved
+    return x, apart + scales * pulls + model.ridge * (x - start), solved
 
 
 @jax.custom_batching.custom_vmap
@@ -72,8 +76,8 @@ def _through_gram(matrix: Array, lane: _Lane) -> tuple[Array, Array, Array]:
 
     def step(carry: tuple[Array, Array, Array, Sweep]) -> tuple[Array, Array, Array, Sweep]:
         turn, old, pull, (x, pulls, moved, energy) = carry
-        scale, curvature, length, ridge, origin = entry(table, j := entry(order.rows, turn))
-        new = prox_of_entry(penalty, j, old - length * (scale * pull + ridge * (old - origin)), length)
+        scale, curvature, length, ridge, origin, apart = entry(table, j := entry(order.rows, turn))
+        new = prox_of_entry(penalty, j, old - length * (apart + scale * pull + ridge * (old - origin)), length)
         move = new - old
         follow = lambda pulls: pulls + scale * move * entry(matrix, j).astype(pulls.dtype)
         pulls = jax.lax.cond(move != 0, follow, lambda pulls: pulls, pulls)

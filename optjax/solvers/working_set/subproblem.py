@@ -22,6 +22,7 @@ from optjax.solvers.working_set.ranking import Ranking
 
 _STUCK, _MOST_EFFORT = 0.8, 4  # a violation that falls less doubles the columns; and the most doublings of inner steps
 _EXACT, _NEWTON = 1e-13, 1e-2  # the most that float32 products gain in one solve; the least that keeps Newton's rate
+_NEAR = 1e-6  # a squared step below this share of x will hardly change the gradient
 _CANCELLED = 0.99  # a mean with a larger share of the square leaves too few digits of the variance
 _COLUMNS_AN_EPOCH = 8  # the Gram matrix of so many more columns costs another epoch
 
@@ -104,7 +105,8 @@ class Subproblem:
         goal, found = self._goal(_BY_GRAM, partial), take(coef, rows)
         if self.is_entrywise(rows):
             order = jnp.arange(len(found)) if order is None else order
-            found, slope, solved = descend_by_gram(quadratic, gram, penalty, found, Slots(order, used), goal)
+            is_near = self.ranking.violation < _NEAR * self.ranking.energy
+            found, slope, solved = descend_by_gram(quadratic, gram, penalty, found, Slots(order, used), goal, is_near)
             if not self.is_lean:  # momentum does better where the columns are nearly dependent
                 onward = lambda _: minimise_model(quadratic._replace(gradient=slope), penalty, found, filled, goal)[:2]
                 found, solved = when(~solved, onward, (found, solved))
