@@ -35,7 +35,7 @@ def races(settings: Settings) -> Iterator[Race]:
     for kind, shape in [*itertools.product(["lasso"], shapes), ("elastic net", shapes[2]), ("l1 logistic", shapes[1])]:
         if settings.wants(name := "from NumPy, {} {}x{}".format(kind, *shape)):
             yield race(name, _model(kind, shape), settings, with_jaxopt=False, from_numpy=True)
-    for rows, features in (5000, 1000), (30_000, 500):  # the smaller fits a large cache
+    for rows, features in (5000, 1000), (30_000, 500):  # only the first starts within a large cache
         if settings.wants(name := f"growth, lasso with {features} features"):
             sizes = {
                 f"{n:,} rows": SparseModel(*data.sparse_regression(n, features, 50), 0.05) for n in (rows, 10 * rows)

@@ -19,7 +19,7 @@ _SURER = 6  # epochs through a Gram matrix cost little beside a second update
 class _Lane(NamedTuple):
     """A model with a Gram matrix, but for that matrix."""
 
-    table: Array  # for each entry: its scale, curvature, step, ridge, start, and the part of its gradient that is kept apart
+    table: Array  # for each entry: its scale, curvature, step, ridge, start, and the gradient that is kept apart
     penalty: Function
     x: Array  # where the descent begins, and the rest of the gradient there, over the scales
     pulls: Array
