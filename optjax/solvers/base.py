@@ -111,8 +111,8 @@ class Solver(Module):
         """The solver with what it can work out ahead of a solve to `tol`, or ahead of `repeated` ones of one loss."""
         return self
 
-    def _preparer_of_folds(self, problem: Any, members: Array) -> Callable[[Any], Self]:
-        """`prepared_for`, for repeated solves of `problem` without some groups of samples, a row of `members` each."""
+    def _preparer(self, problem: Any, members: Array | None) -> Callable[[Any], Self]:
+        """`prepared_for`, for repeated solves of `problem` or of its folds. `members` has a row for each group."""
         return lambda fold: self.prepared_for(fold, 0.0, repeated=True)
 
     def resumed(self, problem: Any, state: Any) -> Any:

@@ -144,8 +144,7 @@ def shared_preparation(family: Family, folds: Array | None = None) -> Callable[[
     if not (solver.traits.shares_work and family.shares_loss):
         return lambda _: None
     with jax.default_matmul_precision("highest"):
-        prepare: Any = lambda problem: solver.prepared_for(problem, 0.0, repeated=True)
-        prepare = prepare if folds is None else solver._preparer_of_folds(jax.lax.stop_gradient(problem), folds)
+        prepare = solver._preparer(jax.lax.stop_gradient(problem), folds)
 
     @jax.default_matmul_precision("highest")
     def prepared(problem: Problem) -> Solver:

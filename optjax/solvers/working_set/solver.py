@@ -91,10 +91,10 @@ class WorkingSet(Solver, resumes=WorkingSetState):
         columns = self._columns or column_statistics(problem.analysis.terms.model, repeated)
         return self._replace(_tol=tol, _columns=columns, _repeated=repeated or self._repeated)
 
-    def _preparer_of_folds(self, problem: Composite, members: Array) -> Callable[[Composite], Self]:
+    def _preparer(self, problem: Composite, members: Array | None) -> Callable[[Composite], Self]:
         model = problem.analysis.terms.model
-        if not (keeps_whole_gram(model, repeated=True) and runs_on_one_cpu()):
-            return super()._preparer_of_folds(problem, members)
+        if members is None or not (keeps_whole_gram(model, repeated=True) and runs_on_one_cpu()):
+            return super()._preparer(problem, members)
         groups = Groups.of(model, members)
         columns = lambda fold: column_statistics(fold.analysis.terms.model, True, groups)
         return lambda fold: self._replace(_columns=columns(fold)).prepared_for(fold, 0.0, repeated=True)
@@ -119,7 +119,8 @@ class WorkingSet(Solver, resumes=WorkingSetState):
         return ColumnStore.empty(model.A, model.store_tiles, model.f.is_quadratic, coding)
 
     def update(self, problem: Composite, state: WorkingSetState) -> WorkingSetState:
-        return self._update_in(problem, state, self._workspace(problem))[0]
+        prepared = self.prepared_for(problem, self._tol)
+        return prepared._update_in(problem, state, prepared._workspace(problem))[0]
 
     def _update_in(self, problem: Composite, state: WorkingSetState, store: Any) -> tuple[WorkingSetState, Any]:
         model = problem.analysis.terms.model

@@ -118,26 +118,26 @@ class Subproblem:
 
     def by_passes(self, slots: Slots | None = None) -> Outcome:
         """Over a copy of the slots' columns, or over all."""
-        model, coef, (rows, used) = self.model, self.coef, slots or (None, len(self.coef))
-        part, gradient = model.columns(rows), take(model.unpack(self.point.gradient)[0], rows)
-        quadratic = by_passes(part, self.curvature, self.point.dual, gradient, take(self.columns.squares, rows))
-        partial = slots is not None and self.ranking.movers > used
-        start, filled, goal = take(coef, rows), take(jnp.ones_like(coef), rows), self._goal(_BY_PASSES, partial)
-        found, solved, steps = minimise_model(quadratic, on_rows(model.penalty, coef, rows), start, filled, goal)
-        passes = 0.5 + used / len(coef) * (steps + 1)
-        return self._outcome(put(found, rows, coef), part.apply(found), solved, partial, used, passes)
+        rows, used = slots or (None, len(self.coef))
+        partial, filled = slots is not None and self.ranking.movers > used, take(jnp.ones_like(self.coef), rows)
+        return self._by_passes(self.model.columns(rows), rows, filled, used, partial, partial)
 
     def by_passes_over_movers(self) -> Outcome:
         """Over those columns where they are, with the other coefficients held at zero."""
-        model, coef, ranking = self.model, self.coef, self.ranking
+        ranking, columns = self.ranking, self.columns.one_by_one.chosen(jnp.arange(len(self.coef)))
         marks = (ranking.priority > 0) | (ranking.least > ranking.movers)
         indices, used = marked_slots(marks)
-        part = SomeColumns(self.columns.one_by_one.chosen(jnp.arange(len(coef))), indices, used, model.A.shape[0])
-        gradient = marks * model.unpack(self.point.gradient)[0]
-        quadratic = by_passes(part, self.curvature, self.point.dual, gradient, self.columns.squares)
-        goal = self._goal(_BY_PASSES, ranking.is_unsettled)
-        found, solved, steps = minimise_model(quadratic, on_rows(model.penalty, coef, None), coef, marks, goal)
-        return self._outcome(found, part.apply(found), solved, False, used, 0.5 + used / len(coef) * (steps + 1))
+        part = SomeColumns(columns, indices, used, self.model.A.shape[0])
+        return self._by_passes(part, None, marks.astype(self.coef.dtype), used, False, ranking.is_unsettled)
+
+    def _by_passes(self, part: Any, rows: Array | None, free: Array, used: Any, partial: Any, may_grow: Any) -> Outcome:
+        """`part` has the columns of these `rows`, of which only the `free` ones move."""
+        coef, gradient = self.coef, free * take(self.model.unpack(self.point.gradient)[0], rows)
+        quadratic = by_passes(part, self.curvature, self.point.dual, gradient, take(self.columns.squares, rows))
+        penalty, goal = on_rows(self.model.penalty, coef, rows), self._goal(_BY_PASSES, may_grow)
+        found, solved, steps = minimise_model(quadratic, penalty, take(coef, rows), free, goal)
+        passes = 0.5 + used / len(coef) * (steps + 1)
+        return self._outcome(put(found, rows, coef), part.apply(found), solved, partial, used, passes)
 
     def given_up(self) -> Outcome:
         offset, budget = self.model.unpack(self.point.x)[1], self.budget._replace(effort=self.budget.effort + 1)
