@@ -12,7 +12,7 @@ from optjax.core.checks import as_data, holds, is_traced
 from optjax.linops.base import FULL, LinearOperator, require_leading
 
 _SLABS = 16  # of rows: few enough to be added in one kernel
-_LARGE = 2**26  # entries, from which twice as many slabs keep their sum in the cache
+_LARGE = 2**25  # entries, from which twice as many slabs keep their sum in the cache
 _CACHED = 2**20  # so many entries stay in the cache, where the order of a sum does not matter
 
 
