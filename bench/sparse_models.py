@@ -192,10 +192,14 @@ def _specialist(
 def race(name: str, model: SparseModel, settings: Settings, with_jaxopt: bool = True, from_numpy: bool = False) -> Race:
     contestants = [ours(model, settings)]
     if from_numpy:
-        data = model.arguments(settings.dtype)
-        contestants = [plain("optjax", lambda: lambda: jax.device_get(optjax.solve(model.problem(*data)).x))]
+        data, eager = model.arguments(settings.dtype), lambda *data: optjax.solve(model.problem(*data)).x
+        call = lambda name, fit: plain(name, lambda: lambda: jax.device_get(fit(*data)))
+        contestants = [call("optjax", eager), *[call("optjax, under jit", jax.jit(eager))] * (model.A.size < 2**20)]
     contestants += [Contestant("JAXopt", lambda: _jaxopt(model, settings), TOLERANCES[2:])] * with_jaxopt
     for peer, estimator in _estimators(model).items():
         if peer != "skglm" or not settings.quick:  # Numba takes longer to compile it than a quick run may last
             contestants.append(_specialist(peer, estimator, model, settings.dtype, is_ready=not from_numpy))
+        if peer == "skglm" and model.loss == "logistic" and scipy.sparse.issparse(model.A):
+            wider = _specialist("skglm, in float64", estimator, model, "float64", is_ready=True)
+            contestants += [wider] * (settings.dtype == "float32")  # in which it stalls
     return Race(name, contestants, model.judge())
