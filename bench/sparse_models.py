@@ -172,7 +172,8 @@ def _specialist(
         by_rows = "LogisticRegression" in repr(estimator(1.0)) and name == "scikit-learn"
         means = np.zeros(model.A.shape[1])
         if scipy.sparse.issparse(model.A):
-            A = (scipy.sparse.csr_matrix if by_rows else scipy.sparse.csc_matrix)(model.A, dtype=dtype)
+            # A whole copy: a peer sorts the indices in place, which a mere cast would share with the model.
+            A = (scipy.sparse.csr_matrix if by_rows else scipy.sparse.csc_matrix)(model.A, dtype=dtype, copy=True)
         else:
             means = model.A.mean(axis=0) * model.intercept  # centring, which is not timed, helps them all
             A = np.array(model.A - means, dtype, order="F" if is_ready and not by_rows else "C")
@@ -199,7 +200,4 @@ def race(name: str, model: SparseModel, settings: Settings, with_jaxopt: bool = 
     for peer, estimator in _estimators(model).items():
         if peer != "skglm" or not settings.quick:  # Numba takes longer to compile it than a quick run may last
             contestants.append(_specialist(peer, estimator, model, settings.dtype, is_ready=not from_numpy))
-        if peer == "skglm" and model.loss == "logistic" and scipy.sparse.issparse(model.A):
-            wider = _specialist("skglm, in float64", estimator, model, "float64", is_ready=True)
-            contestants += [wider] * (settings.dtype == "float32")  # in which it stalls
     return Race(name, contestants, model.judge())
