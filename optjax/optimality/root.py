@@ -101,8 +101,16 @@ class RootTest:
         accuracy = jnp.clip(self.eps**_HIDDEN * tree.ratio(allowed, rough, 1), self.eps**0.5, 1 / 2)
         d, is_solved = solve_by_products(times, jnp.where(rough < allowed, push, 0), accuracy, allowed, self.of_map)
         step = jnp.where(jnp.any(push != 0), jnp.maximum(tree.norm(d), rough) / size, 0)
+        if self.of_map:
+            step = when(2 * step <= tol, lambda step: jnp.maximum(step, self._unseen_scaling(x, r, times)), step)
         step = jnp.where(at_zero, tree.ratio(size, start), step)
         return jnp.where(is_solved | at_zero | (step >= tol), 2 * step, jnp.inf), step, r, times
+
+    def _unseen_scaling(self, x: Array, r: Array, times: Callable[[Array], Array]) -> Array:
+        """The share of x that rounding would hide. A rough solve overlooks it if other noise in `r` is larger."""
+        size = tree.norm(x)
+        is_homogeneous = tree.norm(self.residual(2 * x) - 2 * r) <= 2 * self.eps * size  # then any multiple will do
+        return jnp.where(is_homogeneous, 0, jnp.fmin(self.blur * size / tree.norm(times(x)), _FAR))
 
 
 def root_tangents(problem: Any, change: Any, x: PyTree, of_map: bool = False) -> PyTree:

@@ -106,6 +106,14 @@ def test_a_slow_contraction_is_judged_by_its_error_and_not_its_step(size, float3
         assert not solution.converged or np.abs(solution.x / exact - 1).max() <= 1e-4
 
 
+def test_noise_in_the_residual_does_not_hide_a_slow_contraction(float32, rng):
+    reward, noise = rng.uniform(size=200), 4e-7 * (-1) ** np.arange(200)
+    start = reward + 1e5 * reward.mean()
+    passes = jax.jit(lambda r, q, x0: solve(FixedPoint(lambda v: r + q * v.mean()), x0, max_steps=0).converged)
+    assert not passes(reward, 0.99999, 1.001 * start * (1 + noise))
+    assert passes(0 * reward, 1.0, 1 + noise)  # any multiple of a fixed point is one
+
+
 def test_the_plain_iteration_keeps_banachs_bound_and_anderson_ends_on_a_linear_map(rng):
     W, b = np.linalg.qr(weights(6))[0] * 0.8, rng.standard_normal(6)
     problem, exact = FixedPoint(lambda x: W @ x + b), np.linalg.solve(np.eye(6) - W, b)
