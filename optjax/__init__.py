@@ -2,6 +2,7 @@
 
 from optjax import linops, losses, models, optim, plot, prox, sets, solvers, testing, theory, tuning
 from optjax.core import Module, static
+from optjax.core.warning import DataWarning
 from optjax.driver.solution import ConvergenceWarning, History, Solution, Status
 from optjax.driver.solve import minimize, solve
 from optjax.functions import Function
@@ -20,6 +21,7 @@ __all__ = [
     "Consensus",
     "Constrained",
     "ConvergenceWarning",
+    "DataWarning",
     "Feasibility",
     "FixedPoint",
     "Function",

@@ -13,6 +13,7 @@ import numpy as np
 from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_choice, as_size
 from optjax.core.extras import require
+from optjax.core.modes import lenient
 from optjax.driver.solution import Solution
 from optjax.problems import Problem
 from optjax.solvers.base import Solver, require_problem
@@ -36,6 +37,7 @@ def _named(items: Any, name_of: Callable[[Any], str]) -> list[tuple[str, Any]]:
     return [(name_of(item), item) for item in (items if isinstance(items, list | tuple) else [items])]
 
 
+@lenient
 def convergence(
     solutions: Solution | Sequence[Solution] | Mapping[str, Solution],
     *,
@@ -106,12 +108,15 @@ def _over_values(ax: Any, values: Any) -> np.ndarray:
     return values
 
 
+@lenient
 def path(values: Any, solutions: Any = None, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
     """Each coefficient against the penalty weight.
 
     Pass `values` and the result of `tuning.path` or of a vmapped solve, or its coefficients; or else the result of
-    `tuning.cross_validate` or `tuning.lars` alone. With `names` for the features, the eight largest get a legend.
+    `tuning.cross_validate` or `tuning.lars` alone. The eight largest get a legend if the features have `names`, which
+    are by default the columns of a data frame.
     """
+    known = getattr(values, "feature_names", None)
     if isinstance(values, CrossValidation):
         values, solutions = values.values, values.path
     elif isinstance(values, LarsPath):
@@ -122,7 +127,11 @@ def path(values: Any, solutions: Any = None, *, names: Sequence[str] | None = No
     coefs = np.asarray(x[0] if isinstance(x, tuple) else x)
     if coefs.shape[:1] != np.shape(values):
         raise ValueError(f"values has shape {np.shape(values)}, but the coefficients have shape {coefs.shape}")
-    coefs = coefs.reshape(len(coefs), -1)
+    coefs, known = coefs.reshape(len(coefs), -1), known or getattr(solutions, "feature_names", None)
+    if names is None and known is not None:
+        outputs = coefs.shape[1] // len(known)
+        names = [f"{name}[{k}]" if outputs > 1 else str(name) for name in known for k in range(outputs)]
+    names = None if names is None else list(names)
     if names is not None and len(names) != coefs.shape[1]:
         raise ValueError(f"there are {len(names)} names for {coefs.shape[1]} coefficients")
 
@@ -137,6 +146,7 @@ def path(values: Any, solutions: Any = None, *, names: Sequence[str] | None = No
     return ax
 
 
+@lenient
 def cross_validation(result: CrossValidation, *, ax: Any = None) -> Any:
     """The held-out score of each fold, their mean with its standard error, and the best value."""
     if not isinstance(result, CrossValidation):
@@ -152,6 +162,7 @@ def cross_validation(result: CrossValidation, *, ax: Any = None) -> Any:
     return ax
 
 
+@lenient
 def iterates(
     problem: Problem,
     x0: PyTree,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.modes import lenient
 from optjax.core.tree import PyTree
 
 
@@ -23,6 +24,7 @@ def in_batches(run: Callable[..., PyTree], lanes: int | None, *args: Any, shares
     batched = jax.custom_batching.custom_vmap(traced_once)
 
     @batched.def_vmap
+    @lenient
     def batch_by_batch(size: int, differs: Any, *args: Any) -> tuple[PyTree, PyTree]:
         (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(differs)
         own = {index: leaf for index, (leaf, flag) in enumerate(zip(leaves, flags, strict=True)) if flag}

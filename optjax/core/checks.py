@@ -16,7 +16,10 @@ import numpy as np
 from jax import Array
 
 from optjax.core import tree
+from optjax.core.data.narrowing import check_narrowing
+from optjax.core.data.reading import read_numbers
 from optjax.core.host import converted, on_device
+from optjax.core.meshes.manual import varying_axes
 from optjax.core.tree import PyTree
 
 
@@ -28,20 +31,9 @@ def default_float() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def _host_array(name: str, value: Any) -> np.ndarray:
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries: fill or drop them")
-    try:
-        array = np.asarray(value)
-        if array.dtype == object and value is not None:
-            missing = {"na_value": np.nan} if hasattr(value, "isna") else None
-            array = array.astype(float) if missing is None else value.to_numpy(dtype=float, **missing)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+def _narrowed(array: np.ndarray) -> np.ndarray:
     if array.dtype.kind in "biu":
         return converted(array, default_float())
-    if not jnp.issubdtype(array.dtype, jnp.inexact):
-        raise TypeError(f"{name} must hold numbers, got {type(value).__name__} of dtype {array.dtype}")
     kind = {"f": "float", "c": "complex"}.get(array.dtype.kind)
     widest = {"float": 64, "complex": 128}
     dtype = f"{kind}{min(8 * array.itemsize, widest[kind])}" if kind else array.dtype
@@ -49,23 +41,44 @@ def _host_array(name: str, value: Any) -> np.ndarray:
         return converted(array, jax.dtypes.canonicalize_dtype(np.dtype(dtype)))
 
 
+def at_once(*values: Any) -> contextlib.AbstractContextManager[None]:
+    """Work on `values` is done now unless they are traced, even inside `jit`."""
+    # Under shard_map, JAX cannot mix traced values with the constants of this mode.
+    return contextlib.nullcontext() if varying_axes(values) else jax.ensure_compile_time_eval()
+
+
+def _is_traced_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) and is_traced(value)
+
+
+def _is_on_host(array: Array) -> bool:
+    return array.is_fully_addressable and {device.platform for device in array.devices()} == {"cpu"}
+
+
 def as_inexact(name: str, value: Any) -> Any:
     """A floating-point array: JAX if `value` is, else NumPy, so that it can be checked inside `jit`."""
-    if isinstance(value, list | tuple) and is_traced(value):
+    if _is_traced_list(value):
         value = jnp.asarray(value)
     if not isinstance(value, jax.Array):
-        return _host_array(name, value)
+        return _narrowed(read_numbers(name, value))
     if jnp.issubdtype(value.dtype, jnp.inexact):
         return value
     with jax.ensure_compile_time_eval():
         return value.astype(default_float())
 
 
+def as_precise(name: str, value: Any) -> Any:
+    """`as_inexact` in float32 at least. Sums in half precision overflow, and keep three digits."""
+    array = as_inexact(name, value)
+    if array.dtype.itemsize >= 4:
+        return array
+    with jax.ensure_compile_time_eval():
+        return converted(array, np.float32) if isinstance(array, np.ndarray) else array.astype(np.float32)
+
+
 def holds(test: Callable[..., Any], *values: Any) -> bool:
     """Whether `test(xp, *values)` is true everywhere, for concrete values, wherever they live."""
-    is_here = lambda v: v.is_fully_addressable and {d.platform for d in v.devices()} == {"cpu"}
-    on_host = all(is_here(v) for v in values if isinstance(v, jax.Array))
-    if on_host:
+    if all(_is_on_host(v) for v in values if isinstance(v, jax.Array)):
         with np.errstate(all="ignore"):
             return bool(np.all(test(np, *map(np.asarray, values))))
     with jax.ensure_compile_time_eval():
@@ -82,15 +95,24 @@ def require_finite(name: str, array: Any) -> None:
 
 
 def as_data(name: str, value: Any, ndim: tuple[int, ...] | None = None) -> Array:
-    """A finite, non-empty floating-point array."""
-    array = as_inexact(name, value)
+    """A finite, non-empty floating-point array, with a warning if its dtype loses some of a column."""
+    given = value if isinstance(value, jax.Array) or _is_traced_list(value) else read_numbers(name, value)
+    array = as_precise(name, given)
     if array.size == 0:
         raise ValueError(f"{name} is empty: it has shape {array.shape}")
     if ndim is not None and array.ndim not in ndim:
         wanted = " or ".join(map(str, ndim))
         raise ValueError(f"{name} must have {wanted} dimensions, but has shape {array.shape}")
     require_finite(name, array)
+    check_cast(name, given, array.dtype)
     return on_device(array)
+
+
+def check_cast(name: str, given: Any, dtype: np.dtype) -> None:
+    """`check_narrowing`, where the numbers can be read without a transfer."""
+    is_at_hand = isinstance(given, jax.Array) and given.dtype != dtype and not is_traced(given) and _is_on_host(given)
+    if is_at_hand or isinstance(given, np.ndarray):
+        check_narrowing(name, np.asarray(given), dtype)
 
 
 def as_vector(name: str, value: Any, length: int, of: str) -> Array:
@@ -125,12 +147,15 @@ def as_masked(values: PyTree, mask: PyTree) -> tuple[PyTree, PyTree]:
     """Partly known values, with 0 for the rest, and the mask of the known. With no mask, NaN marks the rest."""
 
     def clean(leaf: Any, known: Any) -> tuple[Array, Array]:
-        array = as_inexact("values", np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMA(leaf) else leaf)
+        leaf = np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMA(leaf) else leaf
+        array = as_precise("values", leaf)
         known = array == array if known is None else as_inexact("mask", known) != 0
         if array.shape not in (known.shape, ()):
             raise ValueError(f"mask has shape {known.shape}, but values has shape {array.shape}")
         array = (jnp if is_traced((array, known)) else np).where(known, array, 0)
         require_finite("values", array)
+        if isinstance(array, np.ndarray) and np.ndim(leaf):
+            check_narrowing("values", read_numbers("values", leaf)[known], array.dtype)
         return jnp.asarray(array), jnp.asarray(known)
 
     leaves, structure = jax.tree.flatten(values, is_leaf=is_number_list)
@@ -166,7 +191,7 @@ def as_parameter(name: str, value: PyTree, must_be: str = "non-negative") -> PyT
     """
 
     def clean(leaf: Any) -> Any:
-        number = float(leaf) if isinstance(leaf, numbers.Real) else as_inexact(name, leaf)
+        number = float(leaf) if isinstance(leaf, numbers.Real) else as_precise(name, leaf)
         if must_be != "finite" and jnp.iscomplexobj(number):
             raise TypeError(f"{name} must be real, got complex values")
         wanted = {"real": "a number, not NaN", "finite": "finite, not NaN or inf"}.get(must_be)

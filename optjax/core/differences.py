@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
+from optjax.core.meshes.manual import hides_values, is_manual, sealed
 from optjax.core.module import modules_in
 from optjax.core.tracing.capture import Captured, has_user_code
 from optjax.core.tracing.fingerprint import equations_in
@@ -71,7 +72,7 @@ def _by_rules(fn: Map, x: PyTree, owner: Any, distrusted: tuple[str, ...] = ()) 
     with contextlib.suppress(*_REFUSALS):
         value, times = jax.linearize(fn, x)
         if primitives_in(times, x).isdisjoint(("custom_lin", *distrusted)):
-            return Linearised(value, times, True)
+            return Linearised(value, sealed(times) if is_manual() and not hides_values(owner) else times, True)
     return None
 
 

@@ -12,6 +12,7 @@ from jax import Array
 from optjax.core import tree
 from optjax.core.checks import is_traced
 from optjax.core.control import when
+from optjax.core.data.reading import read_labels
 from optjax.core.module import Module, brief, static
 from optjax.core.tree import PyTree
 
@@ -86,19 +87,22 @@ class Groups(Module):
     blocks: Blocks | None  # if the labels follow a regular pattern
 
     def __init__(self, labels: Any) -> None:
-        is_list = lambda node: isinstance(node, list | tuple | range) and all(np.isscalar(item) for item in node)
+        is_label = lambda item: item is None or (jax.tree_util.all_leaves([item]) and not hasattr(item, "__array__"))
+        is_list = lambda node: (
+            isinstance(node, list | tuple | range) and all(np.isscalar(item) or is_label(item) for item in node)
+        )
         leaves, structure = jax.tree.flatten(labels, is_leaf=is_list)
         if is_traced(leaves):  # they cannot be renumbered, so they must lie below the number of entries
             self.labels, self.count, self.blocks = labels, tree.size(labels), None
             return
         if isinstance(labels, list) and all(map(is_list, labels)) and len({len(row) for row in labels}) == 1:
-            leaves, structure = jax.tree.flatten(np.asarray(labels))
+            leaves, structure = jax.tree.flatten(read_labels("groups", labels))
         if len(leaves) > 1 and isinstance(labels, list) and all(map(is_list, labels)):
             raise ValueError("groups needs a label for each entry; for lists of indices use prox.OverlappingGroupL1")
-        leaves = [np.asarray(leaf) for leaf in leaves]
+        leaves = [read_labels("groups", leaf) for leaf in leaves]
         joined = np.concatenate([leaf.ravel() for leaf in leaves]) if leaves else np.zeros(0)
-        if joined.size == 0 or np.any(joined != joined):
-            raise ValueError("groups must hold a label for each entry, and no NaN")
+        if joined.size == 0:
+            raise ValueError("groups must hold a label for each entry")
         names, codes = np.unique(joined, return_inverse=True)
         parts = np.split(codes.astype(np.int32), np.cumsum([leaf.size for leaf in leaves])[:-1])
         shaped = [jnp.asarray(part.reshape(leaf.shape)) for part, leaf in zip(parts, leaves, strict=True)]

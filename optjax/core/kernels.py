@@ -12,9 +12,15 @@ from jax import Array
 _NEEDS_HINT = jaxlib.version.__version__.startswith(("0.10.", "0.11."))
 
 
-def runs_on_one_cpu() -> bool:
+def is_sharded(data: Any) -> bool:
+    """Whether some array may be spread over devices. Inside `shard_map`, each device has its own."""
+    meshes = {jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)}
+    return any(mesh.shape[axis] > 1 for mesh in meshes for axis in {*mesh.axis_names} - {*mesh.manual_axes})
+
+
+def runs_on_one_cpu(data: Any) -> bool:
     """Elsewhere a vectorised method is the faster, and it leaves sharded data where they are."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+    return jax.default_backend() == "cpu" and not is_sharded(data)
 
 
 def scalar_loop(go_on: Callable[[Any], Array], step: Callable[[Any], Any], start: Any) -> Any:

@@ -8,7 +8,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 import jax
 import numpy as np
 
+from optjax.core.data import frames
+from optjax.core.modes import lenient
+
 T = TypeVar("T")
+_OPERATORS = "__init__", "__call__", "__matmul__", "__add__", "__mul__", "__rmul__", "__getitem__", "__eq__", "__ne__"
 _MOST_SHOWN = 8  # items of a list, so that a repr stays on one line
 
 
@@ -20,7 +24,18 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def is_built_in(cls: type) -> bool:
+    return cls.__module__.startswith("optjax.")
+
+
 class SealedAfterInit(type):
+    def __init__(cls, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        for name, member in list(vars(cls).items()):
+            is_public = name in _OPERATORS or not name.startswith("_")
+            if is_public and inspect.isfunction(member) and is_built_in(cls):
+                setattr(cls, name, lenient(member))
+
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = super().__call__(*args, **kwargs)
         undeclared = vars(instance).keys() - {*instance._leaf_names, *instance._static_names}
@@ -28,6 +43,8 @@ class SealedAfterInit(type):
             raise TypeError(
                 f"{cls.__name__} sets {sorted(undeclared)} without declaring it: annotate every field in the class body"
             )
+        if cls._keeps_labels and (axes := frames.axes_of_call(cls.__init__, args, kwargs)):  # type: ignore
+            vars(instance)[frames.KEY] = axes
         vars(instance)["_sealed"] = True
         return instance
 
@@ -37,12 +54,14 @@ class Module(metaclass=SealedAfterInit):
 
     _leaf_names: ClassVar[tuple[str, ...]] = ()
     _static_names: ClassVar[tuple[str, ...]] = ()
+    _keeps_labels: ClassVar[bool] = False  # those of its pandas arguments
 
     if TYPE_CHECKING:  # a subclass with no __init__ of its own gets one from its fields
 
         def __init__(self, *args: Any, **kwargs: Any) -> None: ...
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, keeps_labels: bool = False) -> None:
+        cls._keeps_labels |= keeps_labels
         generate_init = "__init__" not in vars(cls) and bool(inspect.get_annotations(cls))
         for name, kind in inspect.get_annotations(cls).items():  # an ability of the base is no default for a field
             if name not in (*vars(cls), *cls._leaf_names, *cls._static_names) and "ClassVar" not in str(kind):
@@ -61,9 +80,13 @@ class Module(metaclass=SealedAfterInit):
         return list(zip(map(jax.tree_util.GetAttrKey, self._leaf_names), children, strict=True)), statics
 
     @classmethod
+    def _blank(cls) -> Self:
+        return tuple.__new__(cls) if issubclass(cls, tuple) else object.__new__(cls)  # type: ignore[return-value]
+
+    @classmethod
     def _unflatten(cls, statics: Any, children: Any) -> Self:
         # JAX rebuilds trees around placeholders, so the checks in __init__ must not run.
-        instance = object.__new__(cls)
+        instance = cls._blank()
         values = zip(cls._leaf_names + cls._static_names, (*children, *statics), strict=True)
         vars(instance).update(values, _sealed=True)
         return instance
@@ -74,7 +97,7 @@ class Module(metaclass=SealedAfterInit):
         vars(self)[name] = value
 
     def _replace(self, **changes: Any) -> Self:
-        instance = object.__new__(type(self))
+        instance = self._blank()
         vars(instance).update(vars(self), **changes)
         return instance
 
@@ -133,4 +156,4 @@ def overrides(instance: Any, base: type, *names: str) -> bool:
 
 def built_in_base(cls: type) -> type:
     """The nearest class of the package that `cls` derives from; `cls` itself if it is one."""
-    return next(base for base in cls.__mro__ if base.__module__.startswith("optjax."))
+    return next(base for base in cls.__mro__ if is_built_in(base))

@@ -249,7 +249,7 @@ def size(a: PyTree) -> int:
 
 def real_dtype(a: PyTree) -> np.dtype:
     """The real dtype in which sums over `a` come out."""
-    return jnp.finfo(jnp.result_type(*(leaf.dtype for leaf in jax.tree.leaves(a)))).dtype
+    return jnp.finfo(jnp.result_type(*[leaf.dtype for leaf in jax.tree.leaves(a)] or [np.float32])).dtype
 
 
 def epsilon(a: PyTree) -> float:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, lane_max, overrides, tree
 from optjax.core.autodiff import graft
 from optjax.core.differences import exactly
+from optjax.core.modes import lenient
 from optjax.driver.solution import Solution
 from optjax.problems.base import Problem, multipliers_of
 from optjax.solvers.base import Solver
@@ -22,6 +23,7 @@ def _solves(problem: Any, answer: _Answer) -> _Answer:
     return answer
 
 
+@lenient
 def _solves_jvp(primals: tuple[Any, _Answer], tangents: tuple[Any, Any]) -> tuple[_Answer, _Answer]:
     problem, change = primals[0], tangents[0]
     answer = _solves(*primals)  # the recursion is what gives higher derivatives

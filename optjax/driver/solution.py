@@ -8,6 +8,7 @@ import numpy as np
 
 from optjax.core import Array, Module, PyTree, brief, static
 from optjax.core.checks import is_traced
+from optjax.core.data.frames import column_names
 
 
 class ConvergenceWarning(UserWarning):
@@ -142,6 +143,11 @@ class Solution(Module):
     history: History | None
     state: Any
     method: str = static()
+
+    @property
+    def feature_names(self) -> tuple[Any, ...] | None:
+        """The names of a linear model's columns, if its data were a frame. A JAX transformation drops them."""
+        return column_names(self)
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={brief(getattr(self, name))}" for name in ("steps", "value", "residual", "gap", "x"))

@@ -12,28 +12,34 @@ from optjax.core import Array, PyTree, tree
 from optjax.core.batching import in_batches
 from optjax.core.checks import as_choice, as_count, as_scalar, as_size, have_same_shapes, is_traced
 from optjax.core.control import is_eager
+from optjax.core.data.frames import with_column_names
+from optjax.core.meshes import on_any_mesh
+from optjax.core.modes import lenient
 from optjax.core.tracing.capture import is_users_class
 from optjax.driver import derivatives
+from optjax.driver.centred import centred, centred_start, moved_back
 from optjax.driver.choice import choose
 from optjax.driver.compiling import jit
 from optjax.driver.eager import go_on
+from optjax.driver.held import Held
 from optjax.driver.lean import run_lean
 from optjax.driver.loop import Ending, Loop
 from optjax.driver.progress import ProgressBar
-from optjax.driver.sharding import partitioned
 from optjax.driver.solution import Code, Solution
 from optjax.driver.warning import warn_unless_converged
 from optjax.functions import Function, caveats_in
 from optjax.optimality.accuracy import default_tol
 from optjax.problems import Composite, Problem
-from optjax.problems.base import captured
+from optjax.problems.base import captured, feature_names_of
 from optjax.solvers.base import Solver, require_needs, require_problem, solver_of
 from optjax.solvers.least_squares.gram import direct_start
 
 _DEFAULT_BUDGET = -1  # stands for the solver's own, in the same compiled code as any other max_steps
+_MOST_STEPS = 2**31 - 1  # which an int32 can count
 _RESUME_ROUNDINGS = 256  # running sums in a state drift by fewer, and other data by more
 
 
+@lenient
 def solve(
     problem: Problem,
     x0: PyTree = None,
@@ -51,7 +57,8 @@ def solve(
 
     Args:
         problem: what to solve, such as `Composite(f, g)` or one of `optjax.models`.
-        x0: the start, a pytree of real or complex arrays. Zeros by default, where the data fix the shape.
+        x0: the start, a pytree of real or complex arrays. Zeros by default, where the data fix the shape. In a
+            network, random keys, running statistics and functions are held as they are.
         solver: the method. By default one is chosen from the problem's structure.
         tol: the relative error to reach; by default 1e-6 in float64 and 1e-4 in float32. With 0, exactly
             `max_steps` steps are taken.
@@ -72,6 +79,29 @@ def solve(
     as_choice("diff", diff, ("implicit", "unroll"))
     if state is not None and (isinstance(state, Solution) or not hasattr(state, "x")):
         raise TypeError(f"state must be a solver's state, such as solution.state, got {type(state).__name__}")
+    names, (problem, centring) = feature_names_of(problem), centred(problem)
+    if centring is not None:
+        x0 = centred_start(problem, centring, x0)
+    if (held := Held.of(x0)) is not None:
+        problem, x0 = held.taken_out_of(problem), held.removed(x0)
+    solution = _checked(problem, x0, solver, tol, max_steps, key, state, diff, history, progress)
+    if centring is not None:
+        solution = moved_back(centring, problem, solution, tol)
+    return with_column_names(solution if held is None else solution._replace(x=held.restored(solution.x)), names)
+
+
+def _checked(
+    problem: Problem,
+    x0: PyTree,
+    solver: Solver | None,
+    tol: Any,
+    max_steps: int | None,
+    key: Array | None,
+    state: Any,
+    diff: str,
+    history: bool,
+    progress: bool,
+) -> Solution:
     x0 = problem.initial_point(x0 if state is None else state.x)
     if not isinstance(solver, Solver | None):
         raise TypeError(f"solver must be an instance such as solvers.FISTA(), got {solver!r}")
@@ -80,6 +110,7 @@ def solve(
         require_needs(solver, problem, by_value=True)
     tol = default_tol(x0) if tol is None else as_scalar("tol", tol)
     budget = _DEFAULT_BUDGET if max_steps is None else as_count("max_steps", max_steps, 0)
+    budget = budget if is_traced(budget) else min(budget, _MOST_STEPS)
     diff = diff if problem.has_one_solution else "unroll"
     length = as_size("max_steps", budget, _DEFAULT_BUDGET) if history or diff == "unroll" else None
     if not (problem.has_one_solution or history) and length is not None:
@@ -144,7 +175,7 @@ class _Mode(NamedTuple):
 @functools.partial(jit, static_argnames=("mode",))
 def _solve(*arguments: Any, mode: _Mode) -> tuple[Solution, Ending]:
     with jax.default_matmul_precision("highest"):
-        return partitioned(functools.partial(_run, mode), *arguments)
+        return on_any_mesh(functools.partial(_run, mode))(*arguments)
 
 
 def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key: Any, tol: Any, steps: Any) -> Any:

@@ -1,16 +1,12 @@
 """Telling an eager caller why a solve failed."""
 
-import inspect
-import itertools
-import traceback
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from optjax.core import PyTree, tree
-from optjax.core.tracing.fingerprint import PACKAGE_FOLDER
+from optjax.core.warning import warn_caller
 from optjax.driver.solution import Code, ConvergenceWarning, Solution, advice
 from optjax.problems import Problem
 
@@ -40,10 +36,7 @@ def has_failed(code: Any, tol: Any) -> Any:
 
 
 def warn(message: str) -> None:
-    """The warning points to the line that called the package."""
-    frames = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    inside = sum(1 for _ in itertools.takewhile(lambda name: name.startswith(PACKAGE_FOLDER), frames))
-    warnings.warn(message, ConvergenceWarning, stacklevel=inside + 1)
+    warn_caller(message, ConvergenceWarning)
 
 
 def _lacks_gradient(problem: Problem, x: PyTree) -> bool:

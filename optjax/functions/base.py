@@ -12,7 +12,8 @@ from optjax.core import Array, PyTree, Scalar, overrides, rounding, tree
 from optjax.core.autodiff import adjoint_of
 from optjax.core.checks import as_parameter, as_point, is_traced, per_entry
 from optjax.core.groups import Groups, Partition, least_in_parts
-from optjax.core.module import Module, modules_in
+from optjax.core.meshes.manual import per_device
+from optjax.core.module import Module, is_built_in, modules_in
 from optjax.linops.base import LinearOperator
 
 _BISECTION_WIDTH = 0.03  # leaves a gauge's excess over 1, and so the gap, at most 3% too large
@@ -69,7 +70,7 @@ class Caveats(NamedTuple):
     prox_roundings: int = 0  # by which the prox may leave x outside the domain, if that is more than a few
 
 
-class Function(Module):
+class Function(Module, keeps_labels=True):
     """A real-valued function of a pytree: the base of every loss, penalty and set.
 
     Subclass it with annotated fields for its numbers, and define `__call__`. To serve as a penalty it
@@ -108,7 +109,8 @@ class Function(Module):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         for name in _WRAPPERS.keys() & vars(cls).keys():
-            setattr(cls, name, _WRAPPERS[name](vars(cls)[name]))
+            method = vars(cls)[name]
+            setattr(cls, name, _WRAPPERS[name](per_device(method) if is_built_in(cls) else method))
 
     def __call__(self, x: PyTree) -> Array:
         """The value at `x`; `inf` outside the domain."""
@@ -155,6 +157,7 @@ class Function(Module):
     # Proximable.
 
     @_is_prox
+    @per_device
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         """The minimiser of `f(p) + ‖p - x‖² / (2 step)`."""
         if not overrides(self, Function, "prox_residual") or not self.has_prox:

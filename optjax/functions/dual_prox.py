@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, Module, rounding, static, tree, when
 from optjax.core.autodiff import partial_jvp
+from optjax.core.modes import lenient
 from optjax.core.momentum import extrapolate, points_uphill
 from optjax.functions.base import Function
 from optjax.linalg.fixed_point import Linearisation
@@ -90,6 +91,7 @@ def solve_dual(problem: DualProblem) -> Array:
     return jnp.where(is_near(u), u, jnp.nan)
 
 
+@lenient
 def _solve_dual_jvp(primals: tuple[DualProblem], tangents: tuple[DualProblem]) -> tuple[Array, Array]:
     u = solve_dual(*primals)
     return u, primals[0].linearise(u).solve(partial_jvp(lambda problem: problem.advance(u), *primals, *tangents))

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.autodiff import graft
 from optjax.core.checks import as_count, as_point, as_scalar, as_size
+from optjax.core.meshes import on_any_mesh
+from optjax.core.modes import lenient
 from optjax.linalg.krylov import solve_symmetric
 from optjax.linops.base import FULL, LinearOperator
 from optjax.linops.convert import as_operator
@@ -40,6 +42,8 @@ def power_iterate(product: Callable[[PyTree], PyTree], start: PyTree, steps: Any
     return jax.lax.fori_loop(0, steps, lambda _, v: product(_unit(v)), start)
 
 
+@lenient
+@on_any_mesh
 def power_method(A: Any, x0: Any = None, *, steps: int = 100) -> tuple[Array, Array]:
     """The eigenvalue of largest magnitude of a symmetric `A`, and its unit eigenvector.
 
@@ -49,6 +53,8 @@ def power_method(A: Any, x0: Any = None, *, steps: int = 100) -> tuple[Array, Ar
     return _rayleigh(op.apply, _unit(power_iterate(op.apply, v, as_count("steps", steps, 0))))
 
 
+@lenient
+@on_any_mesh
 def chebyshev_iteration(A: Any, bounds: tuple[Any, Any], x0: Any = None, *, steps: int = 30) -> tuple[Array, Array]:
     """The eigenpair of a symmetric `A` farthest outside `bounds`, an interval that holds all other eigenvalues.
 
@@ -67,6 +73,8 @@ def chebyshev_iteration(A: Any, bounds: tuple[Any, Any], x0: Any = None, *, step
     return _rayleigh(op.apply, _unit(jax.lax.fori_loop(1, as_count("steps", steps), recur, (v, shifted(v)))[1]))
 
 
+@lenient
+@on_any_mesh
 def lanczos(A: Any, x0: Any = None, *, steps: int = 30) -> tuple[Array, Array]:
     """Ritz values in ascending order, and Ritz vectors as columns, of a symmetric `A` after `steps` products.
 
@@ -114,6 +122,8 @@ def top_eigenvector(product: Product, start: Array, tol: Any, width: int = 24) -
     return jax.lax.while_loop(lambda s: ~s.settled & (s.restarts < _MOST_RESTARTS), restart, first).vector
 
 
+@lenient
+@on_any_mesh
 def top_singular_pair(A: Any, *, tol: Any = None) -> tuple[Array, Array, Array]:
     """`(u, sigma, v)` with `A @ v = sigma * u` for the largest singular value, with no full SVD.
 
@@ -140,6 +150,8 @@ def top_singular_pair(A: Any, *, tol: Any = None) -> tuple[Array, Array, Array]:
     return jnp.where(sigma > 0, _unit(mapped), _unit(jnp.ones_like(mapped))), sigma, v
 
 
+@lenient
+@on_any_mesh
 def norm(A: Any, *, tol: Any = 1e-3) -> Array:
     """An estimate from below of the largest singular value, usually far more accurate than `tol`."""
     return top_singular_pair(A, tol=tol)[1]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, Module, tree
+from optjax.core.kernels import is_sharded
 from optjax.linops.base import FULL, LinearOperator
 
 TILE = 128  # columns: the narrowest product that runs at a CPU's full speed
@@ -144,7 +145,7 @@ class Gram(Module):
 
 def _block_count(A: LinearOperator, row_bytes: int) -> int:
     """Into how many blocks to cut the rows, so that one stays in the cache and is far smaller than the data."""
-    if jax.device_count() > 1:  # slices of a sharded matrix would travel between devices
+    if is_sharded(A):  # slices of a sharded matrix would travel between devices
         return 1
     data_bytes, gathered_bytes = math.prod(A.shape) * A.dtype.itemsize, _GATHER_BYTES * TILE
     height = min(max(data_bytes // (_DATA_PER_BLOCK * (row_bytes + gathered_bytes)), _LEAST_HEIGHT), _MOST_HEIGHT)

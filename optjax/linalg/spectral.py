@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, brief, rounding, tree
+from optjax.core.meshes.explicit import replicated
 from optjax.linops.base import FULL
 
 # (values, parameters) -> (new values, the slope of each between two that tie)
@@ -27,7 +28,7 @@ def as_matrix(owner: object, x: PyTree, square: bool = False) -> tuple[Array, Ca
             f"{type(owner).__name__} needs x to be one {'square ' * square}matrix (2-D), but x is {brief(x)}. "
             "prox.PerLeaf applies a function to part of a pytree"
         )
-    matrix = leaves[0].astype(jnp.promote_types(leaves[0].dtype, jnp.float32))
+    matrix = replicated(leaves[0]).astype(jnp.promote_types(leaves[0].dtype, jnp.float32))  # to be factorised
     return matrix, lambda result: jax.tree.unflatten(structure, [result])
 
 

@@ -16,7 +16,7 @@ FULL = jax.lax.Precision.HIGHEST  # accelerators multiply in reduced precision u
 _PROBES, _ROUGH_PROBES = 16, 4  # enough for a square to within a third, and for an order of magnitude
 
 
-class LinearOperator(Module):
+class LinearOperator(Module, keeps_labels=True):
     """A linear map, applied as `op @ x`, with its adjoint `op.adjoint(y)`.
 
     A subclass defines `shape` and `apply`; the other methods have defaults that it may replace with quicker ones.

@@ -5,20 +5,24 @@ from typing import Any
 import numpy as np
 
 from optjax.core import Array
-from optjax.core.checks import as_inexact, as_parameter, as_vector
+from optjax.core.checks import as_inexact, as_parameter, as_vector, check_cast
+from optjax.core.data.frames import with_axes_of
+from optjax.core.data.reading import read_numbers
+from optjax.core.modes import lenient
 from optjax.linops.base import LinearOperator
 from optjax.linops.dense import Dense
 from optjax.linops.sparse import Sparse, is_sparse
 
 
+@lenient
 def as_operator(A: Any, *, name: str = "A") -> LinearOperator:
     """`A` as a `LinearOperator`: itself, `Sparse` or `Dense`. Errors call it `name`."""
     if isinstance(A, LinearOperator):
         return A
     if callable(A):
         raise TypeError(f"{name} is a callable: wrap a linear JAX function in linops.MatrixFree(fn, shape)")
-    if hasattr(A, "columns") and hasattr(A, "sparse"):  # a pandas frame whose columns are all sparse
-        A = A.sparse.to_coo() if all(dtype.fill_value == 0 for dtype in A.dtypes) else A
+    if hasattr(A, "columns") and hasattr(A, "sparse") and all(dtype.fill_value == 0 for dtype in A.dtypes):
+        return with_axes_of(Sparse(A.sparse.to_coo(), name=name), **{name: A})  # a sparse pandas frame
     return Sparse(A, name=name) if is_sparse(A) else Dense(A, name=name)
 
 
@@ -34,6 +38,15 @@ def as_limited_rows(A: Any, limits: Any, names: tuple[str, str], equality: bool)
             raise ValueError(f"{names[1]} has shape {np.shape(limits)}, but {names[0]} has no rows")
         A, limits = np.zeros((1, A.shape[1]), np.float32), np.zeros(1, np.float32)
     op, values = as_operator(A, name=names[0]), as_inexact(names[1], limits)
-    finite = values if equality else 0 * (values > 0)
+    finite = limits if equality else 0 * (values > 0)
     shaped = as_vector(names[1], finite, op.shape[0], f"{names[0]} of shape {op.shape}")
-    return op, shaped if equality else as_parameter(names[1], values, "real").reshape(-1)
+    if equality:
+        return op, shaped
+    if isinstance(values, np.ndarray):
+        check_cast(names[1], read_numbers(names[1], limits)[np.isfinite(values)], values.dtype)
+    return op, as_parameter(names[1], values, "real").reshape(-1)
+
+
+def with_columns(A: Any, indices: Array, columns: Array) -> LinearOperator:
+    """A dense or sparse matrix with other values in these columns."""
+    return A._with_columns(indices, columns)

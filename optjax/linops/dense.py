@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, tree
 from optjax.core.checks import as_data, holds, is_traced
+from optjax.core.kernels import is_sharded
 from optjax.linops.base import FULL, LinearOperator, require_leading
 
 _SLABS = 16  # of rows: few enough to be added in one kernel
@@ -18,7 +19,7 @@ _CACHED = 2**20  # so many entries stay in the cache, where the order of a sum d
 
 def is_summed_in_slabs(matrix: Any) -> bool:
     # Slices of a sharded matrix would travel between devices.
-    return matrix.size >= _CACHED and matrix.shape[0] >= _SLABS and jax.device_count() == 1
+    return matrix.size >= _CACHED and matrix.shape[0] >= _SLABS and not is_sharded(matrix)
 
 
 def sum_of_rows(matrix: Array, term: Callable[[slice], Array]) -> Array:
@@ -77,6 +78,9 @@ class Dense(LinearOperator):
 
     def scale_rows(self, factors: Array) -> LinearOperator:
         return self._replace(matrix=factors[:, None] * self.matrix)
+
+    def _with_columns(self, indices: Array, columns: Array) -> LinearOperator:
+        return self._replace(matrix=self.matrix.at[:, indices].set(columns))
 
     def main_diagonal(self) -> Array:
         return jnp.diagonal(self.matrix)

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from optjax.core import Array, Module, static, tree
-from optjax.core.checks import as_inexact, is_traced, require_finite
+from optjax.core.checks import as_precise, is_traced, require_finite
+from optjax.core.data.narrowing import check_narrowing, is_narrowing
 from optjax.core.module import overrides
 from optjax.linops.base import LinearOperator, require_leading
 
@@ -125,16 +126,22 @@ class Sparse(LinearOperator):
             raise ValueError(f"{name} must have 2 dimensions, but has shape {matrix.shape}")
         if 0 in matrix.shape:
             raise ValueError(f"{name} is empty: it has shape {matrix.shape}")
-        values, rows, columns = _triplets(matrix, name)
-        values = as_inexact(name, values)
+        given, rows, columns = _triplets(matrix, name)
+        values = as_precise(name, given)
         require_finite(name, values)
         if is_traced((values, rows, columns)):
             self.by_row = _Runs(values[:, None], columns[:, None], rows, matrix.shape[0])
             self.by_column = _Runs(values.conj()[:, None], rows[:, None], columns, matrix.shape[1])
         else:
-            values = values.astype(np.promote_types(values.dtype, np.float32), copy=False)
             clean = _compressed(matrix, values, rows, columns)
-            self.by_row, self.by_column = _pack(clean.tocsr()), _pack(clean.T.conj(copy=False).tocsr())
+            transposed = clean.T.conj(copy=False).tocsr()
+            self.by_row, self.by_column = _pack(clean.tocsr()), _pack(transposed)
+            # Only a column without zeros can be far from 0 beside its spread.
+            full = np.flatnonzero(np.diff(transposed.indptr) == matrix.shape[0])
+            if len(full) and is_narrowing(given.dtype, values.dtype):
+                inside = np.isin(columns, full, kind="table")
+                places = rows[inside], np.searchsorted(full, columns[inside])
+                check_narrowing(name, scipy.sparse.coo_array((given[inside], places)).toarray(), values.dtype, full)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -169,6 +176,17 @@ class Sparse(LinearOperator):
         scaled = lambda runs, rows: runs._replace(values=jnp.take(factors, rows, mode="clip") * runs.values)
         by_row = scaled(self.by_row, self.by_row.rows[:, None])
         return self._replace(by_row=by_row, by_column=scaled(self.by_column, self.by_column.columns))
+
+    def _with_columns(self, indices: Array, columns: Array) -> LinearOperator:
+        """The columns must be real, and hold no zero."""
+        slots = jnp.full(self.shape[1], -1).at[indices].set(jnp.arange(len(indices)))
+
+        def changed(runs: _Runs, rows: Array, slots: Array) -> _Runs:
+            return runs._replace(values=jnp.where((slots >= 0) & (runs.values != 0), columns[rows, slots], runs.values))
+
+        by_row = changed(self.by_row, self.by_row.rows[:, None], slots[self.by_row.columns])
+        by_column = changed(self.by_column, self.by_column.columns, slots[self.by_column.rows][:, None])
+        return self._replace(by_row=by_row, by_column=by_column)
 
     def scattered(self) -> Array | None:
         """The matrix in full, for a small one that is to be factorised. None if a subclass has its own product."""

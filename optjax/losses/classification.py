@@ -8,7 +8,7 @@ from jax.scipy.special import xlog1py, xlogy
 
 from optjax.core import Array
 from optjax.functions import Caveats
-from optjax.losses.labels import as_signs
+from optjax.losses.labels import as_signs, as_signs_by_class
 from optjax.losses.linear import RealLoss
 from optjax.losses.piecewise import Piecewise
 from optjax.losses.sample_loss import SampleLoss
@@ -84,3 +84,14 @@ class SquaredHinge(BinaryLoss):
 
     def per_sample_loss(self) -> SampleLoss:
         return Piecewise(jnp.inf, 0.0, softness=0.5, by_label=True)
+
+
+class HingeByClass(Hinge):
+    """The sum over the classes of the loss of each against the rest."""
+
+    def _clean_targets(self, y: Any) -> Array:
+        return as_signs_by_class(y, self._real_dtype)
+
+
+class SquaredHingeByClass(SquaredHinge):
+    _clean_targets = HingeByClass._clean_targets

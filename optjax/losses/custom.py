@@ -9,9 +9,11 @@ import numpy as np
 
 from optjax.core import Array, PyTree, static, tree
 from optjax.core.autodiff import second_derivatives
-from optjax.core.checks import as_data, as_size, is_number_list
+from optjax.core.checks import as_data, as_inexact, as_size, check_cast, default_float, is_number_list, is_traced
+from optjax.core.data.reading import read_numbers
 from optjax.core.host import on_device
 from optjax.core.tracing.capture import UserCallable
+from optjax.core.warning import warn_caller
 from optjax.functions import Caveats, Function, gauge
 from optjax.functions.closure import as_loss_value
 from optjax.losses.linear import LinearLoss, as_sample_weight
@@ -108,10 +110,24 @@ class LinearModel(LinearLoss):
 
 def as_rows(name: str, value: Any) -> Array:
     """Data with a row for each sample. Integers stay integers, since they may be labels or indices."""
-    array = value if isinstance(value, jax.Array) or np.ma.isMA(value) else np.asarray(value)
+    array = (
+        value if isinstance(value, jax.Array) else jnp.asarray(value) if is_traced(value) else read_numbers(name, value)
+    )
     if array.ndim == 0 or array.size == 0:
         raise ValueError(f"{name} must have a row for each sample, but is empty or a scalar: shape {array.shape}")
-    return on_device(array) if array.dtype.kind in "biu" and not np.ma.isMA(array) else as_data(name, value)
+    if array.dtype.kind not in "biu":
+        return as_data(name, array)
+    narrow = jax.dtypes.canonicalize_dtype(array.dtype)
+    if narrow == array.dtype or np.iinfo(narrow).min <= array.min() <= array.max() <= np.iinfo(narrow).max:
+        check_cast(name, array, default_float())  # which is what they become when they meet x
+        return on_device(array)
+    floats = as_inexact(name, array)
+    if (floats.astype(np.longdouble) != array).any():
+        warn_caller(
+            f"{name} has integers too large for {narrow}, so they are read as {floats.dtype} and rounded. "
+            "Renumber or rescale them, or turn on jax_enable_x64."
+        )
+    return on_device(floats)
 
 
 class FiniteSum(Function):

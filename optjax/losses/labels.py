@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from optjax.core import Array
-from optjax.core.checks import as_inexact, as_size, ensure, is_traced, require_finite
+from optjax.core.checks import as_precise, as_size, ensure, is_traced, require_finite
+from optjax.core.data.reading import read_labels
 from optjax.core.host import on_device
 
 _MOST_SHOWN = 5  # classes in an error message
@@ -22,13 +23,7 @@ def _flat(labels: Any) -> Any:
 
 def encode(y: Any) -> tuple[np.ndarray, np.ndarray]:
     """The sorted distinct labels of a concrete `y`, and each sample's position among them."""
-    labels = _flat(np.asarray(y))
-    if np.ma.is_masked(y) or (hasattr(y, "isna") and np.any(y.isna())):
-        raise ValueError("y contains NaN or missing labels")
-    if labels.dtype == object:
-        if any(label is None or label != label for label in labels):
-            raise ValueError("y contains NaN or missing labels")
-        labels = np.array(labels.tolist())
+    labels = _flat(read_labels("y", y))
     if labels.dtype.kind == "f":
         require_finite("y", labels)
     return np.unique(labels, return_inverse=True)
@@ -58,6 +53,11 @@ def as_signs(y: Any, owner: str, dtype: Any) -> Array:
     return jnp.where(valid, jnp.where(positive, 1, -1), jnp.nan).astype(dtype)
 
 
+def as_signs_by_class(y: Any, dtype: Any) -> Array:
+    """A column for each class, with +1 in its own rows and -1 in the rest."""
+    return 2 * as_one_hot(y, None, dtype) - 1
+
+
 def as_one_hot(y: Any, classes: int | None, dtype: Any) -> Array:
     """A row for each sample, with 1 in the column of its class."""
     if classes is None:
@@ -69,5 +69,5 @@ def as_one_hot(y: Any, classes: int | None, dtype: Any) -> Array:
         y, classes = codes, len(names)
     count = as_size("classes", classes, 2)
     valid = lambda codes: (codes >= 0) & (codes < count) & (codes % 1 == 0)
-    column = jnp.asarray(_flat(ensure(as_inexact("y", y), valid, f"y must hold the labels 0 to {count - 1}")))[:, None]
+    column = jnp.asarray(_flat(ensure(as_precise("y", y), valid, f"y must hold the labels 0 to {count - 1}")))[:, None]
     return ((column == jnp.arange(count)) + 0 * column).astype(dtype)

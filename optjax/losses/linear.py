@@ -5,15 +5,19 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optjax.core import Array, PyTree, brief, static, tree
-from optjax.core.checks import as_data, as_inexact, as_vector, ensure, require_real
+from optjax.core.checks import as_data, as_precise, as_vector, ensure, is_traced, require_real
+from optjax.core.data.frames import column_names
+from optjax.core.data.reading import read_numbers
 from optjax.functions import Function
 from optjax.linops import LinearOperator, as_operator
 from optjax.losses.sample_loss import MeanLoss, SampleLoss
 
 # The share of their offset's loss that counts as the spread of constant targets: the rounding of float64.
 _LEAST_SPREAD = 1e-16
+_WEIGHT_RANGE = 1e25
 
 
 class LinearLoss(Function):
@@ -46,6 +50,11 @@ class LinearLoss(Function):
 
     def per_sample_loss(self) -> SampleLoss:
         raise NotImplementedError
+
+    @property
+    def feature_names(self) -> tuple[Any, ...] | None:
+        """The names of the columns, if `A` was a data frame. A JAX transformation drops them."""
+        return column_names(self, "A") or column_names(self.A)
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -160,10 +169,19 @@ class RealLoss(LinearLoss):
         return z
 
 
+def _in_range(weights: Any) -> Any:
+    """Only their ratios count, so weights whose sum float32 might not hold are scaled before the cast."""
+    if is_traced(weights) or isinstance(weights, jax.Array):
+        return weights
+    weights = read_numbers("sample_weight", weights)
+    peak = float(np.abs(weights).max(initial=0))
+    return weights / peak if 0 < peak < 1 / _WEIGHT_RANGE or _WEIGHT_RANGE < peak < math.inf else weights
+
+
 def as_sample_weight(sample_weight: Any, samples: int, of: str) -> Array | None:
     if sample_weight is None:
         return None
-    weights = as_inexact("sample_weight", sample_weight)
+    weights = as_precise("sample_weight", _in_range(sample_weight))
     if jnp.iscomplexobj(weights):
         raise TypeError("sample_weight must be real, got complex values")
     weights = ensure(weights, lambda w: ~(w < 0), "sample_weight must be non-negative, with no negative entry")

@@ -1,5 +1,6 @@
 """Losses of a matrix."""
 
+import math
 from typing import Any, Self
 
 import jax
@@ -8,7 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from optjax.core import Array, PyTree, brief, static, tree
-from optjax.core.checks import as_data, as_masked, as_size, is_traced
+from optjax.core.checks import as_data, as_masked, as_size, at_once, is_traced
+from optjax.core.data.frames import aligned
+from optjax.core.data.reading import read_numbers
+from optjax.core.modes import lenient
 from optjax.functions import Caveats, Function
 from optjax.linalg.spectral import as_matrix, hermitian_part, map_eigenvalues
 from optjax.linops.selection import Selection
@@ -47,7 +51,9 @@ class ObservedEntries(OfMatrix):
             entries.sum_duplicates()
             self._observe(entries.coords, entries.data, entries.shape)
             return
-        with jax.ensure_compile_time_eval():
+        stacked = lambda rows: np.ma.array(rows) if isinstance(rows, list | tuple) and not is_traced(rows) else rows
+        values, mask = stacked(values), stacked(mask)
+        with at_once(values, mask):
             values, mask = as_masked(values, mask)
         if is_traced(mask):  # its count of true entries is unknown, so it acts as weights
             self._observe(np.nonzero(np.ones(mask.shape)), values.ravel(), mask.shape, mask.ravel())
@@ -56,28 +62,37 @@ class ObservedEntries(OfMatrix):
             self._observe(where, values[where], mask.shape)
 
     @classmethod
+    @lenient
     def from_triplets(cls, rows: Any, columns: Any, values: Any, shape: tuple[int, int]) -> Self:
         """The loss for `x[rows[k], columns[k]] ≈ values[k]`. An entry may be observed more than once."""
+        aligned({"rows": rows, "columns": columns, "values": values})
         loss = object.__new__(cls)
         loss._observe((rows, columns), values, tuple(as_size("each side of shape", side) for side in shape))
         return loss._replace(_sealed=True)
 
     def _observe(self, where: Any, values: Any, shape: tuple[int, ...], weights: Any = None) -> None:
         values = as_data("the observed values", values, ndim=(1,))
+        if math.prod(shape) > np.iinfo(index := jax.dtypes.canonicalize_dtype(np.int64)).max:
+            raise ValueError(f"a matrix of shape {shape} has too many entries for {index}: turn on jax_enable_x64")
         try:
             if is_traced(where):
                 inside = tree.every([(i >= 0) & (i < side) for i, side in zip(where, shape, strict=True)])
                 indices, values = jnp.ravel_multi_index(where, shape, "clip"), jnp.where(inside, values, jnp.nan)
             else:
-                indices = jnp.asarray(np.ravel_multi_index(tuple(map(np.asarray, where)), shape))
-        except (TypeError, ValueError):
-            raise ValueError(f"rows and columns must be equally many integers within the shape {shape}") from None
+                indices = jnp.asarray(flat_indices(where, shape))
+        except (TypeError, ValueError) as error:
+            wanted = f"equally many integers within the shape {shape}"
+            raise ValueError(f"rows and columns must be {wanted}: {error}") from None
         if indices.shape != values.shape:
             raise ValueError(f"there are {indices.size} positions but {values.size} values")
         super().__init__(Selection(indices, int(np.prod(shape)), values.dtype), values, shape, weights)
 
     def __repr__(self) -> str:
         return f"ObservedEntries({self.A.shape[0]} of {'x'.join(map(str, self.shape))})"
+
+
+def flat_indices(where: Any, shape: tuple[int, ...]) -> Any:
+    return np.ravel_multi_index(tuple(read_numbers("each index", indices) for indices in where), shape)
 
 
 def _barrier(values: Array, step: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, brief, tree
 from optjax.core.autodiff import is_zero, partial_jvp
+from optjax.core.meshes.manual import per_device
 from optjax.core.tracing.capture import UserCallable, capture
 from optjax.functions import Function
 from optjax.functions.closure import as_loss_value, as_point_like
@@ -32,7 +33,7 @@ class WithGradient(Function):
     def __call__(self, x: PyTree) -> Array:
         # A custom rule sees only its arguments, so whatever fn captures has to become one.
         traced = capture((self.fn, x), lambda parts: parts[0](parts[1]))[0][0]
-        return _value(traced, x)
+        return per_device(_value)(traced, x)
 
 
 def _both(fn: Callable[[PyTree], Any], x: PyTree) -> tuple[Array, PyTree]:

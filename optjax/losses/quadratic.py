@@ -41,7 +41,7 @@ class Quadratic(Function):
     def __call__(self, x: PyTree) -> Array:
         if getattr(x, "shape", None) != self.c.shape:
             raise ValueError(f"Q has shape {self.Q.shape}, so x must have shape {self.c.shape}, but is {brief(x)}")
-        return _half_form(self.Q, x) + tree.vdot(self.c, x)
+        return half_form(self.Q, x) + tree.vdot(self.c, x)
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         return quadratic_prox(self, x, step)
@@ -77,7 +77,7 @@ class Quadratic(Function):
 
 
 @jax.custom_jvp
-def _half_form(Q: LinearOperator, x: Array) -> Array:
+def half_form(Q: LinearOperator, x: Array) -> Array:
     return tree.vdot(x, Q.apply(x)) / 2
 
 
@@ -90,4 +90,4 @@ def _half_form_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return value, change if is_zero(x_dot) else change + tree.vdot(product, x_dot)
 
 
-_half_form.defjvp(_half_form_jvp, symbolic_zeros=True)
+half_form.defjvp(_half_form_jvp, symbolic_zeros=True)

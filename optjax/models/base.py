@@ -1,20 +1,29 @@
 """Problems that know how to predict."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from optjax import prox
 from optjax.core import Array, PyTree, brief, static
 from optjax.core.checks import as_point, is_traced
+from optjax.core.data.frames import check_columns
+from optjax.core.data.narrowing import keeping_far_columns
+from optjax.core.extras import require
+from optjax.core.modes import lenient
+from optjax.driver.centred import centred, centred_start
 from optjax.driver.solution import Solution
 from optjax.functions import Function
 from optjax.linops import as_operator
+from optjax.losses.centring import Centring
 from optjax.losses.labels import encode, is_local
 from optjax.losses.linear import LinearLoss
 from optjax.problems import Composite, Constrained, Problem
 
+M = TypeVar("M", bound="Regression")
 _FEW_CLASSES = 10  # so many fractional labels may be meant as classes
 
 
@@ -22,17 +31,41 @@ class Regression(Composite):
     """A linear model whose penalty leaves the intercept alone."""
 
     f: LinearLoss
+    centring: Centring | None = None
 
     def __init__(self, loss: LinearLoss, penalty: Function | None) -> None:
         if not (penalty is None or isinstance(penalty, Function)):
             raise TypeError(f"penalty must be a function such as prox.L1(0.1), got {type(penalty).__name__}")
         super().__init__(loss, prox.PerLeaf((penalty, None)) if loss.intercept and penalty is not None else penalty)
 
+    @property
+    def feature_names(self) -> tuple[Any, ...] | None:
+        """The names of the columns, if `A` was a data frame. A JAX transformation drops them."""
+        return self.f.feature_names
+
+    def coefficients(self, x: PyTree) -> Any:
+        """Those of the solution `x` by their features' names: a pandas series, or a frame for several outputs."""
+        pandas, coef = require("pandas", "pandas"), np.array(self.f.unpack(as_answer(x))[0])
+        names = None if self.feature_names is None else list(self.feature_names)
+        if coef.ndim == 1:
+            return pandas.Series(coef, names)
+        return pandas.DataFrame(coef, names, getattr(self, "classes", None))
+
+    def value(self, x: PyTree) -> Array:
+        problem, centring = centred(self)
+        return Composite.value(problem, x if centring is None else centred_start(problem, centring, x))
+
     def decision_function(self, x: PyTree, A: Any) -> Array:
         """`A @ coef + intercept` for the solution `x` and new samples `A`."""
-        samples = as_operator(as_new_samples(A))
+        with keeping_far_columns() as far:
+            samples = as_operator(as_new_samples(A))
+            far.clear()  # the spread that counts is that of the training data
         require_features(samples.shape, self.f.A.shape[1])
-        return self.f._replace(A=samples).linear_map(as_answer(x))
+        check_columns(self.feature_names, A)
+        if self.centring is None:
+            return self.f._replace(A=samples).linear_map(as_answer(x))
+        x = x.x if isinstance(x, Solution) else x
+        return self.centring.predictions(self.f.unpack(as_point(x))[0], x[1], A, samples)
 
     def predict(self, x: PyTree, A: Any) -> Any:
         """The prediction of the solution `x` for each row of `A`."""
@@ -51,9 +84,9 @@ class Classification(Regression):
 
     classes: tuple[Any, ...] = static()
 
-    def __init__(self, loss: LinearLoss, penalty: Function | None, y: Any) -> None:
+    def __init__(self, loss: LinearLoss, penalty: Function | None, classes: tuple[Any, ...]) -> None:
         super().__init__(loss, penalty)
-        self.classes = classes_of(y)
+        self.classes = classes
 
     def predict(self, x: PyTree, A: Any) -> Any:
         """The label of each row of `A`."""
@@ -61,6 +94,18 @@ class Classification(Regression):
 
     def __repr__(self) -> str:
         return f"Classification({self._described()}, classes={brief(self.classes)})"
+
+
+@lenient
+def linear_model(
+    kind: Callable[..., M], make_loss: Callable[[], LinearLoss], penalty: Function | None, *rest: Any
+) -> M:
+    """A model that keeps what the cast of its data loses, where its intercept allows that."""
+    with keeping_far_columns() as far:
+        loss = make_loss()
+        centring = Centring.taken(far, loss)
+    model = kind(loss, penalty, *rest)
+    return model if centring is None else model._replace(centring=centring)
 
 
 def as_answer(x: PyTree) -> PyTree:
@@ -92,7 +137,14 @@ def classes_of(y: Any) -> tuple[Any, ...]:
 def label(classes: tuple[Any, ...], scores: Array) -> Any:
     position = (scores > 0).astype(int) if scores.ndim == 1 else jnp.argmax(scores, axis=1)
     labels = np.asarray(classes)
-    return jnp.asarray(labels)[position] if is_traced(position) else labels[np.asarray(position)]
+    if not is_traced(position):
+        return labels[np.asarray(position)]
+    if labels.dtype.kind not in "biuf":
+        raise TypeError(f"the labels {brief(classes)} cannot be traced: predict outside jit, or use decision_function")
+    narrow = labels.astype(jax.dtypes.canonicalize_dtype(labels.dtype))
+    if not np.allclose(narrow, labels, rtol=1e-6 * (labels.dtype.kind == "f"), atol=0) or len({*narrow}) < len(labels):
+        raise TypeError(f"{narrow.dtype} cannot hold the labels {classes}: predict outside jit, or renumber them")
+    return jax.lax.select_n(position, *(jnp.full_like(position, name, narrow.dtype) for name in narrow))
 
 
 class _HasStart(Problem):

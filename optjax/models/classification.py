@@ -5,7 +5,16 @@ from typing import Any
 from optjax import losses, prox
 from optjax.core import Scalar
 from optjax.functions import Function
-from optjax.models.base import Classification, classes_of
+from optjax.losses.classification import HingeByClass, SquaredHingeByClass
+from optjax.models.base import Classification, classes_of, linear_model
+
+
+def _classifier(
+    of_two: Any, of_more: Any, A: Any, y: Any, penalty: Function | None, intercept: bool, sample_weight: Any
+) -> Classification:
+    classes = classes_of(y)
+    loss = lambda: (of_two if len(classes) == 2 else of_more)(A, y, intercept=intercept, sample_weight=sample_weight)
+    return linear_model(Classification, loss, penalty, classes)
 
 
 def logistic_regression(
@@ -13,18 +22,18 @@ def logistic_regression(
 ) -> Classification:
     """The mean logistic loss plus `penalty(coef)`: multinomial if `y` has more than two classes.
 
-    With `prox.L1(lam)` or `prox.SquaredL2(lam)` it is scikit-learn's model at `C = 1 / (samples · lam)`.
+    With `prox.L1(lam)` or `prox.SquaredL2(lam)` it is scikit-learn's model at `alpha = 1/C = samples · lam`.
     """
-    loss = losses.Logistic if len(classes_of(y)) == 2 else losses.Softmax
-    return Classification(loss(A, y, intercept=intercept, sample_weight=sample_weight), penalty, y)
+    return _classifier(losses.Logistic, losses.Softmax, A, y, penalty, intercept, sample_weight)
 
 
 def svm(
     A: Any, y: Any, lam: Scalar, *, squared: bool = False, intercept: bool = True, sample_weight: Any = None
 ) -> Classification:
-    """The mean hinge loss of two classes plus `lam·‖coef‖²/2`: `SVC(kernel="linear")` at `C = 1 / (samples · lam)`.
+    """The mean hinge loss plus `lam·‖coef‖²/2`: `SVC(kernel="linear")` at `C = 1 / (samples · lam)`.
 
     `squared` squares the hinge, which makes it smooth. Under `solvers.SGD` this is the perceptron with a margin.
+    With more than two classes, `coef` has a column for each, which is fitted against the rest.
     """
-    loss = losses.SquaredHinge if squared else losses.Hinge
-    return Classification(loss(A, y, intercept=intercept, sample_weight=sample_weight), prox.SquaredL2(lam), y)
+    of_two, of_more = (losses.SquaredHinge, SquaredHingeByClass) if squared else (losses.Hinge, HingeByClass)
+    return _classifier(of_two, of_more, A, y, prox.SquaredL2(lam), intercept, sample_weight)

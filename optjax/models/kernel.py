@@ -10,38 +10,63 @@ import numpy as np
 from optjax import losses, sets
 from optjax.core import Array, PyTree, Scalar, brief, rounding, static, tree
 from optjax.core.checks import as_choice, as_data, as_scalar, is_traced
+from optjax.core.data.frames import check_columns, column_names
+from optjax.core.data.narrowing import keeping_far_columns
+from optjax.core.meshes.explicit import replicated
 from optjax.core.tracing.capture import UserCallable
-from optjax.linops.base import FULL
+from optjax.linops import Dense
+from optjax.linops.base import FULL, dot
 from optjax.linops.sparse import is_sparse
-from optjax.losses.labels import as_signs
+from optjax.losses.centring import Shift
+from optjax.losses.labels import as_signs, as_signs_by_class
+from optjax.models.against_rest import Balanced, Duals
 from optjax.models.base import as_answer, as_new_samples, classes_of, label, require_features
 from optjax.problems import Composite
 
 
 class KernelSVM(Composite):
-    """What `kernel_svm` returns. The solution `x` is the dual vector α, with an entry for each sample."""
+    """What `kernel_svm` returns. The solution `x` is the dual vector α, with an entry for each sample.
 
-    f: losses.Quadratic
+    With more than two classes it has a column for each.
+    """
+
+    f: Any
     samples: Array
     signs: Array
     C: Scalar
     gamma: Scalar | None  # of the Gaussian kernel
     kernel: UserCallable | None
     classes: tuple[Any, ...] = static()
+    shift: Shift | None = None  # of the columns that were centred, which changes neither built-in kernel's α
 
     def __init__(self, A: Any, y: Any, C: Scalar, kernel: Any, gamma: Scalar | None) -> None:
-        self.samples, self.classes, self.C = _as_samples(A), classes_of(y), as_scalar("C", C, "positive")
-        self.signs = as_signs(y, "kernel_svm", self.samples.dtype)
+        with keeping_far_columns() as far:
+            given = _as_samples(A)
+            self.shift = Shift.of(far.pop("A")) if "A" in far and not callable(kernel) else None
+        self.samples = given if self.shift is None else self.shift.applied(given)
+        self.classes, self.C = classes_of(y), as_scalar("C", C, "positive")
+        is_binary = len(self.classes) == 2
+        signs = as_signs(y, "kernel_svm", given.dtype) if is_binary else as_signs_by_class(y, given.dtype)
+        self.signs = replicated(signs)
         if len(self.signs) != len(self.samples):
             raise ValueError(f"A has {len(self.samples)} samples but y has {len(self.signs)}")
         self.kernel, self.gamma = UserCallable("kernel", kernel) if callable(kernel) else None, None
         if not callable(kernel) and as_choice("kernel", kernel, ("gaussian", "rbf", "linear")) != "linear":
-            scale = tree.ratio(1, self.samples.shape[1] * jnp.var(self.samples), 1)
+            scale = tree.ratio(1, given.shape[1] * jnp.var(given), 1)
             self.gamma = scale if gamma is None else as_scalar("gamma", gamma, "positive")
         elif gamma is not None:
             raise ValueError("gamma belongs to the Gaussian kernel")
-        Q = self.signs[:, None] * self._similarities(self.samples) * self.signs
-        super().__init__(losses.Quadratic(Q, -jnp.ones_like(self.signs)), sets.BoxHyperplane(0, self.C, self.signs, 0))
+        K = self._similarities(self.samples)
+        if is_binary:
+            dual = losses.Quadratic(self.signs[:, None] * K * self.signs, -jnp.ones_like(self.signs))
+            super().__init__(dual, sets.BoxHyperplane(0, self.C, self.signs, 0))
+        else:
+            super().__init__(Duals(Dense(K, name="Q").symmetric_part(), self.signs), Balanced(self.C, self.signs))
+
+    @property
+    def feature_names(self) -> tuple[Any, ...] | None:
+        """The names of the columns, if `A` was a data frame. A JAX transformation drops them."""
+        return column_names(self, "A")
 
     def _similarities(self, new: Array) -> Array:
         if self.kernel is not None:
@@ -63,23 +88,37 @@ class KernelSVM(Composite):
 
     def support(self, x: PyTree) -> Array:
         """The indices of the support vectors. Their number depends on `x`, so this cannot be jitted."""
-        return jnp.flatnonzero(self._alpha(x) > 0)
+        return jnp.flatnonzero(jnp.any(self._alpha(x).reshape(len(self.signs), -1) > 0, axis=1))
+
+    def _centred_intercept(self, alpha: Array) -> Array:
+        margins = self.f.Q.apply(alpha) if alpha.ndim == 1 else self.signs * self.f.K.apply(self.signs * alpha)
+        wanted = self.signs * (1 - margins)
+        inside = jax.lax.stop_gradient(jnp.maximum(alpha * (self.C - alpha), 0))
+        from_below = (alpha > 0) == (self.signs < 0)
+        ends = jnp.where(from_below, wanted, -jnp.inf).max(0) + jnp.where(from_below, jnp.inf, wanted).min(0)
+        free = inside.max(0) > rounding.PROJECTION * tree.epsilon(alpha) * self.C * alpha.max(0)
+        return jnp.where(free, tree.ratio(jnp.sum(inside * wanted, 0), inside.sum(0)), ends / 2)
 
     def intercept(self, x: PyTree) -> Array:
         """The offset that puts the support vectors with `α < C` on the margin; with none, the middle of its range."""
         alpha = self._alpha(x)
-        wanted = self.signs * (1 - self.f.Q.apply(alpha))
-        inside = jax.lax.stop_gradient(jnp.maximum(alpha * (self.C - alpha), 0))
-        from_below = (alpha > 0) == (self.signs < 0)
-        ends = jnp.max(jnp.where(from_below, wanted, -jnp.inf)) + jnp.min(jnp.where(from_below, jnp.inf, wanted))
-        free = jnp.max(inside) > rounding.PROJECTION * tree.epsilon(alpha) * self.C * jnp.max(alpha)
-        return jnp.where(free, tree.ratio(jnp.sum(inside * wanted), jnp.sum(inside)), ends / 2)
+        if self.shift is None or self.gamma is not None:
+            return self._centred_intercept(alpha)
+        slopes = dot(self.samples[:, self.shift.indices].T, self.signs * alpha)
+        return self._centred_intercept(alpha) - dot(self.shift.centres.sum(0), slopes)
 
     def decision_function(self, x: PyTree, A: Any) -> Array:
-        """`Σ α_i y_i k(a, a_i) + intercept` for each row `a` of `A`: positive for the greater label."""
-        new = _as_samples(as_new_samples(A))
+        """`Σ α_i y_i k(a, a_i) + intercept` for each row `a` of `A`: positive for the greater label.
+
+        With more than two classes it has a column for each, and the largest wins.
+        """
+        with keeping_far_columns() as far:
+            new = _as_samples(as_new_samples(A))
+            far.clear()  # the spread that counts is that of the training data
         require_features(new.shape, self.samples.shape[1])
-        return jnp.sum(self._similarities(new) * (self.signs * self._alpha(x)), axis=1) + self.intercept(x)
+        check_columns(self.feature_names, A)
+        new, alpha = new if self.shift is None else self.shift.applied_to_new(A, new), self._alpha(x)
+        return dot(self._similarities(new), self.signs * alpha) + self._centred_intercept(alpha)
 
     def predict(self, x: PyTree, A: Any) -> Any:
         """The label of each row of `A`."""
@@ -93,7 +132,7 @@ class KernelSVM(Composite):
 def _as_samples(A: Any) -> Array:
     if is_sparse(A):
         raise TypeError("kernel_svm needs dense samples: pass A.toarray(), or use models.svm")
-    return as_data("A", A, ndim=(2,))
+    return replicated(as_data("A", A, ndim=(2,)))  # each sample meets every other
 
 
 def _between(kernel: Callable[[Any, Any], Any], first: Array, second: Array) -> Any:
@@ -123,9 +162,9 @@ def kernel_svm(
 ) -> KernelSVM:
     """Minimise `α·Qα/2 - Σα` with `0 ≤ α ≤ C` and `y·α = 0`, where `Q_ij = y_i y_j k(a_i, a_j)`: scikit-learn's `SVC`.
 
-    `y` holds two classes. `kernel` is `"linear"`, `"gaussian"` (or `"rbf"`), or a function of two samples or of two
+    `kernel` is `"linear"`, `"gaussian"` (or `"rbf"`), or a function of two samples or of two
     matrices of samples. The Gaussian kernel is `exp(-gamma·‖a - b‖²)`, by default with `gamma = 1/(features·var A)`.
-    The whole kernel matrix is stored.
+    The whole kernel matrix is stored. More than two classes are each fitted against the rest.
 
     >>> problem = models.kernel_svm([[0.0], [1.0], [2.0]], ["out", "in", "out"], C=10.0)
     >>> print(problem.predict(optjax.solve(problem).x, [[0.9], [2.5]]))

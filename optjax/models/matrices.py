@@ -3,13 +3,14 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from optjax import losses, prox, sets
 from optjax.core import Array, PyTree, Scalar
 from optjax.core.checks import as_data, as_scalar, is_traced
+from optjax.core.data.frames import aligned
+from optjax.core.modes import lenient
 from optjax.functions import Function
-from optjax.losses.matrices import OfMatrix
+from optjax.losses.matrices import OfMatrix, flat_indices
 from optjax.models.base import Started, StartedConstrained, as_answer
 from optjax.problems import Problem
 
@@ -19,13 +20,13 @@ class Completion(Started):
 
     def predict(self, x: PyTree, rows: Any, columns: Any) -> Array:
         """The entries of the solution at `(rows[k], columns[k])`."""
-        matrix = as_answer(x)
+        matrix, _ = as_answer(x), aligned({"rows": rows, "columns": columns})
         if is_traced((rows, columns)):
             return matrix.at[rows, columns].get(mode="fill", fill_value=jnp.nan)
         try:
-            return matrix.ravel()[np.ravel_multi_index((np.asarray(rows), np.asarray(columns)), matrix.shape)]
-        except (TypeError, ValueError):
-            raise ValueError(f"rows and columns must be integers within the shape {matrix.shape}") from None
+            return matrix.ravel()[flat_indices((rows, columns), matrix.shape)]
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"rows and columns must be integers within the shape {matrix.shape}: {error}") from None
 
 
 def _low_rank(lam: Scalar | None, radius: Scalar | None, psd: bool, shape: tuple[int, ...]) -> Function:
@@ -43,6 +44,7 @@ def _low_rank(lam: Scalar | None, radius: Scalar | None, psd: bool, shape: tuple
     return sets.PSD() + sets.Halfspace(identity, as_scalar("radius", radius))
 
 
+@lenient
 def matrix_completion(
     values: Any, lam: Scalar | None = None, *, mask: Any = None, radius: Scalar | None = None, psd: bool = False
 ) -> Completion:
@@ -66,6 +68,7 @@ def matrix_completion(
     return Completion(g, sets.FixedEntries(totals / jnp.where(seen > 0, seen, 1), seen > 0), zeros)
 
 
+@lenient
 def _measure(x: PyTree, measurements: Any) -> Array:
     """`Σ measurements[k] * x` for each `k`."""
     matrix, stack = as_answer(x), as_data("measurements", measurements, ndim=(3,))
@@ -82,6 +85,7 @@ class _ExactSensing(StartedConstrained):
     predict = staticmethod(_measure)
 
 
+@lenient
 def matrix_sensing(
     measurements: Any, y: Any, lam: Scalar | None = None, *, radius: Scalar | None = None, psd: bool = False
 ) -> Problem:

@@ -12,12 +12,16 @@ import scipy.sparse.csgraph
 from optjax import linops, losses, prox, sets
 from optjax.core import PyTree, tree
 from optjax.core.checks import as_data, as_parameter, as_point, as_vector
+from optjax.core.data.frames import aligned, with_axes_of
+from optjax.core.data.reading import read_numbers
+from optjax.core.modes import lenient
 from optjax.functions import Function, as_function
 from optjax.linops.patterned import with_patterns
 from optjax.models.base import StartedConstrained
 from optjax.problems import Composite, Constrained, Problem
 
 
+@lenient
 def quadratic_program(
     Q: Any, c: Any, *, lower: Any = None, upper: Any = None, eq: Any = None, ineq: Any = None
 ) -> Problem:
@@ -31,6 +35,7 @@ def quadratic_program(
     return _program(losses.Quadratic(Q, c), lower, upper, eq, ineq)
 
 
+@lenient
 def linear_program(c: Any, *, lower: Any = None, upper: Any = None, eq: Any = None, ineq: Any = None) -> Problem:
     """Minimise `c·x` with `lower ≤ x ≤ upper`, `eq=(A, b)` and `ineq=(G, h)`, each of them optional.
 
@@ -42,7 +47,7 @@ def linear_program(c: Any, *, lower: Any = None, upper: Any = None, eq: Any = No
     costs = as_data("c", c, ndim=(1, 2))
     if jnp.iscomplexobj(costs):
         raise TypeError("c must be real, got complex values")
-    f = _Cost(costs[:, 0] if costs.shape[1:] == (1,) else costs)
+    f = with_axes_of(_Cost(costs[:, 0] if costs.shape[1:] == (1,) else costs), c=c)
     return _program(f, -jnp.inf if lower is None else lower, upper, eq, ineq)
 
 
@@ -67,6 +72,7 @@ def _program(f: Function, lower: Any, upper: Any, eq: Any, ineq: Any) -> Problem
     return Constrained(f, box, eq=eq, ineq=ineq)
 
 
+@lenient
 def network_utility(routes: Any, capacities: Any, weights: Any = 1.0) -> Constrained:
     """Maximise `Σ weights_j·log x_j` over the flows' rates `x`, with `routes @ x ≤ capacities`.
 
@@ -77,6 +83,7 @@ def network_utility(routes: Any, capacities: Any, weights: Any = 1.0) -> Constra
     >>> print(solution.x.round(2), solution.dual.round(2))
     [1. 2.] [1.]
     """
+    aligned({"routes": routes, "capacities": capacities, "weights": weights})
     links = linops.as_operator(routes, name="routes")
     capacities = as_vector("capacities", capacities, links.shape[0], f"routes of shape {links.shape}")
     capacities = as_parameter("capacities", capacities, "positive")
@@ -85,13 +92,14 @@ def network_utility(routes: Any, capacities: Any, weights: Any = 1.0) -> Constra
     return StartedConstrained(utility, jnp.full(links.shape[1], fair), ineq=(links, capacities))
 
 
+@lenient
 def graph_consensus(fs: Sequence[Any], edges: Any, *, like: PyTree = None) -> Constrained:
     """Minimise `Σ fs[i](x_i)` with `x_i = x_j` for each pair `(i, j)` in `edges`, which must connect all nodes.
 
     The solution is a list with each node's `x_i`. `Solution.dual` has the multipliers of `x_i - x_j`, edge after
     edge. `like` is one node's start, needed where no loss has data that fix its shape.
     """
-    nodes, pairs = [as_function("each entry of fs", f) for f in fs], np.asarray(edges)
+    nodes, pairs = [as_function("each entry of fs", f) for f in fs], read_numbers("edges", edges)
     if pairs.shape[1:] != (2,) or pairs.dtype.kind not in "iu" or not ((pairs >= 0) & (pairs < len(nodes))).all():
         raise ValueError(f"edges must be pairs of node numbers from 0 to {len(nodes) - 1}")
     ends = np.repeat(np.arange(len(pairs)), 2), pairs.ravel()

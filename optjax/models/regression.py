@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from optjax import losses, prox, sets
 from optjax.core import PyTree, Scalar
 from optjax.functions import Function
-from optjax.models.base import Regression
+from optjax.models.base import Regression, linear_model
 
 
 def _least_squares(A: Any, y: Any, penalty: Function, intercept: bool, sample_weight: Any) -> Regression:
-    return Regression(losses.LeastSquares(A, y, intercept=intercept, sample_weight=sample_weight), penalty)
+    loss = lambda: losses.LeastSquares(A, y, intercept=intercept, sample_weight=sample_weight)
+    return linear_model(Regression, loss, penalty)
 
 
 def lasso(A: Any, y: Any, lam: Scalar, *, intercept: bool = True, sample_weight: Any = None) -> Regression:
@@ -70,7 +71,8 @@ def poisson_regression(
     A: Any, y: Any, penalty: Function | None = None, *, intercept: bool = True, sample_weight: Any = None
 ) -> Regression:
     """The mean Poisson loss of counts `y`, plus `penalty(coef)`. It predicts the mean count."""
-    return _CountRegression(losses.Poisson(A, y, intercept=intercept, sample_weight=sample_weight), penalty)
+    loss = lambda: losses.Poisson(A, y, intercept=intercept, sample_weight=sample_weight)
+    return linear_model(_CountRegression, loss, penalty)
 
 
 def robust_regression(
@@ -87,5 +89,5 @@ def robust_regression(
     With `delta=None` the loss is the mean absolute residual.
     """
     options = {"intercept": intercept, "sample_weight": sample_weight}
-    loss = losses.Absolute(A, y, **options) if delta is None else losses.Huber(A, y, delta, **options)
-    return Regression(loss, penalty)
+    loss = lambda: losses.Absolute(A, y, **options) if delta is None else losses.Huber(A, y, delta, **options)
+    return linear_model(Regression, loss, penalty)

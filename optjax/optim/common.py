@@ -1,20 +1,51 @@
 """What the transformations share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optjax.core import Array, PyTree, tree
-from optjax.core.checks import as_scalar
+from optjax.core import Array, Module, PyTree, tree
+from optjax.core.checks import as_point, as_scalar
+from optjax.core.modes import lenient
 from optjax.functions import Function, Zero, functions_in
+from optjax.optim.landing import landing_inside
 
+_Tuple: Any = tuple  # whose method `count` a field hides
 _NO_PARAMS = (
     "You are using a transformation that requires the current value of parameters, "
     "but you are not passing `params` when calling `update`."
 )
+
+
+class OptimiserState(Module, _Tuple):
+    """A module that passes for a named tuple, which is what Flax can save and optax can search.
+
+    A real one could not be filled from a pickle of release 1, so the tuple beneath is empty.
+    """
+
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__  # type: ignore[assignment]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls._fields = cls._leaf_names  # type: ignore[attr-defined]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        return tuple.__new__(cls)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._flatten()[0])
+
+    def __len__(self) -> int:
+        return len(self._leaf_names)
+
+    def __getitem__(self, index: Any) -> Any:
+        return tuple(self._flatten()[0])[index]
+
+    def _asdict(self) -> dict[str, Any]:
+        return dict(zip(self._leaf_names, self, strict=True))
 
 
 def widened(values: PyTree) -> PyTree:
@@ -50,11 +81,12 @@ def as_penalty(owner: str, g: Any, *, per_entry: bool = False) -> Function:
 
 
 def transformation(
-    init: Callable[[PyTree], Any], move: Callable[..., tuple[PyTree, Any]]
+    init: Callable[[PyTree], Any], move: Callable[..., tuple[PyTree, Any]], within: Function | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """The transformation for `move(grads, state, params, **extra)`, which returns the new parameters and state.
 
     Its update is `new - params`. For a new value of 0 that is exact, and so is the zero after `apply_updates`.
+    Other values are rounded into the domain of `within`. Among `extra`, `resolution` is the parameters' own epsilon.
     """
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[PyTree, Any]:
@@ -62,13 +94,16 @@ def transformation(
             raise ValueError(_NO_PARAMS)
         # A parameter with no gradient, such as a frozen one, is left alone.
         missing = lambda leaf: leaf is None
-        active = jax.tree.map(lambda u, p: None if u is None else p, updates, params, is_leaf=missing)
-        start = widened(active)
-        new, state = move(tree.cast_like(updates, start), state, start, **extra)
+        active = jax.tree.map(lambda u, p: None if u is None else jnp.asarray(p), updates, params, is_leaf=missing)
+        if not jax.tree.leaves(active):  # a group that a mask has left empty
+            return updates, state
+        start, resolution = widened(active), tree.epsilon(as_point(active))
+        new, state = move(tree.cast_like(updates, start), state, start, **extra | {"resolution": resolution})
         step = lambda after, before, u, p: (after - before).astype(jnp.result_type(u, p))
-        return tree.tmap(step, new, start, updates, active), state
+        steps = tree.tmap(step, new, start, updates, active)
+        return steps if within is None else landing_inside(within, steps, new, start, active), state
 
-    return optax.GradientTransformationExtraArgs(lambda params: init(widened(params)), update)
+    return optax.GradientTransformationExtraArgs(lenient(lambda params: init(widened(params))), lenient(update))
 
 
 def counter() -> Array:

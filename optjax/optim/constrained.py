@@ -1,20 +1,26 @@
 """Optimisers that keep the parameters in a set, and online learners that track their regret."""
 
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 
-from optjax.core import Array, Module, PyTree, Scalar, tree
-from optjax.functions import Function, has_lmo
-from optjax.optim.common import as_penalty, as_rate, counter, transformation
+from optjax.core import Array, PyTree, Scalar, tree
+from optjax.core.autodiff import graft
+from optjax.core.meshes.explicit import partitioned
+from optjax.functions import Function, descend, has_lmo
+from optjax.optim.common import OptimiserState, as_penalty, as_rate, counter, transformation
 from optjax.optim.proximal import Transformation
-from optjax.sets import Set, Simplex
+from optjax.sets import Box, Set, Simplex
 from optjax.solvers.gradient.frank_wolfe import towards
 from optjax.solvers.gradient.heavy_ball import as_momentum
 from optjax.solvers.gradient.mirror_descent import Mirror
 from optjax.solvers.traits import Traits
+
+_POSITIVE = Box(2.0**-100)  # a weight of 0 could never grow, and the last digit of a smaller one is subnormal
 
 
 def project(g: Function) -> Transformation:
@@ -28,7 +34,7 @@ def project(g: Function) -> Transformation:
     if not all(term.is_indicator for term in constraint.summands()):
         raise TypeError(f"project needs a set, but got {g!r}; for a penalty use prox_sgd or prox_adam")
     move = lambda updates, state, params, **_: (constraint.prox(tree.add(params, updates)), state)
-    return transformation(lambda _: optax.EmptyState(), move)
+    return transformation(lambda _: optax.EmptyState(), move, constraint)
 
 
 def _as_bounded(owner: str, g: Any) -> Set:
@@ -37,7 +43,7 @@ def _as_bounded(owner: str, g: Any) -> Set:
     return g
 
 
-class FrankWolfeState(Module):
+class FrankWolfeState(OptimiserState):
     count: Array
     gradient: PyTree  # its running mean, with momentum
 
@@ -56,7 +62,7 @@ def frank_wolfe(learning_rate: optax.ScalarOrSchedule | None, g: Set, *, momentu
         new = towards(params, region.lmo(gradient), jnp.minimum(rate(state.count), 1))
         return new, FrankWolfeState(optax.safe_increment(state.count), gradient)
 
-    return transformation(lambda params: FrankWolfeState(counter(), tree.zeros_like(params)), move)
+    return transformation(lambda params: FrankWolfeState(counter(), tree.zeros_like(params)), move, region)
 
 
 def mirror_descent(
@@ -69,40 +75,70 @@ def mirror_descent(
 
     def move(grads: PyTree, state: Any, params: PyTree, **_: Any) -> tuple[PyTree, Any]:
         new = geometry.move(region, params, grads, rate(state.count))
-        return new, optax.ScaleByScheduleState(optax.safe_increment(state.count))
+        return _POSITIVE.project(new) if is_entropic else new, state._replace(count=optax.safe_increment(state.count))
 
-    return transformation(lambda _: optax.ScaleByScheduleState(counter()), move)
+    is_entropic = geometry.is_entropic(region)
+    return transformation(lambda _: optax.ScaleByScheduleState(counter()), move, _POSITIVE if is_entropic else region)
 
 
-class RegretState(Module):
+class RegretState(OptimiserState):
     count: Array
     total_losses: PyTree  # of each expert, or the sum of the gradients
     total_loss: Array  # of the parameters that were played
     regret: Array  # that, less the total of the best fixed choice in hindsight
 
 
-def _online(learning_rate: optax.ScalarOrSchedule, region: Set, geometry: Mirror) -> Transformation:
+def _online(
+    learning_rate: optax.ScalarOrSchedule, region: Set, step: Callable[..., PyTree], within: Set
+) -> Transformation:
     rate = as_rate(learning_rate)
 
-    def move(losses: PyTree, state: RegretState, params: PyTree, **_: Any) -> tuple[PyTree, RegretState]:
+    def move(losses: PyTree, state: RegretState, params: PyTree, *, resolution: float, **_: Any) -> Any:
         totals, played = tree.add(state.total_losses, losses), state.total_loss + tree.vdot(losses, params)
         regret = played - tree.vdot(totals, region.lmo(totals))
-        new = geometry.move(region, params, losses, rate(state.count))
+        new = step(params, losses, rate(state.count), state.total_losses, resolution)
         return new, RegretState(optax.safe_increment(state.count), totals, played, regret)
 
     zero = lambda params: jnp.zeros((), tree.real_dtype(params))
-    return transformation(lambda x: RegretState(counter(), tree.zeros_like(x), zero(x), zero(x)), move)
+    return transformation(lambda x: RegretState(counter(), tree.zeros_like(x), zero(x), zero(x)), move, within)
+
+
+def _last_digit(value: Array) -> Array:
+    """The place value of the lowest bit that is set; infinite for 0."""
+    (fraction, exponent), digits = jnp.frexp(value), jnp.finfo(value.dtype).nmant + 1
+    bits = (fraction * 2.0**digits).astype(f"int{8 * value.dtype.itemsize}")
+    return jnp.where(value == 0, jnp.inf, jnp.ldexp((bits & -bits).astype(value.dtype), exponent - digits))
+
+
+@partitioned
+def _reweighted(weights: PyTree, losses: PyTree, rate: Scalar, totals: PyTree, resolution: float) -> PyTree:
+    """An update that shrinks a weight by much leaves it few digits. The total losses have them all.
+
+    They give the weight for an expert that started level with the leader. Where that agrees with the digits that are
+    left, it takes their place.
+    """
+    (weights, unravel), losses, totals = tree.ravel(weights), tree.ravel(losses)[0], tree.ravel(totals)[0]
+    logs = jnp.log(jnp.maximum(weights, _POSITIVE.lower))
+    lead = jnp.min(jnp.where(weights == weights.max(), totals, jnp.inf))
+    implied = logs.max() - rate * (totals - lead)
+    slack = 2 * jnp.minimum(_last_digit(jax.lax.stop_gradient(weights)), resolution)
+    logs = jnp.where(jnp.abs(jnp.exp(implied) - weights) <= slack, graft(implied, logs), logs)
+    return _POSITIVE.project(unravel(jax.nn.softmax(logs - rate * losses)))
 
 
 def multiplicative_weights(learning_rate: optax.ScalarOrSchedule) -> Transformation:
     """Online learning from experts: the parameters are probabilities, and the "gradient" is each expert's loss.
 
     With losses in [-1, 1], `m` experts, a uniform start and the rate `√(2 ln m / T)`, `state.regret` after `T`
-    rounds is at most `√(2T ln m)`.
+    rounds is at most `√(2T ln m)`. No weight reaches 0. From a uniform start and at a constant rate, one that rounding
+    has all but wiped out comes back exactly as it should.
     """
-    return _online(learning_rate, Simplex(), Mirror("entropic"))
+    return _online(learning_rate, Simplex(), _reweighted, _POSITIVE)
 
 
 def online_gradient(learning_rate: optax.ScalarOrSchedule, g: Set) -> Transformation:
     """Online projected gradient. `state.regret` is that of the linearised losses, which bounds the true one."""
-    return _online(learning_rate, _as_bounded("online_gradient", g), Mirror("euclidean"))
+    region = _as_bounded("online_gradient", g)
+    return _online(
+        learning_rate, region, lambda params, losses, rate, *_: descend(region, params, losses, rate), region
+    )

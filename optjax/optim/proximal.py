@@ -5,11 +5,11 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 import optax
 
-from optjax.core import Array, Module, PyTree, Scalar, tree
+from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core import momentum as recurrence
 from optjax.core.checks import as_scalar
 from optjax.functions import Function, descend
-from optjax.optim.common import as_penalty, as_rate, counter, transformation
+from optjax.optim.common import OptimiserState, as_penalty, as_rate, counter, transformation
 from optjax.solvers.gradient.fista import as_restart
 from optjax.solvers.gradient.heavy_ball import as_momentum
 from optjax.solvers.stochastic.optax_adapter import HandlesPenalty
@@ -18,7 +18,7 @@ from optjax.solvers.stochastic.sgd import with_momentum
 Transformation: TypeAlias = optax.GradientTransformationExtraArgs
 
 
-class ProxSGDState(Module, HandlesPenalty):
+class ProxSGDState(OptimiserState, HandlesPenalty):
     count: Array
     velocity: PyTree
 
@@ -44,10 +44,11 @@ def prox_sgd(
         direction, size, velocity = with_momentum(beta, nesterov, grads, rate(state.count), state.velocity)
         return descend(penalty, params, direction, size), ProxSGDState(optax.safe_increment(state.count), velocity)
 
-    return transformation(lambda x: ProxSGDState(counter(), None if beta is None else tree.zeros_like(x)), move)
+    init = lambda params: ProxSGDState(counter(), None if beta is None else tree.zeros_like(params))
+    return transformation(init, move, penalty)
 
 
-class ProxAdamState(Module, HandlesPenalty):
+class ProxAdamState(OptimiserState, HandlesPenalty):
     count: Array
     mu: PyTree
     nu: PyTree
@@ -76,14 +77,14 @@ def prox_adam(
         return descend(penalty, params, tree.scale(1 / (1 - b1**count), mu), steps), ProxAdamState(count, mu, nu)
 
     init = lambda x: ProxAdamState(counter(), tree.zeros_like(x), tree.zeros_like(tree.tmap(jnp.real, x)))
-    return transformation(init, move)
+    return transformation(init, move, penalty)
 
 
 def _adaptive_steps(rate: Scalar, squares: PyTree, eps: Scalar) -> PyTree:
     return tree.tmap(lambda square: (rate / (tree.safe_sqrt(square) + eps)).astype(square.dtype), squares)
 
 
-class ProxAdagradState(Module, HandlesPenalty):
+class ProxAdagradState(OptimiserState, HandlesPenalty):
     count: Array
     sum_of_squares: PyTree
 
@@ -105,10 +106,10 @@ def prox_adagrad(
         return descend(penalty, params, grads, steps), ProxAdagradState(optax.safe_increment(state.count), squares)
 
     fill = lambda leaf: jnp.full(leaf.shape, initial, tree.real_dtype(leaf))
-    return transformation(lambda params: ProxAdagradState(counter(), tree.tmap(fill, params)), move)
+    return transformation(lambda params: ProxAdagradState(counter(), tree.tmap(fill, params)), move, penalty)
 
 
-class FistaState(Module, HandlesPenalty):
+class FistaState(OptimiserState, HandlesPenalty):
     count: Array
     x: PyTree  # the last prox point
     t: Array

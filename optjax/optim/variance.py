@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optjax.core import Array, Module, PyTree, tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_choice, as_size, ensure
 from optjax.functions import Function, descend
-from optjax.optim.common import as_penalty, as_rate, counter, transformation
+from optjax.optim.common import OptimiserState, as_penalty, as_rate, counter, transformation
 from optjax.optim.proximal import ProxSGDState, Transformation
 from optjax.solvers import averaging
 from optjax.solvers.stochastic.optax_adapter import HandlesPenalty
@@ -33,10 +33,10 @@ def svrg(learning_rate: optax.ScalarOrSchedule, g: Function | None = None) -> Tr
         new = descend(penalty, params, estimate, rate(state.count))
         return new, ProxSGDState(optax.safe_increment(state.count), None)
 
-    return transformation(lambda _: ProxSGDState(counter(), None), move)
+    return transformation(lambda _: ProxSGDState(counter(), None), move, penalty)
 
 
-class SagaState(Module, HandlesPenalty):
+class SagaState(OptimiserState, HandlesPenalty):
     count: Array
     table: PyTree  # the last gradient of each batch
     mean: PyTree
@@ -53,15 +53,16 @@ def saga(learning_rate: optax.ScalarOrSchedule, g: Function | None = None, *, nu
         inside = ensure(batch_index, lambda i: (i >= 0) & (i < size), f"batch_index must be from 0 to {size - 1}")
         old = tree.tmap(lambda leaf: (leaf[batch_index] + 0 * inside).astype(leaf.dtype), state.table)
         new = descend(penalty, params, corrected(grads, old, state.mean), rate(state.count))
-        table = tree.tmap(lambda leaf, row: leaf.at[batch_index].set(row), state.table, grads)
+        stored = lambda leaf, row: jax.lax.dynamic_update_index_in_dim(leaf, row.astype(leaf.dtype), batch_index, 0)
+        table = tree.tmap(stored, state.table, grads)
         mean = tree.axpy(1 / size, tree.sub(grads, old), state.mean)
         return new, SagaState(optax.safe_increment(state.count), table, mean)
 
-    empty = lambda params: tree.tmap(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), params)
-    return transformation(lambda params: SagaState(counter(), empty(params), tree.zeros_like(params)), move)
+    empty = lambda params: tree.tmap(lambda leaf: jax.lax.broadcast(jnp.zeros_like(leaf), (size,)), params)
+    return transformation(lambda params: SagaState(counter(), empty(params), tree.zeros_like(params)), move, penalty)
 
 
-class AverageState(Module):
+class AverageState(OptimiserState):
     count: Array
     average: averaging.Average
 

@@ -72,7 +72,7 @@ class Penalised(Module):
     def store_tiles(self) -> int:
         """How many tiles of columns a solve may keep copies of; 0 where that would gain nothing."""
         (samples, features), width = self.A.shape, self.gram_width()
-        if not width or features <= TILE or self.is_small or self.penalty.smooth or not runs_on_one_cpu():
+        if not width or features <= TILE or self.is_small or self.penalty.smooth or not runs_on_one_cpu(self):
             return 0
         if self.A.stored_matrix() is None or self.A.dtype.itemsize < 4:
             return 0

@@ -49,7 +49,7 @@ class Analysis(Module):
         return saddle_tangents(self.splitting, change.splitting, x, dual)
 
 
-class Problem(Module):
+class Problem(Module, keeps_labels=True):
     """An optimisation problem with its optimality conditions: the base of every problem type.
 
     For a variant that the built-in solvers take, subclass `Composite` or `Constrained`. For a new kind, with a solver
@@ -117,12 +117,14 @@ class Problem(Module):
     def initial_point(self, x0: PyTree) -> PyTree:
         """`x0` as clean arrays. Where the data fix the shape, `None` is zeros and a plain number fills it."""
         template = self.x_template()
-        if template is not None and (x0 is None or type(x0) in (int, float)):
+        is_default = x0 is None
+        if template is not None and (is_default or type(x0) in (int, float)):
             xp: Any = np if is_eager() else jnp  # which needs no compiling
             x0 = tree.tmap(lambda leaf: xp.full(leaf.shape, x0 or 0, leaf.dtype), template)
-        elif x0 is None:
+            x0 = jax.device_put(x0, may_alias=True) if xp is np else x0
+        elif is_default:
             raise ValueError("x0 is needed: this problem has no data that fix the shape of x")
-        x0 = as_point(x0, "x0", finite=True)
+        x0 = as_point(x0, "x0", finite=not is_default)
         if tree.size(x0) == 0:
             raise ValueError("x0 is empty")
         if tree.epsilon(x0) > jnp.finfo(jnp.float32).eps:
@@ -134,6 +136,10 @@ class Problem(Module):
 def value_at_state(problem: Problem, state: Any) -> Array:
     """The objective at a solver's state, which the built-in ones keep."""
     return state.value if hasattr(state, "cached_products") else problem.value_inside(state.x)
+
+
+def feature_names_of(problem: Problem) -> tuple[Any, ...] | None:
+    return getattr(getattr(problem, "f", None), "feature_names", None)
 
 
 def multipliers_of(state: Any) -> PyTree:

@@ -9,6 +9,7 @@ import numpy as np
 
 from optjax.core import Array, PyTree, Scalar, rounding, static, tree
 from optjax.core.checks import as_inexact, as_parameter, as_scalar, is_traced, per_entry
+from optjax.core.data.reading import read_numbers
 from optjax.core.groups import Blocks, Groups, Labelled, Partition, Whole, least_in_parts, onto_l1_balls, part_norms
 from optjax.functions import Function, Norm, Weighted, gauge, is_scalar
 from optjax.functions.dual_prox import composed_prox
@@ -204,7 +205,7 @@ class OverlappingGroupL1(Norm):
     is_homogeneous = False  # its gauge is only a bound
 
     def __init__(self, lam: Scalar, groups: Sequence[Sequence[int]], weights: Any = None) -> None:
-        members = [np.asarray(group) for group in groups]
+        members = [read_numbers("each group", group) for group in groups]
         if not members or any(m.ndim != 1 or m.size == 0 or m.dtype.kind not in "iu" or m.min() < 0 for m in members):
             raise ValueError("groups must be a list of non-empty lists of non-negative indices")
         indices = np.concatenate(members)

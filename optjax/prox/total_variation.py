@@ -73,7 +73,7 @@ class _Queue(NamedTuple):
 
 
 def _jump_signs(y: Array, weight: Array) -> Array:
-    if not runs_on_one_cpu():
+    if not runs_on_one_cpu((y, weight)):
         return _by_queue(jax.lax.while_loop, y, weight)
     return jax.custom_batching.sequential_vmap(functools.partial(_by_queue, scalar_loop))(y, weight)
 

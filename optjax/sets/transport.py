@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, brief, rounding, tree
 from optjax.core.autodiff import graft
-from optjax.core.checks import as_parameter, as_point, ensure, require_real
+from optjax.core.checks import as_parameter, as_point, at_once, ensure, require_real
 from optjax.core.groups import Blocks, onto_simplices
 from optjax.functions import Caveats
 from optjax.linalg.spectral import as_matrix
@@ -144,7 +144,7 @@ class Transport(Set):
         for sums, count, name in zip((self.row_sums, self.column_sums), matrix.shape, ("row", "column"), strict=True):
             if jnp.shape(sums) not in ((), (count,)):
                 raise ValueError(f"{name}_sums has {len(sums)} entries, but x has {count} {name}s")
-        with jax.ensure_compile_time_eval():
+        with at_once(self):
             pair = zip((self.row_sums, self.column_sums), matrix.shape, strict=True)
             rows, columns = (jnp.broadcast_to(jnp.asarray(sums, matrix.dtype), (count,)) for sums, count in pair)
             share = tree.ratio(jnp.sum(rows), jnp.sum(columns), 1 + jnp.sum(rows))

@@ -8,8 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, Module, PyTree
+from optjax.core.meshes import on_any_mesh
+from optjax.core.meshes.manual import hides_values, is_manual
+from optjax.core.warning import warn_caller
 from optjax.optimality import StoppingTest
 from optjax.problems import Problem
+from optjax.problems.base import captured
 from optjax.solvers.schedules import Stateful
 from optjax.solvers.traits import Traits
 
@@ -36,6 +40,8 @@ def _is_init(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def wrapper(self: "Solver", problem: Problem, x0: PyTree = None, *, key: Array | None = None) -> Any:
         require_problem(problem)
+        if getattr(problem, "centring", None) is not None:
+            warn_caller("the data have an offset that float32 cannot hold: solve centres them, but init does not")
         x0 = problem.initial_point(x0)
         problem = problem.analysed(x0)
         require_needs(self, problem)
@@ -53,6 +59,20 @@ def _is_update(method: Callable[..., Any]) -> Callable[..., Any]:
         if not isinstance(step := getattr(self, "step", None), Stateful):
             return method(self, problem, state, *args, **kwargs)
         return step.advance(problem, state, lambda size, inner: method(self._replace(step=size), problem, inner))
+
+    return wrapper
+
+
+def _on_any_mesh(method: Callable[..., Any]) -> Callable[..., Any]:
+    anywhere = on_any_mesh(method)
+
+    @functools.wraps(method)
+    def wrapper(self: "Solver", problem: Problem, *args: Any, **kwargs: Any) -> Any:
+        if is_manual() and isinstance(problem, Problem) and hides_values((problem, self)):
+            origin: Any = args[0] if args else kwargs.get("state", kwargs.get("x0"))
+            x = origin.x if method.__name__ == "update" else problem.initial_point(origin)
+            (problem, self, _), _ = captured(problem, self, x)
+        return anywhere(self, problem, *args, **kwargs)
 
     return wrapper
 
@@ -86,7 +106,7 @@ class Solver(Module):
         _RESUMED_BY.update(dict.fromkeys(resumes if isinstance(resumes, tuple) else (resumes,), cls))
         for name, wrap in [("init", _is_init), ("update", _is_update)]:
             if name in vars(cls):
-                setattr(cls, name, wrap(vars(cls)[name]))
+                setattr(cls, name, _on_any_mesh(wrap(vars(cls)[name])))
 
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> Any:
         """The state at `x0`. A randomised method needs `key`."""

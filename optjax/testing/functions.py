@@ -12,6 +12,7 @@ import numpy as np
 from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_point
 from optjax.core.groups import Groups
+from optjax.core.modes import lenient
 from optjax.functions import Function, has_known_blocks, has_lmo, is_convex
 
 _POINTS, _SIZES = 12, (0.1, 3.0)  # sizes relative to the example, so that points fall on both sides of a threshold
@@ -20,6 +21,7 @@ _NEARBY = 0.05  # the relative distance of the rivals of a prox: near enough to 
 _MARGIN = 4  # times the root of eps: a sum of a few terms with half their digits
 
 
+@lenient
 def check_function(f: Function, x: PyTree, *, tol: float | None = None) -> None:
     """Raise an `AssertionError` that names the first promise which `f` breaks at points like `x`.
 

@@ -7,6 +7,7 @@ import chex
 import jax
 
 from optjax.core import PyTree, tree
+from optjax.core.modes import lenient
 from optjax.driver.solution import ConvergenceWarning, Solution
 from optjax.driver.solve import solve
 from optjax.optimality.accuracy import default_tol
@@ -17,6 +18,7 @@ from optjax.solvers.base import Solver
 _EAGER_ERROR = 1e-4  # relative: compiled code may round one update differently, in float32 too
 
 
+@lenient
 def check_solver(
     solver: Solver, problem: Problem, x0: PyTree = None, *, optimum: float | None = None, **options: Any
 ) -> Solution:

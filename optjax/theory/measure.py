@@ -7,6 +7,8 @@ import numpy as np
 
 from optjax.core import Array, PyTree, rounding
 from optjax.core.checks import as_scalar, as_size
+from optjax.core.meshes import on_any_mesh
+from optjax.core.modes import lenient
 from optjax.losses import Quadratic
 from optjax.optimality import smooth
 from optjax.problems import Composite
@@ -19,6 +21,8 @@ class Constants(NamedTuple):
     mu: Array
 
 
+@lenient
+@on_any_mesh
 def estimate_constants(f: Any, x: PyTree = None, *, steps: int = 60) -> Constants:
     """The extreme eigenvalues of the Hessian of `f` at `x`, by `steps` steps of Lanczos's method.
 
@@ -32,6 +36,7 @@ def estimate_constants(f: Any, x: PyTree = None, *, steps: int = 60) -> Constant
     return Constants(values[-1], values[0])
 
 
+@lenient
 def worst_case_quadratic(k: int, *, L: float = 1.0) -> tuple[Quadratic, np.ndarray]:
     """Nesterov's tridiagonal quadratic in `2k + 1` dimensions, hardest for `k` steps from 0, and its minimiser."""
     size, quarter = 2 * as_size("k", k, 0) + 1, as_scalar("L", L, "positive") / 4
@@ -46,6 +51,7 @@ class Rate(NamedTuple):
     value: float
 
 
+@lenient
 def observed_rate(errors: Any, *, optimum: float | None = None) -> Rate:
     """The law that best fits a run's errors, such as `solution.history.gap`, or its values given the `optimum`.
 

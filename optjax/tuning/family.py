@@ -1,15 +1,19 @@
 """A problem for each of many values, holding once whatever they share."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 
 from optjax.core import Array, Module, PyTree, static
-from optjax.core.control import differs_by_lane
+from optjax.core.control import differs_by_lane, is_eager
+from optjax.core.data.frames import Axis, axes_of, with_column_names
 from optjax.core.tracing.capture import UserCallable
+from optjax.driver.centred import centred, centred_start, exactly_back, rounded_back
+from optjax.driver.solution import Solution
+from optjax.losses.centring import Centring
 from optjax.problems import Problem
-from optjax.problems.base import captured
+from optjax.problems.base import captured, feature_names_of
 from optjax.solvers.base import Solver
 
 
@@ -24,30 +28,57 @@ def made_by(make_problem: Callable[[Any], Problem], value: PyTree) -> Problem:
     return problem
 
 
+class Labels(NamedTuple):
+    """Those of the problems' data frames, which no pytree can hold."""
+
+    axes: tuple[Axis, ...]
+    names: tuple[Any, ...] | None
+
+
 class Family(Module):
     """The leaves of `(problem, solver, start)`. Those that depend on the value have a first axis over the values."""
 
     shared: list[Any]  # None in the places of the others
     own: list[Array]
+    centring: Centring | None  # which the problems and the start have been through
     structure: Any = static()
     version: Hashable = static()
+    rounds_back: bool = static()  # whether a traced solve has to leave the centred coordinates
 
     @classmethod
-    def of(cls, make_problem: Callable[[Any], Problem], values: PyTree, x0: PyTree, solver: Solver | None) -> Self:
-        found: list[Any] = []
+    def of(
+        cls, make_problem: Callable[[Any], Problem], values: PyTree, x0: PyTree, solver: Solver | None
+    ) -> tuple[Self, Labels]:
+        found: dict[str, Any] = {}
 
         def own_leaves(value: PyTree) -> list[Array]:
-            problem = made_by(make_problem, value)
-            parts, version = captured(problem, solver, problem.initial_point(x0))
+            given = made_by(make_problem, value)
+            problem, centring = centred(given)
+            start = x0 if centring is None else centred_start(problem, centring, x0)
+            parts, version = captured(problem, solver, problem.initial_point(start))
             leaves, structure = jax.tree.flatten(parts)
             pairs = list(zip(leaves, differs_by_lane(leaves, value), strict=True))
-            found.extend(([None if differs else leaf for leaf, differs in pairs], structure, version))
+            shared = [None if differs else leaf for leaf, differs in pairs]
+            found.update(shared=shared, centring=centring, structure=structure, version=version)
+            found.update(axes=tuple(axes_of("the problem", given)), names=feature_names_of(given))
             return [leaf for leaf, differs in pairs if differs]
 
         own = jax.vmap(own_leaves)(values)
         if not own:
             raise ValueError("make_problem does not use its argument: it gives the same problem for every value")
-        return cls(found[0], own, *found[1:])
+        labels = Labels(found.pop("axes"), found.pop("names"))
+        return cls(own=own, rounds_back=found["centring"] is not None and not is_eager(), **found), labels
+
+    def outwards(self, problem: Problem, solution: Solution, tol: Any) -> Solution:
+        """What a sweep keeps of a solution."""
+        solution = solution._replace(state=None)
+        return rounded_back(self.centring, problem, solution, tol) if self.rounds_back else solution  # type: ignore
+
+    def finished(self, solutions: Solution, labels: Labels) -> Solution:
+        """A path of what `outwards` gave, as the user gets it."""
+        if self.centring is not None and not self.rounds_back:
+            solutions = exactly_back(self.centring, solutions)
+        return with_column_names(solutions, labels.names)
 
     def member(self, own: list[Any]) -> tuple[Problem, Solver | None, PyTree]:
         """The problem, the solver and the start, given one value's entries of `own`."""

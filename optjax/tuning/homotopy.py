@@ -12,7 +12,12 @@ import jax.numpy as jnp
 
 from optjax.core import Array, Module, rounding, tree, when
 from optjax.core.checks import as_size, require_real
+from optjax.core.data.frames import column_names, with_column_names
+from optjax.core.data.narrowing import keeping_far_columns
+from optjax.core.meshes import on_any_mesh
+from optjax.core.modes import lenient
 from optjax.losses import LeastSquares
+from optjax.losses.centring import Centring
 
 _KNOTS_A_FEATURE, _EXTRA_KNOTS = 3, 10  # features seldom leave and enter again more than once
 _DUPLICATE = 0.6  # a column whose correlation keeps within this power of eps of the bound repeats the support
@@ -30,6 +35,11 @@ class LarsPath(Module):
     count: Array
     complete: Array
 
+    @property
+    def feature_names(self) -> tuple[Any, ...] | None:
+        """The names of the columns, if `A` was a data frame. A JAX transformation drops them."""
+        return column_names(self)
+
     def at(self, lam: Any) -> Array:
         """The coefficients at any `lam`, exactly: the path is linear between knots. NaN past an incomplete end."""
         after = jnp.clip(jnp.sum(self.lams > lam), 1, len(self.lams) - 1)
@@ -46,6 +56,7 @@ class _Knot(NamedTuple):
     columns: Array  # of the slots, as rows
 
 
+@lenient
 def lars(A: Any, y: Any, *, intercept: bool = False, max_steps: int | None = None) -> LarsPath:
     """Every solution of `mean (a·x - y)²/2 + lam·‖x‖₁`, as scikit-learn's `lars_path(method="lasso")`.
 
@@ -55,16 +66,22 @@ def lars(A: Any, y: Any, *, intercept: bool = False, max_steps: int | None = Non
     >>> print(tuning.lars(jnp.eye(2), [4.0, 2.0]).at(0.5).round(2))
     [3. 1.]
     """
-    f = LeastSquares(A, y)
+    with keeping_far_columns() as far:
+        f: Any = LeastSquares(A, y)
+        centring = Centring.taken(far, f._replace(intercept=intercept))
     require_real(f, (f.y, jnp.zeros((), f.A.dtype)))
     if f.y.ndim != 1:
         raise ValueError(f"lars takes one output, but y has shape {f.y.shape}")
     steps = _KNOTS_A_FEATURE * min(f.A.shape) + _EXTRA_KNOTS if max_steps is None else as_size("max_steps", max_steps)
     with jax.default_matmul_precision("highest"):
-        return _trace(f, bool(intercept), steps)
+        path = _trace(f if centring is None else centring.applied(f), bool(intercept), steps)
+    if centring is not None:
+        path = path._replace(intercepts=centring.intercepts_along(path.coefs, path.intercepts))
+    return with_column_names(path, f.feature_names)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
+@on_any_mesh
 def _trace(f: LeastSquares, intercept: bool, steps: int) -> LarsPath:
     (samples, features), dtype = f.A.shape, jnp.result_type(f.A.dtype, f.y)
     slots, eps = max(min(samples - intercept, features, steps + 1), 1), float(jnp.finfo(dtype).eps)

@@ -9,6 +9,8 @@ import optax
 
 from optjax.core import Array, Module, PyTree, tree
 from optjax.core.checks import as_parameter, as_point, as_size, is_traced
+from optjax.core.meshes.manual import per_device
+from optjax.core.modes import lenient
 from optjax.core.tracing.capture import UserCallable, capture
 from optjax.driver.solution import Solution
 from optjax.driver.solve import solve
@@ -30,10 +32,12 @@ class Tuned(Module):
 
 
 @jax.jit
+@per_device
 def _scanned(step: Any, carry: PyTree, indices: Array) -> tuple[PyTree, Array]:
     return jax.lax.scan(lambda carry, index: step(carry, index), carry, indices)
 
 
+@lenient
 def tune(
     make_problem: Callable[[Any], Problem],
     score: Callable[[PyTree], Any],
@@ -61,6 +65,7 @@ def tune(
         solution = solve(make_problem(tree.tmap(jnp.exp, logs)), start, **options)
         return as_loss_value(score(solution.x)), solution
 
+    @lenient
     def step(carry: tuple[PyTree, PyTree, Any, Any], index: Array) -> tuple[Any, Array]:
         logs, start, state, best = carry
         (value, solution), gradient = jax.value_and_grad(scored, has_aux=True)(logs, start)

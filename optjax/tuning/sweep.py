@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from optjax.core import Array, PyTree, tree
-from optjax.core.checks import as_point, as_size, is_traced
+from optjax.core.checks import as_inexact, as_point, as_size, is_traced
+from optjax.core.meshes import on_any_mesh
+from optjax.core.modes import lenient
 from optjax.driver.choice import choose
 from optjax.driver.solution import Code, Solution, Status, advice
 from optjax.driver.solve import solve
@@ -18,7 +20,7 @@ from optjax.driver.warning import has_failed, warn
 from optjax.problems import Problem
 from optjax.solvers.base import Solver
 from optjax.solvers.working_set.solver import chains_lanes
-from optjax.tuning.family import Family
+from optjax.tuning.family import Family, Labels
 
 MAX_BYTES = 2**28
 _COPIES = 12  # a lane's work memory, in copies of its solver's state
@@ -32,6 +34,7 @@ class Options(NamedTuple):
     key: Array | None
 
 
+@lenient
 def path(
     make_problem: Callable[[Any], Problem],
     values: PyTree,
@@ -64,14 +67,14 @@ def path(
      [3.5 0.5]]
     """
     values, options = as_values(values), Options(tol, max_steps, key)
-    solutions = sweep(_path, make_problem, values, x0, solver, options, chunk_size, max_bytes, lanes=1)
+    solutions, _, _ = sweep(_path, make_problem, values, x0, solver, options, chunk_size, max_bytes, lanes=1)
     report_failures(solutions.status, make_problem, values, tol)
     return solutions
 
 
 def as_values(values: PyTree) -> PyTree:
     is_numbers = isinstance(values, tuple | list | range) and all(np.ndim(value) == 0 for value in values)
-    values = as_point(jnp.asarray(values) if is_numbers else values, "values", finite=True)
+    values = as_point(as_inexact("values", list(values)) if is_numbers else values, "values", finite=True)
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(values)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError("values must be a non-empty array, or a pytree of arrays that are equally long")
@@ -79,7 +82,7 @@ def as_values(values: PyTree) -> PyTree:
 
 
 def sweep(
-    run: Callable[..., tuple[PyTree, PyTree]],
+    run: Callable[..., tuple[PyTree, Solution, PyTree]],
     make_problem: Callable[[Any], Problem],
     values: PyTree,
     x0: PyTree,
@@ -88,8 +91,8 @@ def sweep(
     chunk_size: int | None,
     max_bytes: int,
     lanes: int,
-) -> PyTree:
-    """Join the results of `run(family, start, options, chunk)`, which also returns the next start.
+) -> tuple[Solution, PyTree, Labels]:
+    """Join the results of `run(family, start, options, chunk)`, which returns the next start, a path, and any more.
 
     `lanes` is the number of solves for each value. Problems that are large for each value, such as
     one kernel matrix for each width, are built a batch at a time.
@@ -97,7 +100,8 @@ def sweep(
     count, max_bytes = len(jax.tree.leaves(values)[0]), as_size("max_bytes", max_bytes)
     build = lambda values: Family.of(make_problem, values, x0, solver)
     sizes: list[int] = []
-    jax.eval_shape(lambda: sizes.extend(_sizes(build(tree.tmap(lambda v: v[:1], values)), lanes, options.key)))
+    measure = on_any_mesh(lambda family: sizes.extend(_sizes(family, lanes, options.key)))
+    jax.eval_shape(lambda: measure(build(tree.tmap(lambda v: v[:1], values))[0]))
     own_bytes, work_bytes, preferred = sizes
     batch = _even(count, max_bytes // max(2 * own_bytes, 1))
     chunk = min(preferred, max_bytes // work_bytes) if chunk_size is None else as_size("chunk_size", chunk_size)
@@ -105,11 +109,12 @@ def sweep(
     batch, start, results = chunk * math.ceil(batch / chunk), None, []
     for first in range(0, count, batch):
         places = np.minimum(np.arange(first, first + batch), count - 1)  # the last value fills the last chunk
-        start, result = run(build(tree.tmap(lambda v, at=places: v[at], values)), start, options, chunk)
+        family, labels = build(tree.tmap(lambda v, at=places: v[at], values))
+        start, *result = run(family, start, options, chunk)
         results.append(result)
-    if batch == count:
-        return results[0]
-    return tree.tmap(lambda *parts: jnp.concatenate(parts)[:count], *results)
+    join = lambda *parts: jnp.concatenate(parts)[:count]
+    solutions, more = results[0] if batch == count else tree.tmap(join, *results)
+    return family.finished(solutions, labels), more, labels
 
 
 def _even(total: int, most: int) -> int:
@@ -185,9 +190,10 @@ def scan_chunks(
 
 
 @functools.partial(jax.jit, static_argnames="chunk")
-def _path(family: Family, start: PyTree, options: Options, chunk: int) -> tuple[PyTree, Solution]:
-    finish = lambda _, solution: solution._replace(state=None)
-    return scan_chunks(family, start, options, chunk, shared_preparation(family), lambda problem: problem, finish)
+@on_any_mesh
+def _path(family: Family, start: PyTree, options: Options, chunk: int) -> tuple[PyTree, Solution, None]:
+    finish = functools.partial(family.outwards, tol=options.tol)
+    return *scan_chunks(family, start, options, chunk, shared_preparation(family), lambda same: same, finish), None
 
 
 def report_failures(status: Status, make_problem: Callable[[Any], Problem], values: PyTree, tol: Any) -> None:

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from optjax import prox
 from optjax.core import Array, PyTree, rounding, tree, when
 from optjax.core.checks import is_traced
+from optjax.core.meshes import on_any_mesh
+from optjax.core.modes import lenient
+from optjax.driver.centred import centred
 from optjax.driver.solve import minimize
 from optjax.functions import Function, PerLeaf, as_function, has_intercept, is_convex
 from optjax.optimality import smooth
@@ -18,6 +21,8 @@ _NEWTON_STEPS = 30  # far more than a few free entries need
 _RANGE, _HALVINGS = 0.4, 70  # steps whose squares fit the dtype; halving their logarithm then reaches float64's digits
 
 
+@lenient
+@on_any_mesh
 def lambda_max(f: Function | Composite, g: Function | None = None) -> Array:
     """The least `lam` at which minimising `f + lam * g` sets every penalised entry to zero.
 
@@ -29,7 +34,7 @@ def lambda_max(f: Function | Composite, g: Function | None = None) -> Array:
     2.0
     """
     if isinstance(f, Composite) and g is None:
-        return lambda_max(f.f, f.g)
+        return lambda_max(centred(f)[0].f, f.g)
     if not isinstance(f, Function) or f.x_template() is None or not f.smooth:
         raise TypeError(f"f must be a smooth loss with data, such as losses.LeastSquares(A, y), got {type(f).__name__}")
     g = prox.L1(1.0) if g is None else g

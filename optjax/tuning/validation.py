@@ -11,6 +11,10 @@ import numpy as np
 from optjax.core import Array, PyTree, tree
 from optjax.core.autodiff import graft
 from optjax.core.checks import as_size, is_traced
+from optjax.core.data.frames import aligned, with_column_names
+from optjax.core.data.reading import read_labels
+from optjax.core.meshes import on_any_mesh
+from optjax.core.modes import lenient
 from optjax.core.module import Module, brief, modules_in, substitute
 from optjax.core.tracing.capture import UserCallable, capture
 from optjax.driver.solution import Solution, Status
@@ -39,14 +43,17 @@ class CrossValidation(Module):
     path: Solution
 
     @property
+    @lenient
     def mean(self) -> Array:
         return jnp.mean(self.scores, axis=-1)
 
     @property
+    @lenient
     def standard_error(self) -> Array:
         return jnp.std(self.scores, axis=-1, ddof=1) / self.scores.shape[-1] ** 0.5
 
     @property
+    @lenient
     def best_index(self) -> Array:
         failed = jnp.isnan(self.mean) | jnp.any(self.status.code > Status.STALLED.code, axis=-1)
         return jnp.argmin(jnp.where(failed, jnp.inf, self.mean), axis=-1)
@@ -57,8 +64,9 @@ class CrossValidation(Module):
 
     @property
     def solution(self) -> Solution:
-        return self._best(self.path)
+        return with_column_names(self._best(self.path), self.path.feature_names)
 
+    @lenient
     def _best(self, stacked: PyTree) -> PyTree:
         index = self.best_index
         return tree.tmap(lambda leaf: leaf[index], stacked)
@@ -70,6 +78,7 @@ class CrossValidation(Module):
         return f"CrossValidation({len(self.scores)} values, {self.scores.shape[1]} folds, {best})"
 
 
+@lenient
 def cross_validate(
     make_problem: Callable[[Any], Problem],
     values: PyTree,
@@ -95,15 +104,15 @@ def cross_validate(
             are 0 elsewhere. By default it is the loss on those samples.
     """
     values, scorer = as_values(values), None if score is None else UserCallable("score", score)
-    if np.ndim(folds) == 0:
+    if not isinstance(folds, list | tuple) and np.ndim(folds) == 0:
         labels, count = None, as_size("folds", folds, 2)
     elif is_traced(folds):
         raise TypeError("folds fixes an array shape, so it cannot be traced: pass a number or a NumPy array")
     else:
-        names, labels = np.unique(np.asarray(folds), return_inverse=True)
+        names, labels = np.unique(read_labels("folds", folds), return_inverse=True)
         count = as_size("the number of different labels in folds", len(names), 2)
 
-    def run(family: Family, starts: PyTree, options: Options, chunk: int) -> tuple[PyTree, PyTree]:
+    def run(family: Family, starts: PyTree, options: Options, chunk: int) -> tuple[PyTree, Solution, PyTree]:
         problem, _, x = family.member(family.own)
         held_out = _held_out(_data_loss(problem), labels, count)
         parts: Any = scorer, x, held_out[0] * 1.0
@@ -111,7 +120,9 @@ def cross_validate(
         return _folds(family, starts, options, held_out, traced, chunk)
 
     options = Options(tol, max_steps, key)
-    scores, status, whole = sweep(run, make_problem, values, x0, solver, options, chunk_size, max_bytes, count + 1)
+    swept = sweep(run, make_problem, values, x0, solver, options, chunk_size, max_bytes, count + 1)
+    whole, (scores, status), data = swept
+    aligned({"folds": folds}, data.axes)
     report_failures(status, make_problem, values, tol)
     return CrossValidation(values, scores[:, :-1], status[:, :-1], whole)
 
@@ -141,25 +152,27 @@ def _on(loss: Any, chosen: Array) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames="chunk")
+@on_any_mesh
 def _folds(
     family: Family, starts: PyTree, options: Options, held_out: Array, score: Any, chunk: int
-) -> tuple[PyTree, PyTree]:
+) -> tuple[PyTree, Solution, PyTree]:
     def fold(start: PyTree, held_out: Array) -> tuple[PyTree, PyTree]:
         def finish(problem: Problem, solution: Solution) -> tuple[Array, Solution]:
             loss = _data_loss(problem)
             tested, x = _on(loss, held_out | ~jnp.any(held_out)), solution.x
             Ax = (*getattr(solution.state, "cached_products", ()), None)[0]
             if score is not None:
+                x = x if family.centring is None else tree.cast_like(family.centring.moved(x, 1), x)
                 result = score(x, tested.sample_weight / jnp.sum(tested.sample_weight))
             elif Ax is not None and loss is getattr(problem, "f", None) and isinstance(Ax, jax.Array):
                 result = tested.outer_function()(graft(Ax, tested.linear_map(x)))  # spares a pass over the data
             else:
                 result = tested(x)
-            return result, solution._replace(state=None)
+            return result, family.outwards(problem, solution, options.tol)
 
         train = lambda problem: substitute(problem, _DATA_LOSSES, lambda loss: _on(loss, ~held_out))
         return scan_chunks(family, start, options, chunk, prepare, train, finish)
 
     prepare = shared_preparation(family, held_out[:-1])
     starts, (scores, solutions) = jax.vmap(fold, out_axes=(0, 1))(starts, held_out)
-    return starts, (scores, solutions.status, tree.tmap(lambda leaf: leaf[:, -1], solutions))
+    return starts, tree.tmap(lambda leaf: leaf[:, -1], solutions), (scores, solutions.status)

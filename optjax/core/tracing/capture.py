@@ -5,6 +5,7 @@ changes and misses when an equal lambda is written again. So each solve traces t
 lifts what it captured into leaves, and keys the compiled code on what the trace computes.
 """
 
+import functools
 import math
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -14,11 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
+from optjax.core.meshes.manual import Axes, is_manual, retyped, varying_axes
+from optjax.core.modes import users_rules
 from optjax.core.module import ByIdentity, Module, built_in_base, modules_in, static, substitute
 from optjax.core.tracing.degree import polynomial_degree
 from optjax.core.tracing.fingerprint import abstract, equations_in, fingerprint
+from optjax.core.tracing.opening import hides_data, opened
 
 T = TypeVar("T")
+_COLLECTIVES = "psum", "psum_invariant", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter"
 
 
 class UserCallable(Module):
@@ -26,6 +31,7 @@ class UserCallable(Module):
 
     fn: ByIdentity = static()
     degree = math.inf  # unknown until it is traced
+    hides_values = True  # those that it captures
 
     def __init__(self, name: str, fn: Callable[..., Any]) -> None:
         if not callable(fn):
@@ -34,7 +40,8 @@ class UserCallable(Module):
 
     def __call__(self, *args: Any) -> Any:
         try:
-            return self.fn.target(*args)
+            with users_rules():
+                return self.fn.target(*args)
         except jax.errors.JAXTypeError as error:
             error.add_note(f"optjax traces {self!r}: write it with jax.numpy, and with jnp.where in place of if.")
             raise
@@ -80,20 +87,73 @@ class Captured(Module):
         equations = (e for e in equations_in(self.program.jaxpr) if e.primitive.name != "transpose")
         return max((getattr(result.aval, "size", 0) for e in equations for result in e.outvars), default=0)
 
+    @property
+    def output_axes(self) -> Axes:
+        """The manual mesh axes along which its result differs between devices."""
+        return _output_axes(self.program.jaxpr)
+
+    @property
+    def collective_axes(self) -> Axes:
+        return _collective_axes(self.program.jaxpr)
+
     def __call__(self, *args: Any) -> Any:
         jaxpr = self.program.jaxpr
         pairs = zip([*self.values, *jax.tree.leaves(args)], jaxpr.invars, strict=True)
         inputs = [_cast(value, variable.aval) for value, variable in pairs]
-        return self.program.output.unflatten(jax.core.eval_jaxpr(jaxpr, [], *inputs))
+        return self.program.output.unflatten(on_own_mesh(jaxpr, inputs))
 
 
 def _cast(value: Any, aval: Any) -> Any:
     return value if jax.typeof(value).dtype == aval.dtype else jnp.asarray(value, aval.dtype)
 
 
-def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
+def _avals(variables: Any) -> list[Any]:
+    return [variable.aval for variable in variables]
+
+
+def on_own_mesh(jaxpr: Jaxpr, inputs: list[Any]) -> list[Any]:
+    """The outputs of `jaxpr`, whose operations expect the types of the mesh on which it was traced."""
+    run, avals = functools.partial(jax.core.eval_jaxpr, jaxpr, []), _avals(jaxpr.invars)
+    if is_manual():
+        inputs = [retyped(value, aval.manual_axis_type.varying) for value, aval in zip(inputs, avals, strict=True)]
+        return [retyped(output, frozenset()) for output in run(*inputs)]
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.auto_axes and (axes := _explicit_axes(jaxpr)) and not mesh.explicit_axes:
+        specs = tuple(aval.sharding.spec for aval in avals)
+        return jax.sharding.explicit_axes(run, axes=axes, in_sharding=specs)(*inputs)
+    return run(*inputs)
+
+
+def _explicit_axes(jaxpr: Jaxpr) -> tuple[Any, ...]:
+    meshes = (aval.sharding.mesh for aval in _avals([*jaxpr.invars, *jaxpr.outvars]))
+    return next((mesh.explicit_axes for mesh in meshes if mesh.explicit_axes), ())
+
+
+def _output_axes(jaxpr: Jaxpr) -> Axes:
+    return frozenset().union(*(aval.manual_axis_type.varying for aval in _avals(jaxpr.outvars)))
+
+
+def _collective_axes(jaxpr: Jaxpr) -> Axes:
+    equations = (e for e in equations_in(jaxpr) if e.primitive.name in _COLLECTIVES)
+    named = (e.params.get("axes", e.params.get("axis_name")) for e in equations)
+    return frozenset().union(*(axes if isinstance(axes, tuple) else [axes] for axes in named))
+
+
+def _closed(fn: UserCallable, args: tuple[Any, ...]) -> tuple[Any, Any]:
+    """The closed jaxpr, with all of its data among its constants, and the shapes of its result."""
     shapes = jax.tree.map(lambda leaf: abstract(jax.typeof(leaf)), args)
     closed, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*shapes)
+    if is_manual() and (axes := _output_axes(closed.jaxpr)):
+        # Each device has a problem of its own. For a shared x, the gradients of all would be added up.
+        spread = lambda leaf: retyped(leaf, axes)
+        closed = jax.make_jaxpr(lambda *args: fn(*jax.tree.map(spread, args)))(*shapes)
+    if hides_data(closed):
+        closed = jax.make_jaxpr(functools.partial(opened, closed))(jax.tree.leaves(shapes))
+    return closed, output
+
+
+def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
+    closed, output = _closed(fn, args)
     variables, values = list(closed.jaxpr.constvars), list(closed.consts)
 
     def lift(value: Any, aval: Any) -> Var:
@@ -168,6 +228,8 @@ def capture(tree: T, call: Callable[[T], Any]) -> tuple[T, Hashable]:
 
     leaves, structure = jax.tree.flatten(substitute(tree, UserCallable, recorder))
     called = jax.make_jaxpr(lambda *leaves: call(jax.tree.unflatten(structure, leaves)))(*leaves)
+    if is_manual() and _collective_axes(called.jaxpr) & varying_axes(leaves):
+        raise ValueError("under shard_map, a loss that communicates between devices must be a callable, not a class")
     remaining = iter(traces)
     captured = substitute(tree, UserCallable, lambda fn: next(remaining) or fn)
     return captured, fingerprint(called) if any(map(is_users_class, modules_in(tree))) else None

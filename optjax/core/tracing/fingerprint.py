@@ -1,8 +1,6 @@
 """A hashable summary of a traced program, equal for two traces that compute the same thing."""
 
 import functools
-import os
-import pathlib
 import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -14,8 +12,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from optjax.core.module import ByIdentity
 from optjax.core.tracing.interpret import run_equation
+from optjax.core.warning import PACKAGE_FOLDER
 
-PACKAGE_FOLDER = str(pathlib.Path(__file__).parents[2]) + os.sep
 _HIGHEST_ORDER = 3  # a second derivative of a solution takes the third of its loss
 
 # A jitted function keeps its jaxpr, and its rules with it, so they need tracing only once.

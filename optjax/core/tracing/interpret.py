@@ -21,15 +21,15 @@ def run_equation(equation: Any, debug_info: Any, *operands: Any) -> list[Any]:
     return jax.core.eval_jaxpr(alone, [], *operands)
 
 
-def interpret(traced: Any, arguments: Sequence[Any], rule: Rule) -> list[Any]:
-    """The outputs of a closed jaxpr, with `rule` in the place of each equation, inside jitted functions too."""
+def interpret(traced: Any, arguments: Sequence[Any], rule: Rule, enters: Callable[[Any], bool] = bool) -> list[Any]:
+    """The outputs of a closed jaxpr, with `rule` in the place of each equation, also in the jitted ones it `enters`."""
     jaxpr = getattr(traced, "jaxpr", traced)  # newer versions of JAX have one class for both
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
     read = lambda atom: atom.val if isinstance(atom, Literal) else values[atom]
     for equation in jaxpr.eqns:
         operands = [*map(read, equation.invars)]
-        if equation.primitive.name == "jit":
-            results = interpret(equation.params["jaxpr"], operands, rule)
+        if equation.primitive.name == "jit" and enters(equation):
+            results = interpret(equation.params["jaxpr"], operands, rule, enters)
         else:
             results = rule(equation, operands, functools.partial(run_equation, equation, jaxpr.debug_info))
         values.update(zip(equation.outvars, results, strict=True))

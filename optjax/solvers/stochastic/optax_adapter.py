@@ -1,6 +1,7 @@
 """Any optax optimiser as a solver."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +9,13 @@ import optax
 
 from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_size
+from optjax.core.meshes.manual import hides_values
 from optjax.core.module import ByIdentity, static
 from optjax.core.tracing.capture import UserCallable
 from optjax.functions import Function
 from optjax.optimality.limits import restricts
 from optjax.problems import Composite
-from optjax.solvers.base import Solver, State, require_key, step_key
+from optjax.solvers.base import Solver, State, require_key, require_needs, step_key
 from optjax.solvers.stochastic.base import in_order
 from optjax.solvers.stochastic.samples import Samples, data_term
 from optjax.solvers.traits import COMPOSITE, PROX_OF_SETS, Need, Traits
@@ -39,15 +41,25 @@ class Optax(Solver):
     transform: UserCallable | None
     searching: ByIdentity | None = static(repr=False)  # an update that takes the loss itself, as L-BFGS does
     batch_size: int | None = static()
+    is_probed: bool = static(repr=False)  # whether it is known which of the two `tx` is
 
     def __init__(self, tx: optax.GradientTransformation, *, batch_size: int | None = None) -> None:
-        if not isinstance(tx, optax.GradientTransformation):
+        if not all(callable(getattr(tx, name, None)) for name in ("init", "update")) or isinstance(tx, Solver | type):
             raise TypeError(f"tx must be an optax transformation such as optax.adam(1e-2), got {tx!r}")
-        searches = _takes_the_loss(tx)
-        self.start = UserCallable("tx.init", tx.init)
+        searches = _takes_the_loss(tx.init, tx.update, jax.ShapeDtypeStruct((1,), jnp.float32))
+        self.start, self.is_probed = UserCallable("tx.init", tx.init), searches is not None
         self.transform = None if searches else UserCallable("tx.update", tx.update)
         self.searching = ByIdentity(tx.update) if searches else None
         self.batch_size = None if batch_size is None else as_size("batch_size", batch_size)
+
+    def _fitted_to(self, x: PyTree) -> Self:
+        """A mask fits only the real parameters, so they have to show whether `tx` searches."""
+        if self.is_probed or not hides_values(self.transform):
+            return self
+        update = self.transform.fn  # type: ignore[union-attr]
+        if not _takes_the_loss(self.start, update.target, x):
+            return self
+        return self._replace(transform=None, searching=update)
 
     @property
     def traits(self) -> Traits:
@@ -57,9 +69,10 @@ class Optax(Solver):
 
     def trace_callables(self, x: PyTree) -> Any:
         inner = self.start(x)
-        return inner, self.transform and self.transform(x, inner, x)
+        return inner, self._fitted_to(x).transform and self.transform(x, inner, x)  # type: ignore[misc]
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> OptaxState:
+        require_needs(self._fitted_to(x0), problem)
         x = problem.g.enter_domain(x0) if restricts(problem.g) else x0
         inner = tree.tmap(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self.start(x))
         key = None if self.batch_size is None else require_key(self, key)
@@ -73,13 +86,14 @@ class Optax(Solver):
         if self.searching is None:
             updates, after = self.transform(gradient, inner, x)  # type: ignore[misc]
         else:
-            updates, after = self.searching.target(gradient, inner, x, value=loss(x), grad=gradient, value_fn=loss)
+            updates, after = _searched(self.searching.target, loss, x, inner, gradient)
         x = optax.apply_updates(x, updates)
         after = tree.tmap(lambda new, old: jnp.asarray(new, old.dtype), after, inner)
         return (g.enter_domain(x) if restricts(g) else x), after
 
     def update(self, problem: Composite, state: OptaxState) -> OptaxState:
-        move = lambda pair, gradient: self._move(problem.g, problem.value_inside, pair[0], pair[1], gradient)
+        solver = self._fitted_to(state.x)
+        move = lambda pair, gradient: solver._move(problem.g, problem.value_inside, pair[0], pair[1], gradient)
         if self.batch_size is None:
             x, inner = move((state.x, state.inner), tree.value_and_gradient(problem.f, state.x)[1])
         else:
@@ -95,10 +109,39 @@ class Optax(Solver):
         return state.moved_to(problem, x, inner=inner)
 
 
-def _takes_the_loss(tx: optax.GradientTransformation) -> bool:
-    """Whether `tx.update` insists on the extra arguments of a line search. Its signature does not say."""
+def _takes_the_loss(init: Callable[..., Any], update: Callable[..., Any], x: PyTree) -> bool | None:
+    """Whether `update` insists on the extra arguments of a line search, or None if `x` does not suit it."""
     try:
-        jax.eval_shape(lambda x: tx.update(x, tx.init(x), x), jax.ShapeDtypeStruct((1,), jnp.float32))
-    except Exception as error:  # any other failure is about the made-up parameter, not about tx
-        return isinstance(error, TypeError) and "value" in str(error) and "missing" in str(error)
+        jax.eval_shape(lambda x: update(x, init(x), x), x)
+    except Exception as error:
+        return (isinstance(error, TypeError) and "value" in str(error) and "missing" in str(error)) or None
     return False
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _groups_in(inner: Any, x: PyTree) -> list[PyTree]:
+    """The parts of a transformation's state that look like `x` with some leaves masked, one for each mask."""
+    whole: Any = jax.tree.structure(x)
+    is_group = lambda node: whole == jax.tree.structure(node, is_leaf=_is_masked)
+    groups = {jax.tree.structure(node): node for node in jax.tree.leaves(inner, is_leaf=is_group) if is_group(node)}
+    return [group for structure, group in groups.items() if whole != structure]
+
+
+def _searched(update: Callable[..., Any], loss: Any, x: PyTree, inner: Any, gradient: PyTree) -> tuple[PyTree, Any]:
+    """A mask hides leaves from a line search, but not from the loss and the gradient that it is given."""
+    if not (groups := _groups_in(inner, x)):
+        return update(gradient, inner, x, value=loss(x), grad=gradient, value_fn=loss)
+    either = lambda group, masked, kept: jax.tree.map(
+        lambda node, a, b: a if _is_masked(node) else b, group, masked, kept, is_leaf=_is_masked
+    )
+    options = {"value": loss(x), "value_fn": lambda group: loss(either(group, x, group))}
+    for grad in [gradient, *(either(group, group, gradient) for group in groups)]:
+        try:
+            return update(gradient, inner, x, grad=grad, **options)
+        except ValueError as error:  # the gradient is not that of the group which searches
+            failure = error
+    failure.add_note("If several groups search, pass mask_compatible_extra_args=True to optax.partition or masked.")
+    raise failure

@@ -68,7 +68,7 @@ def column_statistics(model: Penalised, repeated: bool = False, groups: Groups |
     if keeps_whole_gram(model, repeated):
         # In full precision it spares each of many solves a second update.
         return columns._replace(gram=columns.gram_of(model, None, weights, columns.squares.dtype if repeated else None))
-    if not runs_on_one_cpu() or model.output_shape:
+    if not runs_on_one_cpu(model) or model.output_shape:
         return columns
     if runs := column_runs(A):
         return columns._replace(one_by_one=SparseColumns(*runs))

@@ -93,7 +93,7 @@ class WorkingSet(Solver, resumes=WorkingSetState):
 
     def _preparer(self, problem: Composite, members: Array | None) -> Callable[[Composite], Self]:
         model = problem.analysis.terms.model
-        if members is None or not (keeps_whole_gram(model, repeated=True) and runs_on_one_cpu()):
+        if members is None or not (keeps_whole_gram(model, repeated=True) and runs_on_one_cpu(model)):
             return super()._preparer(problem, members)
         groups = Groups.of(model, members)
         columns = lambda fold: column_statistics(fold.analysis.terms.model, True, groups)

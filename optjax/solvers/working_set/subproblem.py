@@ -53,7 +53,7 @@ Outcome = tuple[Array, Array, InnerBudget, Array]  # the coefficients, their pre
 
 def can_descend(model: Penalised, coef: Array, rows: Array | None) -> bool:
     """Whether coordinate descent can work on these rows."""
-    return runs_on_one_cpu() and acts_entrywise(on_rows(model.penalty, coef, rows), take(coef, rows))
+    return runs_on_one_cpu(model) and acts_entrywise(on_rows(model.penalty, coef, rows), take(coef, rows))
 
 
 class Subproblem:
