@@ -17,6 +17,15 @@ def test_on_four_devices(check):
     assert run_python("-m", "tests.support.on_devices", check, cwd=ROOT).strip() == "ok"
 
 
+MANUAL = "manual_sweep", "manual_rows", "manual_everywhere"
+ON_MESHES = *MANUAL, "set_mesh", "explicit_everywhere", "unseen_sharding", "idle_devices"
+
+
+@pytest.mark.parametrize("check", mostly_thorough(ON_MESHES, "manual_rows"))
+def test_with_a_mesh_in_context(check):
+    assert run_python("-m", "tests.support.on_meshes", check, cwd=ROOT).strip() == "ok"
+
+
 @pytest.mark.thorough
 def test_two_processes_that_each_hold_half_of_the_rows():
     with socket.socket() as probe:

@@ -3,7 +3,6 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.linear_model import LogisticRegression
 
 import optjax
 from optjax import losses, prox
@@ -13,6 +12,7 @@ from tests.support.tools import (
     assert_solved,
     cvx_minimum,
     dataset,
+    logistic_peer,
     mostly_thorough,
     regression,
 )
@@ -36,7 +36,7 @@ def test_tiny_losses_keep_their_digits(float32):
 
 def test_softmax_with_a_free_intercept_agrees_with_scikit_learn(dtype):
     X, y = dataset("wine", True)
-    peer = LogisticRegression(C=1 / (len(y) * 0.01), tol=1e-12, max_iter=10_000).fit(X, y)
+    peer = logistic_peer(len(y) * 0.01, tol=1e-12, max_iter=10_000).fit(X, y)
     f, g = losses.Softmax(X, np.array(list("abc"))[y], intercept=True), prox.PerLeaf((prox.SquaredL2(0.01), None))
     solution = optjax.minimize(f, None, g)
     optimum = -np.mean(peer.predict_log_proba(X)[np.arange(len(y)), y]) + 0.005 * np.sum(peer.coef_**2)

@@ -3,13 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import LogisticRegression
 from sklearn.metrics.pairwise import laplacian_kernel
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.svm import SVC
 
 import optjax
-from optjax import models, prox, solvers
-from tests.support.tools import assert_close, assert_solved, dataset, mostly_thorough
+from optjax import losses, models, prox, solvers
+from tests.support.tools import assert_close, assert_solved, dataset, logistic_peer, mostly_thorough
 
 REAL = {"diabetes": (False, 1e-3), "breast_cancer": (True, 0.01), "digits": (False, 0.01)}
 
@@ -19,9 +19,7 @@ def test_l1_logistic_regression_agrees_with_scikit_learn(name, dtype):
     standardise, lam = REAL[name]
     A, y = dataset(name, standardise)
     y = y > np.mean(y)
-    # liblinear penalises its intercept, which centring and a large scaling make negligible.
-    options = dict(solver="liblinear", intercept_scaling=1e4, tol=1e-9, max_iter=10_000, random_state=0)
-    peer = LogisticRegression(C=1 / (len(y) * lam), l1_ratio=1, **options).fit(A - A.mean(0), y)
+    peer = logistic_peer(len(y) * lam, l1=True, tol=1e-9, max_iter=10_000).fit(A - A.mean(0), y)
     margins = (2 * y - 1) * peer.decision_function(A - A.mean(0))
     problem = models.logistic_regression(A, y, prox.L1(lam))
     solution = optjax.solve(problem)
@@ -38,7 +36,7 @@ def test_raw_breast_cancer_features(dtype):
 def test_several_classes_with_any_labels():
     A, y = dataset("wine", True)
     labels = np.array(["barolo", "grignolino", "barbera"])[y]
-    peer = LogisticRegression(C=100 / len(y), tol=1e-12, max_iter=10_000).fit(A, labels)
+    peer = logistic_peer(len(y) / 100, tol=1e-12, max_iter=10_000).fit(A, labels)
     problem = models.logistic_regression(A, labels, prox.SquaredL2(0.01))
     x = optjax.solve(problem).x
     assert_close(x[0], peer.coef_.T, 1e-3)
@@ -101,13 +99,33 @@ def test_kernel_svm_gives_the_decision_values_and_support_vectors_of_svc(name, d
     assert np.mean(problem.predict(solution.x, TEST) == peer.predict(TEST)) > 0.99
 
 
+AGAINST_THE_REST = {
+    "svm": (lambda A, y: models.svm(A, y, 1 / len(y)), "linear"),
+    "gaussian": (models.kernel_svm, "rbf"),
+    "linear": (lambda A, y: models.kernel_svm(A, y, kernel="linear"), "linear"),
+}
+
+
+@pytest.mark.parametrize("name", mostly_thorough(AGAINST_THE_REST, "gaussian"))
+def test_each_of_several_classes_is_fitted_against_the_rest(name, dtype):
+    (make, kernel), (A, y) = AGAINST_THE_REST[name], dataset("wine", True)
+    labels = np.array(["barolo", "grignolino", "barbera"])[y]
+    problem = make(A[::2], labels[::2])
+    peer = OneVsRestClassifier(SVC(kernel=kernel, tol=1e-10)).fit(A[::2], labels[::2])
+    solution = optjax.solve(problem)
+    assert solution.converged
+    assert_close(
+        problem.decision_function(solution, A), peer.decision_function(A), 2e-2 if dtype == "float32" else 2e-3
+    )
+    np.testing.assert_array_equal(problem.predict(solution, A), peer.predict(A))
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: models.svm(*dataset("wine"), 0.1), "3 classes"),
+        (lambda: losses.Hinge(*dataset("wine")), "3 classes"),
         (lambda: models.logistic_regression(TRAIN, TRAIN[:, 0]), "looks continuous"),
         (lambda: models.kernel_svm(TRAIN, LABELS).support(np.ones(3)), "each of 285 samples"),
-        (lambda: models.kernel_svm(*dataset("wine")), "3 classes"),
         (lambda: models.kernel_svm(TRAIN, LABELS[1:]), "285 samples but y has 284"),
         (lambda: models.kernel_svm(TRAIN, LABELS, kernel="poly"), "kernel must be one of"),
         (lambda: models.kernel_svm(TRAIN, LABELS, kernel="linear", gamma=1), "gamma belongs"),

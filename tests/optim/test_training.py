@@ -9,7 +9,7 @@ import optax
 import pytest
 
 from optjax import optim, prox
-from tests.support.tools import dataset, run_python
+from tests.support.tools import dataset, flax_nnx, run_python
 
 IMAGES, LABELS = dataset("digits")
 IMAGES, HELD_OUT = (IMAGES / 16).astype("float32"), np.arange(len(LABELS)) % 5 == 0
@@ -30,8 +30,7 @@ def assert_accurate_and_sparse(predict, params):
 
 
 def test_flax_nnx(float32):
-    from flax import nnx
-
+    nnx = flax_nnx()
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(64, 48, rngs=rngs), nnx.relu, nnx.Linear(48, 10, rngs=rngs))
     optimizer = nnx.Optimizer(model, optim.prox_adam(1e-2, prox.L1(1.2e-3)), wrt=nnx.Param)

@@ -8,12 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.linear_model import LogisticRegression, OrthogonalMatchingPursuit
+from sklearn.linear_model import OrthogonalMatchingPursuit
 
 import optjax
 from optjax import Composite, Feasibility, Status, losses, models, prox, sets, solvers
 from optjax.solvers import steps
-from tests.support.tools import assert_close, assert_solved, cvx_minimum, dataset, over_solvers, quietly, regression
+from tests.support.tools import (
+    assert_close,
+    assert_solved,
+    cvx_minimum,
+    dataset,
+    logistic_peer,
+    over_solvers,
+    quietly,
+    regression,
+)
 
 X, Y = dataset("diabetes", True)
 Y = (Y - Y.mean()) / Y.std()
@@ -28,7 +37,7 @@ def least_squares_optimum(penalty=lambda x: 0, constraints=lambda x: []):
 def cancer_optimum(standardise, order):
     (A, y), x, b = dataset("breast_cancer", standardise), cp.Variable(30), cp.Variable()
     if order == 2:
-        peer = LogisticRegression(C=100 / len(y), solver="newton-cholesky", tol=1e-14, max_iter=1000).fit(A, y)
+        peer = logistic_peer(len(y) / 100, solver="newton-cholesky", tol=1e-14, max_iter=1000).fit(A, y)
         return np.logaddexp(0, (1 - 2 * y) * peer.decision_function(A)).mean() + 0.005 * np.sum(peer.coef_**2)
     return cvx_minimum(cp.sum(cp.logistic(cp.multiply(1 - 2 * y, A @ x + b))) / len(y) + 0.01 * cp.norm1(x))
 

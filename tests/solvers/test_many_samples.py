@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from sklearn.linear_model import LogisticRegression
 
 import optjax
 from optjax import losses, prox, solvers, testing
 from optjax.linops.adjoints import with_quick_adjoints
 from optjax.optimality import Report
-from tests.support.tools import assert_close, assert_derivatives, promise
+from tests.support.tools import assert_close, assert_derivatives, logistic_peer, promise
 
 SAMPLES, FEATURES = 33_001, 32
 
@@ -33,7 +32,7 @@ def logistic(x, A, signs, ridge, xp=jnp):
 
 
 def least(A, signs, ridge):
-    peer = LogisticRegression(C=1 / ridge / SAMPLES, fit_intercept=False, solver="newton-cholesky", tol=1e-12)
+    peer = logistic_peer(ridge * SAMPLES, fit_intercept=False, solver="newton-cholesky", tol=1e-12)
     return logistic(peer.fit(A, signs).coef_[0], A, signs, ridge, np)
 
 

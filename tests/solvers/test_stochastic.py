@@ -10,7 +10,7 @@ import optax
 import pytest
 import scipy.sparse
 from sklearn.datasets import load_digits
-from sklearn.linear_model import LogisticRegression, PoissonRegressor
+from sklearn.linear_model import PoissonRegressor
 
 import optjax
 from optjax import Composite, losses, optim, prox, solvers, theory
@@ -21,6 +21,7 @@ from tests.support.tools import (
     cvx_minimum,
     dataset,
     lasso_reference,
+    logistic_peer,
     over_solvers,
     regression,
 )
@@ -175,7 +176,7 @@ REDUCED = [solvers.SVRG(), solvers.SAGA(), solvers.SAG(), solvers.SDCA()]
 @over_solvers([*REDUCED, solvers.SVRG(snapshot="loopless")], "SAGA", "SDCA")
 def test_logistic_regression_converges_linearly_to_scikit_learn(solver):
     A, y = dataset("breast_cancer", True)
-    peer = LogisticRegression(C=100 / len(y), fit_intercept=False, solver="newton-cholesky", tol=1e-14).fit(A, y)
+    peer = logistic_peer(len(y) / 100, fit_intercept=False, solver="newton-cholesky", tol=1e-14).fit(A, y)
     problem = Composite(losses.Logistic(A, y), prox.SquaredL2(0.01))
     solution = optjax.solve(problem, solver=solver, key=KEY, history=True, max_steps=1000)
     assert_solved(solution, float(problem.value(peer.coef_[0])))
@@ -272,11 +273,7 @@ def test_refusals(message, solver, f, key):
 def test_a_feature_that_is_rarely_non_zero_does_not_shorten_every_step(float32):
     pixels, digits = load_digits(return_X_y=True)
     pixels, signs, lam = pixels / 16, 2.0 * (digits % 2) - 1, 1e-3
-    coef = (
-        LogisticRegression(C=1 / (lam * len(signs)), fit_intercept=False, tol=1e-8, max_iter=1000)
-        .fit(pixels, signs)
-        .coef_[0]
-    )
+    coef = logistic_peer(lam * len(signs), fit_intercept=False, tol=1e-8, max_iter=1000).fit(pixels, signs).coef_[0]
     least = np.logaddexp(0, -signs * (pixels @ coef)).mean() + lam * coef @ coef / 2
     problem = Composite(losses.Logistic(pixels, signs), prox.SquaredL2(lam))
     assert optjax.solve(problem, solver=solvers.SAGA(), key=KEY, tol=0, max_steps=30).value < 1.005 * least

@@ -149,6 +149,28 @@ def quietly():
         yield
 
 
+def flax_nnx():
+    """NNX reads JAX's internals, so it may not import with a JAX that is newer than itself."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+def logistic_peer(weight, l1=False, **options):
+    """scikit-learn's model, with this `weight` on the penalty beside the summed loss. 1.10 renamed its arguments."""
+    from sklearn.linear_model import LogisticRegression
+
+    if "alpha" in LogisticRegression().get_params():
+        return LogisticRegression(alpha=weight, **{"l1_ratio": 1, "solver": "newton-cd"} if l1 else {}, **options)
+    # liblinear penalises its intercept, which centred data and a large scaling make negligible.
+    sparse = {"l1_ratio": 1, "solver": "liblinear", "intercept_scaling": 1e4, "random_state": 0}
+    return LogisticRegression(C=1 / weight, **sparse if l1 else {}, **options)
+
+
+@contextlib.contextmanager
+def strictly():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.checking_leaks():
+        yield
+
+
 def run_python(*arguments, cwd=None, env=None):
     """Run a fresh interpreter in JAX's default precision, and return what it printed."""
     clean = dict(os.environ)

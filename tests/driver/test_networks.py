@@ -1,0 +1,85 @@
+"""Networks as `x0`, and optax's wrappers as solvers."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import optjax
+from optjax import losses, prox, solvers
+from tests.support.tools import assert_close, flax_nnx, mostly_thorough, no_compilation, regression
+
+pytestmark = pytest.mark.usefixtures("float32")
+A, Y = (array.astype("f") for array in regression())
+
+
+def least_error(features):
+    design = np.column_stack([features, np.ones(30)])
+    return np.mean((design @ np.linalg.lstsq(design, Y)[0] - Y) ** 2)
+
+
+@pytest.mark.parametrize("mode", mostly_thorough(["train", "eval"], "train"))
+def test_an_nnx_model_keeps_its_keys_and_statistics(mode):
+    nnx = flax_nnx()
+
+    class Network(nnx.Module):
+        def __init__(self, rngs):
+            self.norm = nnx.BatchNorm(8, use_running_average=True, use_scale=False, use_bias=False, rngs=rngs)
+            self.dropout, self.linear = nnx.Dropout(0.3, rngs=rngs), nnx.Linear(8, 1, rngs=rngs)
+
+        def features(self, A):
+            return self.dropout(self.norm(A))
+
+    model, loss = Network(nnx.Rngs(0)), lambda model: jnp.mean((model.linear(model.features(A))[:, 0] - Y) ** 2)
+    model.dropout.deterministic = mode == "eval"
+    kernel, best = np.array(model.linear.kernel[...]), least_error(nnx.clone(model).features(A))
+    solution = optjax.minimize(loss, model)
+    assert solution.converged and (solution.x.norm.var[...] == 1).all()
+    assert_close([solution.value, loss(nnx.clone(solution.x))], [best, best], 1e-4)
+    assert (model.linear.kernel[...] == kernel).all() and model.dropout.rngs.count[...] == 0
+    with no_compilation():
+        assert optjax.minimize(loss, solution.x).converged
+
+
+@pytest.mark.thorough
+def test_functions_flags_and_keys_are_held_for_any_problem():
+    network = eqx.nn.Sequential([eqx.nn.Lambda(jnp.tanh), eqx.nn.Linear(8, "scalar", key=jax.random.key(0))])
+    fit = optjax.minimize(losses.Residuals(lambda network: jax.vmap(network)(A) - Y), network)
+    assert_close(fit.value / 15, least_error(np.tanh(A)), 1e-4)
+    x0, noise = {"z": 0.0, "key": jax.random.key(1)}, jax.random.normal(jax.random.key(1))
+    settled = optjax.solve(optjax.FixedPoint(lambda x: x | {"z": x["z"] / 2 + jax.random.normal(x["key"])}), x0).x
+    assert_close(settled["z"], 2 * noise, 1e-4)
+    shrunk = jax.jit(lambda x0: optjax.minimize(lambda x: (x["z"] - 3) ** 2 / 2, x0, prox.L1(1.0)).x)(x0)
+    assert_close(shrunk["z"], 2, 1e-4)
+    assert shrunk["key"] == x0["key"] == settled["key"]
+
+
+def two_searches(**options):
+    return optax.partition({"a": optax.lbfgs(), "b": optax.lbfgs()}, {"a": "a", "b": "b"}, **options)
+
+
+BOTH = {"a": True, "b": True}
+WRAPPED = {
+    "MultiSteps": lambda: optax.MultiSteps(optax.sgd(0.2), 3),
+    "masked": lambda: optax.masked(optax.lbfgs(), BOTH),
+    "partly masked": lambda: optax.chain(
+        optax.masked(optax.lbfgs(), {"a": True, "b": False}), optax.masked(optax.sgd(0.2), {"a": False, "b": True})
+    ),
+    "partition": lambda: two_searches(mask_compatible_extra_args=True),
+    "apply_if_finite": lambda: optax.apply_if_finite(optax.masked(optax.polyak_sgd(0.4), BOTH), 1),
+}
+
+
+@pytest.mark.parametrize("name", mostly_thorough(WRAPPED, "MultiSteps", "partly masked"))
+def test_wrapped_optimisers_as_solvers(name):
+    loss = lambda x: jnp.sum((x["a"] - jnp.arange(3)) ** 2) + (x["b"] - x["a"][1] / 2 - 1) ** 2
+    solution = optjax.minimize(loss, {"a": np.ones(3), "b": 0.0}, solver=solvers.Optax(WRAPPED[name]()))
+    assert solution.converged
+    assert_close(solution.x, {"a": np.arange(3), "b": 1.5}, 2e-3)
+
+
+def test_two_line_searches_need_a_gradient_each():
+    with pytest.raises(ValueError, match="mask_compatible_extra_args"):
+        optjax.minimize(lambda x: x["a"] * x["b"], {"a": 1.0, "b": 1.0}, solver=solvers.Optax(two_searches()))
