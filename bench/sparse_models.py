@@ -134,6 +134,13 @@ def _jaxopt(model: SparseModel, settings: Settings) -> Callable[[float], Any]:
     return Compiled(fit, A, y, lam)
 
 
+def logistic_weight(weight: float) -> dict[str, float]:
+    """The penalty's weight beside the summed loss, under the name that this scikit-learn has for it."""
+    from sklearn.linear_model import LogisticRegression
+
+    return {"alpha": weight} if "alpha" in LogisticRegression().get_params() else {"C": 1 / weight}
+
+
 def _estimators(model: SparseModel) -> dict[str, Callable[[float], Any]]:
     """Each specialist that has this model, as a function from a tolerance to an unfitted estimator."""
     (samples, features), lam, shared = model.A.shape, model.lam, {"fit_intercept": model.intercept}
@@ -152,12 +159,13 @@ def _estimators(model: SparseModel) -> dict[str, Callable[[float], Any]]:
         return found | ({"scikit-learn, Gram": scikit(True)} if samples >= 4 * features else {})
     C, is_plain = 1 / (samples * lam), model.loss == "logistic" and not model.intercept
     epochs = min(3000, 2 * 10**9 // (model.A.size * model.y[0].size))  # about 10 s of them
-    solver = "liblinear" if is_plain else "saga"  # liblinear penalises the intercept
-    found = {
-        "scikit-learn": make(
-            "sklearn.linear_model", "LogisticRegression", C=C, l1_ratio=1, solver=solver, max_iter=epochs
-        )
-    }
+    options = logistic_weight(1 / C) | {"l1_ratio": 1, "max_iter": epochs}
+    scikit = lambda solver: make("sklearn.linear_model", "LogisticRegression", solver=solver, **options)
+    if "alpha" in options:  # 1.10 has Newton methods in place of liblinear
+        found = {"scikit-learn": scikit("newton-cd")}
+        found |= {"scikit-learn, Gram": scikit("newton-cd-gram")} if samples >= 4 * features else {}
+    else:
+        found = {"scikit-learn": scikit("liblinear" if is_plain else "saga")}  # liblinear penalises the intercept
     if model.loss == "logistic":
         found["skglm"] = make("skglm", "SparseLogisticRegression", alpha=lam, max_iter=100)
     return found | ({"celer": make("celer", "LogisticRegression", C=C)} if is_plain else {})
@@ -169,7 +177,7 @@ def _specialist(
     """Unless the data are made `ready` for it, it gets them in C order, and checks them."""
 
     def build() -> Callable[[float], Any]:
-        by_rows = "LogisticRegression" in repr(estimator(1.0)) and name == "scikit-learn"
+        by_rows = getattr(estimator(1.0), "solver", None) in ("liblinear", "saga") and name == "scikit-learn"
         means = np.zeros(model.A.shape[1])
         if scipy.sparse.issparse(model.A):
             # A whole copy: a peer sorts the indices in place, which a mere cast would share with the model.

@@ -10,6 +10,7 @@ import optax
 import optjax
 from bench import data
 from bench.harness import TOLERANCES, Compiled, Contestant, Race, Settings, plain, timed
+from bench.sparse_models import logistic_weight
 from optjax import Composite, losses, optim, prox, solvers
 
 
@@ -22,9 +23,10 @@ def saga_race(samples: int, features: int, l1_ratio: int, settings: Settings) ->
     size = lambda x: np.abs(x).sum() if l1_ratio else x @ x / 2
     value = lambda x: np.logaddexp(0, -signs * (A @ x)).mean() + lam * size(x)
     model = lambda **options: LogisticRegression(
-        C=1 / (samples * lam), l1_ratio=l1_ratio, fit_intercept=False, random_state=0, **options
+        **logistic_weight(samples * lam), l1_ratio=l1_ratio, fit_intercept=False, random_state=0, **options
     )
-    optimum = value(model(solver="liblinear" if l1_ratio else "newton-cholesky", tol=1e-7).fit(A, signs).coef_[0])
+    for_l1 = "newton-cd" if "alpha" in logistic_weight(1) else "liblinear"
+    optimum = value(model(solver=for_l1 if l1_ratio else "newton-cholesky", tol=1e-7).fit(A, signs).coef_[0])
     cast = A.astype(settings.dtype)
 
     def ours(tol: float, A: Any, y: Any) -> Any:
