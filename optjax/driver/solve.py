@@ -12,7 +12,7 @@ from optjax.core import Array, PyTree, tree
 from optjax.core.batching import in_batches
 from optjax.core.checks import as_choice, as_count, as_scalar, as_size, have_same_shapes, is_traced
 from optjax.core.control import is_eager
-from optjax.core.data.frames import with_column_names
+from optjax.core.data.frames import check_entries, with_column_names
 from optjax.core.meshes import on_any_mesh
 from optjax.core.modes import lenient
 from optjax.core.tracing.capture import is_users_class
@@ -79,6 +79,7 @@ def solve(
     as_choice("diff", diff, ("implicit", "unroll"))
     if state is not None and (isinstance(state, Solution) or not hasattr(state, "x")):
         raise TypeError(f"state must be a solver's state, such as solution.state, got {type(state).__name__}")
+    check_entries(problem, "x0", x0)
     names, (problem, centring) = feature_names_of(problem), centred(problem)
     if centring is not None:
         x0 = centred_start(problem, centring, x0)

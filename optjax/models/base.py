@@ -10,7 +10,7 @@ import numpy as np
 from optjax import prox
 from optjax.core import Array, PyTree, brief, static
 from optjax.core.checks import as_point, is_traced
-from optjax.core.data.frames import check_columns
+from optjax.core.data.frames import check_columns, check_entries
 from optjax.core.data.narrowing import keeping_far_columns
 from optjax.core.extras import require
 from optjax.core.modes import lenient
@@ -62,6 +62,7 @@ class Regression(Composite):
             far.clear()  # the spread that counts is that of the training data
         require_features(samples.shape, self.f.A.shape[1])
         check_columns(self.feature_names, A)
+        check_entries(self, "x", x)
         if self.centring is None:
             return self.f._replace(A=samples).linear_map(as_answer(x))
         x = x.x if isinstance(x, Solution) else x

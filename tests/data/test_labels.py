@@ -43,6 +43,8 @@ MIX_UPS = {
     "a mask": lambda: models.matrix_completion(FRAME, 0.1, mask=FRAME[::-1] > 0),
     "columns to predict": lambda: models.lasso(FRAME, Y, 0.1).predict(X, FRAME[list(NAMES[::-1])]),
     "other columns to predict": lambda: models.lasso(FRAME, Y, 0.1).predict(X, FRAME.rename(columns={"c": "z"})),
+    "coefficients": lambda: models.lasso(FRAME, Y, 0.1, intercept=False).predict(BY_NAME, FRAME),
+    "a start": lambda: jax.eval_shape(lambda: optjax.minimize(losses.LeastSquares(FRAME, Y), BY_NAME)),
     "columns of a kernel": lambda: models.kernel_svm(FRAME, Y > 0).predict(Y**2, FRAME.iloc[:, ::-1]),
 }
 

@@ -106,7 +106,7 @@ AGAINST_THE_REST = {
 }
 
 
-@pytest.mark.parametrize("name", mostly_thorough(AGAINST_THE_REST, "gaussian"))
+@pytest.mark.parametrize("name", mostly_thorough(AGAINST_THE_REST, "svm"))
 def test_each_of_several_classes_is_fitted_against_the_rest(name, dtype):
     (make, kernel), (A, y) = AGAINST_THE_REST[name], dataset("wine", True)
     labels = np.array(["barolo", "grignolino", "barbera"])[y]

@@ -92,6 +92,12 @@ def axes_of_call(fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str
     return aligned(inspect.signature(fn).bind(None, *args, **kwargs).arguments)
 
 
+def check_entries(module: Any, name: str, point: Any) -> None:
+    """Warn if `point` is a series with the labels of the module's data in another order."""
+    if known := vars(module).get(KEY):
+        aligned({name: point}, known)
+
+
 def column_names(module: Any, owner: str = "") -> tuple[Any, ...] | None:
     """Those of the first frame that `module` was made from, or of the argument named `owner`."""
     columns = (axis for axis in vars(module).get(KEY, ()) if axis.role == "columns" and owner in ("", axis.owner))
