@@ -50,5 +50,8 @@ def lenient(fn: F) -> F:
     return fn if getattr(fn, "__code__", None) is cast(Any, lifting).__code__ else cast(F, lifting)
 
 
-def users_rules() -> contextlib.AbstractContextManager[None]:
-    return contextlib.nullcontext() if (rules := _USERS_RULES.get()) == _STANDARD else _promoting(rules)
+def users_rules(fn: Callable[..., Any]) -> contextlib.AbstractContextManager[None]:
+    """Around a call of `fn`, unless the package wrote that itself."""
+    if (rules := _USERS_RULES.get()) == _STANDARD or str(getattr(fn, "__module__", "")).startswith("optjax."):
+        return contextlib.nullcontext()
+    return _promoting(rules)

@@ -65,7 +65,6 @@ def tune(
         solution = solve(make_problem(tree.tmap(jnp.exp, logs)), start, **options)
         return as_loss_value(score(solution.x)), solution
 
-    @lenient
     def step(carry: tuple[PyTree, PyTree, Any, Any], index: Array) -> tuple[Any, Array]:
         logs, start, state, best = carry
         (value, solution), gradient = jax.value_and_grad(scored, has_aux=True)(logs, start)

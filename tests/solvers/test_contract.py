@@ -61,7 +61,10 @@ def test_every_public_solver_is_listed():
     assert listed == set(solvers.__all__) - {"Solver", "Need", "Traits", "steps"}
 
 
-@over(SOLVERS, by_default=lambda entry: entry in MAIN)
+SLOW_TO_COMPILE = "LevenbergMarquardt", "RestartedPDHG", "DualAscent", "AlternatingProjections"
+
+
+@over(SOLVERS, by_default=lambda entry: entry in MAIN and entry.name not in SLOW_TO_COMPILE)
 def test_float32_keeps_the_public_contract_and_compiles_once(entry, float32):
     testing.check_solver(entry.solver(), entry.kind.vector(0.1), key=key_for(entry), tol=entry.tol)
     problem = entry.kind.vector(0.2)

@@ -166,8 +166,9 @@ def logistic_peer(weight, l1=False, **options):
 
 
 @contextlib.contextmanager
-def strictly():
-    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.checking_leaks():
+def strictly(leaks=True):
+    """The search for leaks makes tracing several times as slow."""
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.check_tracer_leaks(leaks):
         yield
 
 

@@ -40,7 +40,7 @@ class UserCallable(Module):
 
     def __call__(self, *args: Any) -> Any:
         try:
-            with users_rules():
+            with users_rules(self.fn.target):
                 return self.fn.target(*args)
         except jax.errors.JAXTypeError as error:
             error.add_note(f"optjax traces {self!r}: write it with jax.numpy, and with jnp.where in place of if.")
