@@ -10,6 +10,7 @@ from jax import Array
 
 from optjax.core import tree
 from optjax.core.modes import lenient
+from optjax.core.precision import with_fast_products
 from optjax.core.tree import PyTree
 
 
@@ -18,14 +19,17 @@ def in_batches(run: Callable[..., PyTree], lanes: int | None, *args: Any, shares
 
     With `shares_first` it takes all if they have the same first argument, so that the work on that is done once.
     """
-    if lanes is None or jax.default_backend() != "cpu":
-        return run(*args)
+    is_whole = lanes is None or jax.default_backend() != "cpu"
+    return with_fast_products(run if is_whole else _batch_by_batch(run, lanes, shares_first), *args)
+
+
+def _batch_by_batch(run: Callable[..., PyTree], lanes: Any, shares_first: bool) -> Callable[..., PyTree]:
     traced_once = jax.jit(run)
     batched = jax.custom_batching.custom_vmap(traced_once)
 
     @batched.def_vmap
     @lenient
-    def batch_by_batch(size: int, differs: Any, *args: Any) -> tuple[PyTree, PyTree]:
+    def rule(size: int, differs: Any, *args: Any) -> tuple[PyTree, PyTree]:
         (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(differs)
         own = {index: leaf for index, (leaf, flag) in enumerate(zip(leaves, flags, strict=True)) if flag}
         one = lambda own: traced_once(
@@ -36,7 +40,7 @@ def in_batches(run: Callable[..., PyTree], lanes: int | None, *args: Any, shares
         result = jax.vmap(one)(own) if is_whole else _strided_map(one, own, size, lanes)
         return result, tree.tmap(lambda _: True, result)
 
-    return batched(*args)
+    return batched
 
 
 def _strided_map(one: Callable[[PyTree], PyTree], stacked: PyTree, size: int, lanes: int) -> PyTree:

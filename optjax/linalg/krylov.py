@@ -1,5 +1,6 @@
 """Conjugate gradients on pytrees."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
+from optjax.core.precision import with_fast_products
 
 LinearMap = Callable[[PyTree], PyTree]
 
@@ -104,7 +106,8 @@ def linear_solve(matvec: LinearMap, b: PyTree, inverse: LinearMap, inverse_adjoi
     vector, unravel = tree.ravel(b)
     flat = lambda fn: lambda *args: tree.ravel(fn(unravel(args[-1])))[0]
     transposed = lambda c: tree.conj(inverse_adjoint(tree.conj(c)))  # JAX transposes without conjugating
-    return unravel(jax.lax.custom_linear_solve(flat(matvec), vector, flat(inverse), flat(transposed)))
+    fast = lambda fn: flat(functools.partial(with_fast_products, fn))
+    return unravel(jax.lax.custom_linear_solve(flat(matvec), vector, fast(inverse), fast(transposed)))
 
 
 def solve_symmetric(matvec: LinearMap, b: PyTree, precondition: LinearMap = lambda r: r) -> PyTree:
