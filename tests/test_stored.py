@@ -5,6 +5,7 @@ import pickle
 
 import jax
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 
@@ -70,6 +71,19 @@ def test_a_state_finds_its_solver(objects):
 def test_an_optimiser_goes_on_as_it_would_have(name, objects):
     later = stored.trained(stored.OPTIMISERS[name](0.1), objects["optimisers"][name])
     assert_close(later, objects["optimisers_later"][name], 1e-5)
+
+
+@pytest.mark.parametrize("protocol", [0, 1])
+def test_optimisers_open_from_the_oldest_protocols(protocol, objects):
+    states = pickle.loads((FOLDER / f"optimisers_protocol_{protocol}.pickle").read_bytes())
+    assert_close(states, objects["optimisers"], 1e-6)
+    assert jax.tree.structure(states) == jax.tree.structure(objects["optimisers"])
+    assert optax.tree_utils.tree_get(states["prox_adam"], "count") == stored.STEPS
+
+
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_optimisers_pickle_again(protocol, objects):
+    assert_identical(pickle.loads(pickle.dumps(objects["optimisers"], protocol)), objects["optimisers"])
 
 
 def test_functions_are_those_of_today(objects):

@@ -80,13 +80,9 @@ class Module(metaclass=SealedAfterInit):
         return list(zip(map(jax.tree_util.GetAttrKey, self._leaf_names), children, strict=True)), statics
 
     @classmethod
-    def _blank(cls) -> Self:
-        return tuple.__new__(cls) if issubclass(cls, tuple) else object.__new__(cls)  # type: ignore[return-value]
-
-    @classmethod
     def _unflatten(cls, statics: Any, children: Any) -> Self:
         # JAX rebuilds trees around placeholders, so the checks in __init__ must not run.
-        instance = cls._blank()
+        instance = object.__new__(cls)
         values = zip(cls._leaf_names + cls._static_names, (*children, *statics), strict=True)
         vars(instance).update(values, _sealed=True)
         return instance
@@ -97,7 +93,7 @@ class Module(metaclass=SealedAfterInit):
         vars(self)[name] = value
 
     def _replace(self, **changes: Any) -> Self:
-        instance = self._blank()
+        instance = object.__new__(type(self))
         vars(instance).update(vars(self), **changes)
         return instance
 

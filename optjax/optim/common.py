@@ -1,7 +1,7 @@
 """What the transformations share."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,27 +13,33 @@ from optjax.core.modes import lenient
 from optjax.functions import Function, Zero, functions_in
 from optjax.optim.landing import landing_inside
 
-_Tuple: Any = tuple  # whose method `count` a field hides
 _NO_PARAMS = (
     "You are using a transformation that requires the current value of parameters, "
     "but you are not passing `params` when calling `update`."
 )
 
 
-class OptimiserState(Module, _Tuple):
+class OptimiserState(Module):
     """A module that passes for a named tuple, which is what Flax can save and optax can search.
 
-    A real one could not be filled from a pickle of release 1, so the tuple beneath is empty.
+    A real tuple could not be filled from a pickle of release 1. So it is a proxy: `isinstance` believes `__class__`.
     """
 
-    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__  # type: ignore[assignment]
+    _fields: ClassVar[tuple[str, ...]]
+    _tuple_class: ClassVar[type]
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        cls._fields = cls._leaf_names  # type: ignore[attr-defined]
+        cls._fields = cls._leaf_names
+        members = {"__new__": lambda _, *args, **kwargs: cls(*args, **kwargs), "__module__": cls.__module__}
+        cls._tuple_class = type(cls.__name__, (tuple,), members | {"_fields": cls._fields})
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        return tuple.__new__(cls)
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return self._tuple_class
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), tuple(self)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._flatten()[0])

@@ -113,6 +113,8 @@ def write(folder):
     }
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "objects.pickle").write_bytes(pickle.dumps(contents, protocol=4))
+    for protocol in 0, 1:  # these rebuild an object without asking its class
+        (folder / f"optimisers_protocol_{protocol}.pickle").write_bytes(pickle.dumps(optimisers, protocol))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(folder.resolve() / "checkpoint", {"solutions": solutions, "optimisers": optimisers})
     (folder / "checkpoint" / "commit_success.txt").write_text("")  # it named the folder
