@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from optjax.core import Array
-from optjax.core.checks import as_inexact, as_parameter, as_vector, check_cast
+from optjax.core.checks import as_inexact, as_parameter, as_vector
 from optjax.core.data.frames import with_axes_of
+from optjax.core.data.narrowing import check_narrowing
 from optjax.core.data.reading import read_numbers
 from optjax.core.modes import lenient
 from optjax.linops.base import LinearOperator
@@ -43,7 +44,7 @@ def as_limited_rows(A: Any, limits: Any, names: tuple[str, str], equality: bool)
     if equality:
         return op, shaped
     if isinstance(values, np.ndarray):
-        check_cast(names[1], read_numbers(names[1], limits)[np.isfinite(values)], values.dtype)
+        check_narrowing(names[1], read_numbers(names[1], limits)[np.isfinite(values)], values.dtype)
     return op, as_parameter(names[1], values, "real").reshape(-1)
 
 

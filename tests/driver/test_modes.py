@@ -13,7 +13,15 @@ from optjax import linops, losses, models, prox, sets, theory, tuning
 from tests.support.function_list import FUNCTIONS
 from tests.support.solver_list import SOLVERS
 from tests.support.stored import OPTIMISERS, START
-from tests.support.tools import assert_close, mostly_thorough, no_compilation, over, regression, strictly
+from tests.support.tools import (
+    assert_close,
+    mostly_thorough,
+    no_compilation,
+    over,
+    regression,
+    strictly,
+    sum_of_abilities,
+)
 
 pytestmark = pytest.mark.usefixtures("float32")
 A, Y = regression()
@@ -34,9 +42,7 @@ def test_a_function_and_its_derivatives(entry):
     def everything(t):
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):  # the list's own arithmetic
             f = entry.make(t)
-        x = t * jnp.ones(entry.shape)
-        parts = f(x), f.has_prox and f.prox(x, t), getattr(f, "has_lmo", False) and f.lmo(x)
-        return sum(jnp.sum(part) for part in parts if part is not False)
+        return sum_of_abilities(f, t * jnp.ones(entry.shape), t)
 
     with strictly():
         assert jax.eval_shape(second_derivatives(everything), np.ones(2, "f")).shape == (2,)

@@ -65,11 +65,10 @@ def manual_rows():
 def manual_everywhere():
     from tests.support.function_list import FUNCTIONS
     from tests.support.solver_list import SOLVERS
+    from tests.support.tools import sum_of_abilities
 
     def function(entry, t):
-        f, x = entry.make(t), t * jnp.ones(entry.shape)
-        parts = f(x), f.has_prox and f.prox(x, t), getattr(f, "has_lmo", False) and f.lmo(x)
-        return sum(jnp.sum(part) for part in parts if part is not False)
+        return sum_of_abilities(entry.make(t), t * jnp.ones(entry.shape), t)
 
     def loop(entry, t):
         problem, solver = entry.kind.vector(t), entry.solver()

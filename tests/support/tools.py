@@ -180,3 +180,9 @@ def run_python(*arguments, cwd=None, env=None):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def sum_of_abilities(f, x, step):
+    """One number that needs the value, the prox and the LMO, of those that `f` has."""
+    parts = f(x), f.has_prox and f.prox(x, step), getattr(f, "has_lmo", False) and f.lmo(x)
+    return sum(part.sum() for part in parts if part is not False)

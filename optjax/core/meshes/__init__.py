@@ -1,7 +1,8 @@
 """Running on a mesh of devices whose axes are explicit, or manual."""
 
 from optjax.core.meshes.explicit import partitioned
-from optjax.core.meshes.manual import F, per_device
+from optjax.core.meshes.manual import per_device
+from optjax.core.modes import F
 
 
 def on_any_mesh(fn: F) -> F:

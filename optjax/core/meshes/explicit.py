@@ -6,7 +6,7 @@ from typing import Any, cast
 import jax
 
 from optjax.core.control import is_eager
-from optjax.core.meshes.manual import F
+from optjax.core.modes import F
 
 
 def partitioned(fn: F) -> F:

@@ -6,17 +6,17 @@ are typed as if all devices had the same, and the results get the type back. No 
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import jax
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from optjax.core.modes import F
 from optjax.core.module import modules_in
 
 Axes = frozenset[Any]
-F = TypeVar("F", bound=Callable[..., Any])
 
 _retype = Primitive("retype")
 
@@ -59,9 +59,9 @@ def sealed(linear: Any) -> Callable[..., Any]:
     A linear solve would type its other inputs like them, and the devices' derivatives would then be added up.
     """
     saved, structure = jax.tree.flatten(linear)
-    axes, hidden = [*map(varying_axes, saved)], [retyped(leaf, frozenset()) for leaf in saved]
-    if not any(axes):
+    if not any(axes := [*map(varying_axes, saved)]):
         return linear
+    hidden = [retyped(leaf, frozenset()) for leaf in saved]
     run = lambda hidden, *args: jax.tree.unflatten(structure, map(retyped, hidden, axes))(*args)
     return functools.partial(jax.checkpoint(run, prevent_cse=False), hidden)  # or a transposition would hoist them
 

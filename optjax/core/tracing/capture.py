@@ -20,10 +20,10 @@ from optjax.core.modes import users_rules
 from optjax.core.module import ByIdentity, Module, built_in_base, modules_in, static, substitute
 from optjax.core.tracing.degree import polynomial_degree
 from optjax.core.tracing.fingerprint import abstract, equations_in, fingerprint
+from optjax.core.tracing.mesh_types import collective_axes_of, on_own_mesh, output_axes_of
 from optjax.core.tracing.opening import hides_data, opened
 
 T = TypeVar("T")
-_COLLECTIVES = "psum", "psum_invariant", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter"
 
 
 class UserCallable(Module):
@@ -90,11 +90,11 @@ class Captured(Module):
     @property
     def output_axes(self) -> Axes:
         """The manual mesh axes along which its result differs between devices."""
-        return _output_axes(self.program.jaxpr)
+        return output_axes_of(self.program.jaxpr)
 
     @property
     def collective_axes(self) -> Axes:
-        return _collective_axes(self.program.jaxpr)
+        return collective_axes_of(self.program.jaxpr)
 
     def __call__(self, *args: Any) -> Any:
         jaxpr = self.program.jaxpr
@@ -107,43 +107,11 @@ def _cast(value: Any, aval: Any) -> Any:
     return value if jax.typeof(value).dtype == aval.dtype else jnp.asarray(value, aval.dtype)
 
 
-def _avals(variables: Any) -> list[Any]:
-    return [variable.aval for variable in variables]
-
-
-def on_own_mesh(jaxpr: Jaxpr, inputs: list[Any]) -> list[Any]:
-    """The outputs of `jaxpr`, whose operations expect the types of the mesh on which it was traced."""
-    run, avals = functools.partial(jax.core.eval_jaxpr, jaxpr, []), _avals(jaxpr.invars)
-    if is_manual():
-        inputs = [retyped(value, aval.manual_axis_type.varying) for value, aval in zip(inputs, avals, strict=True)]
-        return [retyped(output, frozenset()) for output in run(*inputs)]
-    mesh = jax.sharding.get_abstract_mesh()
-    if mesh.auto_axes and (axes := _explicit_axes(jaxpr)) and not mesh.explicit_axes:
-        specs = tuple(aval.sharding.spec for aval in avals)
-        return jax.sharding.explicit_axes(run, axes=axes, in_sharding=specs)(*inputs)
-    return run(*inputs)
-
-
-def _explicit_axes(jaxpr: Jaxpr) -> tuple[Any, ...]:
-    meshes = (aval.sharding.mesh for aval in _avals([*jaxpr.invars, *jaxpr.outvars]))
-    return next((mesh.explicit_axes for mesh in meshes if mesh.explicit_axes), ())
-
-
-def _output_axes(jaxpr: Jaxpr) -> Axes:
-    return frozenset().union(*(aval.manual_axis_type.varying for aval in _avals(jaxpr.outvars)))
-
-
-def _collective_axes(jaxpr: Jaxpr) -> Axes:
-    equations = (e for e in equations_in(jaxpr) if e.primitive.name in _COLLECTIVES)
-    named = (e.params.get("axes", e.params.get("axis_name")) for e in equations)
-    return frozenset().union(*(axes if isinstance(axes, tuple) else [axes] for axes in named))
-
-
 def _closed(fn: UserCallable, args: tuple[Any, ...]) -> tuple[Any, Any]:
     """The closed jaxpr, with all of its data among its constants, and the shapes of its result."""
     shapes = jax.tree.map(lambda leaf: abstract(jax.typeof(leaf)), args)
     closed, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*shapes)
-    if is_manual() and (axes := _output_axes(closed.jaxpr)):
+    if is_manual() and (axes := output_axes_of(closed.jaxpr)):
         # Each device has a problem of its own. For a shared x, the gradients of all would be added up.
         spread = lambda leaf: retyped(leaf, axes)
         closed = jax.make_jaxpr(lambda *args: fn(*jax.tree.map(spread, args)))(*shapes)
@@ -228,7 +196,7 @@ def capture(tree: T, call: Callable[[T], Any]) -> tuple[T, Hashable]:
 
     leaves, structure = jax.tree.flatten(substitute(tree, UserCallable, recorder))
     called = jax.make_jaxpr(lambda *leaves: call(jax.tree.unflatten(structure, leaves)))(*leaves)
-    if is_manual() and _collective_axes(called.jaxpr) & varying_axes(leaves):
+    if is_manual() and collective_axes_of(called.jaxpr) & varying_axes(leaves):
         raise ValueError("under shard_map, a loss that communicates between devices must be a callable, not a class")
     remaining = iter(traces)
     captured = substitute(tree, UserCallable, lambda fn: next(remaining) or fn)
