@@ -47,15 +47,27 @@ def convergence(
     bounds: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None = None,
     ax: Any = None,
 ) -> Any:
-    """The error after each step of solves made with `history=True`.
+    """Draw the error after each step of solves that were made with `history=True`.
 
     Args:
         solutions: one, a list, or a dict by label.
         optimum: if given, the error is `value - optimum`, which is what the bounds in `optjax.theory` are for.
         measure: otherwise, the field of the history to draw: by default the gap if all have one, else the residual.
         by: count `"steps"`, or `"passes"` over the data.
-        bounds: dashed lines: a function of that count, such as `lambda k: theory.fista(k, L=L, R=R)`, or a dict
-            of them by label. One labelled as a solution is takes its colour.
+        bounds: dashed lines, by default none: a function of that count, such as `lambda k: theory.fista(k, L=L, R=R)`,
+            or a dict of them by label. One labelled as a solution is takes its colour.
+        ax: the matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, plot, prox
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> plot.convergence(optjax.minimize(f, None, g, history=True, max_steps=20)).get_ylabel()
+        'duality gap'
     """
     runs = [(name, _steps_of(name, s)) for name, s in _named(solutions, lambda s: getattr(s, "method", "solutions"))]
     as_choice("by", by, ("steps", "passes"))
@@ -110,11 +122,23 @@ def _over_values(ax: Any, values: Any) -> np.ndarray:
 
 @lenient
 def path(values: Any, solutions: Any = None, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
-    """Each coefficient against the penalty weight.
+    """Draw each coefficient against the penalty weight.
 
-    Pass `values` and the result of `tuning.path` or of a vmapped solve, or its coefficients; or else the result of
-    `tuning.cross_validate` or `tuning.lars` alone. The eight largest get a legend if the features have `names`, which
-    are by default the columns of a data frame.
+    Args:
+        values: the weights; or else the result of `tuning.cross_validate` or `tuning.lars`, alone.
+        solutions: the result of `tuning.path` or of a vmapped solve for those weights, or its coefficients.
+        names: those of the features, of which the eight largest get a legend; by default the columns of a data frame.
+        ax: the matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import plot, tuning
+        >>> ax = plot.path(tuning.lars(jnp.eye(2), [4.0, 2.0]), names=["age", "weight"])
+        >>> [line.get_label() for line in ax.lines]
+        ['age', 'weight']
     """
     known = getattr(values, "feature_names", None)
     if isinstance(values, CrossValidation):
@@ -148,7 +172,23 @@ def path(values: Any, solutions: Any = None, *, names: Sequence[str] | None = No
 
 @lenient
 def cross_validation(result: CrossValidation, *, ax: Any = None) -> Any:
-    """The held-out score of each fold, their mean with its standard error, and the best value."""
+    """Draw the held-out score of each fold, their mean with its standard error, and the best value.
+
+    Args:
+        result: what `tuning.cross_validate` returned.
+        ax: the matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import models, plot, tuning
+        >>> make_problem = lambda lam: models.lasso(jnp.ones((4, 1)), jnp.full(4, 2.0), lam, intercept=False)
+        >>> result = tuning.cross_validate(make_problem, [1.0, 0.5, 0.1], folds=2)
+        >>> plot.cross_validation(result).get_ylabel()
+        'held-out score'
+    """
     if not isinstance(result, CrossValidation):
         raise TypeError(f"result must be what tuning.cross_validate returns, got {type(result).__name__}")
     ax = _axes(ax)
@@ -172,9 +212,29 @@ def iterates(
     key: Array | None = None,
     ax: Any = None,
 ) -> Any:
-    """Run each solver from `x0`, which has two real entries, and draw its steps on the objective's contours.
+    """Run solvers on a problem in two unknowns, and draw their steps on the objective's contours.
 
     Points outside the objective's domain are grey.
+
+    Args:
+        problem: what to solve.
+        x0: the start, with two real entries.
+        solvers: one, a list, or a dict by label.
+        steps: how many each takes.
+        key: a JAX random key, which only a randomised solver needs.
+        ax: the matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, plot, solvers
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> ax = plot.iterates(optjax.Composite(f), jnp.zeros(2), solvers.ProximalGradient(0.1))
+        >>> [line.get_label() for line in ax.lines]
+        ['ProximalGradient']
     """
     require_problem(problem)
     x0, steps = problem.initial_point(x0), as_size("steps", steps)

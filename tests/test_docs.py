@@ -1,13 +1,8 @@
-"""Every example in the README, the manual and the docstrings runs."""
+"""Every example in the README and the manual runs."""
 
-import doctest
-import importlib
 import pathlib
 import re
 
-import jax
-import jax.numpy as jnp
-import optax
 import pytest
 
 import optjax
@@ -20,7 +15,6 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text("utf-8") and page.stem != "from-jaxopt"
 ]
-SOURCES = [source for source in sorted(ROOT.glob("optjax/**/*.py")) if ">>>" in source.read_text("utf-8")]
 
 
 def as_case(page):
@@ -33,14 +27,6 @@ def test_page(page, float32):
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(compile(block, page.name, "exec"), namespace)
     assert "optjax" in namespace
-
-
-@pytest.mark.parametrize("source", SOURCES, ids=lambda source: source.stem)
-def test_docstrings(source, float32):
-    module = importlib.import_module(".".join(source.relative_to(ROOT).with_suffix("").parts))
-    names = {"jax": jax, "jnp": jnp, "optax": optax, "optjax": optjax} | {n: getattr(optjax, n) for n in optjax.__all__}
-    failed, tried = doctest.testmod(module, globs=names | {"__name__": "example"})
-    assert tried and not failed
 
 
 def test_the_guides_name_every_function_solver_and_model():

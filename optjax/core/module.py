@@ -17,9 +17,22 @@ _MOST_SHOWN = 8  # items of a list, so that a repr stays on one line
 
 
 def static(**options: Any) -> Any:
-    """Declare a field that is part of the structure, not a leaf. Its value must be hashable.
+    """Declare a field of a `Module` that is part of the structure, not a leaf. Its value must be hashable.
 
-    Takes the keyword arguments of `dataclasses.field`.
+    Args:
+        **options: the keyword arguments of `dataclasses.field`, such as `default`.
+
+    Returns:
+        The field, to assign in the body of the class.
+
+    Example:
+        >>> import jax
+        >>> import optjax
+        >>> class Power(optjax.Module):
+        ...     scale: float
+        ...     degree: int = optjax.static(default=2)
+        >>> jax.tree.leaves(Power(0.5))
+        [0.5]
     """
     return dataclasses.field(metadata={"static": True}, **options)
 
@@ -36,6 +49,13 @@ class SealedAfterInit(type):
             if is_public and inspect.isfunction(member) and is_built_in(cls):
                 setattr(cls, name, lenient(member))
 
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """For `help` and notebooks, which would otherwise show the arguments of `__call__` below."""
+        init = cls.__init__  # type: ignore[misc]
+        parameters = [*inspect.signature(init).parameters.values()][1:] if inspect.isfunction(init) else []
+        return inspect.Signature(parameters)
+
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = super().__call__(*args, **kwargs)
         undeclared = vars(instance).keys() - {*instance._leaf_names, *instance._static_names}
@@ -50,7 +70,19 @@ class SealedAfterInit(type):
 
 
 class Module(metaclass=SealedAfterInit):
-    """An immutable dataclass and pytree. Annotated fields are its children unless marked `static()`."""
+    """An immutable dataclass and pytree: the base of every function, operator, problem, solver and state.
+
+    Annotated fields are its children unless marked `static()`.
+
+    Example:
+        >>> import jax
+        >>> import optjax
+        >>> class Line(optjax.Module):
+        ...     slope: float
+        ...     offset: float
+        >>> jax.tree.map(lambda leaf: 2 * leaf, Line(1.0, 3.0))
+        Line(slope=2, offset=6)
+    """
 
     _leaf_names: ClassVar[tuple[str, ...]] = ()
     _static_names: ClassVar[tuple[str, ...]] = ()

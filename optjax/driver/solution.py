@@ -12,7 +12,19 @@ from optjax.core.data.frames import column_names
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve that was called eagerly ended without converging."""
+    """A solve that was called eagerly ended without converging.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox
+        >>> import warnings
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     solution = optjax.minimize(f, None, g, max_steps=0)
+        >>> caught[0].category is optjax.ConvergenceWarning
+        True
+    """
 
 
 class Code(enum.IntEnum):
@@ -47,11 +59,21 @@ _WORDS = {
 
 
 class Status(Module):
-    """Why a solve ended. It prints in words, and compares lane by lane with the constants below.
+    """Why a solve ended. It prints in words, and compares lane by lane with its constants.
 
-    >>> solution = optjax.minimize(lambda x: (x - 3) ** 2, 0.0)
-    >>> print(solution.status, solution.status == optjax.Status.CONVERGED)
-    converged True
+    They are `CONVERGED`, `MAX_STEPS`, `STALLED`, `DIVERGED`, `NON_FINITE`, `INFEASIBLE` and `NO_ROOT`.
+
+    Args:
+        code: the number of the outcome, or an array of them for the lanes of a `vmap`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> status = optjax.minimize(f, None, g).status
+        >>> print(status, status == optjax.Status.CONVERGED)
+        converged True
     """
 
     code: Any
@@ -105,10 +127,23 @@ def advice(status: Status) -> str:
 
 
 class History(Module):
-    """`value`, `residual` and `gap` after each step: `max_steps` entries, padded with the last.
+    """The course of a solve with `history=True`. Each field has `max_steps` entries, padded with the last.
 
-    `passes` is the work so far, where one pass visits every sample once, as a full gradient does. It leaves
-    out the stopping test, and is NaN for a solver whose steps hold solves of their own, such as `Newton`.
+    Args:
+        value: the objective after each step.
+        residual: the relative error after each step. Before the last, it comes from the cheap tests only.
+        gap: the duality gap after each step; `inf` where none is known.
+        passes: the work so far, where one pass visits every sample once, as a full gradient does. It leaves out the
+            stopping test, and is NaN for a solver whose steps hold solves of their own, such as `Newton`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> history = optjax.minimize(f, None, g, history=True, max_steps=20).history
+        >>> print(history.value.shape, f"{history.value[-1]:.4f}")
+        (20,) 1.2525
     """
 
     value: Array
@@ -120,15 +155,28 @@ class History(Module):
 class Solution(Module):
     """The result of `solve` or `minimize`.
 
-    - `x`, `value`: the answer, with the structure and dtypes of `x0`, and its objective.
-    - `converged`, `status`: whether `residual ≤ tol`, and why the solve ended.
-    - `steps`, `residual`: the updates made by this call, and the relative error that `tol` bounds.
-    - `gap`: a proven upper bound on `value` minus the optimum; `inf` where none is known.
-    - `dual`: the multipliers, where the problem has constraints.
-    - `z`: the second variable of a `Split` problem.
-    - `history`: a `History` if one was asked for.
-    - `state`: the solver's state; pass it as `state=` to go on from here.
-    - `method`: the name of the solver that ran.
+    Args:
+        x: the answer, with the structure and dtypes of `x0`.
+        value: the objective at `x`.
+        converged: whether `residual ≤ tol`.
+        status: why the solve ended, as a `Status`.
+        steps: the updates made by this call.
+        residual: the relative error that `tol` bounds.
+        gap: a proven upper bound on `value` minus the optimum; `inf` where none is known.
+        dual: the multipliers, where the problem has constraints.
+        z: the second variable of a `Split` problem.
+        history: a `History`, if one was asked for.
+        state: the solver's state; pass it as `state=` to go on from here.
+        method: the name of the solver that ran.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> solution = optjax.minimize(f, None, g)
+        >>> print(solution.x.round(2), solution.converged, solution.gap < 1e-4, solution.method)
+        [2. 0.] True True FISTA
     """
 
     x: PyTree

@@ -53,27 +53,34 @@ def solve(
     history: bool = False,
     progress: bool = False,
 ) -> Solution:
-    """Solve `problem`. The call can be jitted, vmapped and differentiated.
+    """Solve a problem. The call can be jitted, vmapped and differentiated.
 
     Args:
         problem: what to solve, such as `Composite(f, g)` or one of `optjax.models`.
-        x0: the start, a pytree of real or complex arrays. Zeros by default, where the data fix the shape. In a
-            network, random keys, running statistics and functions are held as they are.
+        x0: the start, a pytree of real or complex arrays. Zeros by default, where the data fix the shape. In a network,
+            random keys, running statistics and functions are held as they are.
         solver: the method. By default one is chosen from the problem's structure.
-        tol: the relative error to reach; by default 1e-6 in float64 and 1e-4 in float32. With 0, exactly
-            `max_steps` steps are taken.
-        max_steps: the most updates that this call makes; by default 20,000 for a first-order method, and as
-            many again if an eager call has to finish in float64.
-        key: a JAX random key, for a randomised solver.
+        tol: the relative error to reach; by default 1e-6 in float64 and 1e-4 in float32. With 0, exactly `max_steps`
+            steps are taken.
+        max_steps: the most updates that this call makes; by default 20,000 for a first-order method, and as many again
+            if an eager call has to finish in float64.
+        key: a JAX random key, which only a randomised solver needs.
         state: the `state` of an earlier solution, to go on from there instead of from `x0`.
-        diff: `"implicit"` differentiates the optimality conditions. `"unroll"` differentiates the steps
-            taken, and so reaches `x0` and the solver's hyperparameters too.
-        history: record the value, residual and gap after each step.
-        progress: show a progress bar, also inside `jit`.
+        diff: `"implicit"` differentiates the optimality conditions. `"unroll"` differentiates the steps taken, and so
+            reaches `x0` and the solver's hyperparameters too.
+        history: whether to record the value, residual and gap after each step.
+        progress: whether to show a progress bar, also inside `jit`.
 
-    >>> problem = optjax.Composite(losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5))
-    >>> print(optjax.solve(problem).x.round(2))
-    [2. 0.]
+    Returns:
+        A `Solution`. Check its `converged`: only an eager call warns if it is false.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox
+        >>> problem = optjax.Composite(losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5))
+        >>> print(optjax.solve(problem).x.round(2))
+        [2. 0.]
     """
     require_problem(problem)
     as_choice("diff", diff, ("implicit", "unroll"))
@@ -149,10 +156,25 @@ def _checked(
 def minimize(
     f: Function | Callable[[PyTree], Any], x0: PyTree = None, g: Function | None = None, **options: Any
 ) -> Solution:
-    """Minimise `f(x) + g(x)` from `x0`: short for `solve(Composite(f, g), x0, **options)`.
+    """Minimise a loss plus a penalty or a constraint: short for `solve(Composite(f, g), x0, **options)`.
 
-    >>> print(optjax.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2), sets.Box(0, 1)).x)
-    [1. 1.]
+        min_x f(x) + g(x)
+
+    Args:
+        f: the loss: any JAX function from `x` to a number, or one of `optjax.losses`.
+        x0: the start, a pytree of real or complex arrays. Zeros by default, where the data of `f` fix the shape.
+        g: a penalty from `optjax.prox` or a set from `optjax.sets`; by default none.
+        **options: the keyword arguments of `solve`, such as `solver`, `tol` and `max_steps`.
+
+    Returns:
+        A `Solution`. Check its `converged`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import sets
+        >>> print(optjax.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2), sets.Box(0, 1)).x)
+        [1. 1.]
     """
     if isinstance(f, Problem):
         raise TypeError("f is a whole problem: pass it to optjax.solve")

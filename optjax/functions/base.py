@@ -73,25 +73,28 @@ class Caveats(NamedTuple):
 class Function(Module, keeps_labels=True):
     """A real-valued function of a pytree: the base of every loss, penalty and set.
 
-    Subclass it with annotated fields for its numbers, and define `__call__`. To serve as a penalty it
-    also needs `prox`; with `conjugate` as well, solves that use it get a duality gap. Inputs arrive as
-    floating-point JAX arrays. Three class attributes describe it:
+    Subclass it with annotated fields for its numbers, and define `__call__`. To serve as a penalty it also needs
+    `prox`; with `conjugate` as well, solves that use it get a duality gap. Inputs arrive as floating-point JAX arrays.
+    Three class attributes describe it:
 
     - `smooth`: it has a gradient everywhere in its domain. True unless you say otherwise.
     - `separable`: it is a sum over entries, and `prox` takes a step for each. False unless you say so.
     - `convex`: True unless you say otherwise.
 
-    Solvers ask a function only what is listed here. Every other method has a default that follows from
-    these, and may be overridden with a quicker or more accurate form.
+    Solvers ask a function only what is listed here. Every other method has a default that follows from these, and may
+    be overridden with a quicker or more accurate form.
 
-    >>> class Ridge(optjax.Function):
-    ...     lam: float
-    ...     def __call__(self, x):
-    ...         return self.lam * jnp.sum(x**2) / 2
-    ...     def prox(self, x, step=1.0):
-    ...         return x / (1 + step * self.lam)
-    >>> print(Ridge(1.0).prox([2, 4]))
-    [1. 2.]
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> class Ridge(optjax.Function):
+        ...     lam: float
+        ...     def __call__(self, x):
+        ...         return self.lam * jnp.sum(x**2) / 2
+        ...     def prox(self, x, step=1.0):
+        ...         return x / (1 + step * self.lam)
+        >>> print(Ridge(1.0).prox([2, 4]))
+        [1. 2.]
     """
 
     __array_ufunc__ = None  # makes NumPy leave `np.float64(2) * f` to __rmul__
@@ -120,6 +123,7 @@ class Function(Module, keeps_labels=True):
 
     @property
     def smooth(self) -> bool:
+        """Whether it has a gradient everywhere in its domain."""
         return True
 
     @property
@@ -159,7 +163,17 @@ class Function(Module, keeps_labels=True):
     @_is_prox
     @per_device
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
-        """The minimiser of `f(p) + ‖p - x‖² / (2 step)`."""
+        """The proximal operator.
+
+            argmin_p f(p) + ‖p - x‖² / (2·step)
+
+        Args:
+            x: the point, any pytree of arrays.
+            step: a positive number, or one for each entry where `takes_entry_steps` is true.
+
+        Returns:
+            The minimiser, with the structure of `x`.
+        """
         if not overrides(self, Function, "prox_residual") or not self.has_prox:
             raise TypeError(f"{type(self).__name__} has no closed-form prox")
         return tree.sub(x, self.prox_residual(x, step))
@@ -190,6 +204,7 @@ class Function(Module, keeps_labels=True):
 
     @property
     def separable(self) -> bool:
+        """Whether it is a sum over the entries, whose `prox` takes a step for each."""
         return False
 
     def _blocks(self, x: PyTree) -> Partition:

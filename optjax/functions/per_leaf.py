@@ -18,11 +18,20 @@ def _is_entry(node: Any) -> bool:
 
 
 class PerLeaf(Function):
-    """`Σ f_i(x_i)`: each subtree of `x` gets the function at its place in `functions`, or none for `None`.
+    """A function of its own for each part of a pytree.
 
-    >>> g = prox.PerLeaf({"weights": prox.L1(1.0), "bias": None})
-    >>> print(g({"weights": jnp.array([1.0, -2.0]), "bias": 5.0}))
-    3.0
+        Σ_i f_i(x_i)
+
+    Args:
+        functions: a pytree like `x`, or like its top. Each subtree of `x` gets the function at its place, or none for
+            `None`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import prox
+        >>> g = prox.PerLeaf({"weights": prox.L1(1.0), "bias": None})
+        >>> print(g({"weights": jnp.array([1.0, -2.0]), "bias": 5.0}))
+        3.0
     """
 
     functions: PyTree

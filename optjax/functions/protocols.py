@@ -21,6 +21,12 @@ class Proximable(Function, metaclass=_ByAbility):
     """A function that defines `prox`. It earns the proximal and splitting methods.
 
     Optional: `prox_and_value`, `prox_residual`, `value_inside` and `enter_domain`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import prox
+        >>> isinstance(prox.TV1D(), optjax.Proximable), isinstance(prox.TV2D(), optjax.Proximable)
+        (True, False)
     """
 
     smooth = False
@@ -31,6 +37,12 @@ class Conjugable(Function, metaclass=_ByAbility):
     """A convex function that defines `conjugate`. It earns a duality gap.
 
     Optional: `conjugate_value`, `conjugate_project`, `conjugate_gauge` and `fenchel_gap`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import prox
+        >>> isinstance(prox.L1(), optjax.Conjugable), isinstance(prox.MCP(), optjax.Conjugable)
+        (True, False)
     """
 
     _is_offered_by = staticmethod(lambda f: f.has_conjugate)
@@ -40,6 +52,12 @@ class Separable(Proximable):
     """A sum over entries, which sets `separable = True`, or over blocks, which defines `block_labels`.
 
     It earns working sets and a diagonal metric, and over entries also coordinate steps. Optional: `restricted`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import prox
+        >>> isinstance(prox.L1(), optjax.Separable), isinstance(prox.Nuclear(), optjax.Separable)
+        (True, False)
     """
 
     _is_offered_by = staticmethod(_is_separable)
@@ -50,11 +68,19 @@ class Separable(Proximable):
 
 
 class LinearComposite(Function, metaclass=_ByAbility):
-    """`outer(A @ x)`, which defines `outer_function`, and `linear_operator` or any `linear_map`.
+    """A function of a linear map, which defines `outer_function`, and `linear_operator` or any `linear_map`.
 
-    Solvers carry its products along, and take the gap from the conjugate of `outer`. With an operator and a
-    separable `outer` it earns Gram matrices. `losses.LinearModel` makes one from a `losses.SampleLoss`, which also
-    earns the stochastic methods. Optional: `linear_adjoint`, `linear_column`, `hessian_diagonal` and `null_loss`.
+        f(x) = outer(Ax)
+
+    Solvers carry its products along, and take the gap from the conjugate of `outer`. With an operator and a separable
+    `outer` it earns Gram matrices. `losses.LinearModel` makes one from a `losses.SampleLoss`, which also earns the
+    stochastic methods. Optional: `linear_adjoint`, `linear_column`, `hessian_diagonal` and `null_loss`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses
+        >>> isinstance(losses.Logistic([[1.0], [2.0]], [0, 1]), optjax.LinearComposite)
+        True
     """
 
     _is_offered_by = staticmethod(lambda f: any(term.outer_function() is not term for term in f.summands()))

@@ -45,9 +45,24 @@ def power_iterate(product: Callable[[PyTree], PyTree], start: PyTree, steps: Any
 @lenient
 @on_any_mesh
 def power_method(A: Any, x0: Any = None, *, steps: int = 100) -> tuple[Array, Array]:
-    """The eigenvalue of largest magnitude of a symmetric `A`, and its unit eigenvector.
+    """The eigenvalue of largest magnitude.
 
-    The tangent of the angle to the eigenvector shrinks by `|λ₂/λ₁|` in each of the `steps`.
+        v⁺ = Av / ‖Av‖
+
+    Args:
+        A: a symmetric matrix or operator.
+        x0: the first vector; by default a fixed, irregular one.
+        steps: the number of products. Each shrinks the tangent of the angle to the eigenvector by `|λ₂/λ₁|`.
+
+    Returns:
+        The eigenvalue and its unit eigenvector.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> A = jnp.array([[2.0, 1.0], [1.0, 2.0]])
+        >>> print(linops.power_method(A)[0].round(2))
+        3.0
     """
     op, v = _square(A, x0)
     return _rayleigh(op.apply, _unit(power_iterate(op.apply, v, as_count("steps", steps, 0))))
@@ -56,9 +71,27 @@ def power_method(A: Any, x0: Any = None, *, steps: int = 100) -> tuple[Array, Ar
 @lenient
 @on_any_mesh
 def chebyshev_iteration(A: Any, bounds: tuple[Any, Any], x0: Any = None, *, steps: int = 30) -> tuple[Array, Array]:
-    """The eigenpair of a symmetric `A` farthest outside `bounds`, an interval that holds all other eigenvalues.
+    """The one eigenpair that lies outside an interval, in about the square root of the power method's steps.
 
-    It takes about the square root of the steps that the power method needs.
+    Args:
+        A: a symmetric matrix or operator.
+        bounds: `(low, high)`, an interval that holds all other eigenvalues.
+        x0: the first vector; by default a fixed, irregular one.
+        steps: the number of products.
+
+    Returns:
+        The eigenvalue farthest outside `bounds`, and its unit eigenvector.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> A = jnp.array([[2.0, 1.0], [1.0, 2.0]])
+        >>> print(linops.chebyshev_iteration(A, (0.0, 2.0))[0].round(2))
+        3.0
+
+    References:
+        - Golub and Varga (1961). Chebyshev semi-iterative methods, successive overrelaxation iterative methods, and
+          second order Richardson iterative methods. Numerische Mathematik 3.
     """
     op, v = _square(A, x0)
     low = as_scalar("bounds[0]", bounds[0], "finite")
@@ -76,9 +109,26 @@ def chebyshev_iteration(A: Any, bounds: tuple[Any, Any], x0: Any = None, *, step
 @lenient
 @on_any_mesh
 def lanczos(A: Any, x0: Any = None, *, steps: int = 30) -> tuple[Array, Array]:
-    """Ritz values in ascending order, and Ritz vectors as columns, of a symmetric `A` after `steps` products.
+    """Approximate eigenpairs from a Krylov space. The extreme ones converge first.
 
-    The extreme ones converge first. With as many steps as rows, they are all the eigenpairs.
+    Args:
+        A: a symmetric matrix or operator.
+        x0: the first vector; by default a fixed, irregular one.
+        steps: the number of products. With as many as `A` has rows, the result is all the eigenpairs.
+
+    Returns:
+        The Ritz values in ascending order, and the Ritz vectors as columns.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> A = jnp.array([[2.0, 1.0], [1.0, 2.0]])
+        >>> print(linops.lanczos(A)[0].round(2))
+        [1. 3.]
+
+    References:
+        - Lanczos (1950). An iteration method for the solution of the eigenvalue problem of linear differential and
+          integral operators. Journal of Research of the National Bureau of Standards 45.
     """
     op, v = _square(A, x0)
     return ritz_pairs(op.apply, v, min(as_size("steps", steps), len(v)))[:2]
@@ -125,9 +175,23 @@ def top_eigenvector(product: Product, start: Array, tol: Any, width: int = 24) -
 @lenient
 @on_any_mesh
 def top_singular_pair(A: Any, *, tol: Any = None) -> tuple[Array, Array, Array]:
-    """`(u, sigma, v)` with `A @ v = sigma * u` for the largest singular value, with no full SVD.
+    """The largest singular value and its vectors, with no full SVD. The result is differentiable.
 
-    `tol` bounds the relative residual, by default at about the rounding error. The result is differentiable.
+        Av = σu
+
+    Args:
+        A: a matrix or an operator.
+        tol: the relative residual to reach; by default about the rounding error.
+
+    Returns:
+        `(u, sigma, v)`, with unit vectors.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> u, sigma, v = linops.top_singular_pair(jnp.array([[0.0, 5.0], [1.0, 0.0]]))
+        >>> print(abs(u).round(2), sigma.round(2))
+        [1. 0.] 5.0
     """
     op = as_operator(A)
     start = tree.probe(jax.ShapeDtypeStruct(op.shape[1:], op.dtype))
@@ -153,5 +217,22 @@ def top_singular_pair(A: Any, *, tol: Any = None) -> tuple[Array, Array, Array]:
 @lenient
 @on_any_mesh
 def norm(A: Any, *, tol: Any = 1e-3) -> Array:
-    """An estimate from below of the largest singular value, usually far more accurate than `tol`."""
+    """The largest singular value, from products alone.
+
+        ‖A‖₂ = max ‖Ax‖ / ‖x‖
+
+    Args:
+        A: a matrix or an operator.
+        tol: the relative residual to reach. The value is usually far more accurate.
+
+    Returns:
+        An estimate from below.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> A = jnp.array([[2.0, 1.0], [1.0, 2.0]])
+        >>> print(linops.norm(A).round(2))
+        3.0
+    """
     return top_singular_pair(A, tol=tol)[1]

@@ -17,11 +17,21 @@ _PROBES, _ROUGH_PROBES = 16, 4  # enough for a square to within a third, and for
 
 
 class LinearOperator(Module, keeps_labels=True):
-    """A linear map, applied as `op @ x`, with its adjoint `op.adjoint(y)`.
+    """A linear map, applied as `op @ x`, with its adjoint `op.adjoint(y)`: the base of every operator.
 
-    A subclass defines `shape` and `apply`; the other methods have defaults that it may replace with quicker ones.
-    With `column_at` it earns working sets and Gram matrices. Like a matrix, an operator acts on the first axis of
-    its argument.
+    A subclass defines `shape` and `apply`; the other methods have defaults that it may replace with quicker ones. With
+    `column_at` it earns working sets and Gram matrices. Like a matrix, an operator acts on the first axis of its
+    argument.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> class RunningSum(linops.LinearOperator):
+        ...     shape = 3, 3
+        ...     def apply(self, x):
+        ...         return jnp.cumsum(x, axis=0)
+        >>> print(RunningSum().adjoint(jnp.ones(3)))
+        [3. 2. 1.]
     """
 
     __array_ufunc__ = None
@@ -42,16 +52,31 @@ class LinearOperator(Module, keeps_labels=True):
 
     @property
     def dtype(self) -> np.dtype:
+        """The precision of its numbers."""
         dtypes = [leaf.dtype for leaf in jax.tree.leaves(self) if hasattr(leaf, "dtype")]
         inexact = [dtype for dtype in dtypes if jnp.issubdtype(dtype, np.inexact)]
         return jax.dtypes.canonicalize_dtype(jnp.result_type(float, *inexact))
 
     def apply(self, x: PyTree) -> PyTree:
-        """The product with `x`."""
+        """The product `op @ x`.
+
+        Args:
+            x: an array with `shape[1]` rows.
+
+        Returns:
+            An array with `shape[0]` rows.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define apply")
 
     def adjoint(self, y: PyTree) -> PyTree:
-        """The product of the conjugate transpose with `y`."""
+        """The product with the conjugate transpose.
+
+        Args:
+            y: an array with `shape[0]` rows.
+
+        Returns:
+            An array with `shape[1]` rows.
+        """
         like = jax.ShapeDtypeStruct((self.shape[1], *y.shape[1:]), jnp.result_type(self.dtype, y))
         return adjoint_of(self.apply, like, y)
 

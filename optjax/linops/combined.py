@@ -30,7 +30,17 @@ class _Combination(LinearOperator):
 
 
 class Stack(_Combination):
-    """`Stack(A, B, ...)`: matrices or operators, one above another."""
+    """Several operators, one above another.
+
+    Args:
+        *operators: matrices or operators with equally many columns, from top to bottom.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> print(linops.Stack(linops.Identity(2), [[1.0, 1.0]]) @ jnp.array([1.0, 2.0]))
+        [1. 2. 3.]
+    """
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -58,7 +68,17 @@ class Stack(_Combination):
 
 
 class Product(_Combination):
-    """`Product(A, B, ...)`: the product `A @ B @ ...`, applied factor by factor."""
+    """The product `A @ B @ ...`, applied factor by factor.
+
+    Args:
+        *operators: matrices or operators, from left to right.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> print(linops.Product(linops.Difference(3), linops.Diagonal([1.0, 2.0, 4.0])) @ jnp.ones(3))
+        [1. 2.]
+    """
 
     _joined_axis = 0
 

@@ -17,7 +17,20 @@ from optjax.linops.sparse import Sparse, is_sparse
 
 @lenient
 def as_operator(A: Any, *, name: str = "A") -> LinearOperator:
-    """`A` as a `LinearOperator`: itself, `Sparse` or `Dense`. Errors call it `name`."""
+    """Any matrix as a `LinearOperator`.
+
+    Args:
+        A: an array, a list of rows, a data frame, a sparse matrix, or an operator.
+        name: what error messages call the matrix.
+
+    Returns:
+        `A` itself if it is an operator, else a `linops.Sparse` or a `Dense`.
+
+    Example:
+        >>> from optjax import linops
+        >>> linops.as_operator([[1.0, 2.0, 3.0]]).shape
+        (1, 3)
+    """
     if isinstance(A, LinearOperator):
         return A
     if callable(A):

@@ -35,7 +35,18 @@ def sum_of_rows(matrix: Array, term: Callable[[slice], Array]) -> Array:
 
 
 class Dense(LinearOperator):
-    """A matrix held in full. Neither product transposes or copies it."""
+    """A matrix held in full. Neither product transposes or copies it.
+
+    Args:
+        matrix: an array of two dimensions.
+        name: what error messages call the matrix.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> print(linops.Dense([[1.0, 2.0], [3.0, 4.0]]).adjoint(jnp.ones(2)))
+        [4. 6.]
+    """
 
     matrix: Array
 

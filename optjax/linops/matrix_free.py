@@ -15,13 +15,19 @@ from optjax.linops.base import LinearOperator, require_leading
 
 
 class MatrixFree(LinearOperator):
-    """The operator of a linear JAX function from vectors of length `shape[1]` to those of length `shape[0]`.
+    """The operator of a linear JAX function. Its adjoint comes from `jax.linear_transpose`.
 
-    The adjoint comes from `jax.linear_transpose`. Values that `fn` captures are treated as for a loss.
+    Args:
+        fn: a linear function of a vector. Values that it captures are treated as for a loss.
+        shape: the lengths of its result and of its argument.
+        dtype: that of its argument; by default JAX's float.
 
-    >>> op = linops.MatrixFree(jnp.cumsum, (3, 3))
-    >>> print(op.adjoint(jnp.ones(3)))
-    [3. 2. 1.]
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> op = linops.MatrixFree(jnp.cumsum, (3, 3))
+        >>> print(op.adjoint(jnp.ones(3)))
+        [3. 2. 1.]
     """
 
     fn: UserCallable

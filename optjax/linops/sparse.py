@@ -109,10 +109,20 @@ class PaddedRows(LinearOperator):
 
 
 class Sparse(LinearOperator):
-    """A SciPy sparse matrix or array in any format, or a JAX `BCOO` or `BCSR`. Duplicate entries add up.
+    """A sparse matrix, stored once by rows and once by columns, and never made dense.
 
-    It is stored once by rows and once by columns. A traced matrix cannot be repacked, and is about half
-    as fast: to pass one through `jit`, wrap it in `Sparse` first.
+    A traced matrix cannot be repacked, and is about half as fast: to pass one through `jit`, wrap it in this first.
+
+    Args:
+        matrix: a SciPy sparse matrix or array in any format, or a JAX `BCOO` or `BCSR`. Duplicate entries add up.
+        name: what error messages call the matrix.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> import scipy.sparse
+        >>> print(linops.Sparse(scipy.sparse.eye_array(3, k=1)) @ jnp.array([1.0, 2.0, 3.0]))
+        [2. 3. 0.]
     """
 
     by_row: _Runs

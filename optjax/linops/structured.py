@@ -11,7 +11,17 @@ from optjax.linops.base import LinearOperator, require_leading
 
 
 class Identity(LinearOperator):
-    """The identity on vectors of length `size`."""
+    """The operator that changes nothing.
+
+    Args:
+        size: the length of `x`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> print(linops.Identity(2) @ jnp.array([1.0, 2.0]))
+        [1. 2.]
+    """
 
     size: int = static()
 
@@ -36,7 +46,17 @@ class Identity(LinearOperator):
 
 
 class Diagonal(LinearOperator):
-    """Multiplication of each entry by its own number."""
+    """Multiplication of each entry by its own number.
+
+    Args:
+        entries: the diagonal, as a vector.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> print(linops.Diagonal([2.0, 3.0]) @ jnp.ones(2))
+        [2. 3.]
+    """
 
     entries: Array
 
@@ -68,7 +88,20 @@ def _padded(y: Array, axis: int) -> Array:
 
 
 class Difference(LinearOperator):
-    """`x[i+1] - x[i]` for a vector of length `size`, taken `order` times: 2 gives second differences."""
+    """The differences of neighbouring entries.
+
+        (Dx)_i = x_{i+1} - x_i
+
+    Args:
+        size: the length of `x`.
+        order: how often to take them; 2 gives second differences.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> print(linops.Difference(4) @ jnp.array([0.0, 1.0, 4.0, 9.0]))
+        [1. 3. 5.]
+    """
 
     size: int = static()
     order: int = static()
@@ -104,8 +137,17 @@ class Difference(LinearOperator):
 class ImageGradient(LinearOperator):
     """Forward differences along each axis of an image, with 0 past the last pixel.
 
-    It maps an array of `image_shape` to one of shape `(axes, *image_shape)`, and the flattened image to
-    the flattened result.
+    It maps an image to an array of shape `(axes, *image_shape)`, and the flattened image to the flattened result.
+
+    Args:
+        image_shape: the shape of the image, of any number of axes.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import linops
+        >>> print((linops.ImageGradient((2, 2)) @ jnp.array([[0.0, 1.0], [5.0, 5.0]]))[0])
+        [[5. 4.]
+         [0. 0.]]
     """
 
     image_shape: tuple[int, ...] = static()

@@ -62,10 +62,20 @@ class _Logistic(SampleLoss):
 
 
 class Logistic(BinaryLoss):
-    """The mean over samples of `log(1 + exp(-y·(a·x)))`.
+    """The loss of logistic regression, for two classes.
 
-    `y` holds two classes, such as 0/1, -1/+1, booleans or strings; the greater is the positive one.
-    `intercept` and `sample_weight` are as for `LeastSquares`.
+        mean_i log(1 + exp(-y_i a_i·x))
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: labels of two classes, such as 0/1, booleans or strings. The greater counts as +1, and the other as -1.
+        intercept: whether `x` is the pair `(coef, intercept)`, and not the coefficients alone.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Example:
+        >>> from optjax import losses
+        >>> print(f"{losses.Logistic([[1.0], [-1.0]], ['yes', 'no'])([0.0]):.3f}")
+        0.693
     """
 
     def per_sample_loss(self) -> SampleLoss:
@@ -73,14 +83,42 @@ class Logistic(BinaryLoss):
 
 
 class Hinge(BinaryLoss):
-    """The mean of `max(0, 1 - y·(a·x))`, with labels as for `Logistic`. Not smooth."""
+    """The loss of a support vector machine. It is not smooth.
+
+        mean_i max(0, 1 - y_i a_i·x)
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: labels of two classes, such as 0/1, booleans or strings. The greater counts as +1, and the other as -1.
+        intercept: whether `x` is the pair `(coef, intercept)`, and not the coefficients alone.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Example:
+        >>> from optjax import losses
+        >>> print(losses.Hinge([[1.0], [-0.5]], [1, 0])([1.0]))
+        0.25
+    """
 
     def per_sample_loss(self) -> SampleLoss:
         return Piecewise(1.0, 0.0, by_label=True)
 
 
 class SquaredHinge(BinaryLoss):
-    """The mean of `max(0, 1 - y·(a·x))²`, with labels as for `Logistic`."""
+    """The smooth loss of a support vector machine.
+
+        mean_i max(0, 1 - y_i a_i·x)²
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: labels of two classes, such as 0/1, booleans or strings. The greater counts as +1, and the other as -1.
+        intercept: whether `x` is the pair `(coef, intercept)`, and not the coefficients alone.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Example:
+        >>> from optjax import losses
+        >>> print(losses.SquaredHinge([[1.0], [-0.5]], [1, 0])([1.0]))
+        0.125
+    """
 
     def per_sample_loss(self) -> SampleLoss:
         return Piecewise(jnp.inf, 0.0, softness=0.5, by_label=True)

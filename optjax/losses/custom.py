@@ -55,15 +55,28 @@ class _UserQuadratic(_UserLoss):
 
 
 class LinearModel(LinearLoss):
-    """The mean over samples of `loss(link(a·x), y)`, with the speed of a built-in linear model.
+    """A linear model with a loss of your own, at the speed of a built-in one.
 
-    `loss` and `link` see one sample. By default they are half the squared error and the identity. With
-    `outputs=k`, `x` has `k` columns; by default it has as many as `y`. A solve has a duality gap if the loss is
-    the default, is quadratic in a scalar prediction, or is a `SampleLoss` with a conjugate.
+        mean_i loss(link(a_i·x), y_i)
 
-    >>> cauchy = losses.LinearModel([[1.0], [2.0]], [1.0, 2.0], lambda z, y: jnp.log1p((z - y) ** 2))
-    >>> print(optjax.minimize(cauchy).x.round(2))
-    [1.]
+    A solve has a duality gap if the loss is the default, is quadratic in a scalar prediction, or is a `SampleLoss` with
+    a conjugate.
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the target of each sample.
+        loss: `loss(prediction, target)` for one sample, or a `SampleLoss`; by default half the squared error.
+        link: a function of one sample's `a·x`; by default the identity.
+        outputs: the number of columns of `x`; by default as many as `y` has.
+        intercept: whether `x` is the pair `(coef, intercept)`, and not the coefficients alone.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import losses
+        >>> cauchy = losses.LinearModel([[1.0], [2.0]], [1.0, 2.0], lambda z, y: jnp.log1p((z - y) ** 2))
+        >>> print(cauchy([1.0]))
+        0.0
     """
 
     sample_loss: SampleLoss
@@ -131,13 +144,20 @@ def as_rows(name: str, value: Any) -> Array:
 
 
 class FiniteSum(Function):
-    """The mean of `fn(x, row)` over the rows of `data`, a pytree of arrays with equally many rows.
+    """The mean of any function over rows of data. Unlike a plain callable, it lets stochastic solvers draw batches.
 
-    Unlike a plain callable, it lets stochastic solvers draw batches.
+        mean_i fn(x, row_i)
 
-    >>> centre = losses.FiniteSum(lambda x, point: (x - point) ** 2, [1.0, 2.0, 6.0])
-    >>> print(optjax.minimize(centre, 0.0).x.round(2))
-    3.0
+    Args:
+        fn: the loss of one row, as `fn(x, row)`.
+        data: an array, or a pytree of arrays with equally many rows.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Example:
+        >>> from optjax import losses
+        >>> spread = losses.FiniteSum(lambda x, point: (x - point) ** 2, [1.0, 2.0, 6.0, 7.0])
+        >>> print(spread(4.0))
+        6.5
     """
 
     fn: UserCallable

@@ -39,10 +39,22 @@ class OfMatrix(LeastSquares):
 
 
 class ObservedEntries(OfMatrix):
-    """The mean of `(x[i, j] - values[i, j])² / 2` over the observed entries: the loss of matrix completion.
+    """The loss of matrix completion: a mean over the entries that were observed.
 
-    They are those where `mask` is true; with no mask, those that are not NaN, or those that a SciPy
-    sparse matrix stores. `from_triplets` takes a list of ratings.
+        mean_ij (x_ij - values_ij)² / 2
+
+    `from_triplets` takes a list of ratings.
+
+    Args:
+        values: a matrix, dense or SciPy sparse.
+        mask: true where an entry is observed. By default those are the ones that are not NaN, or that a sparse matrix
+            stores.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import losses
+        >>> print(losses.ObservedEntries([[2.0, jnp.nan], [jnp.nan, 0.0]])(jnp.zeros((2, 2))))
+        1.0
     """
 
     def __init__(self, values: Any, mask: Any = None) -> None:
@@ -64,7 +76,17 @@ class ObservedEntries(OfMatrix):
     @classmethod
     @lenient
     def from_triplets(cls, rows: Any, columns: Any, values: Any, shape: tuple[int, int]) -> Self:
-        """The loss for `x[rows[k], columns[k]] ≈ values[k]`. An entry may be observed more than once."""
+        """The loss for `x[rows[k], columns[k]] ≈ values[k]`. An entry may be observed more than once.
+
+        Args:
+            rows: the row of each observation.
+            columns: the column of each observation.
+            values: what was observed.
+            shape: that of the whole matrix.
+
+        Returns:
+            An `ObservedEntries`.
+        """
         aligned({"rows": rows, "columns": columns, "values": values})
         loss = object.__new__(cls)
         loss._observe((rows, columns), values, tuple(as_size("each side of shape", side) for side in shape))
@@ -108,9 +130,20 @@ def _negative_log_det(matrix: Array) -> Array:
 
 
 class LogDet(Function):
-    """`⟨S, x⟩ - log det x`: the Gaussian likelihood of a precision matrix `x`, for a sample covariance `S`.
+    """The Gaussian likelihood of a precision matrix `x`. With `prox.L1` it is the graphical lasso.
 
-    Only the symmetric parts count, and that of `x` must be positive definite. `S` is 0 by default.
+        ⟨S, x⟩ - log det x
+
+    Only the symmetric parts count, and that of `x` must be positive definite.
+
+    Args:
+        S: the sample covariance; by default 0.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import losses
+        >>> print(losses.LogDet(jnp.eye(2))(jnp.eye(2)))
+        2.0
     """
 
     S: Array | None

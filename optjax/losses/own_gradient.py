@@ -15,14 +15,20 @@ from optjax.functions.closure import as_loss_value, as_point_like
 
 
 class WithGradient(Function):
-    """A smooth loss given as `fn(x) -> (value, gradient)`, the pair that `jax.value_and_grad` would return.
+    """A smooth loss that comes with its own gradient.
 
-    The value is never differentiated in `x`. The gradient is, for the stopping test and for derivatives of
-    the solution, so it must be JAX code.
+    The value is never differentiated in `x`. The gradient is, for the stopping test and for derivatives of the
+    solution, so it must be JAX code.
 
-    >>> bowl = losses.WithGradient(lambda x: ((x - 3) ** 2, 2 * (x - 3)))
-    >>> print(optjax.minimize(bowl, 0.0).x)
-    3.0
+    Args:
+        fn: from `x` to `(value, gradient)`, the pair that `jax.value_and_grad` would return.
+
+    Example:
+        >>> import jax
+        >>> from optjax import losses
+        >>> bowl = losses.WithGradient(lambda x: ((x - 3) ** 2, 2 * (x - 3)))
+        >>> print(jax.grad(bowl)(1.0))
+        -4.0
     """
 
     fn: UserCallable

@@ -16,10 +16,18 @@ _LARGEST_FACTOR = 512  # the conjugate takes a Cholesky factor, which for a larg
 
 
 class Quadratic(Function):
-    """`x·Qx / 2 + c·x`. Only the symmetric part of a dense `Q` counts; an operator must be symmetric.
+    """A quadratic function of a vector.
 
-    >>> print(losses.Quadratic([[2, 0], [0, 4]], [1, 1])([1.0, 1.0]))
-    5.0
+        x·Qx / 2 + c·x
+
+    Args:
+        Q: a square matrix, of which only the symmetric part counts, or a symmetric operator.
+        c: a vector; by default 0.
+
+    Example:
+        >>> from optjax import losses
+        >>> print(losses.Quadratic([[2, 0], [0, 4]], [1, 1])([1.0, 1.0]))
+        5.0
     """
 
     Q: LinearOperator

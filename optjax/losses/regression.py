@@ -34,13 +34,20 @@ class Squared(SampleLoss):
 
 
 class LeastSquares(LinearLoss):
-    """The mean over samples of `|a·x - y|² / 2`.
+    """Half the mean squared error of a linear model, real or complex.
 
-    `y` may have a column for each of several outputs. With `intercept=True` the argument is
-    `(coef, intercept)`. `sample_weight` makes the mean a weighted one.
+        mean_i |a_i·x - y_i|² / 2
 
-    >>> print(losses.LeastSquares([[1, 0], [0, 1]], [1, 3])([1.0, 1.0]))
-    1.0
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the target of each sample, or a column of them for each of several outputs.
+        intercept: whether `x` is the pair `(coef, intercept)`, and not the coefficients alone.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Example:
+        >>> from optjax import losses
+        >>> print(losses.LeastSquares([[1, 0], [0, 1]], [1, 3])([1.0, 1.0]))
+        1.0
     """
 
     takes_entry_steps = True
@@ -53,7 +60,22 @@ class LeastSquares(LinearLoss):
 
 
 class Huber(RealLoss):
-    """The mean of `r²/2` for residuals `r = a·x - y` within `delta`, and of `delta·(|r| - delta/2)` beyond."""
+    """A robust loss of the residuals `r = a·x - y`: the mean over the samples of
+
+        r² / 2    for |r| ≤ delta,    else delta·(|r| - delta / 2)
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the target of each sample.
+        delta: the size of residual, in the units of `y`, from which the loss is linear.
+        intercept: whether `x` is the pair `(coef, intercept)`, and not the coefficients alone.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Example:
+        >>> from optjax import losses
+        >>> print(losses.Huber([[1.0], [1.0]], [0.0, 4.0])([1.0]))
+        1.5
+    """
 
     delta: Scalar
 
@@ -68,14 +90,43 @@ class Huber(RealLoss):
 
 
 class Absolute(RealLoss):
-    """The mean of `|a·x - y|`. Not smooth."""
+    """The loss of least absolute deviations. It is not smooth.
+
+        mean_i |a_i·x - y_i|
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the target of each sample.
+        intercept: whether `x` is the pair `(coef, intercept)`, and not the coefficients alone.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Example:
+        >>> from optjax import losses
+        >>> print(losses.Absolute([[1.0], [1.0]], [0.0, 4.0])([1.0]))
+        2.0
+    """
 
     def per_sample_loss(self) -> SampleLoss:
         return Piecewise(1.0, 1.0)
 
 
 class Quantile(RealLoss):
-    """The mean pinball loss `max(q·r, (q - 1)·r)` of `r = y - a·x`, for `q = quantile`. Not smooth."""
+    """The pinball loss of quantile regression. It is not smooth.
+
+        mean_i max(q r_i, (q - 1) r_i),    r_i = y_i - a_i·x
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the target of each sample.
+        quantile: `q`, between 0 and 1. The default fits the median.
+        intercept: whether `x` is the pair `(coef, intercept)`, and not the coefficients alone.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Example:
+        >>> from optjax import losses
+        >>> print(losses.Quantile([[1.0], [1.0]], [0.0, 4.0], 0.75)([1.0]))
+        1.25
+    """
 
     quantile: Scalar
 
@@ -114,7 +165,21 @@ class _Poisson(SampleLoss):
 
 
 class Poisson(RealLoss):
-    """The mean of `exp(a·x) - y·(a·x)`: the Poisson likelihood of counts `y`, with a log link."""
+    """The Poisson likelihood of counts, with a log link.
+
+        mean_i (exp(a_i·x) - y_i a_i·x)
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the count of each sample, which is not negative.
+        intercept: whether `x` is the pair `(coef, intercept)`, and not the coefficients alone.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Example:
+        >>> from optjax import losses
+        >>> print(losses.Poisson([[1.0], [2.0]], [1, 3])([0.0]))
+        1.0
+    """
 
     def _clean_targets(self, y: Any) -> Array:
         counts = ensure(as_inexact("y", y), lambda y: ~(y < 0), "y must be non-negative for a Poisson loss")

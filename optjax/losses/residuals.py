@@ -24,21 +24,27 @@ _LEAST_CURVATURE = 1 / 16  # of the weight ρ': a model with none would have no 
 
 
 class Residuals(Function):
-    """Half the sum of squares of `fn(x)`, which is any pytree of real or complex arrays: the loss of a curve fit.
+    """Half a sum of squares: the loss of a curve fit. Its default solver is `LevenbergMarquardt`.
 
-    Its default solver is `LevenbergMarquardt`. A robust `loss` makes it `scale²·Σ ρ(|r/scale|²)/2`, as in SciPy's
-    `least_squares`, so that residuals beyond `scale` count for less.
+        scale² Σ_i ρ(|r_i / scale|²) / 2,    r = fn(x)
+
+    A robust `ρ` lets residuals beyond `scale` count for less, as in SciPy's `least_squares`.
 
     Args:
-        fn: the residuals at `x`. Divide them by their standard errors to weight them.
+        fn: the residuals at `x`, as any pytree of real or complex arrays. Divide them by their standard errors to
+            weight them.
         loss: `"linear"` for `ρ(z) = z`; `"huber"` for `z` up to 1 and `2√z - 1` beyond; `"soft_l1"` for
             `2(√(1 + z) - 1)`; `"cauchy"` for `log(1 + z)`.
         scale: the size of residual at which a robust loss sets in.
 
-    >>> t = jnp.arange(5.0)
-    >>> misfit = losses.Residuals(lambda b: b[0] * jnp.exp(-b[1] * t) - 2 * 0.5**t)
-    >>> print(optjax.minimize(misfit, jnp.ones(2), sets.Box(0, jnp.inf)).x.round(3))
-    [2.    0.693]
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses
+        >>> t = jnp.arange(5.0)
+        >>> misfit = losses.Residuals(lambda b: b[0] * jnp.exp(-b[1] * t) - 2 * 0.5**t)
+        >>> print(optjax.minimize(misfit, jnp.ones(2)).x.round(2))
+        [2.   0.69]
     """
 
     fn: UserCallable
@@ -83,10 +89,17 @@ class Residuals(Function):
         return self.factor * slope, self.factor * jnp.maximum(curvature, _LEAST_CURVATURE * slope)
 
     def covariance(self, x: PyTree, *, absolute_sigma: bool = False) -> Array:
-        """The covariance of the fitted `x`, as SciPy's `curve_fit` gives it: one matrix over all entries in order.
+        """The covariance of a fit's parameters, as SciPy's `curve_fit` gives it. Bounds and penalties are left out.
 
-        It is `(JᵀJ)⁻¹` times the residuals' variance, which is 1 with `absolute_sigma` and otherwise twice the loss
-        over the degrees of freedom. Bounds and penalties are left out. It is `inf` if the fit does not determine `x`.
+            σ² (JᵀJ)⁻¹
+
+        Args:
+            x: the fitted parameters.
+            absolute_sigma: whether the residuals' variance `σ²` is 1. By default it is twice the loss over the degrees
+                of freedom.
+
+        Returns:
+            One matrix over all entries of `x` in order. It is `inf` if the fit does not determine `x`.
         """
         entries, unravel = tree.ravel_real(x := as_point(x))
         with jax.default_matmul_precision("highest"):

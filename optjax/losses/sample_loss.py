@@ -13,8 +13,16 @@ class SampleLoss(Module):
     """A loss of predictions `z` and targets `y`, sample by sample along the first axis, for `LinearModel`.
 
     Subclass it with annotated fields, and define `value`. `conjugate` adds the duality gap, and `shrinkage` the
-    splitting and dual methods. Set `smooth = False` if it has kinks, and `quadratic = True` if each output has the
-    same constant second derivative. `of_residual = True` says that it is a function of `z - y` that is least at 0.
+    splitting and dual methods. Set `smooth = False` if it has kinks, and `quadratic = True` if each output has the same
+    constant second derivative. `of_residual = True` says that it is a function of `z - y` that is least at 0.
+
+    Example:
+        >>> from optjax import losses
+        >>> class Quartic(losses.SampleLoss):
+        ...     def value(self, z, y):
+        ...         return (z - y) ** 4
+        >>> print(losses.LinearModel([[1.0], [2.0]], [1.0, 0.0], Quartic())([1.0]))
+        8.0
     """
 
     smooth = True
@@ -24,7 +32,15 @@ class SampleLoss(Module):
     _caveats = Caveats(has_constant=True)
 
     def value(self, z: Array, y: Array) -> Array:
-        """The loss of each sample."""
+        """The loss of each sample.
+
+        Args:
+            z: the predictions, a row for each sample.
+            y: the targets, likewise.
+
+        Returns:
+            A vector.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define value")
 
     def conjugate(self, dual: Array, y: Array) -> Array:
@@ -33,10 +49,12 @@ class SampleLoss(Module):
 
     @property
     def has_conjugate(self) -> bool:
+        """Whether it defines `conjugate`."""
         return overrides(self, SampleLoss, "conjugate")
 
     @property
     def has_prox(self) -> bool:
+        """Whether it defines `shrinkage`."""
         return overrides(self, SampleLoss, "shrinkage")
 
     def dual_bounds(self, y: Array) -> tuple[Any, Any] | None:

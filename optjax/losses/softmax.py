@@ -47,9 +47,23 @@ class _CrossEntropy(SampleLoss):
 
 
 class Softmax(RealLoss):
-    """The mean cross-entropy of `softmax(a @ x)`, where `x` has a column for each class in sorted order.
+    """The cross-entropy of a linear classifier. `x` has a column for each class, in sorted order.
 
-    `y` holds labels of any kind. With `classes=k` they must be 0 to k - 1, and may be traced or miss a class.
+        mean_i (log Σ_k exp(z_ik) - z_{i,y_i}),    z = Ax
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the label of each sample, of any kind that sorts.
+        intercept: whether `x` is the pair `(coef, intercept)`, and not the coefficients alone.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+        classes: their number `k`, if the labels are 0 to k - 1. They may then be traced, or miss a class. By default it
+            is read from `y`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import losses
+        >>> print(f"{losses.Softmax(jnp.eye(3), ['a', 'b', 'c'])(jnp.zeros((3, 3))):.3f}")
+        1.099
     """
 
     def __init__(

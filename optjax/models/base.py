@@ -28,7 +28,19 @@ _FEW_CLASSES = 10  # so many fractional labels may be meant as classes
 
 
 class Regression(Composite):
-    """A linear model whose penalty leaves the intercept alone."""
+    """What the linear models return: a problem that can also predict from its solution.
+
+    Args:
+        loss: a linear model from `optjax.losses`.
+        penalty: a function of the coefficients, which leaves the intercept alone, or None.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import models
+        >>> problem = models.ridge([[0.0], [1.0]], [1.0, 3.0], 0.1)
+        >>> print(problem.predict((jnp.array([2.0]), 1.0), [[5.0]]))
+        [11.]
+    """
 
     f: LinearLoss
     centring: Centring | None = None
@@ -44,7 +56,14 @@ class Regression(Composite):
         return self.f.feature_names
 
     def coefficients(self, x: PyTree) -> Any:
-        """Those of the solution `x` by their features' names: a pandas series, or a frame for several outputs."""
+        """The coefficients by their features' names. It needs pandas.
+
+        Args:
+            x: the solution, or its `x`.
+
+        Returns:
+            A pandas series, or a frame for several outputs.
+        """
         pandas, coef = require("pandas", "pandas"), np.array(self.f.unpack(as_answer(x))[0])
         names = None if self.feature_names is None else list(self.feature_names)
         if coef.ndim == 1:
@@ -56,7 +75,15 @@ class Regression(Composite):
         return Composite.value(problem, x if centring is None else centred_start(problem, centring, x))
 
     def decision_function(self, x: PyTree, A: Any) -> Array:
-        """`A @ coef + intercept` for the solution `x` and new samples `A`."""
+        """The linear part of the prediction, `A @ coef + intercept`.
+
+        Args:
+            x: the solution, or its `x`.
+            A: new samples, as rows.
+
+        Returns:
+            A number for each sample, or a row of them for several outputs or classes.
+        """
         with keeping_far_columns() as far:
             samples = as_operator(as_new_samples(A))
             far.clear()  # the spread that counts is that of the training data
@@ -69,7 +96,15 @@ class Regression(Composite):
         return self.centring.predictions(self.f.unpack(as_point(x))[0], x[1], A, samples)
 
     def predict(self, x: PyTree, A: Any) -> Any:
-        """The prediction of the solution `x` for each row of `A`."""
+        """The prediction for new samples.
+
+        Args:
+            x: the solution, or its `x`.
+            A: the samples, as rows.
+
+        Returns:
+            A target for each: a number, a mean count, or the label of a class.
+        """
         return self.decision_function(x, A)
 
     def _described(self) -> str:
@@ -81,7 +116,20 @@ class Regression(Composite):
 
 
 class Classification(Regression):
-    """A linear model that remembers the labels of its classes."""
+    """What the linear classifiers return: a `Regression` that remembers the labels of its classes.
+
+    Args:
+        loss: a linear model from `optjax.losses`.
+        penalty: a function of the coefficients, which leaves the intercept alone, or None.
+        classes: the labels, in sorted order.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import models
+        >>> problem = models.logistic_regression([[0.0], [1.0]], ["no", "yes"])
+        >>> print(problem.predict((jnp.array([2.0]), -1.0), [[0.2], [5.0]]))
+        ['no' 'yes']
+    """
 
     classes: tuple[Any, ...] = static()
 

@@ -25,9 +25,21 @@ from optjax.problems import Composite
 
 
 class KernelSVM(Composite):
-    """What `kernel_svm` returns. The solution `x` is the dual vector α, with an entry for each sample.
+    """What `kernel_svm` returns. Its solution has an entry for each sample, and a column for each of several classes.
 
-    With more than two classes it has a column for each.
+    Args:
+        A: as for `kernel_svm`.
+        y: likewise.
+        C: likewise.
+        kernel: likewise.
+        gamma: likewise.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> problem = models.kernel_svm([[0.0], [1.0], [2.0]], ["out", "in", "out"], C=10.0)
+        >>> print(problem.support(optjax.solve(problem).x))
+        [0 1 2]
     """
 
     f: Any
@@ -108,9 +120,16 @@ class KernelSVM(Composite):
         return self._centred_intercept(alpha) - dot(self.shift.centres.sum(0), slopes)
 
     def decision_function(self, x: PyTree, A: Any) -> Array:
-        """`Σ α_i y_i k(a, a_i) + intercept` for each row `a` of `A`: positive for the greater label.
+        """The score of new samples, which is positive for the greater label.
 
-        With more than two classes it has a column for each, and the largest wins.
+            Σ_i α_i y_i k(a, a_i) + intercept
+
+        Args:
+            x: the solution, or its `x`.
+            A: the samples, as rows.
+
+        Returns:
+            A number for each. With more than two classes it has a column for each, and the largest wins.
         """
         with keeping_far_columns() as far:
             new = _as_samples(as_new_samples(A))
@@ -121,7 +140,15 @@ class KernelSVM(Composite):
         return dot(self._similarities(new), self.signs * alpha) + self._centred_intercept(alpha)
 
     def predict(self, x: PyTree, A: Any) -> Any:
-        """The label of each row of `A`."""
+        """The class of new samples.
+
+        Args:
+            x: the solution, or its `x`.
+            A: the samples, as rows.
+
+        Returns:
+            A label for each.
+        """
         return label(self.classes, self.decision_function(x, A))
 
     def __repr__(self) -> str:
@@ -160,14 +187,28 @@ def kernel_svm(
     kernel: str | Callable[[Any, Any], Any] = "gaussian",
     gamma: Scalar | None = None,
 ) -> KernelSVM:
-    """Minimise `α·Qα/2 - Σα` with `0 ≤ α ≤ C` and `y·α = 0`, where `Q_ij = y_i y_j k(a_i, a_j)`: scikit-learn's `SVC`.
+    """The dual of a support vector machine with a kernel: scikit-learn's `SVC`.
 
-    `kernel` is `"linear"`, `"gaussian"` (or `"rbf"`), or a function of two samples or of two
-    matrices of samples. The Gaussian kernel is `exp(-gamma·‖a - b‖²)`, by default with `gamma = 1/(features·var A)`.
-    The whole kernel matrix is stored. More than two classes are each fitted against the rest.
+        min α·Qα / 2 - Σ_i α_i    subject to 0 ≤ α ≤ C,  y·α = 0
 
-    >>> problem = models.kernel_svm([[0.0], [1.0], [2.0]], ["out", "in", "out"], C=10.0)
-    >>> print(problem.predict(optjax.solve(problem).x, [[0.9], [2.5]]))
-    ['in' 'out']
+    Here `Q_ij = y_i y_j k(a_i, a_j)`, and the whole of it is stored. More than two classes are each fitted against the
+    rest.
+
+    Args:
+        A: the features, dense, with a row for each sample.
+        y: the label of each sample, of any kind that sorts.
+        C: the bound on each `α`. A larger one fits the samples more closely.
+        kernel: `"linear"`, `"gaussian"` (or `"rbf"`), or a function of two samples or of two matrices of samples.
+        gamma: that of the Gaussian kernel `exp(-gamma·‖a - b‖²)`; by default `1/(features·var A)`.
+
+    Returns:
+        A `KernelSVM`, whose solution is `α`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> problem = models.kernel_svm([[0.0], [1.0], [2.0]], ["out", "in", "out"], C=10.0)
+        >>> print(problem.predict(optjax.solve(problem).x, [[0.9], [2.5]]))
+        ['in' 'out']
     """
     return KernelSVM(A, y, C, kernel, gamma)

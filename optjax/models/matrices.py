@@ -16,10 +16,32 @@ from optjax.problems import Problem
 
 
 class Completion(Started):
-    """What `matrix_completion` returns."""
+    """What `matrix_completion` returns.
+
+    Args:
+        f: the loss.
+        g: the penalty or set.
+        start: the point at which a solve starts by default.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import models
+        >>> problem = models.matrix_completion([[1.0, 2.0], [3.0, jnp.nan]], 0.1)
+        >>> print(problem.predict(jnp.array([[1.0, 2.0], [3.0, 6.0]]), [1], [1]))
+        [6.]
+    """
 
     def predict(self, x: PyTree, rows: Any, columns: Any) -> Array:
-        """The entries of the solution at `(rows[k], columns[k])`."""
+        """Some entries of the completed matrix.
+
+        Args:
+            x: the solution, or its `x`.
+            rows: the row of each.
+            columns: the column of each.
+
+        Returns:
+            A vector.
+        """
         matrix, _ = as_answer(x), aligned({"rows": rows, "columns": columns})
         if is_traced((rows, columns)):
             return matrix.at[rows, columns].get(mode="fill", fill_value=jnp.nan)
@@ -48,17 +70,31 @@ def _low_rank(lam: Scalar | None, radius: Scalar | None, psd: bool, shape: tuple
 def matrix_completion(
     values: Any, lam: Scalar | None = None, *, mask: Any = None, radius: Scalar | None = None, psd: bool = False
 ) -> Completion:
-    """Fill in a matrix from some of its entries: a `losses.ObservedEntries`, or its `values` and `mask`.
+    """Fill in a matrix of low rank from some of its entries.
 
-    - With `lam`: the mean of `(x - values)²/2` over the observed entries, plus `lam·‖x‖*`, the nuclear norm.
-    - With `radius`: that mean, with `‖x‖* ≤ radius`.
-    - With neither: the least `‖x‖*` that matches the observed entries exactly.
+        mean_ij (x_ij - values_ij)² / 2 + lam·‖x‖_*
 
-    `psd` also makes `x` symmetric and positive semidefinite. Unobserved entries shrink to 0, so centre ratings first.
+    With neither `lam` nor `radius`, it is the least nuclear norm `‖x‖*` that matches the observed entries exactly.
+    Unobserved entries shrink to 0, so centre ratings first.
 
-    >>> problem = models.matrix_completion([[1.0, 1.0], [1.0, jnp.nan]], 1e-3)
-    >>> print(problem.predict(optjax.solve(problem).x, [1], [1]).round(1))
-    [1.]
+    Args:
+        values: a matrix, dense or SciPy sparse, or a `losses.ObservedEntries`.
+        lam: the weight of the nuclear norm.
+        mask: true where an entry is observed. By default those are the ones that are not NaN, or that a sparse matrix
+            stores.
+        radius: in place of `lam`, a bound on the nuclear norm.
+        psd: whether `x` must also be symmetric and positive semidefinite.
+
+    Returns:
+        A `Completion`, whose solution is the whole matrix.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import models
+        >>> problem = models.matrix_completion([[1.0, 1.0], [1.0, jnp.nan]], 1e-3)
+        >>> print(problem.predict(optjax.solve(problem).x, [1], [1]).round(1))
+        [1.]
     """
     loss: Any = values if isinstance(values, losses.ObservedEntries) else losses.ObservedEntries(values, mask)
     g, zeros = _low_rank(lam, radius, psd, loss.shape), jnp.zeros(loss.shape, loss.x_template().dtype)
@@ -89,9 +125,30 @@ class _ExactSensing(StartedConstrained):
 def matrix_sensing(
     measurements: Any, y: Any, lam: Scalar | None = None, *, radius: Scalar | None = None, psd: bool = False
 ) -> Problem:
-    """Recover `x` from `y[k] ≈ Σ measurements[k] * x`. `lam`, `radius` and `psd` are as for `matrix_completion`.
+    """Recover a matrix of low rank from linear measurements.
 
-    The problem has `predict(x, measurements)`.
+        mean_k (⟨M_k, x⟩ - y_k)² / 2 + lam·‖x‖_*
+
+    With neither `lam` nor `radius`, it is the least nuclear norm that matches the measurements exactly.
+
+    Args:
+        measurements: the matrices `M_k`, along the first axis.
+        y: the result of each.
+        lam: the weight of the nuclear norm.
+        radius: in place of `lam`, a bound on the nuclear norm.
+        psd: whether `x` must also be symmetric and positive semidefinite.
+
+    Returns:
+        A problem whose solution is the matrix, and which has `predict(x, measurements)`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import models
+        >>> problem = models.matrix_sensing(jnp.eye(4).reshape(4, 2, 2), [1.0, 1.0, 1.0, 1.0], 0.25)
+        >>> print(optjax.solve(problem).x.round(2))
+        [[0.5 0.5]
+         [0.5 0.5]]
     """
     stack = as_data("measurements", measurements, ndim=(3,))
     loss = OfMatrix(stack.reshape(len(stack), -1), y, stack.shape[1:])

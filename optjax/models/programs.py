@@ -25,24 +25,53 @@ from optjax.problems import Composite, Constrained, Problem
 def quadratic_program(
     Q: Any, c: Any, *, lower: Any = None, upper: Any = None, eq: Any = None, ineq: Any = None
 ) -> Problem:
-    """Minimise `x·Qx/2 + c·x` with `lower ≤ x ≤ upper`, `eq=(A, b)` and `ineq=(G, h)`, each of them optional.
+    """A convex quadratic program.
 
-    `Q` must be positive semidefinite. `Solution.dual` is as for `optjax.Constrained`.
+        min x·Qx / 2 + c·x    subject to Ax = b,  Gx ≤ h,  lower ≤ x ≤ upper
 
-    >>> print(optjax.solve(models.quadratic_program(jnp.eye(2), [-2.0, 1.0], lower=0, upper=1)).x)
-    [1. 0.]
+    Args:
+        Q: a positive semidefinite matrix, dense or sparse, or an operator.
+        c: the linear costs.
+        lower: a bound for all entries or for each; by default none.
+        upper: likewise.
+        eq: the pair `(A, b)`; by default no equations.
+        ineq: the pair `(G, h)`; by default no inequalities.
+
+    Returns:
+        A problem whose solution has the multipliers in `dual`, as for `Constrained`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import models
+        >>> print(optjax.solve(models.quadratic_program(jnp.eye(2), [-2.0, 1.0], lower=0, upper=1)).x)
+        [1. 0.]
     """
     return _program(losses.Quadratic(Q, c), lower, upper, eq, ineq)
 
 
 @lenient
 def linear_program(c: Any, *, lower: Any = None, upper: Any = None, eq: Any = None, ineq: Any = None) -> Problem:
-    """Minimise `c·x` with `lower ≤ x ≤ upper`, `eq=(A, b)` and `ineq=(G, h)`, each of them optional.
+    """A linear program. Unlike in SciPy's `linprog`, `x` is free unless `lower` is given.
 
-    Unlike in SciPy's `linprog`, x is free unless `lower` is given. `Solution.dual` is as for `optjax.Constrained`.
+        min c·x    subject to Ax = b,  Gx ≤ h,  lower ≤ x ≤ upper
 
-    >>> print(optjax.solve(models.linear_program([1.0, 2.0], lower=0, eq=([[1.0, 1.0]], [4.0]))).x.round(2))
-    [4. 0.]
+    Args:
+        c: the costs.
+        lower: a bound for all entries or for each; by default none.
+        upper: likewise.
+        eq: the pair `(A, b)`; by default no equations.
+        ineq: the pair `(G, h)`; by default no inequalities.
+
+    Returns:
+        A problem whose solution has the multipliers in `dual`, as for `Constrained`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> program = models.linear_program([-1.0, -2.0], lower=0, ineq=([[1.0, 1.0]], [4.0]))
+        >>> print(optjax.solve(program).x.round(2))
+        [0. 4.]
     """
     costs = as_data("c", c, ndim=(1, 2))
     if jnp.iscomplexobj(costs):
@@ -74,14 +103,25 @@ def _program(f: Function, lower: Any, upper: Any, eq: Any, ineq: Any) -> Problem
 
 @lenient
 def network_utility(routes: Any, capacities: Any, weights: Any = 1.0) -> Constrained:
-    """Maximise `Σ weights_j·log x_j` over the flows' rates `x`, with `routes @ x ≤ capacities`.
+    """Share the links of a network fairly among flows.
 
-    `routes[i, j]` is 1 if flow `j` uses link `i`. `Solution.dual` holds the links' prices, and `value` is
-    minus the utility.
+        max Σ_j weights_j log x_j    subject to routes·x ≤ capacities
 
-    >>> solution = optjax.solve(models.network_utility([[1, 1]], [3.0], [1.0, 2.0]))
-    >>> print(solution.x.round(2), solution.dual.round(2))
-    [1. 2.] [1.]
+    Args:
+        routes: a matrix whose entry `[i, j]` is 1 if flow `j` uses link `i`.
+        capacities: that of each link.
+        weights: that of each flow; by default all are equal.
+
+    Returns:
+        A problem whose solution is the flows' rates. Its `dual` holds the links' prices, and `value` is minus the
+        utility.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> solution = optjax.solve(models.network_utility([[1, 1]], [3.0], [1.0, 2.0]))
+        >>> print(solution.x.round(2), solution.dual.round(2))
+        [1. 2.] [1.]
     """
     aligned({"routes": routes, "capacities": capacities, "weights": weights})
     links = linops.as_operator(routes, name="routes")
@@ -94,10 +134,25 @@ def network_utility(routes: Any, capacities: Any, weights: Any = 1.0) -> Constra
 
 @lenient
 def graph_consensus(fs: Sequence[Any], edges: Any, *, like: PyTree = None) -> Constrained:
-    """Minimise `Σ fs[i](x_i)` with `x_i = x_j` for each pair `(i, j)` in `edges`, which must connect all nodes.
+    """A sum of losses at the nodes of a graph, whose neighbours must agree.
 
-    The solution is a list with each node's `x_i`. `Solution.dual` has the multipliers of `x_i - x_j`, edge after
-    edge. `like` is one node's start, needed where no loss has data that fix its shape.
+        min Σ_i f_i(x_i)    subject to x_i = x_j  for each edge
+
+    Args:
+        fs: a loss for each node.
+        edges: pairs `(i, j)` of the nodes' numbers, which must connect all of them.
+        like: one node's start. By default zeros, if some loss has data that fix the shape.
+
+    Returns:
+        A problem whose solution is a list with each node's `x_i`. Its `dual` has the multipliers of `x_i - x_j`, edge
+        after edge.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, models
+        >>> fs = [losses.LeastSquares([[1.0]], [y]) for y in (1.0, 2.0, 6.0)]
+        >>> print(optjax.solve(models.graph_consensus(fs, [(0, 1), (1, 2)])).x[0].round(2))
+        [3.]
     """
     nodes, pairs = [as_function("each entry of fs", f) for f in fs], read_numbers("edges", edges)
     if pairs.shape[1:] != (2,) or pairs.dtype.kind not in "iu" or not ((pairs >= 0) & (pairs < len(nodes))).all():

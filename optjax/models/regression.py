@@ -16,47 +16,162 @@ def _least_squares(A: Any, y: Any, penalty: Function, intercept: bool, sample_we
 
 
 def lasso(A: Any, y: Any, lam: Scalar, *, intercept: bool = True, sample_weight: Any = None) -> Regression:
-    """`mean (a·coef + intercept - y)²/2 + lam·‖coef‖₁`, as scikit-learn's `Lasso(alpha=lam)`.
+    """Least squares with an ℓ1 penalty: scikit-learn's `Lasso(alpha=lam)`.
 
-    `lam` may be a weight for each feature. The solution is `(coef, intercept)`, or `coef` alone with `intercept=False`.
+        mean_i (a_i·coef + intercept - y_i)² / 2 + lam·‖coef‖₁
 
-    >>> problem = models.lasso([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0], 0.0)
-    >>> print(problem.predict(optjax.solve(problem).x, [[3.0]]).round(2))
-    [7.]
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the target of each sample.
+        lam: the weight of the penalty: one number, or one for each feature.
+        intercept: whether to fit one. It is never penalised.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Returns:
+        A `Regression`, whose solution is `(coef, intercept)`, or `coef` alone with `intercept=False`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> A, y = [[0.0, 1.0], [1.0, 0.0], [2.0, 0.0], [3.0, 1.0]], [1.0, 3.0, 5.0, 7.0]
+        >>> coef, intercept = optjax.solve(models.lasso(A, y, 1.25)).x
+        >>> print(coef.round(2), intercept.round(2))
+        [1. 0.] 2.5
     """
     return _least_squares(A, y, prox.L1(lam), intercept, sample_weight)
 
 
 def ridge(A: Any, y: Any, lam: Scalar, *, intercept: bool = True, sample_weight: Any = None) -> Regression:
-    """Least squares plus `lam·‖coef‖²/2`, as scikit-learn's `Ridge(alpha=samples·lam)`."""
+    """Least squares with a squared ℓ2 penalty: scikit-learn's `Ridge(alpha=samples·lam)`.
+
+        mean_i (a_i·coef + intercept - y_i)² / 2 + lam·‖coef‖² / 2
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the target of each sample.
+        lam: the weight of the penalty.
+        intercept: whether to fit one. It is never penalised.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Returns:
+        A `Regression`, whose solution is `(coef, intercept)`, or `coef` alone with `intercept=False`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> print(optjax.solve(models.ridge([[-1.0], [1.0]], [0.0, 4.0], 1.0)).x[0].round(2))
+        [1.]
+    """
     return _least_squares(A, y, prox.SquaredL2(lam), intercept, sample_weight)
 
 
 def elastic_net(
     A: Any, y: Any, l1: Scalar, l2: Scalar, *, intercept: bool = True, sample_weight: Any = None
 ) -> Regression:
-    """Least squares plus `l1·‖coef‖₁ + l2·‖coef‖²/2`: scikit-learn's at `alpha = l1 + l2`, `l1_ratio = l1/alpha`."""
+    """Least squares with a lasso and a ridge penalty: scikit-learn's at `alpha = l1 + l2`, `l1_ratio = l1/alpha`.
+
+        mean_i (a_i·coef + intercept - y_i)² / 2 + l1·‖coef‖₁ + l2·‖coef‖² / 2
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the target of each sample.
+        l1: the weight of the lasso penalty.
+        l2: the weight of the ridge penalty.
+        intercept: whether to fit one. It is never penalised.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Returns:
+        A `Regression`, whose solution is `(coef, intercept)`, or `coef` alone with `intercept=False`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> A, y = [[0.0, 1.0], [1.0, 0.0], [2.0, 0.0], [3.0, 1.0]], [1.0, 3.0, 5.0, 7.0]
+        >>> print(optjax.solve(models.elastic_net(A, y, 1.0, 0.25)).x[0].round(2))
+        [1. 0.]
+    """
     return _least_squares(A, y, prox.ElasticNet(l1, l2), intercept, sample_weight)
 
 
 def group_lasso(
     A: Any, y: Any, lam: Scalar, groups: Any, weights: Any = None, *, intercept: bool = True, sample_weight: Any = None
 ) -> Regression:
-    """Least squares plus `lam·Σ weights_g·‖coef_g‖₂`, where `groups` has a label for each feature."""
+    """Least squares with a penalty that sets whole groups of coefficients to zero.
+
+        mean_i (a_i·coef + intercept - y_i)² / 2 + lam Σ_g weights_g ‖coef_g‖₂
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the target of each sample.
+        lam: the weight of the penalty.
+        groups: a label for each feature.
+        weights: a number for each label, in sorted order; by default 1.
+        intercept: whether to fit one. It is never penalised.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Returns:
+        A `Regression`, whose solution is `(coef, intercept)`, or `coef` alone with `intercept=False`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> A, y = [[0.0, 1.0], [1.0, 0.0], [2.0, 0.0], [3.0, 1.0]], [1.0, 3.0, 5.0, 7.0]
+        >>> print(optjax.solve(models.group_lasso(A, y, 1.25, ["size", "colour"])).x[0].round(2))
+        [1. 0.]
+    """
     return _least_squares(A, y, prox.GroupL1(lam, groups, weights), intercept, sample_weight)
 
 
 def constrained_lasso(
     A: Any, y: Any, radius: Scalar, *, intercept: bool = True, sample_weight: Any = None
 ) -> Regression:
-    """Least squares with `‖coef‖₁ ≤ radius`."""
+    """Least squares within a ball of the ℓ1 norm.
+
+        mean_i (a_i·coef + intercept - y_i)² / 2    subject to ‖coef‖₁ ≤ radius
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the target of each sample.
+        radius: that of the ball.
+        intercept: whether to fit one. It is never penalised.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Returns:
+        A `Regression`, whose solution is `(coef, intercept)`, or `coef` alone with `intercept=False`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> A, y = [[0.0, 1.0], [1.0, 0.0], [2.0, 0.0], [3.0, 1.0]], [1.0, 3.0, 5.0, 7.0]
+        >>> print(optjax.solve(models.constrained_lasso(A, y, 1.5)).x[0].round(2))
+        [1.5 0. ]
+    """
     return _least_squares(A, y, sets.L1Ball(radius), intercept, sample_weight)
 
 
 def best_subset(A: Any, y: Any, k: int, *, intercept: bool = True, sample_weight: Any = None) -> Regression:
-    """Least squares with at most `k` non-zero coefficients, by hard thresholding.
+    """Least squares with few non-zero coefficients, by hard thresholding.
+
+        mean_i (a_i·coef + intercept - y_i)² / 2    subject to ‖coef‖₀ ≤ k
 
     The answer is the best fit on its own support, but another support may fit better. Standardise the features.
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the target of each sample.
+        k: the most coefficients that may be non-zero.
+        intercept: whether to fit one. It is never penalised.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Returns:
+        A `Regression`, whose solution is `(coef, intercept)`, or `coef` alone with `intercept=False`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> A, y = [[0.0, 1.0], [1.0, 0.0], [2.0, 0.0], [3.0, 1.0]], [1.0, 3.0, 5.0, 7.0]
+        >>> print(optjax.solve(models.best_subset(A, y, 1)).x[0].round(2))
+        [2. 0.]
     """
     return _least_squares(A, y, sets.Sparse(k), intercept, sample_weight)
 
@@ -70,7 +185,27 @@ class _CountRegression(Regression):
 def poisson_regression(
     A: Any, y: Any, penalty: Function | None = None, *, intercept: bool = True, sample_weight: Any = None
 ) -> Regression:
-    """The mean Poisson loss of counts `y`, plus `penalty(coef)`. It predicts the mean count."""
+    """A model of counts, which predicts their mean `exp(z)`.
+
+        mean_i (exp(z_i) - y_i z_i) + penalty(coef),    z = A·coef + intercept
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the count of each sample.
+        penalty: a penalty or a set for the coefficients, such as `prox.L1(0.1)`; by default none.
+        intercept: whether to fit one. It is never penalised.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Returns:
+        A `Regression`, whose solution is `(coef, intercept)`, or `coef` alone with `intercept=False`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> problem = models.poisson_regression([[0.0], [1.0], [2.0]], [1, 2, 4])
+        >>> print(problem.predict(optjax.solve(problem), [[3.0]]).round(1))
+        [8.]
+    """
     loss = lambda: losses.Poisson(A, y, intercept=intercept, sample_weight=sample_weight)
     return linear_model(_CountRegression, loss, penalty)
 
@@ -84,9 +219,28 @@ def robust_regression(
     intercept: bool = True,
     sample_weight: Any = None,
 ) -> Regression:
-    """The mean Huber loss plus `penalty(coef)`: residuals beyond `delta`, in the units of `y`, count linearly.
+    """A linear model under Huber's loss, which gives outliers less weight than least squares does.
 
-    With `delta=None` the loss is the mean absolute residual.
+        mean_i huber(a_i·coef + intercept - y_i) + penalty(coef)
+
+    Args:
+        A: the features, a row for each sample: an array, a data frame, a sparse matrix or an operator.
+        y: the target of each sample.
+        penalty: a penalty or a set for the coefficients, such as `prox.L1(0.1)`; by default none.
+        delta: residuals beyond it, in the units of `y`, count linearly. With None the loss is the mean absolute
+            residual.
+        intercept: whether to fit one. It is never penalised.
+        sample_weight: a weight for each sample in the mean; by default all are equal.
+
+    Returns:
+        A `Regression`, whose solution is `(coef, intercept)`, or `coef` alone with `intercept=False`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> problem = models.robust_regression([[1.0], [1.0], [1.0]], [2.0, 2.0, 900.0], intercept=False)
+        >>> print(optjax.solve(problem).x.round(1))
+        [2.5]
     """
     options = {"intercept": intercept, "sample_weight": sample_weight}
     loss = lambda: losses.Absolute(A, y, **options) if delta is None else losses.Huber(A, y, delta, **options)

@@ -12,7 +12,24 @@ from optjax.problems import Composite
 
 @lenient
 def tikhonov_smoothing(signal: Any, lam: Scalar, *, order: int = 2) -> Composite:
-    """`‖x - signal‖²/2 + lam·‖Dx‖²/2`, where `D` takes differences of the given `order` along a 1-D signal."""
+    """A smooth signal near a noisy one.
+
+        ‖x - signal‖² / 2 + lam·‖Dx‖² / 2
+
+    Args:
+        signal: a vector.
+        lam: the weight of the penalty.
+        order: that of the differences which `D` takes. The default leaves a straight line as it is.
+
+    Returns:
+        A problem whose solution is the smoothed signal.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> print(optjax.solve(models.tikhonov_smoothing([0.0, 7.0, 0.0], 1.0)).x.round(2))
+        [2. 3. 2.]
+    """
     signal = as_data("signal", signal, ndim=(1,))
     roughness = prox.Tikhonov(lam, linops.Difference(len(signal), order))
     return Started(prox.Translated(prox.SquaredL2(), signal), roughness, signal)
@@ -20,10 +37,23 @@ def tikhonov_smoothing(signal: Any, lam: Scalar, *, order: int = 2) -> Composite
 
 @lenient
 def tv_denoising(signal: Any, lam: Scalar, *, isotropic: bool = True) -> Composite:
-    """`‖x - signal‖²/2 + lam·TV(x)`, for a 1-D signal or a 2-D image. `isotropic` is as for `prox.TV2D`.
+    """A piecewise constant signal or image near a noisy one.
 
-    >>> print(optjax.solve(models.tv_denoising([0.0, 1.0, 5.0, 6.0], 1.0)).x.round(2))
-    [1. 1. 5. 5.]
+        ‖x - signal‖² / 2 + lam·Σ ‖∇x‖
+
+    Args:
+        signal: a vector, or an image as a matrix.
+        lam: the weight of the penalty.
+        isotropic: whether a pixel's gradient is measured by its length, and not by its ℓ1 norm.
+
+    Returns:
+        A problem whose solution is the denoised signal.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> print(optjax.solve(models.tv_denoising([0.0, 1.0, 5.0, 6.0], 1.0)).x.round(2))
+        [1. 1. 5. 5.]
     """
     signal = as_data("signal", signal, ndim=(1, 2))
     variation = prox.TV1D(lam) if signal.ndim == 1 else prox.TV2D(lam, isotropic=isotropic)

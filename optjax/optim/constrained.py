@@ -24,11 +24,25 @@ _POSITIVE = Box(2.0**-100)  # a weight of 0 could never grow, and the last digit
 
 
 def project(g: Function) -> Transformation:
-    """Chain this after any optimiser to project the new parameters onto a set, or a `PerLeaf` of sets.
+    """Chain this after any optimiser to keep the parameters in a set.
 
-    >>> tx, params = optax.chain(optax.sgd(1.0), optim.project(sets.NonNegative())), jnp.ones(2)
-    >>> print(optax.apply_updates(params, tx.update(jnp.array([3.0, -1.0]), tx.init(params), params)[0]))
-    [0. 2.]
+        x⁺ = project(x + update)
+
+    Args:
+        g: a set, or a `PerLeaf` of sets.
+
+    Returns:
+        An optax transformation, whose `update` needs `params`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> from optjax import optim, sets
+        >>> tx = optax.chain(optax.sgd(0.5), optim.project(sets.NonNegative()))
+        >>> params, grads = jnp.array([2.0, 0.25]), jnp.array([1.0, 1.0])
+        >>> updates, state = tx.update(grads, tx.init(params), params)
+        >>> print(optax.apply_updates(params, updates).round(2))
+        [1.5 0. ]
     """
     constraint = as_penalty("project", g)
     if not all(term.is_indicator for term in constraint.summands()):
@@ -49,10 +63,32 @@ class FrankWolfeState(OptimiserState):
 
 
 def frank_wolfe(learning_rate: optax.ScalarOrSchedule | None, g: Set, *, momentum: Scalar = 0.0) -> Transformation:
-    """Move the share `learning_rate` of the way to the vertex of `g` that the gradient favours.
+    """Move part of the way to the vertex of a set that the gradient favours.
 
-    `None` is the schedule `2/(k + 2)`, whose first step enters the set; any other rate needs a start inside.
-    Noisy gradients need `momentum`, which averages them.
+        x⁺ = x + γ(lmo(∇f) - x)
+
+    Args:
+        learning_rate: `γ`, as a number or a schedule. `None` is `2/(k + 2)`, whose first step enters the set; any other
+            rate needs a start inside.
+        g: a bounded set with an `lmo`.
+        momentum: the weight of the past in a running mean of the gradients, which noisy ones need.
+
+    Returns:
+        An optax transformation, whose `update` needs `params`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> from optjax import optim, sets
+        >>> tx = optim.frank_wolfe(0.5, sets.Simplex())
+        >>> params, grads = jnp.array([0.5, 0.5]), jnp.log(jnp.array([1.0, 3.0]))
+        >>> updates, state = tx.update(grads, tx.init(params), params)
+        >>> print(optax.apply_updates(params, updates).round(2))
+        [0.75 0.25]
+
+    References:
+        - Frank and Wolfe (1956). An algorithm for quadratic programming. Naval Research Logistics Quarterly 3.
+        - Jaggi (2013). Revisiting Frank-Wolfe: projection-free sparse convex optimization. ICML.
     """
     rate = as_rate((lambda count: 2 / (count + 2)) if learning_rate is None else learning_rate)
     region, beta = _as_bounded("frank_wolfe", g), as_momentum(momentum)
@@ -68,7 +104,33 @@ def frank_wolfe(learning_rate: optax.ScalarOrSchedule | None, g: Set, *, momentu
 def mirror_descent(
     learning_rate: optax.ScalarOrSchedule, g: Function | None = None, *, mirror: Any = None
 ) -> Transformation:
-    """Steps in the geometry of `mirror`, as for `solvers.MirrorDescent`. The entropic map needs a positive start."""
+    """Steps in the geometry of a mirror map. The entropic one needs a positive start.
+
+        ∇φ(x⁺) = ∇φ(x) - s∇f
+
+    Args:
+        learning_rate: a number, or an optax schedule.
+        g: the set to stay in; by default none.
+        mirror: `"euclidean"`; `"entropic"`, the default on a `Simplex` and on `Transport`; or a pair of callables
+            `(to_dual, to_primal)`, of which the second must land in the set.
+
+    Returns:
+        An optax transformation, whose `update` needs `params`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> from optjax import optim, sets
+        >>> tx = optim.mirror_descent(1.0, sets.Simplex())
+        >>> params, grads = jnp.array([0.5, 0.5]), jnp.log(jnp.array([1.0, 3.0]))
+        >>> updates, state = tx.update(grads, tx.init(params), params)
+        >>> print(optax.apply_updates(params, updates).round(2))
+        [0.75 0.25]
+
+    References:
+        - Beck and Teboulle (2003). Mirror descent and nonlinear projected subgradient methods for convex optimization.
+          Operations Research Letters 31.
+    """
     rate, region, geometry = as_rate(learning_rate), as_penalty("mirror_descent", g), Mirror(mirror)
     if need := Traits(geometry.needs).unmet(SimpleNamespace(g=region)):
         raise TypeError(f"mirror_descent needs {need.what}, but got {g!r}. {need.instead}")
@@ -129,15 +191,60 @@ def _reweighted(weights: PyTree, losses: PyTree, rate: Scalar, totals: PyTree, r
 def multiplicative_weights(learning_rate: optax.ScalarOrSchedule) -> Transformation:
     """Online learning from experts: the parameters are probabilities, and the "gradient" is each expert's loss.
 
-    With losses in [-1, 1], `m` experts, a uniform start and the rate `√(2 ln m / T)`, `state.regret` after `T`
-    rounds is at most `√(2T ln m)`. No weight reaches 0. From a uniform start and at a constant rate, one that rounding
-    has all but wiped out comes back exactly as it should.
+        x_i⁺ ∝ x_i exp(-s·loss_i)
+
+    With losses in [-1, 1], `m` experts, a uniform start and the rate `√(2 ln m / T)`, `state.regret` after `T` rounds
+    is at most `√(2T ln m)`. No weight reaches 0. From a uniform start and at a constant rate, one that rounding has all
+    but wiped out comes back exactly as it should.
+
+    Args:
+        learning_rate: a number, or an optax schedule.
+
+    Returns:
+        An optax transformation, whose `update` needs `params`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> from optjax import optim
+        >>> tx = optim.multiplicative_weights(1.0)
+        >>> params, grads = jnp.array([0.5, 0.5]), jnp.log(jnp.array([1.0, 3.0]))
+        >>> updates, state = tx.update(grads, tx.init(params), params)
+        >>> print(optax.apply_updates(params, updates).round(2))
+        [0.75 0.25]
+
+    References:
+        - Arora, Hazan and Kale (2012). The multiplicative weights update method: a meta-algorithm and applications.
+          Theory of Computing 8.
     """
     return _online(learning_rate, Simplex(), _reweighted, _POSITIVE)
 
 
 def online_gradient(learning_rate: optax.ScalarOrSchedule, g: Set) -> Transformation:
-    """Online projected gradient. `state.regret` is that of the linearised losses, which bounds the true one."""
+    """Online projected gradient. `state.regret` is that of the linearised losses, which bounds the true one.
+
+        x⁺ = project(x - s∇f_t(x))
+
+    Args:
+        learning_rate: a number, or an optax schedule.
+        g: a bounded set with an `lmo`.
+
+    Returns:
+        An optax transformation, whose `update` needs `params`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> from optjax import optim, sets
+        >>> tx = optim.online_gradient(0.5, sets.Box(0, 2))
+        >>> params, grads = jnp.array([2.0, 0.25]), jnp.array([1.0, 1.0])
+        >>> updates, state = tx.update(grads, tx.init(params), params)
+        >>> print(optax.apply_updates(params, updates).round(2))
+        [1.5 0. ]
+
+    References:
+        - Zinkevich (2003). Online convex programming and generalized infinitesimal gradient ascent. ICML.
+    """
     region = _as_bounded("online_gradient", g)
     return _online(
         learning_rate, region, lambda params, losses, rate, *_: descend(region, params, losses, rate), region

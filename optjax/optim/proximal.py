@@ -32,10 +32,31 @@ def prox_sgd(
 ) -> Transformation:
     """`optax.sgd`, followed by the prox of `g`.
 
-    >>> tx, params = optim.prox_sgd(0.5, prox.L1(1.0)), jnp.array([2.0, 0.25])
-    >>> updates, state = tx.update(jnp.zeros(2), tx.init(params), params)
-    >>> print(optax.apply_updates(params, updates))
-    [1.5 0. ]
+        x⁺ = prox_g(x - s∇f, s)
+
+    Args:
+        learning_rate: a number, or an optax schedule.
+        g: a penalty or a set with a prox; by default none.
+        momentum: from 0 to below 1; by default none. It lengthens the prox step by `1/(1 - momentum)`, as it does the
+            gradient's.
+        nesterov: whether the momentum is Nesterov's, and not the heavy ball's.
+
+    Returns:
+        An optax transformation, whose `update` needs `params`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> from optjax import optim, prox
+        >>> tx = optim.prox_sgd(0.25, prox.L1(1.0))
+        >>> params, grads = jnp.array([2.0, 0.25]), jnp.array([1.0, 1.0])
+        >>> updates, state = tx.update(grads, tx.init(params), params)
+        >>> print(optax.apply_updates(params, updates).round(2))
+        [1.5 0. ]
+
+    References:
+        - Robbins and Monro (1951). A stochastic approximation method. The Annals of Mathematical Statistics 22.
+        - Bottou, Curtis and Nocedal (2018). Optimization methods for large-scale machine learning. SIAM Review 60.
     """
     rate, penalty = as_rate(learning_rate), as_penalty("prox_sgd", g)
     beta = None if momentum is None else as_momentum(momentum)
@@ -64,7 +85,32 @@ def prox_adam(
 ) -> Transformation:
     """`optax.adam`, followed by the prox of `g` with Adam's own step for each entry.
 
-    Its fixed points therefore minimise `loss + g`. `g` must be separable, or a group norm.
+        x⁺ = prox_g(x - sm, s),    s = rate / (√v + eps)
+
+    `m` and `v` are running means of the gradients and of their squares. Its fixed points minimise `loss + g`.
+
+    Args:
+        learning_rate: a number, or an optax schedule.
+        g: a separable function or a group norm; by default none.
+        b1: the weight of the past in `m`.
+        b2: the weight of the past in `v`.
+        eps: a small number that keeps the steps finite.
+
+    Returns:
+        An optax transformation, whose `update` needs `params`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> from optjax import optim, prox
+        >>> tx = optim.prox_adam(0.25, prox.L1(1.0))
+        >>> params, grads = jnp.array([2.0, 0.25]), jnp.array([1.0, 1.0])
+        >>> updates, state = tx.update(grads, tx.init(params), params)
+        >>> print(optax.apply_updates(params, updates).round(2))
+        [1.5 0. ]
+
+    References:
+        - Kingma and Ba (2015). Adam: a method for stochastic optimization. ICLR.
     """
     rate, penalty = as_rate(learning_rate), as_penalty("prox_adam", g, per_entry=True)
     b1, b2, eps = as_momentum(b1, "b1"), as_momentum(b2, "b2"), as_scalar("eps", eps, "positive")
@@ -96,7 +142,35 @@ def prox_adagrad(
     initial_accumulator_value: Scalar = 0.1,
     eps: Scalar = 1e-7,
 ) -> Transformation:
-    """`optax.adagrad`, followed by the prox of `g` in its own metric, as for `prox_adam`."""
+    """`optax.adagrad`, followed by the prox of `g` with AdaGrad's own step for each entry.
+
+        x⁺ = prox_g(x - s∇f, s),    s = rate / √(Σ |∇f|² + eps)
+
+    Its fixed points therefore minimise `loss + g`.
+
+    Args:
+        learning_rate: a number, or an optax schedule.
+        g: a separable function or a group norm; by default none.
+        initial_accumulator_value: where each entry's sum of squared gradients starts.
+        eps: a small number that keeps the steps finite.
+
+    Returns:
+        An optax transformation, whose `update` needs `params`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> from optjax import optim, prox
+        >>> tx = optim.prox_adagrad(0.5, prox.L1(1.0), initial_accumulator_value=3.0)
+        >>> params, grads = jnp.array([2.0, 0.25]), jnp.array([1.0, 1.0])
+        >>> updates, state = tx.update(grads, tx.init(params), params)
+        >>> print(optax.apply_updates(params, updates).round(2))
+        [1.5 0. ]
+
+    References:
+        - Duchi, Hazan and Singer (2011). Adaptive subgradient methods for online learning and stochastic optimization.
+          Journal of Machine Learning Research 12.
+    """
     rate, penalty = as_rate(learning_rate), as_penalty("prox_adagrad", g, per_entry=True)
     initial, eps = as_scalar("initial_accumulator_value", initial_accumulator_value), as_scalar("eps", eps, "positive")
 
@@ -118,10 +192,36 @@ class FistaState(OptimiserState, HandlesPenalty):
 def fista(
     learning_rate: optax.ScalarOrSchedule, g: Function | None = None, *, restart: Any = "adaptive"
 ) -> Transformation:
-    """FISTA for full-batch loops, with `restart` as for `solvers.FISTA`.
+    """FISTA for loops over the whole data.
 
-    The parameters are the extrapolated point, at which the gradient is taken. They converge too, but the
-    iterate that is always feasible, and that the guarantee is about, is `state.x`.
+        x⁺ = prox_g(y - s∇f(y), s),    y⁺ = x⁺ + β(x⁺ - x)
+
+    The parameters are the extrapolated point `y`, at which the gradient is taken. They converge too, but the iterate
+    that is always feasible, and that the guarantee is about, is `state.x`.
+
+    Args:
+        learning_rate: a number, or an optax schedule.
+        g: a penalty or a set with a prox; by default none.
+        restart: when to drop the momentum: when it points uphill (`"adaptive"`), every so many steps (a number), or
+            never (`None`).
+
+    Returns:
+        An optax transformation, whose `update` needs `params`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import optim, sets
+        >>> tx = optim.fista(0.5, sets.NonNegative())
+        >>> params, grads = jnp.array([2.0, 0.25]), jnp.array([1.0, 1.0])
+        >>> updates, state = tx.update(grads, tx.init(params), params)
+        >>> print(state.x)
+        [1.5 0. ]
+
+    References:
+        - Beck and Teboulle (2009). A fast iterative shrinkage-thresholding algorithm for linear inverse problems. SIAM
+          Journal on Imaging Sciences 2.
+        - O'Donoghue and Candès (2015). Adaptive restart for accelerated gradient schemes. Foundations of Computational
+          Mathematics 15.
     """
     rate, penalty, (adaptive, period) = as_rate(learning_rate), as_penalty("fista", g), as_restart(restart)
 

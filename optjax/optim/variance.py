@@ -17,11 +17,31 @@ from optjax.solvers.stochastic.svrg import corrected
 
 
 def svrg(learning_rate: optax.ScalarOrSchedule, g: Function | None = None) -> Transformation:
-    """Proximal SVRG. Keep a snapshot of the parameters, renew it about once an epoch, and call
+    """Proximal SVRG. Keep a snapshot `z` of the parameters, and renew it about once an epoch.
 
-    `tx.update(grads, state, params, snapshot_grads=..., full_grads=...)`
+        x⁺ = prox_g(x - s(∇f_B(x) - ∇f_B(z) + ∇f(z)), s)
 
-    with the gradient of the same batch at the snapshot, and that of all the data at the snapshot.
+    Args:
+        learning_rate: a number, or an optax schedule.
+        g: a penalty or a set with a prox; by default none.
+
+    Returns:
+        An optax transformation, whose `update` needs `params`, the same batch's gradient at the snapshot as
+        `snapshot_grads=`, and that of all the data there as `full_grads=`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> from optjax import optim, prox
+        >>> tx = optim.svrg(0.25, prox.L1(1.0))
+        >>> params, grads = jnp.array([2.0, 0.25]), jnp.array([1.0, 1.0])
+        >>> updates, state = tx.update(grads, tx.init(params), params, snapshot_grads=grads, full_grads=grads)
+        >>> print(optax.apply_updates(params, updates))
+        [1.5 0. ]
+
+    References:
+        - Johnson and Zhang (2013). Accelerating stochastic gradient descent using predictive variance reduction.
+          NeurIPS.
     """
     rate, penalty = as_rate(learning_rate), as_penalty("svrg", g)
 
@@ -43,9 +63,31 @@ class SagaState(OptimiserState, HandlesPenalty):
 
 
 def saga(learning_rate: optax.ScalarOrSchedule, g: Function | None = None, *, num_batches: int) -> Transformation:
-    """Proximal SAGA over fixed batches, drawn at random: call `tx.update(grads, state, params, batch_index=i)`.
+    """Proximal SAGA over fixed batches, drawn at random. It minimises the mean of their losses.
 
-    It minimises the mean of the batches' losses, and stores a gradient for each.
+        x⁺ = prox_g(x - s(∇f_i(x) - table_i + mean(table)), s)
+
+    Args:
+        learning_rate: a number, or an optax schedule.
+        g: a penalty or a set with a prox; by default none.
+        num_batches: their number. The state holds a gradient for each.
+
+    Returns:
+        An optax transformation, whose `update` needs `params` and `batch_index=`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> from optjax import optim, prox
+        >>> tx = optim.saga(0.25, prox.L1(1.0), num_batches=10)
+        >>> params, grads = jnp.array([2.0, 0.25]), jnp.array([1.0, 1.0])
+        >>> updates, state = tx.update(grads, tx.init(params), params, batch_index=3)
+        >>> print(optax.apply_updates(params, updates))
+        [1.5 0. ]
+
+    References:
+        - Defazio, Bach and Lacoste-Julien (2014). SAGA: a fast incremental gradient method with support for
+          non-strongly convex composite objectives. NeurIPS.
     """
     rate, penalty, size = as_rate(learning_rate), as_penalty("saga", g), as_size("num_batches", num_batches)
 
@@ -68,7 +110,29 @@ class AverageState(OptimiserState):
 
 
 def average_iterates(average: str = "uniform") -> Transformation:
-    """Chain this last to keep a `"uniform"`, `"linear"` or `"tail"` mean of the parameters. It changes no update."""
+    """Chain this last to keep a running mean of the parameters, which `optim.averaged` reads. It changes no update.
+
+    Args:
+        average: the weights: `"uniform"`, `"linear"` in the step's number, or `"tail"` for the last half or more.
+
+    Returns:
+        An optax transformation, whose `update` needs `params`.
+
+    Example:
+        >>> import optax
+        >>> from optjax import optim
+        >>> tx, params = optax.chain(optax.sgd(1.0), optim.average_iterates()), 4.0
+        >>> state = tx.init(params)
+        >>> for _ in range(3):
+        ...     updates, state = tx.update(1.0, state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(params, optim.averaged(state))
+        1.0 2.0
+
+    References:
+        - Polyak and Juditsky (1992). Acceleration of stochastic approximation by averaging. SIAM Journal on Control and
+          Optimization 30.
+    """
     kind = as_choice("average", average, ("uniform", "linear", "tail"))
 
     def record(updates: PyTree, state: AverageState, params: PyTree, **_: Any) -> tuple[PyTree, AverageState]:
@@ -82,7 +146,25 @@ def average_iterates(average: str = "uniform") -> Transformation:
 
 
 def averaged(state: optax.OptState) -> PyTree:
-    """The mean that `average_iterates` keeps somewhere in `state`, in float32 at least."""
+    """Read the mean that `optim.average_iterates` keeps.
+
+    Args:
+        state: the state of an optimiser that has exactly one `average_iterates`, at any depth.
+
+    Returns:
+        A pytree like the parameters, in float32 at least.
+
+    Example:
+        >>> import optax
+        >>> from optjax import optim
+        >>> tx, params = optax.chain(optax.sgd(1.0), optim.average_iterates()), 4.0
+        >>> state = tx.init(params)
+        >>> for _ in range(3):
+        ...     updates, state = tx.update(1.0, state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(params, optim.averaged(state))
+        1.0 2.0
+    """
     is_average = lambda node: isinstance(node, AverageState)
     found = [node for node in jax.tree.leaves(state, is_leaf=is_average) if is_average(node)]
     if len(found) != 1:

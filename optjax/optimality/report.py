@@ -16,9 +16,26 @@ class Leads(NamedTuple):
 class Report(NamedTuple):
     """What a stopping test returns: how good a point is, judged from the problem alone.
 
-    - `value`, `gap`: the objective, and a proven bound on its excess or `inf`.
-    - `residual`: the relative error, which `tol` bounds.
-    - `stationarity`: the relative length of one plain step. Near the dtype's epsilon, the solve may have stalled.
+    Args:
+        value: the objective.
+        residual: the relative error, which `tol` bounds.
+        gap: a proven bound on the objective's excess, or `inf`.
+        stationarity: the relative length of one plain step. Near the dtype's epsilon, the solve may have stalled.
+        costly: whether the judgement took a linear solve.
+        infeasible: whether the constraints are shown to have no common point.
+        unbounded: whether the objective is shown to fall without end.
+        dual: the multipliers, if there are any.
+        local: whether a longer step might still find a better point, so that the solver must rest too.
+        leads: where the built-in tests saw the objective fall; None in a test of your own.
+        no_root: whether a solver that is stuck here is far from any zero of the residual.
+        stalled: whether the method knows that it can come no nearer.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> report = optjax.Report(value=1.0, residual=1e-7, gap=jnp.inf, stationarity=1e-7)
+        >>> report.infeasible
+        False
     """
 
     value: Array

@@ -20,7 +20,20 @@ _NON_CONVEX_STEP = 0.01  # shorter than any that a solver takes
 
 
 class Point(NamedTuple):
-    """`x` with the `loss` and the `gradient` of `f(x) = outer(Ax)` there."""
+    """What a step rule sees of a point, for a loss `f(x) = outer(Ax)`.
+
+    Args:
+        x: the point.
+        Ax: a linear model's predictions; None where they would only repeat `x`.
+        loss: the value of `f`.
+        dual: the gradient of `outer` at `Ax`.
+        gradient: that of `f`; None until it has been computed.
+
+    Example:
+        >>> from optjax.solvers import steps
+        >>> steps.Point(x=1.0, Ax=None, loss=0.5, dual=1.0, gradient=1.0).loss
+        0.5
+    """
 
     x: PyTree
     Ax: PyTree  # a linear model's predictions; None where it would only repeat x

@@ -55,13 +55,31 @@ class Problem(Module, keeps_labels=True):
     For a variant that the built-in solvers take, subclass `Composite` or `Constrained`. For a new kind, with a solver
     of your own, subclass this with annotated fields, and define `value` and `optimality_residual`. The stopping test
     and the implicit derivative follow from the residual, as for a `Root`.
+
+    Example:
+        >>> import optjax
+        >>> class SquareRoot(optjax.Problem):
+        ...     of: float
+        ...     def optimality_residual(self, x):
+        ...         return x**2 - self.of
+        ...     def value(self, x):
+        ...         return self.optimality_residual(x) ** 2
+        >>> print(SquareRoot(4.0).value(2.0))
+        0.0
     """
 
     iterates_are_feasible = True  # so that ending well above the first value means divergence
     has_one_solution = True  # if not, optimality does not say how the answer moves, and the steps are differentiated
 
     def value(self, x: PyTree) -> Array:
-        """The objective at `x`."""
+        """The objective.
+
+        Args:
+            x: the point, a pytree like the solution.
+
+        Returns:
+            A number, which is `inf` outside a set that is part of the objective.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define value")
 
     def optimality_residual(self, x: PyTree) -> PyTree:

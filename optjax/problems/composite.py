@@ -17,9 +17,21 @@ from optjax.problems.base import Analysis, Problem, call_abilities, multipliers_
 
 
 class Composite(Problem):
-    """Minimise `f(x) + g(x)`, for a loss `f`, which may be any callable, and a penalty or set `g`.
+    """The problem of minimising a loss plus a penalty or a constraint.
 
-    Left out, `g` is the zero function.
+        min_x f(x) + g(x)
+
+    Args:
+        f: the loss: any JAX function from `x` to a number, or one of `optjax.losses`.
+        g: a penalty or a set; by default none.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> print(optjax.solve(optjax.Composite(f, g)).x.round(2))
+        [2. 0.]
     """
 
     f: Function

@@ -104,11 +104,24 @@ def _stack(*leaves: Any) -> Array:
 
 
 class Consensus(Composite):
-    """Minimise `Σ f_i(x) + g(x)`, as the blocks' own `x_i` under the constraint that they all equal `x`.
+    """A sum of losses, each of which works on its own copy of `x`.
 
-    `fs` is a list of losses, or one loss whose arrays have a first axis over the blocks, as made by
-    `jax.vmap(losses.LeastSquares)(As, ys)`. Blocks of one class and shape run together, each on the device
-    that holds it. Row `i` of `Solution.dual` is the multiplier of `x_i - x`.
+        min Σ_i f_i(x_i) + g(x)    subject to x_i = x
+
+    Blocks of one class and shape run together, each on the device that holds it. Row `i` of the solution's `dual` is
+    the multiplier of `x_i - x`.
+
+    Args:
+        fs: a list of losses, or one loss whose arrays have a first axis over the blocks, as made by
+            `jax.vmap(losses.LeastSquares)(As, ys)`.
+        g: a penalty or a set for the common `x`; by default none.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses
+        >>> blocks = [losses.LeastSquares([[1.0]], [y]) for y in (1.0, 3.0)]
+        >>> print(optjax.solve(optjax.Consensus(blocks)).x.round(2))
+        [2.]
     """
 
     def __init__(self, fs: Sequence[Any] | Function, g: Function | None = None) -> None:

@@ -67,15 +67,26 @@ def _as_constraint(name: str, pair: Any, matrix: str, limit: str) -> LinearConst
 
 
 class Constrained(CoupledProblem):
-    """Minimise `f(x) + g(x)` subject to `A x = b` and `G x ≤ h`, given as `eq=(A, b)` and `ineq=(G, h)`.
+    """A problem under linear equations and inequalities. The matrices see `x` as one vector.
 
-    `Solution.dual` holds the multipliers of `f + g + y·(Ax - b) + z·(Gx - h)`: `y` or `z` if only one kind
-    of constraint is given, and `(y, z)` if both are. `f` may be None. The matrices see `x` as one vector.
+        min_x f(x) + g(x)    subject to Ax = b,  Gx ≤ h
 
-    >>> problem = optjax.Constrained(prox.SquaredL2(), eq=([[1.0, 1.0]], [2.0]))
-    >>> solution = optjax.solve(problem)
-    >>> print(solution.x.round(2), solution.dual.round(2))
-    [1. 1.] [-1.]
+    The solution's `dual` holds the multipliers of `f + g + y·(Ax - b) + z·(Gx - h)`: `y` or `z` if only one kind of
+    constraint is given, and `(y, z)` if both are.
+
+    Args:
+        f: the loss, which may be any JAX function, or None.
+        g: a penalty or a set; by default none.
+        eq: the pair `(A, b)`; by default no equations.
+        ineq: the pair `(G, h)`; by default no inequalities. One of the two must be given.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import prox
+        >>> problem = optjax.Constrained(prox.SquaredL2(), eq=([[1.0, 1.0]], [2.0]))
+        >>> solution = optjax.solve(problem)
+        >>> print(solution.x.round(2), solution.dual.round(2))
+        [1. 1.] [-1.]
     """
 
     objective: Composite

@@ -19,13 +19,21 @@ _STEPS_A_SWEEP, _MOST_SWEEPS = 16, 100  # sweeps that settle the cycle, at a sma
 
 
 class Feasibility(Problem):
-    """Find a point in the intersection of `sets`. Its value is half the sum of the squared distances to them.
+    """The problem of finding a point that lies in several sets.
 
-    `tol` bounds the largest distance, relative to the size of `x`. Convex sets that are disjoint end as
-    infeasible. Any common point is a solution, so derivatives are those of the steps taken.
+    Its value is half the sum of the squared distances to them, and `tol` bounds the largest, relative to the size of
+    `x`. Convex sets that are disjoint end as infeasible. Any common point is a solution, so derivatives are those of
+    the steps taken.
 
-    >>> print(optjax.solve(optjax.Feasibility([sets.NonNegative(), sets.Hyperplane(1, 2)]), [4.0, -1.0]).converged)
-    True
+    Args:
+        sets: a list of sets from `optjax.sets`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import sets
+        >>> problem = optjax.Feasibility([sets.NonNegative(), sets.Hyperplane(1, 2)])
+        >>> print(optjax.solve(problem, [3.0, 2.0]).x.round(2))
+        [1.5 0.5]
     """
 
     sets: tuple[Set, ...]

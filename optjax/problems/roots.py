@@ -15,13 +15,20 @@ from optjax.problems.base import Problem
 
 
 class Root(Problem):
-    """Find `x` with `fn(x) = 0`. `fn` returns any pytree with as many entries as `x`, which may be a scalar.
+    """The problem of solving a system of equations. The default solver is `Newton`.
 
-    The solution's `value` is the norm of `fn(x)`, and `tol` bounds the relative error of `x` itself. A solve that
-    ends at a local minimum of that norm has the status `NO_ROOT`. The default solver is `Newton`.
+        fn(x) = 0
 
-    >>> print(optjax.solve(optjax.Root(lambda x: x**3 - 8), 1.0).x.round(4))
-    2.0
+    The solution's `value` is the norm of `fn(x)`, and `tol` bounds the relative error of `x` itself. A solve that ends
+    at a local minimum of that norm has the status `NO_ROOT`.
+
+    Args:
+        fn: a JAX function that returns any pytree with as many entries as `x`, which may be a scalar.
+
+    Example:
+        >>> import optjax
+        >>> print(optjax.solve(optjax.Root(lambda x: x**3 - 8), 1.0).x.round(2))
+        2.0
     """
 
     fn: UserCallable
@@ -56,10 +63,20 @@ class Root(Problem):
 
 
 class FixedPoint(Root):
-    """Find `x` with `fn(x) = x`: the `Root` of `fn(x) - x`. The default solver is `Anderson`.
+    """The problem of finding a point that a map leaves where it is. The default solver is `Anderson`.
 
-    >>> print(optjax.solve(optjax.FixedPoint(jnp.cos), 1.0).x.round(3))
-    0.739
+        fn(x) = x
+
+    It is the `Root` of `fn(x) - x`.
+
+    Args:
+        fn: a JAX function from a pytree to one of the same structure.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> print(f"{optjax.solve(optjax.FixedPoint(jnp.cos), 1.0).x:.3f}")
+        0.739
     """
 
     _is_of_map = True

@@ -66,14 +66,27 @@ class _Coupling(Function):
 
 
 class Split(CoupledProblem):
-    """Minimise `f(x) + g(z)` subject to `Ax + Bz = c`; by default `x = z`.
+    """A problem in two variables that a linear equation ties together.
 
-    `A` and `B` are matrices, operators, or numbers for multiples of the identity. The solution has `x`, `z`,
-    and in `dual` the multiplier of `f + g + y·(Ax + Bz - c)`.
+        min f(x) + g(z)    subject to Ax + Bz = c
 
-    >>> problem = optjax.Split(losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5))
-    >>> print(optjax.solve(problem).z.round(2))
-    [2. 0.]
+    The solution has `x`, `z`, and in `dual` the multiplier of `f + g + y·(Ax + Bz - c)`. By default the equation is
+    `x = z`.
+
+    Args:
+        f: the function of `x`, or None.
+        g: the function of `z`, or None.
+        A: a matrix, an operator, or a number for that multiple of the identity; by default 1.
+        B: the same for `z`; by default -1.
+        c: the right-hand side; by default 0.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox
+        >>> problem = optjax.Split(losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5))
+        >>> print(optjax.solve(problem).z.round(2))
+        [2. 0.]
     """
 
     f: Function

@@ -31,10 +31,18 @@ def _value_near(f: Function, z: PyTree, size: Array) -> Array:
 
 @forwards("f", "is_quadratic", "conjugate_project conjugate_gauge")
 class Translated(Wrapper):
-    """`f(x - offset)`. `offset` is a number, an array or a pytree like `x`.
+    """A function or a set, moved.
 
-    >>> print(prox.Translated(sets.L2Ball(1.0), [5.0, 0.0]).prox([0.0, 0.0]))
-    [4. 0.]
+        f(x - offset)
+
+    Args:
+        f: what to move.
+        offset: a number, an array or a pytree like `x`.
+
+    Example:
+        >>> from optjax import prox, sets
+        >>> print(prox.Translated(sets.L2Ball(1.0), [5.0, 0.0]).prox([0.0, 0.0]))
+        [4. 0.]
     """
 
     offset: PyTree
@@ -70,7 +78,19 @@ class Translated(Wrapper):
 
 @forwards("f", "smooth is_quadratic", "outer_function")
 class Composed(Function):
-    """`f(A @ x)` for a matrix or operator `A`. It has no prox of its own, and `solve` splits it off."""
+    """A function of a linear map. It has no prox of its own, and `solve` splits it off.
+
+        f(Ax)
+
+    Args:
+        f: the outer function.
+        A: a matrix or an operator.
+
+    Example:
+        >>> from optjax import linops, prox
+        >>> print(prox.Composed(prox.L1(), linops.Difference(3))([0.0, 2.0, 1.0]))
+        3.0
+    """
 
     f: Function
     A: LinearOperator
@@ -102,7 +122,19 @@ class Composed(Function):
 
 @forwards("f", "has_conjugate")
 class Orthogonal(Composed):
-    """`f(A @ x)` for an `A` with orthonormal rows, such as a wavelet transform. It keeps the prox of `f`."""
+    """A function of an orthogonal map, such as a wavelet transform. It keeps the prox of `f`.
+
+        f(Ax),    AAᵀ = I
+
+    Args:
+        f: a function with a prox.
+        A: a matrix or an operator with orthonormal rows.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.Orthogonal(prox.L1(), [[0.5, 0.5, 0.5, 0.5]]).prox([1.0, 2.0, 3.0, 4.0]))
+        [0.5 1.5 2.5 3.5]
+    """
 
     def __init__(self, f: Function, A: Any) -> None:
         super().__init__(_with_prox("Orthogonal", f), A)
@@ -150,9 +182,20 @@ class Orthogonal(Composed):
 
 @forwards("f", methods="conjugate_project conjugate_gauge")
 class MoreauEnvelope(Wrapper):
-    """`min_p f(p) + ‖x - p‖² / (2 smoothing)`: a smooth stand-in for a convex `f`.
+    """A smooth stand-in for a convex function.
 
-    That of `L1` is the Huber function, and that of a set is its squared distance over `2 smoothing`.
+        min_p f(p) + ‖x - p‖² / (2·smoothing)
+
+    That of `L1` is the Huber function, and that of a set is its squared distance over `2·smoothing`.
+
+    Args:
+        f: a function with a prox.
+        smoothing: a positive number. The gradient's Lipschitz constant is its inverse.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.MoreauEnvelope(prox.L1())([0.5, 3.0]))
+        2.625
     """
 
     smoothing: Scalar
@@ -178,7 +221,19 @@ class MoreauEnvelope(Wrapper):
 
 @forwards("to", "has_conjugate", "conjugate_value")
 class Distance(Penalty):
-    """`lam` times the Euclidean distance from `x` to a set."""
+    """The Euclidean distance to a set.
+
+        lam·‖x - project(x)‖₂
+
+    Args:
+        to: a set from `optjax.sets`.
+        lam: the weight, a number that is not negative.
+
+    Example:
+        >>> from optjax import prox, sets
+        >>> print(prox.Distance(sets.Box(0, 1)).prox([4.0, 0.5]))
+        [3.  0.5]
+    """
 
     to: Any
     lam: Scalar

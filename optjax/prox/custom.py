@@ -12,13 +12,18 @@ from optjax.functions.closure import as_loss_value, as_point_like
 
 
 class Custom(Penalty):
-    """The convex penalty whose prox is `prox(x, step)`, for a scalar step, and whose value is `value(x)`.
+    """A convex penalty from its prox. It gives no duality gap.
 
-    It gives no duality gap. With no `value`, the penalty counts as 0 in a history, and `Solution.value` is NaN.
+    Args:
+        prox: `prox(x, step)`, for a scalar step.
+        value: `value(x)`. Without it the penalty counts as 0 in a history, and a solution's `value` is NaN.
 
-    >>> ridge = prox.Custom(lambda x, step: x / (1 + step), lambda x: jnp.sum(x**2) / 2)
-    >>> print(optjax.minimize(lambda x: (x - 4) ** 2 / 2, 0.0, ridge).x.round(2))
-    2.0
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import prox
+        >>> ridge = prox.Custom(lambda x, step: x / (1 + step), lambda x: jnp.sum(x**2) / 2)
+        >>> print(ridge.prox([4.0]), ridge([4.0]))
+        [2.] 8.0
     """
 
     operator: UserCallable

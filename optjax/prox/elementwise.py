@@ -19,10 +19,17 @@ def _thresholds(name: str, weight: PyTree, step: PyTree, x: PyTree) -> PyTree:
 
 
 class L1(Weighted, Norm):
-    """`Σ lam·|x_i|`. `lam` is a number, or a weight for each entry as an array or a pytree like `x`.
+    """The lasso penalty, whose prox is soft thresholding.
 
-    >>> print(prox.L1(1.0).prox([-3.0, 0.5, 2.0], 1.0))
-    [-2.  0.  1.]
+        Σ_i lam_i |x_i|
+
+    Args:
+        lam: the weight: one number, or one for each entry as an array or a pytree like `x`.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.L1(1.0).prox([-3.0, 0.5, 2.0], 1.0))
+        [-2.  0.  1.]
     """
 
     separable = True
@@ -52,7 +59,18 @@ class L1(Weighted, Norm):
 
 
 class SquaredL2(Weighted, Penalty):
-    """`Σ lam·|x_i|² / 2`. `lam` is a number, or a weight for each entry."""
+    """The ridge penalty.
+
+        Σ_i lam_i |x_i|² / 2
+
+    Args:
+        lam: the weight: one number, or one for each entry as an array or a pytree like `x`.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.SquaredL2(3.0).prox([4.0, 8.0]))
+        [1. 2.]
+    """
 
     smooth = True
     separable = True
@@ -86,7 +104,19 @@ class SquaredL2(Weighted, Penalty):
 
 
 class ElasticNet(Penalty):
-    """`L1(l1) + SquaredL2(l2)`."""
+    """The sum of a lasso penalty and a ridge penalty.
+
+        Σ_i l1·|x_i| + l2·|x_i|² / 2
+
+    Args:
+        l1: the weight of `L1`: one number, or one for each entry.
+        l2: the weight of `SquaredL2`, likewise.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.ElasticNet(1.0, 1.0).prox([5.0, 0.5]))
+        [2. 0.]
+    """
 
     l1: PyTree
     l2: PyTree
@@ -132,7 +162,18 @@ class ElasticNet(Penalty):
 
 
 class Linear(Norm):
-    """`⟨c, x⟩`. `c` is a number, an array or a pytree like `x`. `f + Linear(c)` has a prox if `f` has."""
+    """A linear function. Adding it to a function keeps that function's prox.
+
+        ⟨c, x⟩
+
+    Args:
+        c: a number, an array or a pytree like `x`.
+
+    Example:
+        >>> from optjax import prox
+        >>> print((prox.L1() + prox.Linear([1.0, -1.0])).prox([3.0, 3.0]))
+        [1. 3.]
+    """
 
     c: PyTree
 

@@ -142,13 +142,19 @@ class _Grouped(_SumOfNorms):
 
 
 class GroupL1(_Grouped, SumOfL2):
-    """`lam·Σ weights_g·‖x_g‖₂`, the group lasso penalty.
+    """The group lasso penalty, which sets whole groups to zero.
 
-    `groups` has a label for each entry of `x`, or for each row; groups may have any sizes and need not be
-    contiguous. `weights` has one number for each label, in sorted order, and is 1 by default.
+        lam Σ_g weights_g ‖x_g‖₂
 
-    >>> print(prox.GroupL1(2.5, [0, 0, 1]).prox([3.0, 4.0, 0.5]))
-    [1.5 2.  0. ]
+    Args:
+        lam: the weight, a number that is not negative.
+        groups: a label for each entry of `x`, or for each row. Groups may have any sizes, and need not be contiguous.
+        weights: a number for each label, in sorted order; by default 1.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.GroupL1(2.5, [0, 0, 1]).prox([3.0, 4.0, 0.5]))
+        [1.5 2.  0. ]
     """
 
     def block_labels(self, x: PyTree) -> PyTree:
@@ -172,11 +178,38 @@ class GroupL1(_Grouped, SumOfL2):
 
 
 class GroupLinf(_Grouped, SumOfLinf):
-    """`lam·Σ weights_g·max |x_g|`, with `groups` and `weights` as for `GroupL1`."""
+    """The sum of the groups' largest magnitudes.
+
+        lam Σ_g weights_g ‖x_g‖_∞
+
+    Args:
+        lam: the weight, a number that is not negative.
+        groups: a label for each entry of `x`, or for each row. Groups may have any sizes, and need not be contiguous.
+        weights: a number for each label, in sorted order; by default 1.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.GroupLinf(1.0, [0, 0, 1])([3.0, -4.0, 0.5]))
+        4.5
+    """
 
 
 class SparseGroupL1(Delegating):
-    """`L1(l1) + GroupL1(lam, groups, weights)`."""
+    """The sum of `L1` and `GroupL1`, which sets both groups and single entries to zero.
+
+        l1·‖x‖₁ + lam Σ_g weights_g ‖x_g‖₂
+
+    Args:
+        l1: the weight of the entries: one number, or one for each.
+        lam: the weight of the groups.
+        groups: a label for each entry of `x`, or for each row. Groups may have any sizes, and need not be contiguous.
+        weights: a number for each label, in sorted order; by default 1.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.SparseGroupL1(1.0, 2.5, [0, 0, 1]).prox([4.0, 5.0, 2.0]))
+        [1.5 2.  0. ]
+    """
 
     entries: L1
     groups: GroupL1
@@ -193,9 +226,21 @@ class SparseGroupL1(Delegating):
 
 
 class OverlappingGroupL1(Norm):
-    """`lam·Σ weights_g·‖x[g]‖₂`, where `groups` is a list of lists of indices that may share entries.
+    """The group lasso penalty for groups that share entries.
+
+        lam Σ_g weights_g ‖x_g‖₂
 
     The prox has no formula: it is solved to rounding error at each call.
+
+    Args:
+        lam: the weight, a number that is not negative.
+        groups: a list of lists of indices.
+        weights: a number for each group; by default 1.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.OverlappingGroupL1(1.0, [[0, 1], [1, 2]])([3.0, 4.0, 0.0]))
+        9.0
     """
 
     copies: GroupL1  # acts on the entries of all groups, laid end to end

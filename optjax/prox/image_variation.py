@@ -27,9 +27,18 @@ class _PixelNorms(Weighted, Norm):
 
 
 class TV2D(Weighted, Penalty):
-    """`lam` times the sum over the pixels of the gradient's length, or if not `isotropic` of its ℓ1 norm.
+    """The total variation of an image. It has no closed-form prox, and `solve` splits it off.
 
-    It has no closed-form prox, and `solve` splits it off.
+        lam Σ_ij ‖(∇x)_ij‖
+
+    Args:
+        lam: the weight, a number that is not negative.
+        isotropic: whether a pixel's gradient is measured by its length, and not by its ℓ1 norm.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.TV2D()([[0.0, 1.0], [0.0, 1.0]]))
+        2.0
     """
 
     isotropic: bool = static()

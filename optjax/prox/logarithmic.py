@@ -39,7 +39,18 @@ def barrier_root(u: Array, weight: Array) -> Array:
 
 
 class LogBarrier(_Positive):
-    """`-Σ lam·log(x_i)`, for positive entries. A weight of 0 leaves the constraint `x_i ≥ 0`."""
+    """The logarithmic barrier, for positive entries. A weight of 0 leaves the constraint `x_i ≥ 0`.
+
+        -Σ_i lam_i log x_i
+
+    Args:
+        lam: the weight: one number, or one for each entry as an array or a pytree like `x`.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.LogBarrier(4.0).prox([0.0, 3.0]))
+        [2. 4.]
+    """
 
     _caveats = Caveats(tilted=True)
 
@@ -66,7 +77,18 @@ class LogBarrier(_Positive):
 
 
 class NegativeEntropy(_Positive):
-    """`Σ lam·x_i·log(x_i)`, for non-negative entries."""
+    """The negative entropy, for entries that are not negative.
+
+        Σ_i lam_i x_i log x_i
+
+    Args:
+        lam: the weight: one number, or one for each entry as an array or a pytree like `x`.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(f"{prox.NegativeEntropy()([0.5, 0.5]):.3f}")
+        -0.693
+    """
 
     def __call__(self, x: PyTree) -> Array:
         return tree.total_of(lambda u, lam: jnp.where(u < 0, jnp.inf, lam * u * _log(u)), x, self._lams(x))

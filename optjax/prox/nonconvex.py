@@ -36,7 +36,18 @@ class _OfMagnitude(Penalty):
 
 
 class L0(Weighted, _OfMagnitude):
-    """`lam` times the number of non-zero entries. Its prox is hard thresholding."""
+    """The number of non-zero entries, whose prox is hard thresholding. It is not convex.
+
+        Σ_i lam_i [x_i ≠ 0]
+
+    Args:
+        lam: the weight: one number, or one for each entry as an array or a pytree like `x`.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.L0(0.5).prox([0.9, 1.1]))
+        [0.  1.1]
+    """
 
     def _cost(self, size: Array, lam: Scalar) -> Array:
         return lam * (size != 0).astype(size.dtype)
@@ -46,7 +57,19 @@ class L0(Weighted, _OfMagnitude):
 
 
 class MCP(_OfMagnitude):
-    """The minimax concave penalty: `Σ lam·|x_i| - x_i²/(2 gamma)`, constant from `|x_i| = gamma·lam` on."""
+    """The minimax concave penalty, which shrinks large entries less than `L1` does. It is not convex.
+
+        Σ_i lam·t_i - t_i² / (2·gamma),    t_i = min(|x_i|, gamma·lam)
+
+    Args:
+        lam: the weight: one number, or one for each entry as an array or a pytree like `x`.
+        gamma: a positive number. The penalty is constant from `|x_i| = gamma·lam` on.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.MCP().prox([0.5, 2.0, 4.0]).round(2))
+        [0.  1.5 4. ]
+    """
 
     gamma: Scalar
 
@@ -65,7 +88,19 @@ class MCP(_OfMagnitude):
 
 
 class SCAD(_OfMagnitude):
-    """The smoothly clipped absolute deviation: `lam·|x_i|` up to `lam`, then flattening until `gamma·lam`."""
+    """The smoothly clipped absolute deviation. It is not convex, and its slope in `t = |x_i|` is
+
+        min(lam, max(0, gamma·lam - t) / (gamma - 1))
+
+    Args:
+        lam: the weight: one number, or one for each entry as an array or a pytree like `x`.
+        gamma: a number above 1. The penalty is `L1` up to `lam`, and constant from `gamma·lam` on.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.SCAD().prox([0.5, 1.5, 4.0]).round(2))
+        [0.  0.5 4. ]
+    """
 
     gamma: Scalar
 

@@ -13,17 +13,47 @@ from optjax.prox.groups import SumOfL2, SumOfLinf
 
 
 class L2(SumOfL2):
-    """`lam·‖x‖₂`, not squared."""
+    """The Euclidean norm, not squared.
+
+        lam·‖x‖₂
+
+    Args:
+        lam: the weight, a number that is not negative.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.L2(2.5).prox([3.0, 4.0]))
+        [1.5 2. ]
+    """
 
 
 class Linf(SumOfLinf):
-    """`lam·max |x_i|`."""
+    """The largest magnitude.
+
+        lam·max_i |x_i|
+
+    Args:
+        lam: the weight, a number that is not negative.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.Linf().prox([3.0, 1.0]))
+        [2. 1.]
+    """
 
 
 class SortedL1(Weighted, Norm):
-    """`Σ lam_i·|x|_(i)` over the magnitudes in descending order: the SLOPE or OWL norm.
+    """The SLOPE or OWL norm, which weights the magnitudes in descending order.
 
-    `lam` has a weight for each entry of `x`, in non-increasing order.
+        Σ_i lam_i |x|_(i)
+
+    Args:
+        lam: a weight for each entry of `x`, in non-increasing order.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.SortedL1([2.0, 1.0])([1.0, -3.0]))
+        7.0
     """
 
     def __init__(self, lam: Any) -> None:

@@ -13,7 +13,18 @@ def _lowered(values: Array, threshold: Array) -> tuple[Array, Array]:
 
 
 class Nuclear(Weighted, Norm):
-    """`lam` times the sum of the singular values of a matrix."""
+    """The sum of a matrix's singular values, which favours a low rank.
+
+        lam Σ_i σ_i(x)
+
+    Args:
+        lam: the weight, a number that is not negative.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.Nuclear()([[3.0, 0.0], [0.0, -1.0]]))
+        4.0
+    """
 
     as_nuclear_norm = property(lambda self: self.lam)
 

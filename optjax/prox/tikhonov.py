@@ -15,7 +15,19 @@ _SOLVED = 0.7  # the power of eps that conjugate gradients reach on the squared 
 
 
 class Tikhonov(Composed):
-    """`lam·‖op @ x‖² / 2`. The prox is a linear solve, by conjugate gradients."""
+    """A ridge penalty on a linear map, such as differences. The prox is a linear solve, by conjugate gradients.
+
+        lam·‖op x‖² / 2
+
+    Args:
+        lam: the weight, a number that is not negative.
+        op: a matrix or an operator.
+
+    Example:
+        >>> from optjax import linops, prox
+        >>> print(prox.Tikhonov(1.0, linops.Difference(3))([0.0, 2.0, 2.0]))
+        2.0
+    """
 
     f: SquaredL2
 

@@ -16,10 +16,17 @@ from optjax.prox.merged import TwoNorms
 
 
 class TV1D(Weighted, Norm):
-    """`lam·Σ |x[i+1] - x[i]|`. The prox is exact, and takes linear time on every input.
+    """The total variation of a signal. The prox is exact, and takes linear time on every input.
 
-    >>> print(prox.TV1D(0.5).prox([0.0, 0.0, 3.0, 3.0]))
-    [0.25 0.25 2.75 2.75]
+        lam Σ_i |x_{i+1} - x_i|
+
+    Args:
+        lam: the weight, a number that is not negative.
+
+    Example:
+        >>> from optjax import prox
+        >>> print(prox.TV1D(0.5).prox([0.0, 0.0, 3.0, 3.0]))
+        [0.25 0.25 2.75 2.75]
     """
 
     def _ravel(self, x: PyTree) -> Any:

@@ -16,7 +16,19 @@ from optjax.sets.base import Set, reprojected
 
 
 class Affine(Set):
-    """`A x = b`, where rows may be redundant. `x` may be any pytree with as many entries as `A` has columns."""
+    """The solutions of linear equations. `x` may be any pytree with as many entries as `A` has columns.
+
+        Ax = b
+
+    Args:
+        A: a matrix or an operator, whose rows may be redundant.
+        b: a number for each row.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.Affine([[1.0, 1.0]], [2.0]).project([3.0, 0.0]).round(2))
+        [ 2.5 -0.5]
+    """
 
     A: LinearOperator
     b: Array
@@ -82,7 +94,20 @@ class Affine(Set):
 
 
 class FixedEntries(Set):
-    """`x` equals `values` where `mask` is true. With no mask, wherever `values` is not NaN."""
+    """The points that have given values in some of their entries.
+
+        x_i = values_i    where mask_i
+
+    Args:
+        values: an array or a pytree like `x`.
+        mask: true where an entry is fixed; by default wherever `values` is not NaN.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import sets
+        >>> print(sets.FixedEntries([1.0, jnp.nan]).project([5.0, 5.0]))
+        [1. 5.]
+    """
 
     values: PyTree
     mask: PyTree

@@ -13,10 +13,17 @@ from optjax.sets.base import Set
 
 
 class Simplex(Set):
-    """Non-negative entries that sum to `total`.
+    """Entries that are not negative and have a given sum, by default probabilities.
 
-    >>> print(sets.Simplex().project([1.0, 0.5, -1.0]))
-    [0.75 0.25 0.  ]
+        x ≥ 0,    Σ_i x_i = total
+
+    Args:
+        total: the sum of the entries.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.Simplex().project([1.0, 0.5, -1.0]))
+        [0.75 0.25 0.  ]
     """
 
     total: Scalar
@@ -75,7 +82,18 @@ class Ball(Set):
 
 
 class L1Ball(Ball):
-    """`Σ |x_i| ≤ radius`."""
+    """The ball of the ℓ1 norm.
+
+        Σ_i |x_i| ≤ radius
+
+    Args:
+        radius: a number that is not negative.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.L1Ball(1.0).project([-2.0, 0.5]))
+        [-1.  0.]
+    """
 
     as_l1_ball = property(lambda self: self.radius)
 
@@ -91,7 +109,18 @@ class L1Ball(Ball):
 
 
 class L2Ball(Ball):
-    """`‖x‖₂ ≤ radius`."""
+    """The Euclidean ball.
+
+        ‖x‖₂ ≤ radius
+
+    Args:
+        radius: a number that is not negative.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.L2Ball(2.5).project([3.0, 4.0]))
+        [1.5 2. ]
+    """
 
     def project(self, x: PyTree) -> PyTree:
         length = part_norms(Whole(), tree.ravel(x)[0])
@@ -105,7 +134,18 @@ class L2Ball(Ball):
 
 
 class LinfBall(Ball):
-    """`|x_i| ≤ radius` for every entry."""
+    """The cube around 0.
+
+        max_i |x_i| ≤ radius
+
+    Args:
+        radius: a number that is not negative.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.LinfBall(1.0).project([-2.0, 0.5]))
+        [-1.   0.5]
+    """
 
     separable = True
 

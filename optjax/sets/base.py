@@ -15,16 +15,19 @@ _CANCELLATION, _MOST_REPEATS = 4, 12  # a result so much smaller has lost digits
 
 
 class Set(Function):
-    """A set, as the function that is 0 on it and `inf` elsewhere.
+    """A set, as the function that is 0 on it and `inf` elsewhere: the base of every set.
 
-    Subclass it with annotated fields and define `project`. A bounded convex set that also defines `lmo`
-    works with Frank-Wolfe and gives a duality gap.
+    Subclass it with annotated fields and define `project`. A bounded convex set that also defines `lmo` works with
+    `FrankWolfe` and gives a duality gap.
 
-    >>> class UnitCube(sets.Set):
-    ...     def project(self, x):
-    ...         return jnp.clip(x, 0, 1)
-    >>> print(UnitCube().contains([0.5, 2.0]))
-    False
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import sets
+        >>> class UnitCube(sets.Set):
+        ...     def project(self, x):
+        ...         return jnp.clip(x, 0, 1)
+        >>> print(UnitCube().contains([0.5, 2.0]))
+        False
     """
 
     smooth = False
@@ -32,15 +35,36 @@ class Set(Function):
     selects_entries = Penalty.selects_entries
 
     def project(self, x: PyTree) -> PyTree:
-        """The nearest point of the set."""
+        """The Euclidean projection.
+
+        Args:
+            x: the point, any pytree of arrays.
+
+        Returns:
+            The nearest point of the set, with the structure of `x`.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define project")
 
     def lmo(self, direction: PyTree) -> PyTree:
-        """A point of the set that minimises `⟨direction, ·⟩`."""
+        """The linear minimisation oracle.
+
+        Args:
+            direction: a pytree like `x`, such as a gradient.
+
+        Returns:
+            A point of the set that minimises `⟨direction, ·⟩`.
+        """
         raise TypeError(f"{type(self).__name__} has no lmo: the set is unbounded, or no closed form is known for it")
 
     def contains(self, x: PyTree) -> Array:
-        """Whether `x` is in the set, up to rounding."""
+        """The test of membership, up to rounding.
+
+        Args:
+            x: the point, any pytree of arrays.
+
+        Returns:
+            A boolean array of shape `()`.
+        """
         slack = rounding.PROJECTION * tree.epsilon(x) * (tree.norm(x) + self.offset_size(x))
         return tree.norm(tree.sub(x, self.project(x))) <= slack
 

@@ -13,10 +13,18 @@ from optjax.sets.base import Set
 
 
 class Box(Set):
-    """`lower ≤ x ≤ upper`. Each bound is a number, an array or a pytree like `x`; infinite or `None` for none.
+    """Bounds on each entry.
 
-    >>> print(sets.Box(0, 1).project([-1.0, 0.5, 2.0]))
-    [0.  0.5 1. ]
+        lower ≤ x ≤ upper
+
+    Args:
+        lower: a number, an array or a pytree like `x`; `None` or `-inf` for no bound.
+        upper: likewise; `None` or `inf` for no bound.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.Box(0, 1).project([-1.0, 0.5, 2.0]))
+        [0.  0.5 1. ]
     """
 
     lower: PyTree
@@ -104,7 +112,15 @@ def _leaves_room(low: Any, high: Any) -> Any:
 
 
 class NonNegative(Box):
-    """`x ≥ 0`."""
+    """Entries that are not negative.
+
+        x ≥ 0
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.NonNegative().project([-1.0, 2.0]))
+        [0. 2.]
+    """
 
     has_lmo = False
     is_orthant = is_one_sided = True

@@ -21,7 +21,15 @@ class _Cone(Set):
 
 
 class SecondOrderCone(_Cone):
-    """`‖v‖₂ ≤ t`, where `t` is the first entry of `x` and `v` the rest. `x` may be the pair `(t, v)`."""
+    """The cone whose axis is the first entry `t` of `x`, where `v` is the rest. `x` may be the pair `(t, v)`.
+
+        ‖v‖₂ ≤ t
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.SecondOrderCone().project([0.0, 3.0, 4.0]))
+        [2.5 1.5 2. ]
+    """
 
     def project(self, x: PyTree) -> PyTree:
         require_real(self, x)
@@ -38,7 +46,16 @@ def _positive_part(values: Array, _: Any) -> tuple[Array, Array]:
 
 
 class PSD(_Cone):
-    """Symmetric, or Hermitian, matrices with no negative eigenvalue."""
+    """Symmetric, or Hermitian, matrices with no negative eigenvalue.
+
+        x ⪰ 0
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.PSD().project([[0.0, 2.0], [2.0, 0.0]]).round(2))
+        [[1. 1.]
+         [1. 1.]]
+    """
 
     def project(self, x: PyTree) -> PyTree:
         matrix, restore = as_matrix(self, x, square=True)

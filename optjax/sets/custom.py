@@ -10,10 +10,16 @@ from optjax.sets.base import Set
 
 
 class Custom(Set):
-    """The set onto which `project(x)` projects. It gives no duality gap.
+    """A set from its projection. It gives no duality gap.
 
-    >>> print(sets.Custom(lambda x: jnp.clip(x, 0, 1)).project([-1.0, 0.5]))
-    [0.  0.5]
+    Args:
+        project: a JAX function from `x` to the nearest point of the set.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import sets
+        >>> print(sets.Custom(lambda x: jnp.clip(x, 0, 1)).project([-1.0, 0.5]))
+        [0.  0.5]
     """
 
     projection: UserCallable

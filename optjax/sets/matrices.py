@@ -40,7 +40,19 @@ def _leading(values: Array, rank: Array) -> tuple[Array, Array]:
 
 
 class NuclearBall(Ball):
-    """Matrices whose singular values sum to at most `radius`. Its `lmo` needs only the top singular pair."""
+    """The ball of the nuclear norm. Its `lmo` needs only the top singular pair.
+
+        Σ_i σ_i(x) ≤ radius
+
+    Args:
+        radius: a number that is not negative.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.NuclearBall(1.0).project([[2.0, 1.0], [1.0, 2.0]]).round(2))
+        [[0.5 0.5]
+         [0.5 0.5]]
+    """
 
     def project(self, x: PyTree) -> PyTree:
         return _mapped(self, _onto_l1_ball, x, self.radius)
@@ -61,7 +73,19 @@ class NuclearBall(Ball):
 
 
 class SpectralBall(Ball):
-    """Matrices whose largest singular value is at most `radius`."""
+    """The ball of the spectral norm.
+
+        max_i σ_i(x) ≤ radius
+
+    Args:
+        radius: a number that is not negative.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.SpectralBall(2.0).project([[2.0, 1.0], [1.0, 2.0]]).round(2))
+        [[1.5 0.5]
+         [0.5 1.5]]
+    """
 
     def project(self, x: PyTree) -> PyTree:
         return _mapped(self, _capped, x, self.radius)
@@ -74,7 +98,19 @@ class SpectralBall(Ball):
 
 
 class LowRank(Set):
-    """Matrices of rank at most `r`. Not convex."""
+    """Matrices of a limited rank. It is not convex.
+
+        rank x ≤ r
+
+    Args:
+        r: the highest rank.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.LowRank(1).project([[2.0, 1.0], [1.0, 2.0]]).round(2))
+        [[1.5 1.5]
+         [1.5 1.5]]
+    """
 
     r: Any
 

@@ -76,7 +76,19 @@ class _Plane(Set):
 
 
 class Hyperplane(_Plane):
-    """`⟨a, x⟩ = b`. `a` is a number, an array or a pytree like `x`."""
+    """One linear equation.
+
+        ⟨a, x⟩ = b
+
+    Args:
+        a: the normal: a number, an array or a pytree like `x`.
+        b: a number.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.Hyperplane([1.0, 1.0], 2.0).project([0.0, 0.0]).round(2))
+        [1. 1.]
+    """
 
     def _violation(self, excess: Any) -> Any:
         return excess
@@ -89,7 +101,19 @@ class Hyperplane(_Plane):
 
 
 class Halfspace(_Plane):
-    """`⟨a, x⟩ ≤ b`. `a` is a number, an array or a pytree like `x`."""
+    """One linear inequality.
+
+        ⟨a, x⟩ ≤ b
+
+    Args:
+        a: the normal: a number, an array or a pytree like `x`.
+        b: a number.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.Halfspace([1.0, 1.0], 2.0).project([3.0, 1.0]).round(2))
+        [2. 0.]
+    """
 
     def _violation(self, excess: Any) -> Any:
         return excess * (excess > 0)
@@ -101,7 +125,21 @@ class Halfspace(_Plane):
 @forwards("box", "has_lmo")
 @forwards("plane", methods="offset_size")
 class BoxHyperplane(Set):
-    """`lower ≤ x ≤ upper` and `⟨a, x⟩ = b`. `Box(lower, upper) + Hyperplane(a, b)` is the same set."""
+    """A box cut by a hyperplane. `Box(lower, upper) + Hyperplane(a, b)` is the same set.
+
+        lower ≤ x ≤ upper,    ⟨a, x⟩ = b
+
+    Args:
+        lower: a number, an array or a pytree like `x`; `None` or `-inf` for no bound.
+        upper: likewise; `None` or `inf` for no bound.
+        a: the normal: a number, an array or a pytree like `x`.
+        b: a number.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.BoxHyperplane(0, 1, 1.0, 1.5).project([3.0, 0.0]).round(2))
+        [1.  0.5]
+    """
 
     box: Box
     plane: Hyperplane

@@ -30,10 +30,23 @@ _NORM_MARGIN = 1.05  # the norm is estimated from below
 
 
 class Polyhedron(Set):
-    """`G x ≤ h`, and `A x = b` if those are given.
+    """Linear inequalities, and equations too if they are given.
 
-    The projection has no formula: it is a quadratic program, solved to rounding error at each call. With a
-    quadratic objective, `solve` does not project, and takes the whole problem as one program.
+        Gx ≤ h,    Ax = b
+
+    The projection has no formula: it is a quadratic program, solved to rounding error at each call. With a quadratic
+    objective, `solve` does not project, and takes the whole problem as one program.
+
+    Args:
+        G: a matrix or an operator, with a row for each inequality.
+        h: their limits, which may be infinite.
+        A: likewise for the equations; by default there are none.
+        b: their right-hand sides.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.Polyhedron([[1.0, 1.0], [1.0, -1.0]], [3.0, 1.0]).project([5.0, 1.0]).round(2))
+        [2. 1.]
     """
 
     rows: linops.LinearOperator

@@ -19,7 +19,18 @@ def _highest(owner: Any, scores: Array) -> Array:
 
 
 class Sparse(Set):
-    """At most `k` non-zero entries. Not convex. Among entries of equal size the first are kept."""
+    """Points with few non-zero entries. It is not convex. Among entries of equal size the first are kept.
+
+        Σ_i [x_i ≠ 0] ≤ k
+
+    Args:
+        k: the most entries that may be non-zero.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.Sparse(1).project([1.0, -3.0, 2.0]))
+        [ 0. -3.  0.]
+    """
 
     k: Any
     most: int | None = static(repr=False)  # k, where it is known before tracing
@@ -37,12 +48,23 @@ class Sparse(Set):
 
 
 class SparseSimplex(Set):
-    """At most `k` non-zero entries, which are positive and sum to `total`. Not convex.
+    """The points of a `Simplex` that have few non-zero entries. It is not convex.
 
-    The projection keeps the `k` largest entries and projects them (Kyrillidis, Becker, Cevher and Koch, 2013).
+        x ≥ 0,    Σ_i x_i = total,    Σ_i [x_i ≠ 0] ≤ k
 
-    >>> print(sets.SparseSimplex(2).project([1.0, 0.5, 0.4]))
-    [0.75 0.25 0.  ]
+    The projection keeps the `k` largest entries and projects them.
+
+    Args:
+        k: the most entries that may be non-zero.
+        total: the sum of the entries.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.SparseSimplex(2).project([1.0, 0.5, 0.4]))
+        [0.75 0.25 0.  ]
+
+    References:
+        - Kyrillidis, Becker, Cevher and Koch (2013). Sparse projections onto the simplex. ICML.
     """
 
     k: Any

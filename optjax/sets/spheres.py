@@ -18,10 +18,17 @@ class _Sphere(Set):
 
 
 class L1Sphere(_Sphere):
-    """`Σ |x_i| = radius`. Not convex. An entry of 0 that has to grow becomes positive.
+    """The surface of `L1Ball`. It is not convex. An entry of 0 that has to grow becomes positive.
 
-    >>> print(sets.L1Sphere().project([0.25, -0.25]))
-    [ 0.5 -0.5]
+        Σ_i |x_i| = radius
+
+    Args:
+        radius: a number that is not negative.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.L1Sphere().project([0.25, -0.25]))
+        [ 0.5 -0.5]
     """
 
     def project(self, x: PyTree) -> PyTree:
@@ -31,10 +38,17 @@ class L1Sphere(_Sphere):
 
 
 class L2Sphere(_Sphere):
-    """`‖x‖₂ = radius`. Not convex. 0 goes to the point whose entries are all equal and positive.
+    """The surface of `L2Ball`. It is not convex. 0 goes to the point whose entries are all equal and positive.
 
-    >>> print(sets.L2Sphere(10.0).project([3.0, -4.0]))
-    [ 6. -8.]
+        ‖x‖₂ = radius
+
+    Args:
+        radius: a number that is not negative.
+
+    Example:
+        >>> from optjax import sets
+        >>> print(sets.L2Sphere(10.0).project([3.0, -4.0]))
+        [ 6. -8.]
     """
 
     def project(self, x: PyTree) -> PyTree:

@@ -109,15 +109,23 @@ def _projected(geometry: _Geometry, x: Array) -> Array:
 
 
 class Transport(Set):
-    """Non-negative matrices whose rows add up to `row_sums` and whose columns add up to `column_sums`.
+    """Transport plans. The default is the Birkhoff polytope of doubly stochastic matrices.
 
-    Each is a vector or one number for all, and their totals must agree. The default is the Birkhoff polytope of doubly
-    stochastic matrices. A projection is solved to rounding error, by some tens of linear systems as large as the
-    shorter side. `MirrorDescent` takes the KL projection, and with it a gradient step is one of Sinkhorn's problems.
+        x ≥ 0,    Σ_j x_ij = r_i,    Σ_i x_ij = c_j
 
-    >>> print(sets.Transport().project(jnp.array([[1.0, 0.5], [0.0, 0.5]])))
-    [[0.75 0.25]
-     [0.25 0.75]]
+    A projection is solved to rounding error, by some tens of linear systems as large as the shorter side.
+    `MirrorDescent` takes the KL projection, and with it a gradient step is one of Sinkhorn's problems.
+
+    Args:
+        row_sums: `r`, as a vector or one number for all rows.
+        column_sums: `c`, likewise. The two totals must agree.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import sets
+        >>> print(sets.Transport().project(jnp.array([[1.0, 0.5], [0.0, 0.5]])))
+        [[0.75 0.25]
+         [0.25 0.75]]
     """
 
     row_sums: Any
@@ -170,9 +178,13 @@ class Transport(Set):
         return self._nearest(x, False)
 
     def kl_project(self, logits: PyTree) -> PyTree:
-        """The point of the set nearest to `exp(logits)` in Kullback-Leibler divergence.
+        """The projection of `exp(logits)` in Kullback-Leibler divergence.
 
-        For `logits = -cost / ε` it is the entropic transport plan. An entry of `-inf` forbids that route.
+        Args:
+            logits: a matrix. An entry of `-inf` forbids that route.
+
+        Returns:
+            The nearest point of the set. For `logits = -cost / ε` it is the entropic transport plan.
         """
         return self._nearest(as_point(logits, "logits"), True)
 

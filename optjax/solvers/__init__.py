@@ -1,4 +1,11 @@
-"""Methods, each a pytree of hyperparameters with pure `init` and `update` functions."""
+"""Methods, each a pytree of hyperparameters with pure `init` and `update` functions.
+
+In their formulas `F = f + g` is the objective and `F*` its least value, `x⁺` the next iterate and `x⁻` the last, `s`
+the step and `k` its number. `L` is the smoothness, `μ` the strong convexity, `κ = L/μ`, `R = ‖x₀ - x*‖`, `G` a bound on
+the subgradients, and `D` the set's diameter. A splitting method sees a problem as `f(x) + g(x) + h(Kx)`. For a
+stochastic one, `B` is a batch of the `n` samples, `L` is a sample's largest smoothness, and a guarantee is a mean over
+keys. Guarantees are for the textbook step, and `optjax.theory` has them as functions.
+"""
 
 from optjax.solvers import steps
 from optjax.solvers.base import Solver

@@ -78,22 +78,27 @@ def _on_any_mesh(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Solver(Module):
-    """A method, as a pytree of its hyperparameters with two pure functions.
+    """A method, as a pytree of its hyperparameters with two pure functions: the base of every solver.
 
-    Subclass it with annotated fields and define `init` and `update`. The state is any pytree with an
-    attribute `x`. Stopping, history and derivatives come from `optjax.solve`. With `resumes=MyState` among the
-    class's arguments, `solve(problem, state=state)` finds the solver by itself, and builds it with no arguments.
+    Subclass it with annotated fields and define `init` and `update`. The state is any pytree with an attribute `x`.
+    Stopping, history and derivatives come from `optjax.solve`. With `resumes=MyState` among the class's arguments,
+    `solve(problem, state=state)` finds the solver by itself, and builds it with no arguments.
 
-    >>> class Iterate(optjax.Module):
-    ...     x: jax.Array
-    >>> class GradientDescent(solvers.Solver):
-    ...     rate: float
-    ...     def init(self, problem, x0, *, key=None):
-    ...         return Iterate(x0)
-    ...     def update(self, problem, state):
-    ...         return Iterate(state.x - self.rate * jax.grad(problem.f)(state.x))
-    >>> print(optjax.minimize(lambda x: (x - 3) ** 2, 0.0, solver=GradientDescent(0.5)).x)
-    3.0
+    Example:
+        >>> import jax
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> class Iterate(optjax.Module):
+        ...     x: jax.Array
+        >>> class GradientDescent(solvers.Solver):
+        ...     rate: float
+        ...     def init(self, problem, x0, *, key=None):
+        ...         return Iterate(x0)
+        ...     def update(self, problem, state):
+        ...         return Iterate(state.x - self.rate * jax.grad(problem.f)(state.x))
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> print(optjax.minimize(f, solver=GradientDescent(0.5)).x.round(2))
+        [1. 2.]
     """
 
     @property
@@ -109,11 +114,28 @@ class Solver(Module):
                 setattr(cls, name, _on_any_mesh(wrap(vars(cls)[name])))
 
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> Any:
-        """The state at `x0`. A randomised method needs `key`."""
+        """Start the recurrence.
+
+        Args:
+            problem: what to solve.
+            x0: the start; zeros by default, where the data fix the shape.
+            key: a JAX random key, which only a randomised method needs.
+
+        Returns:
+            The state at `x0`.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define init")
 
     def update(self, problem: Any, state: Any) -> Any:
-        """The state one step later, with the same structure and dtypes."""
+        """Take one step.
+
+        Args:
+            problem: the one that `init` got.
+            state: the result of `init` or of the last `update`.
+
+        Returns:
+            The next state, with the same structure and dtypes.
+        """
         raise NotImplementedError(f"{type(self).__name__} does not define update")
 
     def _workspace(self, problem: Any) -> Any:

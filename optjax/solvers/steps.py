@@ -33,7 +33,18 @@ __all__ = [
 
 
 class StepState(NamedTuple):
-    """The state of a step rule. In a proximal gradient method, entry i of x takes the step `size * shape[i]`."""
+    """The state of a step rule.
+
+    Args:
+        size: the size of the next step.
+        shape: in a proximal gradient method, entry `i` of `x` takes the step `size * shape[i]`. By default all take the
+            same.
+
+    Example:
+        >>> from optjax.solvers import steps
+        >>> steps.StepState(0.1)._replace(size=0.05)
+        StepState(size=0.05, shape=1.0)
+    """
 
     size: Array
     shape: PyTree = 1.0
@@ -44,6 +55,15 @@ class StepRule(Module):
 
     Subclass it with annotated fields. A schedule defines `size_at`. A rule that learns from the run defines `init` and
     `update`; its state is a `StepState`, or a named tuple of your own with those two fields and more.
+
+    Example:
+        >>> from optjax import solvers
+        >>> from optjax.solvers import steps
+        >>> class Halving(steps.StepRule):
+        ...     def size_at(self, state, count):
+        ...         return 0.5**count
+        >>> solvers.ProximalGradient(Halving())
+        ProximalGradient(step=Halving())
     """
 
     allows_momentum = True
@@ -51,15 +71,41 @@ class StepRule(Module):
     is_exact = False  # whether it minimises the loss along the step
 
     def init(self, problem: Any, point: Point) -> Any:
-        """The state at the start."""
+        """Start the rule.
+
+        Args:
+            problem: what is being solved.
+            point: the start, as a `Point`.
+
+        Returns:
+            The rule's first state.
+        """
         return StepState(jnp.ones((), tree.real_dtype(point.x)))
 
     def update(self, problem: Any, state: Any, start: Point, trial: Point) -> tuple[Any, Any]:
-        """Whether to accept the step of `state.size` from `start` to `trial`, and the state for the next one."""
+        """Judge a trial step, and choose the size of the next.
+
+        Args:
+            problem: what is being solved.
+            state: the rule's state, whose `size` the trial had.
+            start: the `Point` from which the step was taken.
+            trial: the `Point` that it reached.
+
+        Returns:
+            Whether to accept the step, and the next state.
+        """
         return True, state
 
     def size_at(self, state: Any, count: Array) -> Scalar:
-        """The size of the step numbered `count` from 0, before its gradient is known."""
+        """The size of a step, before its gradient is known.
+
+        Args:
+            state: the rule's state, which a schedule ignores.
+            count: the number of the step, from 0.
+
+        Returns:
+            A positive number.
+        """
         return state.size
 
     def size_along(self, size: Array, problem: Any, point: Point) -> Array:
@@ -106,7 +152,18 @@ class _Schedule(StepRule):
 
 
 class InverseSqrt(StepRule):
-    """`initial / √(k + 1)` at step `k = 0, 1, ...`."""
+    """Steps that fall as the square root of `k = 0, 1, ...`, as subgradient methods need.
+
+        s_k = initial / √(k + 1)
+
+    Args:
+        initial: the first step.
+
+    Example:
+        >>> from optjax.solvers import steps
+        >>> print(steps.InverseSqrt().size_at(None, 3))
+        0.5
+    """
 
     initial: Scalar
 
@@ -118,7 +175,19 @@ class InverseSqrt(StepRule):
 
 
 class Harmonic(StepRule):
-    """`scale / (k + offset)` at step `k = 0, 1, ...`. The defaults give Frank-Wolfe's `2 / (k + 2)`."""
+    """Steps that fall as `1/k`, for `k = 0, 1, ...`. The defaults give Frank-Wolfe's `2 / (k + 2)`.
+
+        s_k = scale / (k + offset)
+
+    Args:
+        scale: a positive number.
+        offset: a positive number.
+
+    Example:
+        >>> from optjax.solvers import steps
+        >>> steps.Harmonic().size_at(None, 2)
+        0.5
+    """
 
     scale: Scalar
     offset: Scalar
@@ -131,14 +200,44 @@ class Harmonic(StepRule):
 
 
 class StronglyConvex(Harmonic):
-    """`2 / (μ(k + 1))` at step `k = 1, 2, ...`, for an objective whose `strong_convexity` is μ."""
+    """The steps, for `k = 1, 2, ...`, under which `Subgradient` converges as `1/k` on a strongly convex objective.
+
+        s_k = 2 / (μ(k + 1))
+
+    Args:
+        strong_convexity: `μ`.
+
+    Example:
+        >>> from optjax.solvers import steps
+        >>> steps.StronglyConvex(4.0).size_at(None, 0)
+        0.25
+    """
 
     def __init__(self, strong_convexity: Scalar) -> None:
         super().__init__(2 / as_scalar("strong_convexity", strong_convexity, "positive"), 2.0)
 
 
 class Polyak(Module):
-    """`(F(x) - optimum) / ‖subgradient‖²`, for `Subgradient` when the optimal value is known."""
+    """The step of `Subgradient` when the optimal value is known.
+
+        s = (F(x) - optimum) / ‖∂F(x)‖²
+
+    Args:
+        optimum: that value, which is believed.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> from optjax.solvers import steps
+        >>> f, solver = losses.Absolute([[2.0]], [6.0]), solvers.Subgradient(steps.Polyak(0.0))
+        >>> problem = optjax.Composite(f)
+        >>> print(solver.update(problem, solver.init(problem)).x)
+        [3.]
+
+    References:
+        - Polyak (1969). Minimization of unsmooth functionals. USSR Computational Mathematics and Mathematical Physics
+          9.
+    """
 
     optimum: Scalar
     known_optimum = property(lambda self: self.optimum)
@@ -158,12 +257,29 @@ def as_rule(step: Any, default: StepRule | None = None) -> Any:
 
 
 class Backtracking(StepRule):
-    """The longest step under which the loss stays below its quadratic model. The default.
+    """The longest step under which the loss stays below its quadratic model: the default rule.
+
+        f(x⁺) ≤ f(x) + ⟨∇f(x), x⁺ - x⟩ + ‖x⁺ - x‖² / 2s
 
     A rejected trial shortens the step to what the curvature it met allows; accepted ones lengthen it.
-    `initial` is the first size to try, by default from the curvature at the start. With `precondition`,
-    each entry's step is divided by the mean square of its feature, as far as the loss reveals that and
-    the penalty's prox allows, which makes the run independent of the features' units.
+
+    Args:
+        initial: the first size to try; by default from the curvature at the start.
+        precondition: whether each entry's step is divided by the mean square of its feature, as far as the loss reveals
+            that and the penalty's prox allows. The run is then independent of the features' units.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox, solvers
+        >>> from optjax.solvers import steps
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> print(optjax.minimize(f, None, g, solver=solvers.FISTA(steps.Backtracking(10.0))).x.round(2))
+        [2. 0.]
+
+    References:
+        - Beck and Teboulle (2009). A fast iterative shrinkage-thresholding algorithm for linear inverse problems. SIAM
+          Journal on Imaging Sciences 2.
     """
 
     initial: Scalar | None
@@ -200,9 +316,28 @@ class Backtracking(StepRule):
 
 
 class Armijo(Backtracking):
-    """The longest step that lowers the objective by `decrease` times what its slope promises.
+    """The longest step that lowers the objective by a share of what its slope promises, for `ProximalGradient`.
 
-    For `decrease` below 1/2 it allows longer steps than `Backtracking`, too long for an accelerated method.
+        F(x⁺) ≤ F(x) - decrease·‖x⁺ - x‖² / s
+
+    Args:
+        initial: the first size to try; by default from the curvature at the start.
+        decrease: that share, between 0 and 1. Below 1/2 it allows longer steps than `Backtracking`, too long for an
+            accelerated method.
+        precondition: whether each entry's step is divided by the mean square of its feature, as far as the loss reveals
+            that and the penalty's prox allows. The run is then independent of the features' units.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> from optjax.solvers import steps
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> print(optjax.minimize(f, solver=solvers.ProximalGradient(steps.Armijo())).x.round(2))
+        [1. 2.]
+
+    References:
+        - Armijo (1966). Minimization of functions having Lipschitz continuous first partial derivatives. Pacific
+          Journal of Mathematics 16.
     """
 
     decrease: Scalar
@@ -218,9 +353,19 @@ class Armijo(Backtracking):
 
 
 class ExactLineSearch(StepRule):
-    """The step that minimises the loss along the gradient. For problems with no penalty.
+    """The step that minimises the loss along the gradient, for `ProximalGradient` with no penalty.
+
+        s = argmin_t f(x - t∇f(x))
 
     One Newton step on the line is exact for a quadratic; other losses take a few more, inside a bracket.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> from optjax.solvers import steps
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> print(optjax.minimize(f, solver=solvers.ProximalGradient(steps.ExactLineSearch())).x.round(2))
+        [1. 2.]
     """
 
     is_line_search, is_exact, allows_momentum = True, True, False

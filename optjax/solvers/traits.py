@@ -14,9 +14,20 @@ from optjax.solvers.search.metric import knows_units
 
 
 class Need(NamedTuple):
-    """One condition on a problem. A refusal says that the solver needs `what`, and advises `instead`.
+    """One condition that a solver puts on a problem, as part of its `Traits`.
 
-    `holds(problem)` may rely on the needs before it. With `by_value` it reads numbers, and is asked before tracing too.
+    Args:
+        what: what the solver needs, in the words of its refusal.
+        holds: `holds(problem)` says whether it is met. It may rely on the needs before it.
+        instead: the advice of the refusal.
+        by_value: whether `holds` reads numbers, and so is asked before tracing too.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import prox, solvers
+        >>> need = solvers.Need("a smooth f", lambda problem: problem.f.smooth, "Use Subgradient")
+        >>> need.holds(optjax.Composite(prox.L1()))
+        False
     """
 
     what: str
@@ -26,19 +37,27 @@ class Need(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """A solver's `traits`, from which its refusals, the driver's conduct and the default choice follow.
+    """What a solver needs and how it behaves. Its refusals, its treatment by `solve` and the default choice follow.
 
-    - `needs`: each `Need`, in the order in which to check them.
-    - `max_steps`: the default of `solve`.
-    - `costly_steps`: a step costs so much that the driver should test every one.
-    - `wanders`: x can rest, or keep moving, without that saying how near the solution it is.
-    - `solves_inside`: an update can hold a whole iterative or direct solve.
-    - `unrolls`: reverse mode can differentiate an update.
-    - `certifies`: its own test and derivative stand in for the problem's, so a problem that redefines those avoids it.
-    - `shares_work`: `prepared_for` finds something that all solves of one loss can use.
-    - `longest_wait`: the steps for which `may_be_done` can put off a test.
-    - `suits(problem, x0)`: for a candidate of the default choice, whether it is worth taking where its needs are met.
-    - `lanes(problem, x0)`: how many lanes of a wide `vmap` a CPU should run at once; None for all.
+    Args:
+        needs: each `Need`, in the order in which to check them.
+        max_steps: the default of `solve`.
+        costly_steps: a step costs so much that `solve` should test every one.
+        wanders: `x` can rest, or keep moving, without that saying how near the solution it is.
+        solves_inside: an update can hold a whole iterative or direct solve.
+        unrolls: reverse mode can differentiate an update.
+        shares_work: `prepared_for` finds something that all solves of one loss can use.
+        longest_wait: the steps for which `may_be_done` can put off a test.
+        suits: for a candidate of the default choice, `suits(problem, x0)` says whether it is worth taking where its
+            needs are met. By default it always is.
+        lanes: `lanes(problem, x0)` is how many lanes of a wide `vmap` a CPU should run at once; by default None, for
+            all.
+        certifies: its own test and derivative stand in for the problem's, so a problem that redefines those avoids it.
+
+    Example:
+        >>> from optjax import solvers
+        >>> solvers.FISTA().traits.unrolls, solvers.WorkingSet().traits.unrolls
+        (True, False)
     """
 
     needs: tuple[Need, ...] = ()

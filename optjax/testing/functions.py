@@ -23,17 +23,23 @@ _MARGIN = 4  # times the root of eps: a sum of a few terms with half their digit
 
 @lenient
 def check_function(f: Function, x: PyTree, *, tol: float | None = None) -> None:
-    """Raise an `AssertionError` that names the first promise which `f` breaks at points like `x`.
+    """Hold a loss, a penalty or a set to its promises, and raise an `AssertionError` that names the first it breaks.
 
     It checks the value, and whichever of the gradient, prox, separability, conjugate, lmo and linear form `f` declares,
     under `jit` and `vmap`.
 
     Args:
-        f: a loss, a penalty or a set.
+        f: an `optjax.Function`.
         x: an example argument, whose largest entry sets the size of the points tried.
         tol: the relative error to allow; by default about half the digits of `x`.
 
-    >>> testing.check_function(prox.L1(0.5), jnp.ones(3))
+    Returns:
+        Nothing.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import prox, testing
+        >>> testing.check_function(prox.L1(0.5), jnp.ones(3))
     """
     if not isinstance(f, Function):
         raise TypeError(f"f must be an optjax.Function, got {f!r}")

@@ -22,18 +22,29 @@ _EAGER_ERROR = 1e-4  # relative: compiled code may round one update differently,
 def check_solver(
     solver: Solver, problem: Problem, x0: PyTree = None, *, optimum: float | None = None, **options: Any
 ) -> Solution:
-    """Raise an `AssertionError` that names the first promise which `solver` breaks, or return its solution.
+    """Hold a solver to what `solve` relies on, and raise an `AssertionError` that names the first promise it breaks.
 
     The state must keep its structure and dtypes, so that an update is traced once. The solve must converge, take the
     same steps as `update` does eagerly, and allow `vmap`.
 
     Args:
-        solver, problem, x0: as for `optjax.solve`, which also gets the other `options`, such as `key` and `tol`.
-        optimum: the optimal value from another source, to which the solution's must be as near as `tol` promises.
+        solver: the method to check.
+        problem: one that it should solve.
+        x0: the start; zeros by default, where the data fix the shape.
+        optimum: the optimal value from another source, to which the solution's must be as near as `tol` promises. By
+            default that is not checked.
+        **options: the keyword arguments of `optjax.solve`, such as `key` and `tol`.
 
-    >>> problem = optjax.Composite(losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5))
-    >>> print(testing.check_solver(solvers.FISTA(), problem, optimum=1.2525).converged)
-    True
+    Returns:
+        The `Solution`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox, solvers, testing
+        >>> problem = optjax.Composite(losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5))
+        >>> print(testing.check_solver(solvers.FISTA(), problem, optimum=1.2525).converged)
+        True
     """
     x0, name = problem.initial_point(x0), type(solver).__name__
     start = jax.eval_shape(lambda x0: solver.init(problem, x0, key=options.get("key")), x0)

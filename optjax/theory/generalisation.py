@@ -12,13 +12,44 @@ def _require_probability(delta: float) -> None:
 
 
 def hoeffding(n: int, *, delta: float) -> float:
-    """`√(ln(2/delta) / 2n)`, with probability `1 - delta`, for one fixed model and a loss in [0, 1]."""
+    """The generalisation of one fixed model, for a loss in [0, 1].
+
+        √(ln(2 / δ) / 2n)
+
+    Args:
+        n: the number of samples.
+        delta: the probability with which the bound may fail.
+
+    Returns:
+        The bound on the distance between the risk on the samples and the true risk.
+
+    Example:
+        >>> from optjax import theory
+        >>> round(theory.hoeffding(1000, delta=0.05), 3)
+        0.043
+    """
     _require_probability(delta)
     return math.sqrt(math.log(2 / delta) / (2 * n))
 
 
 def vc_bound(n: int, *, dimension: int, delta: float) -> float:
-    """`√(8(d·ln(2en/d) + ln(4/delta)) / n)`, with probability `1 - delta`, over a class of VC dimension `d ≤ n`."""
+    """The generalisation of every model in a class at once.
+
+        √(8(d ln(2en / d) + ln(4 / δ)) / n)
+
+    Args:
+        n: the number of samples.
+        dimension: the class's VC dimension `d`, at most `n`.
+        delta: the probability with which the bound may fail.
+
+    Returns:
+        The bound on the distance between the risk on the samples and the true risk.
+
+    Example:
+        >>> from optjax import theory
+        >>> round(theory.vc_bound(100_000, dimension=10, delta=0.05), 3)
+        0.095
+    """
     _require_probability(delta)
     if not 0 < dimension <= n:
         raise ValueError(f"dimension must be between 1 and n, got {dimension}")
@@ -26,10 +57,42 @@ def vc_bound(n: int, *, dimension: int, delta: float) -> float:
 
 
 def minimiser_stability(n: int, *, G: float, mu: float) -> float:
-    """`4G² / (mu·n)`, in expectation, for the minimiser of a `mu`-strongly convex, `G`-Lipschitz risk."""
+    """The generalisation, in expectation, of the minimiser of a strongly convex risk.
+
+        4G² / μn
+
+    Args:
+        n: the number of samples.
+        G: a bound on the length of the subgradients.
+        mu: the strong convexity `μ`.
+
+    Returns:
+        The bound on the distance between the risk on the samples and the true risk.
+
+    Example:
+        >>> from optjax import theory
+        >>> theory.minimiser_stability(1000, G=1.0, mu=0.1)
+        0.04
+    """
     return 4 * G**2 / (mu * n)
 
 
 def sgd_stability(n: int, *, G: float, steps: ArrayLike) -> float:
-    """`2G²Σα / n`, in expectation, for SGD with steps `α ≤ 2/L` on a convex, smooth, `G`-Lipschitz loss."""
+    """The generalisation, in expectation, of SGD on a convex and smooth loss.
+
+        2G² Σ α / n
+
+    Args:
+        n: the number of samples.
+        G: a bound on the length of the subgradients.
+        steps: the sizes `α` of all steps, each at most `2/L`.
+
+    Returns:
+        The bound on the distance between the risk on the samples and the true risk.
+
+    Example:
+        >>> from optjax import theory
+        >>> theory.sgd_stability(1000, G=1.0, steps=[0.5] * 100)
+        0.1
+    """
     return 2 * G**2 * float(np.sum(np.asarray(steps))) / n

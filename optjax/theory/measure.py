@@ -15,7 +15,19 @@ from optjax.problems import Composite
 
 
 class Constants(NamedTuple):
-    """The smoothness `L` and the strong convexity `mu`."""
+    """The result of `theory.estimate_constants`.
+
+    Args:
+        L: the smoothness.
+        mu: the strong convexity.
+
+    Example:
+        >>> from optjax import losses, theory
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> constants = theory.estimate_constants(f)
+        >>> print((constants.L / constants.mu).round(2))
+        3.0
+    """
 
     L: Array
     mu: Array
@@ -24,10 +36,29 @@ class Constants(NamedTuple):
 @lenient
 @on_any_mesh
 def estimate_constants(f: Any, x: PyTree = None, *, steps: int = 60) -> Constants:
-    """The extreme eigenvalues of the Hessian of `f` at `x`, by `steps` steps of Lanczos's method.
+    """The extreme eigenvalues of a loss's Hessian, by Lanczos's method.
 
-    They are exact if `x` has at most `steps` entries; otherwise `L` errs low and `mu` high. For a loss that
-    is not quadratic they are local, though at the default `x = 0` the logistic loss has its largest curvature.
+    For a loss that is not quadratic they are local, though at `x = 0` the logistic loss has its largest curvature.
+
+    Args:
+        f: a smooth loss.
+        x: the point; zeros by default, where the data fix the shape.
+        steps: the number of products. The result is exact if `x` has no more entries; otherwise `L` errs low and `mu`
+            high.
+
+    Returns:
+        The `Constants`.
+
+    Example:
+        >>> from optjax import losses, theory
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> L, mu = theory.estimate_constants(f)
+        >>> print(L.round(2), mu.round(2))
+        3.0 1.0
+
+    References:
+        - Lanczos (1950). An iteration method for the solution of the eigenvalue problem of linear differential and
+          integral operators. Journal of Research of the National Bureau of Standards 45.
     """
     problem = Composite(f)
     with jax.default_matmul_precision("highest"):
@@ -38,14 +69,41 @@ def estimate_constants(f: Any, x: PyTree = None, *, steps: int = 60) -> Constant
 
 @lenient
 def worst_case_quadratic(k: int, *, L: float = 1.0) -> tuple[Quadratic, np.ndarray]:
-    """Nesterov's tridiagonal quadratic in `2k + 1` dimensions, hardest for `k` steps from 0, and its minimiser."""
+    """Nesterov's tridiagonal quadratic in `2k + 1` dimensions, which is the hardest for `k` steps from 0.
+
+        L(x·Tx / 2 - x₁) / 4,    T = tridiag(-1, 2, -1)
+
+    Args:
+        k: the number of steps.
+        L: the smoothness, which is the Lipschitz constant of the gradient.
+
+    Returns:
+        The loss, and its minimiser.
+
+    Example:
+        >>> from optjax import theory
+        >>> f, best = theory.worst_case_quadratic(1)
+        >>> print(best)
+        [0.75 0.5  0.25]
+    """
     size, quarter = 2 * as_size("k", k, 0) + 1, as_scalar("L", L, "positive") / 4
     Q = 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
     return Quadratic(quarter * Q, -quarter * np.eye(size)[0]), 1 - np.arange(1, size + 1) / (size + 1)
 
 
 class Rate(NamedTuple):
-    """`"sublinear"` with the `p` of `1/k^p`, `"linear"` with its factor a step, or `"superlinear"` with its order."""
+    """The result of `theory.observed_rate`.
+
+    Args:
+        kind: `"sublinear"`, `"linear"` or `"superlinear"`.
+        value: in that order, the `p` of `1/k^p`, the factor of a step, or the order.
+
+    Example:
+        >>> from optjax import theory
+        >>> kind, value = theory.observed_rate([1 / k**2 for k in range(1, 50)])
+        >>> kind, round(value, 2)
+        ('sublinear', 2.0)
+    """
 
     kind: str
     value: float
@@ -53,12 +111,19 @@ class Rate(NamedTuple):
 
 @lenient
 def observed_rate(errors: Any, *, optimum: float | None = None) -> Rate:
-    """The law that best fits a run's errors, such as `solution.history.gap`, or its values given the `optimum`.
+    """The law that best fits a run's errors. A history's padding, and errors at rounding level, are left out.
 
-    A history's padding, and errors that have reached rounding level, are left out.
+    Args:
+        errors: one for each step, such as `solution.history.gap`.
+        optimum: if given, `errors` are values of the objective, and this is taken off them.
 
-    >>> theory.observed_rate([0.5**k for k in range(30)]).kind
-    'linear'
+    Returns:
+        A `Rate`.
+
+    Example:
+        >>> from optjax import theory
+        >>> theory.observed_rate([0.5**k for k in range(30)]).kind
+        'linear'
     """
     values = np.asarray(errors)
     if values.ndim != 1 or values.dtype.kind not in "fiu":

@@ -24,9 +24,21 @@ _DUPLICATE = 0.6  # a column whose correlation keeps within this power of eps of
 
 
 class LarsPath(Module):
-    """The `count` knots of the path, with `lams` descending. Later rows repeat the last knot.
+    """The result of `tuning.lars`: the knots of the lasso's path. Rows past `count` repeat the last knot.
 
-    `complete` is false if the knots ran out before `lam` reached 0.
+    Args:
+        lams: the penalty weight at each knot, in descending order.
+        coefs: a row of coefficients for each knot.
+        intercepts: the intercept at each knot.
+        count: the number of knots.
+        complete: false if the knots ran out before `lam` reached 0.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import tuning
+        >>> path = tuning.lars(jnp.eye(2), [4.0, 2.0])
+        >>> print(path.lams[: path.count].round(2), path.complete)
+        [2. 1. 0.] True
     """
 
     lams: Array
@@ -41,7 +53,14 @@ class LarsPath(Module):
         return column_names(self)
 
     def at(self, lam: Any) -> Array:
-        """The coefficients at any `lam`, exactly: the path is linear between knots. NaN past an incomplete end."""
+        """The exact solution at any penalty weight: the path is linear between knots.
+
+        Args:
+            lam: the weight.
+
+        Returns:
+            The coefficients, which are NaN past an incomplete end.
+        """
         after = jnp.clip(jnp.sum(self.lams > lam), 1, len(self.lams) - 1)
         share = jnp.clip(tree.ratio(self.lams[after - 1] - lam, self.lams[after - 1] - self.lams[after]), 0, 1)
         coef = self.coefs[after - 1] + share * (self.coefs[after] - self.coefs[after - 1])
@@ -58,13 +77,29 @@ class _Knot(NamedTuple):
 
 @lenient
 def lars(A: Any, y: Any, *, intercept: bool = False, max_steps: int | None = None) -> LarsPath:
-    """Every solution of `mean (a·x - y)²/2 + lam·‖x‖₁`, as scikit-learn's `lars_path(method="lasso")`.
+    """Every solution of the lasso, exactly, as scikit-learn's `lars_path(method="lasso")`.
 
-    It works under `jit` and `vmap`. `max_steps` bounds the knots after the first; by default it is
-    `3·min(samples, features) + 10`. Of duplicate columns, the first is used.
+        mean_i (a_i·x - y_i)² / 2 + lam·‖x‖₁
 
-    >>> print(tuning.lars(jnp.eye(2), [4.0, 2.0]).at(0.5).round(2))
-    [3. 1.]
+    It works under `jit` and `vmap`. Of duplicate columns, the first is used.
+
+    Args:
+        A: the features, a row for each sample.
+        y: the target of each sample.
+        intercept: whether to fit one.
+        max_steps: the most knots after the first; by default `3·min(samples, features) + 10`.
+
+    Returns:
+        A `LarsPath`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import tuning
+        >>> print(tuning.lars(jnp.eye(2), [4.0, 2.0]).at(0.5).round(2))
+        [3. 1.]
+
+    References:
+        - Efron, Hastie, Johnstone and Tibshirani (2004). Least angle regression. The Annals of Statistics 32.
     """
     with keeping_far_columns() as far:
         f: Any = LeastSquares(A, y)

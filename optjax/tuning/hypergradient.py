@@ -23,7 +23,21 @@ _RATE = 0.1  # on logarithms, so that the default steps can change a weight a hu
 
 
 class Tuned(Module):
-    """The result of `tune`: the `best_value`, its `score` and its `solution`, and the `scores` at each step."""
+    """The result of `tuning.tune`.
+
+    Args:
+        best_value: the weights of the best step whose solve converged.
+        score: the score there.
+        solution: the `Solution` there.
+        scores: the score at each step.
+
+    Example:
+        >>> from optjax import losses, models, tuning
+        >>> make_problem = lambda lam: models.lasso([[1.0]], [2.0], lam, intercept=False)
+        >>> tuned = tuning.tune(make_problem, losses.LeastSquares([[1.0]], [1.5]), 0.1)
+        >>> print(tuned.scores.shape, tuned.score < tuned.scores[0])
+        (50,) True
+    """
 
     best_value: PyTree
     score: Array
@@ -48,12 +62,31 @@ def tune(
     optimizer: optax.GradientTransformation | None = None,
     **options: Any,
 ) -> Tuned:
-    """Lower `score(x)`, where `x` solves `make_problem(value)`, over a pytree of positive values.
+    """Lower a score by its gradient through the solve, over any pytree of positive weights.
 
-    Each of the `steps` solves from the last answer, differentiates the score, and moves the logarithms of the
-    values with `optimizer`, by default `optax.adam(0.1)`. The result is the best step whose solve converged.
-    The search is local, and a weight that zeroes its entries has no gradient, so start below `lambda_max`.
-    `options` go to `optjax.solve`.
+        min_λ score(x(λ)),    x(λ) = solve(problem(λ))
+
+    Each step solves from the last answer, differentiates the score, and moves the logarithms of the weights. The search
+    is local, and a weight that zeroes its entries has no gradient, so start below `tuning.lambda_max`.
+
+    Args:
+        make_problem: a function that JAX can trace, from one value to a problem.
+        score: a function of a solution's `x`, such as a loss on held-out samples.
+        initial: the first weights.
+        x0: the start of the first solve; zeros by default, where the data fix the shape.
+        steps: how many to take.
+        optimizer: an optax transformation; by default `optax.adam(0.1)`.
+        **options: the keyword arguments of `optjax.solve`.
+
+    Returns:
+        A `Tuned`, from the best step whose solve converged.
+
+    Example:
+        >>> from optjax import losses, models, tuning
+        >>> make_problem = lambda lam: models.lasso([[1.0]], [2.0], lam, intercept=False)
+        >>> tuned = tuning.tune(make_problem, losses.LeastSquares([[1.0]], [1.5]), 0.1)
+        >>> print(tuned.best_value.round(1))
+        0.5
     """
     if not callable(score):
         raise TypeError("score must be a function of the solution: the order is tune(make_problem, score, initial)")

@@ -47,24 +47,35 @@ def path(
     chunk_size: int | None = None,
     max_bytes: int = MAX_BYTES,
 ) -> Solution:
-    """Solve `make_problem(value)` for each of `values` in turn, each from the answer before.
+    """Solve a problem for each of many values in turn, each from the answer before.
 
-    The result is a `Solution` with a first axis over the values, and with no `state`. Give penalty weights
-    from large to small. The call can be jitted, vmapped and differentiated.
+    The call can be jitted, vmapped and differentiated.
 
     Args:
         make_problem: a function that JAX can trace, from one value to a problem.
-        values: an array, or a pytree of arrays, with the values along the first axis.
-        x0, solver, tol, max_steps, key: as for `optjax.solve`. `x0` starts the first solve.
-        chunk_size: how many values to solve at once, all from the last answer of the chunk before. By
-            default up to 32 for least squares under `WorkingSet`, where they share their products, else 1.
-        max_bytes: roughly the most memory to use beyond the data and the result. It limits the chunks.
+        values: an array, or a pytree of arrays, with the values along the first axis. Give penalty weights from large
+            to small.
+        x0: the start of the first solve; zeros by default, where the data fix the shape.
+        solver: the method; by default one is chosen from the problem's structure.
+        tol: the relative error to reach; by default 1e-6 in float64 and 1e-4 in float32.
+        max_steps: the most updates of each solve; by default the solver's own limit.
+        key: a JAX random key, which only a randomised solver needs.
+        chunk_size: how many values to solve at once, all from the last answer of the chunk before. By default up to 32
+            for least squares under `WorkingSet`, where they share their products, else 1.
+        max_bytes: roughly the most memory to use beyond the data and the result, by default 256 MB. It limits the
+            chunks.
 
-    >>> A, y = jnp.eye(2), jnp.array([4.0, 1.0])
-    >>> print(tuning.path(lambda lam: models.lasso(A, y, lam, intercept=False), [2.5, 1.0, 0.25]).x.round(2))
-    [[0.  0. ]
-     [2.  0. ]
-     [3.5 0.5]]
+    Returns:
+        A `Solution` with a first axis over the values, and with no `state`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import models, tuning
+        >>> make_problem = lambda lam: models.lasso(jnp.eye(2), [4.0, 1.0], lam, intercept=False)
+        >>> print(tuning.path(make_problem, [2.5, 1.0, 0.25]).x.round(2))
+        [[0.  0. ]
+         [2.  0. ]
+         [3.5 0.5]]
     """
     values, options = as_values(values), Options(tol, max_steps, key)
     solutions, _, _ = sweep(_path, make_problem, values, x0, solver, options, chunk_size, max_bytes, lanes=1)

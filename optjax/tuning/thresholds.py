@@ -26,12 +26,20 @@ _RANGE, _HALVINGS = 0.4, 70  # steps whose squares fit the dtype; halving their 
 def lambda_max(f: Function | Composite, g: Function | None = None) -> Array:
     """The least `lam` at which minimising `f + lam * g` sets every penalised entry to zero.
 
-    `g` is `prox.L1(1)` by default, and acts on the coefficients of a model with an intercept. A whole problem
-    stands for its `f` and `g`. Unpenalised entries are fitted first. If no weight is enough, as for a ridge
-    penalty, the result is `inf`.
+    Unpenalised entries are fitted first.
 
-    >>> print(tuning.lambda_max(losses.LeastSquares(jnp.eye(2), [4.0, 1.0])).round(4))
-    2.0
+    Args:
+        f: a smooth loss with data, or a whole problem, which stands for its `f` and `g`.
+        g: a convex penalty; by default `prox.L1(1)`. In a model with an intercept it acts on the coefficients.
+
+    Returns:
+        That weight, or `inf` if none is enough, as for a ridge penalty.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import losses, tuning
+        >>> print(tuning.lambda_max(losses.LeastSquares(jnp.eye(2), [4.0, 1.0])).round(2))
+        2.0
     """
     if isinstance(f, Composite) and g is None:
         return lambda_max(centred(f)[0].f, f.g)

@@ -29,12 +29,21 @@ _DATA_LOSSES: Any = (LinearLoss, FiniteSum)
 
 
 class CrossValidation(Module):
-    """The result of `cross_validate`.
+    """The result of `tuning.cross_validate`.
 
-    - `values`: as given. `scores`: the held-out score, with a row for each value and a column for each fold.
-    - `status`: how each of those solves ended. `path`: the solutions on all the data, one for each value.
-    - `mean`, `standard_error`: of the scores over the folds.
-    - `best_index`, `best_value`, `solution`: where the mean is least, and the solution there on all the data.
+    Args:
+        values: as they were given.
+        scores: the held-out score, with a row for each value and a column for each fold.
+        status: how each of those solves ended.
+        path: the solutions on all the data, one for each value.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import models, tuning
+        >>> make_problem = lambda lam: models.lasso(jnp.ones((4, 1)), jnp.full(4, 2.0), lam, intercept=False)
+        >>> result = tuning.cross_validate(make_problem, [1.0, 0.5, 0.1], folds=2)
+        >>> print(result.scores.shape, result.best_index)
+        (3, 2) 2
     """
 
     values: PyTree
@@ -45,25 +54,30 @@ class CrossValidation(Module):
     @property
     @lenient
     def mean(self) -> Array:
+        """Each value's mean score over the folds."""
         return jnp.mean(self.scores, axis=-1)
 
     @property
     @lenient
     def standard_error(self) -> Array:
+        """The standard error of that mean."""
         return jnp.std(self.scores, axis=-1, ddof=1) / self.scores.shape[-1] ** 0.5
 
     @property
     @lenient
     def best_index(self) -> Array:
+        """Where the mean is least."""
         failed = jnp.isnan(self.mean) | jnp.any(self.status.code > Status.STALLED.code, axis=-1)
         return jnp.argmin(jnp.where(failed, jnp.inf, self.mean), axis=-1)
 
     @property
     def best_value(self) -> PyTree:
+        """The value at which the mean is least."""
         return self._best(self.values)
 
     @property
     def solution(self) -> Solution:
+        """The `Solution` at the best value, on all the data."""
         return with_column_names(self._best(self.path), self.path.feature_names)
 
     @lenient
@@ -93,15 +107,38 @@ def cross_validate(
     chunk_size: int | None = None,
     max_bytes: int = MAX_BYTES,
 ) -> CrossValidation:
-    """Run `path` with each fold of the samples held out, and on all of them, and score the held-out samples.
+    """Run `tuning.path` with each fold of the samples held out, and on all of them, and score the held-out samples.
 
-    The problem must have one loss over samples: a linear model or a `FiniteSum`. The folds multiply its sample
-    weights and are solved side by side, so the data are not copied. The other arguments are those of `path`.
+    The problem must have one loss over samples: a linear model or a `FiniteSum`. The folds multiply its sample weights
+    and are solved side by side, so the data are not copied.
 
     Args:
+        make_problem: a function that JAX can trace, from one value to a problem.
+        values: an array, or a pytree of arrays, with the values along the first axis. Give penalty weights from large
+            to small.
+        x0: the start of the first solve; zeros by default, where the data fix the shape.
         folds: a number `k`, which puts sample `i` in fold `i % k`, or a label for each sample that names its fold.
-        score: `score(x, weights)`, lower being better, where `weights` sum to 1 over the held-out samples and
-            are 0 elsewhere. By default it is the loss on those samples.
+        score: `score(x, weights)`, lower being better, where `weights` sum to 1 over the held-out samples and are 0
+            elsewhere. By default it is the loss on those samples.
+        solver: the method; by default one is chosen from the problem's structure.
+        tol: the relative error to reach; by default 1e-6 in float64 and 1e-4 in float32.
+        max_steps: the most updates of each solve; by default the solver's own limit.
+        key: a JAX random key, which only a randomised solver needs.
+        chunk_size: how many values to solve at once, all from the last answer of the chunk before. By default up to 32
+            for least squares under `WorkingSet`, where they share their products, else 1.
+        max_bytes: roughly the most memory to use beyond the data and the result, by default 256 MB. It limits the
+            chunks.
+
+    Returns:
+        A `CrossValidation`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from optjax import models, tuning
+        >>> make_problem = lambda lam: models.lasso(jnp.ones((4, 1)), jnp.full(4, 2.0), lam, intercept=False)
+        >>> result = tuning.cross_validate(make_problem, [1.0, 0.5, 0.1], folds=2)
+        >>> print(result.best_value, result.solution.x.round(2))
+        0.1 [1.9]
     """
     values, scorer = as_values(values), None if score is None else UserCallable("score", score)
     if not isinstance(folds, list | tuple) and np.ndim(folds) == 0:

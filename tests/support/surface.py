@@ -1,16 +1,11 @@
-"""The public surface, the stored states' layout and the API reference, as text.
-
-`python -m tests.support.surface` writes all three afresh.
-"""
+"""The public surface and the stored states' layout, as text. `python -m tests.support.surface` writes both afresh."""
 
 import inspect
 import pathlib
-import re
 
 import jax
 
 import optjax
-from optjax.driver.choice import DEFAULTS
 from optjax.models.base import Classification, Regression
 from optjax.models.kernel import KernelSVM
 from optjax.models.matrices import Completion
@@ -88,44 +83,6 @@ def states():
         yield f"{entry.name} {type(state).__name__} " + " ".join(leaf.replace(" ", "") for leaf in leaves)
 
 
-def prose(item):
-    """A docstring as Markdown, with its example left to `help`."""
-    text = inspect.cleandoc(item.__doc__ or "").partition("\n\n>>>")[0]
-    text, _, arguments = text.partition("\nArgs:\n")
-    arguments = re.sub(r"^    (\w[\w, ]*):", r"- `\1`:", arguments, flags=re.MULTILINE).replace("\n        ", "\n  ")
-    return f"{text}\n{arguments}".strip()
-
-
-def needs_table():
-    yield "\nFrom the solvers' `traits`, at their default arguments. A number is the place in the default choice.\n"
-    yield '| solver | needs | `max_steps` | `diff="unroll"` | default |\n|---|---|---|---|---|'
-    for solver in sorted((entry.solver() for entry in SOLVERS if not entry.variant), key=lambda s: type(s).__name__):
-        traits, place = solver.traits, DEFAULTS.index(type(solver)) + 1 if type(solver) in DEFAULTS else ""
-        needs, unrolls = "; ".join(need.what for need in traits.needs), "yes" if traits.unrolls else "no"
-        yield f"| `{type(solver).__name__}` | {needs} | {traits.max_steps:,} | {unrolls} | {place} |"
-
-
-def reference(module):
-    yield f"# `{module.__name__}`\n\n{prose(module)}"
-    yield "\nThis page is made from the docstrings; `help` also shows their examples."
-    yield from needs_table() if module is optjax.solvers else ()
-    for heading, item in entries(module):
-        yield f"\n## `{heading}`\n\n{prose(item)}"
-        own = members(item, inherited=item is optjax.Composite) if inspect.isclass(item) else ()
-        described = [(name, prose(m)) for name, m in own if m is not None and not isinstance(m, optjax.Status)]
-        lines = [f"- `{name}`: {' '.join(text.split())}" for name, text in described if text]
-        yield from ["\n" + "\n".join(lines)] if lines else []
-
-
-def pages():
-    return {ROOT / "docs" / "api" / f"{m.__name__.removeprefix('optjax.')}.md": reference(m) for m in MODULES}
-
-
-def as_text(lines):
-    return "\n".join(lines) + "\n"
-
-
 if __name__ == "__main__":
-    records = {ROOT / "tests" / "public_surface.txt": surface(), ROOT / "tests" / "stored_states.txt": states()}
-    for path, lines in (records | pages()).items():
-        path.write_text(as_text(lines), "utf-8")
+    for name, lines in {"public_surface.txt": surface(), "stored_states.txt": states()}.items():
+        (ROOT / "tests" / name).write_text("\n".join(lines) + "\n", "utf-8")

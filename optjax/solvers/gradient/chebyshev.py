@@ -26,9 +26,28 @@ class ChebyshevState(State):
 
 
 class Chebyshev(Solver, resumes=ChebyshevState):
-    """The best momentum schedule for a quadratic with known bounds: `‖x_k - x*‖ ≤ 2((√κ-1)/(√κ+1))^k R`.
+    """The best schedule of momentum for a quadratic whose spectrum lies between known bounds.
 
-    Left out, `smoothness` and `strong_convexity` are estimated by Lanczos's method.
+        x⁺ = x⁻ + ω(x - 2∇f(x) / (L + μ) - x⁻)
+
+    It guarantees
+
+        ‖x_k - x*‖ ≤ 2q^k R,    q = (√κ - 1) / (√κ + 1)
+
+    Args:
+        smoothness: `L`, the largest eigenvalue of the Hessian; by default estimated by Lanczos's method.
+        strong_convexity: `μ`, the least. Give both or neither.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> print(optjax.minimize(f, solver=solvers.Chebyshev(smoothness=3, strong_convexity=1)).x.round(2))
+        [1. 2.]
+
+    References:
+        - Golub and Varga (1961). Chebyshev semi-iterative methods, successive overrelaxation iterative methods, and
+          second order Richardson iterative methods. Numerische Mathematik 3.
     """
 
     smoothness: Scalar | None

@@ -31,11 +31,32 @@ class CoordinateDescentState(State):
 
 
 class CoordinateDescent(Solver, resumes=CoordinateDescentState):
-    """Minimisation along one entry, or `block_size` consecutive ones, at a time, for a separable `g`.
+    """Minimisation along one entry or block at a time, for a separable `g`. An update is an epoch.
 
-    `order` is `"cyclic"`, `"shuffled"` anew each epoch, `"uniform"` with replacement, or `"importance"`, with
-    probabilities in proportion to `L_i ** gamma`. With no `step`, single entries of a quadratic are
-    minimised exactly, and otherwise each block adapts its own. An opaque loss costs a gradient a step.
+        x_B⁺ = prox_g(x_B - ∇_B f(x) / L_B, 1 / L_B)
+
+    Drawn uniformly, each coordinate shrinks the mean excess by `1 - μ/(d·max L_i)`, and by importance by `1 - μ/ΣL_i`.
+    An opaque loss costs a gradient a step.
+
+    Args:
+        step: a number, a schedule or a rule. By default single entries of a quadratic are minimised exactly, and
+            otherwise each block adapts its own.
+        order: `"cyclic"`, `"shuffled"` anew each epoch, `"uniform"` with replacement, or `"importance"`. All but the
+            first need `key=`.
+        gamma: by importance, the probabilities are in proportion to `L_i ** gamma`.
+        block_size: how many consecutive entries move at once.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox, solvers
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> print(optjax.minimize(f, None, g, solver=solvers.CoordinateDescent()).x.round(2))
+        [2. 0.]
+
+    References:
+        - Nesterov (2012). Efficiency of coordinate descent methods on huge-scale optimization problems. SIAM Journal on
+          Optimization 22.
     """
 
     step: StepRule | None

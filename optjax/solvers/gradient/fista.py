@@ -60,13 +60,35 @@ def _linear_parts(problem: Composite, point: Point) -> tuple[PyTree, PyTree]:
 
 
 class FISTA(Solver, resumes=FISTAState):
-    """FISTA, which is Nesterov's method when there is no `g`.
+    """The accelerated proximal gradient method, which is Nesterov's method when there is no `g`.
 
-    `step` is a number, a schedule or `steps.Backtracking` (the default). `restart` drops the momentum
-    when it points uphill (`"adaptive"`), every so many steps (a number), or never (`None`). A known
-    `strong_convexity` of `f` sets the constant momentum that is optimal for it.
+        y = x + β(x - x⁻),    x⁺ = prox_g(y - s∇f(y), s)
 
-    With step `1/L` and no restart, the objective's excess is at most `2LR²/(k+1)²`.
+    With step `1/L` and no restart, and with the momentum for a known `μ`, it guarantees
+
+        F(x_k) - F* ≤ 2LR² / (k + 1)²,    F(x_k) - F* ≤ LR² (1 - 1 / √κ)^k
+
+    Args:
+        step: a number, a schedule or a rule from `solvers.steps`; by default `steps.Backtracking`.
+        restart: when to drop the momentum: when it points uphill (`"adaptive"`), every so many steps (a number), or
+            never (`None`).
+        strong_convexity: that of `f`, if it is known. It sets the constant momentum that is optimal for it.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox, solvers
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> print(optjax.minimize(f, None, g, solver=solvers.FISTA()).x.round(2))
+        [2. 0.]
+
+    References:
+        - Nesterov (1983). A method of solving a convex programming problem with convergence rate O(1/k²). Soviet
+          Mathematics Doklady 27.
+        - Beck and Teboulle (2009). A fast iterative shrinkage-thresholding algorithm for linear inverse problems. SIAM
+          Journal on Imaging Sciences 2.
+        - O'Donoghue and Candès (2015). Adaptive restart for accelerated gradient schemes. Foundations of Computational
+          Mathematics 15.
     """
 
     step: StepRule

@@ -41,11 +41,32 @@ class FrankWolfeState(State):
 
 
 class FrankWolfe(Solver, resumes=FrankWolfeState):
-    """Minimisation over a bounded convex set with no projection, with excess at most `2LD²/(k + 2)`.
+    """Minimisation over a bounded convex set by its linear oracle, with no projection.
 
-    `step` is by default an exact line search; `steps.Harmonic()` is `2/(k + 2)`. With `pairwise`, the search
-    also tries moving weight from the worst vertex in use to the best, which converges linearly. That is
-    the default on a `Simplex` and a real `L1Ball`. `Solution.gap` is the Frank-Wolfe gap.
+        x⁺ = x + γ(lmo(∇f(x)) - x)
+
+    The solution's `gap` is the Frank-Wolfe gap, which bounds the excess. It guarantees
+
+        F(x_k) - F* ≤ 2LD² / (k + 2)
+
+    Args:
+        step: `γ`, as a number, a schedule or a rule; by default from an exact line search. `steps.Harmonic()` is
+            `2/(k + 2)`.
+        pairwise: whether the search also tries moving weight from the worst vertex in use to the best, which converges
+            linearly. By default it does on a `Simplex` and a real `L1Ball`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, sets, solvers
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> print(optjax.minimize(f, None, sets.Simplex(2.0), solver=solvers.FrankWolfe()).x.round(2))
+        [0.5 1.5]
+
+    References:
+        - Frank and Wolfe (1956). An algorithm for quadratic programming. Naval Research Logistics Quarterly 3.
+        - Jaggi (2013). Revisiting Frank-Wolfe: projection-free sparse convex optimization. ICML.
+        - Lacoste-Julien and Jaggi (2015). On the global linear convergence of Frank-Wolfe optimization variants.
+          NeurIPS.
     """
 
     step: StepRule | None

@@ -42,8 +42,26 @@ class HeavyBallState(ProximalGradientState):
 class HeavyBall(Solver, resumes=HeavyBallState):
     """Gradient descent with Polyak's momentum.
 
-    Given `smoothness` and `strong_convexity`, the step and momentum are those tuned for a quadratic, with
-    the asymptotic rate `(√κ - 1)/(√κ + 1)`. With no step it backtracks, and drops a momentum that points uphill.
+        x⁺ = prox_g(x + β(x - x⁻) - s∇f(x), s)
+
+    Tuned for a quadratic, it has the asymptotic rate `(√κ - 1)/(√κ + 1)`.
+
+    Args:
+        step: a number, a schedule or a rule. By default it backtracks, and drops a momentum that points uphill.
+        momentum: `β`, from 0 to below 1; by default 0.9.
+        smoothness: `L`, if it is known. With `strong_convexity` it tunes the step and the momentum.
+        strong_convexity: `μ`, if it is known. Give both or neither.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> print(optjax.minimize(f, solver=solvers.HeavyBall(smoothness=3, strong_convexity=1)).x.round(2))
+        [1. 2.]
+
+    References:
+        - Polyak (1964). Some methods of speeding up the convergence of iteration methods. USSR Computational
+          Mathematics and Mathematical Physics 4.
     """
 
     step: StepRule

@@ -29,9 +29,27 @@ class LinearCouplingState(State):
 
 
 class LinearCoupling(Solver, resumes=LinearCouplingState):
-    """Acceleration as a short gradient step coupled with a long mirror step.
+    """Acceleration as a short gradient step coupled with a long mirror step, both from a mix `c` of `x` and `z`.
 
-    `step` and `restart` are as for `FISTA`. With step `1/L`, an excess `δ` halves within `4R√(L/δ)` steps.
+        x⁺ = prox_g(c - s∇f(c), s),    z⁺ = prox_g(z - α∇f(c), α)
+
+    With step `1/L`, an excess `δ` halves within `4R√(L/δ)` steps.
+
+    Args:
+        step: a number, a schedule or a rule from `solvers.steps`; by default `steps.Backtracking`.
+        restart: when to drop the momentum: when it points uphill (`"adaptive"`), every so many steps (a number), or
+            never (`None`).
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox, solvers
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> print(optjax.minimize(f, None, g, solver=solvers.LinearCoupling()).x.round(2))
+        [2. 0.]
+
+    References:
+        - Allen-Zhu and Orecchia (2017). Linear coupling: an ultimate unification of gradient and mirror descent. ITCS.
     """
 
     step: StepRule

@@ -53,8 +53,23 @@ class LowRankFISTAState(State):
 class LowRankFISTA(Solver, resumes=LowRankFISTAState):
     """FISTA for `prox.Nuclear`, which computes only the leading singular vectors: the default for large matrices.
 
-    Their number follows the rank of the iterate, up to a full SVD. The duality gap does not rely on them,
-    so it proves as much as for `FISTA`. For `diff="unroll"`, use `FISTA`.
+        x⁺ = U max(Σ - s·lam, 0) Vᵀ,    UΣVᵀ ≈ y - s∇f(y)
+
+    Their number follows the rank of the iterate, up to a full SVD. The duality gap does not rely on them, so it proves
+    as much as for `FISTA`. For `diff="unroll"`, use `FISTA`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox, solvers
+        >>> f = losses.ObservedEntries(jnp.ones((2, 2)))
+        >>> print(optjax.minimize(f, None, prox.Nuclear(0.25), solver=solvers.LowRankFISTA()).x.round(2))
+        [[0.5 0.5]
+         [0.5 0.5]]
+
+    References:
+        - Toh and Yun (2010). An accelerated proximal gradient algorithm for nuclear norm regularized linear least
+          squares problems. Pacific Journal of Optimization 6.
     """
 
     traits = Traits((*PROXIMAL, _NUCLEAR), unrolls=False, suits=_is_large)

@@ -85,9 +85,25 @@ class MirrorDescentState(State):
 class MirrorDescent(Solver, resumes=MirrorDescentState):
     """Gradient steps in the geometry of a mirror map. Every iterate is feasible.
 
-    `mirror` is `"euclidean"`, `"entropic"` (multiplicative weights; the default on a `Simplex` and on `Transport`),
-    or a pair of callables `(to_dual, to_primal)`, of which the second must land in the set. With no `step`, it
-    backtracks on the smoothness relative to the map, which needs a smooth `f`.
+        ∇φ(x⁺) = ∇φ(x) - s∇f(x)
+
+    Args:
+        step: a number, a schedule or a rule. By default it backtracks on the smoothness relative to the map, which
+            needs a smooth `f`.
+        mirror: `"euclidean"`; `"entropic"`, for multiplicative weights, the default on a `Simplex` and on `Transport`;
+            or a pair of callables `(to_dual, to_primal)`, of which the second must land in the set.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, sets, solvers
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> print(optjax.minimize(f, jnp.ones(2), sets.Simplex(2.0), solver=solvers.MirrorDescent()).x.round(2))
+        [0.5 1.5]
+
+    References:
+        - Beck and Teboulle (2003). Mirror descent and nonlinear projected subgradient methods for convex optimization.
+          Operations Research Letters 31.
     """
 
     step: StepRule | None

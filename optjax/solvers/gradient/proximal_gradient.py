@@ -75,8 +75,29 @@ class ProximalGradientState(State):
 class ProximalGradient(Solver, resumes=ProximalGradientState):
     """Gradient descent, projected gradient, ISTA or iterative hard thresholding, depending on `g`.
 
-    `step` is a number, a schedule, or `Backtracking` (the default), `Armijo` or `ExactLineSearch` from
-    `solvers.steps`. With step `1/L` the objective never rises, and its excess is at most `LR²/2k`.
+        x⁺ = prox_g(x - s∇f(x), s)
+
+    With step `1/L` the objective never rises, and
+
+        F(x_k) - F* ≤ LR² / 2k,    ‖x_k - x*‖² ≤ (1 - 1 / κ)^k R²
+
+    Args:
+        step: a number, a schedule, or a rule such as `steps.Armijo` or `steps.ExactLineSearch`; by default
+            `steps.Backtracking`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox, solvers
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> print(optjax.minimize(f, None, g, solver=solvers.ProximalGradient()).x.round(2))
+        [2. 0.]
+
+    References:
+        - Lions and Mercier (1979). Splitting algorithms for the sum of two nonlinear operators. SIAM Journal on
+          Numerical Analysis 16.
+        - Beck and Teboulle (2009). A fast iterative shrinkage-thresholding algorithm for linear inverse problems. SIAM
+          Journal on Imaging Sciences 2.
     """
 
     step: StepRule

@@ -45,9 +45,28 @@ class ProximalPointState(State):
 
 
 class ProximalPoint(Solver, resumes=ProximalPointState):
-    """Repeated prox steps on the whole objective, whose excess after `k` is at most `R² / (2·step·k)`.
+    """Repeated prox steps on the whole objective. They are exact where `f + g` has a prox, and otherwise by FISTA.
 
-    The prox is exact where `f + g` has one. Otherwise FISTA finds it, in at most `inner_steps` steps.
+        x⁺ = argmin_p f(p) + g(p) + ‖p - x‖² / 2s
+
+    It guarantees
+
+        F(x_k) - F* ≤ R² / 2sk
+
+    Args:
+        step: a number, a schedule or a rule; by default a long one, from the least curvature of an entry.
+        inner_steps: the most steps of an inner solve.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> print(optjax.minimize(f, solver=solvers.ProximalPoint()).x.round(2))
+        [1. 2.]
+
+    References:
+        - Rockafellar (1976). Monotone operators and the proximal point algorithm. SIAM Journal on Control and
+          Optimization 14.
     """
 
     step: StepRule | None

@@ -23,9 +23,27 @@ class SpaRSAState(ProximalGradientState):
 
 
 class SpaRSA(Solver, resumes=SpaRSAState):
-    """Barzilai-Borwein steps, accepted if the objective ends below the worst of the last `memory` values.
+    """Proximal gradient steps of Barzilai and Borwein's length, under a search that lets the objective rise.
 
-    `variant` is `"long"`, `"short"` or `"alternate"`. `step` is the first size to try, or a rule that judges trials.
+        s = Δx·Δx / Δx·Δg    or    s = Δx·Δg / Δg·Δg
+
+    Args:
+        step: the first size to try, or a rule that judges trials; by default from the curvature at the start.
+        variant: the `"long"` step, which is the first above, the `"short"` one, or `"alternate"`.
+        memory: a step is accepted if the objective ends below the worst of so many last values.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox, solvers
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> print(optjax.minimize(f, None, g, solver=solvers.SpaRSA()).x.round(2))
+        [2. 0.]
+
+    References:
+        - Barzilai and Borwein (1988). Two-point step size gradient methods. IMA Journal of Numerical Analysis 8.
+        - Wright, Nowak and Figueiredo (2009). Sparse reconstruction by separable approximation. IEEE Transactions on
+          Signal Processing 57.
     """
 
     search: StepRule

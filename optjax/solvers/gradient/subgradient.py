@@ -47,9 +47,30 @@ class SubgradientState(State):
 class Subgradient(Solver, resumes=SubgradientState):
     """For convex objectives with kinks. It is slow: expect a few digits, and an honest `converged=False`.
 
-    `step` is a number, a schedule, or `Polyak`, `InverseSqrt` or `StronglyConvex` from `solvers.steps`. By
-    default it aims Polyak's step at a level that it adjusts. It returns the best iterate, or with
-    `average` a mean as for `SGD`: `"step"` suits any steps, and `"linear"` suits `StronglyConvex`.
+        x⁺ = prox_g(x - α ∂f(x), α)
+
+    With any steps it guarantees
+
+        F - F* ≤ (R² + G² Σ α²) / (2 Σ α)
+
+    That is `GR/√(k + 1)` under `steps.Polyak`, and `2G²/(μ(k + 1))` under `steps.StronglyConvex`.
+
+    Args:
+        step: a number, a schedule, or `steps.Polyak`, `steps.InverseSqrt` or `steps.StronglyConvex`. By default it aims
+            Polyak's step at a level that it adjusts.
+        average: which mean to return, as for `SGD`; by default the best iterate. `"step"` suits any steps, and
+            `"linear"` suits `steps.StronglyConvex`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> f = losses.Absolute([[1.0], [1.0], [1.0]], [1.0, 2.0, 9.0])
+        >>> print(optjax.minimize(f, solver=solvers.Subgradient(), tol=0, max_steps=200).x.round(1))
+        [2.]
+
+    References:
+        - Polyak (1969). Minimization of unsmooth functionals. USSR Computational Mathematics and Mathematical Physics
+          9.
     """
 
     step: StepRule | Polyak | None

@@ -72,14 +72,24 @@ def _with_exact_intercept(squares: Squares, fit: Fit, u: Array) -> Array:
 
 
 class DirectLeastSquares(Solver, resumes=DirectLeastSquaresState):
-    """The default for small least-squares problems, with or without a ridge and bounds: one step, exact to rounding.
+    """A factorisation: the default for small least-squares problems, with or without a ridge and bounds.
 
-    It keeps as many digits as `lstsq`, and so do its derivatives. Columns that are dependent to within about 100
-    roundings count as dependent, and share their coefficient.
+        x⁺ = x - (AᵀA)⁻¹ Aᵀ(Ax - y)
 
-    >>> solution = optjax.minimize(losses.LeastSquares([[1, 0], [1, 1], [1, 2]], [3, 2, 0]), None, sets.NonNegative())
-    >>> print(solution.method, solution.x.round(3))
-    DirectLeastSquares [1.667 0.   ]
+    It takes one step, by Cholesky, QR or the SVD, and within bounds on an active set. It keeps as many digits as
+    `lstsq`, and so do its derivatives. Columns that are dependent to within about 100 roundings count as dependent, and
+    share their coefficient.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, sets
+        >>> f = losses.LeastSquares([[1, 0], [1, 1], [1, 2]], [3, 2, 0])
+        >>> solution = optjax.minimize(f, None, sets.NonNegative())
+        >>> print(solution.method, solution.x.round(2))
+        DirectLeastSquares [1.67 0.  ]
+
+    References:
+        - Lawson and Hanson (1974). Solving Least Squares Problems. Prentice-Hall.
     """
 
     _fit: Fit | None = dataclasses.field(default=None, repr=False)  # what `prepared_for` adds

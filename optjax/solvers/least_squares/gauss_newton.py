@@ -31,11 +31,20 @@ class GaussNewtonState(State):
 class GaussNewton(Solver, resumes=GaussNewtonState):
     """Undamped steps for `losses.Residuals`, with a backtracking search, and with bounds or a convex `g` if given.
 
+        x⁺ = x + td,    d = argmin ‖r + Jd‖² / 2 + g(x + d)
+
     It solves a linear fit in one step. From a poor start `LevenbergMarquardt` is safer.
 
-    >>> line = losses.Residuals(lambda b: b[0] + b[1] * jnp.arange(3.0) - jnp.array([1.0, 2.0, 6.0]))
-    >>> print(optjax.minimize(line, jnp.zeros(2), solver=solvers.GaussNewton()).x.round(3))
-    [0.5 2.5]
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> line = losses.Residuals(lambda b: b[0] + b[1] * jnp.arange(3.0) - jnp.array([1.0, 2.0, 6.0]))
+        >>> print(optjax.minimize(line, jnp.zeros(2), solver=solvers.GaussNewton()).x.round(2))
+        [0.5 2.5]
+
+    References:
+        - Nocedal and Wright (2006). Numerical Optimization, second edition. Springer.
     """
 
     traits = Traits((*SQUARES, _CONVEX), solves_inside=True)

@@ -57,15 +57,25 @@ def _scaling(state: LevenbergMarquardtState) -> Array:
 
 
 class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
-    """The default for `losses.Residuals`, alone, within bounds or with any `g` that has a prox (Moré, 1978).
+    """The default for `losses.Residuals`, alone, within bounds or with any `g` that has a prox.
 
-    The units of the entries do not matter. A Jacobian of up to 512 columns and 2²⁴ entries is factorised by QR, and a
-    larger one is never formed. An update is one trial. The residuals are evaluated only in the domain of `g`.
+        d = argmin ‖r + Jd‖² / 2 + λ‖Dd‖² / 2 + g(x + d)
 
-    >>> t = jnp.arange(5.0)
-    >>> solution = optjax.minimize(losses.Residuals(lambda b: b[0] * jnp.exp(-b[1] * t) - 2 * 0.5**t), jnp.ones(2))
-    >>> print(solution.method, solution.x.round(3))
-    LevenbergMarquardt [2.    0.693]
+    The units of the entries, in `D`, do not matter. A Jacobian of up to 512 columns and 2²⁴ entries is factorised by
+    QR, and a larger one is never formed. An update is one trial. The residuals are evaluated only in the domain of `g`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses
+        >>> t = jnp.arange(5.0)
+        >>> misfit = losses.Residuals(lambda b: b[0] * jnp.exp(-b[1] * t) - 2 * 0.5**t)
+        >>> solution = optjax.minimize(misfit, jnp.ones(2))
+        >>> print(solution.method, solution.x.round(2))
+        LevenbergMarquardt [2.   0.69]
+
+    References:
+        - Moré (1978). The Levenberg-Marquardt algorithm: implementation and theory. Lecture Notes in Mathematics 630.
     """
 
     _tol: Scalar = dataclasses.field(repr=False)

@@ -120,6 +120,9 @@ class ProgramSolver(Solver):
     _tol: Scalar | None = dataclasses.field(default=None, repr=False, kw_only=True)
     _scaled: Scaled | None = dataclasses.field(default=None, repr=False, kw_only=True)
 
+    def __init__(self) -> None:
+        pass
+
     def _advanced(self, scaled: Scaled, state: Any, tol: Array) -> Any:
         raise NotImplementedError
 

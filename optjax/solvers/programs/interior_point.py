@@ -44,14 +44,27 @@ _lanes = lambda problem, x0: problem.analysis.program.lanes()
 class InteriorPoint(ProgramSolver, resumes=InteriorPointState):
     """The default for quadratic and linear programs that can be factorised: usually in 5 to 50 steps.
 
-    It ends with a solve on the active constraints, so these hold to rounding. `x0` is not used: to warm-start it, also
-    on other data, pass `state=`. With `smoothing`, x and the multipliers get the derivatives of the minimiser of
-    `f(x) - smoothing·Σ log(slack)`, which are not 0 at a vertex. The solution itself stays exact.
+    It takes Newton's steps on the optimality conditions, as `μ` falls to 0 in
 
-    >>> program = models.linear_program([-1.0, -2.0], lower=0, ineq=([[1.0, 1.0]], [4.0]))
-    >>> solution = optjax.solve(program)
-    >>> print(solution.method, solution.x.round(3), solution.dual.round(3))
-    InteriorPoint [0. 4.] [2.]
+        slack_i · multiplier_i = μ
+
+    It ends with a solve on the active constraints, so these hold to rounding. `x0` is not used: to warm-start it, also
+    on other data, pass `state=`.
+
+    Args:
+        smoothing: if given, `x` and the multipliers get the derivatives of the minimiser of
+            `f(x) - smoothing·Σ log(slack)`, which are not 0 at a vertex. The solution itself stays exact.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> program = models.linear_program([-1.0, -2.0], lower=0, ineq=([[1.0, 1.0]], [4.0]))
+        >>> solution = optjax.solve(program)
+        >>> print(solution.method, solution.x.round(2), solution.dual.round(2))
+        InteriorPoint [0. 4.] [2.]
+
+    References:
+        - Mehrotra (1992). On the implementation of a primal-dual interior point method. SIAM Journal on Optimization 2.
     """
 
     smoothing: Scalar | None

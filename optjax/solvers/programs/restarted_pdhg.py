@@ -75,12 +75,23 @@ def _suits(problem: Any, x0: PyTree) -> Any:
 class RestartedPDHG(ProgramSolver, resumes=RestartedPDHGState):
     """The default for sparse programs that are too large to factorise, in memory proportional to their non-zeros.
 
-    An update is 32 iterations, of a product with each matrix and its transpose. The answer is polished by conjugate
-    gradients on the active constraints. `state=` carries x, the multipliers and the steps over to other data.
+        x⁺ = clip(x - T(Qx + c + Kᵀy)),    y⁺ = prox_h*(y + ΣK(2x⁺ - x))
 
-    >>> program = models.linear_program([-1.0, -2.0], lower=0, ineq=([[1.0, 1.0]], [4.0]))
-    >>> print(optjax.solve(program, solver=solvers.RestartedPDHG()).x.round(3))
-    [0. 4.]
+    Halpern's iteration pulls each point towards that of the last restart. An update is 32 iterations, of a product with
+    each matrix and its transpose. The answer is polished by conjugate gradients on the active constraints. `state=`
+    carries `x`, the multipliers and the steps over to other data.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models, solvers
+        >>> program = models.linear_program([-1.0, -2.0], lower=0, ineq=([[1.0, 1.0]], [4.0]))
+        >>> print(optjax.solve(program, solver=solvers.RestartedPDHG()).x.round(2))
+        [0. 4.]
+
+    References:
+        - Pock and Chambolle (2011). Diagonal preconditioning for first order primal-dual algorithms in convex
+          optimization. ICCV.
+        - Halpern (1967). Fixed points of nonexpanding maps. Bulletin of the American Mathematical Society 73.
     """
 
     traits = TRAITS._replace(max_steps=10_000, suits=_suits)

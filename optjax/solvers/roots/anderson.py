@@ -31,14 +31,27 @@ class AndersonState(RootState):
 
 
 class Anderson(MapSolver, resumes=AndersonState):
-    """Extrapolates from the last `memory` steps of a fixed-point iteration (Anderson, 1965; Walker and Ni, 2011).
+    """Extrapolation from the last steps of a fixed-point iteration: the default for a `FixedPoint`.
 
-    The default for a `FixedPoint`, where `mixing` is the weight of the map's result in a plain step. It takes one
-    evaluation a step and no derivative, and on a linear map it is as fast as GMRES. It also takes a `Root`.
+        w = argmin ‖r - Yᵀw‖,    x⁺ = x - Sᵀw + β(r - Yᵀw)
 
-    >>> solution = optjax.solve(optjax.FixedPoint(lambda x: 0.99 * x + 1), 0.0)
-    >>> print(solution.method, solution.x.round(1))
-    Anderson 100.0
+    The rows of `S` are the last moves, and those of `Y` the changes of the residual `r`. It takes one evaluation a step
+    and no derivative, and on a linear map it is as fast as GMRES. It also takes a `Root`.
+
+    Args:
+        mixing: `β`, the weight of the map's result in a plain step.
+        memory: how many steps to extrapolate from.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> solution = optjax.solve(optjax.FixedPoint(jnp.cos), 1.0)
+        >>> print(solution.method, f"{solution.x:.3f}")
+        Anderson 0.739
+
+    References:
+        - Anderson (1965). Iterative procedures for nonlinear integral equations. Journal of the ACM 12.
+        - Walker and Ni (2011). Anderson acceleration for fixed-point iterations. SIAM Journal on Numerical Analysis 49.
     """
 
     mixing: Scalar

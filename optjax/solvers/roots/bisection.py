@@ -60,13 +60,20 @@ def _widened(at: Any, x0: Array) -> tuple[Array, Array]:
 
 
 class Bisection(Solver, resumes=BisectionState):
-    """Finds a root of one real unknown between `lower` and `upper`, where the residual must differ in sign.
+    """A root of one real unknown, by halving an interval at whose ends the residual differs in sign.
 
-    With neither given, it looks for such an interval around `x0`. It needs no derivative, and the interval bounds the
-    error. A change of sign at a pole or a jump ends as `NO_ROOT`. Use `jax.vmap` for many equations.
+    It needs no derivative, and the interval bounds the error. A change of sign at a pole or a jump ends as `NO_ROOT`.
+    Use `jax.vmap` for many equations.
 
-    >>> print(optjax.solve(optjax.Root(lambda x: x**3 - 8), 1.0, solver=solvers.Bisection(0, 5)).x.round(3))
-    2.0
+    Args:
+        lower: one end of such an interval. By default it looks for one around `x0`.
+        upper: the other end. Give both or neither.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import solvers
+        >>> print(optjax.solve(optjax.Root(lambda x: x**3 - 8), 1.0, solver=solvers.Bisection(0, 5)).x.round(2))
+        2.0
     """
 
     lower: Scalar | None

@@ -44,13 +44,25 @@ def _first_inverse(problem: Root, x: PyTree) -> Array:
 
 
 class Broyden(Solver, resumes=BroydenState):
-    """A secant method for a `Root` or a `FixedPoint`, with one evaluation a step (Broyden, 1965).
+    """A secant method for a `Root` or a `FixedPoint`, with one evaluation a step.
 
-    It starts from the Jacobian, or beyond 128 unknowns from a multiple of the identity, and again after `memory`
-    updates. Near a regular root it converges superlinearly.
+        s = -tHr,    H⁺ = H + (s - Hy) sᵀH / sᵀHy
 
-    >>> print(optjax.solve(optjax.Root(lambda x: x**3 - 8), 1.0, solver=solvers.Broyden()).x.round(3))
-    2.0
+    `H` stands for the inverse Jacobian, and `y` is the change of the residual `r`. It starts from the Jacobian, or
+    beyond 128 unknowns from a multiple of the identity. Near a regular root it converges superlinearly.
+
+    Args:
+        memory: the number of updates after which it starts so again.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import solvers
+        >>> print(optjax.solve(optjax.Root(lambda x: x**3 - 8), 1.0, solver=solvers.Broyden()).x.round(2))
+        2.0
+
+    References:
+        - Broyden (1965). A class of methods for solving nonlinear simultaneous equations. Mathematics of Computation
+          19.
     """
 
     memory: int = static()

@@ -15,13 +15,24 @@ class FixedPointIterationState(RootState):
 
 
 class FixedPointIteration(MapSolver, resumes=FixedPointIterationState):
-    """Applies the map again and again, with the weight `mixing` on its result.
+    """The map of a `FixedPoint`, applied again and again.
 
-    For a contraction by `q` the error shrinks by `1 - mixing·(1 - q)` a step. With `mixing` below 1 it also converges
-    for a map that only does not expand (Krasnoselskii, 1955; Mann, 1953).
+        x⁺ = (1 - β)x + β·fn(x)
 
-    >>> print(optjax.solve(optjax.FixedPoint(jnp.cos), 1.0, solver=solvers.FixedPointIteration()).x.round(3))
-    0.739
+    For a contraction by `q` the error shrinks by `1 - β(1 - q)` a step.
+
+    Args:
+        mixing: `β`. Below 1, it also converges for a map that only does not expand.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import solvers
+        >>> print(f"{optjax.solve(optjax.FixedPoint(jnp.cos), 1.0, solver=solvers.FixedPointIteration()).x:.3f}")
+        0.739
+
+    References:
+        - Mann (1953). Mean value methods in iteration. Proceedings of the American Mathematical Society 4.
     """
 
     mixing: Scalar

@@ -25,11 +25,20 @@ class BFGSState(State):
 class BFGS(Solver, resumes=BFGSState):
     """A quasi-Newton method that keeps a whole inverse Hessian, for smooth objectives of up to some thousand entries.
 
-    It starts from the measured curvature of each entry, and converges superlinearly near a regular minimum.
+        x⁺ = x - tH∇f(x),    H⁺ = (I - syᵀ / s·y) H (I - ysᵀ / s·y) + s sᵀ / s·y
 
-    >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-    >>> print(optjax.minimize(valley, jnp.zeros(2), solver=solvers.BFGS()).x.round(3))
-    [1. 1.]
+    `s` is the last move and `y` the change of the gradient. It starts from the measured curvature of each entry, and
+    converges superlinearly near a regular minimum.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> print(optjax.minimize(f, solver=solvers.BFGS()).x.round(2))
+        [1. 2.]
+
+    References:
+        - Nocedal and Wright (2006). Numerical Optimization, second edition. Springer.
     """
 
     traits = Traits(SMOOTH)

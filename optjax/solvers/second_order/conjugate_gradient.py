@@ -31,11 +31,27 @@ class ConjugateGradientState(State):
 class ConjugateGradient(Solver, resumes=ConjugateGradientState):
     """Linear conjugate gradients for a quadratic, and nonlinear ones for any other smooth objective.
 
-    `variant` may insist on `"linear"`, `"polak-ribiere"` or `"fletcher-reeves"`. `preconditioner` is an
-    approximate inverse of the Hessian, as a matrix, an operator or a callable, or `"diagonal"`.
+        x⁺ = x + αp,    p⁺ = -M∇f(x⁺) + βp
 
-    On a quadratic the error in the energy norm shrinks as `2((√κ-1)/(√κ+1))^k`, and vanishes after as
-    many steps as there are distinct eigenvalues.
+    On a quadratic the error in the energy norm shrinks as `2((√κ-1)/(√κ+1))^k`, and vanishes after as many steps as
+    there are distinct eigenvalues.
+
+    Args:
+        variant: `"linear"`, `"polak-ribiere"` or `"fletcher-reeves"`. By default the first for a quadratic, else the
+            second.
+        preconditioner: `M`, an approximate inverse of the Hessian, as a matrix, an operator or a callable; or
+            `"diagonal"`. By default there is none.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> print(optjax.minimize(f, solver=solvers.ConjugateGradient()).x.round(2))
+        [1. 2.]
+
+    References:
+        - Hestenes and Stiefel (1952). Methods of conjugate gradients for solving linear systems. Journal of Research of
+          the National Bureau of Standards 49.
     """
 
     preconditioner: LinearOperator | UserCallable | None

@@ -115,13 +115,23 @@ class GraphicalLassoState(State):
 class GraphicalLasso(Solver, resumes=GraphicalLassoState):
     """Newton's method on the dual of `losses.LogDet` plus `prox.L1`, for which it is the default.
 
-    The units of the variables do not matter, strong correlations cost little, and `S` may be singular. `x` is the best
-    sparse and definite matrix so far (Banerjee, El Ghaoui and d'Aspremont, 2008).
+        max log det(S + U)    subject to |U| ≤ lam,    x = (S + U)⁻¹
 
-    >>> S = jnp.array([[1e4, 0.5], [0.5, 1e-2]])
-    >>> print(optjax.minimize(losses.LogDet(S), jnp.eye(2), prox.L1(1 - jnp.eye(2))).x * jnp.diag(S))
-    [[1. 0.]
-     [0. 1.]]
+    The units of the variables do not matter, strong correlations cost little, and `S` may be singular. `x` is the best
+    sparse and definite matrix so far, and the gap is exact.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox
+        >>> S = jnp.array([[1e4, 0.5], [0.5, 1e-2]])
+        >>> print(optjax.minimize(losses.LogDet(S), jnp.eye(2), prox.L1(1 - jnp.eye(2))).x * jnp.diag(S))
+        [[1. 0.]
+         [0. 1.]]
+
+    References:
+        - Banerjee, El Ghaoui and d'Aspremont (2008). Model selection through sparse maximum likelihood estimation for
+          multivariate Gaussian or binary data. Journal of Machine Learning Research 9.
     """
 
     traits = Traits(

@@ -79,11 +79,29 @@ def _outlook(state: LBFGSState, floor: Array | None) -> Outlook:
 
 
 class LBFGS(Solver, resumes=LBFGSState):
-    """A quasi-Newton method for smooth objectives, with a Wolfe line search and `memory` pairs of vectors.
+    """A quasi-Newton method with a Wolfe line search: the default for smooth objectives.
 
-    For a linear model the search works on the predictions, so a step is two passes over the data however
-    many lengths it tries, and the features' units are divided out. For a callable they are measured from its curvature.
-    With far more samples than features, `solve` also divides out their correlations, for a callable too.
+        x⁺ = x - tH∇f(x)
+
+    `H` is the inverse Hessian that the last few moves and gradients imply. For a linear model the search works on the
+    predictions, so a step is two passes over the data however many lengths it tries, and the features' units are
+    divided out. For a callable they are measured from its curvature. With far more samples than features, `solve` also
+    divides out their correlations, for a callable too.
+
+    Args:
+        memory: how many pairs of moves and changes of the gradient to keep.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> solution = optjax.minimize(valley, jnp.zeros(2))
+        >>> print(solution.method, solution.x.round(2))
+        LBFGS [1. 1.]
+
+    References:
+        - Liu and Nocedal (1989). On the limited memory BFGS method for large scale optimization. Mathematical
+          Programming 45.
     """
 
     memory: int = static()

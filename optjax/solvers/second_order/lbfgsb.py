@@ -34,14 +34,26 @@ class LBFGSBState(State):
 
 
 class LBFGSB(Solver, resumes=LBFGSBState):
-    """L-BFGS for a smooth `f` within a box, with `memory` pairs of vectors (Byrd, Lu, Nocedal and Zhu, 1995).
+    """L-BFGS for a smooth `f` within a box, which is evaluated only inside it.
 
-    `g` is a `Box`, `NonNegative`, any other set that bounds each entry, or absent. `f` is evaluated only inside it.
-    The units of the entries are measured from the curvature, so they need no scaling.
+        d = argmin ⟨∇f, d⟩ + d·Bd / 2    over the free entries
 
-    >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-    >>> print(optjax.minimize(valley, jnp.zeros(2), sets.Box(None, 0.5), solver=solvers.LBFGSB()).x.round(3))
-    [0.5  0.25]
+    `g` is a `Box`, `NonNegative`, any other set that bounds each entry, or absent. The units of the entries are
+    measured from the curvature, so they need no scaling.
+
+    Args:
+        memory: how many pairs of moves and changes of the gradient to keep.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, sets, solvers
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> print(optjax.minimize(f, None, sets.Box(0, 1), solver=solvers.LBFGSB()).x.round(2))
+        [1. 1.]
+
+    References:
+        - Byrd, Lu, Nocedal and Zhu (1995). A limited memory algorithm for bound constrained optimization. SIAM Journal
+          on Scientific Computing 16.
     """
 
     memory: int = static()

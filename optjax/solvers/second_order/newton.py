@@ -61,11 +61,29 @@ class NewtonState(State):
 class Newton(Solver, resumes=(NewtonState, roots.RootNewtonState)):
     """Newton-CG for a smooth objective, and proximal Newton when `g` has kinks. No Hessian is formed.
 
-    The inner solve takes at most `inner_steps` products, and gets more accurate near the solution, so that
-    convergence there is quadratic. A direction of negative curvature is followed downhill.
+        x⁺ = x + td,    d = argmin ⟨∇f(x), d⟩ + d·Hd / 2 + g(x + d)
+
+    The inner solve gets more accurate near the solution, so that convergence there is quadratic. A direction of
+    negative curvature is followed downhill.
 
     It is also the default for a `Root`, with a line search, and damping where the Jacobian is singular. Beyond 128
     unknowns that is only multiplied by, unless the products gain too slowly and it is small enough to factorise.
+
+    Args:
+        inner_steps: the most products of an inner solve.
+
+    Example:
+        >>> import optjax
+        >>> solution = optjax.solve(optjax.Root(lambda x: x**3 - 8), 1.0)
+        >>> print(solution.method, solution.x.round(2))
+        Newton 2.0
+
+    References:
+        - Dembo and Steihaug (1983). Truncated-Newton algorithms for large-scale unconstrained optimization.
+          Mathematical Programming 26.
+        - Lee, Sun and Saunders (2014). Proximal Newton-type methods for minimizing composite functions. SIAM Journal on
+          Optimization 24.
+        - Deuflhard (2004). Newton Methods for Nonlinear Problems: Affine Invariance and Adaptive Algorithms. Springer.
     """
 
     inner_steps: int = static()

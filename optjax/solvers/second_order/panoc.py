@@ -101,15 +101,27 @@ def _is_worthwhile(problem: Composite, x0: PyTree) -> bool:
 
 
 class PANOC(Solver, resumes=PANOCState):
-    """A quasi-Newton method for a smooth `f` and any `g` with a prox (Stella, Themelis, Sopasakis and Patrinos, 2017).
+    """A quasi-Newton method for a smooth `f` and any `g` with a prox: the default for a callable with a penalty.
 
-    It needs only gradients and the prox, and keeps `memory` pairs of vectors. Every `x` is in the domain of `g`, but
-    `f` is also tried outside it, where it may be NaN. If `g` is separable, the units of the entries do not matter.
+        x = prox_g(u - S∇f(u), S),    u⁺ = x + τd
 
-    >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-    >>> solution = optjax.minimize(valley, jnp.zeros(2), sets.L2Ball(1.0))
-    >>> print(solution.method, f"{solution.value:.4f}")
-    PANOC 0.0457
+    `d` is an L-BFGS step, and `τ` lowers the forward-backward envelope. Every `x` is in the domain of `g`, but `f` is
+    also tried outside it, where it may be NaN. If `g` is separable, the units of the entries do not matter.
+
+    Args:
+        memory: how many pairs of moves and changes of the gradient to keep.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox, solvers
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> print(optjax.minimize(f, None, g, solver=solvers.PANOC()).x.round(2))
+        [2. 0.]
+
+    References:
+        - Stella, Themelis, Sopasakis and Patrinos (2017). A simple and efficient algorithm for nonlinear model
+          predictive control. IEEE Conference on Decision and Control.
     """
 
     memory: int = static()

@@ -117,17 +117,28 @@ def _is_small(problem: Composite, x0: PyTree) -> bool:
 class ProjectedNewton(Solver, resumes=ProjectedNewtonState):
     """Newton's method with a trust region and the whole Hessian, for a smooth `f` of few entries within a box.
 
+        d = argmin ⟨∇f, d⟩ + d·(H + λI)d / 2    over the free entries
+
     `g` is a `Box`, `NonNegative`, any other set that bounds each entry, or absent. `f` is evaluated only inside it.
-    Neither bad conditioning nor the units of the entries slow it, and it leaves a saddle along negative curvature.
-    An update is one trial, which costs a gradient for each entry (Moré and Sorensen, 1983; Lin and Moré, 1999).
+    Neither bad conditioning nor the units of the entries slow it, and it leaves a saddle along negative curvature. An
+    update is one trial, which costs a gradient for each entry.
 
-    At each minimum it tries `survey` values, and half as many of the entry's own size, for every entry that has two
-    finite bounds. It goes on from a lower point if it finds one. With `survey=0` it stays in its basin.
+    Args:
+        survey: at each minimum it tries so many values, and half as many of the entry's own size, for every entry that
+            has two finite bounds. It goes on from a lower point if it finds one. With 0 it stays in its basin.
 
-    >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-    >>> solution = optjax.minimize(valley, jnp.zeros(2), sets.Box(None, 0.5))
-    >>> print(solution.method, solution.x.round(3))
-    ProjectedNewton [0.5  0.25]
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import sets
+        >>> valley = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> solution = optjax.minimize(valley, jnp.zeros(2), sets.Box(None, 0.5))
+        >>> print(solution.method, solution.x.round(2))
+        ProjectedNewton [0.5  0.25]
+
+    References:
+        - Lin and Moré (1999). Newton's method for large bound-constrained optimization problems. SIAM Journal on
+          Optimization 9.
     """
 
     survey: int = static()

@@ -78,10 +78,30 @@ _NEEDS = SPLITTING, Need(_TERMS, _is_arranged, "Use losses.Quadratic, or PrimalD
 class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
     """Splitting with a linear solve, which makes it indifferent to how the matrices are conditioned.
 
-    Left out, `rho` is scaled row by row and adapted at ever longer intervals, and an update is 16 iterations.
-    The system is factorised once for each `rho`, on its smaller side; if both exceed 2000, warm-started
-    conjugate gradients solve it. `relaxation` is between 0 and 2. On a `Consensus` of smooth blocks, each
-    takes its own prox, in parallel.
+        x⁺ = argmin q(x) + ρ‖Kx - z + u‖² / 2
+        z⁺ = prox_h(Kx⁺ + u, 1 / ρ),    u⁺ = u + Kx⁺ - z⁺
+
+    `q` holds the quadratic terms and `h` the others. The system is factorised once for each `rho`, on its smaller side;
+    if both exceed 2000, warm-started conjugate gradients solve it. On a `Consensus` of smooth blocks, each takes its
+    own prox, in parallel. At default settings, a problem with no curvature, such as a linear program, gets Halpern's
+    iteration with restarts.
+
+    Args:
+        rho: the weight of the penalty. By default it is scaled row by row and adapted at ever longer intervals, and an
+            update is 16 iterations.
+        relaxation: between 0 and 2. By default 1.7, or 1 if `rho` is given; on a `Consensus` of smooth blocks, 1.5.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import prox, solvers
+        >>> problem = optjax.Constrained(prox.SquaredL2(), eq=([[1.0, 2.0]], [5.0]))
+        >>> print(optjax.solve(problem, solver=solvers.ADMM()).x.round(2))
+        [1. 2.]
+
+    References:
+        - Boyd, Parikh, Chu, Peleato and Eckstein (2011). Distributed optimization and statistical learning via the
+          alternating direction method of multipliers. Foundations and Trends in Machine Learning 3.
+        - Halpern (1967). Fixed points of nonexpanding maps. Bulletin of the American Mathematical Society 73.
     """
 
     rho: Scalar | None

@@ -56,10 +56,27 @@ class AugmentedLagrangianState(State):
 
 
 class AugmentedLagrangian(Solver, resumes=AugmentedLagrangianState):
-    """Constraints for any smooth `f`, as a sequence of problems that `inner`, by default FISTA, solves.
+    """The method of multipliers: constraints for any smooth `f`, as a sequence of penalised problems.
+
+        x⁺ = argmin f(x) + g(x) + ρ‖Ax - b + y / ρ‖² / 2,    y⁺ = y + ρ(Ax⁺ - b)
 
     With a given `rho` and exact inner solves, the dual's error after `k` steps is at most `‖y₀ - y*‖²/(2ρk)`.
-    Left out, it is scaled row by row, and grows while the constraints' violation falls slowly.
+
+    Args:
+        rho: the weight of the penalty. By default it is scaled row by row, and grows while the constraints' violation
+            falls slowly.
+        inner: the solver of each problem; by default `FISTA`.
+        inner_steps: the most steps of an inner solve.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import prox, solvers
+        >>> problem = optjax.Constrained(prox.SquaredL2(), eq=([[1.0, 2.0]], [5.0]))
+        >>> print(optjax.solve(problem, solver=solvers.AugmentedLagrangian()).x.round(2))
+        [1. 2.]
+
+    References:
+        - Hestenes (1969). Multiplier and gradient methods. Journal of Optimization Theory and Applications 4.
     """
 
     rho: Scalar | None

@@ -51,9 +51,27 @@ _suits = lambda problem, x0: is_diagonal(problem.analysis.splitting)
 class DualAscent(Solver, resumes=DualAscentState):
     """Adjusts prices `y` until the best response to them is feasible. The objective must be strictly convex.
 
-    The response is found by at most `inner_steps` steps of FISTA. For a separable quadratic it is a formula,
-    and an update is then 16 steps. If the objective is a sum over blocks of `x`, so is the inner problem:
-    this is dual decomposition. With a given `step` there is no momentum, and an update is one step.
+        x = argmin f(x) + g(x) + y·Kx,    y⁺ = prox_h*(y + ΣKx)
+
+    FISTA finds the response. For a separable quadratic it is a formula, and an update is then 16 steps. If the
+    objective is a sum over blocks of `x`, so is the inner problem: this is dual decomposition. Weak duality holds at
+    every step.
+
+    Args:
+        step: a number, a schedule or a rule. By default it finds its own, with Nesterov's momentum; with one given
+            there is none, and an update is one step.
+        inner_steps: the most steps of an inner solve.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import prox, solvers
+        >>> problem = optjax.Constrained(prox.SquaredL2(), eq=([[1.0, 2.0]], [5.0]))
+        >>> print(optjax.solve(problem, solver=solvers.DualAscent()).x.round(2))
+        [1. 2.]
+
+    References:
+        - Everett (1963). Generalized Lagrange multiplier method for solving problems of optimum allocation of
+          resources. Operations Research 11.
     """
 
     step: Any

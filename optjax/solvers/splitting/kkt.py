@@ -44,7 +44,22 @@ def _residual(problem: Any, x: PyTree, y: Array) -> tuple[PyTree, Array]:
 
 
 class KKT(Solver, resumes=KKTState):
-    """One LU factorisation, exact to rounding. Redundant equations and a singular Hessian are allowed."""
+    """A quadratic under linear equations, by one LU factorisation that is refined to rounding error.
+
+        Hx + Aᵀy = -∇f(0),    Ax = b
+
+    Redundant equations and a singular Hessian are allowed.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import prox, solvers
+        >>> problem = optjax.Constrained(prox.SquaredL2(), eq=([[1.0, 2.0]], [5.0]))
+        >>> print(optjax.solve(problem, solver=solvers.KKT()).x.round(2))
+        [1. 2.]
+
+    References:
+        - Nocedal and Wright (2006). Numerical Optimization, second edition. Springer.
+    """
 
     traits = Traits((_DIRECT,), max_steps=100, costly_steps=True, solves_inside=True, suits=_is_small)
 

@@ -42,8 +42,28 @@ class PrimalDualState(State):
 class PrimalDual(Solver, resumes=PrimalDualState):
     """Splitting with no linear solve: a gradient for the smooth terms and a prox for each other one.
 
-    It takes nonsmooth losses, sums and compositions with no prox, and constraints. Give both `step` and
-    `dual_step` for the textbook method, which needs `1/step - dual_step·‖K‖² ≥ L/2`.
+        x⁺ = prox_g(x - T(∇f(x) + Kᵀy)),    y⁺ = prox_h*(y + ΣK(2x⁺ - x))
+
+    It takes nonsmooth losses, sums and compositions with no prox, and constraints.
+
+    Args:
+        step: `T`, as a number, a schedule or a rule. By default it scales `K`, balances the two steps as it goes, and
+            takes Halpern's iteration with restarts.
+        dual_step: `Σ`. Give both steps for the textbook method, which needs `1/step - dual_step·‖K‖² ≥ L/2`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import prox, solvers
+        >>> problem = optjax.Constrained(prox.SquaredL2(), eq=([[1.0, 2.0]], [5.0]))
+        >>> print(optjax.solve(problem, solver=solvers.PrimalDual()).x.round(2))
+        [1. 2.]
+
+    References:
+        - Condat (2013). A primal-dual splitting method for convex optimization involving Lipschitzian, proximable and
+          linear composite terms. Journal of Optimization Theory and Applications 158.
+        - Vũ (2013). A splitting algorithm for dual monotone inclusions involving cocoercive operators. Advances in
+          Computational Mathematics 38.
+        - Halpern (1967). Fixed points of nonexpanding maps. Bulletin of the American Mathematical Society 73.
     """
 
     step: Any

@@ -23,14 +23,44 @@ class _Projections(Solver):
 
 
 class AlternatingProjections(_Projections, resumes=ProjectionState):
-    """Project onto each set in turn. For convex sets no step moves away from any common point."""
+    """Projects onto each set of a `Feasibility` problem in turn, and is its default solver.
+
+        x⁺ = P_m(⋯ P₁(x))
+
+    For convex sets no step moves away from any common point.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import sets, solvers
+        >>> problem = optjax.Feasibility([sets.Box(0, 1), sets.Halfspace([1.0, 1.0], 1.0)])
+        >>> print(optjax.solve(problem, [3.0, 2.0], solver=solvers.AlternatingProjections()).x.round(2))
+        [0.5 0.5]
+
+    References:
+        - Bauschke and Borwein (1996). On projection algorithms for solving convex feasibility problems. SIAM Review 38.
+    """
 
     def update(self, problem: Feasibility, state: ProjectionState) -> ProjectionState:
         return ProjectionState(*problem.project_in_turn(state.x), state.steps + 1)
 
 
 class GreedyProjections(_Projections):
-    """Project onto the farthest set. For convex sets no step moves away from any common point."""
+    """Projects onto the farthest set of a `Feasibility` problem.
+
+        x⁺ = P_j(x),    j = argmax_i ‖x - P_i(x)‖
+
+    For convex sets no step moves away from any common point.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import sets, solvers
+        >>> problem = optjax.Feasibility([sets.Box(0, 1), sets.Halfspace([1.0, 1.0], 1.0)])
+        >>> print(optjax.solve(problem, [3.0, 2.0], solver=solvers.GreedyProjections()).x.round(2))
+        [1. 0.]
+
+    References:
+        - Bauschke and Borwein (1996). On projection algorithms for solving convex feasibility problems. SIAM Review 38.
+    """
 
     def update(self, problem: Feasibility, state: ProjectionState) -> ProjectionState:
         points = [member.project(state.x) for member in problem.sets]
@@ -44,7 +74,21 @@ class DykstraState(ProjectionState):
 
 
 class Dykstra(_Projections, resumes=DykstraState):
-    """Alternating projections that first add back what each took off, and so reach the point nearest to `x0`."""
+    """Alternating projections that first add back what each took off, and so reach the point nearest to `x0`.
+
+        x⁺ = P_i(x + p_i),    p_i⁺ = x + p_i - x⁺
+
+    Example:
+        >>> import optjax
+        >>> from optjax import sets, solvers
+        >>> problem = optjax.Feasibility([sets.Box(0, 1), sets.Halfspace([1.0, 1.0], 1.0)])
+        >>> print(optjax.solve(problem, [2.5, 2.0], solver=solvers.Dykstra()).x.round(2))
+        [0.75 0.25]
+
+    References:
+        - Boyle and Dykstra (1986). A method for finding projections onto the intersection of convex sets in Hilbert
+          spaces. Lecture Notes in Statistics 37.
+    """
 
     def init(self, problem: Feasibility, x0: PyTree = None, *, key: Array | None = None) -> DykstraState:
         corrections = tuple(tree.zeros_like(x0) for _ in problem.sets)

@@ -44,7 +44,26 @@ class DouglasRachfordState(DavisYinState):
 
 
 class DavisYin(Solver, resumes=DavisYinState):
-    """For a smooth term and two terms that each have a prox, though their sum has none. `step` is below `2/L`."""
+    """For a smooth term and two terms that each have a prox, though their sum has none.
+
+        x = prox_g(s, γ),    s⁺ = s + prox_h(2x - s - γ∇f(x), γ) - x
+
+    Args:
+        step: `γ`, below `2/L`, as a number, a schedule or a rule. By default it starts from the curvature, and is
+            halved where it meets more.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import losses, prox, sets, solvers
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> g = prox.L1(1.0) + sets.Halfspace([1.0, 1.0], 2.0)
+        >>> print(optjax.minimize(f, None, g, solver=solvers.DavisYin()).x.round(2))
+        [0.5 1.5]
+
+    References:
+        - Davis and Yin (2017). A three-operator splitting scheme and its optimization applications. Set-Valued and
+          Variational Analysis 25.
+    """
 
     step: Any
 
@@ -90,7 +109,25 @@ class DavisYin(Solver, resumes=DavisYinState):
 
 
 class DouglasRachford(DavisYin, resumes=DouglasRachfordState):
-    """For two terms that each have a prox. It converges for any `step`."""
+    """For two terms that each have a prox. It converges for any step.
+
+        x = prox_g(s, γ),    s⁺ = s + prox_h(2x - s, γ) - x
+
+    Args:
+        step: `γ`, as a number, a schedule or a rule. By default it is adapted at ever longer intervals.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, prox, solvers
+        >>> f, g = losses.LeastSquares(jnp.eye(2), [3.0, 0.1]), prox.L1(0.5)
+        >>> print(optjax.minimize(f, None, g, solver=solvers.DouglasRachford()).x.round(2))
+        [2. 0.]
+
+    References:
+        - Lions and Mercier (1979). Splitting algorithms for the sum of two nonlinear operators. SIAM Journal on
+          Numerical Analysis 16.
+    """
 
     traits = DavisYin.traits._replace(needs=(SPLITTING, _TWO_KINKS, _TWO_TERMS))
     _state = DouglasRachfordState

@@ -22,11 +22,31 @@ class DynamicSamplingState(StochasticState):
 
 
 class DynamicSampling(StochasticSolver, resumes=DynamicSamplingState):
-    """SGD whose batch starts at `batch_size`, and grows by the factor `growth` at each step.
+    """Stochastic gradient steps on batches that grow, so that a constant step converges linearly.
 
-    With no `growth`, it grows whenever the estimate's variance exceeds `chi²` times its squared length.
-    Batches are gathered `batch_size` samples at a time from a shuffled epoch, so a step costs what its
-    batch does, and the largest is the exact gradient.
+        x⁺ = prox_g(x - s∇f_B(x), s)
+
+    Batches are gathered `batch_size` samples at a time from a shuffled epoch, so a step costs what its batch does, and
+    the largest is the exact gradient.
+
+    Args:
+        step: a number, a schedule over the batches, or a rule. By default it comes from the curvature of a few batches,
+            and an epoch that makes things worse is undone with half the step.
+        batch_size: the size of the first batch; by default from the number of samples, up to 1024.
+        growth: the factor by which the batch grows at each step. By default it grows when the estimate is too noisy.
+        chi: the estimate is too noisy if its variance exceeds `chi²` times its squared length.
+
+    Example:
+        >>> import jax
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> f, key = losses.LeastSquares([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]], [1.0, 2.0, 3.0]), jax.random.key(0)
+        >>> print(optjax.minimize(f, solver=solvers.DynamicSampling(growth=1.1), key=key).x.round(2))
+        [1. 2.]
+
+    References:
+        - Byrd, Chin, Nocedal and Wu (2012). Sample size selection in optimization methods for machine learning.
+          Mathematical Programming 134.
     """
 
     growth: Scalar | None

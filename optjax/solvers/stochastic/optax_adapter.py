@@ -31,10 +31,23 @@ class OptaxState(State):
 
 
 class Optax(Solver):
-    """The iterates of a plain optax loop, with the driver's stopping rule, history and derivatives.
+    """Any optax optimiser, with the stopping rule, history and derivatives of `solve`.
 
-    An update is one step on the whole loss, or with `batch_size` one shuffled epoch. A set `g` is projected
-    onto. A penalty adds its gradient, unless `tx` is from `optjax.optim` and applies the prox itself.
+    The iterates are those of a plain optax loop. A set `g` is projected onto. A penalty adds its gradient, unless `tx`
+    is from `optjax.optim` and applies the prox itself.
+
+    Args:
+        tx: an optax transformation, such as `optax.adam(1e-2)`.
+        batch_size: if given, an update is one shuffled epoch of such batches. By default it is one step on the whole
+            loss.
+
+    Example:
+        >>> import optax
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> f = losses.Quadratic([[2.0, 1.0], [1.0, 2.0]], [-4.0, -5.0])
+        >>> print(optjax.minimize(f, solver=solvers.Optax(optax.sgd(0.5))).x.round(2))
+        [1. 2.]
     """
 
     start: UserCallable

@@ -29,9 +29,28 @@ class SAGState(SAGAState):
 
 
 class SAGA(StochasticSolver, resumes=SAGAState):
-    """Unbiased variance reduction from a table of past gradients. With no `step` it needs no tuning.
+    """Unbiased variance reduction from a table of each sample's last gradient. It needs no tuning.
+
+        x⁺ = prox_g(x - s(∇f_B(x) - table_B + mean(table)), s)
 
     With single samples, step `1/(2(μn + L))` gives the rate `1 - μ·step` a sample, and `1/(3L)` needs no μ.
+
+    Args:
+        step: a number, a schedule over the batches, or a rule. By default it comes from the curvature of a few batches,
+            and an epoch that makes things worse is undone with half the step.
+        batch_size: the samples in a batch; by default from their number, up to 1024.
+
+    Example:
+        >>> import jax
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> f, key = losses.LeastSquares([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]], [1.0, 2.0, 3.0]), jax.random.key(0)
+        >>> print(optjax.minimize(f, solver=solvers.SAGA(), key=key).x.round(2))
+        [1. 2.]
+
+    References:
+        - Defazio, Bach and Lacoste-Julien (2014). SAGA: a fast incremental gradient method with support for
+          non-strongly convex composite objectives. NeurIPS.
     """
 
     _state = SAGAState
@@ -72,9 +91,28 @@ class SAGA(StochasticSolver, resumes=SAGAState):
 
 
 class SAG(SAGA, resumes=SAGState):
-    """Steps along the mean of the table: biased, but steadier than `SAGA`.
+    """Steps along the mean of a table of each sample's last gradient: biased, but steadier than `SAGA`.
+
+        x⁺ = prox_g(x - s·mean(table), s)
 
     With single samples, step `1/(16L)` gives the rate `1 - min(μ/16L, 1/8n)` a sample.
+
+    Args:
+        step: a number, a schedule over the batches, or a rule. By default it comes from the curvature of a few batches,
+            and an epoch that makes things worse is undone with half the step.
+        batch_size: the samples in a batch; by default from their number, up to 1024.
+
+    Example:
+        >>> import jax
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> f, key = losses.LeastSquares([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]], [1.0, 2.0, 3.0]), jax.random.key(0)
+        >>> print(optjax.minimize(f, solver=solvers.SAG(), key=key).x.round(2))
+        [1. 2.]
+
+    References:
+        - Schmidt, Le Roux and Bach (2017). Minimizing finite sums with the stochastic average gradient. Mathematical
+          Programming.
     """
 
     _state = SAGState

@@ -55,10 +55,28 @@ _RIDGE = Need("a SquaredL2 penalty with one weight on all of x, an intercept too
 
 
 class SDCA(Solver, resumes=SDCAState):
-    """For the hinge, squared hinge, squared, logistic and Poisson losses with a `SquaredL2` penalty. It has no step.
+    """Dual coordinate ascent for a linear model with a `SquaredL2` penalty on all of `x`. It has no step.
 
-    The dual never falls. With single samples, `‖a_i‖ ≤ 1` and a `1/γ`-smooth loss, its error shrinks by
-    `1 - λγ/(1 + λnγ)` a sample. A further penalty or set with a prox may be added.
+        x = prox_r(-Σ_i w_i α_i a_i / λ, 1 / λ)
+
+    A step maximises the dual over the `α_i` of one batch, for the hinge, squared hinge, squared, logistic or Poisson
+    loss. A further penalty or set `r` with a prox may be added. The dual never falls. With single samples, `‖a_i‖ ≤ 1`
+    and a `1/γ`-smooth loss, its error shrinks by `1 - λγ/(1 + λnγ)` a sample.
+
+    Args:
+        batch_size: the samples in a batch; by default from their number, up to 1024.
+
+    Example:
+        >>> import jax
+        >>> import optjax
+        >>> from optjax import losses, prox, solvers
+        >>> f, key = losses.LeastSquares([[1.0], [1.0]], [1.0, 3.0]), jax.random.key(0)
+        >>> print(optjax.minimize(f, None, prox.SquaredL2(1.0), solver=solvers.SDCA(), key=key).x.round(2))
+        [1.]
+
+    References:
+        - Shalev-Shwartz and Zhang (2013). Stochastic dual coordinate ascent methods for regularized loss minimization.
+          Journal of Machine Learning Research 14.
     """
 
     batch_size: int | None = static()

@@ -57,12 +57,34 @@ class SGDState(StochasticState):
 class SGD(StochasticSolver, resumes=SGDState):
     """Stochastic gradient descent. It gets a few digits fast; for more, use `SAGA` or `SVRG`.
 
-    - `order`: `"shuffled"` each epoch, `"cyclic"`, `"uniform"` with replacement, `"distinct"` for
-      independent batches with no repeats, or `"importance"`, in proportion to each sample's smoothness.
-    - `average`: return the `"uniform"`, `"step"`-weighted, `"linear"`ly weighted or `"tail"` mean.
-    - `oracle(x, key)`: a noisy gradient of any `f`, called `inner_steps` times an update in place of batches.
+        v⁺ = βv + ∇f_B(x),    x⁺ = prox_g(x - sv⁺, s)
 
-    With no `step`, it starts from the batches' curvature and falls with the square root of the epoch.
+    At a constant step the mean excess falls linearly to `sLσ²/2μ`, and under `steps.Harmonic` as `1/k`.
+
+    Args:
+        step: a number, a schedule over the batches, or a rule. By default it starts from the batches' curvature, and
+            falls with the square root of the epoch.
+        batch_size: the samples in a batch; by default from their number, up to 1024.
+        order: `"shuffled"` each epoch, `"cyclic"`, `"uniform"` with replacement, `"distinct"` for independent batches
+            with no repeats, or `"importance"`, in proportion to each sample's smoothness.
+        momentum: `β`, from 0 to below 1; by default none.
+        nesterov: whether the momentum is Nesterov's, and not the heavy ball's.
+        average: return a mean of the iterates: `"uniform"`, weighted by the `"step"`, `"linear"` in the step's number,
+            or of the `"tail"`, which is the last half or more. By default the last iterate.
+        oracle: `oracle(x, key)`, a noisy gradient of any `f`, to call in place of drawing batches.
+        inner_steps: the calls of `oracle` in an update.
+
+    Example:
+        >>> import jax
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> f, key = losses.LeastSquares([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]], [1.0, 2.0, 3.0]), jax.random.key(0)
+        >>> print(optjax.minimize(f, solver=solvers.SGD(0.5), key=key, tol=0, max_steps=50).x.round(2))
+        [1. 2.]
+
+    References:
+        - Robbins and Monro (1951). A stochastic approximation method. The Annals of Mathematical Statistics 22.
+        - Bottou, Curtis and Nocedal (2018). Optimization methods for large-scale machine learning. SIAM Review 60.
     """
 
     momentum: Scalar | None

@@ -27,10 +27,32 @@ class SVRGState(StochasticState):
 
 
 class SVRG(StochasticSolver, resumes=SVRGState):
-    """Linear convergence with no table of gradients. An update is a full gradient and `inner_steps` batches.
+    """Variance reduction with no table of gradients: each batch is corrected by its gradient at a snapshot `z`.
 
-    The next `snapshot` is the `"last"`, the `"mean"` or a `"random"` inner iterate. With `"loopless"`, any
-    step renews it with probability `1 / inner_steps`. By default the batches make up one pass.
+        x⁺ = prox_g(x - s(∇f_B(x) - ∇f_B(z) + ∇f(z)), s)
+
+    An update is a full gradient and `m` batches. With a mean or random snapshot, it shrinks the mean excess by
+    `(1/(mμs) + 2Ls)/(1 - 2Ls)`.
+
+    Args:
+        step: a number, a schedule over the batches, or a rule. By default it comes from the curvature of a few batches,
+            and an epoch that makes things worse is undone with half the step.
+        batch_size: the samples in a batch; by default from their number, up to 1024.
+        inner_steps: `m`; by default as many batches as make up one pass.
+        snapshot: the next one is the `"last"`, the `"mean"` or a `"random"` inner iterate. With `"loopless"`, any step
+            renews it with probability `1/m`.
+
+    Example:
+        >>> import jax
+        >>> import optjax
+        >>> from optjax import losses, solvers
+        >>> f, key = losses.LeastSquares([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]], [1.0, 2.0, 3.0]), jax.random.key(0)
+        >>> print(optjax.minimize(f, solver=solvers.SVRG(), key=key).x.round(2))
+        [1. 2.]
+
+    References:
+        - Johnson and Zhang (2013). Accelerating stochastic gradient descent using predictive variance reduction.
+          NeurIPS.
     """
 
     snapshot: str = static()

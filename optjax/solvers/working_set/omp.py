@@ -37,10 +37,27 @@ _SUBSET = Need("a LeastSquares loss with one output, and g = sets.Sparse(k)", _i
 
 
 class OMP(Solver, resumes=OMPState):
-    """Greedy selection for `Composite(LeastSquares(A, y), sets.Sparse(k))`, one column a step, always from 0.
+    """Orthogonal matching pursuit for least squares with `sets.Sparse(k)`: one column a step, always from 0.
 
-    With `normalize`, correlations are divided by the columns' lengths. Without, as in scikit-learn, the
-    columns should have equal lengths. `converged` says that the selection is complete, not that it is best.
+        j = argmax_j |A_jᵀ(y - Ax)|
+
+    It refits on the columns chosen so far. `converged` says that the selection is complete, not that it is best.
+
+    Args:
+        normalize: whether correlations are divided by the columns' lengths. Without, as in scikit-learn, the columns
+            should have equal lengths.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import optjax
+        >>> from optjax import losses, sets, solvers
+        >>> f = losses.LeastSquares(jnp.eye(3), [1.0, 3.0, 2.0])
+        >>> print(optjax.minimize(f, None, sets.Sparse(2), solver=solvers.OMP()).x.round(2))
+        [0. 3. 2.]
+
+    References:
+        - Pati, Rezaiifar and Krishnaprasad (1993). Orthogonal matching pursuit: recursive function approximation with
+          applications to wavelet decomposition. Asilomar Conference on Signals, Systems and Computers.
     """
 
     normalize: bool = static(default=False, kw_only=True)

@@ -73,9 +73,25 @@ class WorkingSetState(State):
 class WorkingSet(Solver, resumes=WorkingSetState):
     """Proximal Newton on the columns that matter: the default for penalised linear models.
 
-    The loss is a smooth function of `A @ coef + intercept` that sums over the samples, on real data. The penalty is
-    convex, sums over entries or blocks, and leaves an intercept free. One update is a whole inner solve, and a handful
-    usually suffice. They cannot be differentiated in reverse mode, so `diff="unroll"` needs `FISTA`.
+        x⁺ = x + td,    d = argmin ⟨∇f(x), d⟩ + d·Hd / 2 + g(x + d)
+
+    Only the support of `x` and the columns that most violate optimality move. The loss is a smooth function of
+    `A @ coef + intercept` that sums over the samples, on real data. The penalty is convex, sums over entries or blocks,
+    and leaves an intercept free. One update is a whole inner solve, and a handful usually suffice. They cannot be
+    differentiated in reverse mode, so `diff="unroll"` needs `FISTA`.
+
+    Example:
+        >>> import optjax
+        >>> from optjax import models
+        >>> A, y = [[0.0, 1.0], [1.0, 0.0], [2.0, 0.0], [3.0, 1.0]], [1.0, 3.0, 5.0, 7.0]
+        >>> solution = optjax.solve(models.lasso(A, y, 1.25))
+        >>> print(solution.method, solution.x[0].round(2))
+        WorkingSet [1. 0.]
+
+    References:
+        - Lee, Sun and Saunders (2014). Proximal Newton-type methods for minimizing composite functions. SIAM Journal on
+          Optimization 24.
+        - Johnson and Guestrin (2015). Blitz: a principled meta-algorithm for scaling sparse optimization. ICML.
     """
 
     _tol: Scalar = dataclasses.field(repr=False)
