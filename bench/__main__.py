@@ -14,6 +14,7 @@ import jax
 
 from bench import cases, report
 from bench.harness import Settings, bandwidth_limit, run_race
+from bench.headline import save_headline
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -72,6 +73,7 @@ def main(argv: list[str] | None = None) -> None:
     (args.out / "results.json").write_text(json.dumps(summary, indent=1))
     try:
         report.save_plots(results, args.out)
+        save_headline(results, args.dtype, args.out)
     except ImportError:
         print("No plots: they need matplotlib, from the bench extra.")
     print(f"\nWritten to {args.out}")

@@ -13,7 +13,7 @@ from optjax.problems import Composite, Consensus, Constrained, Feasibility, Fixe
 
 register_old_paths()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Composite",
