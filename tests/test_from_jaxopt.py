@@ -57,6 +57,7 @@ def test_everything_of_jaxopt_is_on_the_page():
     assert len(PAIRS) > 40 and [name for name in public if not re.search(rf"\b{name}\b", PAGE)] == []
 
 
+@pytest.mark.thorough
 def test_derivatives_reach_what_a_gradient_and_a_prox_capture():
     def fit(t):
         def both(x):

@@ -28,8 +28,9 @@ REPEATS = {
     "Box+Hyperplane",
 }
 # The default run solves with these, one for each way through the stopping test, and spares those that compile longest.
-PENALTIES_SOLVED = {"Custom", "L2", "ElasticNet", "Linear", "LogBarrier", "Simplex"}
-LOSSES_SOLVED = {"Logistic", "Quantile", "FiniteSum", "Quadratic"}
+PENALTIES_SOLVED = {"Custom", "L2", "ElasticNet", "Simplex"}
+LOSSES_SOLVED = {"Logistic", "FiniteSum"}
+DIFFERENTIATED = {"L1", "GroupL1", "Nuclear", "TV1D", "Box", "L1Ball", "PSD"} | PENALTIES_SOLVED | LOSSES_SOLVED
 SLOW_TO_COMPILE = {"OverlappingGroupL1", "Polyhedron", "Transport", "L1+TV1D", "Box+Hyperplane"}
 WITH_PROX = [entry for entry in FUNCTIONS if entry.make(1.0).has_prox]
 CONVEX = [entry for entry in WITH_PROX if entry.convex]
@@ -202,12 +203,12 @@ def everything(entry, parameters):
     return moved, jax.vmap(f.value_inside)(moved)
 
 
-@over(FUNCTIONS, by_default=compiles_quickly)
+@over(FUNCTIONS, by_default=lambda entry: entry.name in DIFFERENTIATED)
 def test_derivatives_match_finite_differences(entry):
     assert_derivatives(functools.partial(everything, entry), (points(entry, 6), STEP, 1.0), tol=2e-5)
 
 
-@over(FUNCTIONS, by_default=compiles_quickly)
+@over(FUNCTIONS, by_default=lambda entry: entry.name in DIFFERENTIATED)
 def test_derivatives_are_finite_at_awkward_points(entry, float32):
     def total(parameters):
         return sum(jnp.sum(jnp.sin(leaf)) for leaf in jax.tree.leaves(everything(entry, parameters)))

@@ -56,6 +56,7 @@ def test_an_array_changed_in_place(dtype):
     assert_close(argmin(f), target, 1e-3)
 
 
+@pytest.mark.thorough
 def test_a_changed_branch_or_exponent():
     def f(x):
         return jnp.sum((x + 1 if flip else x - 1) ** 2 + (x * x + 1) ** power)

@@ -80,6 +80,7 @@ def test_a_solution_that_is_not_unique_has_nan_derivatives_but_its_value_has_tru
     assert_close(jax.grad(lambda y: problem(y).value)(y), 0.75**2 * y / 12, 1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", mostly_thorough([solvers.FISTA, lambda step: solvers.FISTA()], solvers.FISTA))
 def test_unrolling_reaches_the_start_and_the_step(solver):
     def answer(parameters):
@@ -98,6 +99,7 @@ def test_unrolling_to_convergence_agrees_with_implicit_under_vmap():
     assert_close(slope("unroll")(lams), slope("implicit")(lams), 1e-6)
 
 
+@pytest.mark.thorough
 def test_memory_of_derivatives():
     tall, y = regression(20_000, 200)
 

@@ -72,6 +72,7 @@ WRAPPED = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", mostly_thorough(WRAPPED, "MultiSteps", "partly masked"))
 def test_wrapped_optimisers_as_solvers(name):
     loss = lambda x: jnp.sum((x["a"] - jnp.arange(3)) ** 2) + (x["b"] - x["a"][1] / 2 - 1) ** 2

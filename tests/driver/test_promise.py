@@ -125,6 +125,7 @@ def test_the_gap_bounds_the_error_at_every_step():
     assert np.isfinite(history.gap).all() and (history.value - optimum <= history.gap + 1e-10).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("f", "start", "answer"),
     [
@@ -140,12 +141,14 @@ def test_awkward_scalar_functions(f, start, answer, dtype):
     assert_solved(optjax.minimize(f, start), optimum, dtype)
 
 
+@pytest.mark.thorough
 def test_a_kink_inside_a_callable_is_not_mistaken_for_convergence():
     with quietly():
         solution = optjax.minimize(lambda x: closure(A, Y)(x) + 0.5 * jnp.abs(x).sum(), np.zeros(8))
     assert not solution.converged
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("offset", [1e2, 1e3, 1e4])
 def test_an_offset_of_the_targets_does_not_pass_for_an_optimum_of_zero(offset, float32):
     B = (A * np.logspace(-2, 2, 8) + np.logspace(0, 4, 8)).astype("float32").astype(float)

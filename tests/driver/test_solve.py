@@ -39,6 +39,7 @@ def test_a_step_too_large_diverges_and_keeps_the_last_finite_iterate(solver, max
     assert solution.status == Status.DIVERGED and np.isfinite(solution.x).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("f", [lambda x: x, lambda x: -x * x, lambda x: -jnp.exp(x)])
 def test_an_unbounded_objective_diverges(f):
     with quietly():

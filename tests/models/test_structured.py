@@ -31,6 +31,7 @@ def low_rank_optimum(misfits, lam=None, radius=None, psd=False):
     return cvx_minimum(mean + lam * norm) if radius is None else cvx_minimum(mean, [norm <= radius])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", mostly_thorough(FORMS, "penalised", "ball", "psd exact"))
 def test_matrix_completion(form, float32):
     truth = COVARIANCE if "psd" in form else DIGIT
@@ -40,6 +41,7 @@ def test_matrix_completion(form, float32):
     np.testing.assert_array_equal(problem.predict(solution.x, [1, 7], [2, 0]), np.asarray(solution.x)[[1, 7], [2, 0]])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", ["penalised", "exact"])
 def test_matrix_sensing(form, float32):
     y = np.tensordot(SENSORS, DIGIT)
@@ -70,6 +72,7 @@ def test_total_variation_of_a_signal_and_of_an_image(float32):
     assert_solved(optjax.solve(models.tv_denoising(DIGIT, 0.1, isotropic=False)), optimum, "float32")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("general", [False, True])
 def test_quadratic_program(general, float32):
     x, c, G = cp.Variable(8), -DIGIT[3] - 0.2, DIGIT[:2]
@@ -79,6 +82,7 @@ def test_quadratic_program(general, float32):
     assert_solved(solution, cvx_minimum(cp.quad_form(x, COVARIANCE) / 2 + c @ x, constraints), "float32")
 
 
+@pytest.mark.thorough
 def test_network_utility_and_its_prices(float32):
     routes, capacities, weights = MASK[:5] * 1, np.array([10.0, 20, 5, 40, 100]), np.arange(1.0, 9)
     x = cp.Variable(8)

@@ -61,6 +61,7 @@ def test_redundant_constraints_and_a_callable():
         assert_solved(optjax.solve(Constrained(f, **rows)), optimum)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("solver", "method", "steps"), [(solvers.KKT(), "KKT", 1), (None, "InteriorPoint", 2)])
 def test_equations_are_met_exactly_even_with_redundant_rows(solver, method, steps, dtype):
     expected = np.linalg.solve(np.block([[Q, E.T], [E, np.zeros((2, 2))]]), np.concatenate([-C, B]))
@@ -85,6 +86,7 @@ def test_infeasible_and_unbounded_problems_say_so(solver, dtype):
         )
 
 
+@pytest.mark.thorough
 def test_linear_programs_with_no_solution(float32):
     """In the first x outgrows its own steps, and in the second it rests while the multipliers run away."""
     with quietly():
@@ -100,6 +102,7 @@ def test_contradictory_equations_are_infeasible(dtype):
         )
 
 
+@pytest.mark.thorough
 def test_a_quadratic_program_as_a_layer():
     def layer(parameters):
         solution = optjax.solve(qp(*parameters), tol=1e-11)
@@ -146,6 +149,7 @@ def test_network_utility_and_its_prices(solver):
     assert_close(solution.dual, capacity.dual_value, 1e-3)
 
 
+@pytest.mark.thorough
 def test_consensus_over_a_graph():
     edges = np.eye(3)[[0, 1]] - np.eye(3)[[1, 2]]
     blocks = [losses.LeastSquares(A[i::3], Y[i::3]) for i in range(3)]
@@ -155,6 +159,7 @@ def test_consensus_over_a_graph():
     assert_close(solution.x, [np.linalg.lstsq(A, Y)[0]] * 3, 1e-4)
 
 
+@pytest.mark.thorough
 def test_dual_guarantees():
     """Weak duality for dual ascent, and the rate of the method of multipliers."""
     problem, inverse = Constrained(losses.Quadratic(Q, C), eq=(E, B)), np.linalg.inv(Q)
@@ -181,6 +186,7 @@ SPLITS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", SPLITS)
 def test_split_problems(name, dtype):
     f, formula, left, right, c = SPLITS[name]

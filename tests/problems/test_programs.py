@@ -284,6 +284,7 @@ def control(horizon, start):
     return dict(Q=Q, c=np.zeros(6 * horizon), lower=-upper, upper=upper, A=A, b=b, G=G, h=np.full(horizon, 2.5))
 
 
+@pytest.mark.thorough
 def test_a_sparse_program_is_factorised_sparsely_also_inside_jit(dtype):
     start = np.array([2.0, -1, 1, 0.5])
 
@@ -312,6 +313,7 @@ def tangled(shift=0.0, size=400):
     return costs | dict(lower=-np.ones(size), upper=np.ones(size), A=A, b=A @ inside, G=G, h=G @ inside + 0.1)
 
 
+@pytest.mark.thorough
 def test_a_program_too_large_to_factorise_is_polished_and_warm_starts(monkeypatch, dtype):
     monkeypatch.setattr("optjax.optimality.program.form._LARGEST_SIDE", 50)
     solve = jax.jit(lambda shift, state=None: optjax.solve(program(**tangled(shift)), state=state))
@@ -351,6 +353,7 @@ def test_second_derivatives():
     assert_derivatives(jax.grad(lambda t: optjax.solve(program(**moved(t))).x @ C), 0.1, tol=1e-5)
 
 
+@pytest.mark.thorough
 def test_derivatives_at_a_degenerate_vertex(dtype):
     """Five faces meet at the apex, one of them given twice. The faces move together, so the vertex follows."""
     faces = np.array([[1.0, 0, 1], [-1, 0, 1], [0, 1, 1], [0, -1, 1], [0, -1, 1]])
@@ -375,6 +378,7 @@ def test_a_tie_in_the_costs_leaves_the_derivatives_finite(dtype):
     assert_close(of_total.sum(), 1, 1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("as_rows", mostly_thorough([False, True], False))
 def test_the_relaxed_derivative_is_that_of_the_central_path(as_rows, dtype):
     smoothing, cost = 0.05, np.array([0.3, 0.1, 0.5])

@@ -111,6 +111,7 @@ def test_a_sum_with_no_known_prox_is_split_and_never_chained():
     assert_solved(optjax.minimize(losses.LeastSquares(A, y), None, g), optimum)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("g", [prox.MCP(0.2), prox.SCAD(0.2), prox.L0(0.05), sets.Sparse(4)], ids=repr)
 def test_nonconvex_penalties_find_the_unbiased_fit(g):
     A, y = regression()

@@ -70,6 +70,7 @@ def test_convergence_is_superlinear(solver):
     assert len(slopes) < 40 and (slopes[1:] / slopes[:-1])[-2:].min() < 0.02
 
 
+@pytest.mark.thorough
 def test_newton_leaves_a_saddle_and_surveys_a_finite_box():
     wells = lambda x: jnp.sum((x**2 - 1) ** 2 + jnp.array([0.3, 0]) * x)
     fit = lambda solver: jax.jit(lambda: optjax.minimize(wells, np.array([1.0, 0]), sets.Box(-2, 2), solver=solver))()

@@ -94,6 +94,7 @@ def test_lanes_share_the_store(float32):
     assert swept.converged.all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("offset", "unit"), mostly_thorough([(0, 1), (1e4, 1), (3, 1e-100), (3, 1e100)], (1e4, 1), (3, 1e-100))
 )
@@ -110,6 +111,7 @@ def test_float32_copies_serve_a_float64_solve(offset, unit):
     assert_close(solution.state.image[1:], B[1:] @ solution.x[0] + solution.x[1], 1e-10)
 
 
+@pytest.mark.thorough
 def test_a_lane_is_right_whatever_the_one_before_has_done(float32):
     B, lams = A[:, :100], np.array([0.4, np.nan, 0.3, 1e-3, 9.0, 0.2, 0.19])
     swept = jax.jit(jax.vmap(lambda lam: optjax.solve(models.lasso(B, Y, lam))))(lams)
@@ -193,6 +195,7 @@ def test_the_gram_matrix_grows_with_the_store(rng):
     assert counts == [1, 1, 2, 3, 3]
 
 
+@pytest.mark.thorough
 def test_a_sparse_solve_takes_memory_in_proportion_to_the_entries(float32):
     B = scipy.sparse.random_array((20_000, 20_000), density=1e-3, rng=RNG, format="csr")
     program = jax.jit(lambda p: optjax.solve(p).x).lower(models.lasso(B, np.ones(20_000), 0.1)).compile()

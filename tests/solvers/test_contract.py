@@ -61,10 +61,11 @@ def test_every_public_solver_is_listed():
     assert listed == set(solvers.__all__) - {"Solver", "Need", "Traits", "steps"}
 
 
-SLOW_TO_COMPILE = "LevenbergMarquardt", "RestartedPDHG", "DualAscent", "AlternatingProjections"
+# By default each of the others solves the example in its docstring.
+MOST_USED = "ProximalGradient", "FISTA", "LBFGS", "PANOC", "WorkingSet", "Anderson", "SAGA", "ADMM"
 
 
-@over(SOLVERS, by_default=lambda entry: entry in MAIN and entry.name not in SLOW_TO_COMPILE)
+@over(SOLVERS, by_default=named(*MOST_USED))
 def test_float32_keeps_the_public_contract_and_compiles_once(entry, float32):
     testing.check_solver(entry.solver(), entry.kind.vector(0.1), key=key_for(entry), tol=entry.tol)
     problem = entry.kind.vector(0.2)
@@ -132,7 +133,7 @@ def test_nested_pytrees(entry):
     assert_optimal(entry, entry.kind.vector(0.1).value(joined(x)), optimum(entry.kind.vector, 0.1))
 
 
-@over([entry for entry in MAIN if entry.kind.complex], by_default=named("ProximalGradient", "ADMM"))
+@over([entry for entry in MAIN if entry.kind.complex], by_default=named("ProximalGradient"))
 def test_complex_parameters(entry):
     problem = entry.kind.complex(0.1)
     x = settled(entry, problem)

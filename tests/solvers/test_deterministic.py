@@ -42,6 +42,7 @@ def cancer_optimum(standardise, order):
     return cvx_minimum(cp.sum(cp.logistic(cp.multiply(1 - 2 * y, A @ x + b))) / len(y) + 0.01 * cp.norm1(x))
 
 
+@pytest.mark.thorough
 @over_solvers(
     [
         solvers.ProximalGradient(),
@@ -60,6 +61,7 @@ def test_sparse_logistic_regression_on_real_data(solver, float32):
     assert_solved(optjax.solve(problem, solver=solver, key=jax.random.key(0)), cancer_optimum(True, 1), "float32")
 
 
+@pytest.mark.thorough
 @over_solvers([solvers.LBFGS(), solvers.Newton(), solvers.ConjugateGradient(preconditioner="diagonal")])
 def test_unscaled_logistic_regression(solver, dtype):
     problem = models.logistic_regression(*dataset("breast_cancer"), prox.SquaredL2(0.01))
@@ -71,6 +73,7 @@ def test_least_squares_on_real_data(solver, dtype):
     assert_solved(optjax.minimize(losses.LeastSquares(X, Y), solver=solver), least_squares_optimum(), dtype)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("solver", "g", "constraints"),
     [
@@ -91,6 +94,7 @@ def test_constrained_regression(solver, g, constraints, dtype):
     assert g.contains(solution.x) and np.isfinite(solution.gap)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("solver", "g", "penalty"),
     [
@@ -139,6 +143,7 @@ def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
+@pytest.mark.thorough
 @over_solvers([solvers.LBFGS(), solvers.Newton()])
 @pytest.mark.parametrize("start", [[-1.2, 1.0], np.zeros(100)], ids=["2", "100"])
 def test_rosenbrock(solver, start, dtype):
@@ -173,6 +178,7 @@ def test_a_coordinate_step_never_multiplies_by_the_whole_matrix(loss):
     assert "dot_general" not in str(epoch.params["jaxpr"])
 
 
+@pytest.mark.thorough
 @over_solvers([solvers.ProximalGradient(), solvers.OMP()])
 def test_a_planted_sparse_signal_is_recovered(solver, dtype):
     A, truth = regression(100, 200)[0], np.zeros(200)
@@ -192,6 +198,7 @@ def test_omp_agrees_with_scikit_learn_under_vmap():
         assert_close(x, [peer.coef_, peer.intercept_], 1e-10)
 
 
+@pytest.mark.thorough
 @over_solvers([solvers.AlternatingProjections(), solvers.GreedyProjections()])
 def test_a_small_linear_program_is_feasible(solver):
     A, b = np.array([[0, 6, -7, 1], [-1, 2, 10, -1]]), np.array([0, 10])
@@ -206,6 +213,7 @@ def test_dykstra_reaches_the_nearest_point(rng):
     assert_close(optjax.solve(problem, start, solver=solvers.Dykstra()).x, x.value, 1e-4)
 
 
+@pytest.mark.thorough
 @over_solvers([solvers.AlternatingProjections(), solvers.GreedyProjections(), solvers.Dykstra()])
 def test_disjoint_sets_are_reported(solver, dtype):
     problem = Feasibility([sets.L2Ball(), sets.NonNegative(), sets.Halfspace([-1.0, -1.0], -3)])
@@ -227,6 +235,7 @@ def test_polyak_steps_reach_zero():
     assert solution.converged and np.abs(solution.x).max() < 1e-9
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("opaque", [False, True])
 def test_coordinate_descent_that_sticks_does_not_claim_convergence(opaque):
     f = losses.Absolute([[3, 4], [1, -2]], [0, 0])

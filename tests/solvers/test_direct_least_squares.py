@@ -130,6 +130,7 @@ FORMS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", mostly_thorough(list(FORMS), "data", "quadratic"))
 def test_derivatives_with_nearly_dependent_columns(form, rng):
     """The matrix, or else the Gram matrix, has a condition number of 1e9. The bounds are not reached."""
@@ -142,6 +143,7 @@ def test_derivatives_with_nearly_dependent_columns(form, rng):
         assert_close(of_column, -truth * (np.arange(FEATURES) == 0), 1e-5)
 
 
+@pytest.mark.thorough
 def test_a_gram_matrix_of_similar_columns_gets_the_support_of_nnls(rng):
     A, y = decays(rng)
     solution, exact = FORMS["quadratic in a box"](A, y), scipy.optimize.nnls(A, y)[0]

@@ -289,6 +289,7 @@ def test_projections_never_move_away_from_a_common_point(solver, rng):
     assert distances[-1] < distances[0] / 10
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("inner", [solvers.LBFGS(), solvers.Newton()], ids=lambda solver: type(solver).__name__)
 def test_the_method_of_multipliers_with_another_inner_solver(case, inner):
     E, b = regression(5, SIZE)

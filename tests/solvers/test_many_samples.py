@@ -51,6 +51,7 @@ def test_correlations_and_units_cost_few_steps(form, dtype, rng):
         assert logistic(np.asarray(solution.x, float), *data, np) <= least(*data) * (1 + promise(dtype)), kind
 
 
+@pytest.mark.thorough
 def test_the_proof_is_not_fooled(float32, rng):
     """One compiled test meets a slight slope that goes far, a constant, and a saddle."""
     A, y = rng.standard_normal((2**13, 4)), rng.standard_normal(2**13)
@@ -69,6 +70,7 @@ def test_the_proof_is_not_fooled(float32, rng):
     assert not run(saddle.astype("float32"), ridges, 0.0, max_steps=0).converged
 
 
+@pytest.mark.thorough
 def test_a_ridge_spares_a_callable_the_general_test(float32, rng, monkeypatch):
     refuse = lambda self, state, *_: Report(state.value, *[jnp.ones_like(state.value)] * 3)
     monkeypatch.setattr("optjax.optimality.composite.certificate.Certificate.__call__", refuse)

@@ -109,6 +109,7 @@ def test_cyclic_sgd_with_harmonic_steps_is_the_running_mean():
     assert_close(optjax.minimize(f, np.ones(8), solver=solver, tol=0, max_steps=2).x, points.mean(0), 1e-13)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("average", ["uniform", "step", "linear", "tail"])
 def test_averages_and_momentum_of_a_noisy_oracle(average):
     rate = lambda k: 0.3 / (1 + k)
@@ -195,6 +196,7 @@ def test_poisson_regression_on_sparse_data_needs_no_tuning(solver, rng, float32)
     assert_solved(solution, np.mean(np.exp(A @ coef) - y * (A @ coef)) + 0.05 * coef @ coef, "float32")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("loss", "power"), [(losses.Hinge, 1), (losses.SquaredHinge, 2)])
 def test_sdca_on_the_hinge_losses(loss, power, float32):
     (A, y), x = dataset("breast_cancer", True), cp.Variable(30)
@@ -222,6 +224,7 @@ def test_saga_needs_memory_for_samples_plus_features():
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 2 * 300 + 4 * 100
 
 
+@pytest.mark.thorough
 def test_a_sweep_over_steps_penalties_and_keys_equals_the_separate_runs():
     def fit(step, lam, key):
         options = dict(solver=solvers.SAGA(step), key=key, tol=0, max_steps=4)
@@ -270,6 +273,7 @@ def test_refusals(message, solver, f, key):
         optjax.minimize(f, np.zeros(8), solver=solver, key=key)
 
 
+@pytest.mark.thorough
 def test_a_feature_that_is_rarely_non_zero_does_not_shorten_every_step(float32):
     pixels, digits = load_digits(return_X_y=True)
     pixels, signs, lam = pixels / 16, 2.0 * (digits % 2) - 1, 1e-3

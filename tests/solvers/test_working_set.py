@@ -54,6 +54,7 @@ def predictions_and_slope(B, l1, l2):
     return values, pullback(Y)[0]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["sparse", "beyond the first set", "dense", "duplicate and constant columns"])
 def test_derivative_agrees_with_differences(name):
     B, l1, l2, _ = CASES[name]
@@ -90,6 +91,7 @@ MODELS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", mostly_thorough(MODELS, "softmax", "sparse matrix"))
 def test_agrees_with_fista(name, float32):
     solution = optjax.solve(MODELS[name]())
@@ -115,6 +117,7 @@ def test_lanes_with_their_own_curvature_and_one_bad_lane():
         np.testing.assert_allclose(pull[x != 0], lam * np.sign(x[x != 0]), rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_stored_state_goes_on_where_it_stopped():
     problem = net(A, 0.003, 0.0)
     first = optjax.solve(problem, tol=0, max_steps=1)
@@ -153,6 +156,7 @@ def test_column_squares_of_a_large_matrix(rng):
     assert_close(jax.jit(linops.Dense.column_squares)(linops.Dense(B), weights), weights @ B**2, 1e-12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("shape", "share"), [((50_000, 3000), 0.1), ((1000, 1000), 1)])
 def test_work_memory_stays_below_a_copy_of_the_data(shape, share, float32):
     data = jax.ShapeDtypeStruct(shape, "float32"), jax.ShapeDtypeStruct(shape[:1], "float32")

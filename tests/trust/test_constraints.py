@@ -17,6 +17,7 @@ from optjax.optimality.splitting import equilibrate
 from tests.support.tools import assert_close, promise
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", [solvers.ADMM(), solvers.PrimalDual()], ids=["ADMM", "PrimalDual"])
 def test_a_large_row_does_not_hide_a_small_one(solver, dtype, rng):
     """Two independent blocks, of which one has entries a thousand times as large, and all of the objective."""
@@ -30,6 +31,7 @@ def test_a_large_row_does_not_hide_a_small_one(solver, dtype, rng):
     assert (np.abs(rows @ x - limits) <= promise(dtype) * (rows @ x + limits)).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("limit", "size"), [(1.0, 1.0), (0.0, 500.0)])
 def test_a_row_is_not_excused_by_large_entries_that_it_does_not_hold(limit, size, float32):
     rows, x = np.array([[1.0, 1, -2, 0], [0, 0, 0, 1]]), jnp.array([1.01 * size + limit, size, size, 1e5])

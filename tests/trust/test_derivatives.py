@@ -22,6 +22,7 @@ def both_jacobians(fn, at):
     return jax.jit(lambda at: (jax.jacfwd(fn)(at), jax.jacrev(fn)(at)))(jnp.asarray(at))
 
 
+@pytest.mark.thorough
 def test_a_vertex_does_not_move(float32):
     fit = lambda t: optjax.solve(optjax.Constrained(distance_to(t), ineq=(G, H))).x
     for jacobian in both_jacobians(fit, [3.0, 3.0]):
@@ -35,6 +36,7 @@ def test_nor_does_that_of_a_set_whose_projection_is_a_solve(float32):
     assert_close(jax.jit(jax.grad(size))(jnp.array([3.0, 3.0])), np.zeros(2), 1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "problem",
     [
@@ -93,6 +95,7 @@ def as_class(passed, t):
     return Distance(t)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("rule", "form"),
     mostly_thorough([(by_vjp, as_callable), (by_jvp, as_callable), (by_vjp, as_class)], (by_vjp, as_callable)),
@@ -104,6 +107,7 @@ def test_a_changed_rule_for_a_captured_value(rule, form):
         assert_close(slope(-1.0), -1, 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_changed_rule_of_second_order():
     def slope(factor):
         square = jax.custom_jvp(lambda x: x**2 / 2)
@@ -113,6 +117,7 @@ def test_a_changed_rule_of_second_order():
     assert_close([slope(1.0), slope(2.0)], [1, 0.5], 1e-6)
 
 
+@pytest.mark.thorough
 def test_soft_entries_on_a_simplex_are_told_from_free_ones(float32):
     """One step serves all entries, and the stiffest sets it."""
     A, columns = np.eye(4), np.array([1e-3, 1e-3, 1e-3, 1e2])
@@ -136,6 +141,7 @@ def test_a_rule_that_refuses_an_argument_still_solves():
     assert_close(optjax.minimize(lambda x: shifted(x, 2.0) ** 2, 0.0, prox.L1(1.0)).x, 1.5, 1e-6)
 
 
+@pytest.mark.thorough
 def test_multipliers_that_dwarf_x(float32):
     """The limits move the vertex as the inverse of the active rows says, whatever the objective's units."""
     program = lambda h, unit: optjax.Constrained(prox.Linear(-unit * jnp.ones(2)), ineq=(G * 1e-5, h * 1e-5))

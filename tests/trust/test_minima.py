@@ -19,6 +19,7 @@ def jitted(f, x0, g=None, **options):
     return jax.jit(lambda x0: optjax.minimize(f, x0, g, **options))(jnp.asarray(x0))
 
 
+@pytest.mark.thorough
 def test_an_unbounded_function_is_not_converged():
     f = lambda x: x[0] + (x[0] + x[1]) ** 4 + x.sum() ** 10
     with quietly():
@@ -57,6 +58,7 @@ def test_an_eager_call_leaves_a_saddle(f, start, g, optimum, float32):
     assert_solved(optjax.minimize(f, start, g), optimum, "float32")
 
 
+@pytest.mark.thorough
 def test_a_plateau_is_followed_round_its_bends(dtype):
     """A narrow peak fits two samples at any height, and gains on the others only when it is much lower and wider."""
     t = np.linspace(0, 4, 24, dtype=dtype)
@@ -96,6 +98,7 @@ def test_a_saddle_under_constraints_is_not_converged(float32):
     assert_solved(solve(jnp.array([1.0, 0.5, 0])), 1, "float32")
 
 
+@pytest.mark.thorough
 def test_a_plateau_is_not_a_minimum():
     """From a rate this large the model is constant to 20 digits."""
     t = np.array([1.0, 2, 3, 5, 7, 10])
@@ -119,6 +122,7 @@ def test_a_rate_that_is_orders_of_magnitude_out_on_a_plateau_is_no_minimum(dtype
         assert solve(solution.x).value < 1e-6
 
 
+@pytest.mark.thorough
 def test_a_valley_too_flat_for_float32_is_not_a_minimum(float32):
     """The solver stalls up to 35% above the optimum, where the curvature along the valley is all rounding."""
     t = np.linspace(7.5, 12.5, 60)
@@ -162,6 +166,7 @@ def test_a_penalty_with_no_value_is_not_judged_by_the_loss_alone():
         assert_close(solution.x, lasso_reference(A, y, 0.1)[0], 1e-6)
 
 
+@pytest.mark.thorough
 def test_an_exact_fit_under_bounds_that_exclude_an_origin_where_the_loss_is_zero_too():
     t = np.linspace(0.1, 1, 10)
     f = lambda b: jnp.sum((jnp.exp(-t * b[0]) - jnp.exp(-t * b[1]) - b[2] * (np.exp(-t) - np.exp(-10 * t))) ** 2)
@@ -201,6 +206,7 @@ class Dawdler(solvers.Solver):
         return State(x, problem.f(x), state.steps + 1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("stiffness", "creep", "delay"), [(1e40, 0.0, 180), (1e24, 1e-9, 1500)])
 def test_a_solver_that_is_still_on_its_way_has_not_stalled(stiffness, creep, delay):
     """The stiff entry makes every plain step round to nothing."""

@@ -143,6 +143,7 @@ def check(name, dtype, solver=None):
             assert converged, units
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "method"),
     mostly_thorough(

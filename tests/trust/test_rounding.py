@@ -28,6 +28,7 @@ FORMS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", FORMS)
 def test_units_beyond_the_range_of_squares(form):
     fit = lambda A, y: optjax.minimize(FORMS[form](A, y), np.zeros(8), sets.NonNegative())
@@ -79,6 +80,7 @@ def test_a_callable_that_draws_random_numbers_keeps_them():
     assert not solution.converged or np.allclose(1e-13 * solution.x, noise(), atol=1e-2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.thorough)], ids=["plain", "jitted"]
 )
@@ -109,6 +111,7 @@ def test_float64_data_that_another_compiled_function_holds(as_class):
     assert_close(1e-13 * solution.x, np.linalg.lstsq(A, Y)[0], 1e-3)
 
 
+@pytest.mark.thorough
 def test_the_constant_of_a_poisson_loss_does_not_loosen_the_test(rng):
     y = rng.poisson(np.exp(12 + A[:, :2] @ [0.5, -0.3])).astype(float)
     design = np.c_[A, np.ones(30)]
@@ -155,6 +158,7 @@ def test_constant_targets_converge():
     assert optjax.minimize(losses.LeastSquares(A, np.full(30, 5.0), intercept=True)).converged
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("loss", [losses.Quantile, losses.Absolute])
 def test_an_exact_fit_of_a_kinked_loss_converges(loss):
     solution = jax.jit(lambda y: optjax.minimize(loss(A, y, intercept=True)))(A @ np.arange(8.0) + 3)
@@ -183,6 +187,7 @@ def shifted(offset, target):
     return lambda x: jnp.sum((jnp.exp(x) + offset - (offset + target)) ** 2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("offset", [1e3, 1e5])
 def test_a_zero_that_the_callable_s_own_rounding_made_is_not_believed(offset):
     target = np.array([1.3, 2.1, 0.7])

@@ -52,11 +52,13 @@ def test_data_that_depend_on_the_value_come_in_batches_that_stay_warm():
     assert solutions.steps[1] > 3 and solutions.steps[2] == solutions.steps[3] == 0
 
 
+@pytest.mark.thorough
 def test_a_path_is_differentiable():
     slopes = jax.grad(lambda lams: tuning.path(lasso, lams).value.sum())(LAMS)
     assert_close(slopes, np.abs(lasso_path(*CENTRED, alphas=LAMS, tol=1e-13)[1]).sum(0), 1e-5)
 
 
+@pytest.mark.thorough
 def test_cross_validation_agrees_with_scikit_learn(dtype):
     labels, weights = np.array(list("abc"))[np.arange(30) // 10], 1.0 + np.arange(30) % 2
     split = PredefinedSplit(np.arange(30) // 10)
@@ -112,6 +114,7 @@ def test_lambda_max_finds_the_free_entries_under_jit():
     assert_close(jax.jit(lambda f: tuning.lambda_max(f, prox.L1(weights[1])))(f), eager[1], 1e-9)
 
 
+@pytest.mark.thorough
 def test_lambda_max_is_where_the_first_entry_comes_in(float32):
     top = float(tuning.lambda_max(lasso(1.0)))
     assert not optjax.solve(lasso(top)).x[0].any() and optjax.solve(lasso(0.98 * top)).x[0].any()
