@@ -5,15 +5,15 @@ import sys
 
 import optjax
 
-sys.path.insert(0, str(pathlib.Path(__file__).parent / "_site"))
+sys.path.insert(0, str(pathlib.Path(__file__).parent / "_sphinx"))
 
 project, release, copyright = "optjax", optjax.__version__, "the optjax authors"
 extensions = [
     *("myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon", "sphinx_copybutton"),
     *("cross_links", "docstrings", "formulas", "gallery", "solver_table"),
 ]
-exclude_patterns = ["_site"]
-templates_path = ["_site/templates"]
+exclude_patterns = ["_sphinx"]
+templates_path = ["_sphinx/templates"]
 default_role = "literal"  # as in Markdown
 
 myst_enable_extensions = ["dollarmath"]
@@ -29,7 +29,7 @@ napoleon_use_ivar, napoleon_use_rtype = True, False
 toc_object_entries_show_parents = "hide"
 
 html_theme, html_title = "furo", "optjax"
-html_static_path, html_css_files = ["_site/static"], ["optjax.css"]
+html_static_path, html_css_files = ["_sphinx/static"], ["optjax.css"]
 html_math_renderer = "mathml"
 html_copy_source = False
 copybutton_prompt_text, copybutton_prompt_is_regexp = r">>> |\.\.\. ", True
