@@ -25,7 +25,7 @@ autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 autosummary_ignore_module_all = False
-napoleon_use_ivar, napoleon_use_rtype = True, False
+napoleon_use_ivar, napoleon_use_rtype, napoleon_attr_annotations = True, False, False
 toc_object_entries_show_parents = "hide"
 
 html_theme, html_title = "furo", "optjax"

@@ -10,7 +10,7 @@ from sphinx.util.docutils import SphinxDirective
 from optjax import solvers
 from optjax.driver.choice import DEFAULTS
 
-HEADER = "| solver | needs | steps at most | can be unrolled | chosen by default |\n|---|---|---|---|---|"
+HEADER = "| solver | needs | steps at most | can be unrolled | can be the default |\n|---|---|---|---|---|"
 
 
 def row(cls: type) -> str:
