@@ -180,6 +180,7 @@ class FiniteSum(Function):
         return len(jax.tree.leaves(self.data)[0])
 
     def sample_values(self, x: PyTree, rows: PyTree) -> Array:
+        """`fn` at `x` for each of `rows`, a batch of the data."""
         return jax.vmap(lambda row: as_loss_value(self.fn(x, row)))(rows)
 
     def __call__(self, x: PyTree) -> Array:

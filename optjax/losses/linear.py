@@ -49,6 +49,7 @@ class LinearLoss(Function):
         return targets[:, 0] if targets.shape[1:] == (1,) else targets
 
     def per_sample_loss(self) -> SampleLoss:
+        """The loss of a prediction and its target."""
         raise NotImplementedError
 
     @property
@@ -67,6 +68,7 @@ class LinearLoss(Function):
 
     @property
     def sample_shares(self) -> Array:
+        """Each sample's weight in the mean. They sum to 1."""
         samples, dtype = self.A.shape[0], self._real_dtype
         if self.sample_weight is None:
             return jnp.full(samples, 1 / samples, dtype)
@@ -78,6 +80,7 @@ class LinearLoss(Function):
         return (coef, jax.ShapeDtypeStruct(self.output_shape, dtype)) if self.intercept else coef
 
     def unpack(self, x: PyTree) -> tuple[Array, Any]:
+        """The coefficients in `x`, and its intercept or None."""
         name, shape = type(self).__name__, (self.A.shape[1], *self.output_shape)
         if self.intercept and not (isinstance(x, tuple | list) and len(x) == 2):
             raise ValueError(f"{name} with intercept=True takes x = (coef, intercept), but x is {brief(x)}")
@@ -92,6 +95,7 @@ class LinearLoss(Function):
         return coef.reshape(shape), None if offset is None else offset.reshape(self.output_shape)
 
     def pack(self, coef: Array, offset: Array | None, like: PyTree) -> PyTree:
+        """The inverse of `unpack`, with the structure and shapes of `like`."""
         parts = jax.tree.unflatten(jax.tree.structure(like), [coef, offset] if self.intercept else [coef])
         return tree.tmap(lambda part, leaf: part.reshape(leaf.shape), parts, like)
 

@@ -43,6 +43,7 @@ class Point(NamedTuple):
 
     @property
     def z(self) -> PyTree:
+        """The argument of `outer`."""
         return self.x if self.Ax is None else self.Ax
 
 

@@ -54,6 +54,7 @@ class Box(Set):
         return list(zip(lower, upper, strict=True))
 
     def map_bounds(self, fn: Callable[..., Any], x: PyTree) -> PyTree:
+        """`fn(leaf, lower, upper)` for each leaf of `x`."""
         require_real(self, x)
         bounds = per_entry("lower", self.lower, x), per_entry("upper", self.upper, x)
         return tree.tmap(fn, x, *tree.tmap(tree.cast_like, bounds, (x, x)))
