@@ -61,8 +61,9 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
 
         d = argmin ‖r + Jd‖² / 2 + λ‖Dd‖² / 2 + g(x + d)
 
-    The units of the entries, in `D`, do not matter. A Jacobian of up to 512 columns and 2²⁴ entries is factorised by
-    QR, and a larger one is never formed. An update is one trial. The residuals are evaluated only in the domain of `g`.
+    The units of the entries, in `D`, do not matter. A Jacobian of up to 512 columns and 2²⁴ entries, or of up to 16
+    columns, is factorised by QR. A larger one is only multiplied by, in conjugate gradients. An update is one trial.
+    The residuals are evaluated only in the domain of `g`.
 
     Example:
         >>> import jax.numpy as jnp
