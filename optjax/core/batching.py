@@ -19,11 +19,12 @@ def in_batches(run: Callable[..., PyTree], lanes: int | None, *args: Any, shares
 
     With `shares_first` it takes all if they have the same first argument, so that the work on that is done once.
     """
-    is_whole = lanes is None or jax.default_backend() != "cpu"
-    return with_fast_products(run if is_whole else _batch_by_batch(run, lanes, shares_first), *args)
+    if lanes is not None and jax.default_backend() == "cpu":
+        run = _batch_by_batch(run, lanes, shares_first)
+    return with_fast_products(run, *args)
 
 
-def _batch_by_batch(run: Callable[..., PyTree], lanes: Any, shares_first: bool) -> Callable[..., PyTree]:
+def _batch_by_batch(run: Callable[..., PyTree], lanes: int, shares_first: bool) -> Callable[..., PyTree]:
     traced_once = jax.jit(run)
     batched = jax.custom_batching.custom_vmap(traced_once)
 
