@@ -67,10 +67,28 @@ def test_a_state_finds_its_solver(objects):
             assert type(optjax.solvers.base.solver_of(old.state)).__name__ == old.method
 
 
-@pytest.mark.parametrize("name", stored.OPTIMISERS)
+ADAPTIVE = "prox_adam", "prox_adagrad"  # whose steps have come to count the penalty's slope
+
+
+@pytest.mark.parametrize("name", [name for name in stored.OPTIMISERS if name not in ADAPTIVE])
 def test_an_optimiser_goes_on_as_it_would_have(name, objects):
     later = stored.trained(stored.OPTIMISERS[name](0.1), objects["optimisers"][name])
     assert_close(later, objects["optimisers_later"][name], 1e-5)
+
+
+@pytest.mark.parametrize("name", ADAPTIVE)
+def test_an_adaptive_optimiser_goes_on_from_its_moments(name, objects):
+    x, state = jax.tree.map(np.float64, objects["optimisers"][name])
+    mean, count = x - np.arange(3), state.count + 1
+    if name == "prox_adam":
+        squares = (0.999 * state.nu + 0.001 * mean**2) / (1 - 0.999**count)
+        mean = (0.9 * state.mu + 0.1 * mean) / (1 - 0.9**count)
+    else:
+        squares = state.sum_of_squares + mean**2
+    steps = 0.1 / np.sqrt(squares + 0.1**2)
+    pushed = x - steps * mean
+    after = stored.step(stored.OPTIMISERS[name](0.1), *objects["optimisers"][name])[0]
+    assert_close(after, pushed - np.clip(pushed, -0.1 * steps, 0.1 * steps), 1e-5)
 
 
 @pytest.mark.parametrize("protocol", [0, 1])

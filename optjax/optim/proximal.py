@@ -9,6 +9,7 @@ from optjax.core import Array, PyTree, Scalar, tree
 from optjax.core import momentum as recurrence
 from optjax.core.checks import as_scalar
 from optjax.functions import Function, descend
+from optjax.optim.adaptive import adaptive_step
 from optjax.optim.common import OptimiserState, as_penalty, as_rate, counter, transformation
 from optjax.solvers.gradient.fista import as_restart
 from optjax.solvers.gradient.heavy_ball import as_momentum
@@ -85,9 +86,10 @@ def prox_adam(
 ) -> Transformation:
     """`optax.adam`, followed by the prox of `g` with Adam's own step for each entry.
 
-        x⁺ = prox_g(x - sm, s),    s = rate / (√v + eps)
+        x⁺ = prox_g(x - sm, s),    s = rate / (√(v + |∇g|²) + eps)
 
-    `m` and `v` are running means of the gradients and of their squares. Its fixed points minimise `loss + g`.
+    `m` and `v` are running means of the loss's gradients and of their squares. Its fixed points minimise `loss + g`.
+    The penalty moves an entry by at most about the rate in a step, also where the loss has no gradient.
 
     Args:
         learning_rate: a number, or an optax schedule.
@@ -119,15 +121,11 @@ def prox_adam(
         count = optax.safe_increment(state.count)
         mu = tree.axpy(1 - b1, grads, tree.scale(b1, state.mu))
         nu = tree.axpy(1 - b2, tree.tmap(tree.abs2, grads), tree.scale(b2, state.nu))
-        steps = _adaptive_steps(rate(state.count), tree.scale(1 / (1 - b2**count), nu), eps)
-        return descend(penalty, params, tree.scale(1 / (1 - b1**count), mu), steps), ProxAdamState(count, mu, nu)
+        mean, squares = tree.scale(1 / (1 - b1**count), mu), tree.scale(1 / (1 - b2**count), nu)
+        return adaptive_step(penalty, params, mean, squares, rate(state.count), eps), ProxAdamState(count, mu, nu)
 
     init = lambda x: ProxAdamState(counter(), tree.zeros_like(x), tree.zeros_like(tree.tmap(jnp.real, x)))
     return transformation(init, move, penalty)
-
-
-def _adaptive_steps(rate: Scalar, squares: PyTree, eps: Scalar) -> PyTree:
-    return tree.tmap(lambda square: (rate / (tree.safe_sqrt(square) + eps)).astype(square.dtype), squares)
 
 
 class ProxAdagradState(OptimiserState, HandlesPenalty):
@@ -144,9 +142,9 @@ def prox_adagrad(
 ) -> Transformation:
     """`optax.adagrad`, followed by the prox of `g` with AdaGrad's own step for each entry.
 
-        x⁺ = prox_g(x - s∇f, s),    s = rate / √(Σ |∇f|² + eps)
+        x⁺ = prox_g(x - s∇f, s),    s = rate / √(Σ |∇f|² + |∇g|² + eps)
 
-    Its fixed points therefore minimise `loss + g`.
+    Its fixed points minimise `loss + g`. The penalty moves an entry by at most about the rate in a step.
 
     Args:
         learning_rate: a number, or an optax schedule.
@@ -176,8 +174,9 @@ def prox_adagrad(
 
     def move(grads: PyTree, state: ProxAdagradState, params: PyTree, **_: Any) -> tuple[PyTree, ProxAdagradState]:
         squares = tree.add(state.sum_of_squares, tree.tmap(tree.abs2, grads))
-        steps = _adaptive_steps(rate(state.count), tree.tmap(lambda square: square + eps, squares), 0)
-        return descend(penalty, params, grads, steps), ProxAdagradState(optax.safe_increment(state.count), squares)
+        padded = tree.tmap(lambda square: square + eps, squares)
+        moved = adaptive_step(penalty, params, grads, padded, rate(state.count), 0)
+        return moved, ProxAdagradState(optax.safe_increment(state.count), squares)
 
     fill = lambda leaf: jnp.full(leaf.shape, initial, tree.real_dtype(leaf))
     return transformation(lambda params: ProxAdagradState(counter(), tree.tmap(fill, params)), move, penalty)
