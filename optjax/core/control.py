@@ -61,6 +61,20 @@ def _shared_like_batched(axis_size: int, in_batched: Any, value: Any, other: Arr
     return shared_like(first, other), jax.tree.map(lambda _: False, value)
 
 
+@jax.custom_batching.custom_vmap
+def from_sound_lane(values: T, is_sound: Array) -> T:
+    """`values`, or in a lane of a `vmap` that is not sound those of one that is. What the lanes share stays shared."""
+    return values
+
+
+@from_sound_lane.def_vmap
+def _from_sound_lane_batched(axis_size: int, in_batched: Any, values: Any, is_sound: Array) -> tuple[Any, Any]:
+    is_sound = jnp.broadcast_to(is_sound, axis_size)
+    lanes = jnp.where(is_sound, jnp.arange(axis_size), jnp.argmax(is_sound))
+    taken = jax.tree.map(lambda leaf, is_batched: leaf[lanes] if is_batched else leaf, values, in_batched[0])
+    return from_sound_lane(taken, jnp.any(is_sound)), in_batched[0]
+
+
 def differs_by_lane(leaves: list[Any], lane: Any) -> list[bool]:
     """Inside a `vmap` over `lane`, whether each of `leaves` depends on it."""
     traced, flags = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}, {}

@@ -6,6 +6,7 @@ from typing import Any
 
 from optjax.core import PyTree, tree
 from optjax.driver import widening
+from optjax.driver.failures import has_answer
 from optjax.driver.solution import Code, Solution
 from optjax.problems import Problem
 from optjax.problems.base import captured
@@ -39,7 +40,8 @@ def go_on(attempt: Any, problem: Problem, solver: Any, x0: PyTree, tol: Any, fir
     code, left = int(solution.status), budget if overrun else budget - int(solution.steps)
     if not left or not widening.may_help(traced, x0, code, float(tol)):
         return solution
-    start = x0 if code > Code.STALLED else solution.x if ending.is_feasible else solution.state.x
+    start = solution.x if ending.is_feasible else solution.state.x
+    start = start if has_answer(code) else x0
 
     def in_float64(problem: Problem, solver: Solver | None, start: PyTree, tol: float) -> Solution:
         return go_on(attempt, problem, solver, start, tol, attempt(problem, solver, start, tol, left), False)

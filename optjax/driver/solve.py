@@ -16,7 +16,7 @@ from optjax.core.data.frames import check_entries, with_column_names
 from optjax.core.meshes import on_any_mesh
 from optjax.core.modes import lenient
 from optjax.core.tracing.capture import is_users_class
-from optjax.driver import derivatives
+from optjax.driver import derivatives, failures
 from optjax.driver.centred import centred, centred_start, moved_back
 from optjax.driver.choice import choose
 from optjax.driver.compiling import jit
@@ -209,6 +209,7 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
     if mode.diff == "unroll" and not solver.traits.unrolls:
         raise TypeError(f'{type(solver).__name__} needs diff="implicit". To unroll, take FISTA, or Newton for a root')
     length: Any = solver.traits.max_steps if mode.length == _DEFAULT_BUDGET else mode.length
+    is_budgeted = (steps != _DEFAULT_BUDGET) | (tol == 0)
     steps = jnp.where(steps == _DEFAULT_BUDGET, solver.traits.max_steps, steps).astype(jnp.int32)
 
     def begin(problem: Problem, solver: Solver, prepared: Solver, x0: PyTree, state: Any, key: Array | None) -> Any:
@@ -224,17 +225,42 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
             return run_lean(problem, lean, start, tol, steps)
         return Loop(problem, prepared, start, tol, steps, bar).run(length if mode.history else None)
 
+    def by_conditions(inputs: Any) -> dict[str, PyTree]:
+        problem, analysis, solver, found = inputs
+        problem = problem.analysed(None, analysis)
+        return _answer(problem, derivatives.implicit(problem, solver, found))
+
+    def by_steps(inputs: Any) -> dict[str, PyTree]:
+        problem, analysis, solver, found, tol, *origin = inputs
+        problem = problem.analysed(None, analysis)
+        prepared = solver.prepared_for(problem, tol)
+        start = begin(problem, solver, prepared, *origin)
+        replayed = derivatives.unrolled(problem, prepared, start, found, length)
+        return _answer(problem, replayed) | {"state": replayed.state}
+
     fixed = jax.lax.stop_gradient((problem, problem.analysis, tol, steps, solver, x0, state, key))
-    solution, ending = in_batches(iterate, None if mode.progress else solver.traits.lanes(problem, x0), *fixed)
-    if mode.diff == "implicit":
-        solution = derivatives.implicit(problem, solver, solution)
-    else:
-        prepared = solver.prepared_for(problem, jax.lax.stop_gradient(tol))
-        start = begin(problem, solver, prepared, x0, state, key)
-        solution = derivatives.unrolled(problem, prepared, start, solution, length)
+    lanes = None if mode.progress else solver.traits.lanes(problem, x0)
+    found, ending = jax.lax.stop_gradient(in_batches(iterate, lanes, *fixed))
+    solution = found._replace(**_answer(fixed[0].analysed(None, fixed[1]), found))
+    solution = failures.without_false_answer(solution)
+
+    inputs: Any = problem, problem.analysis, fixed[4], found
+    derive, names = by_conditions, failures.ANSWER
+    if mode.diff == "unroll":
+        inputs = problem, problem.analysis, solver, found, fixed[2], x0, state, key
+        derive, names = by_steps, (*names, "state")
+    values = {name: getattr(solution, name) for name in names}
+    is_sound = failures.has_derivative(solution, is_budgeted)
+    solution = solution._replace(**failures.with_derivative(values, derive, inputs, is_sound))
     if caveats_in(problem).lacks_value:
         solution = solution._replace(value=solution.value * jnp.nan)
-    return solution._replace(**problem.solution_fields(solution.x, solution.dual)), ending
+    return solution, ending
+
+
+def _answer(problem: Problem, solution: Solution) -> dict[str, PyTree]:
+    """The fields of `solution` that have derivatives, as the user gets them."""
+    as_solved = {name: getattr(solution, name) for name in failures.ANSWER}
+    return as_solved | problem.solution_fields(solution.x, solution.dual)
 
 
 def _resume(problem: Problem, solver: Solver, state: Any, key: Array | None, prepared: Solver) -> Any:

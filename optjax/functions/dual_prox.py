@@ -77,7 +77,7 @@ def solve_dual(problem: DualProblem) -> Array:
     def round_(search: _Search) -> _Search:
         u, before = jax.lax.fori_loop(0, _STEPS_A_ROUND, accelerate, (search.u, search.before))
         system = problem.linearise(u)
-        newton = problem.advance(u + system.solve(system.target - u))
+        newton = problem.advance(u + system.newton_step())
         plain, sharp = tree.norm(system.target - u), error(newton)
         better = (sharp < plain / _NEWTON_GAIN) | (sharp <= attainable(u))
         rounds = search.rounds + 1

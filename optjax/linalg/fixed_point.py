@@ -11,9 +11,10 @@ is symmetric, and positive semidefinite for a convex problem. Conjugate gradient
 
 from typing import Any
 
-from optjax.core import PyTree, tree
+from optjax.core import Array, PyTree, tree
 from optjax.core.differences import linearised
 from optjax.linalg.krylov import LinearMap, linear_solve, noise_share, solve_to_rounding
+from optjax.linalg.least_norm import solve_symmetric_singular
 from optjax.linalg.minres import minres
 
 
@@ -33,7 +34,7 @@ class Linearisation:
         metric: PyTree,
         g: Any = None,
     ) -> None:
-        self.gradient, self.hessian, self.steps, self.metric = gradient, hessian, steps, metric
+        self.x, self.gradient, self.hessian, self.steps, self.metric = x, gradient, hessian, steps, metric
         self.pushed = tree.axpy(tree.neg(steps), gradient, x)
         self.target, self.prox_jacobian, _ = linearised(prox, self._argument(), g, is_prox=True)
 
@@ -56,11 +57,25 @@ class Linearisation:
     def precondition(self, v: PyTree) -> PyTree:
         return tree.divide(v, self.metric)
 
-    def invert_reduced(self, force: PyTree) -> PyTree:
-        """`u` for the right side `D·force`, which at a vertex is nothing but rounding errors."""
+    def _right_side(self, force: PyTree) -> tuple[PyTree, Array]:
+        """`D·force`, which at a vertex is nothing but rounding errors, and by how much those are magnified in it."""
         b, roots = self.prox_jacobian(force), tree.sqrt(self.metric)
-        magnified = noise_share(b, force, lambda v: tree.divide(v, roots))
+        return b, noise_share(b, force, lambda v: tree.divide(v, roots))
+
+    def _solve_reduced(self, b: PyTree, magnified: Array) -> PyTree:
         return solve_to_rounding(self.reduced, b, self.precondition, magnified)
+
+    def invert_reduced(self, force: PyTree) -> PyTree:
+        """`u`; for a singular matrix the shortest in the sense of least squares."""
+        b, magnified = self._right_side(force)
+        return solve_symmetric_singular(self._solve_reduced, self.reduced, b, self.metric, magnified)
+
+    def newton_step(self) -> PyTree:
+        """Towards the fixed point; NaN if the linearised one does not exist."""
+        r = tree.sub(self.target, self.x)
+        held = self.held(r)
+        u = self._solve_reduced(*self._right_side(self.force(r, held)))
+        return tree.add(held, self.prox_jacobian(u))
 
     def _flip(self, v: PyTree) -> PyTree:
         """The signs E for which E·H·E is the adjoint of H."""
@@ -101,4 +116,6 @@ class SaddleLinearisation(Linearisation):
     def invert_reduced(self, force: PyTree) -> PyTree:
         b, roots = self.prox_jacobian(force), tree.sqrt(self.steps)
         magnified = noise_share(b, force, lambda v: tree.scale(roots, v))
-        return minres(lambda u: self._flip(self.reduced(u)), self._flip(b), roots, magnified)
+        symmetric = lambda u: self._flip(self.reduced(u))
+        solve = lambda b, magnified: minres(symmetric, b, roots, magnified)
+        return solve_symmetric_singular(solve, symmetric, self._flip(b), tree.reciprocal(self.steps), magnified)

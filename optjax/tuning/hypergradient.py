@@ -12,6 +12,7 @@ from optjax.core.checks import as_parameter, as_point, as_size, is_traced
 from optjax.core.meshes.manual import per_device
 from optjax.core.modes import lenient
 from optjax.core.tracing.capture import UserCallable, capture
+from optjax.driver.failures import has_answer
 from optjax.driver.solution import Solution
 from optjax.driver.solve import solve
 from optjax.driver.warning import has_failed, warn
@@ -103,9 +104,10 @@ def tune(
         (value, solution), gradient = jax.value_and_grad(scored, has_aux=True)(logs, start)
         better = solution.converged & ((value < best[1]) | ~best[2].converged) | (index == 0)
         best = tree.select(better, (tree.tmap(jnp.exp, logs), value, solution), best)
-        # Where the solution is not unique it has no derivative.
+        # A failed solve has no derivative, and may have no answer to start the next from.
         updates, state = optimizer.update(tree.tmap(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient), state, logs)
-        return (optax.apply_updates(logs, updates), solution.x, state, best), value
+        start = tree.select(has_answer(solution.status.code), solution.x, start)
+        return (optax.apply_updates(logs, updates), start, state, best), value
 
     logs, start = tree.tmap(lambda leaf: jnp.log(leaf).astype(leaf.dtype), initial), first.initial_point(x0)
     carry = logs, start, optimizer.init(logs), tree.zeros_like((logs, *jax.eval_shape(scored, logs, start)))

@@ -14,7 +14,8 @@ from optjax.core.checks import as_inexact, as_point, as_size, is_traced
 from optjax.core.meshes import on_any_mesh
 from optjax.core.modes import lenient
 from optjax.driver.choice import choose
-from optjax.driver.solution import Code, Solution, Status, advice
+from optjax.driver.failures import has_answer
+from optjax.driver.solution import Solution, Status, advice
 from optjax.driver.solve import solve
 from optjax.driver.warning import has_failed, warn
 from optjax.problems import Problem
@@ -185,8 +186,7 @@ def scan_chunks(
     def solve_one(own: list[Array], start: PyTree) -> tuple[PyTree, PyTree]:
         problem, given, _ = family.member(own)
         solution = solve(adapt(problem), start, solver=prepared or given, **options._asdict())
-        usable = solution.status.code <= Code.STALLED
-        return tree.select(usable, solution.x, start), finish(problem, solution)
+        return tree.select(has_answer(solution.status.code), solution.x, start), finish(problem, solution)
 
     def solve_chunk(start: PyTree, own: list[Array]) -> tuple[PyTree, PyTree]:
         if chunk == 1:

@@ -17,6 +17,7 @@ from optjax.core.meshes import on_any_mesh
 from optjax.core.modes import lenient
 from optjax.core.module import Module, brief, modules_in, substitute
 from optjax.core.tracing.capture import UserCallable, capture
+from optjax.driver.failures import has_answer
 from optjax.driver.solution import Solution, Status
 from optjax.losses import FiniteSum
 from optjax.losses.linear import LinearLoss
@@ -67,7 +68,7 @@ class CrossValidation(Module):
     @lenient
     def best_index(self) -> Array:
         """Where the mean is least."""
-        failed = jnp.isnan(self.mean) | jnp.any(self.status.code > Status.STALLED.code, axis=-1)
+        failed = jnp.isnan(self.mean) | ~jnp.all(has_answer(self.status.code), axis=-1)
         return jnp.argmin(jnp.where(failed, jnp.inf, self.mean), axis=-1)
 
     @property

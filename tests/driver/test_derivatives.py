@@ -73,10 +73,10 @@ def test_a_closure_in_wild_units():
     assert_close(jax.jvp(fit, (Y,), (Y[::-1],))[1] * units, exact(Y[::-1]) * units, 1e-8)
 
 
-def test_a_solution_that_is_not_unique_has_nan_derivatives_but_its_value_has_true_ones():
+def test_a_solution_that_is_not_unique_has_true_derivatives_of_its_predictions_and_value():
     wide, y = regression(12, 30)
     problem = lambda y: optjax.minimize(losses.LeastSquares(np.vstack([wide, wide]), jnp.concatenate([y, -y / 2])))
-    assert np.isnan(jax.grad(lambda y: problem(y).x[0])(y)).all()
+    assert_close(jax.grad(lambda y: wide[0] @ problem(y).x)(y), np.eye(12)[0] / 4, 1e-5)
     assert_close(jax.grad(lambda y: problem(y).value)(y), 0.75**2 * y / 12, 1e-5)
 
 

@@ -52,7 +52,8 @@ def test_hard_scalars(solver, dtype):
 def test_a_local_minimum_of_the_norm_says_so():
     with pytest.warns(optjax.ConvergenceWarning, match="not a root.*local minimum of the residual's norm"):
         solution = solve(Root(lambda x: x**2 + 1), 2.0)
-    assert solution.status == Status.NO_ROOT and abs(solution.x) < 1e-6 and solution.value == pytest.approx(1)
+    assert solution.status == Status.NO_ROOT and np.isnan([solution.x, solution.value]).all()
+    assert abs(solution.state.x) < 1e-6 and solution.state.value == pytest.approx(1)
 
 
 @over_solvers([solvers.Newton(), solvers.Broyden()], "Newton")
@@ -83,13 +84,15 @@ def test_second_derivatives(size):
     assert_close(jax.hessian(root)(8.0), -2 / 9 * 8 ** (-5 / 3), 1e-9)
 
 
-def test_a_fixed_point_that_is_not_isolated_converges_but_has_no_derivative(rng):
-    P = rng.dirichlet(np.ones(5), 5)
-    stationary = lambda P: (
-        (solution := solve(FixedPoint(lambda p: p @ P), np.ones(5) / 5)).x[0] * 1.0 + 0 * solution.value
-    )
-    solution = solve(FixedPoint(lambda p: p @ P), np.ones(5) / 5)
-    assert solution.converged and np.isnan(jax.grad(stationary)(P)).all()
+def test_a_fixed_point_that_is_not_isolated_has_the_derivative_of_its_shares(rng):
+    logits = rng.standard_normal((5, 5))
+    P = jax.nn.softmax(logits)
+    settled = lambda P: solve(FixedPoint(lambda p: p @ P), np.ones(5) / 5)
+    share = lambda logits: (x := settled(jax.nn.softmax(logits)).x)[0] / x.sum()
+    by_powers = lambda logits: jnp.linalg.matrix_power(jax.nn.softmax(logits), 256)[0, 0]
+    solution = settled(P)
+    assert solution.converged
+    assert_close(jax.grad(share)(logits), jax.grad(by_powers)(logits), 1e-5)
     assert_close(solution.x, np.linalg.matrix_power(P, 200)[0], 1e-6)
 
 

@@ -55,9 +55,9 @@ def test_noise_is_seen_when_rounding_leaves_the_pinned_entry_at_exactly_zero():
     assert_close(noise_share(noise, source, lambda v: v), 1e16, 1e-9)
 
 
-def test_a_derivative_that_depends_on_the_choice_of_solution_is_still_nan():
+def test_a_derivative_that_depends_on_the_choice_of_solution_is_the_shortest():
     fit = lambda t: optjax.minimize(lambda x: (x.sum() - t) ** 2, np.zeros(2)).x[0]
-    assert np.isnan(jax.grad(fit)(1.0))
+    assert_close(jax.grad(fit)(1.0), 0.5, 1e-9)
 
 
 def test_a_hypergradient_in_extreme_units(float32):

@@ -14,8 +14,6 @@ from optjax.linalg.least_squares.design import REFINEMENTS, inverse_on
 from optjax.linops.base import dot
 from optjax.optimality.least_squares.form import Fit, Squares
 
-_SOLVED = 0.3  # a power of eps: the share of its right side that a singular system may leave
-
 
 class Conditions(Module):
     squares: Squares
@@ -60,12 +58,14 @@ def _rounding_of(squares: Squares, fit: Fit, x: PyTree, misfit: Array) -> Array:
 
 
 def _solve(squares: Squares, fit: Fit, free: Array, stretch: Array, force: Array) -> Array:
-    """The move of the free entries. The unknowns are one array, since JAX cannot transpose a solve in some leaves."""
+    """The shortest move of the free entries.
+
+    The unknowns are one array, since JAX cannot transpose a solve in some leaves.
+    """
     inverse: Any = fit.inverse
     count = len(stretch)
     units, data = tree.along_rows(fit.units, force), squares.system()[0] * fit.units
     curvature = squares.stacked(second_derivatives(squares.ridge, squares.origin)) * units * units
-    is_unique = jnp.isfinite(inverse.condition) & jnp.all((fit.design.lengths > 0) | ~free.T)
     forces = lambda r, d: free * (dot(r.T, data).T + curvature * d)
 
     def product(v: Array) -> Array:
@@ -79,11 +79,7 @@ def _solve(squares: Squares, fit: Fit, free: Array, stretch: Array, force: Array
             step = inverse.times(free * b[count:] - forces(r, d))
             return r + dot(data, step), d + step
 
-        left, zero = lambda d: free * b[count:] - forces(dot(data, d) - b[:count], d), jnp.zeros_like(force)
-        r, d = jax.lax.fori_loop(0, REFINEMENTS, refine, (b[:count], zero))
-        # If the solution is not unique, a derivative that depends on the choice does not exist.
-        is_solved = tree.norm(left(d)) <= tree.epsilon(d) ** _SOLVED * tree.norm(left(zero))
-        r, d = tree.scale(jnp.where(is_unique | is_solved, 1, jnp.nan), (r, d))
+        r, d = jax.lax.fori_loop(0, REFINEMENTS, refine, (b[:count], jnp.zeros_like(force)))
         return jnp.concatenate([r, jnp.where(free, d, b[count:])])
 
     pushes = jnp.concatenate([stretch, free * units * force])

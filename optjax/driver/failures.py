@@ -1,0 +1,95 @@
+"""What a failed solve returns: NaN in place of an answer or a derivative that it does not have, in its own lane alone.
+
+A lane that the user masks must add exactly 0 to a shared gradient, and 0·NaN is NaN. So the derivative of a failed lane
+is taken at a sound lane's numbers, and thrown away. Its NaN takes a way round, which only a cotangent other than 0 sets off.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, PyTree, lane_max, tree
+from optjax.core.autodiff import is_zero
+from optjax.core.control import by_lane, from_sound_lane
+from optjax.core.modes import lenient
+from optjax.driver.solution import Code, Solution
+
+FAR = 1e-2  # a residual: with fewer than two digits of the solution, its derivative may have none
+_NO_ANSWER = Code.DIVERGED, Code.NON_FINITE, Code.INFEASIBLE, Code.NO_ROOT
+ANSWER = "x", "value", "dual", "z"
+
+
+def has_answer(code: Any) -> Any:
+    return functools.reduce(operator.and_, [code != failure for failure in _NO_ANSWER])
+
+
+def has_derivative(solution: Solution, is_budgeted: Array) -> Array:
+    """`is_budgeted` says that the user has chosen where the solve ends."""
+    is_near = solution.converged | (solution.residual <= FAR)
+    return has_answer(solution.status.code) & (is_near | is_budgeted)
+
+
+def without_false_answer(solution: Solution) -> Solution:
+    exists = has_answer(solution.status.code)
+    void = lambda leaf: jnp.where(exists, leaf, jnp.nan)
+    answer = {name: tree.tmap(void, getattr(solution, name)) for name in ANSWER}
+    return solution._replace(gap=jnp.where(exists, solution.gap, jnp.inf), **answer)
+
+
+def with_derivative(values: PyTree, derive: Callable[[Any], PyTree], inputs: Any, is_sound: Array) -> PyTree:
+    """`values`, with the derivatives of `derive(inputs)` in the lanes that are sound, and NaN in the others."""
+    stand_ins, bypass = _shielded(inputs, is_sound)
+    derived = derive(stand_ins)
+
+    def attach(value: Array, source: Array) -> Array:
+        return _attached(value, source, bypass, is_sound) if _is_inexact(value) else value
+
+    return tree.tmap(attach, values, derived)
+
+
+def _is_inexact(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _sum_of(leaves: Iterable[Array]) -> Array:
+    return tree.total([jnp.real(leaf) for leaf in leaves]).astype(jnp.float32)
+
+
+@jax.custom_jvp
+def _shielded(inputs: Any, is_sound: Array) -> tuple[Any, Array]:
+    """The inputs of a sound lane, and a number that depends on all of them, of which only the tangent is used."""
+    return from_sound_lane(inputs, is_sound), _sum_of(filter(_is_inexact, jax.tree.leaves(inputs)))
+
+
+@lenient
+def _shielded_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    # If no lane is sound there is none to stand in, and the NaN is stopped here.
+    is_any_sound = lane_max(primals[1])
+    gated = tree.tmap(lambda dot: dot if is_zero(dot) else jnp.where(is_any_sound, dot, 0), tangents[0])
+    moving = [dot for dot in jax.tree.leaves(tangents[0]) if not is_zero(dot)]
+    return _shielded(*primals), (gated, _sum_of(moving))
+
+
+_shielded.defjvp(_shielded_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def _attached(value: Array, source: Array, bypass: Array, is_sound: Array) -> Array:
+    # Under vmap a value must differ by lane wherever its tangent does.
+    return by_lane(value, is_sound | (bypass > 0))
+
+
+@_attached.defjvp
+@lenient
+def _attached_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    value, is_sound = primals[0], primals[3]
+    _, of_source, of_bypass, _ = tangents
+    change = jnp.where(is_sound, of_source, of_bypass).astype(value.dtype)
+    forward = lambda _, dot: jnp.where(is_sound, dot, jnp.nan)
+    backward = lambda _, cotangent: jnp.where(is_sound | (cotangent == 0), cotangent, jnp.nan)
+    # A linear solve is the one operation for which JAX takes a transpose on trust.
+    return _attached(*primals), jax.lax.custom_linear_solve(lambda dot: dot, change, forward, backward)
