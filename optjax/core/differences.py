@@ -16,13 +16,12 @@ from optjax.core.meshes.manual import hides_values, is_manual, sealed
 from optjax.core.module import modules_in
 from optjax.core.tracing.capture import Captured, has_user_code
 from optjax.core.tracing.fingerprint import equations_in
+from optjax.core.tracing.reverse import COLUMNS_AT_ONCE, REFUSALS
 
 Map = Callable[[PyTree], PyTree]
 
 LOOPS = "while", "scan"
-_REFUSALS = TypeError, ValueError, NotImplementedError  # how JAX says that it has no rule
 _SHRINK, _MOST_SHRINKS = 8, 12
-_COLUMNS_AT_ONCE = 16  # each holds a copy of all that the function computes on the way
 _MOST_ROWS = 512  # for a Jacobian by reverse mode, which takes a pass for each
 _IS_STRICT = contextvars.ContextVar("is_strict", default=False)
 _NO_FORWARD_MODE = (
@@ -69,7 +68,7 @@ def exactly() -> Iterator[None]:
 def _by_rules(fn: Map, x: PyTree, owner: Any, distrusted: tuple[str, ...] = ()) -> Linearised | None:
     if not may_lack_rules(owner):
         return Linearised(*jax.linearize(fn, x), True)
-    with contextlib.suppress(*_REFUSALS):
+    with contextlib.suppress(*REFUSALS):
         value, times = jax.linearize(fn, x)
         if primitives_in(times, x).isdisjoint(("custom_lin", *distrusted)):
             return Linearised(value, sealed(times) if is_manual() and not hides_values(owner) else times, True)
@@ -126,11 +125,11 @@ def value_and_jacobian(fn: Map, x: Array, owner: Any, by_rows: bool = False) -> 
     """For a map of real vectors, with one row for each entry of `x`. `by_rows` allows reverse mode as a fallback."""
     units = jnp.eye(len(x), dtype=x.dtype)
     if exact := _by_rules(fn, x, owner):
-        if len(x) <= _COLUMNS_AT_ONCE or len(x) * (len(exact.value) + numbers_in(owner)) <= _MOST_ROWS**2:
+        if len(x) <= COLUMNS_AT_ONCE or len(x) * (len(exact.value) + numbers_in(owner)) <= _MOST_ROWS**2:
             return exact.value, map_over(exact.times, units)
-        return exact.value, jax.lax.map(exact.times, units, batch_size=_COLUMNS_AT_ONCE)
+        return exact.value, jax.lax.map(exact.times, units, batch_size=COLUMNS_AT_ONCE)
     if by_rows and len(value := fn(x)) <= _MOST_ROWS:
-        with contextlib.suppress(*_REFUSALS):
+        with contextlib.suppress(*REFUSALS):
             pullback = jax.vjp(fn, x)[1]
             return value, jax.lax.map(lambda row: pullback(row)[0], jnp.eye(len(value), dtype=value.dtype)).T
     value, times, _ = linearised(fn, x, owner)

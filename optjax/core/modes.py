@@ -1,7 +1,7 @@
-"""JAX's checking modes: strict promotion of dtypes and ranks, and the transfer guard.
+"""JAX's checking modes: strict promotion of dtypes and ranks, the transfer guard, and the traps for NaN and inf.
 
-They are for the user's code. This package promotes and transfers on purpose, so it lifts them while it runs, and puts
-the rules of promotion back around a user's callable.
+They are for the user's code. This package promotes, transfers and marks what is unknown by NaN on purpose, so it lifts
+them while it runs, and puts the rules of promotion back around a user's callable.
 """
 
 import contextlib
@@ -24,7 +24,8 @@ def _rules() -> tuple[str, str]:
 def _is_guarded() -> bool:
     config: Any = jax.config
     guards = config.jax_transfer_guard_host_to_device, config.jax_transfer_guard_device_to_host
-    return guards[0] not in (None, "allow") or guards[1] not in (None, "allow")
+    traps = config.jax_debug_nans or config.jax_debug_infs
+    return traps or guards[0] not in (None, "allow") or guards[1] not in (None, "allow")
 
 
 @contextlib.contextmanager
@@ -42,7 +43,7 @@ def lenient(fn: F) -> F:
             return fn(*args, **kwargs)
         token = _USERS_RULES.set(rules)
         try:
-            with _promoting(_STANDARD), jax.transfer_guard("allow"):
+            with _promoting(_STANDARD), jax.transfer_guard("allow"), jax.debug_nans(False), jax.debug_infs(False):
                 return fn(*args, **kwargs)
         finally:
             _USERS_RULES.reset(token)

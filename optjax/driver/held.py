@@ -1,4 +1,4 @@
-"""The leaves of `x0` that are no unknowns: a network's random keys, running statistics and activation functions.
+"""The leaves of `x0` that are no unknowns: a network's random keys, running statistics, rates and functions.
 
 The solver sees None in their places, and users' callables see the whole.
 """
@@ -17,9 +17,24 @@ from optjax.core.tracing.capture import UserCallable
 from optjax.problems import Problem
 
 
-def _is_statistic(node: Any) -> bool:
-    nnx = sys.modules.get("flax.nnx")
-    return nnx is not None and isinstance(node, nnx.RngState | nnx.BatchStat)
+def _is_instance(node: Any, module: str, *names: str) -> bool:
+    """A framework that has not been imported has made nothing."""
+    return module in sys.modules and isinstance(node, tuple(getattr(sys.modules[module], name) for name in names))
+
+
+def _is_of_framework(node: Any) -> bool:
+    return _is_instance(node, "flax.nnx", "Variable", "Module") or _is_instance(node, "equinox", "Module")
+
+
+def _held_in(node: Any) -> list[bool]:
+    """For each leaf, whether the rule of the framework that made it leaves it out of a gradient."""
+    if _is_instance(node, "flax.nnx", "Variable"):
+        return [not _is_instance(node, "flax.nnx", "Param")] * len(jax.tree.leaves(node))
+    if _is_instance(node, "flax.nnx", "Module"):
+        is_variable = lambda part: _is_instance(part, "flax.nnx", "Variable")
+        parts = jax.tree.leaves(node, is_leaf=is_variable)
+        return [flag for part in parts for flag in (_held_in(part) if is_variable(part) else [True])]
+    return [not sys.modules["equinox"].is_inexact_array(leaf) for leaf in jax.tree.leaves(node)]
 
 
 def _is_setting(leaf: Any) -> bool:
@@ -44,9 +59,10 @@ class Held(NamedTuple):
         if x0 is None or hasattr(x0, "shape"):
             return None
         flags = []
-        for path, node in jax.tree.leaves_with_path(x0, is_leaf=_is_statistic):
-            is_held = _is_statistic(node) or _is_setting(node) or _is_count(path, node)
-            flags += [is_held] * len(jax.tree.leaves(node))
+        for path, node in jax.tree.leaves_with_path(x0, is_leaf=_is_of_framework):
+            flags += _held_in(node) if _is_of_framework(node) else [_is_setting(node) or _is_count(path, node)]
+        if all(flags):  # with nothing else to solve for, its plain numbers are meant
+            flags = [_is_setting(leaf) or _is_count(path, leaf) for path, leaf in jax.tree.leaves_with_path(x0)]
         if all(flags) or not any(flags):
             return None
         leaves, whole = jax.tree.flatten(x0)

@@ -16,7 +16,7 @@ from optjax.core.data.frames import check_entries, with_column_names
 from optjax.core.meshes import on_any_mesh
 from optjax.core.modes import lenient
 from optjax.core.tracing.capture import is_users_class
-from optjax.driver import derivatives, failures
+from optjax.driver import derivatives, failures, own_classes
 from optjax.driver.centred import centred, centred_start, moved_back
 from optjax.driver.choice import choose
 from optjax.driver.compiling import jit
@@ -90,8 +90,11 @@ def solve(
     names, (problem, centring) = feature_names_of(problem), centred(problem)
     if centring is not None:
         x0 = centred_start(problem, centring, x0)
+    problem = own_classes.with_plain_functions_as_callables(problem, solver)
     if (held := Held.of(x0)) is not None:
         problem, x0 = held.taken_out_of(problem), held.removed(x0)
+        if state is not None and jax.tree.structure(state.x) != held.free:  # it has more unknowns than there are
+            x0, state = held.removed(state.x), None
     solution = _checked(problem, x0, solver, tol, max_steps, key, state, diff, history, progress)
     if centring is not None:
         solution = moved_back(centring, problem, solution, tol)
@@ -126,7 +129,9 @@ def _checked(
         length = max(length, (solver or choose(problem, x0)[1]).traits.max_steps)
 
     def attempt(problem: Problem, solver: Solver | None, x0: PyTree, tol: Any, steps: Any, state: Any = None) -> Any:
-        (problem, solver, _), version = captured(problem, solver, x0)
+        (problem, solver, _), outside = captured(problem, solver, x0)
+        version = outside, own_classes.steps_summary(problem, solver, x0)
+        steps = own_classes.unless_differentiated(outside, steps) if diff == "implicit" else steps
         can_go_on = length is None and not progress and is_eager() and float(tol) > 0
         mode = _Mode(diff, length, bool(history), bool(progress), is_named, version, is_lean=can_go_on)
         is_brief = lambda: not is_named and mode.diff == "implicit" and getattr(problem, "is_program", False)

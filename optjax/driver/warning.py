@@ -9,6 +9,7 @@ from optjax.core import PyTree, tree
 from optjax.core.warning import warn_caller
 from optjax.driver.solution import Code, ConvergenceWarning, Solution, advice
 from optjax.problems import Problem
+from optjax.problems.base import captured
 
 _NO_GRADIENT = (
     "The objective is finite at x, but its gradient is NaN or inf. A norm or a square root has no derivative at 0, "
@@ -40,5 +41,6 @@ def warn(message: str) -> None:
 
 
 def _lacks_gradient(problem: Problem, x: PyTree) -> bool:
+    (problem, _, x), _ = captured(problem, None, x)
     value, gradient = jax.value_and_grad(problem.value_inside)(x)
     return bool(jnp.isfinite(value) & ~tree.every(tree.tmap(jnp.isfinite, gradient)))

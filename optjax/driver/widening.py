@@ -12,6 +12,7 @@ from jax.extend.core import check_jaxpr
 
 from optjax.core import Array, PyTree, tree
 from optjax.core.tracing.fingerprint import equations_in
+from optjax.core.tracing.reverse import REFUSALS
 from optjax.driver.solution import Code, Solution, Status
 from optjax.functions import caveats_in
 from optjax.optimality.accuracy import NOISE_FLOOR
@@ -59,11 +60,16 @@ def _is_same_in_float64(problem: Problem, x: PyTree) -> bool:
         traced = jax.make_jaxpr(problem.value_inside)(x)
         # While a jitted function holds the float32 copy of a NumPy array, JAX hands it out in place of the original.
         check_jaxpr(traced.jaxpr)
-    except TypeError:  # a callable may insist on float32, as one with a typed loop carry does
+    except REFUSALS:  # a callable may insist on float32, as one with a typed loop carry or buffer does
         return False
-    # Random numbers differ between the precisions.
-    is_random = any(equation.primitive.name == "random_bits" for equation in equations_in(traced.jaxpr))
+    is_random = any(map(_uses_randomness, equations_in(traced.jaxpr)))
     return not is_random and traced.out_avals[0].dtype == np.float64
+
+
+def _uses_randomness(equation: Any) -> bool:
+    """Draws differ between the precisions, whichever sampler makes them."""
+    has_key = any(jnp.issubdtype(getattr(atom.aval, "dtype", int), jax.dtypes.prng_key) for atom in equation.invars)
+    return has_key or equation.primitive.name.startswith(("random_", "rng_", "threefry"))
 
 
 @functools.partial(jax.jit, static_argnames="version")
@@ -89,7 +95,7 @@ def finish(
 ) -> Solution:
     """The float64 solution in the dtypes of `first`, or `first` itself if there is none."""
     # A derivative rule may insist on float32 where the value does not.
-    with jax.enable_x64(True), contextlib.suppress(TypeError):
+    with jax.enable_x64(True), contextlib.suppress(*REFUSALS):
         problem, solver, wide_start = _widened((problem, solver, start))
         if _is_same_in_float64(problem, wide_start):
             # A tighter solve leaves plateaus that are flat to float32's tol. A splitting would lose its multipliers.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, brief
 from optjax.core.checks import have_same_shapes
 from optjax.core.tracing.capture import UserCallable
+from optjax.core.tracing.reverse import reversibly
 from optjax.functions.base import Function
 from optjax.functions.variants import as_written
 
@@ -19,7 +20,7 @@ class Closure(Function):
     fn: UserCallable
 
     def __call__(self, x: PyTree) -> Array:
-        return as_loss_value(self.fn(x))
+        return as_loss_value(reversibly(self.fn, x))
 
     def __repr__(self) -> str:
         return repr(self.fn)

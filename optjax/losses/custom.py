@@ -13,6 +13,7 @@ from optjax.core.checks import as_data, as_inexact, as_size, check_cast, default
 from optjax.core.data.reading import read_numbers
 from optjax.core.host import on_device
 from optjax.core.tracing.capture import UserCallable
+from optjax.core.tracing.reverse import reversibly
 from optjax.core.warning import warn_caller
 from optjax.functions import Caveats, Function, gauge
 from optjax.functions.closure import as_loss_value
@@ -34,8 +35,10 @@ class _UserLoss(SampleLoss):
 
     def value(self, z: Array, y: Array) -> Array:
         def one(z: Array, y: Array) -> Array:
-            prediction = z if self.link is None else self.link(z)
-            return tree.square(prediction - y) / 2 if self.loss is None else as_loss_value(self.loss(prediction, y))
+            prediction = z if self.link is None else reversibly(self.link, z)
+            if self.loss is None:
+                return tree.square(prediction - y) / 2
+            return as_loss_value(reversibly(self.loss, prediction, y))
 
         return jax.vmap(one)(z, y)
 
@@ -181,7 +184,7 @@ class FiniteSum(Function):
 
     def sample_values(self, x: PyTree, rows: PyTree) -> Array:
         """`fn` at `x` for each of `rows`, a batch of the data."""
-        return jax.vmap(lambda row: as_loss_value(self.fn(x, row)))(rows)
+        return jax.vmap(lambda row: as_loss_value(reversibly(self.fn, x, row)))(rows)
 
     def __call__(self, x: PyTree) -> Array:
         values = self.sample_values(x, self.data)

@@ -10,6 +10,7 @@ from optjax.core import Array, PyTree, Scalar, brief, rounding, static, tree
 from optjax.core.checks import as_choice, as_point, as_scalar
 from optjax.core.differences import value_and_jacobian
 from optjax.core.tracing.capture import UserCallable
+from optjax.core.tracing.reverse import reversibly
 from optjax.functions import Function
 from optjax.linops.base import dot
 
@@ -65,7 +66,7 @@ class Residuals(Function):
         return self._replace(factor=self.factor * factor)
 
     def _entries(self, x: PyTree) -> Array:
-        found = self.fn(x)
+        found = reversibly(self.fn, x)
         leaves = [jnp.asarray(leaf) * 1.0 for leaf in jax.tree.leaves(found)]
         if not tree.size(leaves):
             raise ValueError(f"fn must return at least one residual, but returned {brief(found)}")

@@ -12,6 +12,7 @@ from optjax.core import Array, PyTree, Scalar, brief, rounding, static, tree
 from optjax.core.checks import as_choice, as_data, as_scalar, is_traced
 from optjax.core.data.frames import check_columns, column_names
 from optjax.core.data.narrowing import keeping_far_columns
+from optjax.core.memory import require_room
 from optjax.core.meshes.explicit import replicated
 from optjax.core.tracing.capture import UserCallable
 from optjax.linops import Dense
@@ -68,6 +69,9 @@ class KernelSVM(Composite):
             self.gamma = scale if gamma is None else as_scalar("gamma", gamma, "positive")
         elif gamma is not None:
             raise ValueError("gamma belongs to the Gaussian kernel")
+        count = len(given)
+        instead = "Fit a subset of them, or use models.svm"
+        require_room(f"the kernel matrix of {count:,} samples", 2 * count**2 * given.dtype.itemsize, instead)
         K = self._similarities(self.samples)
         if is_binary:
             dual = losses.Quadratic(self.signs[:, None] * K * self.signs, -jnp.ones_like(self.signs))

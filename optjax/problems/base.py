@@ -1,7 +1,6 @@
 """What the driver asks of every problem."""
 
 import contextlib
-from collections.abc import Hashable
 from typing import Any, Self
 
 import jax
@@ -12,7 +11,7 @@ from optjax.core import Array, Module, PyTree, tree
 from optjax.core.autodiff import partial_jvp
 from optjax.core.checks import as_point
 from optjax.core.control import is_eager
-from optjax.core.tracing.capture import capture, has_user_code
+from optjax.core.tracing.capture import Outside, capture, has_user_code
 from optjax.functions import Function, has_lmo
 from optjax.optimality import StoppingTest
 from optjax.optimality.composite.terms import Terms
@@ -165,8 +164,10 @@ def multipliers_of(state: Any) -> PyTree:
     return getattr(state, "multipliers", None)
 
 
-def captured(problem: Problem, solver: Any, x0: PyTree) -> tuple[tuple[Any, Any, PyTree], Hashable]:
-    """The arguments with users' callables traced, and what else belongs in the key of their compiled code."""
-    call = lambda parts: [part.trace_callables(parts[2]) for part in parts[:2] if part is not None]
+def captured(problem: Problem, solver: Any, x0: PyTree) -> tuple[tuple[Any, Any, PyTree], Outside | None]:
+    """The arguments with users' callables traced, and what the problem's own classes read from outside."""
+    call = lambda parts: parts[0].trace_callables(parts[1])
     with jax.default_matmul_precision("highest"):  # as for the rest of a solve
-        return capture((problem, solver, x0), call)
+        (problem, _), outside = capture((problem, x0), call)
+        (solver, _), _ = capture((solver, x0), call)
+    return (problem, solver, x0), outside

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, brief, tree
 from optjax.core.tracing.capture import UserCallable
+from optjax.core.tracing.reverse import reversibly
 from optjax.functions.closure import as_point_like
 from optjax.optimality import StoppingTest
-from optjax.optimality.root import RootTest, root_tangents
+from optjax.optimality.root import MOST_DENSE, RootTest, root_tangents
 from optjax.problems.base import Problem
 
 
@@ -37,11 +38,15 @@ class Root(Problem):
     def __init__(self, fn: Callable[[PyTree], PyTree]) -> None:
         self.fn = UserCallable("fn", fn)
 
+    def _call(self, x: PyTree) -> PyTree:
+        # Larger systems are solved by forward products alone, and have no room for a Jacobian.
+        return reversibly(self.fn, x) if tree.size(x) <= MOST_DENSE else self.fn(x)
+
     def value(self, x: PyTree) -> Array:
         return tree.norm(self.optimality_residual(x)).astype(tree.real_dtype(x))
 
     def optimality_residual(self, x: PyTree) -> PyTree:
-        found = self.fn(x)
+        found = self._call(x)
         leaves = [jnp.asarray(leaf) * 1.0 for leaf in jax.tree.leaves(found)]
         if tree.size(leaves) != tree.size(x):
             raise ValueError(
@@ -82,7 +87,7 @@ class FixedPoint(Root):
     _is_of_map = True
 
     def optimality_residual(self, x: PyTree) -> PyTree:
-        image = as_point_like(x, self.fn(x), "fn")
+        image = as_point_like(x, self._call(x), "fn")
         tree.tmap(_require_same_field, image, x)
         return tree.sub(tree.cast_like(image, x), x)
 

@@ -7,7 +7,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, Module, PyTree
+from optjax.core import Array, Module, PyTree, tree
+from optjax.core.control import is_eager
+from optjax.core.memory import bytes_in, require_room
 from optjax.core.meshes import on_any_mesh
 from optjax.core.meshes.manual import hides_values, is_manual
 from optjax.core.warning import warn_caller
@@ -17,6 +19,7 @@ from optjax.problems.base import captured
 from optjax.solvers.schedules import Stateful
 from optjax.solvers.traits import Traits
 
+_STATES = 2  # a step holds the old one and the new
 _RESUMED_BY: dict[type, type["Solver"]] = {}
 
 
@@ -46,11 +49,26 @@ def _is_init(method: Callable[..., Any]) -> Callable[..., Any]:
         problem = problem.analysed(x0)
         require_needs(self, problem)
         jax.eval_shape(lambda x: problem.value_inside(x), x0)  # the loss's shape errors say the most
-        if not isinstance(step := getattr(self, "step", None), Stateful):
-            return method(self, problem, x0, key=key)
-        return step.start(problem, method(self._replace(step=1.0), problem, x0, key=key))
+
+        def start() -> Any:
+            if not isinstance(step := getattr(self, "step", None), Stateful):
+                return method(self, problem, x0, key=key)
+            return step.start(problem, method(self._replace(step=1.0), problem, x0, key=key))
+
+        if is_eager():  # the arrays would be made before they could be measured
+            _require_room(self, problem, x0, jax.eval_shape(start))
+        state = start()
+        _require_room(self, problem, x0, state)
+        return state
 
     return wrapper
+
+
+def _require_room(solver: "Solver", problem: Problem, x0: PyTree, state: Any) -> None:
+    traits = solver.traits
+    work = traits.dense_work(problem, x0) * tree.real_dtype(x0).itemsize
+    what = f"{type(solver).__name__} on {tree.size(x0):,} unknowns"
+    require_room(what, _STATES * bytes_in(state) + work, traits.leaner)
 
 
 def _is_update(method: Callable[..., Any]) -> Callable[..., Any]:

@@ -53,6 +53,9 @@ class Traits(NamedTuple):
         lanes: `lanes(problem, x0)` is how many lanes of a wide `vmap` a CPU should run at once; by default None, for
             all.
         certifies: its own test and derivative stand in for the problem's, so a problem that redefines those avoids it.
+        dense_work: `dense_work(problem, x0)` is how many numbers a step holds besides the state, if that is more than a
+            few copies of the data and of `x`.
+        leaner: what to use where these and the state cannot fit in memory.
 
     Example:
         >>> from optjax import solvers
@@ -71,6 +74,8 @@ class Traits(NamedTuple):
     suits: Callable[[Any, PyTree], Any] = lambda problem, x0: True
     lanes: Callable[[Any, PyTree], int | None] = lambda problem, x0: None
     certifies: bool = False
+    dense_work: Callable[[Any, PyTree], int] = lambda problem, x0: 0
+    leaner: str = "Take a shorter memory, or a solver that keeps a few vectors, such as FISTA or FixedPointIteration"
 
     def unmet(self, problem: Any) -> Need | None:
         """The first need that `problem` does not meet."""

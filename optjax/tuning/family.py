@@ -10,6 +10,7 @@ from optjax.core.control import differs_by_lane, is_eager
 from optjax.core.data.frames import Axis, axes_of, with_column_names
 from optjax.core.tracing.capture import UserCallable
 from optjax.driver.centred import centred, centred_start, exactly_back, rounded_back
+from optjax.driver.own_classes import steps_summary
 from optjax.driver.solution import Solution
 from optjax.losses.centring import Centring
 from optjax.problems import Problem
@@ -55,7 +56,8 @@ class Family(Module):
             given = made_by(make_problem, value)
             problem, centring = centred(given)
             start = x0 if centring is None else centred_start(problem, centring, x0)
-            parts, version = captured(problem, solver, problem.initial_point(start))
+            parts, outside = captured(problem, solver, problem.initial_point(start))
+            version = outside, steps_summary(*parts)
             leaves, structure = jax.tree.flatten(parts)
             pairs = list(zip(leaves, differs_by_lane(leaves, value), strict=True))
             shared = [None if differs else leaf for leaf, differs in pairs]

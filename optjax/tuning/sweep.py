@@ -11,6 +11,7 @@ import numpy as np
 
 from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_inexact, as_point, as_size, is_traced
+from optjax.core.memory import bytes_in
 from optjax.core.meshes import on_any_mesh
 from optjax.core.modes import lenient
 from optjax.driver.choice import choose
@@ -143,10 +144,9 @@ def _sizes(family: Family, lanes: int, key: Array | None) -> tuple[int, int, int
     """The bytes of one value's own data and of its solves, and the best number of values in a chunk."""
     first, solver, x0 = family.member([leaf[0] for leaf in family.own])
     problem, solver = _with_solver(first, solver, x0)
-    size = lambda parts: sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(parts))
     shares = solver.traits.shares_work and family.shares_loss and problem.f.is_quadratic
-    work = lanes * _COPIES * size(_state_shapes(solver, problem, x0, key))
-    return size(family.own), work, (_CHAIN if chains_lanes(problem) else _CHUNK) if shares else 1
+    work = lanes * _COPIES * bytes_in(_state_shapes(solver, problem, x0, key))
+    return bytes_in(family.own), work, (_CHAIN if chains_lanes(problem) else _CHUNK) if shares else 1
 
 
 @jax.jit

@@ -56,6 +56,65 @@ def test_functions_flags_and_keys_are_held_for_any_problem():
     assert shrunk["key"] == x0["key"] == settled["key"]
 
 
+def few_steps(loss, x0, g=None, **options):
+    return optjax.minimize(loss, x0, g, solver=solvers.ProximalGradient(0.05), tol=0, max_steps=2, **options)
+
+
+def test_only_the_params_of_an_nnx_model_are_unknowns():
+    nnx = flax_nnx()
+
+    class Mask(nnx.Variable):
+        pass
+
+    class Network(nnx.Module):
+        def __init__(self):
+            self.weight, self.adapter = nnx.Param(jnp.ones(3)), nnx.LoRAParam(jnp.ones(3))
+            self.mask, self.cache, self.table = Mask(jnp.ones(3)), nnx.Cache(jnp.ones(3)), jnp.ones(3)
+
+    loss = lambda model: sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(model))
+    fitted = few_steps(loss, Network()).x
+    assert_close([fitted.weight[...], fitted.adapter[...]], np.full(6, 0.81), 1e-6)
+    assert all((part[...] == 1).all() for part in (fitted.mask, fitted.cache, fitted.table))
+
+
+def misfit(x):
+    return jnp.mean((x["network"](A[:8], key=jax.random.key(1)) - x["level"]) ** 2)
+
+
+class Misfit(optjax.Function):
+    def __call__(self, x):
+        return misfit(x)
+
+
+@pytest.mark.parametrize("loss", [misfit, Misfit()], ids=["a callable", "one's own class"])
+def test_only_the_floating_arrays_of_an_equinox_model_are_unknowns(loss):
+    layers = [eqx.nn.Conv1d(8, 2, 1, key=jax.random.key(0)), eqx.nn.Dropout(0.25), eqx.nn.MaxPool1d(2), eqx.nn.AvgPool1d(2)]
+    x = x0 = {"network": eqx.nn.Sequential(layers), "level": jnp.ones(())}
+    for _ in range(2):
+        slopes = eqx.filter_grad(misfit)(x)
+        arrays = eqx.filter(eqx.apply_updates(x, jax.tree.map(lambda slope: -0.05 * slope, slopes)), eqx.is_array)
+        x = eqx.combine(prox.L1(0.1).prox(arrays, 0.05), x)
+    fitted = few_steps(loss, x0 | {"level": 1.0}, prox.L1(0.1)).x
+    assert_close(eqx.filter(fitted, eqx.is_array), eqx.filter(x, eqx.is_array), 1e-5)
+    assert eqx.tree_equal(*(eqx.filter(model, eqx.is_array, inverse=True) for model in (fitted, x0)))
+
+
+class Line(eqx.Module):
+    slope: float
+    offset: float
+
+
+def test_an_equinox_module_of_plain_numbers_alone_is_solved_for_them():
+    fitted = few_steps(lambda line: line.slope**2 + line.offset**2, Line(1.0, 2)).x
+    assert_close(fitted, Line(0.81, 1.62), 1e-6)
+
+
+def test_a_state_that_counted_a_plain_number_as_an_unknown_goes_on_without_it():
+    loss, x0 = lambda line: line.slope**2 + line.offset**2, Line(jnp.ones(()), 2.0)
+    old = few_steps(loss, Line(jnp.ones(()), jnp.ones(()))).state
+    assert_close(few_steps(loss, x0, state=old).x, Line(0.81**2, 2.0), 1e-6)
+
+
 def two_searches(**options):
     return optax.partition({"a": optax.lbfgs(), "b": optax.lbfgs()}, {"a": "a", "b": "b"}, **options)
 

@@ -8,7 +8,7 @@ lifts what it captured into leaves, and keys the compiled code on what the trace
 import functools
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,10 @@ from optjax.core.meshes.manual import Axes, is_manual, retyped, varying_axes
 from optjax.core.modes import users_rules
 from optjax.core.module import ByIdentity, Module, built_in_base, modules_in, static, substitute
 from optjax.core.tracing.degree import polynomial_degree
-from optjax.core.tracing.fingerprint import abstract, equations_in, fingerprint
+from optjax.core.tracing.fingerprint import abstract, equations_in, fingerprint, untried_rules
 from optjax.core.tracing.mesh_types import collective_axes_of, on_own_mesh, output_axes_of
-from optjax.core.tracing.opening import hides_data, opened
+from optjax.core.tracing.opening import hides_data, on_copies_of_refs, opened
+from optjax.core.tracing.reverse import lacks_reverse_mode, traced_backwards
 
 T = TypeVar("T")
 
@@ -31,6 +32,7 @@ class UserCallable(Module):
 
     fn: ByIdentity = static()
     degree = math.inf  # unknown until it is traced
+    is_forward_only = False  # the same
     hides_values = True  # those that it captures
 
     def __init__(self, name: str, fn: Callable[..., Any]) -> None:
@@ -57,10 +59,18 @@ class UserCallable(Module):
 class _Program:
     """A jaxpr of `(captured values, arguments)`, equal to any other that computes the same."""
 
-    def __init__(self, jaxpr: Jaxpr, arguments: Any, output: Any) -> None:
-        self.jaxpr, self.output = jaxpr, output
-        self.key: Hashable = fingerprint(jaxpr), arguments, output
+    def __init__(self, jaxpr: Jaxpr, arguments: Any, output: Any, is_constant: bool) -> None:
+        """`is_constant` says that no derivative can be asked for in the captured values."""
+        self.jaxpr, self.output, self.argument_count = jaxpr, output, arguments.num_leaves
+        rules: Hashable = untried_rules(jaxpr)
+        if rules and is_constant and (backwards := traced_backwards(jaxpr, self.argument_count)):
+            rules = fingerprint(backwards)  # which shows them as a solve runs them
+        self.key: Hashable = fingerprint(jaxpr), rules, arguments, output
         self.hash = hash(self.key)
+
+    @functools.cached_property
+    def is_forward_only(self) -> bool:
+        return lacks_reverse_mode(self.jaxpr, self.argument_count)
 
     def __hash__(self) -> int:
         return self.hash
@@ -80,6 +90,11 @@ class Captured(Module):
         """As a polynomial in its first argument, a single array; `inf` if it may be none."""
         jaxpr = self.program.jaxpr
         return max(polynomial_degree(jaxpr, [float(i == len(self.values)) for i in range(len(jaxpr.invars))]))
+
+    @property
+    def is_forward_only(self) -> bool:
+        """Whether `jax.jacfwd` can differentiate it and `jax.grad` cannot, as for a `while_loop`."""
+        return self.program.is_forward_only
 
     @property
     def largest_result(self) -> int:
@@ -146,7 +161,9 @@ def _trace(fn: UserCallable, args: tuple[Any, ...]) -> Captured:
     inputs = [*variables, *closed.jaxpr.invars]
     debug_info = closed.jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
     jaxpr = Jaxpr([], inputs, closed.jaxpr.outvars, equations, closed.jaxpr.effects, debug_info)
-    return Captured(values, _Program(jaxpr, jax.tree.structure(args), jax.tree.structure(output)))
+    jaxpr = on_copies_of_refs(jaxpr, values)
+    is_constant = not any(isinstance(value, jax.core.Tracer) for value in values)
+    return Captured(values, _Program(jaxpr, jax.tree.structure(args), jax.tree.structure(output), is_constant))
 
 
 def _with_data_as_start(equation: Any) -> Any:
@@ -173,12 +190,15 @@ def has_user_code(tree: Any) -> bool:
     return any(isinstance(module, UserCallable) or is_users_class(module) for module in modules_in(tree))
 
 
-def capture(tree: T, call: Callable[[T], Any]) -> tuple[T, Hashable]:
-    """Replace each callable in `tree` by its trace, at the shapes with which `call(tree)` calls it.
+class Outside(NamedTuple):
+    """What the methods of a user's own classes read besides their fields. It belongs in the key of any cache."""
 
-    The methods of a user's own class can read outside variables too. The second result changes when
-    one of those does, and belongs in the key of any cache.
-    """
+    summary: Hashable
+    traced: tuple[ByIdentity, ...]  # the values among that which a transformation follows
+
+
+def capture(tree: T, call: Callable[[T], Any]) -> tuple[T, Outside | None]:
+    """Replace each callable in `tree` by its trace, at the shapes with which `call(tree)` calls it."""
     if not has_user_code(tree):
         return tree, None
     traces: list[Captured | None] = []
@@ -198,6 +218,10 @@ def capture(tree: T, call: Callable[[T], Any]) -> tuple[T, Hashable]:
     called = jax.make_jaxpr(lambda *leaves: call(jax.tree.unflatten(structure, leaves)))(*leaves)
     if is_manual() and collective_axes_of(called.jaxpr) & varying_axes(leaves):
         raise ValueError("under shard_map, a loss that communicates between devices must be a callable, not a class")
-    remaining = iter(traces)
+    remaining = iter(jax.tree.map(lambda value: value[...] if isinstance(value, jax.Ref) else value, traces))
     captured = substitute(tree, UserCallable, lambda fn: next(remaining) or fn)
-    return captured, fingerprint(called) if any(map(is_users_class, modules_in(tree))) else None
+    if not any(map(is_users_class, modules_in(tree))):
+        return captured, None
+    tracers = (value for value in called.consts if isinstance(value, jax.core.Tracer))
+    summary = fingerprint(called), untried_rules(called.jaxpr)
+    return captured, Outside(summary, tuple(map(ByIdentity, tracers)))

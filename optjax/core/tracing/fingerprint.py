@@ -1,6 +1,8 @@
 """A hashable summary of a traced program, equal for two traces that compute the same thing."""
 
+import dataclasses
 import functools
+import inspect
 import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -56,6 +58,20 @@ def _is_own_rule(equation: Any) -> bool:
     return bool(source) and str(source).startswith(PACKAGE_FOLDER)
 
 
+def _sees_what_moves(equation: Any) -> bool:
+    """Whether it has a reverse rule that is told which arguments move, as those of Equinox and diffrax are.
+
+    JAX keeps the residuals of such a rule for the last choice of arguments alone. Trying another would spoil it.
+    """
+    return equation.primitive.name.startswith("custom_vjp") and equation.params["symbolic_zeros"]
+
+
+def untried_rules(jaxpr: Jaxpr) -> tuple[ByIdentity, ...]:
+    """The rules that `fingerprint` leaves out, each equal only to itself."""
+    equations = filter(_sees_what_moves, equations_in(jaxpr))
+    return tuple(ByIdentity(equation.params["fwd_jaxpr_thunk"]) for equation in equations)
+
+
 def _rule(equation: Any, order: int) -> Hashable:
     """What a custom rule computes. As Python objects, rules are new at every trace, and may read anything."""
     inputs, debug_info = equation.invars, next(jaxprs_in_params(equation.params)).debug_info
@@ -85,10 +101,32 @@ def _rule(equation: Any, order: int) -> Hashable:
 
 
 def _constant(value: Any) -> Hashable:
-    if isinstance(value, jax.Array):
+    if isinstance(value, jax.Ref) or isinstance(value, jax.Array) and not _is_plain_number(value):
         return ByIdentity(value)
     array = np.asarray(value)
     return array.dtype, array.shape, array.tobytes()
+
+
+def _is_plain_number(array: jax.Array) -> bool:
+    """One that costs nothing to read. A library may make a new one at each trace."""
+    if isinstance(array, jax.core.Tracer) or jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return False
+    return array.ndim == 0 and array.is_fully_addressable
+
+
+def _callback(value: Any) -> Hashable:
+    """The user's own function, which JAX wraps anew at each trace. The same `lambda` on the same variables is equal."""
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
+        return tuple(_callback(getattr(value, field.name)) for field in dataclasses.fields(value))
+    if type(value) is dict:
+        return tuple((key, _callback(item)) for key, item in value.items())
+    if not inspect.isfunction(value):
+        return fingerprint(value)
+    cells = value.__closure__ or ()
+    if str(value.__module__).startswith("jax."):
+        return value.__code__, tuple(_callback(cell.cell_contents) for cell in cells)
+    defaults = *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()
+    return value.__code__, tuple(map(ByIdentity, (value.__globals__, *cells, *defaults)))
 
 
 def _structure(jaxpr: Jaxpr, order: int) -> Hashable:
@@ -106,9 +144,9 @@ def _structure(jaxpr: Jaxpr, order: int) -> Hashable:
         params, name, rule = equation.params, equation.primitive.name, None
         if name.startswith(("custom_jvp", "custom_vjp", "custom_vmap")):
             params = {key: p for key, p in params.items() if isinstance(p, ClosedJaxpr | Jaxpr | int)}
-            if order and not name.startswith("custom_vmap") and not _is_own_rule(equation):
+            if order and not (name.startswith("custom_vmap") or _is_own_rule(equation) or _sees_what_moves(equation)):
                 rule = _rule(equation, order)
-        options = tuple((key, fingerprint(p, order)) for key, p in params.items())
+        options = tuple((key, _callback(p) if key == "callback" else fingerprint(p, order)) for key, p in params.items())
         return equation.primitive, options, rule, read(equation.invars), define(equation.outvars)
 
     inputs = define([*jaxpr.constvars, *jaxpr.invars])

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from optjax.core.tracing.fingerprint import abstract
 from optjax.core.tracing.interpret import Run, interpret
 
 _FEW_NUMBERS = 1024  # so many may stay, such as the coefficients of a special function
@@ -29,6 +30,19 @@ def _holds_data(equation: Any) -> bool:
         if body not in _known:
             _known[body] = any(np.size(value) > _FEW_NUMBERS for value in body.consts) or hides_data(body)
     return any(_known[body] for body in bodies)
+
+
+def on_copies_of_refs(jaxpr: Jaxpr, values: Sequence[Any]) -> Jaxpr:
+    """`jaxpr`, taking the contents of the refs among its first inputs, `values`. It writes only to copies of them."""
+    refs = {place for place, value in enumerate(values) if isinstance(value, jax.Ref)}
+    if not refs:
+        return jaxpr
+
+    def on_copies(*inputs: Any) -> list[Any]:
+        copies = [jax.new_ref(value) if place in refs else value for place, value in enumerate(inputs)]
+        return jax.core.eval_jaxpr(jaxpr, [], *copies)
+
+    return jax.make_jaxpr(on_copies)(*(abstract(variable.aval) for variable in jaxpr.invars)).jaxpr
 
 
 def hides_data(traced: Any) -> bool:

@@ -10,14 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optjax.core import Array, Module, PyTree, rounding, tree
+from optjax.core import Array, Module, PyTree, rounding, tree, when
 from optjax.linalg.kkt.dense import cholesky, cholesky_solve
 from optjax.linalg.kkt.matrices import BothWays, Matrix
+from optjax.linalg.krylov import krylov_start, krylov_step
 from optjax.linalg.programs.limits import Inequalities
 from optjax.linops.base import dot
 
 _MOST_ROUNDS, _SETTLED = 12, 1 / 4  # the second is a change of an exponent
 _FAR = 1e4  # a limit so many times beyond those that must be reached may only stand for infinity
+_CURVATURE_STEPS = 1000  # enough to meet a negative curvature of 1e-5 of the largest
 _INVERSE_STEPS, _MARGIN = 2, 8  # so few steps overstate the least eigenvalue, but seldom by this factor
 
 
@@ -104,12 +106,28 @@ def units_for(Q: Matrix, c: Array, K: Matrix, limits: Array) -> Units:
     return Units(_power(columns + size), _power(rows - size), _power(level - size - force))
 
 
+def _shows_no_negative_curvature(Q: Matrix) -> Array:
+    """Conjugate gradients on a random right side cannot finish before they have met any that there is."""
+    diagonal, eps = Q.diagonal(), tree.epsilon(Q.values)
+    units = jax.lax.rsqrt(diagonal + (diagonal == 0))
+    scaled = Q.scaled(units, units)
+    shifted = lambda v: scaled.times(v) + rounding.RANK * eps * v
+    start = krylov_start(jnp.zeros_like(units), scaled.times(tree.probe(units)), lambda r: r)
+    enough = (rounding.RANK * eps) ** 2 * start.rho
+    go_on = lambda state: (state.rho > enough) & (state.curvature > 0) & (state.steps < _CURVATURE_STEPS)
+    return jax.lax.while_loop(go_on, lambda state: krylov_step(state, shifted, lambda r: r), start).curvature > 0
+
+
 def _least_curvatures(Q: Matrix) -> tuple[Array, Array]:
-    """A diagonal that Q is at least, and whether it is convex. A sparse one is taken at its word."""
+    """A diagonal that Q is at least, and whether it is convex."""
     diagonal, eps = Q.diagonal(), tree.epsilon(Q.values)
     if Q.values.ndim == 1:
         excess = 2 * diagonal - Q.mapped(jnp.abs).times(jnp.ones_like(diagonal))
-        return jnp.where(jnp.all(excess >= 0), excess, 0), jnp.all(diagonal >= 0)
+        is_dominant = jnp.all(excess >= 0)
+        is_convex = jnp.all(diagonal >= 0)
+        if not Q.is_diagonal:
+            is_convex = when(is_convex & ~is_dominant, lambda _: _shows_no_negative_curvature(Q), is_convex)
+        return jnp.where(is_dominant, excess, 0), is_convex
     units, shift = jax.lax.rsqrt(jnp.abs(diagonal) + (diagonal == 0)), rounding.RANK * eps
     factor = cholesky(Q.scaled(units, units).full() + shift * jnp.eye(len(units), dtype=units.dtype))
 

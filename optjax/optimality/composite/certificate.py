@@ -74,7 +74,7 @@ class Certificate:
         self.has_dual = has_dual(f, g)
         self.outside = self.eps * caveats_in(g).prox_roundings
         # A conjugate vouches for convexity and for smoothness.
-        doubtful = caveats_in(f).may_be_concave
+        doubtful = caveats_in((f, g)).may_be_concave
         self.is_convex = f.outer_function().has_conjugate and is_convex(f) and is_convex(g) and not doubtful
 
     def __call__(self, state: Any, tol: Any, last: Any = False, is_gaining: Any = None) -> Report:

@@ -144,6 +144,14 @@ class Program(Module):
         ]
         return layout._replace(is_affordable=layout.is_affordable and size * tree.size(predictions) <= _MOST_ENTRIES)
 
+    def dense_entries(self) -> int:
+        """Of the matrices, their scaled copies and the factor, if those are held in full."""
+        if (layout := self.layout()).of_Q is not None:
+            return 0
+        size = tree.size(self.origin)
+        side, other = layout.method.sides(self.slack_shape[1] - size, size)
+        return 3 * side * (side + other)
+
     @property
     def method(self) -> Any:
         return self.layout().method

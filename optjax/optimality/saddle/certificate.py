@@ -67,7 +67,7 @@ class SaddleCertificate:
         every_term = *form.smooth.summands(), *form.g.summands(), *form.coupled.terms
         self.is_constant = all(term.outer_function().is_indicator for term in every_term)
         self.is_convex = all(f.is_quadratic or f.outer_function().has_conjugate for f in form.smooth.summands())
-        self.is_convex &= not caveats_in(form.smooth.outer_function()).inferred
+        self.is_convex &= not (caveats_in(form.smooth.outer_function()).inferred or caveats_in(form).may_be_concave)
 
     def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
         form, x, y, eps = self.form, state.x, state.multipliers, self.eps

@@ -9,10 +9,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, rounding, static, tree
-from optjax.functions import Function, has_lmo
+from optjax.core import Array, PyTree, rounding, static, tree, when
+from optjax.functions import Function, caveats_in, has_lmo
 from optjax.optimality import Report, StoppingTest, smooth
 from optjax.optimality.accuracy import NOISE_FLOOR, Sensitivity, largest_zero, to_optimum, underflow, variable_part
+from optjax.optimality.composite.neighbourhood import way_down
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.schedules import as_schedule, step_at
@@ -127,7 +128,25 @@ class FrankWolfe(Solver, resumes=FrankWolfeState):
             residual = jnp.where(vanishes, stationarity, jnp.minimum(error, 1 + stationarity))
             return Report(point.loss, residual, gap + rounding.FORMULA * eps * jnp.abs(point.loss), stationarity)
 
-        return test
+        may_be_indefinite = problem.f.is_quadratic and caveats_in(problem.f).may_be_concave
+        return _unless_indefinite(test, problem, start.x) if may_be_indefinite else test
+
+
+def _unless_indefinite(test: StoppingTest, problem: Any, x0: PyTree) -> StoppingTest:
+    """The gap of a quadratic with negative curvature bounds nothing, and closes at a saddle too."""
+    curvatures = smooth.ritz_values(problem.f, smooth.evaluate(problem.f, x0))
+    is_indefinite = curvatures[0] < -rounding.RANK * tree.epsilon(x0) * jnp.abs(curvatures[-1])
+
+    def wary(state: FrankWolfeState, tol: Any, last: Any = False) -> Report:
+        report = test(state, tol, last)
+        report = report._replace(gap=jnp.where(is_indefinite, jnp.inf, report.gap))
+        if tol is None:
+            return report
+        allowed = jnp.maximum(tol * jnp.abs(report.value), underflow(x0))
+        refuted = lambda residual: jnp.where(way_down(problem.f, problem.g, state.x, allowed) > 0, 1, residual)
+        return report._replace(residual=when(is_indefinite & (report.residual <= tol), refuted, report.residual))
+
+    return wary
 
 
 def _pairwise(

@@ -41,7 +41,7 @@ class BFGS(Solver, resumes=BFGSState):
         - Nocedal and Wright (2006). Numerical Optimization, second edition. Springer.
     """
 
-    traits = Traits(SMOOTH)
+    traits = Traits(SMOOTH, dense_work=lambda problem, x0: 2 * tree.size(x0) ** 2, leaner="Use LBFGS")
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> BFGSState:
         point = smooth.point_at(f := objective(problem), x0)

@@ -109,6 +109,11 @@ class ProjectedNewtonState(State):
         return None, self.gradient
 
 
+def _matrices(problem: Composite, x0: PyTree) -> int:
+    """The Hessian, its scaled form, and the eigenvectors with their workspace."""
+    return 4 * tree.size(x0) ** 2
+
+
 def _is_small(problem: Composite, x0: PyTree) -> bool:
     is_cheap = tree.size(x0) <= _SMALL and tree.size(x0) * numbers_in(problem.f) <= _MOST_WORK
     return is_cheap and is_opaque_in_a_box(problem, x0)
@@ -142,7 +147,7 @@ class ProjectedNewton(Solver, resumes=ProjectedNewtonState):
     """
 
     survey: int = static()
-    traits = Traits(BOUNDED, solves_inside=True, suits=_is_small)
+    traits = Traits(BOUNDED, solves_inside=True, suits=_is_small, dense_work=_matrices, leaner="Use LBFGSB")
 
     def __init__(self, *, survey: int = 32) -> None:
         self.survey = as_size("survey", survey, 0)

@@ -53,6 +53,7 @@ class SAGA(StochasticSolver, resumes=SAGAState):
           non-strongly convex composite objectives. NeurIPS.
     """
 
+    traits = StochasticSolver.traits._replace(leaner="Use SVRG, which keeps no table")
     _state = SAGAState
     _unbiased = True
 

@@ -61,7 +61,7 @@ class OMP(Solver, resumes=OMPState):
     """
 
     normalize: bool = static(default=False, kw_only=True)
-    traits = Traits((*PROXIMAL, _SUBSET), costly_steps=True, solves_inside=True)
+    traits = Traits((*PROXIMAL, _SUBSET), costly_steps=True, solves_inside=True, leaner="Use FISTA")
 
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> OMPState:
         (sparse, free), x, samples = _budget(problem), tree.zeros_like(x0), problem.f.A.shape[0]
