@@ -6,7 +6,7 @@ A traced value cannot be inspected, so an invalid one becomes NaN and shows in t
 import contextlib
 import numbers
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import chex
@@ -16,11 +16,13 @@ import numpy as np
 from jax import Array
 
 from optjax.core import tree
-from optjax.core.data.narrowing import check_narrowing
+from optjax.core.data.frames import require_same_rows
+from optjax.core.data.narrowing import check_narrowing, keeping_far_columns
 from optjax.core.data.reading import read_numbers
 from optjax.core.host import converted, on_device
 from optjax.core.meshes.manual import varying_axes
 from optjax.core.tree import PyTree
+from optjax.core.warning import warn_caller
 
 
 def is_traced(value: Any) -> bool:
@@ -95,7 +97,7 @@ def require_finite(name: str, array: Any) -> None:
 
 
 def as_data(name: str, value: Any, ndim: tuple[int, ...] | None = None) -> Array:
-    """A finite, non-empty floating-point array, with a warning if its dtype loses some of a column."""
+    """A finite, non-empty floating-point array, or an error if its dtype loses some of a column."""
     given = value if isinstance(value, jax.Array) or _is_traced_list(value) else read_numbers(name, value)
     array = as_precise(name, given)
     if array.size == 0:
@@ -110,14 +112,25 @@ def as_data(name: str, value: Any, ndim: tuple[int, ...] | None = None) -> Array
 
 def check_cast(name: str, given: Any, dtype: np.dtype) -> None:
     """`check_narrowing`, where the numbers can be read without a transfer."""
-    is_at_hand = isinstance(given, jax.Array) and given.dtype != dtype and not is_traced(given) and _is_on_host(given)
+    is_at_hand = isinstance(given, jax.Array) and not is_traced(given) and _is_on_host(given)
     if is_at_hand or isinstance(given, np.ndarray):
         check_narrowing(name, np.asarray(given), dtype)
 
 
+@contextlib.contextmanager
+def as_limits() -> Iterator[None]:
+    """For limits and costs. An answer is held to a share of their size, which the cast keeps."""
+    with keeping_far_columns() as far:
+        yield
+        while far:
+            name, columns = far.popitem()
+            warn_caller(f"{columns.complaint(name)} if the differences between its entries matter.")
+
+
 def as_vector(name: str, value: Any, length: int, of: str) -> Array:
     """Finite data with `length` entries, given flat or as a column."""
-    array = as_data(name, value)
+    with as_limits():
+        array = as_data(name, value)
     if array.shape not in ((length,), (length, 1)) and not (length == 1 and array.ndim == 0):
         raise ValueError(f"{name} has shape {array.shape}, but {of} calls for shape ({length},)")
     return array if array.ndim == 1 else array.reshape(length)
@@ -147,6 +160,7 @@ def as_masked(values: PyTree, mask: PyTree) -> tuple[PyTree, PyTree]:
     """Partly known values, with 0 for the rest, and the mask of the known. With no mask, NaN marks the rest."""
 
     def clean(leaf: Any, known: Any) -> tuple[Array, Array]:
+        require_same_rows(values=leaf, mask=known)
         leaf = np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMA(leaf) else leaf
         array = as_precise("values", leaf)
         known = array == array if known is None else as_inexact("mask", known) != 0

@@ -25,4 +25,6 @@ def available_bytes() -> float:
 def require_room(what: str, size: int, instead: str) -> None:
     """`size` is in bytes."""
     if size > _ALWAYS_FITS and size > (available := available_bytes()):
-        raise ValueError(f"{what} needs {size / 1e9:,.0f} GB of memory, and there are {available / 1e9:,.0f} GB. {instead}")
+        raise ValueError(
+            f"{what} needs {size / 1e9:,.0f} GB of memory, and there are {available / 1e9:,.0f} GB. {instead}"
+        )

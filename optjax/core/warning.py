@@ -11,14 +11,14 @@ PACKAGE_FOLDER = str(pathlib.Path(__file__).parents[1]) + os.sep
 
 
 class DataWarning(UserWarning):
-    """Data may not be read as they were meant: the precision cannot hold them, or their labels do not line up.
+    """The precision rounds away the differences between the entries of some limits or costs.
 
     Example:
         >>> import optjax
-        >>> from optjax import losses
+        >>> from optjax import sets
         >>> import warnings
         >>> with warnings.catch_warnings(record=True, action="always") as caught:
-        ...     f = losses.LeastSquares([[1.7e9], [1.7e9 + 1], [1.7e9 + 2]], [0.0, 1.0, 2.0])
+        ...     g = sets.Polyhedron([[1.0], [2.0], [3.0]], [1.7e9, 1.7e9 + 1, 1.7e9 + 2])
         >>> caught[0].category is optjax.DataWarning
         True
     """

@@ -1,7 +1,7 @@
 """What a failed solve returns: NaN in place of an answer or a derivative that it does not have, in its own lane alone.
 
 A lane that the user masks must add exactly 0 to a shared gradient, and 0·NaN is NaN. So the derivative of a failed lane
-is taken at a sound lane's numbers, and thrown away. Its NaN takes a way round, which only a cotangent other than 0 sets off.
+is taken at a sound lane's numbers, and thrown away. Its NaN takes a bypass, which a cotangent of 0 does not set off.
 """
 
 import functools
@@ -16,11 +16,13 @@ from optjax.core import Array, PyTree, lane_max, tree
 from optjax.core.autodiff import is_zero
 from optjax.core.control import by_lane, from_sound_lane
 from optjax.core.modes import lenient
-from optjax.driver.solution import Code, Solution
+from optjax.driver.solution import Code, Solution, Status
+from optjax.optimality.soft_directions import hides_a_fall
+from optjax.problems import Composite, Constrained, Problem
 
 FAR = 1e-2  # a residual: with fewer than two digits of the solution, its derivative may have none
 _NO_ANSWER = Code.DIVERGED, Code.NON_FINITE, Code.INFEASIBLE, Code.NO_ROOT
-ANSWER = "x", "value", "dual", "z"
+ANSWER: tuple[str, ...] = "x", "value", "dual", "z"
 
 
 def has_answer(code: Any) -> Any:
@@ -33,6 +35,20 @@ def has_derivative(solution: Solution, is_budgeted: Array) -> Array:
     return has_answer(solution.status.code) & (is_near | is_budgeted)
 
 
+def unless_refuted(problem: Problem, solution: Solution, tol: Array) -> Solution:
+    """`solution`, which has stalled and has no gap if a lower point lies where its test could not see."""
+    if not isinstance(problem, Composite | Constrained):
+        return solution
+    is_refuted = hides_a_fall(problem, solution.x, solution.value, tol)
+    code = jnp.where(is_refuted & solution.converged, Code.STALLED, solution.status.code).astype(jnp.int32)
+    return solution._replace(
+        converged=code == Code.CONVERGED,
+        status=Status(code),
+        residual=jnp.where(is_refuted, jnp.maximum(solution.residual, 1), solution.residual),
+        gap=jnp.where(is_refuted, jnp.inf, solution.gap),
+    )
+
+
 def without_false_answer(solution: Solution) -> Solution:
     exists = has_answer(solution.status.code)
     void = lambda leaf: jnp.where(exists, leaf, jnp.nan)
@@ -40,15 +56,16 @@ def without_false_answer(solution: Solution) -> Solution:
     return solution._replace(gap=jnp.where(exists, solution.gap, jnp.inf), **answer)
 
 
-def with_derivative(values: PyTree, derive: Callable[[Any], PyTree], inputs: Any, is_sound: Array) -> PyTree:
-    """`values`, with the derivatives of `derive(inputs)` in the lanes that are sound, and NaN in the others."""
+def with_derivatives(solution: Solution, derive: Callable[..., dict], inputs: Any, is_sound: Array) -> Solution:
+    """With the derivatives of the fields that `derive(*inputs)` gives in sound lanes, and NaN in the others."""
     stand_ins, bypass = _shielded(inputs, is_sound)
-    derived = derive(stand_ins)
+    derived = derive(*stand_ins)
 
     def attach(value: Array, source: Array) -> Array:
         return _attached(value, source, bypass, is_sound) if _is_inexact(value) else value
 
-    return tree.tmap(attach, values, derived)
+    values = {name: getattr(solution, name) for name in derived}
+    return solution._replace(**tree.tmap(attach, values, derived))
 
 
 def _is_inexact(leaf: Array) -> bool:

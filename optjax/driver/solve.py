@@ -230,33 +230,33 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
             return run_lean(problem, lean, start, tol, steps)
         return Loop(problem, prepared, start, tol, steps, bar).run(length if mode.history else None)
 
-    def by_conditions(inputs: Any) -> dict[str, PyTree]:
-        problem, analysis, solver, found = inputs
+    def by_conditions(problem: Problem, analysis: Any, solver: Solver, found: Solution) -> dict[str, PyTree]:
         problem = problem.analysed(None, analysis)
         return _answer(problem, derivatives.implicit(problem, solver, found))
 
-    def by_steps(inputs: Any) -> dict[str, PyTree]:
-        problem, analysis, solver, found, tol, *origin = inputs
+    def by_steps(problem: Problem, analysis: Any, solver: Solver, found: Solution, *origin: Any) -> dict[str, PyTree]:
         problem = problem.analysed(None, analysis)
         prepared = solver.prepared_for(problem, tol)
-        start = begin(problem, solver, prepared, *origin)
-        replayed = derivatives.unrolled(problem, prepared, start, found, length)
+        replayed = derivatives.unrolled(problem, prepared, begin(problem, solver, prepared, *origin), found, length)
         return _answer(problem, replayed) | {"state": replayed.state}
 
-    fixed = jax.lax.stop_gradient((problem, problem.analysis, tol, steps, solver, x0, state, key))
+    tol, origin = jax.lax.stop_gradient(tol), (x0, state, key)
+    fixed, fixed_analysis, fixed_solver = jax.lax.stop_gradient((problem, problem.analysis, solver))
     lanes = None if mode.progress else solver.traits.lanes(problem, x0)
-    found, ending = jax.lax.stop_gradient(in_batches(iterate, lanes, *fixed))
-    solution = found._replace(**_answer(fixed[0].analysed(None, fixed[1]), found))
-    solution = failures.without_false_answer(solution)
+    arguments = fixed, fixed_analysis, tol, steps, fixed_solver, *jax.lax.stop_gradient(origin)
+    # A user's solver may close over a value that is being differentiated.
+    found, ending = jax.lax.stop_gradient(in_batches(iterate, lanes, *arguments))
 
-    inputs: Any = problem, problem.analysis, fixed[4], found
-    derive, names = by_conditions, failures.ANSWER
-    if mode.diff == "unroll":
-        inputs = problem, problem.analysis, solver, found, fixed[2], x0, state, key
-        derive, names = by_steps, (*names, "state")
-    values = {name: getattr(solution, name) for name in names}
+    fixed = fixed.analysed(None, fixed_analysis)
+    found = failures.unless_refuted(fixed, found, tol)
+    solution = failures.without_false_answer(found._replace(**_answer(fixed, found)))
     is_sound = failures.has_derivative(solution, is_budgeted)
-    solution = solution._replace(**failures.with_derivative(values, derive, inputs, is_sound))
+    if mode.diff == "implicit":
+        inputs = problem, problem.analysis, fixed_solver, found
+        solution = failures.with_derivatives(solution, by_conditions, inputs, is_sound)
+    else:
+        inputs = problem, problem.analysis, solver, found, *origin
+        solution = failures.with_derivatives(solution, by_steps, inputs, is_sound)
     if caveats_in(problem).lacks_value:
         solution = solution._replace(value=solution.value * jnp.nan)
     return solution, ending

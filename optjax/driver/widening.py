@@ -119,7 +119,8 @@ def _rounded(problem: Problem, wide: Solution, first: Solution, tol: float) -> S
     is_zero |= isinstance(problem, Root)  # its error is that of x, which rounding hardly changes
     residual = wide.residual + jnp.where(is_zero, 0, tree.ratio(rise, jnp.abs(wide.value), jnp.inf))
     limits = jnp.finfo(first.value.dtype)
-    if not jnp.abs(value) <= limits.max:
+    is_no_better = ~(residual <= tol) & (value >= first.value)
+    if is_no_better or not jnp.abs(value) <= limits.max:
         return first
     gap = (wide.gap + rise) * (1 + 2 * limits.eps) + limits.eps * jnp.abs(value) + limits.tiny
     code = jnp.where(residual <= tol, Code.CONVERGED, Code.STALLED).astype(jnp.int32)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from optjax.core import Array
-from optjax.core.checks import as_inexact, as_parameter, as_vector
-from optjax.core.data.frames import with_axes_of
+from optjax.core.checks import as_inexact, as_limits, as_parameter, as_vector
+from optjax.core.data.frames import require_same_rows, with_axes_of
 from optjax.core.data.narrowing import check_narrowing
 from optjax.core.data.reading import read_numbers
 from optjax.core.modes import lenient
@@ -47,6 +47,7 @@ def has_no_rows(A: Any) -> bool:
 
 def as_limited_rows(A: Any, limits: Any, names: tuple[str, str], equality: bool) -> tuple[LinearOperator, Array]:
     """The two sides of linear constraints. An inequality's limit may be infinite. No rows become one of zeros."""
+    require_same_rows(**dict(zip(names, (A, limits), strict=True)))
     if has_no_rows(A):
         if np.size(limits):
             raise ValueError(f"{names[1]} has shape {np.shape(limits)}, but {names[0]} has no rows")
@@ -57,7 +58,8 @@ def as_limited_rows(A: Any, limits: Any, names: tuple[str, str], equality: bool)
     if equality:
         return op, shaped
     if isinstance(values, np.ndarray):
-        check_narrowing(names[1], read_numbers(names[1], limits)[np.isfinite(values)], values.dtype)
+        with as_limits():
+            check_narrowing(names[1], read_numbers(names[1], limits)[np.isfinite(values)], values.dtype)
     return op, as_parameter(names[1], values, "real").reshape(-1)
 
 

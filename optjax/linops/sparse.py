@@ -9,7 +9,7 @@ import scipy.sparse
 
 from optjax.core import Array, Module, static, tree
 from optjax.core.checks import as_precise, is_traced, require_finite
-from optjax.core.data.narrowing import check_narrowing, is_narrowing
+from optjax.core.data.narrowing import check_narrowing
 from optjax.core.module import overrides
 from optjax.linops.base import LinearOperator, require_leading
 
@@ -63,6 +63,9 @@ def _triplets(matrix: Any, name: str) -> tuple[Any, Any, Any]:
     """Values, rows and columns. Padding, which JAX marks by an index out of range, becomes zeros."""
     if scipy.sparse.issparse(matrix):
         entries = scipy.sparse.coo_array(matrix)
+        if entries.dtype.kind == "b":  # for SciPy, True and True are True
+            entries = entries.copy()
+            entries.sum_duplicates()
         return entries.data, entries.row, entries.col
     if matrix.n_batch or matrix.n_dense:
         raise ValueError(f"{name} has batch or dense dimensions; only a plain sparse matrix is supported")
@@ -148,7 +151,7 @@ class Sparse(LinearOperator):
             self.by_row, self.by_column = _pack(clean.tocsr()), _pack(transposed)
             # Only a column without zeros can be far from 0 beside its spread.
             full = np.flatnonzero(np.diff(transposed.indptr) == matrix.shape[0])
-            if len(full) and is_narrowing(given.dtype, values.dtype):
+            if len(full):
                 inside = np.isin(columns, full, kind="table")
                 places = rows[inside], np.searchsorted(full, columns[inside])
                 check_narrowing(name, scipy.sparse.coo_array((given[inside], places)).toarray(), values.dtype, full)

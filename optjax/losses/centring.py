@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from optjax.core import Array, Module, PyTree
+from optjax.core import Array, Module, PyTree, static
 from optjax.core.checks import is_traced
 from optjax.core.data.narrowing import FarColumns
 from optjax.core.data.reading import read_numbers
-from optjax.core.warning import warn_caller
 from optjax.linops import Dense, LinearOperator
 from optjax.linops.base import dot
 from optjax.linops.convert import with_columns
@@ -28,6 +27,7 @@ class Shift(Module):
     indices: Array
     centres: Array  # in two rows, whose sum has twice the digits
     remainders: Array  # the columns, less their rounded values and the second row of `centres`
+    is_lost: bool = static(default=True)  # whether the rounded columns alone would be wrong
 
     @classmethod
     def of(cls, far: FarColumns) -> Self:
@@ -35,7 +35,7 @@ class Shift(Module):
         leading = mean.astype(far.dtype)
         trailing = (mean - leading).astype(far.dtype)
         remainders = (far.values - far.values.astype(far.dtype) - trailing).astype(far.dtype)
-        return cls(*map(jnp.asarray, (np.int32(far.indices), np.stack([leading, trailing]), remainders)))
+        return cls(*map(jnp.asarray, (np.int32(far.indices), np.stack([leading, trailing]), remainders)), far.is_lost)
 
     @property
     def exact_centres(self) -> np.ndarray:
@@ -60,17 +60,18 @@ class Shift(Module):
     def applied_to_new(self, A: Any, rounded: Array) -> Array:
         """New dense samples `A`, less the centres."""
         if is_traced((self, rounded)):
-            _warn_of_tracing(rounded.dtype)
+            _require_whole(self.is_lost, rounded.dtype)
             return rounded.at[:, self.indices].add(-self.centres.sum(axis=0))
         columns = self.columns_of(A, Dense(rounded)) - self.exact_centres
         return rounded.at[:, self.indices].set(columns.astype(rounded.dtype))
 
 
-def _warn_of_tracing(dtype: np.dtype) -> None:
-    warn_caller(
-        f"the model's data have an offset that {dtype} cannot hold beside their variation, so traced predictions are "
-        "rough. Predict outside jit, subtract the offset first, or turn on jax_enable_x64."
-    )
+def _require_whole(is_lost: bool, dtype: np.dtype) -> None:
+    if is_lost:
+        raise ValueError(
+            f"the model's data have an offset that {dtype} cannot hold beside their variation, so a prediction cannot "
+            "be traced. Predict outside jit, subtract the offset first, or turn on jax_enable_x64"
+        )
 
 
 class Centring(Module):
@@ -85,6 +86,10 @@ class Centring(Module):
         names = "A", "y" if loss.per_sample_loss().of_residual else None
         shifts = [Shift.of(far.pop(name)) if name in far else None for name in names]
         return cls(*shifts) if any(shift is not None for shift in shifts) else None
+
+    @property
+    def is_lost(self) -> bool:
+        return any(shift is not None and shift.is_lost for shift in (self.features, self.targets))
 
     def applied(self, loss: LinearLoss) -> LinearLoss:
         A: Any = loss.A
@@ -131,7 +136,7 @@ class Centring(Module):
     def predictions(self, coef: Array, offset: Any, A: Any, op: LinearOperator) -> Any:
         """`A @ coef + offset`, with the far terms in float64. For far targets the result stays in that."""
         if is_traced((self, coef, offset, op)):
-            _warn_of_tracing(coef.dtype)
+            _require_whole(self.is_lost, coef.dtype)
             return op.apply(coef) + jnp.reshape(offset, coef.shape[1:])
         near, far = np.array(coef), np.asarray(offset, float).reshape(coef.shape[1:])
         if self.features is not None:

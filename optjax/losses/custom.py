@@ -10,11 +10,11 @@ import numpy as np
 from optjax.core import Array, PyTree, static, tree
 from optjax.core.autodiff import second_derivatives
 from optjax.core.checks import as_data, as_inexact, as_size, check_cast, default_float, is_number_list, is_traced
+from optjax.core.data.frames import require_same_rows
 from optjax.core.data.reading import read_numbers
 from optjax.core.host import on_device
 from optjax.core.tracing.capture import UserCallable
 from optjax.core.tracing.reverse import reversibly
-from optjax.core.warning import warn_caller
 from optjax.functions import Caveats, Function, gauge
 from optjax.functions.closure import as_loss_value
 from optjax.losses.linear import LinearLoss, as_sample_weight
@@ -139,9 +139,9 @@ def as_rows(name: str, value: Any) -> Array:
         return on_device(array)
     floats = as_inexact(name, array)
     if (floats.astype(np.longdouble) != array).any():
-        warn_caller(
-            f"{name} has integers too large for {narrow}, so they are read as {floats.dtype} and rounded. "
-            "Renumber or rescale them, or turn on jax_enable_x64."
+        raise ValueError(
+            f"{name} has integers too large for {narrow}, which {floats.dtype} would round. "
+            "Renumber or rescale them, cast them to floats, or turn on jax_enable_x64"
         )
     return on_device(floats)
 
@@ -168,6 +168,7 @@ class FiniteSum(Function):
     sample_weight: Array | None
 
     def __init__(self, fn: Callable[[PyTree, PyTree], Any], data: PyTree, *, sample_weight: Any = None) -> None:
+        require_same_rows(data=data, sample_weight=sample_weight)
         self.fn = UserCallable("fn", fn)
         self.data = jax.tree.map(lambda leaf: as_rows("data", leaf), data, is_leaf=is_number_list)
         lengths = sorted({len(leaf) for leaf in jax.tree.leaves(self.data)})

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -68,6 +69,7 @@ def as_one_hot(y: Any, classes: int | None, dtype: Any) -> Array:
             raise ValueError(f"y has only the class {names[0]}: pass classes= to say how many there are")
         y, classes = codes, len(names)
     count = as_size("classes", classes, 2)
+    y = y if is_traced(y) or isinstance(y, jax.Array) else read_labels("y", y)
     valid = lambda codes: (codes >= 0) & (codes < count) & (codes % 1 == 0)
     column = jnp.asarray(_flat(ensure(as_precise("y", y), valid, f"y must hold the labels 0 to {count - 1}")))[:, None]
     return ((column == jnp.arange(count)) + 0 * column).astype(dtype)

@@ -9,7 +9,8 @@ import numpy as np
 
 from optjax.core import Array, PyTree, brief, static, tree
 from optjax.core.checks import as_data, as_precise, as_vector, ensure, is_traced, require_real
-from optjax.core.data.frames import column_names
+from optjax.core.data.frames import column_names, require_same_rows
+from optjax.core.data.narrowing import unchecked_casts
 from optjax.core.data.reading import read_numbers
 from optjax.functions import Function
 from optjax.linops import LinearOperator, as_operator
@@ -33,6 +34,7 @@ class LinearLoss(Function):
     selects_entries = False
 
     def __init__(self, A: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None) -> None:
+        require_same_rows(A=A, y=y, sample_weight=sample_weight)
         self.A = as_operator(A)
         self.y = self._clean_targets(y)
         samples = self.A.shape[0]
@@ -190,4 +192,5 @@ def as_sample_weight(sample_weight: Any, samples: int, of: str) -> Array | None:
         raise TypeError("sample_weight must be real, got complex values")
     weights = ensure(weights, lambda w: ~(w < 0), "sample_weight must be non-negative, with no negative entry")
     weights = ensure(weights, lambda w: ~(w == 0).all(), "sample_weight must not be all zero")
-    return as_vector("sample_weight", weights, samples, of)
+    with unchecked_casts():
+        return as_vector("sample_weight", weights, samples, of)

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from optjax.core import Array, PyTree, brief, static, tree
 from optjax.core.checks import as_data, as_masked, as_size, at_once, is_traced
-from optjax.core.data.frames import aligned
+from optjax.core.data.frames import require_same_rows
 from optjax.core.data.reading import read_numbers
 from optjax.core.modes import lenient
 from optjax.functions import Caveats, Function
@@ -87,7 +87,7 @@ class ObservedEntries(OfMatrix):
         Returns:
             An `ObservedEntries`.
         """
-        aligned({"rows": rows, "columns": columns, "values": values})
+        require_same_rows(rows=rows, columns=columns, values=values)
         loss = object.__new__(cls)
         loss._observe((rows, columns), values, tuple(as_size("each side of shape", side) for side in shape))
         return loss._replace(_sealed=True)

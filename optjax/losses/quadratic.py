@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, brief, rounding, tree
 from optjax.core.autodiff import is_zero, partial_jvp
 from optjax.core.checks import as_vector
+from optjax.core.data.frames import require_same_rows
 from optjax.functions import Caveats, Function
 from optjax.functions.quadratic_prox import quadratic_prox
 from optjax.linops import LinearOperator, as_operator
@@ -39,6 +40,7 @@ class Quadratic(Function):
     constant_hessian = property(lambda self: self.Q)
 
     def __init__(self, Q: Any, c: Any = None) -> None:
+        require_same_rows(Q=Q, c=c)
         self.Q = as_operator(Q, name="Q")
         rows, columns = self.Q.shape
         if rows != columns:

@@ -10,8 +10,8 @@ import numpy as np
 from optjax import prox
 from optjax.core import Array, PyTree, brief, static
 from optjax.core.checks import as_point, is_traced
-from optjax.core.data.frames import check_columns, check_entries
-from optjax.core.data.narrowing import keeping_far_columns
+from optjax.core.data.frames import check_entries, in_model_order
+from optjax.core.data.narrowing import keeping_far_columns, unchecked_casts
 from optjax.core.extras import require
 from optjax.core.modes import lenient
 from optjax.driver.centred import centred, centred_start
@@ -84,11 +84,10 @@ class Regression(Composite):
         Returns:
             A number for each sample, or a row of them for several outputs or classes.
         """
-        with keeping_far_columns() as far:
-            samples = as_operator(as_new_samples(A))
-            far.clear()  # the spread that counts is that of the training data
+        A = in_model_order(self.feature_names, as_new_samples(A))
+        with unchecked_casts():
+            samples = as_operator(A)
         require_features(samples.shape, self.f.A.shape[1])
-        check_columns(self.feature_names, A)
         check_entries(self, "x", x)
         if self.centring is None:
             return self.f._replace(A=samples).linear_map(as_answer(x))
@@ -132,14 +131,17 @@ class Classification(Regression):
     """
 
     classes: tuple[Any, ...] = static()
+    traced_classes: Array | None = None  # in their place, where the labels were traced
 
-    def __init__(self, loss: LinearLoss, penalty: Function | None, classes: tuple[Any, ...]) -> None:
+    def __init__(
+        self, loss: LinearLoss, penalty: Function | None, classes: tuple[Any, ...], traced_classes: Array | None = None
+    ) -> None:
         super().__init__(loss, penalty)
-        self.classes = classes
+        self.classes, self.traced_classes = classes, traced_classes
 
     def predict(self, x: PyTree, A: Any) -> Any:
         """The label of each row of `A`."""
-        return label(self.classes, self.decision_function(x, A))
+        return label(self.classes, self.traced_classes, self.decision_function(x, A))
 
     def __repr__(self) -> str:
         return f"Classification({self._described()}, classes={brief(self.classes)})"
@@ -174,8 +176,10 @@ def require_features(shape: tuple[int, ...], features: int) -> None:
 
 
 def classes_of(y: Any) -> tuple[Any, ...]:
-    """The sorted labels; 0 and 1 where `y` is traced and so cannot be read."""
-    classes = tuple(encode(y)[0].tolist()) if is_local(y) else (0, 1)
+    """The sorted labels; none where `y` is traced, and is then taken to have two."""
+    if not is_local(y):
+        return ()
+    classes = tuple(encode(y)[0].tolist())
     if len(classes) < 2:
         raise ValueError(f"y has only the class {classes[0]!r}, and a classifier needs two")
     if len(classes) > max(_FEW_CLASSES, np.size(y) / 2) and any(isinstance(c, float) and c % 1 for c in classes):
@@ -183,17 +187,37 @@ def classes_of(y: Any) -> tuple[Any, ...]:
     return classes
 
 
-def label(classes: tuple[Any, ...], scores: Array) -> Any:
+def traced_classes_of(y: Any) -> Array | None:
+    return None if is_local(y) else jnp.stack([jnp.min(jnp.asarray(y)), jnp.max(jnp.asarray(y))])
+
+
+def label(classes: tuple[Any, ...], traced_classes: Array | None, scores: Array) -> Any:
     position = (scores > 0).astype(int) if scores.ndim == 1 else jnp.argmax(scores, axis=1)
+    is_unknown = jnp.isnan(scores).reshape(len(scores), -1).any(axis=1)
+    if not is_traced((position, traced_classes)):
+        if is_unknown.any():
+            raise ValueError("the scores are NaN, so there is no class: the solve had no answer, as its status says")
+        return np.asarray(classes or traced_classes)[np.asarray(position)]
+    labels = _as_traced(classes) if traced_classes is None else traced_classes
+    chosen = jax.lax.select_n(position, *(jnp.full_like(position, name, labels.dtype) for name in labels))
+    return jnp.where(is_unknown, _no_label(labels.dtype), chosen)
+
+
+def _no_label(dtype: np.dtype) -> Any:
+    """NaN, or what comes nearest to it: the integer that is furthest from 0."""
+    if dtype.kind in "iu":
+        return dtype.type(np.iinfo(dtype).min or np.iinfo(dtype).max)
+    return False if dtype.kind == "b" else jnp.nan
+
+
+def _as_traced(classes: tuple[Any, ...]) -> np.ndarray:
     labels = np.asarray(classes)
-    if not is_traced(position):
-        return labels[np.asarray(position)]
     if labels.dtype.kind not in "biuf":
         raise TypeError(f"the labels {brief(classes)} cannot be traced: predict outside jit, or use decision_function")
     narrow = labels.astype(jax.dtypes.canonicalize_dtype(labels.dtype))
     if not np.allclose(narrow, labels, rtol=1e-6 * (labels.dtype.kind == "f"), atol=0) or len({*narrow}) < len(labels):
         raise TypeError(f"{narrow.dtype} cannot hold the labels {classes}: predict outside jit, or renumber them")
-    return jax.lax.select_n(position, *(jnp.full_like(position, name, narrow.dtype) for name in narrow))
+    return narrow
 
 
 class _HasStart(Problem):

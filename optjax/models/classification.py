@@ -6,15 +6,15 @@ from optjax import losses, prox
 from optjax.core import Scalar
 from optjax.functions import Function
 from optjax.losses.classification import HingeByClass, SquaredHingeByClass
-from optjax.models.base import Classification, classes_of, linear_model
+from optjax.models.base import Classification, classes_of, linear_model, traced_classes_of
 
 
 def _classifier(
     of_two: Any, of_more: Any, A: Any, y: Any, penalty: Function | None, intercept: bool, sample_weight: Any
 ) -> Classification:
     classes = classes_of(y)
-    loss = lambda: (of_two if len(classes) == 2 else of_more)(A, y, intercept=intercept, sample_weight=sample_weight)
-    return linear_model(Classification, loss, penalty, classes)
+    loss = lambda: (of_more if len(classes) > 2 else of_two)(A, y, intercept=intercept, sample_weight=sample_weight)
+    return linear_model(Classification, loss, penalty, classes, traced_classes_of(y))
 
 
 def logistic_regression(

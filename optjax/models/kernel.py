@@ -10,8 +10,8 @@ import numpy as np
 from optjax import losses, sets
 from optjax.core import Array, PyTree, Scalar, brief, rounding, static, tree
 from optjax.core.checks import as_choice, as_data, as_scalar, is_traced
-from optjax.core.data.frames import check_columns, column_names
-from optjax.core.data.narrowing import keeping_far_columns
+from optjax.core.data.frames import column_names, in_model_order, require_same_rows
+from optjax.core.data.narrowing import keeping_far_columns, unchecked_casts
 from optjax.core.memory import require_room
 from optjax.core.meshes.explicit import replicated
 from optjax.core.tracing.capture import UserCallable
@@ -21,7 +21,7 @@ from optjax.linops.sparse import is_sparse
 from optjax.losses.centring import Shift
 from optjax.losses.labels import as_signs, as_signs_by_class
 from optjax.models.against_rest import Balanced, Duals
-from optjax.models.base import as_answer, as_new_samples, classes_of, label, require_features
+from optjax.models.base import as_answer, as_new_samples, classes_of, label, require_features, traced_classes_of
 from optjax.problems import Composite
 
 
@@ -51,14 +51,16 @@ class KernelSVM(Composite):
     kernel: UserCallable | None
     classes: tuple[Any, ...] = static()
     shift: Shift | None = None  # of the columns that were centred, which changes neither built-in kernel's α
+    traced_classes: Array | None = None  # in the place of `classes`, where the labels were traced
 
     def __init__(self, A: Any, y: Any, C: Scalar, kernel: Any, gamma: Scalar | None) -> None:
+        require_same_rows(A=A, y=y)
         with keeping_far_columns() as far:
             given = _as_samples(A)
             self.shift = Shift.of(far.pop("A")) if "A" in far and not callable(kernel) else None
         self.samples = given if self.shift is None else self.shift.applied(given)
         self.classes, self.C = classes_of(y), as_scalar("C", C, "positive")
-        is_binary = len(self.classes) == 2
+        self.traced_classes, is_binary = traced_classes_of(y), len(self.classes) <= 2
         signs = as_signs(y, "kernel_svm", given.dtype) if is_binary else as_signs_by_class(y, given.dtype)
         self.signs = replicated(signs)
         if len(self.signs) != len(self.samples):
@@ -86,7 +88,8 @@ class KernelSVM(Composite):
 
     def _similarities(self, new: Array) -> Array:
         if self.kernel is not None:
-            return as_data("the kernel matrix", _between(self.kernel, new, self.samples)).astype(new.dtype)
+            with unchecked_casts():
+                return as_data("the kernel matrix", _between(self.kernel, new, self.samples)).astype(new.dtype)
         if self.gamma is None:
             return jnp.inner(new, self.samples, precision=FULL)
         centre = jnp.mean(self.samples, axis=0)  # distances then lose no digits to a shared offset
@@ -135,11 +138,10 @@ class KernelSVM(Composite):
         Returns:
             A number for each. With more than two classes it has a column for each, and the largest wins.
         """
-        with keeping_far_columns() as far:
-            new = _as_samples(as_new_samples(A))
-            far.clear()  # the spread that counts is that of the training data
+        A = in_model_order(self.feature_names, as_new_samples(A))
+        with unchecked_casts():
+            new = _as_samples(A)
         require_features(new.shape, self.samples.shape[1])
-        check_columns(self.feature_names, A)
         new, alpha = new if self.shift is None else self.shift.applied_to_new(A, new), self._alpha(x)
         return dot(self._similarities(new), self.signs * alpha) + self._centred_intercept(alpha)
 
@@ -153,7 +155,7 @@ class KernelSVM(Composite):
         Returns:
             A label for each.
         """
-        return label(self.classes, self.decision_function(x, A))
+        return label(self.classes, self.traced_classes, self.decision_function(x, A))
 
     def __repr__(self) -> str:
         kernel = repr(self.kernel) if self.kernel else "linear" if self.gamma is None else "gaussian"

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from optjax import losses, prox, sets
 from optjax.core import Array, PyTree, Scalar
 from optjax.core.checks import as_data, as_scalar, is_traced
-from optjax.core.data.frames import aligned
+from optjax.core.data.frames import require_same_rows
+from optjax.core.data.narrowing import unchecked_casts
 from optjax.core.modes import lenient
 from optjax.functions import Function
 from optjax.losses.matrices import OfMatrix, flat_indices
@@ -42,7 +43,8 @@ class Completion(Started):
         Returns:
             A vector.
         """
-        matrix, _ = as_answer(x), aligned({"rows": rows, "columns": columns})
+        require_same_rows(rows=rows, columns=columns)
+        matrix = as_answer(x)
         if is_traced((rows, columns)):
             return matrix.at[rows, columns].get(mode="fill", fill_value=jnp.nan)
         try:
@@ -107,7 +109,8 @@ def matrix_completion(
 @lenient
 def _measure(x: PyTree, measurements: Any) -> Array:
     """`Σ measurements[k] * x` for each `k`."""
-    matrix, stack = as_answer(x), as_data("measurements", measurements, ndim=(3,))
+    with unchecked_casts():
+        matrix, stack = as_answer(x), as_data("measurements", measurements, ndim=(3,))
     if stack.shape[1:] != matrix.shape:
         raise ValueError(f"measurements has shape {stack.shape}, but the matrix has shape {matrix.shape}")
     return jnp.sum(stack * matrix, axis=(1, 2))

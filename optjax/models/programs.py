@@ -11,8 +11,8 @@ import scipy.sparse.csgraph
 
 from optjax import linops, losses, prox, sets
 from optjax.core import PyTree, tree
-from optjax.core.checks import as_data, as_parameter, as_point, as_vector
-from optjax.core.data.frames import aligned, with_axes_of
+from optjax.core.checks import as_data, as_limits, as_parameter, as_point, as_vector
+from optjax.core.data.frames import aligned, require_same_rows, with_axes_of
 from optjax.core.data.reading import read_numbers
 from optjax.core.modes import lenient
 from optjax.functions import Function, as_function
@@ -73,7 +73,8 @@ def linear_program(c: Any, *, lower: Any = None, upper: Any = None, eq: Any = No
         >>> print(optjax.solve(program).x.round(2))
         [0. 4.]
     """
-    costs = as_data("c", c, ndim=(1, 2))
+    with as_limits():
+        costs = as_data("c", c, ndim=(1, 2))
     if jnp.iscomplexobj(costs):
         raise TypeError("c must be real, got complex values")
     f = with_axes_of(_Cost(costs[:, 0] if costs.shape[1:] == (1,) else costs), c=c)
@@ -123,6 +124,7 @@ def network_utility(routes: Any, capacities: Any, weights: Any = 1.0) -> Constra
         >>> print(solution.x.round(2), solution.dual.round(2))
         [1. 2.] [1.]
     """
+    require_same_rows(routes=routes, capacities=capacities)
     aligned({"routes": routes, "capacities": capacities, "weights": weights})
     links = linops.as_operator(routes, name="routes")
     capacities = as_vector("capacities", capacities, links.shape[0], f"routes of shape {links.shape}")

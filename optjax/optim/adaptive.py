@@ -2,8 +2,8 @@
 
     x⁺ = prox_g(x - sm, s),    s = rate / (√(v + |∇g|²) + eps)
 
-Where the loss has had no gradient, v is 0. Without the penalty's own slope the step there would be `rate / eps`, and the
-prox would take the entry straight to the penalty's minimum. With it, the penalty moves an entry by about the rate.
+Where the loss has had no gradient, v is 0. Without the penalty's own slope the step there would be `rate / eps`, and
+the prox would take the entry straight to the penalty's minimum. With it, the penalty moves an entry by about the rate.
 """
 
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def _slopes(g: Function, x: PyTree) -> PyTree:
 
 
 def _without_jumps(g: Function, x: PyTree, direction: PyTree, steps: PyTree, proposed: PyTree, rate: Scalar) -> PyTree:
-    """A slope does not bound a hard threshold, or a prox that ties entries. Where one jumps, follow the slope instead."""
+    """A slope does not bound a hard threshold, or a prox that ties entries. An entry that jumps follows its slope."""
     downhill = tree.neg(tree.add(direction, _slopes(g, x)))
     explicit = g.enter_domain(tree.axpy(steps, downhill, x))
 

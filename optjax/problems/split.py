@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, brief, tree
 from optjax.core.checks import as_data, as_point, as_scalar, ensure, per_entry
+from optjax.core.data.frames import require_same_rows
 from optjax.functions import Function, PerLeaf, Sum, Zero, as_function, total
 from optjax.linops import Identity, LinearOperator, as_operator
 from optjax.optimality import smooth
@@ -97,6 +98,7 @@ class Split(CoupledProblem):
 
     def __init__(self, f: Any, g: Any, A: Any = None, B: Any = None, c: Any = None) -> None:
         self.f, self.g = (Zero() if term is None else as_function(name, term) for name, term in [("f", f), ("g", g)])
+        require_same_rows(A=A, B=B, c=c)
         self.A, self.B, self.c = _as_map("A", A), _as_map("B", B), None if c is None else as_data("c", c)
 
     @property

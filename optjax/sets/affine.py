@@ -9,6 +9,7 @@ import numpy as np
 
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.checks import as_masked, as_vector, is_traced, per_entry
+from optjax.core.data.frames import require_same_rows
 from optjax.linalg.krylov import solve_symmetric
 from optjax.linops import LinearOperator, as_operator
 from optjax.linops.base import as_vector_for, row_lengths
@@ -36,6 +37,7 @@ class Affine(Set):
 
     def __init__(self, A: Any, b: Any) -> None:
         self.A = as_operator(A)
+        require_same_rows(A=A, b=b)
         self.b = as_vector("b", b, self.A.shape[0], f"A of shape {self.A.shape}")
         if not is_traced(self):
             with jax.ensure_compile_time_eval():

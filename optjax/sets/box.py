@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.checks import as_parameter, holds, is_traced, per_entry, require_real
+from optjax.core.data.frames import require_same_rows
 from optjax.functions import Function, cone_gauge
 from optjax.sets.base import Set
 
@@ -34,6 +35,8 @@ class Box(Set):
     conjugate_gauge = cone_gauge
 
     def __init__(self, lower: PyTree = None, upper: PyTree = None) -> None:
+        if jax.tree_util.all_leaves([lower, upper]):
+            require_same_rows(lower=lower, upper=upper)
         self.lower = as_parameter("lower", -jnp.inf if lower is None else lower, "real")
         self.upper = as_parameter("upper", jnp.inf if upper is None else upper, "real")
         for low, high in self._pairs():

@@ -12,7 +12,6 @@ from optjax.core.control import is_eager
 from optjax.core.memory import bytes_in, require_room
 from optjax.core.meshes import on_any_mesh
 from optjax.core.meshes.manual import hides_values, is_manual
-from optjax.core.warning import warn_caller
 from optjax.optimality import StoppingTest
 from optjax.problems import Problem
 from optjax.problems.base import captured
@@ -43,8 +42,11 @@ def _is_init(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def wrapper(self: "Solver", problem: Problem, x0: PyTree = None, *, key: Array | None = None) -> Any:
         require_problem(problem)
-        if getattr(problem, "centring", None) is not None:
-            warn_caller("the data have an offset that float32 cannot hold: solve centres them, but init does not")
+        if (centring := getattr(problem, "centring", None)) is not None and centring.is_lost:
+            raise ValueError(
+                "the data have an offset that float32 cannot hold. solve centres them, but init cannot: "
+                "subtract the offset first, or turn on jax_enable_x64"
+            )
         x0 = problem.initial_point(x0)
         problem = problem.analysed(x0)
         require_needs(self, problem)

@@ -11,7 +11,7 @@ import numpy as np
 from optjax.core import Array, PyTree, tree
 from optjax.core.autodiff import graft
 from optjax.core.checks import as_size, is_traced
-from optjax.core.data.frames import aligned, with_column_names
+from optjax.core.data.frames import require_same_rows_as, with_column_names
 from optjax.core.data.reading import read_labels
 from optjax.core.meshes import on_any_mesh
 from optjax.core.modes import lenient
@@ -160,7 +160,7 @@ def cross_validate(
     options = Options(tol, max_steps, key)
     swept = sweep(run, make_problem, values, x0, solver, options, chunk_size, max_bytes, count + 1)
     whole, (scores, status), data = swept
-    aligned({"folds": folds}, data.axes)
+    require_same_rows_as(data.axes, folds=folds)
     report_failures(status, make_problem, values, tol)
     return CrossValidation(values, scores[:, :-1], status[:, :-1], whole)
 

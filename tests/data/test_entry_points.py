@@ -1,6 +1,5 @@
 """Every way in for a matrix and a vector, with every form of data: the clean result, or a message with the cause."""
 
-import contextlib
 import copy
 import warnings
 
@@ -8,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
 import optjax
@@ -71,6 +72,14 @@ def as_pandas(array, **options):
     return pd.DataFrame(array, NAMES, NAMES, **options) if array.ndim == 2 else pd.Series(array, NAMES, **options)
 
 
+def as_polars(array):
+    return pl.DataFrame(dict(zip(NAMES, array.T, strict=True))) if array.ndim == 2 else pl.Series(array)
+
+
+def as_arrow(array):
+    return pa.table(dict(zip(NAMES, array.T, strict=True))) if array.ndim == 2 else pa.array(array)
+
+
 def read_only(array):
     array = array.copy()
     array.flags.writeable = False
@@ -92,6 +101,9 @@ FORMS = [
     as_pandas,
     lambda a: as_pandas(a).astype("Int64"),
     lambda a: as_pandas(a).astype("Float32"),
+    lambda a: as_pandas(a).astype("double[pyarrow]"),
+    as_polars,
+    as_arrow,
 ]
 
 
@@ -126,22 +138,46 @@ def test_missing_entries_are_refused(name):
             make(given)
     with pytest.raises(ValueError, match="NaN|finite"):
         make(as_pandas(spoiled(array, np.nan)).astype("Float64"))
+    with pytest.raises(ValueError, match="NaN|finite"):
+        make(as_polars(spoiled(array, np.nan)).fill_nan(None))
+
+
+@pytest.mark.parametrize("name", INPUTS)
+def test_categories_and_dates_are_no_numbers(name):
+    array, make = INPUTS[name]
+    codes = array.astype(int)
+    for given in as_pandas(codes).astype("category"), as_polars(codes).cast(pl.String).cast(pl.Categorical):
+        with pytest.raises(ValueError, match="holds categories"):
+            make(given)
+    with pytest.raises(ValueError, match="holds dates"):
+        make(as_polars(codes).cast(pl.Date))
+
+
+# The answer is held to a share of the size of these, so their differences do not count.
+LIMITS_AND_COSTS = "Quadratic", "Affine", "Polyhedron", "eq", "linear_program", "quadratic_program", "network_utility"
 
 
 @pytest.mark.parametrize("name", DATA)
-def test_numbers_that_float32_cannot_hold_are_named(name):
+def test_numbers_that_float32_cannot_hold_are_refused(name):
     array, make = DATA[name]
-    is_strict = name in ("network_utility-vector", "Affine-matrix", "Polyhedron-matrix")  # it may refuse what is left
-    cases = [(array / 1000 + 1e9, "round"), ((array + 1e12).astype(np.int64), "round"), (1e-50 * array, "too small")]
-    for given, cause in cases:
-        with pytest.warns(optjax.DataWarning, match=cause), contextlib.suppress(*[ValueError] * is_strict):
+    is_harmless = name.removesuffix("-vector") in LIMITS_AND_COSTS
+    for given in array / 1000 + 1e9, (array + 1e12).astype(np.int64):
+        with (
+            pytest.warns(optjax.DataWarning, match="round") if is_harmless else pytest.raises(ValueError, match="round")
+        ):
             make(given)
+    with pytest.raises(ValueError, match="too small"):
+        make(1e-50 * array)
 
 
 @pytest.mark.parametrize("name", TAKE_BOTH)
-def test_labels_in_another_order_are_named_and_read_by_position(name):
-    make, shuffled = TAKE_BOTH[name], pd.Series(V, NAMES[::-1])
-    with pytest.warns(optjax.DataWarning, match="index of .* in different orders") as caught:
-        made = make(as_pandas(A), shuffled)
-    assert [warning.filename for warning in caught] == [__file__]
-    jax.tree.map(np.testing.assert_array_equal, jax.tree.leaves(made), jax.tree.leaves(make(A, V)))
+def test_labels_in_another_order_are_refused(name):
+    with pytest.raises(ValueError, match="index of .* in different orders.*to_numpy"):
+        TAKE_BOTH[name](as_pandas(A), pd.Series(V, NAMES[::-1]))
+
+
+@pytest.mark.parametrize("name", sorted(TAKE_BOTH.keys() - {"linear_program"}))
+def test_so_are_rows_with_other_labels(name):
+    for index in range(1, 9), range(8, 16), NAMES:
+        with pytest.raises(ValueError, match="index of .* have different labels.*align.*to_numpy"):
+            TAKE_BOTH[name](pd.DataFrame(A), pd.Series(V, index))

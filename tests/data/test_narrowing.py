@@ -104,7 +104,7 @@ def test_tuning_centres_too():
     np.testing.assert_allclose(np.mean(FAR @ np.asarray(knots.coefs[3]) + knots.intercepts[3] - Y), 0, atol=1e-3)
 
 
-def test_what_cannot_centre_warns():
+def test_what_cannot_centre_is_refused():
     model = models.lasso(FAR, Y, 0.1)
     for action in [
         lambda: losses.LeastSquares(FAR, Y, intercept=True),
@@ -116,7 +116,7 @@ def test_what_cannot_centre_warns():
         lambda: jax.eval_shape(solvers.FISTA().init, model),
         lambda: jax.eval_shape(model.predict, (np.ones(8), 0.0), FAR),
     ]:
-        with pytest.warns(optjax.DataWarning, match="float32"):
+        with pytest.raises(ValueError, match="float32.*[Ss]ubtract the offset"):
             action()
 
 
@@ -134,7 +134,7 @@ def test_integers_too_large_for_int32_become_floats():
     assert losses.FiniteSum(lambda x, v: (x - v) ** 2, np.array([3, 5]) * 10**9)(4e9) == np.float32(1e18)
     assert losses.LinearModel([[1.0]], np.array([2**40], np.uint64)).y == 2.0**40
     assert losses.FiniteSum(jnp.take, np.arange(3)).data.dtype == np.int32
-    with pytest.warns(optjax.DataWarning, match="too large for int32"):
+    with pytest.raises(ValueError, match="too large for int32"):
         losses.FiniteSum(jnp.vdot, [1, 2**40 + 1])
     with pytest.raises(ValueError, match="too many entries for int32"):
         losses.ObservedEntries.from_triplets([70_000], [70_000], [1.0], (10**5, 10**5))

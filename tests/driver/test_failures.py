@@ -49,7 +49,9 @@ CASES = {
 
 
 def answer_of(solution):
-    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves((solution.x, solution.value, solution.dual, solution.z))])
+    return jnp.concatenate(
+        [leaf.ravel() for leaf in jax.tree.leaves((solution.x, solution.value, solution.dual, solution.z))]
+    )
 
 
 @pytest.mark.parametrize("name", mostly_thorough(CASES, "infeasible", "NaN from the function"))
@@ -127,7 +129,9 @@ def test_a_stall_at_a_saddle_has_no_derivative_and_one_at_the_last_digit_has():
 
 @pytest.mark.thorough
 def test_a_path_goes_on_after_a_value_with_no_answer():
-    capped = lambda total: optjax.Constrained(losses.LeastSquares(A, Y), sets.Box(0, 1), eq=(np.ones((1, 8)), total[None]))
+    capped = lambda total: optjax.Constrained(
+        losses.LeastSquares(A, Y), sets.Box(0, 1), eq=(np.ones((1, 8)), total[None])
+    )
     with quietly():
         path = tuning.path(capped, [1.0, 9, 2])
     assert path.converged.tolist() == [True, False, True]

@@ -46,7 +46,9 @@ def test_what_depends_however_little_on_the_choice_of_solution(dtype):
     slope = jax.jit(jax.grad(lambda y, weights: weights @ FITS["iterative"](X.astype(dtype), y).x))
     for share in np.geomspace(1e-12, 1e3, 16):
         weights = (steep + share * flat) / (1 + share)
-        np.testing.assert_allclose(slope(Y, weights), weights @ np.linalg.pinv(X), atol=1e-3 if dtype == "float32" else 1e-7)
+        np.testing.assert_allclose(
+            slope(Y, weights), weights @ np.linalg.pinv(X), atol=1e-3 if dtype == "float32" else 1e-7
+        )
 
 
 @pytest.mark.parametrize("form", mostly_thorough(["callable", "residuals"], "callable"))

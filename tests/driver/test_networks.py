@@ -88,7 +88,12 @@ class Misfit(optjax.Function):
 
 @pytest.mark.parametrize("loss", [misfit, Misfit()], ids=["a callable", "one's own class"])
 def test_only_the_floating_arrays_of_an_equinox_model_are_unknowns(loss):
-    layers = [eqx.nn.Conv1d(8, 2, 1, key=jax.random.key(0)), eqx.nn.Dropout(0.25), eqx.nn.MaxPool1d(2), eqx.nn.AvgPool1d(2)]
+    layers = [
+        eqx.nn.Conv1d(8, 2, 1, key=jax.random.key(0)),
+        eqx.nn.Dropout(0.25),
+        eqx.nn.MaxPool1d(2),
+        eqx.nn.AvgPool1d(2),
+    ]
     x = x0 = {"network": eqx.nn.Sequential(layers), "level": jnp.ones(())}
     for _ in range(2):
         slopes = eqx.filter_grad(misfit)(x)

@@ -32,7 +32,9 @@ PROBLEMS = {
     "a loss": lambda y: optjax.Composite(lambda x: jnp.sum((exp(x) - y) ** 2)),
     "a class": lambda y: optjax.Composite(Misfit(y), sets.Box(-5, 5)),
     "a fit": lambda y: optjax.Composite(losses.Residuals(lambda x: exp(x) - y)),
-    "a sum": lambda y: optjax.Composite(losses.FiniteSum(lambda x, row: (exp(x)[row[0]] - row[1]) ** 2, (np.arange(3), y))),
+    "a sum": lambda y: optjax.Composite(
+        losses.FiniteSum(lambda x, row: (exp(x)[row[0]] - row[1]) ** 2, (np.arange(3), y))
+    ),
     "a link": lambda y: optjax.Composite(losses.LinearModel(np.eye(3), y, link=exp)),
     "a root": lambda y: optjax.Root(lambda x: exp(x + jnp.log(y)) - y**2),
 }
@@ -93,7 +95,9 @@ def decay(rate, adjoint):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint(), diffrax.ForwardMode()], ids=["default", "forward"])
+@pytest.mark.parametrize(
+    "adjoint", [diffrax.RecursiveCheckpointAdjoint(), diffrax.ForwardMode()], ids=["default", "forward"]
+)
 def test_diffrax_is_captured_once_with_its_gradient(adjoint, float32):
     """The manual's page on curve fits has a whole solve, which takes minutes to compile."""
     loss = lambda rate: optjax.Composite(losses.Residuals(decay(rate, adjoint)))

@@ -36,7 +36,11 @@ HOPELESS = {
 def test_a_solver_is_refused_with_the_name_of_one_that_would_do(name):
     make, solver, instead = HOPELESS[name]
     problem, key = make(), jax.random.key(0)
-    for start in optjax.solve, jax.jit(optjax.solve), lambda problem, x0, solver, key: solver.init(problem, x0, key=key):
+    for start in (
+        optjax.solve,
+        jax.jit(optjax.solve),
+        lambda problem, x0, solver, key: solver.init(problem, x0, key=key),
+    ):
         with pytest.raises(ValueError, match=rf"{name} on 1,000,000 unknowns needs [\d,]+ GB.*{instead}"):
             start(problem, ZEROS, solver=solver, key=key)
 

@@ -32,7 +32,11 @@ CASES = {
     "PrimalDual": (on_a_ball, solvers.PrimalDual(), -0.75),
     "KKT": (lambda curvature: optjax.Constrained(quadratic(curvature), eq=ROW), solvers.KKT(), -0.75),
     "as the second variable": (lambda curvature: optjax.Split(sets.L2Ball(4.0), quadratic(curvature)), None, -1),
-    "FrankWolfe": (lambda curvature: optjax.Composite(quadratic(curvature), sets.L1Ball(2.0)), solvers.FrankWolfe(), -1),
+    "FrankWolfe": (
+        lambda curvature: optjax.Composite(quadratic(curvature), sets.L1Ball(2.0)),
+        solvers.FrankWolfe(),
+        -1,
+    ),
     "sparse": (sparse_program, None, -0.75),
     "RestartedPDHG": (sparse_program, solvers.RestartedPDHG(), -0.75),
 }

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from optjax.core.warning import warn_caller
+from optjax.core.data.tables import as_table, has_nulls, numbers_in
 
 _SPELLINGS_OF_MISSING = "nan", "<NA>"  # what NumPy and pandas leave when they turn a missing label into text
 
@@ -22,10 +22,12 @@ def read_numbers(name: str, value: Any) -> np.ndarray:
     """In the dtype that they came in."""
     if has_masked_entries(value):
         raise ValueError(f"{name} has masked entries: fill or drop them")
+    table = as_table(value)
+    given = value if table is None else numbers_in(name, table)
     try:
-        array = np.asarray(value)
+        array = np.asarray(given)
         if array.dtype == object and value is not None:
-            array = _from_objects(value, array)
+            array = _from_objects(array)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biu" and not jnp.issubdtype(array.dtype, jnp.inexact):
@@ -33,11 +35,11 @@ def read_numbers(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def _from_objects(value: Any, array: np.ndarray) -> np.ndarray:
-    if not hasattr(value, "isna"):
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    try:
         return array.astype(float)
-    # pandas would turn a date into a number of its own choosing, and a missing date into -9e18.
-    return np.where(np.asarray(value.isna()), np.nan, array).astype(float)
+    except TypeError:  # pandas' NA is no float
+        return np.where(np.vectorize(_is_missing, [bool])(array), np.nan, array).astype(float)
 
 
 def _is_missing(label: Any) -> bool:
@@ -49,6 +51,10 @@ def read_labels(name: str, value: Any) -> np.ndarray:
     """Values that sort, such as the names of classes, groups or folds."""
     if has_masked_entries(value):
         raise ValueError(f"{name} has masked entries, which are missing labels")
+    if (table := as_table(value)) is not None:
+        if has_nulls(table):
+            raise ValueError(f"{name} contains NaN or missing labels")
+        value = table.to_numpy()
     labels = np.asarray(value)
     is_text = labels.dtype.kind in "SU"
     # Among strings in a list, NumPy writes NaN as "nan".
@@ -62,5 +68,8 @@ def read_labels(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} contains NaN or missing labels")
     for word in _SPELLINGS_OF_MISSING if labels.dtype.kind == "U" else ():
         if (labels == word).any():
-            warn_caller(f"{name} has the label {word!r}, which may stand for a missing one, but counts as a label")
+            raise ValueError(
+                f"{name} has the label {word!r}, which is how missing labels are written as text. "
+                "Drop those samples, or rename it if it is a true label"
+            )
     return labels

@@ -146,7 +146,9 @@ def _structure(jaxpr: Jaxpr, order: int) -> Hashable:
             params = {key: p for key, p in params.items() if isinstance(p, ClosedJaxpr | Jaxpr | int)}
             if order and not (name.startswith("custom_vmap") or _is_own_rule(equation) or _sees_what_moves(equation)):
                 rule = _rule(equation, order)
-        options = tuple((key, _callback(p) if key == "callback" else fingerprint(p, order)) for key, p in params.items())
+        options = tuple(
+            (key, _callback(p) if key == "callback" else fingerprint(p, order)) for key, p in params.items()
+        )
         return equation.primitive, options, rule, read(equation.invars), define(equation.outvars)
 
     inputs = define([*jaxpr.constvars, *jaxpr.invars])

@@ -94,7 +94,15 @@ class DirectLeastSquares(Solver, resumes=DirectLeastSquaresState):
 
     _fit: Fit | None = dataclasses.field(default=None, repr=False)  # what `prepared_for` adds
     traits = Traits(
-        (COMPOSITE, _SQUARES), _MOST_STEPS, True, solves_inside=True, unrolls=False, suits=_is_small, certifies=True, dense_work=lambda problem, x0: 3 * len(jax.tree.leaves(x0)[0]) ** 2, leaner="Use LBFGS, or WorkingSet within bounds",
+        (COMPOSITE, _SQUARES),
+        _MOST_STEPS,
+        True,
+        solves_inside=True,
+        unrolls=False,
+        suits=_is_small,
+        certifies=True,
+        dense_work=lambda problem, x0: 3 * len(jax.tree.leaves(x0)[0]) ** 2,
+        leaner="Use LBFGS, or WorkingSet within bounds",
     )
 
     def __init__(self) -> None:

@@ -27,7 +27,16 @@ _PROGRAM = Need(
     "Write it with losses.Quadratic, losses.LeastSquares or prox.Linear, or leave solver= out",
 )
 # The answer rests while no better point comes.
-TRAITS = Traits((_PROGRAM,), costly_steps=True, wanders=True, solves_inside=True, unrolls=False, certifies=True, dense_work=lambda problem, x0: problem.analysis.program.dense_entries(), leaner="Use PrimalDual, or give the matrices as sparse ones",)
+TRAITS = Traits(
+    (_PROGRAM,),
+    costly_steps=True,
+    wanders=True,
+    solves_inside=True,
+    unrolls=False,
+    certifies=True,
+    dense_work=lambda problem, x0: problem.analysis.program.dense_entries(),
+    leaner="Use PrimalDual, or give the matrices as sparse ones",
+)
 
 
 def is_posed_as_program(problem: Any) -> bool:

@@ -61,7 +61,9 @@ class KKT(Solver, resumes=KKTState):
         - Nocedal and Wright (2006). Numerical Optimization, second edition. Springer.
     """
 
-    traits = Traits((_DIRECT,), max_steps=100, costly_steps=True, solves_inside=True, suits=_is_small, leaner="Use ADMM")
+    traits = Traits(
+        (_DIRECT,), max_steps=100, costly_steps=True, solves_inside=True, suits=_is_small, leaner="Use ADMM"
+    )
 
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> KKTState:
         form = problem.analysis.splitting

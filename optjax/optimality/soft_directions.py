@@ -1,0 +1,141 @@
+"""Refuting a linear model's answer along combinations of columns that nearly cancel.
+
+Along such a direction the gradient and the curvature are lost in rounding, so a stopping test takes it for a flat one.
+But the predictions still move. A long step along it shows whether the objective falls, with no derivative in x.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, PyTree, rounding, tree, when
+from optjax.functions import Function, has_intercept, is_convex, total
+from optjax.linalg.kkt.dense import cholesky
+from optjax.linops.base import dot
+
+# Beyond so many columns the search costs more than a solve; the second is for least squares, which factorise anyway.
+_MOST_COLUMNS, _MOST_FACTORISED = 64, 512
+_EXTRA_ROWS = 64  # beyond two for each column, in the sample that shows the directions
+_SOFT = 16  # roundings: a curvature below this, for columns of about length 1, is one that a test can overlook
+_DIRECTIONS = 8  # the softest, which are tried
+_PROMISED = 2.0  # times the allowed fall. If a quadratic can fall by more than is allowed, it does at this step
+
+
+class _Directions(NamedTuple):
+    moves: Array  # a row for each, over the coefficients and any intercept
+    is_real: Array  # whether the columns differ along it by more than their own rounding
+
+
+def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array) -> Any:
+    """Whether `f + g` falls by more than `tol` along such a direction, within any constraints `eq` and `ineq`."""
+    if (parts := _loss_and_rest(problem, x)) is None:
+        return False
+    loss, rest = parts
+    sample = _sampled_rows(loss)
+    lengths = jnp.sqrt(jnp.sum(sample**2, axis=0))
+    units = jnp.ldexp(jnp.ones_like(lengths), -jnp.frexp(lengths)[1])  # powers of two round nothing
+    sample = sample * units
+
+    def search(_: Array) -> Array:
+        directions = _soft_directions(sample)
+        outer, z = loss.outer_function(), loss.linear_map(x)
+        here, dual = jax.value_and_grad(outer)(z)
+        allowed = jnp.maximum(tol, rounding.PROJECTION * tree.epsilon(x)) * jnp.abs(value)
+        allowed += _lost_in_rounding(outer, z, dot(lengths / len(sample) ** 0.5, jnp.abs(_stacked(x))))
+
+        def falls(move: Array) -> Array:
+            image = _image(loss, units * move)
+            slopes = dot(image, dual)  # one for each output
+            stride = -_PROMISED * allowed * slopes / tree.square(slopes)
+            there = tree.add(x, _unstacked(jnp.multiply.outer(units * move, stride), x))
+            rise = outer(z + jnp.multiply.outer(image, stride)) - here + rest(there) - rest.value_inside(x)
+            return (rise < -allowed) & _keeps_rows(problem, x, there, tol)
+
+        return jnp.any(jax.lax.map(falls, directions.moves) & directions.is_real)
+
+    # A column of zeros is no direction at all.
+    shift = jnp.where(lengths > 0, -_SOFT * tree.epsilon(sample), 1)
+    has_soft = jnp.isnan(cholesky(dot(sample.T, sample) + jnp.diag(shift))[-1, -1])
+    return when(has_soft, search, jnp.asarray(False))
+
+
+def _loss_and_rest(problem: Any, x: PyTree) -> tuple[Any, Function] | None:
+    """The one convex loss of a real, dense matrix with few columns, and the other terms."""
+    terms = problem.f.summands() + problem.g.summands()
+    losses = [term for term in terms if term.linear_operator() is not None and term.mean_over_samples()]
+    if len(losses) != 1 or any(map(jnp.iscomplexobj, jax.tree.leaves((x, terms)))):
+        return None
+    loss, rest = losses[0], total([term for term in terms if term is not losses[0]])
+    matrix = loss.linear_operator().stored_matrix()
+    if matrix is None or matrix.shape[1] > (_MOST_FACTORISED if problem.analysis.squares else _MOST_COLUMNS):
+        return None
+    shapes = lambda point: [leaf.shape for leaf in jax.tree.leaves(point)]
+    is_plain = shapes(x) == shapes(loss.x_template()) and loss.outer_function().has_conjugate
+    return (loss, rest) if is_plain and is_convex(loss + rest) else None
+
+
+def _sampled_rows(loss: Any) -> Array:
+    matrix = loss.linear_operator().stored_matrix()
+    spacing = max(len(matrix) // (2 * matrix.shape[1] + _EXTRA_ROWS), 1)
+    # An even spacing could fall in step with a pattern in the rows.
+    count = len(matrix) // spacing
+    jitter = (jnp.abs(tree.probe(jnp.zeros(count, jnp.float32))) % 1 * spacing).astype(jnp.int32)
+    rows = matrix if spacing == 1 else matrix[spacing * jnp.arange(count) + jitter]
+    return jnp.pad(rows, ((0, 0), (0, int(has_intercept(loss)))), constant_values=1)
+
+
+def _soft_directions(sample: Array) -> _Directions:
+    """For columns with lengths from 1/2 to 1."""
+    eps = tree.epsilon(sample)
+    left, values, moves = jnp.linalg.svd(sample, full_matrices=False)
+    # The least singular values are the factorisation's own rounding, so they are measured again, beside the others.
+    is_stiff = values > rounding.SOLVE * eps * values[0]
+    stiff_parts = dot(dot(moves, sample.T), left) * is_stiff
+    moves -= ~is_stiff[:, None] * dot(tree.ratio(stiff_parts, values), moves)
+    softness = jnp.linalg.norm(dot(moves, sample.T), axis=1)
+    # A column that takes no part must not move, since a bound may hold it.
+    moves = jnp.where(jnp.abs(moves) > 2 * jnp.maximum(softness, rounding.FORMULA * eps)[:, None], moves, 0)
+
+    # Columns that were dependent before they were rounded still cancel to within that rounding.
+    is_real = softness > eps * (1 + dot(jnp.abs(moves), jnp.linalg.norm(sample, axis=0))) / 2
+    # An offset can make up nearly all of a column's length. Without it, less is excused.
+    varying = sample - sample[0]
+    spread = dot(jnp.abs(moves), jnp.linalg.norm(varying, axis=0))
+    is_real |= jnp.linalg.norm(dot(moves, varying.T), axis=1) > rounding.ITERATION * eps * spread
+    is_real &= softness**2 < _SOFT * eps
+    softest = jnp.argsort(jnp.where(is_real, softness, jnp.inf))[:_DIRECTIONS]
+    return _Directions(moves[softest], is_real[softest])
+
+
+def _stacked(x: PyTree) -> Array:
+    coef, *offset = jax.tree.leaves(x)
+    return jnp.concatenate([coef, *(leaf[None] for leaf in offset)])
+
+
+def _unstacked(rows: Array, like: PyTree) -> PyTree:
+    leaves, structure = jax.tree.flatten(like)
+    return tree.cast_like(jax.tree.unflatten(structure, [rows[:-1], rows[-1]] if len(leaves) == 2 else [rows]), like)
+
+
+def _image(loss: Any, move: Array) -> Array:
+    A = loss.linear_operator()
+    return A.apply(move[:-1]) + move[-1] if has_intercept(loss) else A.apply(move)
+
+
+def _lost_in_rounding(outer: Function, z: Array, terms: Array) -> Array:
+    """The objective that the rounding of predictions with `terms` of this size makes, where the optimum is 0."""
+    blur = rounding.PROJECTION * tree.epsilon(z) * terms * tree.probe(z)
+    return jnp.abs((outer(z + blur) + outer(z - blur)) / 2 - outer(z))
+
+
+def _keeps_rows(problem: Any, x: PyTree, there: PyTree, tol: Array) -> Array:
+    """Whether no linear constraint is broken by more at `there` than at `x`."""
+
+    def keeps(rows: Function) -> Array:
+        before, after = rows.linear_map(x), rows.linear_map(there)
+        excess = lambda image: jnp.abs(image - rows.outer_function().prox(image))
+        return excess(after) <= excess(before) + tol * jnp.abs(before)
+
+    constraints = (getattr(problem, name, None) for name in ("eq", "ineq"))
+    return tree.every([keeps(rows) for rows in constraints if rows is not None])

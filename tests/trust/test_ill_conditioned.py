@@ -1,0 +1,113 @@
+"""Columns that nearly cancel are not dependent. The reference is a fit to an orthonormal basis of them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import optjax
+from optjax import losses, models, prox, sets, solvers
+from tests.support.tools import assert_close, mostly_thorough, quietly
+
+pytestmark = pytest.mark.usefixtures("float32")
+EPS = 2.0**-23
+
+
+def least_squares(A, y):
+    """The optimum, with an intercept."""
+    basis = np.linalg.qr(np.asarray(A, float) - np.mean(np.asarray(A, float), axis=0))[0]
+    centred = y - y.mean()
+    return np.mean((centred - basis @ (centred @ basis)) ** 2) / 2
+
+
+def excess(A, y, x):
+    coef, intercept = (np.asarray(part, float) for part in x)
+    return np.mean((np.asarray(A, float) @ coef + intercept - y) ** 2) / 2 / least_squares(A, y) - 1
+
+
+def trend(first, last):
+    year = np.resize(np.arange(first, last, dtype=float), 40)
+    return np.column_stack([year, year**2]), 20 * ((year - year.mean()) / (last - first)) ** 2 + np.cos(np.arange(40))
+
+
+def clock(tick):
+    count = np.arange(40.0)
+    return np.column_stack([1.7e9 + tick * (count // 4), np.sin(count)]), count / 4 + np.cos(count)
+
+
+OFFSETS = {
+    "20 years": trend(2000, 2020),
+    "5 years": trend(2016, 2021),
+    "40 years": trend(1980, 2020),
+    "minutes": clock(128),
+    "hours": clock(4096),
+}
+FORMS = np.asarray, np.float32, jnp.asarray
+
+
+@pytest.mark.parametrize("name", OFFSETS)
+def test_a_model_solves_columns_that_an_offset_makes_alike(name):
+    A, y = OFFSETS[name]
+    for form in FORMS:
+        model = models.ridge(form(A), y, 0.0)
+        solution = optjax.solve(model)
+        assert solution.converged and excess(A, y, solution.x) < 1e-4
+        assert_close(np.mean((model.predict(solution, A) - y) ** 2) / 2, least_squares(A, y), 1e-3)
+
+
+@pytest.mark.thorough
+def test_so_does_a_sparse_one_and_a_classifier():
+    A, y = OFFSETS["20 years"]
+    assert excess(A, y, optjax.solve(models.lasso(scipy.sparse.csr_array(A), y, 1e-9)).x) < 1e-4
+    value = lambda A: optjax.solve(models.logistic_regression(A, y > np.median(y))).value
+    assert_close(value(A), value(np.column_stack([A[:, 0] - 2010, (A[:, 0] - 2010) ** 2])), 2e-4)
+
+
+def test_traced_ones_fail_openly_and_an_eager_loss_comes_near():
+    fit = jax.jit(lambda A, y: optjax.solve(models.ridge(A, y, 0.0)))
+    for A, y in OFFSETS.values():
+        traced = fit(A, y)
+        assert excess(A, y, traced.x) * least_squares(A, y) <= traced.gap
+        assert not traced.converged or excess(A, y, traced.x) < 1e-4
+    with quietly():
+        A, y = OFFSETS["20 years"]
+        assert excess(A, y, optjax.minimize(losses.LeastSquares(A, y, intercept=True)).x) < 1e-2
+
+
+def near_twins(rng, roundings):
+    """Columns of which one is a mix of the others to within so many roundings, and a basis of them."""
+    A = rng.standard_normal((200, 4))
+    mix = A[:, :3] @ rng.standard_normal(3)
+    A[:, 3] = mix + roundings * EPS * np.std(mix) * A[:, 3]
+    return A.astype("f"), np.linalg.qr(A.astype("f").astype(float))[0] * 200**0.5
+
+
+FITS = {
+    "least squares": lambda A, y: optjax.solve(models.ridge(A, y, 0.0)),
+    "within bounds": lambda A, y: optjax.minimize(losses.LeastSquares(A, y), None, sets.Box(-1e9, 1e9)),
+    "a program": lambda A, y: optjax.solve(optjax.Constrained(losses.LeastSquares(A, y), ineq=(np.eye(4), [1e9] * 4))),
+    "logistic": lambda A, y: optjax.solve(models.logistic_regression(A, y > 0)),
+    "two outputs": lambda A, y: optjax.minimize(
+        losses.LeastSquares(A, jnp.stack([y, A[:, 0]], 1)), solver=solvers.FISTA()
+    ),
+}
+
+
+@pytest.mark.parametrize("name", mostly_thorough(FITS, "least squares", "logistic"))
+def test_no_solver_takes_nearly_dependent_columns_for_dependent_ones(name, rng):
+    fit = jax.jit(FITS[name])
+    for roundings in 0, 0, 0, 5, 10, 30, 300, 1e6:
+        A, basis = near_twins(rng, roundings)
+        y = basis @ [1, -1, 0.5, 0.5 * bool(roundings)] + rng.standard_normal(200)
+        solution, best = fit(A, y), fit(basis, y).value
+        assert solution.converged or 0 < roundings < 1e6
+        if roundings:
+            assert solution.value - best <= solution.gap + 1e-4 * best
+            assert not solution.converged or solution.value < 1.002 * best  # which the value's own rounding can reach
+
+
+def test_a_soft_direction_that_a_penalty_resists_or_a_perfect_fit_leaves_alone_is_no_obstacle(rng):
+    A, basis = near_twins(rng, 10)
+    fit = jax.jit(lambda y, lam: optjax.minimize(losses.LeastSquares(A, y), None, prox.SquaredL2(lam)))
+    assert fit(basis.sum(1), 1e-3).converged and fit(A.sum(1), 0.0).converged
