@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, lane_max, tree
+from optjax.core import Array, lane_max, tree
 from optjax.core.autodiff import is_zero
 from optjax.core.control import by_lane, from_sound_lane
 from optjax.core.modes import lenient

@@ -252,7 +252,7 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
     solution = failures.without_false_answer(found._replace(**_answer(fixed, found)))
     is_sound = failures.has_derivative(solution, is_budgeted)
     if mode.diff == "implicit":
-        inputs = problem, problem.analysis, fixed_solver, found
+        inputs: Any = problem, problem.analysis, fixed_solver, found
         solution = failures.with_derivatives(solution, by_conditions, inputs, is_sound)
     else:
         inputs = problem, problem.analysis, solver, found, *origin

@@ -3,13 +3,19 @@
 A solution at 0 has no size of its own, so the start lends it one. A far start must not make a solution look like 0.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
+from optjax.core.differences import may_lack_rules
 from optjax.functions import Function, functions_in, has_lmo
+from optjax.linops.base import row_lengths
+
+Term = tuple[Function, PyTree, PyTree]  # with an example of its argument, and weights for that
+_SPAN, _PROBES = 2.0**40, 8  # beyond any units that people use; and directions, in opposite pairs
 
 
 def restricts(f: Function) -> bool:
@@ -26,12 +32,43 @@ def _limits(f: Any, like: PyTree) -> list[PyTree]:
     return [filled(f.offset_size(like))] if hasattr(f, "offset_size") else []
 
 
-def nearest_limit(terms: Iterable[tuple[Function, PyTree, PyTree]]) -> Array:
-    """The least limit other than 0, or `inf`. Each term comes with an example of its argument and weights for that."""
-    limits = [tree.scale(weights, limit) for f, like, weights in terms for limit in _limits(f, like)]
+def _faces(f: Any, like: PyTree) -> list[PyTree]:
+    """A point as far out as the nearest face of a polyhedral set that misses the origin."""
+    entries, distances = tree.ravel(like)[0], []
+    for rows, lower, upper in f.linear_limits(like) if hasattr(f, "linear_limits") else ():
+        lengths = 1 if rows is None else row_lengths(rows, entries)
+        distances += [tree.ratio(jnp.abs(limit), lengths) for limit in (lower, upper)]
+    nearest = tree.smallest([jnp.where(distance > 0, distance, jnp.inf) for distance in distances])
+    return [tree.tmap(lambda leaf: jnp.full_like(leaf, nearest / len(entries) ** 0.5), like)] if distances else []
+
+
+def nearest_limit(terms: Iterable[Term], limits_of: Callable[[Any, PyTree], list[PyTree]] = _limits) -> Array:
+    """The least limit other than 0, or `inf`."""
+    limits = [tree.scale(weights, limit) for f, like, weights in terms for limit in limits_of(f, like)]
     negated = tree.tmap(lambda u: jnp.where(jnp.abs(u) > 0, -jnp.abs(u), -jnp.inf), limits)
     return -tree.largest(negated) if limits else jnp.asarray(jnp.inf)
 
 
-def admits_origin(f: Function, like: PyTree) -> Array:
-    return tree.every(tree.tmap(lambda u: u == 0, f.enter_domain(tree.zeros_like(like))))
+def most_lent(terms: Sequence[Term]) -> Array:
+    """The size that a start may lend: up to the nearest limit, and none if the origin is ruled out."""
+    may_lend = tree.every([_may_lend(f, like) for f, like, _ in terms])
+    return jnp.where(may_lend, jnp.minimum(nearest_limit(terms), nearest_limit(terms, _faces)), 0)
+
+
+def _may_lend(f: Function, like: PyTree) -> Array:
+    admits_origin = tree.every(tree.tmap(lambda u: u == 0, f.enter_domain(tree.zeros_like(like))))
+    if not restricts(f) or f.separable or has_lmo(f) or hasattr(f, "linear_limits"):
+        return admits_origin
+    may_hide_limits = may_lack_rules(f) or any(hasattr(part, "linear_limits") for part in functions_in(f))
+    return admits_origin & _is_cone(f, like) if may_hide_limits else admits_origin
+
+
+def _is_cone(f: Function, like: PyTree) -> Array:
+    """Whether its projection is the same at very different scales, so that it has no limit but 0."""
+
+    def is_alike(seed: Array) -> Array:
+        way = tree.scale(1 - 2 * (seed % 2), tree.probe(like, seed // 2))
+        near, far = (tree.divide(f.enter_domain(tree.scale(size, way)), size) for size in (1 / _SPAN, _SPAN))
+        return tree.norm(tree.sub(near, far)) <= tree.epsilon(like) ** 0.5 * tree.norm(way)
+
+    return jnp.all(jax.lax.map(is_alike, jnp.arange(_PROBES)))

@@ -16,7 +16,7 @@ from optjax.functions.sums import Delegating, Sum, merge, total
 from optjax.linalg.eigen import POWER_MARGIN, power_iterate
 from optjax.linalg.krylov import LinearMap
 from optjax.optimality import smooth
-from optjax.optimality.limits import admits_origin, nearest_limit, restricts
+from optjax.optimality.limits import Term, most_lent, nearest_limit, restricts
 
 _PROBES, _POWER_STEPS = 8, 40  # a scaling needs only rough squares, but a safe step needs the norm
 
@@ -124,12 +124,12 @@ class Scaling(NamedTuple):
         """The pull over the distance to the nearest limit: all that gives a scale at a feasible origin."""
         scaling = jax.lax.stop_gradient(self)
         force = tree.largest(tree.tmap(lambda p, c: jnp.abs(p) / jnp.sqrt(c), pull, smooth.positive(scaling.columns)))
-        return power_of_two(force / scaling._nearest_limit(form, pull, Kx))
+        return power_of_two(force / nearest_limit(scaling._limited_terms(form, pull, Kx)))
 
-    def _nearest_limit(self, form: Splitting, x: PyTree, Kx: PyTree) -> Array:
+    def _limited_terms(self, form: Splitting, x: PyTree, Kx: PyTree) -> list[Term]:
         outers = [term.outer_function() for term in form.coupled.terms]
         roots = tree.sqrt((smooth.positive(self.columns), *self.rows))
-        return nearest_limit(zip((form.g, *outers), (x, *Kx), roots, strict=True))
+        return list(zip((form.g, *outers), (x, *Kx), roots, strict=True))
 
     def lent_sizes(self, form: Splitting, x0: PyTree) -> PyTree:
         """The start's sizes, up to the nearest limit and the loss's pull; 0 if the origin is ruled out."""
@@ -137,12 +137,11 @@ class Scaling(NamedTuple):
         Kx, grad = jax.eval_shape(form.forward, x0), tree.value_and_gradient(form.smooth, origin)[1]
         Kx = tree.tmap(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), Kx)
         pull = tree.largest(tree.tmap(lambda s, m: tree.ratio(jnp.abs(s), jnp.sqrt(m)), grad, self.curvatures))
-        pull, nearest = jnp.where(pull > 0, pull, jnp.inf), self._nearest_limit(form, x0, Kx)
-        is_feasible = admits_origin(form.g, x0) & admits_origin(form.h, Kx)
+        pull, nearest = jnp.where(pull > 0, pull, jnp.inf), most_lent(self._limited_terms(form, x0, Kx))
 
         def lent(u: Array, c: Array, m: Array) -> Array:
             most = jnp.fmin(nearest * jax.lax.rsqrt(c), pull * jax.lax.rsqrt(m))
-            return jnp.where(is_feasible, jnp.fmin(jnp.abs(u), most), 0).astype(c.dtype)
+            return jnp.fmin(jnp.abs(u), most).astype(c.dtype)
 
         return tree.tmap(lent, x0, smooth.positive(self.columns), self.curvatures)
 

@@ -11,7 +11,7 @@ from optjax.core.checks import as_point
 from optjax.functions import is_convex
 from optjax.optimality import Report, StoppingTest
 from optjax.optimality.accuracy import BEYOND_REACH
-from optjax.optimality.limits import admits_origin, nearest_limit
+from optjax.optimality.limits import most_lent
 from optjax.problems.base import Problem, call_abilities
 from optjax.sets import Set
 
@@ -68,8 +68,7 @@ class Feasibility(Problem):
 
     def stopping_test(self, start: Any) -> StoppingTest:
         x0 = start.x
-        lent = jnp.minimum(tree.norm(x0), nearest_limit((member, x0, 1.0) for member in self.sets))
-        lent = jnp.where(tree.every([admits_origin(member, x0) for member in self.sets]), lent, 0)
+        lent = jnp.minimum(tree.norm(x0), most_lent([(member, x0, 1.0) for member in self.sets]))
         least_size = (tree.epsilon(x0) ** 0.5 * lent).astype(tree.real_dtype(x0))
 
         def test(state: Any, tol: Any, last: Any = False) -> Report:

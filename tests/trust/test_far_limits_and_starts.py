@@ -104,3 +104,19 @@ def test_a_far_start_does_not_make_a_known_optimum_zero(float32):
     solution = optjax.minimize(f + prox.SquaredL2(1e-7), jnp.array([1e12]), solver=solver)
     assert solution.converged
     assert solution.value <= 1 + promise(np.float32)
+
+
+def below_one(x):
+    return x - jnp.maximum(jnp.sum(x) - 1, 0) / len(x)
+
+
+@pytest.mark.parametrize("kind", mostly_thorough(["polyhedron", "own set"], "own set"))
+def test_a_far_start_lends_no_size_beyond_the_limits_of_any_set(kind, float32):
+    """The origin is in both sets, and the start is drawn to a corner at a distance of about 1 from it."""
+    region = sets.Polyhedron([[1.0, 1]], [1.0]) if kind == "polyhedron" else sets.Custom(below_one)
+    problem = optjax.Feasibility([region, sets.Halfspace(jnp.array([-1.0, -1.5]), 0.0)])
+    solve = jax.jit(lambda x0: optjax.solve(problem, x0, max_steps=3000))
+    for size in 1e1, 1e4, 1e8, 1e12:
+        solution = solve(size * jnp.array([3.0, -2]))
+        assert solution.converged
+        assert np.sum(solution.x) <= 1 + 1e-3 and solution.x @ np.array([1, 1.5]) >= -1e-3
