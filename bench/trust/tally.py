@@ -58,6 +58,12 @@ class Family(Protocol):
         """That number's derivative at `t = 0` and the error to allow, where differences can tell."""
 
 
+def last_point(solution: optjax.Solution) -> Any:
+    """The answer, or where there is none the last iterate."""
+    has_answer = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution.x))
+    return solution.x if has_answer else solution.state.x
+
+
 def findings(solution: optjax.Solution, truth: Truth, tol: float) -> list[str]:
     # optjax aims to leave a constant out of the objective's size, so failing where only that would pass is no alarm.
     converged = bool(solution.converged)
@@ -97,7 +103,7 @@ def outcomes(
         judge = functools.partial(family.judge, draw)
         with jax.enable_x64(dtype == "float64"):
             slope, solution = jax.device_get(run(draw["given"], np.zeros((), dtype)))
-        truth = judge(solution.x)
+        truth = judge(last_point(solution))
         jitted = called = findings(solution, truth, PROMISE[dtype])
         note = f"{solution!r}, residual {solution.residual:.1e}, {truth}"
         expected = family.slope(draw) if derivatives and solution.converged else None
@@ -108,7 +114,7 @@ def outcomes(
             with jax.enable_x64(dtype == "float64"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", optjax.ConvergenceWarning)
                 solution = jax.device_get(family.solve(draw["given"], 0.0)[1])
-            called = findings(solution, judge(solution.x), PROMISE[dtype])
+            called = findings(solution, judge(last_point(solution)), PROMISE[dtype])
         yield Outcome(family.name, dtype, seed, jitted, called, note)
 
 

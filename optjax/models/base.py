@@ -120,7 +120,8 @@ class Classification(Regression):
     Args:
         loss: a linear model from `optjax.losses`.
         penalty: a function of the coefficients, which leaves the intercept alone, or None.
-        classes: the labels, in sorted order.
+        classes: the labels, in sorted order; none if they are traced.
+        traced_classes: the lesser and the greater label as an array, if they are.
 
     Example:
         >>> import jax.numpy as jnp

@@ -109,7 +109,7 @@ def prox_adam(
         >>> params, grads = jnp.array([2.0, 0.25]), jnp.array([1.0, 1.0])
         >>> updates, state = tx.update(grads, tx.init(params), params)
         >>> print(optax.apply_updates(params, updates).round(2))
-        [1.5 0. ]
+        [1.65 0.  ]
 
     References:
         - Kingma and Ba (2015). Adam: a method for stochastic optimization. ICLR.
@@ -163,7 +163,7 @@ def prox_adagrad(
         >>> params, grads = jnp.array([2.0, 0.25]), jnp.array([1.0, 1.0])
         >>> updates, state = tx.update(grads, tx.init(params), params)
         >>> print(optax.apply_updates(params, updates).round(2))
-        [1.5 0. ]
+        [1.55 0.  ]
 
     References:
         - Duchi, Hazan and Singer (2011). Adaptive subgradient methods for online learning and stochastic optimization.

@@ -70,8 +70,8 @@ def _loss_and_rest(problem: Any, x: PyTree) -> tuple[Any, Function] | None:
     matrix = loss.linear_operator().stored_matrix()
     if matrix is None or matrix.shape[1] > (_MOST_FACTORISED if problem.analysis.squares else _MOST_COLUMNS):
         return None
-    shapes = lambda point: [leaf.shape for leaf in jax.tree.leaves(point)]
-    is_plain = shapes(x) == shapes(loss.x_template()) and loss.outer_function().has_conjugate
+    coef_shape = matrix.shape[1], *loss.mean_over_samples()[0].output_shape
+    is_plain = jax.tree.leaves(x)[0].shape == coef_shape and loss.outer_function().has_conjugate
     return (loss, rest) if is_plain and is_convex(loss + rest) else None
 
 

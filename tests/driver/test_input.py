@@ -28,7 +28,7 @@ FORMS = {
     "strided": lambda a: np.repeat(a, 2, axis=0)[::2],
     "unmasked": np.ma.array,
     "column": lambda a: a.reshape(30, -1),
-    "pandas": lambda a: pd.DataFrame(a) if a.ndim == 2 else pd.Series(a, index=np.arange(100, 130)[::-1]),
+    "pandas": lambda a: (pd.DataFrame if a.ndim == 2 else pd.Series)(a, index=np.arange(100, 130)[::-1]),
     "nullable frame": lambda a: pd.DataFrame(a).astype("Int64"),
 }
 

@@ -36,7 +36,8 @@ def test_an_unreachable_tolerance_stalls(dtype):
 def test_a_step_too_large_diverges_and_keeps_the_last_finite_iterate(solver, max_steps, dtype):
     with pytest.warns(optjax.ConvergenceWarning, match="diverged"):
         solution = lasso(solver=solver(5.0), max_steps=max_steps)
-    assert solution.status == Status.DIVERGED and np.isfinite(solution.x).all()
+    assert solution.status == Status.DIVERGED and np.isfinite(solution.state.x).all()
+    assert np.isnan(solution.x).all()
 
 
 @pytest.mark.thorough
@@ -50,7 +51,7 @@ def test_an_unbounded_objective_diverges(f):
 def test_a_start_with_no_value_or_gradient_is_non_finite(f):
     with pytest.warns(optjax.ConvergenceWarning, match="non-finite"):
         solution = optjax.minimize(f, 0.0)
-    assert solution.status == Status.NON_FINITE and solution.x == 0
+    assert solution.status == Status.NON_FINITE and solution.state.x == 0 and np.isnan(solution.x)
 
 
 def test_bad_lanes_show_in_their_own_status():

@@ -41,6 +41,7 @@ def manual_sweep():
 
 class _Summed(optjax.Function):
     centre: jax.Array
+    is_quadratic = True  # with no ability at all it would be taken as a callable
 
     def __call__(self, x):
         return jax.lax.psum((x - self.centre) ** 2, "rows")

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import optjax
+from bench.trust.tally import last_point
 from optjax import Status, losses, prox, sets, solvers
 from tests.support.tools import mostly_thorough, promise
 
@@ -127,7 +128,7 @@ def judged(name, dtype, solver, cases):
     objective, constraints = model(x)
     optimum = cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
     for units, solution in solutions(program, dtype, solver, cases):
-        x.value = np.asarray(solution.x, float) / units[1]
+        x.value = np.asarray(last_point(solution), float) / units[1]
         excess = (objective.value - optimum) / abs(optimum)
         assert solution.status != Status.INFEASIBLE, units
         assert not float(solution.gap) / units[0] / abs(optimum) < excess - max(3 * np.finfo(dtype).eps, 1e-8), units
