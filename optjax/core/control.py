@@ -70,8 +70,12 @@ def from_sound_lane(values: T, is_sound: Array) -> T:
 @from_sound_lane.def_vmap
 def _from_sound_lane_batched(axis_size: int, in_batched: Any, values: Any, is_sound: Array) -> tuple[Any, Any]:
     is_sound = jnp.broadcast_to(is_sound, axis_size)
-    lanes = jnp.where(is_sound, jnp.arange(axis_size), jnp.argmax(is_sound))
-    taken = jax.tree.map(lambda leaf, is_batched: leaf[lanes] if is_batched else leaf, values, in_batched[0])
+    first = jnp.argmax(is_sound)
+
+    def replaced(leaf: Array, is_batched: bool) -> Array:
+        return jnp.where(tree.along_rows(is_sound, leaf), leaf, leaf[first]) if is_batched else leaf
+
+    taken = jax.tree.map(replaced, values, in_batched[0])
     return from_sound_lane(taken, jnp.any(is_sound)), in_batched[0]
 
 

@@ -104,9 +104,8 @@ class Loop:
     def run(self, history_length: int | None) -> tuple[Solution, Ending]:
         inf, zero = jnp.full((), jnp.inf, self.first_value.dtype), jnp.int32(0)
         if history_length is not None:
-            require_room(
-                f"a history of {history_length:,} steps", 8 * history_length * inf.dtype.itemsize, "Lower max_steps"
-            )
+            size = 2 * 4 * history_length * inf.dtype.itemsize  # four fields, and their padded copies
+            require_room(f"a history of {history_length:,} steps", size, "Lower max_steps")
         history = None if history_length is None else History(*[jnp.zeros(history_length, inf.dtype)] * 4)
         failure = jnp.where(jnp.isfinite(self.first_value), Code.RUNNING, Code.NON_FINITE)
         voids = [f.has_empty_domain() for f in functions_in(self.problem) if hasattr(f, "has_empty_domain")]

@@ -88,15 +88,14 @@ def solve_dense_singular(matrix: Array, b: Array) -> Array:
     # A pivot overstates the least singular value by up to the size of the matrix.
     noise = len(b) * rounding.SUM * tree.epsilon(b)
     may_be_singular = jnp.min(jnp.abs(jnp.diagonal(factors[0]))) <= noise
-    pseudo_inverse = when(may_be_singular, lambda _: _pseudo_inverse(balanced), balanced.matrix)
 
     def forward(_: Product, b: Array) -> Array:
         by_factors = balanced.columns * jax.scipy.linalg.lu_solve(factors, balanced.rows * b)
-        return jnp.where(may_be_singular, dot(pseudo_inverse, b), by_factors)
+        return when(may_be_singular, lambda _: dot(_pseudo_inverse(balanced), b), by_factors)
 
     def backward(_: Product, c: Array) -> Array:
         by_factors = balanced.rows * jax.scipy.linalg.lu_solve(factors, balanced.columns * c, trans=1)
-        return jnp.where(may_be_singular, dot(c, pseudo_inverse), by_factors)
+        return when(may_be_singular, lambda _: dot(c, _pseudo_inverse(balanced)), by_factors)
 
     return jax.lax.custom_linear_solve(lambda x: dot(matrix, x), b, forward, backward)
 

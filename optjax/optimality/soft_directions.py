@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optjax.core import Array, PyTree, rounding, tree, when
+from optjax.core.kernels import is_sharded
 from optjax.functions import Function, has_intercept, is_convex, total
 from optjax.linalg.kkt.dense import cholesky
 from optjax.linops.base import dot
@@ -18,6 +20,7 @@ from optjax.linops.base import dot
 _MOST_COLUMNS, _MOST_FACTORISED = 64, 512
 _EXTRA_ROWS = 64  # beyond two for each column, in the sample that shows the directions
 _SOFT = 16  # roundings: a curvature below this, for columns of about length 1, is one that a test can overlook
+_GOLDEN = (5**0.5 - 1) / 2
 _DIRECTIONS = 8  # the softest, which are tried
 _PROMISED = 2.0  # times the allowed fall. If a quadratic can fall by more than is allowed, it does at this step
 
@@ -33,30 +36,31 @@ def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array) -> Any:
         return False
     loss, rest = parts
     sample = _sampled_rows(loss)
-    lengths = jnp.sqrt(jnp.sum(sample**2, axis=0))
-    units = jnp.ldexp(jnp.ones_like(lengths), -jnp.frexp(lengths)[1])  # powers of two round nothing
-    sample = sample * units
+    gram = dot(sample.T, sample)
+    squares = jnp.diagonal(gram)
 
     def search(_: Array) -> Array:
-        directions = _soft_directions(sample)
+        lengths = jnp.sqrt(squares)
+        units = jnp.ldexp(jnp.ones_like(lengths), -jnp.frexp(lengths)[1])  # powers of two round nothing
+        directions = _soft_directions(sample * units, lengths * units)
         outer, z = loss.outer_function(), loss.linear_map(x)
-        here, dual = jax.value_and_grad(outer)(z)
         allowed = jnp.maximum(tol, rounding.PROJECTION * tree.epsilon(x)) * jnp.abs(value)
         allowed += _lost_in_rounding(outer, z, dot(lengths / len(sample) ** 0.5, jnp.abs(_stacked(x))))
+        here, dual = jax.value_and_grad(outer)(z)
 
         def falls(move: Array) -> Array:
-            image = _image(loss, units * move)
+            image = _image(loss, move)
             slopes = dot(image, dual)  # one for each output
             stride = -_PROMISED * allowed * slopes / tree.square(slopes)
-            there = tree.add(x, _unstacked(jnp.multiply.outer(units * move, stride), x))
+            there = tree.add(x, _unstacked(jnp.multiply.outer(move, stride), x))
             rise = outer(z + jnp.multiply.outer(image, stride)) - here + rest(there) - rest.value_inside(x)
             return (rise < -allowed) & _keeps_rows(problem, x, there, tol)
 
-        return jnp.any(jax.lax.map(falls, directions.moves) & directions.is_real)
+        return jnp.any(jax.vmap(falls)(units * directions.moves) & directions.is_real)
 
     # A column of zeros is no direction at all.
-    shift = jnp.where(lengths > 0, -_SOFT * tree.epsilon(sample), 1)
-    has_soft = jnp.isnan(cholesky(dot(sample.T, sample) + jnp.diag(shift))[-1, -1])
+    shift = jnp.where(squares > 0, -_SOFT * tree.epsilon(sample) * squares, 1)
+    has_soft = jnp.isnan(cholesky(gram + jnp.diag(shift))[-1, -1])
     return when(has_soft, search, jnp.asarray(False))
 
 
@@ -68,7 +72,9 @@ def _loss_and_rest(problem: Any, x: PyTree) -> tuple[Any, Function] | None:
         return None
     loss, rest = losses[0], total([term for term in terms if term is not losses[0]])
     matrix = loss.linear_operator().stored_matrix()
-    if matrix is None or matrix.shape[1] > (_MOST_FACTORISED if problem.analysis.squares else _MOST_COLUMNS):
+    if matrix is None or is_sharded(matrix):  # sampled rows would travel between the devices
+        return None
+    if matrix.shape[1] > (_MOST_FACTORISED if problem.analysis.squares else _MOST_COLUMNS):
         return None
     coef_shape = matrix.shape[1], *loss.mean_over_samples()[0].output_shape
     is_plain = jax.tree.leaves(x)[0].shape == coef_shape and loss.outer_function().has_conjugate
@@ -77,34 +83,34 @@ def _loss_and_rest(problem: Any, x: PyTree) -> tuple[Any, Function] | None:
 
 def _sampled_rows(loss: Any) -> Array:
     matrix = loss.linear_operator().stored_matrix()
-    spacing = max(len(matrix) // (2 * matrix.shape[1] + _EXTRA_ROWS), 1)
-    # An even spacing could fall in step with a pattern in the rows.
-    count = len(matrix) // spacing
-    jitter = (jnp.abs(tree.probe(jnp.zeros(count, jnp.float32))) % 1 * spacing).astype(jnp.int32)
-    rows = matrix if spacing == 1 else matrix[spacing * jnp.arange(count) + jitter]
+    count = min(len(matrix), 2 * matrix.shape[1] + _EXTRA_ROWS)
+    # Multiples of the golden ratio spread evenly, and fall in step with no pattern in the rows.
+    places = np.sort(np.arange(count) * _GOLDEN % 1 * len(matrix)).astype(np.int32)
+    rows = matrix if count == len(matrix) else matrix.at[places].get(mode="promise_in_bounds")
     return jnp.pad(rows, ((0, 0), (0, int(has_intercept(loss)))), constant_values=1)
 
 
-def _soft_directions(sample: Array) -> _Directions:
-    """For columns with lengths from 1/2 to 1."""
+def _soft_directions(sample: Array, lengths: Array) -> _Directions:
+    """For columns with `lengths` from 1/2 to 1."""
     eps = tree.epsilon(sample)
+    row_lengths = lambda rows: jnp.sqrt(dot(rows**2, jnp.ones_like(rows[0])))
     left, values, moves = jnp.linalg.svd(sample, full_matrices=False)
     # The least singular values are the factorisation's own rounding, so they are measured again, beside the others.
     is_stiff = values > rounding.SOLVE * eps * values[0]
     stiff_parts = dot(dot(moves, sample.T), left) * is_stiff
     moves -= ~is_stiff[:, None] * dot(tree.ratio(stiff_parts, values), moves)
-    softness = jnp.linalg.norm(dot(moves, sample.T), axis=1)
+    softness = row_lengths(dot(moves, sample.T))
     # A column that takes no part must not move, since a bound may hold it.
     moves = jnp.where(jnp.abs(moves) > 2 * jnp.maximum(softness, rounding.FORMULA * eps)[:, None], moves, 0)
 
     # Columns that were dependent before they were rounded still cancel to within that rounding.
-    is_real = softness > eps * (1 + dot(jnp.abs(moves), jnp.linalg.norm(sample, axis=0))) / 2
+    is_real = softness > eps * (1 + dot(jnp.abs(moves), lengths)) / 2
     # An offset can make up nearly all of a column's length. Without it, less is excused.
-    varying = sample - sample[0]
-    spread = dot(jnp.abs(moves), jnp.linalg.norm(varying, axis=0))
-    is_real |= jnp.linalg.norm(dot(moves, varying.T), axis=1) > rounding.ITERATION * eps * spread
+    varying = (sample - sample[0]).T
+    spread = dot(jnp.abs(moves), row_lengths(varying))
+    is_real |= row_lengths(dot(moves, varying)) > rounding.ITERATION * eps * spread
     is_real &= softness**2 < _SOFT * eps
-    softest = jnp.argsort(jnp.where(is_real, softness, jnp.inf))[:_DIRECTIONS]
+    softest = jax.lax.top_k(jnp.where(is_real, -softness, -jnp.inf), min(_DIRECTIONS, len(moves)))[1]
     return _Directions(moves[softest], is_real[softest])
 
 
@@ -126,7 +132,8 @@ def _image(loss: Any, move: Array) -> Array:
 def _lost_in_rounding(outer: Function, z: Array, terms: Array) -> Array:
     """The objective that the rounding of predictions with `terms` of this size makes, where the optimum is 0."""
     blur = rounding.PROJECTION * tree.epsilon(z) * terms * tree.probe(z)
-    return jnp.abs((outer(z + blur) + outer(z - blur)) / 2 - outer(z))
+    below, here, above = jax.vmap(lambda side: outer(z + side * blur))(jnp.array([-1, 0, 1], z.dtype))
+    return jnp.abs((below + above) / 2 - here)
 
 
 def _keeps_rows(problem: Any, x: PyTree, there: PyTree, tol: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import optjax
+from bench.trust.tally import last_point
 from optjax import losses, prox, sets, solvers
 from tests.support.tools import mostly_thorough, promise
 
@@ -58,7 +59,7 @@ def test_no_start_makes_a_claim_false(name, float32):
     solve = jax.jit(lambda x0: optjax.solve(problem, x0, solver=solver, max_steps=2000))
     for start in STARTS:
         solution = solve(jnp.asarray(start))
-        x.value = np.asarray(solution.x, float)
+        x.value = np.asarray(last_point(solution), float)
         excess = objective.value - optimum
         assert not solution.gap < excess - 1e-8, start
         if solution.converged:

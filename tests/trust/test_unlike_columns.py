@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import optjax
+from bench.trust.tally import last_point
 from optjax import losses, prox, sets, solvers
 from tests.support.tools import mostly_thorough, promise
 
@@ -50,7 +51,7 @@ def judged(loss, limit, method):
         if columns.min() * unit < 1e-36:  # the slope itself would underflow
             continue
         solution = solve(A * columns, Y * unit, unit / columns.min())
-        w.value = np.asarray(solution.x, float) * columns / unit
+        w.value = np.asarray(last_point(solution), float) * columns / unit
         excess = objective.value / optimum - 1
         assert not float(solution.gap) / unit**power / optimum < excess - 1e-6, (last, others, unit)
         assert excess <= promise(np.float32) or not solution.converged, (last, others, unit)
@@ -99,7 +100,7 @@ def test_no_term_that_ties_unlike_entries_makes_a_claim_false(fit, tie, dtype):
         problem = cp.Problem(cp.Minimize(objective), constraints)
         optimum = problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10)
         solution = solve(columns)
-        w.value = np.asarray(solution.x, float) * columns
+        w.value = np.asarray(last_point(solution), float) * columns
         excess = objective.value - optimum
         assert solution.gap >= excess - 1e-8, last
         assert excess <= promise(dtype) * optimum if solution.converged else last != 1, last

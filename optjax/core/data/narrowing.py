@@ -81,9 +81,10 @@ def check_narrowing(name: str, given: np.ndarray, dtype: np.dtype, numbers: np.n
     lost = _lost_columns(name, given, dtype, numbers) if is_narrowing(given.dtype, dtype) else _NONE
     kept = None if given.dtype.kind == "c" else _KEPT.get()
     is_of_features = kept is not None and name == "A" and given.ndim == 2
-    places = np.union1d(lost, _alike_by_their_offsets(given, dtype)) if is_of_features else lost
-    if not len(places):
+    alike = _alike_by_their_offsets(given, dtype) if is_of_features else _NONE
+    if not len(lost) + len(alike):
         return
+    places = np.union1d(lost, alike)
     indices = places if numbers is None else numbers[places]
     far = FarColumns(indices, _in_full(given, places), dtype, is_lost=bool(len(lost)))
     if kept is None:
@@ -117,7 +118,8 @@ def _lost_columns(name: str, given: np.ndarray, dtype: np.dtype, numbers: np.nda
 
 def _alike_by_their_offsets(given: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Columns such as a year and its square, which differ from a constant and from each other by few roundings."""
-    suspects = _suspects(given, _has_offset)
+    if not len(suspects := _suspects(given, _has_offset)):
+        return _NONE
     rows = _sampled(given, _SAMPLED_ROWS[-1])[:, suspects].astype(float)
     rows /= np.abs(rows).max(axis=0)
     spread = np.std(rows, axis=0)

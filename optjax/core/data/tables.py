@@ -7,12 +7,15 @@ import numpy as np
 from narwhals.dependencies import is_pandas_like_dataframe, is_polars_lazyframe
 from narwhals.exceptions import DuplicateError
 
+_WITHOUT_TABLES = "builtins", "numpy", "jax", "jaxlib", "optjax"  # asking narwhals takes as long as a small solve
 _HOMES = "pandas", "pyarrow"  # whose bare arrays, indexes and batches narwhals takes only by way of a series or a table
 
 
 def as_table(value: Any) -> Any:
     """A narwhals frame or series, or None if `value` is neither."""
     home: Any = type(value).__module__.partition(".")[0]
+    if home in _WITHOUT_TABLES:
+        return None
     if is_polars_lazyframe(value):
         raise TypeError("a lazy frame holds no data yet: call .collect() on it")
     try:
