@@ -31,7 +31,8 @@ class LarsPath(Module):
         coefs: a row of coefficients for each knot.
         intercepts: the intercept at each knot.
         count: the number of knots.
-        complete: false if the knots ran out before `lam` reached 0.
+        complete: false if the knots ran out before `lam` reached 0, or if traced data were not finite: the path is
+            then NaN.
 
     Example:
         >>> import jax.numpy as jnp
@@ -154,7 +155,9 @@ def _trace(f: LeastSquares, intercept: bool, steps: int) -> LarsPath:
         return knot, (knot.lam, knot.coef)
 
     zeros = functools.partial(jnp.zeros, dtype=dtype)
-    start = _Knot(largest, zeros(features), jnp.full(slots, features), zeros(slots), zeros((slots, samples)))
+    void = jnp.where(jnp.isfinite(largest), zeros(()), jnp.nan)  # data that are not finite have no path
+    empty = jnp.full(slots, features), zeros(slots), zeros((slots, samples))
+    start = _Knot(largest + void, zeros(features) + void, *empty)
     lams, coefs = jax.lax.scan(record, start, length=steps + 1)[1]
     intercepts = intercept * (jnp.mean(f.y) - coefs @ f.A.adjoint(jnp.full(samples, 1 / samples, dtype)))
     return LarsPath(lams, coefs, intercepts, jnp.minimum(jnp.sum(lams > 0) + 1, steps + 1), lams[-1] == 0)

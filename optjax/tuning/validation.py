@@ -34,7 +34,8 @@ class CrossValidation(Module):
 
     Args:
         values: as they were given.
-        scores: the held-out score, with a row for each value and a column for each fold.
+        scores: the held-out score, with a row for each value and a column for each fold; NaN where a solve has no
+            answer.
         status: how each of those solves ended.
         path: the solutions on all the data, one for each value.
 
@@ -68,13 +69,19 @@ class CrossValidation(Module):
     @lenient
     def best_index(self) -> Array:
         """Where the mean is least."""
-        failed = jnp.isnan(self.mean) | ~jnp.all(has_answer(self.status.code), axis=-1)
-        return jnp.argmin(jnp.where(failed, jnp.inf, self.mean), axis=-1)
+        return jnp.argmin(jnp.where(self._is_scored, self.mean, jnp.inf), axis=-1)
 
     @property
+    @lenient
+    def _is_scored(self) -> Array:
+        return ~jnp.isnan(self.mean) & jnp.all(has_answer(self.status.code), axis=-1)
+
+    @property
+    @lenient
     def best_value(self) -> PyTree:
-        """The value at which the mean is least."""
-        return self._best(self.values)
+        """The value at which the mean is least, or NaN if no value has a score in every fold."""
+        exists = jnp.any(self._is_scored)
+        return tree.tmap(lambda leaf: jnp.where(exists, leaf, jnp.nan), self._best(self.values))
 
     @property
     def solution(self) -> Solution:
@@ -206,6 +213,7 @@ def _folds(
                 result = tested.outer_function()(graft(Ax, tested.linear_map(x)))  # spares a pass over the data
             else:
                 result = tested(x)
+            result += jnp.where(has_answer(solution.status.code), 0, jnp.nan)  # added, to keep a derivative's NaN
             return result, family.outwards(problem, solution, options.tol)
 
         train = lambda problem: substitute(problem, _DATA_LOSSES, lambda loss: _on(loss, ~held_out))

@@ -43,3 +43,14 @@ def test_wide_data_under_jit_and_vmap(intercept):
 def test_a_path_cut_short_says_so():
     path = tuning.lars(X, Y, max_steps=3)
     assert not path.complete and path.count == 4 and np.isnan(path.at(0.0)).all()
+
+
+@pytest.mark.parametrize("spoiled", [np.nan, np.inf])
+def test_traced_data_that_are_not_finite_give_no_path_in_their_own_lane(spoiled):
+    A, y = regression(12, 3)
+    matrices, targets = np.array([A, A, A]), np.array([y, y, y])
+    matrices[1, 2, 1] = targets[2, 4] = spoiled
+    paths = jax.jit(jax.vmap(tuning.lars))(matrices, targets)
+    assert paths.complete.tolist() == [True, False, False]
+    assert np.isnan(paths.coefs[1:]).all() and np.isnan(paths.lams[1:]).all()
+    assert_close(paths.coefs[0, -1], np.linalg.lstsq(A, y)[0], 1e-10)

@@ -133,3 +133,12 @@ def test_tuning_a_weight_for_each_feature(float32):
             lambda lams: Composite(losses.LeastSquares(A, 2 * noisy), prox.L1(lams)), score, np.full(8, 0.1)
         )
     assert again.scores[0] > 2 * result.scores[0]
+
+
+@pytest.mark.parametrize(
+    "score", [None, pytest.param(lambda x, _: 1.0 * jnp.sum(x[0] > 0), marks=pytest.mark.thorough)]
+)
+def test_folds_with_no_answer_have_no_score_and_choose_no_value(score, float32):
+    validate = lambda A: tuning.cross_validate(lambda lam: models.lasso(A, Y, lam), LAMS[:2], folds=2, score=score)
+    result = jax.jit(validate)(jnp.asarray(A).at[3, 1].set(jnp.nan))
+    assert np.isnan(result.scores).all() and np.isnan(result.best_value) and np.isnan(result.solution.x[0]).all()
