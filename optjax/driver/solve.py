@@ -21,7 +21,6 @@ from optjax.driver.centred import centred, centred_start, moved_back
 from optjax.driver.choice import choose
 from optjax.driver.compiling import jit
 from optjax.driver.eager import go_on
-from optjax.driver.held import Held
 from optjax.driver.lean import run_lean
 from optjax.driver.loop import Ending, Loop
 from optjax.driver.progress import ProgressBar
@@ -31,6 +30,7 @@ from optjax.functions import Function, caveats_in
 from optjax.optimality.accuracy import default_tol
 from optjax.problems import Composite, Problem
 from optjax.problems.base import captured, feature_names_of
+from optjax.problems.held import Held
 from optjax.solvers.base import Solver, require_needs, require_problem, solver_of
 from optjax.solvers.least_squares.gram import direct_start
 
@@ -91,6 +91,11 @@ def solve(
     if centring is not None:
         x0 = centred_start(problem, centring, x0)
     problem = own_classes.with_plain_functions_as_callables(problem, solver)
+    if x0 is None and getattr(state, "lacks_leaves", False):
+        raise ValueError(
+            "this state has only the unknowns of its model: pass the model as x0 too, for its other leaves"
+        )
+    state = _marked(state, lacks_leaves=False)
     if (held := Held.of(x0)) is not None:
         problem, x0 = held.taken_out_of(problem), held.removed(x0)
         if state is not None and jax.tree.structure(state.x) != held.free:  # it has more unknowns than there are
@@ -98,7 +103,14 @@ def solve(
     solution = _checked(problem, x0, solver, tol, max_steps, key, state, diff, history, progress)
     if centring is not None:
         solution = moved_back(centring, problem, solution, tol)
-    return with_column_names(solution if held is None else solution._replace(x=held.restored(solution.x)), names)
+    if held is not None:
+        solution = solution._replace(x=held.restored(solution.x), state=_marked(solution.state, lacks_leaves=True))
+    return with_column_names(solution, names)
+
+
+def _marked(state: Any, lacks_leaves: bool) -> Any:
+    """The state of a user's solver has no such field."""
+    return state._replace(lacks_leaves=lacks_leaves) if hasattr(state, "lacks_leaves") else state
 
 
 def _checked(

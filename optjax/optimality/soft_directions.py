@@ -56,7 +56,8 @@ def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array) -> Any:
             rise = outer(z + jnp.multiply.outer(image, stride)) - here + rest(there) - rest.value_inside(x)
             return (rise < -allowed) & _keeps_rows(problem, x, there, tol)
 
-        return jnp.any(jax.vmap(falls)(units * directions.moves) & directions.is_real)
+        # One at a time, since a user's penalty or set need not work under vmap.
+        return jnp.any(jax.lax.map(falls, units * directions.moves) & directions.is_real)
 
     # A column of zeros is no direction at all.
     shift = jnp.where(squares > 0, -_SOFT * tree.epsilon(sample) * squares, 1)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, Module, PyTree, tree
+from optjax.core import Array, Module, PyTree, static, tree
 from optjax.core.control import is_eager
 from optjax.core.memory import bytes_in, require_room
 from optjax.core.meshes import on_any_mesh
@@ -15,6 +15,7 @@ from optjax.core.meshes.manual import hides_values, is_manual
 from optjax.optimality import StoppingTest
 from optjax.problems import Problem
 from optjax.problems.base import captured
+from optjax.problems.held import require_only_unknowns
 from optjax.solvers.schedules import Stateful
 from optjax.solvers.traits import Traits
 
@@ -28,6 +29,7 @@ class State(Module):
     x: PyTree
     value: Array  # the objective at x
     steps: Array  # updates so far, rejected trials included
+    lacks_leaves: bool = static(default=False, kw_only=True, repr=False)  # those of a model that `solve` held fixed
 
     @property
     def cached_products(self) -> tuple[PyTree, ...]:
@@ -47,6 +49,7 @@ def _is_init(method: Callable[..., Any]) -> Callable[..., Any]:
                 "the data have an offset that float32 cannot hold. solve centres them, but init cannot: "
                 "subtract the offset first, or turn on jax_enable_x64"
             )
+        require_only_unknowns(x0)
         x0 = problem.initial_point(x0)
         problem = problem.analysed(x0)
         require_needs(self, problem)

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
 
 import optjax
@@ -118,6 +119,31 @@ def test_a_state_that_counted_a_plain_number_as_an_unknown_goes_on_without_it():
     loss, x0 = lambda line: line.slope**2 + line.offset**2, Line(jnp.ones(()), 2.0)
     old = few_steps(loss, Line(jnp.ones(()), jnp.ones(()))).state
     assert_close(few_steps(loss, x0, state=old).x, Line(0.81**2, 2.0), 1e-6)
+
+
+def test_a_checkpoint_of_such_a_state_opens_with_the_number_as_an_array(tmp_path):
+    loss, x0 = lambda line: (line.slope - 3) ** 2 + line.offset**2, Line(jnp.ones(()), 2.0)
+    widened = jax.tree.map(jnp.asarray, x0)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", optjax.minimize(loss, widened, tol=0, max_steps=1).state)
+        checkpointer.wait_until_finished()
+        state = checkpointer.restore(tmp_path / "state", solvers.LBFGS().init(optjax.Composite(loss), widened))
+    assert_close(optjax.minimize(loss, x0, state=state).x, Line(3.0, 2.0), 1e-4)
+
+
+def test_a_state_without_its_models_other_leaves_resumes_only_with_the_model():
+    # Without its offset this model is another, and no less valid.
+    loss, x0 = lambda line: (line.slope + (line.offset or 0)) ** 2, Line(jnp.ones(()), 2.0)
+    state = jax.jit(lambda: few_steps(loss, x0).state)()
+    with pytest.raises(ValueError, match="only the unknowns.*pass the model as x0"):
+        few_steps(loss, None, state=state)
+    assert_close(few_steps(loss, x0, state=state).x, Line(3 * 0.81**2 - 2, 2.0), 1e-6)
+
+
+def test_init_refuses_a_model_whose_other_leaves_it_would_optimise():
+    problem = optjax.Composite(lambda line: line.slope**2 + line.offset**2)
+    with pytest.raises(TypeError, match=r"x0\.offset is no unknown.*eqx.partition"):
+        solvers.FISTA().init(problem, Line(jnp.ones(()), 2.0))
 
 
 def two_searches(**options):

@@ -14,7 +14,7 @@ import numpy as np
 from optjax.core import PyTree
 from optjax.core.module import substitute
 from optjax.core.tracing.capture import UserCallable
-from optjax.problems import Problem
+from optjax.problems.base import Problem
 
 
 def _is_instance(node: Any, module: str, *names: str) -> bool:
@@ -80,6 +80,19 @@ class Held(NamedTuple):
 
     def taken_out_of(self, problem: Problem) -> Problem:
         return substitute(problem, UserCallable, lambda fn: UserCallable("fn", _OnWhole(self, fn)))
+
+
+def require_only_unknowns(x0: PyTree) -> None:
+    """A state has no place for other leaves, and `update` sees nothing but the state."""
+    if (held := Held.of(x0)) is None:
+        return
+    pairs = zip(jax.tree.leaves_with_path(x0), held.leaves, strict=True)
+    path = next(path for (path, _), leaf in pairs if leaf is not None)
+    raise TypeError(
+        f"x0{jax.tree_util.keystr(path)} is no unknown. solve holds such leaves fixed, but init cannot: split them off "
+        "with eqx.partition or nnx.split, and put them back inside the loss. "
+        "For the target of a checkpoint, take solve(problem, x0, max_steps=0, tol=0).state"
+    )
 
 
 class _OnWhole:
