@@ -35,11 +35,11 @@ def has_derivative(solution: Solution, is_budgeted: Array) -> Array:
     return has_answer(solution.status.code) & (is_near | is_budgeted)
 
 
-def unless_refuted(problem: Problem, solution: Solution, tol: Array) -> Solution:
+def unless_refuted(problem: Problem, solution: Solution, tol: Array, is_lean: bool = False) -> Solution:
     """`solution`, which has stalled and has no gap if a lower point lies where its test could not see."""
     if not isinstance(problem, Composite | Constrained):
         return solution
-    is_refuted = hides_a_fall(problem, solution.x, solution.value, tol)
+    is_refuted = hides_a_fall(problem, solution.x, solution.value, tol, is_lean)
     code = jnp.where(is_refuted & solution.converged, Code.STALLED, solution.status.code).astype(jnp.int32)
     return solution._replace(
         converged=code == Code.CONVERGED,

@@ -260,7 +260,7 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
     found, ending = jax.lax.stop_gradient(in_batches(iterate, lanes, *arguments))
 
     fixed = fixed.analysed(None, fixed_analysis)
-    found = failures.unless_refuted(fixed, found, tol)
+    found = failures.unless_refuted(fixed, found, tol, ending.was_lean)
     solution = failures.without_false_answer(found._replace(**_answer(fixed, found)))
     is_sound = failures.has_derivative(solution, is_budgeted)
     if mode.diff == "implicit":

@@ -8,87 +8,104 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from optjax.core import Array, PyTree, rounding, tree, when
 from optjax.core.kernels import is_sharded
 from optjax.functions import Function, has_intercept, is_convex, total
 from optjax.linalg.kkt.dense import cholesky
 from optjax.linops.base import dot
+from optjax.optimality.offset_columns import has_offset, most_constant_columns, relative_spreads, sampled_places
 
-# Beyond so many columns the search costs more than a solve; the second is for least squares, which factorise anyway.
+# Beyond so many columns a search of them all costs more than a solve; the second is for least squares, which factorise.
 _MOST_COLUMNS, _MOST_FACTORISED = 64, 512
-_EXTRA_ROWS = 64  # beyond two for each column, in the sample that shows the directions
 _SOFT = 16  # roundings: a curvature below this, for columns of about length 1, is one that a test can overlook
-_GOLDEN = (5**0.5 - 1) / 2
 _DIRECTIONS = 8  # the softest, which are tried
 _PROMISED = 2.0  # times the allowed fall. If a quadratic can fall by more than is allowed, it does at this step
 
 
+class _Sample(NamedTuple):
+    entries: Array  # indices among the coefficients and any intercept
+    rows: Array  # some of the data, with a column for each entry
+
+
 class _Directions(NamedTuple):
-    moves: Array  # a row for each, over the coefficients and any intercept
+    moves: Array  # a row for each, over the sample's entries
     is_real: Array  # whether the columns differ along it by more than their own rounding
 
 
-def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array) -> Any:
-    """Whether `f + g` falls by more than `tol` along such a direction, within any constraints `eq` and `ineq`."""
+def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array, is_lean: bool = False) -> Any:
+    """Whether `f + g` falls by more than `tol` along such a direction, within any constraints `eq` and `ineq`.
+
+    In wide, sparse or sharded data only columns with an offset are searched. A solve that `is_lean` does not compile
+    that search, and says yes wherever it would run.
+    """
     if (parts := _loss_and_rest(problem, x)) is None:
         return False
     loss, rest = parts
-    sample = _sampled_rows(loss)
-    gram = dot(sample.T, sample)
-    squares = jnp.diagonal(gram)
+    A, no = loss.linear_operator(), jnp.asarray(False)
 
-    def search(_: Array) -> Array:
-        lengths = jnp.sqrt(squares)
-        units = jnp.ldexp(jnp.ones_like(lengths), -jnp.frexp(lengths)[1])  # powers of two round nothing
-        directions = _soft_directions(sample * units, lengths * units)
-        outer, z = loss.outer_function(), loss.linear_map(x)
-        allowed = jnp.maximum(tol, rounding.PROJECTION * tree.epsilon(x)) * jnp.abs(value)
-        allowed += _lost_in_rounding(outer, z, dot(lengths / len(sample) ** 0.5, jnp.abs(_stacked(x))))
-        here, dual = jax.value_and_grad(outer)(z)
+    def search(sample: _Sample) -> Array:
+        return when(_has_soft_direction(sample), lambda _: _falls(problem, loss, rest, sample, x, value, tol), no)
 
-        def falls(move: Array) -> Array:
-            image = _image(loss, move)
-            slopes = dot(image, dual)  # one for each output
-            stride = -_PROMISED * allowed * slopes / tree.square(slopes)
-            there = tree.add(x, _unstacked(jnp.multiply.outer(move, stride), x))
-            rise = outer(z + jnp.multiply.outer(image, stride)) - here + rest(there) - rest.value_inside(x)
-            return (rise < -allowed) & _keeps_rows(problem, x, there, tol)
+    matrix, most = A.stored_matrix(), _MOST_FACTORISED if problem.analysis.squares else _MOST_COLUMNS
+    if matrix is not None and A.shape[1] <= most and not is_sharded(matrix):
+        rows = matrix.at[sampled_places(*A.shape)].get(mode="promise_in_bounds")
+        return search(_with_intercept(loss, jnp.arange(A.shape[1]), rows))
 
-        # One at a time, since a user's penalty or set need not work under vmap.
-        return jnp.any(jax.lax.map(falls, units * directions.moves) & directions.is_real)
-
-    # A column of zeros is no direction at all.
-    shift = jnp.where(squares > 0, -_SOFT * tree.epsilon(sample) * squares, 1)
-    has_soft = jnp.isnan(cholesky(gram + jnp.diag(shift))[-1, -1])
-    return when(has_soft, search, jnp.asarray(False))
+    spreads = relative_spreads(A)
+    judge = _has_soft_direction if is_lean else search
+    return when(has_offset(spreads), lambda _: judge(_with_intercept(loss, *most_constant_columns(A, spreads))), no)
 
 
 def _loss_and_rest(problem: Any, x: PyTree) -> tuple[Any, Function] | None:
-    """The one convex loss of a real, dense matrix with few columns, and the other terms."""
+    """The one convex loss of real data, and the other terms."""
     terms = problem.f.summands() + problem.g.summands()
     losses = [term for term in terms if term.linear_operator() is not None and term.mean_over_samples()]
     if len(losses) != 1 or any(map(jnp.iscomplexobj, jax.tree.leaves((x, terms)))):
         return None
     loss, rest = losses[0], total([term for term in terms if term is not losses[0]])
-    matrix = loss.linear_operator().stored_matrix()
-    if matrix is None or is_sharded(matrix):  # sampled rows would travel between the devices
-        return None
-    if matrix.shape[1] > (_MOST_FACTORISED if problem.analysis.squares else _MOST_COLUMNS):
-        return None
-    coef_shape = matrix.shape[1], *loss.mean_over_samples()[0].output_shape
-    is_plain = jax.tree.leaves(x)[0].shape == coef_shape and loss.outer_function().has_conjugate
+    A = loss.linear_operator()
+    coef_shape = A.shape[1], *loss.mean_over_samples()[0].output_shape
+    is_plain = A.has_columns and jax.tree.leaves(x)[0].shape == coef_shape and loss.outer_function().has_conjugate
     return (loss, rest) if is_plain and is_convex(loss + rest) else None
 
 
-def _sampled_rows(loss: Any) -> Array:
-    matrix = loss.linear_operator().stored_matrix()
-    count = min(len(matrix), 2 * matrix.shape[1] + _EXTRA_ROWS)
-    # Multiples of the golden ratio spread evenly, and fall in step with no pattern in the rows.
-    places = np.sort(np.arange(count) * _GOLDEN % 1 * len(matrix)).astype(np.int32)
-    rows = matrix if count == len(matrix) else matrix.at[places].get(mode="promise_in_bounds")
-    return jnp.pad(rows, ((0, 0), (0, int(has_intercept(loss)))), constant_values=1)
+def _with_intercept(loss: Any, columns: Array, rows: Array) -> _Sample:
+    if not has_intercept(loss):
+        return _Sample(columns, rows)
+    entries = jnp.pad(columns, (0, 1), constant_values=loss.linear_operator().shape[1])
+    return _Sample(entries, jnp.pad(rows, ((0, 0), (0, 1)), constant_values=1))
+
+
+def _has_soft_direction(sample: _Sample) -> Array:
+    gram = dot(sample.rows.T, sample.rows)
+    squares = jnp.diagonal(gram)
+    # A column of zeros is no direction at all.
+    shift = jnp.where(squares > 0, -_SOFT * tree.epsilon(gram) * squares, 1)
+    return jnp.isnan(cholesky(gram + jnp.diag(shift))[-1, -1])
+
+
+def _falls(problem: Any, loss: Any, rest: Function, sample: _Sample, x: PyTree, value: Array, tol: Array) -> Array:
+    lengths = jnp.sqrt(dot(jnp.ones_like(sample.rows[:, 0]), sample.rows**2))
+    units = jnp.ldexp(jnp.ones_like(lengths), -jnp.frexp(lengths)[1])  # powers of two round nothing
+    directions = _soft_directions(sample.rows * units, lengths * units)
+    outer, z, stacked = loss.outer_function(), loss.linear_map(x), _stacked(x)
+    terms = dot(lengths / len(sample.rows) ** 0.5, jnp.abs(stacked[sample.entries]))
+    allowed = jnp.maximum(tol, rounding.PROJECTION * tree.epsilon(x)) * jnp.abs(value)
+    allowed += _lost_in_rounding(outer, z, jnp.maximum(terms, jnp.abs(z)))
+    here, dual = jax.value_and_grad(outer)(z)
+
+    def falls_along(sampled_move: Array) -> Array:
+        move = jnp.zeros(len(stacked), sampled_move.dtype).at[sample.entries].set(sampled_move)
+        image = _image(loss, move)
+        slopes = dot(image, dual)  # one for each output
+        stride = -_PROMISED * allowed * slopes / tree.square(slopes)
+        there = tree.add(x, _unstacked(jnp.multiply.outer(move, stride), x))
+        rise = outer(z + jnp.multiply.outer(image, stride)) - here + rest(there) - rest.value_inside(x)
+        return (rise < -allowed) & _keeps_rows(problem, x, there, tol)
+
+    # One at a time, since a user's penalty or set need not work under vmap.
+    return jnp.any(jax.lax.map(falls_along, units * directions.moves) & directions.is_real)
 
 
 def _soft_directions(sample: Array, lengths: Array) -> _Directions:

@@ -79,6 +79,15 @@ def working_set():
     assert 0 < max(exchanged(program)) <= 128**2  # one tile of the Gram matrix
 
 
+def timestamps():
+    """A column that float32 can hardly tell from the intercept is not taken for it."""
+    clocked = A.astype("f")
+    clocked[:, 5] = 1.7e9 + 128 * np.round(5 * A[:, 5])
+    fit = jax.jit(lambda A, y: optjax.solve(optjax.models.logistic_regression(A, y > 0)))
+    solution, best = (fit(*jax.device_put((data, Y + 2 * A[:, 5]), by_rows())) for data in (clocked, A))
+    assert best.converged and (not solution.converged or solution.value < 1.01 * best.value)
+
+
 def explicit_axes():
     sharding = by_rows(AxisType.Explicit)
     data = jax.device_put((A, Y), sharding)

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 import optjax
-from optjax import losses, models, prox, sets, solvers
+from optjax import linops, losses, models, prox, sets, solvers
 from tests.support.tools import assert_close, mostly_thorough, quietly
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -73,6 +74,48 @@ def test_traced_ones_fail_openly_and_an_eager_loss_comes_near():
     with quietly():
         A, y = OFFSETS["20 years"]
         assert excess(A, y, optjax.minimize(losses.LeastSquares(A, y, intercept=True)).x) < 1e-2
+
+
+def clock_among(rng, width, tick):
+    """Timestamps that float32 holds exactly among other columns, the same with the clock set to 0, and targets."""
+    reset = rng.standard_normal((3 * width + 100, width)).astype("f")
+    reset[:, 5] = rng.integers(0, 20, len(reset))
+    A = reset.copy()
+    A[:, 5] = 1.7e9 + tick * reset[:, 5]
+    return A, reset, reset[:, 0] + reset[:, 5] / 6 - 1.5 + rng.standard_normal(len(A))
+
+
+def packed(A):
+    return linops.Sparse(scipy.sparse.csr_array(A.astype(float)))
+
+
+CLOCKED = {
+    "wide logistic": (70, jnp.asarray, lambda A, y: models.logistic_regression(A, y > 0)),
+    "wide ridge": (520, jnp.asarray, lambda A, y: models.ridge(A, y, 1e-6)),
+    "sparse lasso": (10, BCOO.fromdense, lambda A, y: models.lasso(A, y, 1e-6)),
+    "packed logistic": (40, packed, lambda A, y: models.logistic_regression(A, y > 0)),
+}
+
+
+@pytest.mark.parametrize("name", mostly_thorough(CLOCKED, "wide logistic"))
+def test_an_offset_is_found_in_wide_and_sparse_data(name, rng):
+    width, form, model = CLOCKED[name]
+    fit = jax.jit(lambda A, y: optjax.solve(model(A, y)))
+    for tick in 128, 1024:
+        A, reset, y = clock_among(rng, width, tick)
+        solution, best = fit(form(A), y), fit(form(reset), y)
+        assert best.converged and solution.value - best.value <= solution.gap + 1e-4 * best.value
+        assert not solution.converged or solution.value < 1.002 * best.value
+
+
+@pytest.mark.thorough
+def test_and_in_an_eager_call_on_a_wide_loss(rng):
+    A, _, y = clock_among(rng, 600, 128)
+    penalty = models.lasso(A, y, 0.2).g  # it leaves the intercept free
+    fit = lambda A: optjax.minimize(losses.LeastSquares(jnp.asarray(A), y, intercept=True), None, penalty)
+    with quietly():
+        solution, best = fit(A), fit(A - 1.7e9 * np.eye(600, dtype="f")[5])
+    assert best.converged and (not solution.converged or solution.value < 1.002 * best.value)
 
 
 def near_twins(rng, roundings):
