@@ -66,6 +66,7 @@ def test_help_shows_the_arguments_of_a_class():
     assert re.search(r"FISTA\([\s|]*step", pydoc.render_doc(solvers.FISTA, renderer=pydoc.plaintext))
 
 
+@pytest.mark.examples
 @pytest.mark.parametrize("name", PUBLIC)
 def test_example(name, float32):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {"__name__": "example"}, name, None, None)

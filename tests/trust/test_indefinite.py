@@ -42,7 +42,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", mostly_thorough(CASES, "ADMM", "sparse"))
+@pytest.mark.parametrize("name", mostly_thorough(CASES, "ADMM"))
 def test_a_saddle_does_not_converge_and_a_minimum_in_its_place_does(name):
     make, solver, stationary = CASES[name]
     fit = jax.jit(lambda problem: optjax.solve(problem, solver=solver, max_steps=500))
