@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 import pathlib
@@ -36,6 +37,22 @@ def float32():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--half", type=int, help="run every second case of each test; an even and an odd number cover all")
+
+
+@pytest.hookimpl(trylast=True)  # after the selection by -m and -k
+def pytest_collection_modifyitems(config, items):
+    if (half := config.getoption("half")) is None:
+        return
+    by_test = collections.defaultdict(list)
+    for item in items:
+        by_test[item.path, item.originalname].append(item)
+    left_out = {case for cases in by_test.values() if len(cases) > 1 for case in cases[half % 2 :: 2]}
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
 
 
 def pytest_collection_finish():
