@@ -62,4 +62,4 @@ def _spread_over(height: int, count: int) -> np.ndarray:
 
 
 def _row(A: LinearOperator, place: Array) -> Array:
-    return A.take_rows(place[None]).adjoint(jnp.ones(1, A.dtype))
+    return A.take_rows(place[None]).adjoint(jnp.ones(1, A.dtype)).astype(A.dtype)

@@ -49,7 +49,7 @@ def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array, is_lean: boo
 
     matrix, most = A.stored_matrix(), _MOST_FACTORISED if problem.analysis.squares else _MOST_COLUMNS
     if matrix is not None and A.shape[1] <= most and not is_sharded(matrix):
-        rows = matrix.at[sampled_places(*A.shape)].get(mode="promise_in_bounds")
+        rows = matrix.at[sampled_places(*A.shape)].get(mode="promise_in_bounds").astype(A.dtype)
         return search(_with_intercept(loss, jnp.arange(A.shape[1]), rows))
 
     spreads = relative_spreads(A)

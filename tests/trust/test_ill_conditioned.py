@@ -154,3 +154,11 @@ def test_a_soft_direction_that_a_penalty_resists_or_a_perfect_fit_leaves_alone_i
     A, basis = near_twins(rng, 10)
     fit = jax.jit(lambda y, lam: optjax.minimize(losses.LeastSquares(A, y), None, prox.SquaredL2(lam)))
     assert fit(basis.sum(1), 1e-3).converged and fit(A.sum(1), 0.0).converged
+
+
+@pytest.mark.parametrize(("width", "form"), [(5, np.asarray), (70, np.asarray), (5, packed)])
+def test_a_loss_made_in_float64_can_be_searched_in_float32(width, form, rng):
+    with jax.enable_x64(True):
+        f = losses.Hinge(form(rng.standard_normal((100, width))), np.arange(100) % 2)
+    fit = lambda f: optjax.minimize(f, None, prox.L1(0.1), solver=solvers.Subgradient())
+    assert jax.eval_shape(fit, f).x.dtype == np.float32
