@@ -35,7 +35,7 @@ def has_derivative(solution: Solution, is_budgeted: Array) -> Array:
     return has_answer(solution.status.code) & (is_near | is_budgeted)
 
 
-def unless_refuted(problem: Problem, solution: Solution, tol: Array, is_lean: bool = False) -> Solution:
+def unless_refuted(problem: Problem, solution: Solution, tol: Array, is_lean: bool) -> Solution:
     """`solution`, which has stalled and has no gap if a lower point lies where its test could not see."""
     if not isinstance(problem, Composite | Constrained):
         return solution

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from optjax.core import Array, rounding, tree
+from optjax.linalg.sampling import GOLDEN
 from optjax.linops import LinearOperator
 
-_GOLDEN = (5**0.5 - 1) / 2
 _SCREENED_ROWS = 32
 _EXTRA_ROWS = 64  # beyond two for each column, in a sample that shows how the columns combine
 _MOST_SUSPECTS = 32
@@ -57,8 +57,7 @@ def _largest_spread(spreads: Array) -> float:
 def _spread_over(height: int, count: int) -> np.ndarray:
     if count >= height:
         return np.arange(height, dtype=np.int32)
-    # Multiples of the golden ratio spread evenly, and fall in step with no pattern in the rows.
-    return (np.arange(count) * _GOLDEN % 1 * height).astype(np.int32)
+    return (np.arange(count) * GOLDEN % 1 * height).astype(np.int32)
 
 
 def _row(A: LinearOperator, place: Array) -> Array:

@@ -33,7 +33,7 @@ class _Directions(NamedTuple):
     is_real: Array  # whether the columns differ along it by more than their own rounding
 
 
-def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array, is_lean: bool = False) -> Any:
+def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array, is_lean: bool) -> Any:
     """Whether `f + g` falls by more than `tol` along such a direction, within any constraints `eq` and `ineq`.
 
     In wide, sparse or sharded data only columns with an offset are searched. A solve that `is_lean` does not compile

@@ -8,9 +8,9 @@ import numpy as np
 
 from optjax.core import Array, PyTree, rounding, tree, when
 from optjax.functions import Function
+from optjax.linalg.sampling import GOLDEN
 from optjax.optimality.bounds import Bounds
 
-GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no period of what they sample
 _NEAR = 2  # times an entry's size: wide bounds say nothing about the scale on which the objective varies
 
 

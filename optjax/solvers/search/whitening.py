@@ -8,11 +8,11 @@ from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.differences import linearised, numbers_in
 from optjax.core.tracing.design import design_of
 from optjax.functions import Function
+from optjax.linalg.sampling import GOLDEN
 from optjax.linalg.triangular import inverse_factor
 from optjax.linops import Dense
 from optjax.linops.base import dot
 from optjax.optimality.smooth import positive
-from optjax.solvers.search.survey import GOLDEN
 
 _LEAST_DATA = 2**19  # entries; with fewer, a step costs too little for this to repay its compilation
 _ROWS_A_FEATURE = 4  # so many leave a condition number of 9
