@@ -17,7 +17,7 @@ from optjax.core.autodiff import is_zero
 from optjax.core.control import by_lane, from_sound_lane
 from optjax.core.modes import lenient
 from optjax.driver.solution import Code, Solution, Status
-from optjax.optimality.soft_directions import hides_a_fall
+from optjax.optimality.soft.refutation import hides_a_fall
 from optjax.problems import Composite, Constrained, Problem
 
 FAR = 1e-2  # a residual: with fewer than two digits of the solution, its derivative may have none
@@ -35,11 +35,12 @@ def has_derivative(solution: Solution, is_budgeted: Array) -> Array:
     return has_answer(solution.status.code) & (is_near | is_budgeted)
 
 
-def unless_refuted(problem: Problem, solution: Solution, tol: Array, is_lean: bool) -> Solution:
+def unless_refuted(problem: Problem, solution: Solution, tol: Array) -> Solution:
     """`solution`, which has stalled and has no gap if a lower point lies where its test could not see."""
     if not isinstance(problem, Composite | Constrained):
         return solution
-    is_refuted = hides_a_fall(problem, solution.x, solution.value, tol, is_lean)
+    is_claimed = jnp.isfinite(solution.gap) | (tol > 0) & (solution.residual <= jnp.maximum(tol, FAR))
+    is_refuted = hides_a_fall(problem, solution.x, solution.value, tol, is_claimed)
     code = jnp.where(is_refuted & solution.converged, Code.STALLED, solution.status.code).astype(jnp.int32)
     return solution._replace(
         converged=code == Code.CONVERGED,

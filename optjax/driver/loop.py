@@ -64,6 +64,7 @@ class Ending(Module):
     ceiling: Array  # if finite, the solution has converged only if its exact objective is below this
     budget: Array  # of steps
     is_feasible: Any  # whether every iterate was
+    is_doubted: Any = False  # whether a lean solve has left out a search for soft directions that is needed
     was_lean: bool = static(default=False)  # if so, a stall only means that the ordinary loop must go on
 
 

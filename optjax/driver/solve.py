@@ -28,6 +28,7 @@ from optjax.driver.solution import Code, Solution
 from optjax.driver.warning import warn_unless_converged
 from optjax.functions import Function, caveats_in
 from optjax.optimality.accuracy import default_tol
+from optjax.optimality.soft.refutation import may_hide_a_fall
 from optjax.problems import Composite, Problem
 from optjax.problems.base import captured, feature_names_of
 from optjax.problems.held import Held
@@ -149,6 +150,8 @@ def _checked(
         is_brief = lambda: not is_named and mode.diff == "implicit" and getattr(problem, "is_program", False)
         run = functools.partial(_solve, problem, solver, x0, is_brief=is_brief)
         solution, ending = run(state, key, tol, steps, mode=mode)
+        if ending.was_lean and ending.is_doubted:
+            solution = _searched(problem, solution, tol, version=version)
         if not (ending.was_lean and int(solution.status) == Code.STALLED):
             return solution, ending
         if not math.isfinite(solution.value):  # the ordinary loop keeps the last finite point, and names the cause
@@ -218,6 +221,14 @@ def _solve(*arguments: Any, mode: _Mode) -> tuple[Solution, Ending]:
         return on_any_mesh(functools.partial(_run, mode))(*arguments)
 
 
+@functools.partial(jax.jit, static_argnames=("version",))
+def _searched(problem: Problem, solution: Solution, tol: Any, version: Hashable) -> Solution:
+    """The search that a lean solve leaves out."""
+    search = lambda problem, solution, tol: failures.unless_refuted(problem.analysed(solution.x), solution, tol)
+    with jax.default_matmul_precision("highest"):
+        return on_any_mesh(search)(problem, solution, tol)
+
+
 def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key: Any, tol: Any, steps: Any) -> Any:
     problem = problem.analysed(x0)
     if not mode.is_named:
@@ -260,7 +271,10 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
     found, ending = jax.lax.stop_gradient(in_batches(iterate, lanes, *arguments))
 
     fixed = fixed.analysed(None, fixed_analysis)
-    found = failures.unless_refuted(fixed, found, tol, ending.was_lean)
+    if ending.was_lean:
+        ending = ending._replace(is_doubted=may_hide_a_fall(fixed, found.x, found.value, tol))
+    else:
+        found = failures.unless_refuted(fixed, found, tol)
     solution = failures.without_false_answer(found._replace(**_answer(fixed, found)))
     is_sound = failures.has_derivative(solution, is_budgeted)
     if mode.diff == "implicit":

@@ -49,7 +49,7 @@ def krylov_step(state: Krylov, matvec: LinearMap, precondition: LinearMap) -> Kr
     return Krylov(x, residual, direction, rho, decrease, curvature, state.steps + 1)
 
 
-def krylov_until(start: Krylov, matvec: LinearMap, precondition: LinearMap, enough: Array, most: int) -> PyTree:
+def krylov_until(start: Krylov, matvec: LinearMap, precondition: LinearMap, enough: Any, most: Any) -> PyTree:
     """The iterate at which `rho` is down to `enough`, the curvature fails, or `most` steps are spent."""
     go_on = lambda s: (s.rho > enough) & (s.curvature > 0) & (s.steps < most)
     return jax.lax.while_loop(go_on, lambda s: krylov_step(s, matvec, precondition), start).x

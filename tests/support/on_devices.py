@@ -80,12 +80,13 @@ def working_set():
 
 
 def timestamps():
-    """A column that float32 can hardly tell from the intercept is not taken for it."""
-    clocked = A.astype("f")
+    """A column that float32 can hardly tell from the intercept, or from another column, is not taken for it."""
+    clocked, twinned = A.astype("f"), A.astype("f")
+    twinned[:, 5] = A[:, 4] + 5e-7 * A[:, 5]
     clocked[:, 5] = 1.7e9 + 128 * np.round(5 * A[:, 5])
     fit = jax.jit(lambda A, y: optjax.solve(optjax.models.logistic_regression(A, y > 0)))
-    solution, best = (fit(*jax.device_put((data, Y + 2 * A[:, 5]), by_rows())) for data in (clocked, A))
-    assert best.converged and (not solution.converged or solution.value < 1.01 * best.value)
+    best, *solutions = (fit(*jax.device_put((data, Y + 2 * A[:, 5]), by_rows())) for data in (A, clocked, twinned))
+    assert best.converged and all(not found.converged or found.value < 1.01 * best.value for found in solutions)
 
 
 def explicit_axes():

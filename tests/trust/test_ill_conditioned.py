@@ -1,5 +1,7 @@
 """Columns that nearly cancel are not dependent. The reference is a fit to an orthonormal basis of them."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from jax.experimental.sparse import BCOO
 
 import optjax
 from optjax import linops, losses, models, prox, sets, solvers
+from optjax.optimality.soft.refutation import hides_a_fall
 from tests.support.tools import assert_close, mostly_thorough, quietly
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -118,12 +121,12 @@ def test_and_in_an_eager_call_on_a_wide_loss(rng):
     assert best.converged and (not solution.converged or solution.value < 1.002 * best.value)
 
 
-def near_twins(rng, roundings):
-    """Columns of which one is a mix of the others to within so many roundings, and a basis of them."""
-    A = rng.standard_normal((200, 4))
+def near_twins(rng, roundings, shape=(200, 4)):
+    """Columns of which the fourth is a mix of the first three to within so many roundings, and a basis of them."""
+    A = rng.standard_normal(shape)
     mix = A[:, :3] @ rng.standard_normal(3)
     A[:, 3] = mix + roundings * EPS * np.std(mix) * A[:, 3]
-    return A.astype("f"), np.linalg.qr(A.astype("f").astype(float))[0] * 200**0.5
+    return A.astype("f"), np.linalg.qr(A.astype("f").astype(float))[0] * len(A) ** 0.5
 
 
 FITS = {
@@ -148,6 +151,136 @@ def test_no_solver_takes_nearly_dependent_columns_for_dependent_ones(name, rng):
         if roundings:
             assert solution.value - best <= solution.gap + 1e-4 * best
             assert not solution.converged or solution.value < 1.002 * best  # which the value's own rounding can reach
+
+
+def stored(A):
+    """Sparse, with the same number of entries whatever their values, so that one compilation serves."""
+    return BCOO.fromdense(jnp.asarray(A), nse=A.size)
+
+
+def ridge(A, y, **options):
+    return models.ridge(A, y, 0.0, **options)
+
+
+def logistic(A, y):
+    return models.logistic_regression(A, y > 0)
+
+
+def partly_positive(A, y):
+    return optjax.Composite(losses.Huber(A, y), sets.Box(np.where(np.arange(A.shape[1]) < 4, -np.inf, 0), np.inf))
+
+
+def assert_no_false_claim(fit, draws):
+    """Each draw has the data, the same with columns that float32 can tell apart, and the targets."""
+    for A, basis, y in draws:
+        solution, best = fit(A, y), fit(basis, y)
+        assert best.converged and solution.value - best.value <= solution.gap + 1e-4 * best.value
+        assert not solution.converged or solution.value < 1.001 * best.value
+
+
+LARGE = {
+    "sparse logistic": ((300, 10), stored, logistic),
+    "sparse ridge": ((300, 10), stored, ridge),
+    "tall logistic": ((1500, 100), jnp.asarray, logistic),
+    "wide ridge": ((1500, 600), jnp.asarray, ridge),
+    "wide with bounds": ((400, 170), jnp.asarray, partly_positive),
+}
+
+
+@pytest.mark.parametrize("name", mostly_thorough(LARGE, "sparse logistic"))
+def test_nor_in_wide_or_sparse_data(name, rng):
+    shape, form, model = LARGE[name]
+    compiled = jax.jit(lambda A, y: optjax.solve(model(A, y)))
+
+    def draw(roundings):
+        A, basis = near_twins(rng, roundings, shape)
+        apart = np.column_stack([A[:, :3], basis[:, 3], A[:, 4:]]).astype("f")
+        return A, apart, A[:, 0] + basis[:, 3] + rng.standard_normal(len(A))
+
+    assert_no_false_claim(lambda A, y: compiled(form(A), y), map(draw, (5, 5, 10, 20)))
+    A, _, y = draw(0)
+    assert compiled(form(A), y + 1).converged
+
+
+@pytest.mark.thorough
+def test_nor_in_the_first_try_of_an_eager_call(rng):
+    A, basis = near_twins(rng, 5, (300, 10))
+    y = basis[:, 3] + rng.standard_normal(300)
+    with quietly():
+        solution, best = (optjax.solve(ridge(packed(data), y), max_steps=5) for data in (A, basis))
+    assert best.converged and (not solution.converged or solution.value < 1.001 * best.value)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("form", [jnp.asarray, stored])
+def test_nor_where_kinks_stand_in_the_way_of_a_small_fall(form, rng):
+    compiled = jax.jit(lambda A, y: optjax.minimize(losses.Absolute(A, y)))
+    pairs = [near_twins(rng, roundings, (60, 12)) for roundings in (5, 20, 60, 300)]
+    draws = [(A, basis.astype("f"), A[:, 0] + rng.standard_normal(60)) for A, basis in pairs]
+    assert_no_false_claim(lambda A, y: compiled(form(A), y), draws)
+
+
+@pytest.mark.thorough
+def test_but_a_decade_of_years_is_no_obstacle_under_kinks(rng):
+    A = np.column_stack([rng.integers(2010, 2022, 200), rng.standard_normal((200, 3))])
+    labels = (A[:, 0] - 2015) / 12 + A[:, 1] + rng.standard_normal(200) > 0
+    fit = jax.jit(lambda A: optjax.solve(models.svm(A, labels, 1e-2)))
+    solution, best = fit(A), fit(A - [2010, 0, 0, 0])
+    assert solution.converged and solution.value < 1.0002 * best.value
+
+
+def test_nor_where_few_rows_show_them_or_other_rows_have_no_weight(rng):
+    compiled = jax.jit(lambda A, y, weights: optjax.solve(ridge(A, y, sample_weight=weights)))
+    twins, basis = near_twins(rng, 5, (40, 4))
+    y = np.concatenate([10 * basis[:, 3], rng.standard_normal(20_000)])
+    for others, weight in (np.zeros((20_000, 4)), 1.0), (rng.standard_normal((20_000, 4)), 0.0):
+        A, apart = (np.concatenate([top, others]).astype("f") for top in (twins, basis))
+        weights = np.concatenate([np.ones(40), np.full(20_000, weight)])
+        noisy = y + rng.standard_normal(len(y))
+        assert_no_false_claim(functools.partial(compiled, weights=weights), [(A, apart, noisy)])
+
+
+@pytest.mark.thorough
+def test_large_coefficients_do_not_excuse_a_fall(rng):
+    """Radial features have singular values of every size, down to rounding."""
+    compiled = jax.jit(lambda A, y: optjax.solve(ridge(A, y)))
+    converged = []
+    for width in 0.05, 0.01, 0.001:
+        t = (np.arange(1500) + rng.random(1500)) / 1500
+        A = np.exp(-(((t[:, None] - np.linspace(0, 1, 600)) / width) ** 2)).astype("f")
+        y = np.sin(40 * t) + 0.1 * rng.standard_normal(1500)
+        design = np.column_stack([A, np.ones(1500)])
+        left, values, _ = np.linalg.svd(design / np.linalg.norm(design, axis=0), full_matrices=False)
+        basis = left[:, values > 30 * EPS]
+        solution, best = compiled(A, y), np.mean((y - basis @ (y @ basis)) ** 2) / 2
+        assert not solution.converged or solution.value < 1.0005 * best
+        converged.append(bool(solution.converged))
+    assert converged[-1]
+
+
+def dependent(rng, kind):
+    """Columns that would cancel but for the float32 arithmetic that made them."""
+    A = rng.standard_normal((30, 12)).astype("f")
+    if kind == "units":
+        A[:, -3:] = A[:, :3] * np.float32(2.54)
+    if kind == "shares":
+        A[:, :6] = abs(A[:, :6]) / abs(A[:, :6]).sum(1, keepdims=True)
+    if kind == "categories":
+        A[:, :4] = np.eye(4)[rng.integers(0, 4, 30)]
+    return A[:, :6] @ A[:6] if kind == "low rank" else A
+
+
+@pytest.mark.parametrize("form", [jnp.asarray, stored])
+def test_dependent_columns_refute_no_answer(form, rng):
+    @jax.jit
+    def is_refuted(A, y, x):
+        problem = optjax.Composite(losses.LeastSquares(A, y, intercept=True)).analysed(x)
+        return hides_a_fall(problem, x, problem.value(x), jnp.float32(1e-4), is_claimed=True)
+
+    for kind in ["units", "shares", "categories", "low rank"] * 40:
+        A, y = dependent(rng, kind), rng.standard_normal(30)
+        *coef, intercept = np.linalg.lstsq(np.column_stack([A, np.ones(30)]), y, rcond=1e-5)[0]
+        assert not is_refuted(form(A), y, (jnp.array(coef), jnp.array(intercept))), kind
 
 
 def test_a_soft_direction_that_a_penalty_resists_or_a_perfect_fit_leaves_alone_is_no_obstacle(rng):

@@ -1,27 +1,43 @@
-"""Samples of a data matrix's rows, and the columns in them that an offset makes nearly constant.
+"""The columns of a data matrix that an offset makes nearly constant.
 
 Rows are read one at a time through the adjoint, which suits sparse data and leaves sharded data where they are.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optjax.core import Array, rounding, tree
+from optjax.core import Array, rounding, tree, when
 from optjax.linalg.sampling import GOLDEN
 from optjax.linops import LinearOperator
+from optjax.optimality.soft.factorised import Sample, has_soft_direction, rows_needed
+from optjax.optimality.soft.model import Model
 
 _SCREENED_ROWS = 32
-_EXTRA_ROWS = 64  # beyond two for each column, in a sample that shows how the columns combine
 _MOST_SUSPECTS = 32
 
 
-def sampled_places(height: int, columns: int) -> np.ndarray:
-    """Enough rows to tell so many columns apart."""
-    return _spread_over(height, 2 * columns + _EXTRA_ROWS)
+class Offsets(NamedTuple):
+    spreads: Array  # of each column, over its size
+
+    @classmethod
+    def of(cls, model: Model) -> "Offsets":
+        return cls(_relative_spreads(model.A))
+
+    def may_cancel(self, model: Model) -> Array:
+        has_offset = jnp.any((self.spreads > 0) & (self.spreads < _largest_spread(self.spreads)))
+        return when(has_offset, lambda _: has_soft_direction(self.sample(model)), jnp.asarray(False))
+
+    def sample(self, model: Model) -> Sample:
+        """Of the most constant columns."""
+        columns = jax.lax.top_k(-self.spreads.astype(jnp.float32), min(_MOST_SUSPECTS, len(self.spreads)))[1]
+        places = jnp.asarray(_spread_over(model.A.shape[0], rows_needed(len(columns))))
+        return Sample.of(model, columns, jax.lax.map(lambda place: _row(model.A, place)[columns], places))
 
 
-def relative_spreads(A: LinearOperator) -> Array:
+def _relative_spreads(A: LinearOperator) -> Array:
     """How far each column strays from its first entry, over that entry. Reading stops once all have strayed far."""
     places = jnp.asarray(_spread_over(A.shape[0], _SCREENED_ROWS))
     first = _row(A, places[0])
@@ -36,17 +52,6 @@ def relative_spreads(A: LinearOperator) -> Array:
 
     unread = jnp.where(first == 0, jnp.inf, jnp.zeros_like(first))
     return jax.lax.while_loop(is_undecided, read_row, (jnp.int32(1), unread))[1]
-
-
-def has_offset(spreads: Array) -> Array:
-    return jnp.any((spreads > 0) & (spreads < _largest_spread(spreads)))
-
-
-def most_constant_columns(A: LinearOperator, spreads: Array) -> tuple[Array, Array]:
-    """Their indices, and a sample of their rows."""
-    columns = jax.lax.top_k(-spreads.astype(jnp.float32), min(_MOST_SUSPECTS, len(spreads)))[1]
-    places = jnp.asarray(sampled_places(A.shape[0], len(columns)))
-    return columns, jax.lax.map(lambda place: _row(A, place)[columns], places)
 
 
 def _largest_spread(spreads: Array) -> float:

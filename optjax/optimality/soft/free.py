@@ -1,0 +1,55 @@
+"""The entries of a linear model that its penalties leave free to follow a soft direction."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, PyTree, rounding, tree
+from optjax.functions import Function
+from optjax.optimality.soft.model import Model, by_row, stacked, unstacked
+
+_CLEAR = 8  # times an entry's size: a push that takes it clear of any kink at 0
+
+
+class Free(NamedTuple):
+    """For each column and any intercept."""
+
+    may_rise: Array
+    may_fall: Array
+
+    @classmethod
+    def at(cls, model: Model, x: PyTree, value: Array, tol: Array) -> "Free":
+        loss = model.loss
+        # The value of a smooth loss bounds its slopes, which saves a pass over the data.
+        dual_length = jnp.sqrt(2 * jnp.abs(value)) if loss.smooth else model.dual_length(x, model.dual_at(x))
+        # A direction whose slope can be lost in rounding pulls on an entry no harder than this.
+        force = rounding.RANK * tree.epsilon(x) * dual_length * jnp.sqrt(stacked(loss.hessian_diagonal(x)))
+        is_open = jnp.stack([force > 0] * 2)
+        for term in model.rest.summands():
+            if term.has_prox:
+                is_open &= _gives_way(term, x, jnp.where(force > 0, force, 1), tol * jnp.abs(value))
+        return cls(*(by_row(side).any(axis=1) for side in is_open))
+
+    @property
+    def may_move(self) -> Array:
+        return self.may_rise | self.may_fall
+
+    @property
+    def are_several(self) -> Array:
+        return jnp.sum(self.may_move) > 1
+
+
+def _gives_way(g: Function, x: PyTree, force: Array, gain: Array) -> Array:
+    """Whether `g` lets each entry rise, and whether fall, far enough for `force` to make the `gain`."""
+    start = stacked(x)
+    distance = gain / force + _CLEAR * jnp.abs(start)
+    steps = g.admissible_steps(unstacked(distance / force, x))
+    is_upward = tree.probe(start) > 0  # with mixed signs, a penalty on differences feels the push too
+
+    def follows(sign: Array) -> Array:
+        pushed = start + jnp.where(is_upward, sign, -sign) * distance
+        return jnp.abs(stacked(g.prox_residual(unstacked(pushed, x), steps))) < distance / 2
+
+    outcomes = jax.lax.map(follows, jnp.array([1, -1], start.dtype))
+    return jnp.where(is_upward, outcomes, outcomes[::-1])

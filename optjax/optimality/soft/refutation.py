@@ -1,0 +1,131 @@
+"""Refuting a linear model's answer along combinations of columns that nearly cancel.
+
+Along such a direction the gradient and the curvature are lost in rounding, so a stopping test takes it for a flat one.
+But the predictions still move. A long step along it shows whether the objective falls, with no derivative in x.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, PyTree, rounding, tree, when
+from optjax.core.kernels import is_sharded
+from optjax.functions import Function
+from optjax.linops.base import dot
+from optjax.optimality.soft.factorised import Sample, has_soft_direction, softest_directions
+from optjax.optimality.soft.free import Free
+from optjax.optimality.soft.iterated import soft_newton_step
+from optjax.optimality.soft.model import Directions, Model, stacked, unstacked
+from optjax.optimality.soft.offsets import Offsets
+
+_FEW_COLUMNS = 64  # up to so many, a look at them all costs less than asking which are free
+_MOST_FACTORISED = 1024  # as for a direct solver
+_SQUARED_WIDTH = 64  # times the rows: up to this, a sample's Gram matrix costs less than a solve's passes over the data
+_UNSEEN = 1 / 4  # roundings: a curvature that leaves no trace in a Gram matrix, and so none in a splitting's steps
+_PROMISED = 2.0  # times the allowed fall. If a quadratic can fall by more than is allowed, it does at this step
+
+
+def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array, is_claimed: Array) -> Any:
+    """Whether `f + g` falls by more than `tol` along such a direction, within any constraints `eq` and `ineq`.
+
+    Where the search can cost as much as a solve, it is made only if the point `is_claimed` to be near the optimum.
+    """
+    if (model := Model.of(problem, x)) is None:
+        return False
+    tol, no = _attainable(tol, x), jnp.asarray(False)
+    falls = lambda directions: _falls(problem, model, directions, x, value, tol)
+
+    def among_all(_: Array) -> Array:
+        sample = Sample.of_all_columns(model, x)
+        return when(has_soft_direction(sample), lambda _: falls(softest_directions(model, sample)), no)
+
+    if _is_dense(model, _FEW_COLUMNS):
+        return among_all(no)
+
+    free, offsets = Free.at(model, x, value, tol), Offsets.of(model)
+    has_free, has_offsets = is_claimed & free.are_several, offsets.may_cancel(model)
+    if _is_dense(model, _most_factorised(problem, model)):
+        return when(has_free | has_offsets, among_all, no)
+
+    def among_suspects(_: Array) -> Array:
+        factorised = _none_unless(has_offsets, lambda: softest_directions(model, offsets.sample(model)))
+        iterated = _none_unless(has_free, lambda: soft_newton_step(model, x, free, tol))
+        return falls(tree.tmap(lambda *parts: jnp.concatenate(parts), factorised, iterated))
+
+    return when(has_free | has_offsets, among_suspects, no)
+
+
+def may_hide_a_fall(problem: Any, x: PyTree, value: Array, tol: Array) -> Any:
+    """Whether `hides_a_fall` has anything to search. This compiles in a fraction of the time."""
+    if (model := Model.of(problem, x)) is None:
+        return False
+    if _is_dense(model, _FEW_COLUMNS):
+        return has_soft_direction(Sample.of_all_columns(model, x))
+    return Free.at(model, x, value, _attainable(tol, x)).are_several | Offsets.of(model).may_cancel(model)
+
+
+def _attainable(tol: Array, x: PyTree) -> Array:
+    return jnp.maximum(tol, rounding.PROJECTION * tree.epsilon(x))
+
+
+def _is_dense(model: Model, most_columns: float) -> bool:
+    """And on one device, since rows of sharded data would have to travel."""
+    matrix = model.A.stored_matrix()
+    return matrix is not None and model.A.shape[1] <= most_columns and not is_sharded(matrix)
+
+
+def _most_factorised(problem: Any, model: Model) -> float:
+    height = model.A.shape[0]
+    # Least squares are solved through a factor themselves.
+    return min(_MOST_FACTORISED, height if problem.analysis.squares else (_SQUARED_WIDTH * height) ** 0.5)
+
+
+def _none_unless(is_wanted: Array, find: Callable[[], Directions]) -> Directions:
+    return when(is_wanted, lambda _: find(), tree.zeros_like(jax.eval_shape(find)))
+
+
+def _falls(problem: Any, model: Model, directions: Directions, x: PyTree, value: Array, tol: Array) -> Array:
+    loss, rest = model
+    outer, z = loss.outer_function(), loss.linear_map(x)
+    weights, squares = model.row_weights(x), model.column_squares(x)
+    here, dual = jax.value_and_grad(outer)(z)
+    allowed = tol * jnp.abs(value)
+    height = outer.fenchel_gap(z, jnp.zeros_like(z))  # above the loss's own least value
+    terms = jnp.sqrt(dot(squares, stacked(x) ** 2) / jnp.sum(weights))
+    is_perfect = height <= _lost_in_rounding(outer, z, jnp.maximum(terms, jnp.abs(z)))
+
+    def falls_along(move: Array) -> Array:
+        image = model.image(move)
+        slopes = dot(image, dual)  # one for each output
+        stride = -_PROMISED * allowed * slopes / tree.square(slopes)
+        there = tree.add(x, unstacked(jnp.multiply.outer(move, stride), x))
+        rise = outer(z + jnp.multiply.outer(image, stride)) - here
+        if not loss.smooth:
+            # The other entries could follow so as to cross no kink, which leaves the fall that the slope promises.
+            is_unseen = dot(weights, image**2) < _UNSEEN * tree.epsilon(x) * dot(squares, move**2)
+            rise = jnp.where(is_unseen, -jnp.minimum(_PROMISED * allowed, height), rise)
+        return (rise + (rest(there) - rest.value_inside(x)) < -allowed) & _keeps_rows(problem, x, there, tol)
+
+    # One at a time, since a user's penalty or set need not work under vmap.
+    return jnp.any(jax.lax.map(falls_along, directions.moves) & directions.is_real) & ~is_perfect
+
+
+def _lost_in_rounding(outer: Function, z: Array, terms: Array) -> Array:
+    """The objective that the rounding of predictions with `terms` of this size makes, where the optimum is 0."""
+    blur = rounding.PROJECTION * tree.epsilon(z) * terms * tree.probe(z)
+    below, here, above = jax.vmap(lambda side: outer(z + side * blur))(jnp.array([-1, 0, 1], z.dtype))
+    return jnp.abs((below + above) / 2 - here)
+
+
+def _keeps_rows(problem: Any, x: PyTree, there: PyTree, tol: Array) -> Array:
+    """Whether no linear constraint is broken by more at `there` than at `x`."""
+
+    def keeps(rows: Function) -> Array:
+        before, after = rows.linear_map(x), rows.linear_map(there)
+        excess = lambda image: jnp.abs(image - rows.outer_function().prox(image))
+        return excess(after) <= excess(before) + tol * jnp.abs(before)
+
+    constraints = (getattr(problem, name, None) for name in ("eq", "ineq"))
+    return tree.every([keeps(rows) for rows in constraints if rows is not None])
