@@ -158,6 +158,17 @@ def stored(A):
     return BCOO.fromdense(jnp.asarray(A), nse=A.size)
 
 
+class Products(linops.LinearOperator):
+    """A matrix that is known only by its products, which lose digits to the `offset`."""
+
+    matrix: jax.Array
+    offset: float = 0.0
+    shape = property(lambda self: self.matrix.shape)
+
+    def apply(self, x):
+        return (self.matrix + self.offset) @ x - self.offset * jnp.sum(x)
+
+
 def ridge(A, y, **options):
     return models.ridge(A, y, 0.0, **options)
 
@@ -181,6 +192,7 @@ def assert_no_false_claim(fit, draws):
 LARGE = {
     "sparse logistic": ((300, 10), stored, logistic),
     "sparse ridge": ((300, 10), stored, ridge),
+    "matrix-free": ((300, 10), lambda A: Products(jnp.asarray(A)), logistic),
     "tall logistic": ((1500, 100), jnp.asarray, logistic),
     "wide ridge": ((1500, 600), jnp.asarray, ridge),
     "wide with bounds": ((400, 170), jnp.asarray, partly_positive),
@@ -270,7 +282,7 @@ def dependent(rng, kind):
     return A[:, :6] @ A[:6] if kind == "low rank" else A
 
 
-@pytest.mark.parametrize("form", [jnp.asarray, stored])
+@pytest.mark.parametrize("form", [jnp.asarray, stored, lambda A: Products(jnp.asarray(A), 10.0)])
 def test_dependent_columns_refute_no_answer(form, rng):
     @jax.jit
     def is_refuted(A, y, x):

@@ -16,6 +16,7 @@ from optjax.optimality.soft.model import SOFT, Directions, Model, rounding_of_im
 _STEPS_AN_ENTRY, _MOST_STEPS = 10, 10_000  # rounding spoils finite termination
 _LEAST_SLOPE = 1 / 64  # roundings: below this, not even the softest direction has a fall that counts
 _AMPLE = 4  # the factor by which the true fall may differ from that of Newton's model
+_STRETCH = 1.37  # any factor that changes the last digits
 _RUNAWAY = 16  # times the whole misfit: a step that explains so much follows a direction that is flat
 
 
@@ -56,7 +57,18 @@ def soft_newton_step(model: Model, x: PyTree, free: Free, tol: Array) -> Directi
     drift = krylov_start(jnp.zeros_like(move), hessian(move) / eps, precondition)
     move -= eps * krylov_until(drift, damped, precondition, _LEAST_SLOPE**2, jnp.where(has_move, most, 0))
 
-    softness = jnp.sqrt(dot(weights, model.sharp_image(move, lengths) ** 2))
-    is_real = has_move & (softness > rounding_of_image(dot(lengths, jnp.abs(move))))
+    is_real = has_move & _is_above_rounding(model, move, weights, lengths)
     is_open = jnp.where(move > 0, free.may_rise, free.may_fall)
     return Directions(jnp.where(is_open, move, 0)[None], is_real[None])
+
+
+def _is_above_rounding(model: Model, move: Array, weights: Array, lengths: Array) -> Array:
+    """Whether the image of a move of length 1 is more than the rounding of the data, or of an operator's own sums."""
+    length = lambda image: jnp.sqrt(dot(weights, image**2))
+    image = model.sharp_image(move, lengths)
+    is_real = length(image) > rounding_of_image(dot(lengths, jnp.abs(move)))
+    if model.A.has_columns:
+        return is_real
+    # Terms that cancel inside an operator do not show in its columns, but they round differently for each multiple.
+    noise = length(model.sharp_image(_STRETCH * move, lengths) / _STRETCH - image)
+    return is_real & (length(image) > rounding.FORMULA * noise)

@@ -44,8 +44,13 @@ def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array, is_claimed: 
     if _is_dense(model, _FEW_COLUMNS):
         return among_all(no)
 
-    free, offsets = Free.at(model, x, value, tol), Offsets.of(model)
-    has_free, has_offsets = is_claimed & free.are_several, offsets.may_cancel(model)
+    free = Free.at(model, x, value, tol)
+    has_free = is_claimed & free.are_several
+    if not model.A.has_columns:
+        return when(has_free, lambda _: falls(soft_newton_step(model, x, free, tol)), no)
+
+    offsets = Offsets.of(model)
+    has_offsets = offsets.may_cancel(model)
     if _is_dense(model, _most_factorised(problem, model)):
         return when(has_free | has_offsets, among_all, no)
 
