@@ -30,9 +30,7 @@ class Model(NamedTuple):
         loss, rest = losses[0], total([term for term in terms if term is not losses[0]])
         A = loss.linear_operator()
         coef_shape = A.shape[1], *loss.mean_over_samples()[0].output_shape
-        # An operator with no columns is often an image's, whose penalty has a prox that costs as much as a solve.
-        is_affordable = A.has_columns or rest.separable
-        is_plain = is_affordable and jax.tree.leaves(x)[0].shape == coef_shape and loss.outer_function().has_conjugate
+        is_plain = jax.tree.leaves(x)[0].shape == coef_shape and loss.outer_function().has_conjugate
         return cls(loss, rest) if is_plain and is_convex(loss + rest) else None
 
     @property
