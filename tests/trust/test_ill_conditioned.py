@@ -193,6 +193,7 @@ LARGE = {
     "sparse logistic": ((300, 10), stored, logistic),
     "sparse ridge": ((300, 10), stored, ridge),
     "matrix-free": ((300, 10), lambda A: Products(jnp.asarray(A)), logistic),
+    "wide logistic": ((700, 100), jnp.asarray, logistic),
     "tall logistic": ((1500, 100), jnp.asarray, logistic),
     "wide ridge": ((1500, 600), jnp.asarray, ridge),
     "wide with bounds": ((400, 170), jnp.asarray, partly_positive),
@@ -307,3 +308,12 @@ def test_a_loss_made_in_float64_can_be_searched_in_float32(width, form, rng):
         f = losses.Hinge(form(rng.standard_normal((100, width))), np.arange(100) % 2)
     fit = lambda f: optjax.minimize(f, None, prox.L1(0.1), solver=solvers.Subgradient())
     assert jax.eval_shape(fit, f).x.dtype == np.float32
+
+
+@pytest.mark.thorough
+def test_the_rounding_of_a_long_sum_does_not_make_dependent_columns_real(rng):
+    fit = jax.jit(lambda A, y: optjax.solve(ridge(A, y)))
+    for _ in range(8):
+        A = rng.standard_normal((1300, 500)).astype("f")
+        A[:, -3:] = A[:, :3] * np.float32(2.54)
+        assert fit(A, A[:, 0] + rng.standard_normal(1300)).converged

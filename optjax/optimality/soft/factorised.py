@@ -11,7 +11,6 @@ from optjax.linalg.kkt.dense import cholesky
 from optjax.linops.base import dot
 from optjax.optimality.soft.model import SOFT, Directions, Model, rounding_of_image
 
-_DIRECTIONS = 8  # the softest, which are tried
 _EXTRA_ROWS = 64
 
 
@@ -58,15 +57,15 @@ def has_soft_direction(sample: Sample) -> Array:
     return jnp.isnan(cholesky(gram + jnp.diag(shift))[-1, -1])
 
 
-def softest_directions(model: Model, sample: Sample) -> Directions:
+def softest_directions(model: Model, sample: Sample, most: int) -> Directions:
     lengths = jnp.sqrt(dot(jnp.ones_like(sample.rows[:, 0]), sample.rows**2))
     units = jnp.ldexp(jnp.ones_like(lengths), -jnp.frexp(lengths)[1])  # powers of two round nothing
-    moves, is_real = _softest(sample.rows * units, lengths * units)
+    moves, is_real = _softest(sample.rows * units, lengths * units, most)
     whole = jnp.zeros((len(moves), model.width), moves.dtype)
     return Directions(whole.at[:, sample.entries].set(units * moves), is_real)
 
 
-def _softest(sample: Array, lengths: Array) -> Directions:
+def _softest(sample: Array, lengths: Array, most: int) -> Directions:
     """For columns with `lengths` from 1/2 to 1."""
     eps = tree.epsilon(sample)
     row_lengths = lambda rows: jnp.sqrt(dot(rows**2, jnp.ones_like(rows[0])))
@@ -78,6 +77,7 @@ def _softest(sample: Array, lengths: Array) -> Directions:
     softness = row_lengths(dot(moves, sample.T))
     # A column that takes no part must not move, since a bound may hold it.
     moves = jnp.where(jnp.abs(moves) > 2 * jnp.maximum(softness, rounding.FORMULA * eps)[:, None], moves, 0)
+    softness = row_lengths(dot(moves, sample.T))  # without those small terms, each of which is rounded off in the sum
 
     is_real = softness > rounding_of_image(dot(jnp.abs(moves), lengths))
     # An offset can make up nearly all of a column's length. Without it, less is excused.
@@ -85,5 +85,5 @@ def _softest(sample: Array, lengths: Array) -> Directions:
     spread = dot(jnp.abs(moves), row_lengths(varying))
     is_real |= row_lengths(dot(moves, varying)) > rounding.ITERATION * eps * spread
     is_real &= softness**2 < SOFT * eps
-    softest = jax.lax.top_k(jnp.where(is_real, -softness, -jnp.inf), min(_DIRECTIONS, len(moves)))[1]
+    softest = jax.lax.top_k(jnp.where(is_real, -softness, -jnp.inf), min(most, len(moves)))[1]
     return Directions(moves[softest], is_real[softest])

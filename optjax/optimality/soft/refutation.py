@@ -14,7 +14,7 @@ from optjax.core import Array, PyTree, rounding, tree, when
 from optjax.core.kernels import is_sharded
 from optjax.functions import Function
 from optjax.linops.base import dot
-from optjax.optimality.soft.factorised import Sample, has_soft_direction, softest_directions
+from optjax.optimality.soft.factorised import Sample, has_soft_direction, rows_needed, softest_directions
 from optjax.optimality.soft.free import Free
 from optjax.optimality.soft.iterated import soft_newton_step
 from optjax.optimality.soft.model import Directions, Model, stacked, unstacked
@@ -22,7 +22,9 @@ from optjax.optimality.soft.offsets import Offsets
 
 _FEW_COLUMNS = 64  # up to so many, a look at them all costs less than asking which are free
 _MOST_FACTORISED = 1024  # as for a direct solver
-_SQUARED_WIDTH = 64  # times the rows: up to this, a sample's Gram matrix costs less than a solve's passes over the data
+_ROWS_A_COLUMN = 8  # from here LBFGS divides correlations out, and takes far fewer steps than conjugate gradients would
+_SAMPLES_IN_DATA = 16  # a decomposition takes the memory of six samples, which must be well below that of the data
+_MOST_OFFSETS = 8  # directions among the columns with an offset; each takes as much memory as x
 _UNSEEN = 1 / 4  # roundings: a curvature that leaves no trace in a Gram matrix, and so none in a splitting's steps
 _PROMISED = 2.0  # times the allowed fall. If a quadratic can fall by more than is allowed, it does at this step
 
@@ -39,7 +41,7 @@ def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array, is_claimed: 
 
     def among_all(_: Array) -> Array:
         sample = Sample.of_all_columns(model, x)
-        return when(has_soft_direction(sample), lambda _: falls(softest_directions(model, sample)), no)
+        return when(has_soft_direction(sample), lambda _: falls(softest_directions(model, sample, model.width)), no)
 
     if _is_dense(model, _FEW_COLUMNS):
         return among_all(no)
@@ -51,11 +53,11 @@ def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array, is_claimed: 
 
     offsets = Offsets.of(model)
     has_offsets = offsets.may_cancel(model)
-    if _is_dense(model, _most_factorised(problem, model)):
+    if _is_worth_factorising(problem, model):
         return when(has_free | has_offsets, among_all, no)
 
     def among_suspects(_: Array) -> Array:
-        factorised = _none_unless(has_offsets, lambda: softest_directions(model, offsets.sample(model)))
+        factorised = _none_unless(has_offsets, lambda: softest_directions(model, offsets.sample(model), _MOST_OFFSETS))
         iterated = _none_unless(has_free, lambda: soft_newton_step(model, x, free, tol))
         return falls(tree.tmap(lambda *parts: jnp.concatenate(parts), factorised, iterated))
 
@@ -75,16 +77,21 @@ def _attainable(tol: Array, x: PyTree) -> Array:
     return jnp.maximum(tol, rounding.PROJECTION * tree.epsilon(x))
 
 
-def _is_dense(model: Model, most_columns: float) -> bool:
+def _is_dense(model: Model, most_columns: int) -> bool:
     """And on one device, since rows of sharded data would have to travel."""
     matrix = model.A.stored_matrix()
     return matrix is not None and model.A.shape[1] <= most_columns and not is_sharded(matrix)
 
 
-def _most_factorised(problem: Any, model: Model) -> float:
-    height = model.A.shape[0]
-    # Least squares are solved through a factor themselves.
-    return min(_MOST_FACTORISED, height if problem.analysis.squares else (_SQUARED_WIDTH * height) ** 0.5)
+def _is_worth_factorising(problem: Any, model: Model) -> bool:
+    height, width = model.A.shape
+    if problem.analysis.squares:  # which are solved through a factor themselves
+        least_height = width
+    elif (model.loss + model.rest).smooth:
+        least_height = _ROWS_A_COLUMN * width
+    else:
+        least_height = _SAMPLES_IN_DATA * rows_needed(width)
+    return _is_dense(model, _MOST_FACTORISED) and height >= least_height
 
 
 def _none_unless(is_wanted: Array, find: Callable[[], Directions]) -> Directions:
@@ -114,7 +121,13 @@ def _falls(problem: Any, model: Model, directions: Directions, x: PyTree, value:
         return (rise + (rest(there) - rest.value_inside(x)) < -allowed) & _keeps_rows(problem, x, there, tol)
 
     # One at a time, since a user's penalty or set need not work under vmap.
-    return jnp.any(jax.lax.map(falls_along, directions.moves) & directions.is_real) & ~is_perfect
+    def try_next(search: tuple[Array, Array]) -> tuple[Array, Array]:
+        untried = search[0]
+        index = jnp.argmax(untried)
+        return untried.at[index].set(False), falls_along(directions.moves[index])
+
+    go_on = lambda search: jnp.any(search[0]) & ~search[1]
+    return jax.lax.while_loop(go_on, try_next, (directions.is_real & ~is_perfect, jnp.asarray(False)))[1]
 
 
 def _lost_in_rounding(outer: Function, z: Array, terms: Array) -> Array:
