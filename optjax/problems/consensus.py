@@ -49,6 +49,7 @@ class _EachBlock(Wrapper):
 
     value_inside = _over_blocks("value_inside", jnp.sum)
     enter_domain = _over_blocks("enter_domain", lambda x: x)
+    hessian_diagonal = _over_blocks("hessian_diagonal", lambda diagonal: diagonal)
     conjugate_value = _over_blocks("conjugate_value", jnp.sum)
     conjugate_project = _over_blocks("conjugate_project", lambda v: v)
     conjugate_gauge = _over_blocks("conjugate_gauge", jnp.max)

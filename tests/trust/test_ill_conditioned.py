@@ -1,6 +1,7 @@
 """Columns that nearly cancel are not dependent. The reference is a fit to an orthonormal basis of them."""
 
 import functools
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -177,6 +178,10 @@ def logistic(A, y):
     return models.logistic_regression(A, y > 0)
 
 
+def halves(A, y):
+    return [losses.LeastSquares(*half) for half in zip(jnp.split(A, 2), jnp.split(y, 2), strict=True)]
+
+
 def partly_positive(A, y):
     return optjax.Composite(losses.Huber(A, y), sets.Box(np.where(np.arange(A.shape[1]) < 4, -np.inf, 0), np.inf))
 
@@ -192,6 +197,9 @@ def assert_no_false_claim(fit, draws):
 LARGE = {
     "sparse logistic": ((300, 10), stored, logistic),
     "sparse ridge": ((300, 10), stored, ridge),
+    "complex": ((300, 6), jnp.asarray, lambda A, y: optjax.Composite(losses.LeastSquares(1j * A, (1 + 1j) * y))),
+    "two losses": ((300, 6), jnp.asarray, lambda A, y: optjax.Composite(operator.add(*halves(A, y)))),
+    "consensus": ((300, 6), jnp.asarray, lambda A, y: optjax.Consensus(halves(A, y))),
     "matrix-free": ((300, 10), lambda A: Products(jnp.asarray(A)), logistic),
     "wide logistic": ((700, 100), jnp.asarray, logistic),
     "tall logistic": ((1500, 100), jnp.asarray, logistic),
@@ -201,7 +209,7 @@ LARGE = {
 
 
 @pytest.mark.parametrize("name", mostly_thorough(LARGE, "sparse logistic"))
-def test_nor_in_wide_or_sparse_data(name, rng):
+def test_nor_in_data_of_any_size_or_form(name, rng):
     shape, form, model = LARGE[name]
     compiled = jax.jit(lambda A, y: optjax.solve(model(A, y)))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, rounding, tree
+from optjax.core import Array, rounding, tree
 from optjax.functions import has_intercept
 from optjax.linalg.kkt.dense import cholesky
 from optjax.linops.base import dot
@@ -31,18 +31,18 @@ class Sample(NamedTuple):
         return cls(entries, jnp.pad(rows, ((0, 0), (0, 1)), constant_values=1))
 
     @classmethod
-    def of_all_columns(cls, model: Model, x: PyTree) -> "Sample":
+    def of_all_columns(cls, model: Model) -> "Sample":
         A = model.A
-        rows = A.stored_matrix().at[_telling_rows(model, x)].get(mode="promise_in_bounds")
+        rows = A.stored_matrix().at[_telling_rows(model)].get(mode="promise_in_bounds")
         return cls.of(model, jnp.arange(A.shape[1]), rows.astype(A.dtype))
 
 
-def _telling_rows(model: Model, x: PyTree) -> Array:
+def _telling_rows(model: Model) -> Array:
     """Rows drawn by their shares of the columns, so that a rare feature is among them, and no row without weight."""
-    A, weights = model.A, model.row_weights(x)
+    A, weights = model.A, model.row_weights()
     (height, width), places = A.shape, jnp.arange(A.shape[0])
     if (count := rows_needed(width)) < height:
-        shares = weights * A.row_squares(tree.ratio(1, model.column_squares(x)[:width]))
+        shares = weights * A.row_squares(tree.ratio(1, model.column_squares()[:width]))
         shares += weights / jnp.sum(weights)  # as for a column of ones
         uniform = jnp.abs(tree.probe(weights)) - 1 / 2
         places = jax.lax.top_k((shares / uniform).astype(jnp.float32), count)[1]

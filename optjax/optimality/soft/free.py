@@ -19,10 +19,10 @@ class Free(NamedTuple):
     may_fall: Array
 
     @classmethod
-    def at(cls, model: Model, x: PyTree, value: Array, tol: Array) -> "Free":
-        loss = model.loss
+    def at(cls, model: Model, value: Array, tol: Array) -> "Free":
+        loss, x = model.loss, model.x
         # The value of a smooth loss bounds its slopes, which saves a pass over the data.
-        dual_length = jnp.sqrt(2 * jnp.abs(value)) if loss.smooth else model.dual_length(x, model.dual_at(x))
+        dual_length = jnp.sqrt(2 * jnp.abs(value)) if loss.smooth else model.dual_length(model.dual())
         # A direction whose slope can be lost in rounding pulls on an entry no harder than this.
         force = rounding.RANK * tree.epsilon(x) * dual_length * jnp.sqrt(stacked(loss.hessian_diagonal(x)))
         is_open = jnp.stack([force > 0] * 2)

@@ -1,5 +1,6 @@
 """A problem as one convex loss of real data and the rest, with the coefficients and any intercept in one array."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,9 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
 from optjax.functions import Function, has_intercept, is_convex, total
+from optjax.functions.base import functions_in
 from optjax.linops.base import dot
+from optjax.optimality.soft.flat import FlatFunction, flat
 
 SOFT = 16  # roundings: a curvature below this, for columns of length 1, is one that a test can overlook
 
@@ -19,19 +22,24 @@ class Directions(NamedTuple):
 
 class Model(NamedTuple):
     loss: Any
-    rest: Function
+    rest: Any
+    x: PyTree  # the answer, as those two take it
+    restored: Callable[[PyTree], PyTree]  # gives such a point as the problem takes it
 
     @classmethod
     def of(cls, problem: Any, x: PyTree) -> "Model | None":
         terms = problem.f.summands() + problem.g.summands()
-        losses = [term for term in terms if term.linear_operator() is not None and term.mean_over_samples()]
-        if len(losses) != 1 or any(map(jnp.iscomplexobj, jax.tree.leaves((x, terms)))):
+        losses = [term for term in terms if _is_of_data(term)]
+        loss, rest = total(losses), total([term for term in terms if not _is_of_data(term)])
+        if not (losses and is_convex(loss + rest)):
             return None
-        loss, rest = losses[0], total([term for term in terms if term is not losses[0]])
-        A = loss.linear_operator()
-        coef_shape = A.shape[1], *loss.mean_over_samples()[0].output_shape
-        is_plain = jax.tree.leaves(x)[0].shape == coef_shape and loss.outer_function().has_conjugate
-        return cls(loss, rest) if is_plain and is_convex(loss + rest) else None
+        if _is_plain(loss, x) and not any(map(jnp.iscomplexobj, jax.tree.leaves((x, terms)))):
+            return cls(loss, rest, x, lambda point: point)
+        diagonals = lambda x: (loss.hessian_diagonal(x), loss.outer_function().hessian_diagonal(loss.linear_map(x)))
+        if any(diagonal is None for diagonal in jax.eval_shape(diagonals, x)):
+            return None
+        flat_loss = FlatFunction(loss, x)
+        return cls(flat_loss, FlatFunction(rest, x), flat(x), flat_loss.point)
 
     @property
     def A(self) -> Any:
@@ -41,22 +49,22 @@ class Model(NamedTuple):
     def width(self) -> int:
         return self.A.shape[1] + has_intercept(self.loss)
 
-    def row_weights(self, x: PyTree) -> Array:
+    def row_weights(self) -> Array:
         """The loss's typical curvature in each prediction, which is 0 for a sample of no weight."""
-        z = tree.zeros_like(jax.eval_shape(self.loss.linear_map, x))
+        z = tree.zeros_like(jax.eval_shape(self.loss.linear_map, self.x))
         return by_row(self.loss.outer_function().hessian_diagonal(z))[:, 0].astype(z.dtype)
 
-    def column_squares(self, x: PyTree) -> Array:
+    def column_squares(self) -> Array:
         """With those weights. Solvers take the same diagonal, and the compiler makes one pass for both."""
-        return by_row(stacked(self.loss.hessian_diagonal(x)))[:, 0]
+        return by_row(stacked(self.loss.hessian_diagonal(self.x)))[:, 0]
 
-    def dual_at(self, x: PyTree) -> Array:
+    def dual(self) -> Array:
         """The loss's slope in each prediction, for one mix of the outputs."""
-        slopes = by_row(jax.grad(self.loss.outer_function())(self.loss.linear_map(x)))
+        slopes = by_row(jax.grad(self.loss.outer_function())(self.loss.linear_map(self.x)))
         return dot(slopes, jnp.abs(tree.probe(slopes[0])))
 
-    def dual_length(self, x: PyTree, dual: Array) -> Array:
-        return jnp.sqrt(jnp.sum(tree.ratio(dual**2, self.row_weights(x))))
+    def dual_length(self, dual: Array) -> Array:
+        return jnp.sqrt(jnp.sum(tree.ratio(dual**2, self.row_weights())))
 
     def image(self, move: Array) -> Array:
         """How the predictions change."""
@@ -71,6 +79,21 @@ class Model(NamedTuple):
     def adjoint(self, dual: Array) -> Array:
         slopes = self.A.adjoint(dual)
         return jnp.append(slopes, jnp.sum(dual)) if has_intercept(self.loss) else slopes
+
+
+def _is_of_data(term: Function) -> bool:
+    """Whether it is a loss of linear models, with a conjugate."""
+    is_linear_model = lambda f: f.linear_operator() is not None and f.mean_over_samples()
+    if not any(map(is_linear_model, functions_in(term))):
+        return False
+    outer = term.outer_function()
+    return outer is not term and outer.has_conjugate
+
+
+def _is_plain(loss: Function, x: PyTree) -> bool:
+    """Whether it is one linear model, and x holds its coefficients in their own shape."""
+    A, mean = loss.linear_operator(), loss.mean_over_samples()
+    return A is not None and mean is not None and jax.tree.leaves(x)[0].shape == (A.shape[1], *mean[0].output_shape)
 
 
 def rounding_of_image(terms: Array) -> Array:

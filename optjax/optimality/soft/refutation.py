@@ -37,19 +37,19 @@ def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array, is_claimed: 
     if (model := Model.of(problem, x)) is None:
         return False
     tol, no = _attainable(tol, x), jnp.asarray(False)
-    falls = lambda directions: _falls(problem, model, directions, x, value, tol)
+    falls = lambda directions: _falls(problem, model, directions, value, tol)
 
     def among_all(_: Array) -> Array:
-        sample = Sample.of_all_columns(model, x)
+        sample = Sample.of_all_columns(model)
         return when(has_soft_direction(sample), lambda _: falls(softest_directions(model, sample, model.width)), no)
 
     if _is_dense(model, _FEW_COLUMNS):
         return among_all(no)
 
-    free = Free.at(model, x, value, tol)
+    free = Free.at(model, value, tol)
     has_free = is_claimed & free.are_several
     if not model.A.has_columns:
-        return when(has_free, lambda _: falls(soft_newton_step(model, x, free, tol)), no)
+        return when(has_free, lambda _: falls(soft_newton_step(model, free, tol)), no)
 
     offsets = Offsets.of(model)
     has_offsets = offsets.may_cancel(model)
@@ -58,7 +58,7 @@ def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array, is_claimed: 
 
     def among_suspects(_: Array) -> Array:
         factorised = _none_unless(has_offsets, lambda: softest_directions(model, offsets.sample(model), _MOST_OFFSETS))
-        iterated = _none_unless(has_free, lambda: soft_newton_step(model, x, free, tol))
+        iterated = _none_unless(has_free, lambda: soft_newton_step(model, free, tol))
         return falls(tree.tmap(lambda *parts: jnp.concatenate(parts), factorised, iterated))
 
     return when(has_free | has_offsets, among_suspects, no)
@@ -69,8 +69,9 @@ def may_hide_a_fall(problem: Any, x: PyTree, value: Array, tol: Array) -> Any:
     if (model := Model.of(problem, x)) is None:
         return False
     if _is_dense(model, _FEW_COLUMNS):
-        return has_soft_direction(Sample.of_all_columns(model, x))
-    return Free.at(model, x, value, _attainable(tol, x)).are_several | Offsets.of(model).may_cancel(model)
+        return has_soft_direction(Sample.of_all_columns(model))
+    has_free = Free.at(model, value, _attainable(tol, x)).are_several
+    return has_free | Offsets.of(model).may_cancel(model) if model.A.has_columns else has_free
 
 
 def _attainable(tol: Array, x: PyTree) -> Array:
@@ -87,7 +88,7 @@ def _is_worth_factorising(problem: Any, model: Model) -> bool:
     height, width = model.A.shape
     if problem.analysis.squares:  # which are solved through a factor themselves
         least_height = width
-    elif (model.loss + model.rest).smooth:
+    elif model.loss.smooth and model.rest.smooth:
         least_height = _ROWS_A_COLUMN * width
     else:
         least_height = _SAMPLES_IN_DATA * rows_needed(width)
@@ -98,10 +99,10 @@ def _none_unless(is_wanted: Array, find: Callable[[], Directions]) -> Directions
     return when(is_wanted, lambda _: find(), tree.zeros_like(jax.eval_shape(find)))
 
 
-def _falls(problem: Any, model: Model, directions: Directions, x: PyTree, value: Array, tol: Array) -> Array:
-    loss, rest = model
+def _falls(problem: Any, model: Model, directions: Directions, value: Array, tol: Array) -> Array:
+    loss, rest, x, restored = model
     outer, z = loss.outer_function(), loss.linear_map(x)
-    weights, squares = model.row_weights(x), model.column_squares(x)
+    weights, squares = model.row_weights(), model.column_squares()
     here, dual = jax.value_and_grad(outer)(z)
     allowed = tol * jnp.abs(value)
     height = outer.fenchel_gap(z, jnp.zeros_like(z))  # above the loss's own least value
@@ -118,7 +119,8 @@ def _falls(problem: Any, model: Model, directions: Directions, x: PyTree, value:
             # The other entries could follow so as to cross no kink, which leaves the fall that the slope promises.
             is_unseen = dot(weights, image**2) < _UNSEEN * tree.epsilon(x) * dot(squares, move**2)
             rise = jnp.where(is_unseen, -jnp.minimum(_PROMISED * allowed, height), rise)
-        return (rise + (rest(there) - rest.value_inside(x)) < -allowed) & _keeps_rows(problem, x, there, tol)
+        rise += rest(there) - rest.value_inside(x)
+        return (rise < -allowed) & _keeps_rows(problem, restored(x), restored(there), tol)
 
     # One at a time, since a user's penalty or set need not work under vmap.
     def try_next(search: tuple[Array, Array]) -> tuple[Array, Array]:
