@@ -18,7 +18,7 @@ from optjax.core.control import by_lane, from_sound_lane
 from optjax.core.modes import lenient
 from optjax.driver.solution import Code, Solution, Status
 from optjax.optimality.soft.refutation import hides_a_fall
-from optjax.problems import Composite, Constrained, Problem
+from optjax.problems import Problem
 
 FAR = 1e-2  # a residual: with fewer than two digits of the solution, its derivative may have none
 _NO_ANSWER = Code.DIVERGED, Code.NON_FINITE, Code.INFEASIBLE, Code.NO_ROOT
@@ -37,10 +37,10 @@ def has_derivative(solution: Solution, is_budgeted: Array) -> Array:
 
 def unless_refuted(problem: Problem, solution: Solution, tol: Array) -> Solution:
     """`solution`, which has stalled and has no gap if a lower point lies where its test could not see."""
-    if not isinstance(problem, Composite | Constrained):
+    if not problem.summands():
         return solution
     is_claimed = jnp.isfinite(solution.gap) | (tol > 0) & (solution.residual <= jnp.maximum(tol, FAR))
-    is_refuted = hides_a_fall(problem, solution.x, solution.value, tol, is_claimed)
+    is_refuted = hides_a_fall(problem, solution.x, solution.dual, solution.value, tol, is_claimed)
     code = jnp.where(is_refuted & solution.converged, Code.STALLED, solution.status.code).astype(jnp.int32)
     return solution._replace(
         converged=code == Code.CONVERGED,

@@ -93,6 +93,10 @@ class Problem(Module, keeps_labels=True):
         """The shapes and dtypes of `x`, where the data fix them."""
         return None
 
+    def summands(self) -> list[Function]:
+        """The functions of `x` that add up to the objective, with the constraints; none if it is no such sum."""
+        return []
+
     def _split(self) -> Splitting:
         raise CannotSplit
 

@@ -1,13 +1,19 @@
 """Complex data, or several losses of data, as one loss of a real vector whose matrix has only products."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optjax.core import Array, PyTree, tree
+from optjax.core.kernels import is_sharded
+from optjax.core.module import modules_in
 from optjax.functions import Function
+from optjax.linops import Dense, LinearOperator
+
+FEW_COLUMNS = 64  # up to so many, a look at them all costs less than asking which are free
+_MOST_STORED = 2**18  # entries of a matrix that is made only for that look
 
 
 class FlatFunction(NamedTuple):
@@ -23,6 +29,10 @@ class FlatFunction(NamedTuple):
     @property
     def has_prox(self) -> bool:
         return self.f.has_prox
+
+    @property
+    def has_conjugate(self) -> bool:
+        return self.f.has_conjugate
 
     def __call__(self, vector: Array) -> Array:
         return self.f(self.point(vector))
@@ -48,8 +58,7 @@ class FlatFunction(NamedTuple):
         return self.f.fenchel_gap(self.point(vector), self.point(dual))
 
     def hessian_diagonal(self, vector: Array) -> Array:
-        diagonal = tree.ravel(self.f.hessian_diagonal(self.point(vector)))[0].real
-        return jnp.resize(diagonal, vector.shape).astype(vector.dtype)
+        return flat_weights(self.f.hessian_diagonal(self.point(vector)), self.like)
 
     def linear_map(self, vector: Array) -> Array:
         return flat(self.f.linear_map(self.point(vector)))
@@ -58,23 +67,45 @@ class FlatFunction(NamedTuple):
         return FlatFunction(self.f.outer_function(), tree.zeros_like(jax.eval_shape(self.f.linear_map, self.like)))
 
     def linear_operator(self) -> "_Products":
-        outer = self.outer_function()
-        adjoint = lambda dual: flat(self.f.linear_adjoint(outer.point(dual), self.like))
-        return _Products(self.linear_map, adjoint, (len(flat(outer.like)), len(flat(self.like))))
+        return _Products(self)
 
     def mean_over_samples(self) -> None:
         """An intercept is one more entry of the vector."""
 
 
-class _Products(NamedTuple):
-    apply: Callable[[Array], Array]
-    adjoint: Callable[[Array], Array]
-    shape: tuple[int, int]
-    has_columns: bool = False
+class _Products(LinearOperator):
+    of: FlatFunction
 
-    def stored_matrix(self) -> Any:
-        return None
+    @property
+    def shape(self) -> tuple[int, int]:
+        x = jax.eval_shape(flat, self.of.like)
+        return jax.eval_shape(self.apply, x).size, x.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return tree.real_dtype(self.of.like)
+
+    def apply(self, x: Array) -> Array:
+        return self.of.linear_map(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return flat(self.of.f.linear_adjoint(self.of.outer_function().point(y), self.of.like))
+
+    def stored_if_small(self) -> LinearOperator:
+        """The columns of an operator that has only products would hold the rounding of its own sums."""
+        height, width = self.shape
+        operators = [part for part in modules_in(self.of.f) if isinstance(part, LinearOperator)]
+        is_small = width <= FEW_COLUMNS and height * width <= _MOST_STORED
+        if not is_small or is_sharded(self.of) or not all(A.has_columns for A in operators):
+            return self
+        return Dense._unflatten((), (self.submatrix(None, jnp.arange(width)),))
 
 
 def flat(point: PyTree) -> Array:
     return tree.ravel_real(point)[0]
+
+
+def flat_weights(weights: PyTree, point: PyTree) -> Array:
+    """For the entries of `flat(point)`: one weight serves both parts of a complex entry."""
+    entries = jax.eval_shape(flat, point)
+    return jnp.resize(tree.ravel(weights)[0].real, entries.shape).astype(entries.dtype)

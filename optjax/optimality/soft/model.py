@@ -1,16 +1,16 @@
 """A problem as one convex loss of real data and the rest, with the coefficients and any intercept in one array."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
-from optjax.functions import Function, has_intercept, is_convex, total
+from optjax.functions import Function, Zero, has_intercept, is_convex, total
 from optjax.functions.base import functions_in
 from optjax.linops.base import dot
 from optjax.optimality.soft.flat import FlatFunction, flat
+from optjax.optimality.soft.lagrangian import Lagrangian
 
 SOFT = 16  # roundings: a curvature below this, for columns of length 1, is one that a test can overlook
 
@@ -24,22 +24,29 @@ class Model(NamedTuple):
     loss: Any
     rest: Any
     x: PyTree  # the answer, as those two take it
-    restored: Callable[[PyTree], PyTree]  # gives such a point as the problem takes it
 
     @classmethod
-    def of(cls, problem: Any, x: PyTree) -> "Model | None":
-        terms = problem.f.summands() + problem.g.summands()
+    def of(cls, problem: Any, x: PyTree, y: PyTree, value: Array, tol: Array) -> "Model | None":
+        """`y` holds the multipliers of the problem's splitting, if the solver has them."""
+        terms, form = problem.summands(), problem.analysis.splitting
         losses = [term for term in terms if _is_of_data(term)]
-        loss, rest = total(losses), total([term for term in terms if not _is_of_data(term)])
-        if not (losses and is_convex(loss + rest)):
+        others = [term for term in terms if not _is_of_data(term)]
+        loss, rest = total(losses), total(others)
+        if not is_convex(loss + rest):
+            return None
+        has_other_matrix = any(term.outer_function() is not term for term in others)
+        if has_other_matrix and form and (y is not None or not form.coupled.terms):
+            if not (losses or all(map(_is_transparent, form.smooth.summands()))):
+                return None
+            return cls(Lagrangian.of(form, x, y or (), value, tol), Zero(), flat(x))
+        if not losses:
             return None
         if _is_plain(loss, x) and not any(map(jnp.iscomplexobj, jax.tree.leaves((x, terms)))):
-            return cls(loss, rest, x, lambda point: point)
+            return cls(loss, rest, x)
         diagonals = lambda x: (loss.hessian_diagonal(x), loss.outer_function().hessian_diagonal(loss.linear_map(x)))
         if any(diagonal is None for diagonal in jax.eval_shape(diagonals, x)):
             return None
-        flat_loss = FlatFunction(loss, x)
-        return cls(flat_loss, FlatFunction(rest, x), flat(x), flat_loss.point)
+        return cls(FlatFunction(loss, x), FlatFunction(rest, x), flat(x))
 
     @property
     def A(self) -> Any:
@@ -57,6 +64,11 @@ class Model(NamedTuple):
     def column_squares(self) -> Array:
         """With those weights. Solvers take the same diagonal, and the compiler makes one pass for both."""
         return by_row(stacked(self.loss.hessian_diagonal(self.x)))[:, 0]
+
+    def height(self, value: Array) -> Array:
+        """Of the loss above its own least value, where that is known."""
+        outer, z = self.loss.outer_function(), self.loss.linear_map(self.x)
+        return outer.fenchel_gap(z, jnp.zeros_like(z)) if outer.has_conjugate else jnp.abs(value)
 
     def dual(self) -> Array:
         """The loss's slope in each prediction, for one mix of the outputs."""
@@ -88,6 +100,11 @@ def _is_of_data(term: Function) -> bool:
         return False
     outer = term.outer_function()
     return outer is not term and outer.has_conjugate
+
+
+def _is_transparent(term: Function) -> bool:
+    """Whether it is more than a callable, of which nothing is known."""
+    return term.is_quadratic or term.outer_function().has_conjugate
 
 
 def _is_plain(loss: Function, x: PyTree) -> bool:

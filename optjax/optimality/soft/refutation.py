@@ -15,12 +15,12 @@ from optjax.core.kernels import is_sharded
 from optjax.functions import Function
 from optjax.linops.base import dot
 from optjax.optimality.soft.factorised import Sample, has_soft_direction, rows_needed, softest_directions
+from optjax.optimality.soft.flat import FEW_COLUMNS
 from optjax.optimality.soft.free import Free
 from optjax.optimality.soft.iterated import soft_newton_step
 from optjax.optimality.soft.model import Directions, Model, stacked, unstacked
 from optjax.optimality.soft.offsets import Offsets
 
-_FEW_COLUMNS = 64  # up to so many, a look at them all costs less than asking which are free
 _MOST_FACTORISED = 1024  # as for a direct solver
 _ROWS_A_COLUMN = 8  # from here LBFGS divides correlations out, and takes far fewer steps than conjugate gradients would
 _SAMPLES_IN_DATA = 16  # a decomposition takes the memory of six samples, which must be well below that of the data
@@ -29,21 +29,21 @@ _UNSEEN = 1 / 4  # roundings: a curvature that leaves no trace in a Gram matrix,
 _PROMISED = 2.0  # times the allowed fall. If a quadratic can fall by more than is allowed, it does at this step
 
 
-def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array, is_claimed: Array) -> Any:
-    """Whether `f + g` falls by more than `tol` along such a direction, within any constraints `eq` and `ineq`.
+def hides_a_fall(problem: Any, x: PyTree, y: PyTree, value: Array, tol: Array, is_claimed: Array) -> Any:
+    """Whether the objective falls by more than `tol` along such a direction from `x`, with any multipliers `y`.
 
     Where the search can cost as much as a solve, it is made only if the point `is_claimed` to be near the optimum.
     """
-    if (model := Model.of(problem, x)) is None:
-        return False
     tol, no = _attainable(tol, x), jnp.asarray(False)
-    falls = lambda directions: _falls(problem, model, directions, value, tol)
+    if (model := Model.of(problem, x, y, value, tol)) is None:
+        return False
+    falls = lambda directions: _falls(model, directions, value, tol)
 
     def among_all(_: Array) -> Array:
         sample = Sample.of_all_columns(model)
         return when(has_soft_direction(sample), lambda _: falls(softest_directions(model, sample, model.width)), no)
 
-    if _is_dense(model, _FEW_COLUMNS):
+    if _is_dense(model, FEW_COLUMNS):
         return among_all(no)
 
     free = Free.at(model, value, tol)
@@ -66,9 +66,9 @@ def hides_a_fall(problem: Any, x: PyTree, value: Array, tol: Array, is_claimed: 
 
 def may_hide_a_fall(problem: Any, x: PyTree, value: Array, tol: Array) -> Any:
     """Whether `hides_a_fall` has anything to search. This compiles in a fraction of the time."""
-    if (model := Model.of(problem, x)) is None:
+    if (model := Model.of(problem, x, None, value, tol)) is None:
         return False
-    if _is_dense(model, _FEW_COLUMNS):
+    if _is_dense(model, FEW_COLUMNS):
         return has_soft_direction(Sample.of_all_columns(model))
     has_free = Free.at(model, value, _attainable(tol, x)).are_several
     return has_free | Offsets.of(model).may_cancel(model) if model.A.has_columns else has_free
@@ -99,13 +99,13 @@ def _none_unless(is_wanted: Array, find: Callable[[], Directions]) -> Directions
     return when(is_wanted, lambda _: find(), tree.zeros_like(jax.eval_shape(find)))
 
 
-def _falls(problem: Any, model: Model, directions: Directions, value: Array, tol: Array) -> Array:
-    loss, rest, x, restored = model
+def _falls(model: Model, directions: Directions, value: Array, tol: Array) -> Array:
+    loss, rest, x = model
     outer, z = loss.outer_function(), loss.linear_map(x)
     weights, squares = model.row_weights(), model.column_squares()
     here, dual = jax.value_and_grad(outer)(z)
     allowed = tol * jnp.abs(value)
-    height = outer.fenchel_gap(z, jnp.zeros_like(z))  # above the loss's own least value
+    height = model.height(value)
     terms = jnp.sqrt(dot(squares, stacked(x) ** 2) / jnp.sum(weights))
     is_perfect = height <= _lost_in_rounding(outer, z, jnp.maximum(terms, jnp.abs(z)))
 
@@ -120,7 +120,7 @@ def _falls(problem: Any, model: Model, directions: Directions, value: Array, tol
             is_unseen = dot(weights, image**2) < _UNSEEN * tree.epsilon(x) * dot(squares, move**2)
             rise = jnp.where(is_unseen, -jnp.minimum(_PROMISED * allowed, height), rise)
         rise += rest(there) - rest.value_inside(x)
-        return (rise < -allowed) & _keeps_rows(problem, restored(x), restored(there), tol)
+        return rise < -allowed
 
     # One at a time, since a user's penalty or set need not work under vmap.
     def try_next(search: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -135,17 +135,5 @@ def _falls(problem: Any, model: Model, directions: Directions, value: Array, tol
 def _lost_in_rounding(outer: Function, z: Array, terms: Array) -> Array:
     """The objective that the rounding of predictions with `terms` of this size makes, where the optimum is 0."""
     blur = rounding.PROJECTION * tree.epsilon(z) * terms * tree.probe(z)
-    below, here, above = jax.vmap(lambda side: outer(z + side * blur))(jnp.array([-1, 0, 1], z.dtype))
+    below, here, above = jax.lax.map(lambda side: outer(z + side * blur), jnp.array([-1, 0, 1], z.dtype))
     return jnp.abs((below + above) / 2 - here)
-
-
-def _keeps_rows(problem: Any, x: PyTree, there: PyTree, tol: Array) -> Array:
-    """Whether no linear constraint is broken by more at `there` than at `x`."""
-
-    def keeps(rows: Function) -> Array:
-        before, after = rows.linear_map(x), rows.linear_map(there)
-        excess = lambda image: jnp.abs(image - rows.outer_function().prox(image))
-        return excess(after) <= excess(before) + tol * jnp.abs(before)
-
-    constraints = (getattr(problem, name, None) for name in ("eq", "ineq"))
-    return tree.every([keeps(rows) for rows in constraints if rows is not None])
