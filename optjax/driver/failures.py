@@ -17,8 +17,10 @@ from optjax.core.autodiff import is_zero
 from optjax.core.control import by_lane, from_sound_lane
 from optjax.core.modes import lenient
 from optjax.driver.solution import Code, Solution, Status
-from optjax.optimality.soft.refutation import hides_a_fall
+from optjax.optimality.soft.lagrangian import Claim
+from optjax.optimality.soft.refutation import Search
 from optjax.problems import Problem
+from optjax.solvers import Solver
 
 FAR = 1e-2  # a residual: with fewer than two digits of the solution, its derivative may have none
 _NO_ANSWER = Code.DIVERGED, Code.NON_FINITE, Code.INFEASIBLE, Code.NO_ROOT
@@ -35,12 +37,17 @@ def has_derivative(solution: Solution, is_budgeted: Array) -> Array:
     return has_answer(solution.status.code) & (is_near | is_budgeted)
 
 
-def unless_refuted(problem: Problem, solution: Solution, tol: Array) -> Solution:
+def search_for_fall(problem: Problem, solver: Solver | None, solution: Solution, tol: Array) -> Search | None:
+    form, x = problem._unfolded(solution.x) if solver is None else solver._unfolded(problem, solution.x)
+    is_near = jnp.isfinite(solution.gap) | (tol > 0) & (solution.residual <= jnp.maximum(tol, FAR))
+    return Search.of(problem, Claim(form, x, solution.dual, solution.value, tol), is_near)
+
+
+def unless_refuted(solution: Solution, search: Search | None) -> Solution:
     """`solution`, which has stalled and has no gap if a lower point lies where its test could not see."""
-    if not problem.summands():
+    if search is None:
         return solution
-    is_claimed = jnp.isfinite(solution.gap) | (tol > 0) & (solution.residual <= jnp.maximum(tol, FAR))
-    is_refuted = hides_a_fall(problem, solution.x, solution.dual, solution.value, tol, is_claimed)
+    is_refuted = search.refutes()
     code = jnp.where(is_refuted & solution.converged, Code.STALLED, solution.status.code).astype(jnp.int32)
     return solution._replace(
         converged=code == Code.CONVERGED,

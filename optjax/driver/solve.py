@@ -28,7 +28,6 @@ from optjax.driver.solution import Code, Solution
 from optjax.driver.warning import warn_unless_converged
 from optjax.functions import Function, caveats_in
 from optjax.optimality.accuracy import default_tol
-from optjax.optimality.soft.refutation import may_hide_a_fall
 from optjax.problems import Composite, Problem
 from optjax.problems.base import captured, feature_names_of
 from optjax.problems.held import Held
@@ -224,7 +223,11 @@ def _solve(*arguments: Any, mode: _Mode) -> tuple[Solution, Ending]:
 @functools.partial(jax.jit, static_argnames=("version",))
 def _searched(problem: Problem, solution: Solution, tol: Any, version: Hashable) -> Solution:
     """The search that a lean solve leaves out."""
-    search = lambda problem, solution, tol: failures.unless_refuted(problem.analysed(solution.x), solution, tol)
+
+    def search(problem: Problem, solution: Solution, tol: Array) -> Solution:
+        problem = problem.analysed(solution.x)
+        return failures.unless_refuted(solution, failures.search_for_fall(problem, None, solution, tol))
+
     with jax.default_matmul_precision("highest"):
         return on_any_mesh(search)(problem, solution, tol)
 
@@ -271,10 +274,11 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
     found, ending = jax.lax.stop_gradient(in_batches(iterate, lanes, *arguments))
 
     fixed = fixed.analysed(None, fixed_analysis)
+    search = failures.search_for_fall(fixed, fixed_solver, found, tol)
     if ending.was_lean:
-        ending = ending._replace(is_doubted=may_hide_a_fall(fixed, found.x, found.value, tol))
+        ending = ending._replace(is_doubted=search is not None and search.is_needed)
     else:
-        found = failures.unless_refuted(fixed, found, tol)
+        found = failures.unless_refuted(found, search)
     solution = failures.without_false_answer(found._replace(**_answer(fixed, found)))
     is_sound = failures.has_derivative(solution, is_budgeted)
     if mode.diff == "implicit":

@@ -44,6 +44,9 @@ class Splitting(Module):
     def h(self) -> Function:
         return self.coupled.outer_function()
 
+    def summands(self) -> list[Function]:
+        return [*self.smooth.summands(), *self.g.summands(), *self.coupled.terms]
+
     def forward(self, x: PyTree) -> PyTree:
         return self.coupled.linear_map(x)
 

@@ -93,9 +93,9 @@ class Problem(Module, keeps_labels=True):
         """The shapes and dtypes of `x`, where the data fix them."""
         return None
 
-    def summands(self) -> list[Function]:
-        """The functions of `x` that add up to the objective, with the constraints; none if it is no such sum."""
-        return []
+    def _unfolded(self, x: PyTree) -> tuple[Splitting | None, PyTree]:
+        """Its splitting with no data inside a prox, for the same multipliers, and `x` as that takes it."""
+        return self.analysis.splitting, x
 
     def _split(self) -> Splitting:
         raise CannotSplit

@@ -58,9 +58,6 @@ class Composite(Problem):
     def trace_callables(self, x: PyTree) -> Any:
         return call_abilities(self.f, x), call_abilities(self.g, x)
 
-    def summands(self) -> list[Function]:
-        return self.f.summands() + self.g.summands()
-
     def _split(self) -> Splitting:
         return split(self.f, self.g)
 

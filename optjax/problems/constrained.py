@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, static, tree
+from optjax.core import Array, PyTree, static
 from optjax.core.tracing.capture import has_user_code
 from optjax.functions import Function, Zero
-from optjax.linops import LinearOperator
 from optjax.linops.base import as_vector_for
 from optjax.linops.convert import as_limited_rows, has_no_rows
 from optjax.linops.patterned import with_patterns
 from optjax.optimality.program.form import Program
+from optjax.optimality.program.rows import Rows
 from optjax.optimality.splitting import Splitting, split
 from optjax.problems.base import Analysis
 from optjax.problems.composite import Composite
@@ -20,27 +20,16 @@ from optjax.problems.coupled import CoupledProblem
 from optjax.sets import Box
 
 
-class LinearConstraint(Function):
+class LinearConstraint(Rows):
     """`A x = limit` or `A x ≤ limit`, on `x` as one vector."""
 
-    A: LinearOperator
     limit: Array
     equality: bool = static()
 
-    smooth = False
     is_one_sided = True
-
-    def value_inside(self, x: PyTree) -> Array:
-        return jnp.zeros((), tree.real_dtype(x))
-
-    def linear_map(self, x: PyTree) -> Array:
-        return tree.cast_like(self.A.apply(as_vector_for(self, self.A, x)[0]), tree.ravel(x)[0])
 
     def outer_function(self) -> Function:
         return Box._unflatten((), (self.limit if self.equality else -jnp.inf, self.limit))
-
-    def linear_adjoint(self, y: PyTree, x: PyTree) -> PyTree:
-        return tree.ravel(x)[1](self.A.adjoint(y))
 
     def linear_limits(self, x: PyTree) -> list[tuple[Any, Any, Any]]:
         as_vector_for(self, self.A, x)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from optjax.functions import Function
 from optjax.optimality import StoppingTest
 from optjax.optimality.saddle.certificate import SaddleCertificate
 from optjax.problems.base import Problem, multipliers_of
@@ -12,10 +11,6 @@ class CoupledProblem(Problem):
     """Its optimality conditions are those of its splitting."""
 
     iterates_are_feasible = False
-
-    def summands(self) -> list[Function]:
-        form = self.analysis.splitting
-        return [*form.smooth.summands(), *form.g.summands(), *form.coupled.terms]
 
     def stopping_test(self, start: Any) -> StoppingTest:
         if multipliers_of(start) is None:

@@ -66,6 +66,12 @@ class _Coupling(Function):
         return _Pair(_apply_adjoint(self.A, y, x[0]), _apply_adjoint(self.B, y, x[1]))
 
 
+class _ByGradient(PerLeaf):
+    """With no prox to offer, it shows the matrices of its parts in its linear map."""
+
+    has_prox = False
+
+
 class Split(CoupledProblem):
     """A problem in two variables that a linear equation ties together.
 
@@ -162,16 +168,27 @@ class Split(CoupledProblem):
             coupled = (Whole(form.g),) * bool(form.g.summands()) + form.coupled.terms
             return Splitting(form.smooth, self.g, Sum(coupled))
         if self._keeps_z:
-            parts = [split(term, Zero()) for term in (self.f, self.g)]
-            on = lambda place, f: PerLeaf(_Pair(*(f if i == place else None for i in range(2))))
-            inner = [on(place, term) for place, part in enumerate(parts) for term in part.coupled.terms]
-            target = FixedEntries._unflatten((), (0.0 if self.c is None else self.c, True))
-            equation = _Coupling(target, self.A, self._B)
-            both = lambda name: PerLeaf(_Pair(*(getattr(part, name) for part in parts)))
-            return Splitting(total(both("smooth").summands()), both("g"), Sum((*inner, equation)))
+            return self._split_pair(PerLeaf)
         h: Function = Dilated(self.g, -1 / self._B)
         h = h if self.c is None else Translated._unflatten((), (h, self.c))
         return split(self.f, Zero(), (Whole(h) if self.A is None else _Coupling(h, self.A, None),))
+
+    def _split_pair(self, per_leaf: type[PerLeaf]) -> Splitting:
+        parts = [split(term, Zero()) for term in (self.f, self.g)]
+        on = lambda place, f: PerLeaf(_Pair(*(f if i == place else None for i in range(2))))
+        inner = [on(place, term) for place, part in enumerate(parts) for term in part.coupled.terms]
+        target = FixedEntries._unflatten((), (0.0 if self.c is None else self.c, True))
+        equation = _Coupling(target, self.A, self._B)
+        losses = per_leaf(_Pair(*(part.smooth for part in parts)))
+        penalties = PerLeaf(_Pair(*(part.g for part in parts)))
+        return Splitting(total(losses.summands()), penalties, Sum((*inner, equation)))
+
+    def _unfolded(self, x: PyTree) -> tuple[Splitting | None, PyTree]:
+        if self._keeps_z:
+            return self._split_pair(_ByGradient), x
+        if not self._is_plain and self.g.is_quadratic and self.g.outer_function() is not self.g:
+            return self._split_pair(_ByGradient), _Pair(x, self._z(x))
+        return super()._unfolded(x)
 
     def solution_fields(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
         if self._keeps_z:

@@ -12,7 +12,8 @@ from jax.experimental.sparse import BCOO
 
 import optjax
 from optjax import linops, losses, models, prox, sets, solvers
-from optjax.optimality.soft.refutation import hides_a_fall
+from optjax.optimality.soft.lagrangian import Claim
+from optjax.optimality.soft.refutation import Search
 from tests.support.tools import assert_close, mostly_thorough, quietly
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -296,7 +297,7 @@ def test_dependent_columns_refute_no_answer(form, rng):
     @jax.jit
     def is_refuted(A, y, x):
         problem = optjax.Composite(losses.LeastSquares(A, y, intercept=True)).analysed(x)
-        return hides_a_fall(problem, x, problem.value(x), jnp.float32(1e-4), is_claimed=True)
+        return Search.of(problem, Claim(None, x, None, problem.value(x), jnp.float32(1e-4)), is_near=True).refutes()
 
     for kind in ["units", "shares", "categories", "low rank"] * 40:
         A, y = dependent(rng, kind), rng.standard_normal(30)

@@ -19,6 +19,7 @@ from optjax.optimality.accuracy import (
     value_rounding,
     with_rounding,
 )
+from optjax.optimality.coefficients import stacked
 from optjax.optimality.least_squares.form import Fit, Squares
 
 T = TypeVar("T")
@@ -28,7 +29,7 @@ _ROUGH = -0.4  # a power of eps: up to this condition number the Gram matrix giv
 
 def assess(fit: Fit, squares: Squares, x: PyTree, value: Array, tol: Any) -> tuple[Array, Array]:
     """The relative error that `tol` bounds, and the gap: what Newton's step on the free entries would gain."""
-    rows, design, eps = squares.stacked(x), fit.design, tree.epsilon(x)
+    rows, design, eps = stacked(x), fit.design, tree.epsilon(x)
     u, lengths = rows / tree.along_rows(fit.units, rows), tree.along_rows(design.lengths, rows)
     misfit, of_held = design.times(u) - fit.target, jnp.zeros((), u.dtype)
     if fit.inverse is None:

@@ -12,6 +12,7 @@ from optjax.core import Array, Module, PyTree, tree
 from optjax.core.autodiff import partial_jvp, second_derivatives
 from optjax.linalg.least_squares.design import REFINEMENTS, inverse_on
 from optjax.linops.base import dot
+from optjax.optimality.coefficients import stacked
 from optjax.optimality.least_squares.form import Fit, Squares
 
 
@@ -20,9 +21,9 @@ class Conditions(Module):
 
     def solution_tangents(self, x: PyTree, dual: None, change: Any) -> tuple[PyTree, None, Array]:
         squares = self.squares
-        rows, (data, _, target), bounds = squares.stacked(x), squares.system(), squares.bounds()
+        rows, (data, _, target), bounds = stacked(x), squares.system(), squares.bounds()
         below, above = (jnp.zeros(rows.shape, bool),) * 2 if bounds is None else (rows <= bounds[0], rows >= bounds[1])
-        above &= ~below | (squares.stacked(jax.grad(squares.loss + squares.ridge)(x)) < 0)
+        above &= ~below | (stacked(jax.grad(squares.loss + squares.ridge)(x)) < 0)
         free, misfit = ~(below | above), dot(data, rows) - target[: len(data)]
         fit = Fit.of(jax.lax.stop_gradient(squares))
         fit = fit._replace(inverse=fit.inverse or inverse_on(fit.design, free))
@@ -41,7 +42,7 @@ class Conditions(Module):
                 is_unweighted * jax.grad(moved.loss.outer_function())(predictions), x
             )
             others = tree.add(of_samples, jax.grad(moved.ridge)(moved.unstacked(at)))
-            return dot(data, at) - target[: len(data)], dot(misfit.T, data).T + moved.stacked(others)
+            return dot(data, at) - target[: len(data)], dot(misfit.T, data).T + stacked(others)
 
         move = _solve(squares, fit, free, *tree.neg(partial_jvp(conditions, squares, change.squares)))
         move += partial_jvp(on_bounds, squares, change.squares)
@@ -52,7 +53,7 @@ class Conditions(Module):
 def _rounding_of(squares: Squares, fit: Fit, x: PyTree, misfit: Array) -> Array:
     """The part of the misfit that the free columns could explain. The square of the conditioning would magnify it."""
     inverse: Any = fit.inverse
-    of_ridge = squares.stacked(jax.grad(squares.ridge)(x))
+    of_ridge = stacked(jax.grad(squares.ridge)(x))
     gradient = dot(misfit.T, fit.design.data).T + tree.along_rows(fit.units, of_ridge) * of_ridge
     return dot(fit.design.data, inverse.times(gradient))
 
@@ -65,7 +66,7 @@ def _solve(squares: Squares, fit: Fit, free: Array, stretch: Array, force: Array
     inverse: Any = fit.inverse
     count = len(stretch)
     units, data = tree.along_rows(fit.units, force), squares.system()[0] * fit.units
-    curvature = squares.stacked(second_derivatives(squares.ridge, squares.origin)) * units * units
+    curvature = stacked(second_derivatives(squares.ridge, squares.origin)) * units * units
     forces = lambda r, d: free * (dot(r.T, data).T + curvature * d)
 
     def product(v: Array) -> Array:

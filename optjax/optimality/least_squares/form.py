@@ -11,6 +11,7 @@ from optjax.functions import Function, caveats_in, has_intercept, is_convex, tot
 from optjax.linalg.least_squares.design import Design, Inverse, inverse_on
 from optjax.linops.base import dot
 from optjax.optimality.bounds import bounds_of, is_box
+from optjax.optimality.coefficients import stacked, unstacked
 
 
 class Squares(Module):
@@ -48,14 +49,8 @@ class Squares(Module):
     def origin(self) -> PyTree:
         return tree.zeros_of(self.x_shapes)
 
-    def stacked(self, x: PyTree) -> Array:
-        """The coefficients, with any intercept as one more row."""
-        coef, *offset = jax.tree.leaves(x)
-        return jnp.concatenate([coef, *(leaf[None] for leaf in offset)])
-
     def unstacked(self, rows: Array) -> PyTree:
-        parts = [rows[:-1], rows[-1]] if has_intercept(self.loss) else [rows]
-        return tree.cast_like(jax.tree.unflatten(self.x_shapes[0], parts), self.origin)
+        return unstacked(rows, self.origin)
 
     def system(self) -> tuple[Array, Array | None, Array]:
         """The rows of the data, the diagonal below them, and the target, for which the objective is `‖misfit‖²/2`."""
@@ -68,8 +63,8 @@ class Squares(Module):
         data, target = roots[:, None] * matrix, aimed(jax.grad(outer)(z), roots)
         if not self.ridge.summands():
             return data, None, target
-        ridge = first(self.stacked(second_derivatives(self.ridge, origin)))
-        return data, ridge, jnp.concatenate([target, aimed(self.stacked(jax.grad(self.ridge)(origin)), ridge)])
+        ridge = first(stacked(second_derivatives(self.ridge, origin)))
+        return data, ridge, jnp.concatenate([target, aimed(stacked(jax.grad(self.ridge)(origin)), ridge)])
 
     def bounds(self) -> tuple[Array, Array] | None:
         return bounds_of(self, self.box, self.origin)

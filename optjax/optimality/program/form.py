@@ -86,8 +86,11 @@ class Program(Module):
     def origin(self) -> PyTree:
         return tree.zeros_of(self.x_shapes)
 
+    def given_blocks(self) -> list[tuple[Any, Any, Any]]:
+        return [block for term in (*self.sets, *self.constraints) for block in _limits(term, self.origin)]
+
     def _blocks(self) -> list[tuple[Any, Any, Any]]:
-        blocks = [block for term in (*self.sets, *self.constraints) for block in _limits(term, self.origin)]
+        blocks = self.given_blocks()
         # A row of zeros spares the state its empty arrays, which a checkpoint cannot hold.
         zeros = Dense._unflatten((), (tree.ravel(self.origin)[0][None],))
         return blocks + [(zeros, -jnp.inf, jnp.inf)] * all(rows is None for rows, _, _ in blocks)

@@ -64,8 +64,7 @@ class SaddleCertificate:
         self.g = form.smooth if self.swapped else form.g
         self.terms = [form.smooth] * (bool(form.smooth.summands()) and not self.swapped) + list(form.coupled.terms)
         self.has_dual = has_dual(total(self.terms), self.g)
-        every_term = *form.smooth.summands(), *form.g.summands(), *form.coupled.terms
-        self.is_constant = all(term.outer_function().is_indicator for term in every_term)
+        self.is_constant = all(term.outer_function().is_indicator for term in form.summands())
         self.is_convex = all(f.is_quadratic or f.outer_function().has_conjugate for f in form.smooth.summands())
         self.is_convex &= not (caveats_in(form.smooth.outer_function()).inferred or caveats_in(form).may_be_concave)
 

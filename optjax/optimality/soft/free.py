@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.functions import Function
-from optjax.optimality.soft.model import Model, by_row, stacked, unstacked
+from optjax.optimality.coefficients import stacked, unstacked
+from optjax.optimality.soft.model import Model, by_row
 
 _CLEAR = 8  # times an entry's size: a push that takes it clear of any kink at 0
 

@@ -4,6 +4,8 @@ Data may sit in a constraint or under a norm, where no gradient shows them. Each
 slope, and a spring. At a solution, this augmented Lagrangian falls in no direction.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -14,6 +16,20 @@ from optjax.linops import LinearOperator
 from optjax.optimality import smooth
 from optjax.optimality.soft.flat import FlatFunction, flat_weights
 from optjax.optimality.splitting import Splitting, Whole, equilibrate, power_of_two
+
+
+class Claim(NamedTuple):
+    """That `x` solves a problem to within `tol`."""
+
+    form: Splitting | None
+    x: PyTree
+    y: PyTree  # the multipliers of the form, or None if the solver has none
+    value: Array
+    tol: Array
+
+
+def has_image(term: Function) -> bool:
+    return term.outer_function() is not term
 
 
 class _Springs(Function):
@@ -61,11 +77,13 @@ class Lagrangian(Function):
     outer: _InUnits
 
     @classmethod
-    def of(cls, form: Splitting, x: PyTree, y: PyTree, value: Array, tol: Array) -> "Lagrangian":
+    def of(cls, claim: Claim) -> "Lagrangian":
+        form, x, y, value, tol = claim
+        assert form is not None
         energy = jnp.abs(value)
         if form.g.smooth:
             form = Splitting(form.smooth + form.g, Zero(), form.coupled)
-        curved, springs = Sum(tuple(form.smooth.summands())), _springs(form, x, y, energy)
+        curved, springs = Sum(tuple(form.smooth.summands())), _springs(form, x, y or (), energy)
         z = curved.linear_map(x)
         curvatures = tuple(map(_curvatures, curved.terms, z))
         holding = _holding(springs, curved, x, energy, tol)
@@ -108,7 +126,7 @@ def _holding(springs: _Springs, curved: Sum, x: PyTree, energy: Array, tol: Arra
     """The stiffness of the rows that have a force on them, or that resist a move both ways. The others give way."""
     on_x, *on_others = tree.tmap(jnp.maximum, tree.absolute(springs.y), springs.resistance(energy))
     # The cost of an entry, such as a slack variable's, holds it as a multiplier would.
-    costs = total([term for term in curved.terms if term.outer_function() is term])
+    costs = total([term for term in curved.terms if not has_image(term)])
     forces = tree.add(on_x, tree.absolute(tree.value_and_gradient(costs, x)[1])), *on_others
     least = tol * energy / tree.size(forces)
     return tree.tmap(lambda force, k: jnp.where(force * (force / k) > least, k, 0), forces, springs.stiffness)

@@ -9,8 +9,10 @@ from optjax.core import Array, PyTree, tree
 from optjax.functions import Function, Zero, has_intercept, is_convex, total
 from optjax.functions.base import functions_in
 from optjax.linops.base import dot
+from optjax.optimality.coefficients import stacked
 from optjax.optimality.soft.flat import FlatFunction, flat
-from optjax.optimality.soft.lagrangian import Lagrangian
+from optjax.optimality.soft.lagrangian import Claim, Lagrangian, has_image
+from optjax.optimality.splitting import Splitting
 
 SOFT = 16  # roundings: a curvature below this, for columns of length 1, is one that a test can overlook
 
@@ -19,6 +21,10 @@ class Directions(NamedTuple):
     moves: Array  # a row for each, with an entry for each column and any intercept
     is_real: Array  # whether the columns differ along it by more than their own rounding
 
+    @classmethod
+    def none(cls, count: int, model: "Model") -> "Directions":
+        return cls(jnp.zeros((count, model.width), tree.real_dtype(model.x)), jnp.zeros(count, bool))
+
 
 class Model(NamedTuple):
     loss: Any
@@ -26,26 +32,19 @@ class Model(NamedTuple):
     x: PyTree  # the answer, as those two take it
 
     @classmethod
-    def of(cls, problem: Any, x: PyTree, y: PyTree, value: Array, tol: Array) -> "Model | None":
-        """`y` holds the multipliers of the problem's splitting, if the solver has them."""
-        terms, form = problem.summands(), problem.analysis.splitting
-        losses = [term for term in terms if _is_of_data(term)]
-        others = [term for term in terms if not _is_of_data(term)]
-        loss, rest = total(losses), total(others)
+    def of(cls, problem: Any, claim: Claim) -> "Model | None":
+        form, x = claim.form, claim.x
+        terms = _summands(problem, form)
+        losses = [term for term in terms if _is_of_data(term, x)]
+        loss, rest = total(losses), total([term for term in terms if not _is_of_data(term, x)])
         if not is_convex(loss + rest):
             return None
-        has_other_matrix = any(term.outer_function() is not term for term in others)
-        if has_other_matrix and form and (y is not None or not form.coupled.terms):
-            if not (losses or all(map(_is_transparent, form.smooth.summands()))):
-                return None
-            return cls(Lagrangian.of(form, x, y or (), value, tol), Zero(), flat(x))
+        if _needs_all_rows(claim, bool(losses)):
+            return cls(Lagrangian.of(claim), Zero(), flat(x))
         if not losses:
             return None
         if _is_plain(loss, x) and not any(map(jnp.iscomplexobj, jax.tree.leaves((x, terms)))):
             return cls(loss, rest, x)
-        diagonals = lambda x: (loss.hessian_diagonal(x), loss.outer_function().hessian_diagonal(loss.linear_map(x)))
-        if any(diagonal is None for diagonal in jax.eval_shape(diagonals, x)):
-            return None
         return cls(FlatFunction(loss, x), FlatFunction(rest, x), flat(x))
 
     @property
@@ -93,18 +92,30 @@ class Model(NamedTuple):
         return jnp.append(slopes, jnp.sum(dual)) if has_intercept(self.loss) else slopes
 
 
-def _is_of_data(term: Function) -> bool:
-    """Whether it is a loss of linear models, with a conjugate."""
+def _summands(problem: Any, form: Splitting | None) -> list[Function]:
+    if (given := problem.analysis.terms) is not None:
+        return given.f.summands() + given.g.summands()
+    return form.summands() if form else []
+
+
+def _is_of_data(term: Function, x: PyTree) -> bool:
+    """Whether it is a loss of linear models, with a conjugate and known curvatures."""
     is_linear_model = lambda f: f.linear_operator() is not None and f.mean_over_samples()
-    if not any(map(is_linear_model, functions_in(term))):
+    if not (has_image(term) and any(map(is_linear_model, functions_in(term)))):
         return False
     outer = term.outer_function()
-    return outer is not term and outer.has_conjugate
+    diagonals = jax.eval_shape(lambda x: (term.hessian_diagonal(x), outer.hessian_diagonal(term.linear_map(x))), x)
+    return outer.has_conjugate and all(diagonal is not None for diagonal in diagonals)
 
 
-def _is_transparent(term: Function) -> bool:
-    """Whether it is more than a callable, of which nothing is known."""
-    return term.is_quadratic or term.outer_function().has_conjugate
+def _needs_all_rows(claim: Claim, has_data: bool) -> bool:
+    """Whether some matrix is no such loss's, and the slopes of its rows are known."""
+    form = claim.form
+    if form is None or (claim.y is None and form.coupled.terms):
+        return False
+    is_known = lambda term: term.is_quadratic or term.outer_function().has_conjugate  # which a callable is not
+    has_other_matrix = any(has_image(term) and not _is_of_data(term, claim.x) for term in form.summands())
+    return has_other_matrix and (has_data or all(map(is_known, form.smooth.summands())))
 
 
 def _is_plain(loss: Function, x: PyTree) -> bool:
@@ -124,13 +135,3 @@ def rounding_of_image(terms: Array) -> Array:
 def by_row(array: Array) -> Array:
     """With a column for each output, even if there is only one."""
     return array.reshape(len(array), -1)
-
-
-def stacked(x: PyTree) -> Array:
-    coef, *offset = jax.tree.leaves(x)
-    return jnp.concatenate([coef, *(leaf[None] for leaf in offset)])
-
-
-def unstacked(rows: Array, like: PyTree) -> PyTree:
-    leaves, structure = jax.tree.flatten(like)
-    return tree.cast_like(jax.tree.unflatten(structure, [rows[:-1], rows[-1]] if len(leaves) == 2 else [rows]), like)

@@ -5,20 +5,22 @@ But the predictions still move. A long step along it shows whether the objective
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, rounding, tree, when
+from optjax.core import Array, rounding, tree, when
 from optjax.core.kernels import is_sharded
 from optjax.functions import Function
 from optjax.linops.base import dot
+from optjax.optimality.coefficients import stacked, unstacked
 from optjax.optimality.soft.factorised import Sample, has_soft_direction, rows_needed, softest_directions
 from optjax.optimality.soft.flat import FEW_COLUMNS
 from optjax.optimality.soft.free import Free
 from optjax.optimality.soft.iterated import soft_newton_step
-from optjax.optimality.soft.model import Directions, Model, stacked, unstacked
+from optjax.optimality.soft.lagrangian import Claim
+from optjax.optimality.soft.model import Directions, Model
 from optjax.optimality.soft.offsets import Offsets
 
 _MOST_FACTORISED = 1024  # as for a direct solver
@@ -29,53 +31,46 @@ _UNSEEN = 1 / 4  # roundings: a curvature that leaves no trace in a Gram matrix,
 _PROMISED = 2.0  # times the allowed fall. If a quadratic can fall by more than is allowed, it does at this step
 
 
-def hides_a_fall(problem: Any, x: PyTree, y: PyTree, value: Array, tol: Array, is_claimed: Array) -> Any:
-    """Whether the objective falls by more than `tol` along such a direction from `x`, with any multipliers `y`.
+class Search(NamedTuple):
+    is_needed: Array  # this alone compiles in a fraction of the time
+    finds_fall: Callable[[], Array]  # whether the objective falls by more than `tol` along such a direction
 
-    Where the search can cost as much as a solve, it is made only if the point `is_claimed` to be near the optimum.
-    """
-    tol, no = _attainable(tol, x), jnp.asarray(False)
-    if (model := Model.of(problem, x, y, value, tol)) is None:
-        return False
-    falls = lambda directions: _falls(model, directions, value, tol)
+    @classmethod
+    def of(cls, problem: Any, claim: Claim, is_near: Any) -> "Search | None":
+        """Where it can cost as much as a solve, it is made only if the point `is_near` the optimum by its own test."""
+        value, tol = claim.value, jnp.maximum(claim.tol, rounding.PROJECTION * tree.epsilon(claim.x))
+        if (model := Model.of(problem, claim._replace(tol=tol))) is None:
+            return None
+        falls = lambda directions: _falls(model, directions, value, tol)
 
-    def among_all(_: Array) -> Array:
-        sample = Sample.of_all_columns(model)
-        return when(has_soft_direction(sample), lambda _: falls(softest_directions(model, sample, model.width)), no)
+        def among_all() -> Search:
+            sample = Sample.of_all_columns(model)
+            return cls(has_soft_direction(sample), lambda: falls(softest_directions(model, sample, model.width)))
 
-    if _is_dense(model, FEW_COLUMNS):
-        return among_all(no)
+        if _is_dense(model, FEW_COLUMNS):
+            return among_all()
 
-    free = Free.at(model, value, tol)
-    has_free = is_claimed & free.are_several
-    if not model.A.has_columns:
-        return when(has_free, lambda _: falls(soft_newton_step(model, free, tol)), no)
+        free = Free.at(model, value, tol)
+        has_free = is_near & free.are_several
+        if not model.A.has_columns:
+            return cls(has_free, lambda: falls(soft_newton_step(model, free, tol)))
 
-    offsets = Offsets.of(model)
-    has_offsets = offsets.may_cancel(model)
-    if _is_worth_factorising(problem, model):
-        return when(has_free | has_offsets, among_all, no)
+        offsets = Offsets.of(model)
+        has_offsets = offsets.may_cancel(model)
+        if _is_worth_factorising(problem, model):
+            return cls(has_free | has_offsets, lambda: among_all().refutes())
 
-    def among_suspects(_: Array) -> Array:
-        factorised = _none_unless(has_offsets, lambda: softest_directions(model, offsets.sample(model), _MOST_OFFSETS))
-        iterated = _none_unless(has_free, lambda: soft_newton_step(model, free, tol))
-        return falls(tree.tmap(lambda *parts: jnp.concatenate(parts), factorised, iterated))
+        def among_suspects() -> Array:
+            count = min(_MOST_OFFSETS, model.width)
+            by_offsets = lambda _: softest_directions(model, offsets.sample(model), count)
+            factorised = when(has_offsets, by_offsets, Directions.none(count, model))
+            iterated = when(has_free, lambda _: soft_newton_step(model, free, tol), Directions.none(1, model))
+            return falls(tree.tmap(lambda *parts: jnp.concatenate(parts), factorised, iterated))
 
-    return when(has_free | has_offsets, among_suspects, no)
+        return cls(has_free | has_offsets, among_suspects)
 
-
-def may_hide_a_fall(problem: Any, x: PyTree, value: Array, tol: Array) -> Any:
-    """Whether `hides_a_fall` has anything to search. This compiles in a fraction of the time."""
-    if (model := Model.of(problem, x, None, value, tol)) is None:
-        return False
-    if _is_dense(model, FEW_COLUMNS):
-        return has_soft_direction(Sample.of_all_columns(model))
-    has_free = Free.at(model, value, _attainable(tol, x)).are_several
-    return has_free | Offsets.of(model).may_cancel(model) if model.A.has_columns else has_free
-
-
-def _attainable(tol: Array, x: PyTree) -> Array:
-    return jnp.maximum(tol, rounding.PROJECTION * tree.epsilon(x))
+    def refutes(self) -> Array:
+        return when(self.is_needed, lambda _: self.finds_fall(), jnp.asarray(False))
 
 
 def _is_dense(model: Model, most_columns: int) -> bool:
@@ -93,10 +88,6 @@ def _is_worth_factorising(problem: Any, model: Model) -> bool:
     else:
         least_height = _SAMPLES_IN_DATA * rows_needed(width)
     return _is_dense(model, _MOST_FACTORISED) and height >= least_height
-
-
-def _none_unless(is_wanted: Array, find: Callable[[], Directions]) -> Directions:
-    return when(is_wanted, lambda _: find(), tree.zeros_like(jax.eval_shape(find)))
 
 
 def _falls(model: Model, directions: Directions, value: Array, tol: Array) -> Array:

@@ -17,6 +17,7 @@ from optjax.functions import has_intercept
 from optjax.linalg.least_squares.active_set import by_blocks, by_columns
 from optjax.linalg.least_squares.design import REFINEMENTS
 from optjax.optimality import Report, StoppingTest
+from optjax.optimality.coefficients import stacked
 from optjax.optimality.least_squares.certificate import assess
 from optjax.optimality.least_squares.derivatives import Conditions
 from optjax.optimality.least_squares.form import Fit, Squares
@@ -117,7 +118,7 @@ class DirectLeastSquares(Solver, resumes=DirectLeastSquaresState):
 
     def update(self, problem: Composite, state: DirectLeastSquaresState) -> DirectLeastSquaresState:
         squares = problem.analysed(state.x).analysis.squares
-        fit, rows = self._fit or Fit.of(squares), squares.stacked(state.x)
+        fit, rows = self._fit or Fit.of(squares), stacked(state.x)
         units = tree.along_rows(fit.units, rows)
         u = _unbounded(fit, rows / units) if fit.bounds is None else _bounded(fit, rows / units, state.steps == 0)
         if has_intercept(squares.loss) and fit.bounds is None:
