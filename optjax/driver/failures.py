@@ -17,7 +17,7 @@ from optjax.core.autodiff import is_zero
 from optjax.core.control import by_lane, from_sound_lane
 from optjax.core.modes import lenient
 from optjax.driver.solution import Code, Solution, Status
-from optjax.optimality.soft.lagrangian import Claim
+from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.refutation import Search
 from optjax.problems import Problem
 from optjax.solvers import Solver

@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO
 
 import optjax
 from optjax import linops, losses, models, prox, sets, solvers
-from optjax.optimality.soft.lagrangian import Claim
+from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.refutation import Search
 from tests.support.tools import assert_close, mostly_thorough, quietly
 

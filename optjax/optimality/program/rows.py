@@ -28,7 +28,7 @@ class Rows(Function):
         return tree.ravel(x)[1](self.A.adjoint(y))
 
 
-class _Between(Rows):
+class Between(Rows):
     lower: Array
     upper: Array
 
@@ -41,5 +41,5 @@ def as_splitting(program: Program) -> Splitting:
     entries, unravel = tree.ravel(program.origin)
     lower, upper = program.limits()[:, : len(entries)]
     bounds = Box._unflatten((), (unravel(lower), unravel(upper)))
-    rows = tuple(_Between(*block) for block in program.given_blocks() if block[0] is not None)
+    rows = tuple(Between(*block) for block in program.given_blocks() if block[0] is not None)
     return Splitting(program.objective, bounds, Sum(rows))

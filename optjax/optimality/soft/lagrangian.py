@@ -4,8 +4,6 @@ Data may sit in a constraint or under a norm, where no gradient shows them. Each
 slope, and a spring. At a solution, this augmented Lagrangian falls in no direction.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 
@@ -14,18 +12,9 @@ from optjax.core.autodiff import second_derivatives
 from optjax.functions import Function, PerLeaf, Sum, Zero, total
 from optjax.linops import LinearOperator
 from optjax.optimality import smooth
+from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.flat import FlatFunction, flat_weights
 from optjax.optimality.splitting import Splitting, Whole, equilibrate, power_of_two
-
-
-class Claim(NamedTuple):
-    """That `x` solves a problem to within `tol`."""
-
-    form: Splitting | None
-    x: PyTree
-    y: PyTree  # the multipliers of the form, or None if the solver has none
-    value: Array
-    tol: Array
 
 
 def has_image(term: Function) -> bool:
@@ -38,7 +27,12 @@ class _Springs(Function):
     form: Splitting
     rows: PyTree
     y: PyTree
-    stiffness: PyTree
+    stiffness: PyTree  # as the prox takes it, which may be one number for many rows
+
+    @property
+    def of_each_row(self) -> PyTree:
+        spread = tree.spread(self.stiffness, self.rows)
+        return tree.tmap(lambda k, z: jnp.broadcast_to(k, z.shape), spread, self.rows)
 
     def force(self, z: PyTree) -> PyTree:
         return self.form.dual_step(self.y, z, self.stiffness)[0]
@@ -50,7 +44,7 @@ class _Springs(Function):
 
     def resistance(self, energy: Array) -> PyTree:
         """The lesser of the forces against a move each way, which would put this `energy` into each spring."""
-        stretch = tree.tmap(lambda way, k: way * jnp.sqrt(energy / k), tree.probe(self.rows), self.stiffness)
+        stretch = tree.tmap(lambda way, k: way * jnp.sqrt(energy / k), tree.probe(self.rows), self.of_each_row)
         against = lambda sign: tree.absolute(self.force(tree.axpy(sign, stretch, self.rows)))
         forces = jax.lax.map(against, jnp.array([1, -1], energy.dtype))
         return tree.tmap(lambda both: jnp.min(both, axis=0), forces)
@@ -78,18 +72,16 @@ class Lagrangian(Function):
 
     @classmethod
     def of(cls, claim: Claim) -> "Lagrangian":
-        form, x, y, value, tol = claim
-        assert form is not None
-        energy = jnp.abs(value)
+        form, x = claim.form, claim.x
         if form.g.smooth:
-            form = Splitting(form.smooth + form.g, Zero(), form.coupled)
-        curved, springs = Sum(tuple(form.smooth.summands())), _springs(form, x, y or (), energy)
+            form = Splitting(total(form.smooth.summands() + form.g.summands()), Zero(), form.coupled)
+        curved, springs = Sum(tuple(form.smooth.summands())), _springs(claim._replace(form=form))
         z = curved.linear_map(x)
         curvatures = tuple(map(_curvatures, curved.terms, z))
-        holding = _holding(springs, curved, x, energy, tol)
+        holding = _holding(springs, curved, claim)
 
         rows = z, springs.rows
-        stiffness = flat_weights((curvatures, springs.stiffness), rows)
+        stiffness = flat_weights((curvatures, springs.of_each_row), rows)
         units = jnp.where(stiffness > 0, power_of_two(jnp.sqrt(stiffness)), 1)
         weights = flat_weights((curvatures, holding), rows) / units / units
         outer = FlatFunction(PerLeaf((curved.outer_function(), springs)), rows)
@@ -106,30 +98,29 @@ class Lagrangian(Function):
         return self.A.column_squares(self.outer.weights)
 
 
-def _springs(form: Splitting, x: PyTree, y: PyTree, energy: Array) -> _Springs:
+def _springs(claim: Claim) -> _Springs:
     """With x itself as the first rows, under `g`."""
-    scaling = equilibrate(form, x, safe=False)
+    form, x, y, energy = claim.form, claim.x, claim.multipliers, jnp.abs(claim.value)
+    scaling = equilibrate(form, x, safe=False, rounds=1)  # more rounds would compound the noise of its probes
     # Springs must match the smooth term's curvature, and bear the multipliers with no more than the objective's energy.
     balance = tree.ratio(scaling.sizes(x, y)[1], 2 * energy)
     balance = jnp.where(tree.total(scaling.curvatures) > 0, jnp.maximum(balance, 1), balance)
     steps, of_rows = scaling.steps(form, balance, 1.0)
-    steps = tree.tmap(lambda step, leaf: jnp.broadcast_to(step, leaf.shape), tree.spread(steps, x), x)
-
-    pull = tree.add(smooth.point_at(form.smooth, x).gradient, form.adjoint(y, x))
-    admissible = form.g.admissible_steps(steps)
-    of_g = tree.divide(form.g.prox_residual(tree.axpy(tree.neg(steps), pull, x), admissible), steps)
+    pushed = tree.axpy(tree.neg(steps), claim.pull(), x)
+    of_g = tree.divide(form.g.prox_residual(pushed, steps), steps)
     whole = Splitting(Zero(), Zero(), Sum((Whole(form.g), *form.coupled.terms)))
     return _Springs(whole, whole.forward(x), (of_g, *y), (tree.reciprocal(steps), *of_rows))
 
 
-def _holding(springs: _Springs, curved: Sum, x: PyTree, energy: Array, tol: Array) -> PyTree:
+def _holding(springs: _Springs, curved: Sum, claim: Claim) -> PyTree:
     """The stiffness of the rows that have a force on them, or that resist a move both ways. The others give way."""
+    x, energy = claim.x, jnp.abs(claim.value)
     on_x, *on_others = tree.tmap(jnp.maximum, tree.absolute(springs.y), springs.resistance(energy))
     # The cost of an entry, such as a slack variable's, holds it as a multiplier would.
     costs = total([term for term in curved.terms if not has_image(term)])
     forces = tree.add(on_x, tree.absolute(tree.value_and_gradient(costs, x)[1])), *on_others
-    least = tol * energy / tree.size(forces)
-    return tree.tmap(lambda force, k: jnp.where(force * (force / k) > least, k, 0), forces, springs.stiffness)
+    least = claim.tol * energy / tree.size(forces)
+    return tree.tmap(lambda force, k: jnp.where(force * (force / k) > least, k, 0), forces, springs.of_each_row)
 
 
 def _curvatures(term: Function, z: PyTree) -> PyTree:

@@ -10,8 +10,9 @@ from optjax.functions import Function, Zero, has_intercept, is_convex, total
 from optjax.functions.base import functions_in
 from optjax.linops.base import dot
 from optjax.optimality.coefficients import stacked
+from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.flat import FlatFunction, flat
-from optjax.optimality.soft.lagrangian import Claim, Lagrangian, has_image
+from optjax.optimality.soft.lagrangian import Lagrangian, has_image
 from optjax.optimality.splitting import Splitting
 
 SOFT = 16  # roundings: a curvature below this, for columns of length 1, is one that a test can overlook
@@ -39,8 +40,8 @@ class Model(NamedTuple):
         loss, rest = total(losses), total([term for term in terms if not _is_of_data(term, x)])
         if not is_convex(loss + rest):
             return None
-        if _needs_all_rows(claim, bool(losses)):
-            return cls(Lagrangian.of(claim), Zero(), flat(x))
+        if claim.has_multipliers and _needs_all_rows(opened := claim.with_rows_of_set(), bool(losses)):
+            return cls(Lagrangian.of(opened), Zero(), flat(x))
         if not losses:
             return None
         if _is_plain(loss, x) and not any(map(jnp.iscomplexobj, jax.tree.leaves((x, terms)))):
@@ -109,10 +110,8 @@ def _is_of_data(term: Function, x: PyTree) -> bool:
 
 
 def _needs_all_rows(claim: Claim, has_data: bool) -> bool:
-    """Whether some matrix is no such loss's, and the slopes of its rows are known."""
+    """Whether some matrix is no such loss's."""
     form = claim.form
-    if form is None or (claim.y is None and form.coupled.terms):
-        return False
     is_known = lambda term: term.is_quadratic or term.outer_function().has_conjugate  # which a callable is not
     has_other_matrix = any(has_image(term) and not _is_of_data(term, claim.x) for term in form.summands())
     return has_other_matrix and (has_data or all(map(is_known, form.smooth.summands())))

@@ -15,11 +15,11 @@ from optjax.core.kernels import is_sharded
 from optjax.functions import Function
 from optjax.linops.base import dot
 from optjax.optimality.coefficients import stacked, unstacked
+from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.factorised import Sample, has_soft_direction, rows_needed, softest_directions
 from optjax.optimality.soft.flat import FEW_COLUMNS
 from optjax.optimality.soft.free import Free
 from optjax.optimality.soft.iterated import soft_newton_step
-from optjax.optimality.soft.lagrangian import Claim
 from optjax.optimality.soft.model import Directions, Model
 from optjax.optimality.soft.offsets import Offsets
 
