@@ -69,7 +69,7 @@ class Sum(Delegating):
 
     def linear_adjoint(self, y: PyTree, x: PyTree) -> PyTree:
         parts = (term.linear_adjoint(part, x) for term, part in zip(self.terms, y, strict=True))
-        return functools.reduce(tree.add, parts)
+        return functools.reduce(tree.add, parts) if self.terms else tree.zeros_like(x)
 
     def linear_column(self, index: Array, x: PyTree) -> PyTree:
         return tuple(term.linear_column(index, x) for term in self.terms)

@@ -51,7 +51,7 @@ class Splitting(Module):
         return self.coupled.linear_map(x)
 
     def adjoint(self, y: PyTree, x: PyTree) -> PyTree:
-        return self.coupled.linear_adjoint(y, x) if self.coupled.terms else tree.zeros_like(x)
+        return self.coupled.linear_adjoint(y, x)
 
     def dual_step(self, y: PyTree, Kx: PyTree, steps: PyTree) -> tuple[PyTree, PyTree]:
         """`prox_h*(y + Σ·Kx)`, and the point of `h` at which that is a subgradient."""

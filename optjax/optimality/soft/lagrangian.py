@@ -14,7 +14,7 @@ from optjax.linops import LinearOperator
 from optjax.optimality import smooth
 from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.flat import FlatFunction, flat_weights
-from optjax.optimality.splitting import Splitting, Whole, equilibrate, power_of_two
+from optjax.optimality.splitting import Splitting, Whole, power_of_two
 
 
 def has_image(term: Function) -> bool:
@@ -75,18 +75,24 @@ class Lagrangian(Function):
         form, x = claim.form, claim.x
         if form.g.smooth:
             form = Splitting(total(form.smooth.summands() + form.g.summands()), Zero(), form.coupled)
-        curved, springs = Sum(tuple(form.smooth.summands())), _springs(claim._replace(form=form))
-        z = curved.linear_map(x)
-        curvatures = tuple(map(_curvatures, curved.terms, z))
-        holding = _holding(springs, curved, claim)
+        claim = claim._replace(form=form)
+        curved = Sum(tuple(form.smooth.summands()))
+        kinked = Splitting(Zero(), Zero(), Sum((Whole(form.g), *form.coupled.terms)))  # x itself makes the first rows
+        stack = FlatFunction(Sum((curved, kinked.coupled)), x)
+        A, rows = stack.linear_operator().stored_if_small(), stack.f.linear_map(x)
 
-        rows = z, springs.rows
-        stiffness = flat_weights((curvatures, springs.of_each_row), rows)
-        units = jnp.where(stiffness > 0, power_of_two(jnp.sqrt(stiffness)), 1)
-        weights = flat_weights((curvatures, holding), rows) / units / units
+        curvatures = tuple(map(_curvatures, curved.terms, rows[0]))
+        stiffness = kinked.admissible_dual(_stiffness(A, rows, curvatures, claim))
+        steps = tree.reciprocal(stiffness[0])
+        pushed = tree.axpy(tree.neg(steps), claim.pull(), x)
+        slopes = tree.divide(form.g.prox_residual(pushed, steps), steps), *claim.multipliers
+        springs = _Springs(kinked, rows[1], slopes, stiffness)
+
+        squared_units = flat_weights((curvatures, springs.of_each_row), rows)
+        units = jnp.where(squared_units > 0, power_of_two(jnp.sqrt(squared_units)), 1)
+        weights = flat_weights((curvatures, _holding(springs, curved, claim)), rows) / units / units
         outer = FlatFunction(PerLeaf((curved.outer_function(), springs)), rows)
-        A = FlatFunction(Sum((curved, springs.form.coupled)), x).linear_operator()
-        return cls(A.stored_if_small().scale_rows(units), _InUnits(outer, units, weights))
+        return cls(A.scale_rows(units), _InUnits(outer, units, weights))
 
     def linear_operator(self) -> LinearOperator:
         return self.A
@@ -98,18 +104,21 @@ class Lagrangian(Function):
         return self.A.column_squares(self.outer.weights)
 
 
-def _springs(claim: Claim) -> _Springs:
-    """With x itself as the first rows, under `g`."""
-    form, x, y, energy = claim.form, claim.x, claim.multipliers, jnp.abs(claim.value)
-    scaling = equilibrate(form, x, safe=False, rounds=1)  # more rounds would compound the noise of its probes
-    # Springs must match the smooth term's curvature, and bear the multipliers with no more than the objective's energy.
-    balance = tree.ratio(scaling.sizes(x, y)[1], 2 * energy)
-    balance = jnp.where(tree.total(scaling.curvatures) > 0, jnp.maximum(balance, 1), balance)
-    steps, of_rows = scaling.steps(form, balance, 1.0)
-    pushed = tree.axpy(tree.neg(steps), claim.pull(), x)
-    of_g = tree.divide(form.g.prox_residual(pushed, steps), steps)
-    whole = Splitting(Zero(), Zero(), Sum((Whole(form.g), *form.coupled.terms)))
-    return _Springs(whole, whole.forward(x), (of_g, *y), (tree.reciprocal(steps), *of_rows))
+def _stiffness(A: LinearOperator, rows: PyTree, curvatures: PyTree, claim: Claim) -> PyTree:
+    """Of the springs on x and on each coupled row, whatever the units of rows and columns."""
+    x, y, energy = claim.x, claim.multipliers, jnp.abs(claim.value)
+    count = max(tree.size(y), 1)
+    # Each column is as stiff as the loss makes it, and as it would be if all multipliers stored the same energy.
+    loads = tree.tmap(lambda force: tree.ratio(jnp.abs(force), energy) * jnp.abs(force) * count, y)
+    columns = smooth.positive(A.column_squares(flat_weights((curvatures, tree.zeros_like(x), loads), rows)))
+    share = min(1, len(columns) / count)  # keeps many rows from drowning the loss
+    stiffness = share / smooth.positive(A.row_squares(1 / columns))
+    on_x, *on_others = tree.ravel(tree.tmap(jnp.real, rows))[1](stiffness[: tree.size(rows)])[1]
+
+    # Together the multipliers store no more than the objective.
+    balance = tree.ratio(tree.vdot(y, tree.divide(y, tuple(on_others))), 2 * energy)
+    balance = jnp.where(tree.total(curvatures) > 0, jnp.maximum(balance, 1), balance)
+    return tree.scale(balance, (tree.divide(on_x, share), *on_others))
 
 
 def _holding(springs: _Springs, curved: Sum, claim: Claim) -> PyTree:
