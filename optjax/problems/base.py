@@ -93,7 +93,7 @@ class Problem(Module, keeps_labels=True):
         """The shapes and dtypes of `x`, where the data fix them."""
         return None
 
-    def _unfolded(self, x: PyTree) -> tuple[Splitting | None, PyTree]:
+    def unfolded(self, x: PyTree) -> tuple[Splitting | None, PyTree]:
         """Its splitting with no data inside a prox, for the same multipliers, and `x` as that takes it."""
         return self.analysis.splitting, x
 

@@ -183,12 +183,12 @@ class Split(CoupledProblem):
         penalties = PerLeaf(_Pair(*(part.g for part in parts)))
         return Splitting(total(losses.summands()), penalties, Sum((*inner, equation)))
 
-    def _unfolded(self, x: PyTree) -> tuple[Splitting | None, PyTree]:
+    def unfolded(self, x: PyTree) -> tuple[Splitting | None, PyTree]:
         if self._keeps_z:
             return self._split_pair(_ByGradient), x
         if not self._is_plain and self.g.is_quadratic and self.g.outer_function() is not self.g:
             return self._split_pair(_ByGradient), _Pair(x, self._z(x))
-        return super()._unfolded(x)
+        return super().unfolded(x)
 
     def solution_fields(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
         if self._keeps_z:

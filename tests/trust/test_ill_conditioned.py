@@ -15,9 +15,17 @@ from optjax import linops, losses, models, prox, sets, solvers
 from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.refutation import Search
 from tests.support.tools import assert_close, mostly_thorough, quietly
+from tests.support.twins import EPS, assert_no_false_claim, near_twins, stored, twin_draw
 
 pytestmark = pytest.mark.usefixtures("float32")
-EPS = 2.0**-23
+
+
+def ridge(A, y, **options):
+    return models.ridge(A, y, 0.0, **options)
+
+
+def logistic(A, y):
+    return models.logistic_regression(A, y > 0)
 
 
 def least_squares(A, y):
@@ -56,7 +64,7 @@ FORMS = np.asarray, np.float32, jnp.asarray
 def test_a_model_solves_columns_that_an_offset_makes_alike(name):
     A, y = OFFSETS[name]
     for form in FORMS:
-        model = models.ridge(form(A), y, 0.0)
+        model = ridge(form(A), y)
         solution = optjax.solve(model)
         assert solution.converged and excess(A, y, solution.x) < 1e-4
         assert_close(np.mean((model.predict(solution, A) - y) ** 2) / 2, least_squares(A, y), 1e-3)
@@ -71,7 +79,7 @@ def test_so_does_a_sparse_one_and_a_classifier():
 
 
 def test_traced_ones_fail_openly_and_an_eager_loss_comes_near():
-    fit = jax.jit(lambda A, y: optjax.solve(models.ridge(A, y, 0.0)))
+    fit = jax.jit(lambda A, y: optjax.solve(ridge(A, y)))
     for A, y in OFFSETS.values():
         traced = fit(A, y)
         assert excess(A, y, traced.x) * least_squares(A, y) <= traced.gap
@@ -95,10 +103,10 @@ def packed(A):
 
 
 CLOCKED = {
-    "wide logistic": (70, jnp.asarray, lambda A, y: models.logistic_regression(A, y > 0)),
+    "wide logistic": (70, jnp.asarray, logistic),
     "wide ridge": (520, jnp.asarray, lambda A, y: models.ridge(A, y, 1e-6)),
     "sparse lasso": (10, BCOO.fromdense, lambda A, y: models.lasso(A, y, 1e-6)),
-    "packed logistic": (40, packed, lambda A, y: models.logistic_regression(A, y > 0)),
+    "packed logistic": (40, packed, logistic),
 }
 
 
@@ -123,19 +131,11 @@ def test_and_in_an_eager_call_on_a_wide_loss(rng):
     assert best.converged and (not solution.converged or solution.value < 1.002 * best.value)
 
 
-def near_twins(rng, roundings, shape=(200, 4)):
-    """Columns of which the fourth is a mix of the first three to within so many roundings, and a basis of them."""
-    A = rng.standard_normal(shape)
-    mix = A[:, :3] @ rng.standard_normal(3)
-    A[:, 3] = mix + roundings * EPS * np.std(mix) * A[:, 3]
-    return A.astype("f"), np.linalg.qr(A.astype("f").astype(float))[0] * len(A) ** 0.5
-
-
 FITS = {
-    "least squares": lambda A, y: optjax.solve(models.ridge(A, y, 0.0)),
+    "least squares": lambda A, y: optjax.solve(ridge(A, y)),
     "within bounds": lambda A, y: optjax.minimize(losses.LeastSquares(A, y), None, sets.Box(-1e9, 1e9)),
     "a program": lambda A, y: optjax.solve(optjax.Constrained(losses.LeastSquares(A, y), ineq=(np.eye(4), [1e9] * 4))),
-    "logistic": lambda A, y: optjax.solve(models.logistic_regression(A, y > 0)),
+    "logistic": lambda A, y: optjax.solve(logistic(A, y)),
     "two outputs": lambda A, y: optjax.minimize(
         losses.LeastSquares(A, jnp.stack([y, A[:, 0]], 1)), solver=solvers.FISTA()
     ),
@@ -155,11 +155,6 @@ def test_no_solver_takes_nearly_dependent_columns_for_dependent_ones(name, rng):
             assert not solution.converged or solution.value < 1.002 * best  # which the value's own rounding can reach
 
 
-def stored(A):
-    """Sparse, with the same number of entries whatever their values, so that one compilation serves."""
-    return BCOO.fromdense(jnp.asarray(A), nse=A.size)
-
-
 class Products(linops.LinearOperator):
     """A matrix that is known only by its products, which lose digits to the `offset`."""
 
@@ -171,28 +166,12 @@ class Products(linops.LinearOperator):
         return (self.matrix + self.offset) @ x - self.offset * jnp.sum(x)
 
 
-def ridge(A, y, **options):
-    return models.ridge(A, y, 0.0, **options)
-
-
-def logistic(A, y):
-    return models.logistic_regression(A, y > 0)
-
-
 def halves(A, y):
     return [losses.LeastSquares(*half) for half in zip(jnp.split(A, 2), jnp.split(y, 2), strict=True)]
 
 
 def partly_positive(A, y):
     return optjax.Composite(losses.Huber(A, y), sets.Box(np.where(np.arange(A.shape[1]) < 4, -np.inf, 0), np.inf))
-
-
-def assert_no_false_claim(fit, draws):
-    """Each draw has the data, the same with columns that float32 can tell apart, and the targets."""
-    for A, basis, y in draws:
-        solution, best = fit(A, y), fit(basis, y)
-        assert best.converged and solution.value - best.value <= solution.gap + 1e-4 * best.value
-        assert not solution.converged or solution.value < 1.001 * best.value
 
 
 LARGE = {
@@ -213,12 +192,7 @@ LARGE = {
 def test_nor_in_data_of_any_size_or_form(name, rng):
     shape, form, model = LARGE[name]
     compiled = jax.jit(lambda A, y: optjax.solve(model(A, y)))
-
-    def draw(roundings):
-        A, basis = near_twins(rng, roundings, shape)
-        apart = np.column_stack([A[:, :3], basis[:, 3], A[:, 4:]]).astype("f")
-        return A, apart, A[:, 0] + basis[:, 3] + rng.standard_normal(len(A))
-
+    draw = functools.partial(twin_draw, rng, shape=shape)
     assert_no_false_claim(lambda A, y: compiled(form(A), y), map(draw, (5, 5, 10, 20)))
     A, _, y = draw(0)
     assert compiled(form(A), y + 1).converged

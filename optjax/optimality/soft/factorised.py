@@ -58,11 +58,13 @@ def has_soft_direction(sample: Sample) -> Array:
 
 
 def softest_directions(model: Model, sample: Sample, most: int) -> Directions:
-    lengths = jnp.sqrt(dot(jnp.ones_like(sample.rows[:, 0]), sample.rows**2))
+    # A random column stands in for one that is held, since it cancels with no other.
+    rows = jnp.where(jnp.broadcast_to(model.is_open, model.width)[sample.entries], sample.rows, tree.probe(sample.rows))
+    lengths = jnp.sqrt(dot(jnp.ones_like(rows[:, 0]), rows**2))
     units = jnp.ldexp(jnp.ones_like(lengths), -jnp.frexp(lengths)[1])  # powers of two round nothing
-    moves, is_real = _softest(sample.rows * units, lengths * units, most)
+    moves, is_real = _softest(rows * units, lengths * units, most)
     whole = jnp.zeros((len(moves), model.width), moves.dtype)
-    return Directions(whole.at[:, sample.entries].set(units * moves), is_real)
+    return Directions(whole.at[:, sample.entries].set(units * moves) * model.is_open, is_real)
 
 
 def _softest(sample: Array, lengths: Array, most: int) -> Directions:

@@ -30,10 +30,6 @@ class FlatFunction(NamedTuple):
     def has_prox(self) -> bool:
         return self.f.has_prox
 
-    @property
-    def has_conjugate(self) -> bool:
-        return self.f.has_conjugate
-
     def __call__(self, vector: Array) -> Array:
         return self.f(self.point(vector))
 

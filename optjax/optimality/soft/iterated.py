@@ -27,7 +27,7 @@ def soft_newton_step(model: Model, free: Free, tol: Array) -> Directions:
     # For a dual of length 1, twice a decrease is the share of the misfit that the step explains.
     gradient = model.adjoint(dual) / model.dual_length(dual)
     explained = lambda state: 2 * state.decrease * eps**2
-    is_free = free.may_move
+    is_free = free.may_move & model.is_open
     if model.loss.smooth:  # a slope that a solution still has is held by something
         is_free &= jnp.abs(gradient) <= jnp.sqrt(tol) * lengths
     precondition = lambda residual: jnp.where(is_free, residual / squares, 0)
@@ -58,8 +58,7 @@ def soft_newton_step(model: Model, free: Free, tol: Array) -> Directions:
     move -= eps * krylov_until(drift, damped, precondition, _LEAST_SLOPE**2, jnp.where(has_move, most, 0))
 
     is_real = has_move & _is_above_rounding(model, move, weights, lengths)
-    is_open = jnp.where(move > 0, free.may_rise, free.may_fall)
-    return Directions(jnp.where(is_open, move, 0)[None], is_real[None])
+    return Directions(move[None], is_real[None])
 
 
 def _is_above_rounding(model: Model, move: Array, weights: Array, lengths: Array) -> Array:

@@ -4,6 +4,9 @@ Data may sit in a constraint or under a norm, where no gradient shows them. Each
 slope, and a spring. At a solution, this augmented Lagrangian falls in no direction.
 """
 
+import dataclasses
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 
@@ -13,7 +16,8 @@ from optjax.functions import Function, PerLeaf, Sum, Zero, total
 from optjax.linops import LinearOperator
 from optjax.optimality import smooth
 from optjax.optimality.soft.claim import Claim
-from optjax.optimality.soft.flat import FlatFunction, flat_weights
+from optjax.optimality.soft.flat import FlatFunction, flat, flat_weights
+from optjax.optimality.soft.model import NOTICEABLE, Model
 from optjax.optimality.splitting import Splitting, Whole, power_of_two
 
 
@@ -55,23 +59,37 @@ class _InUnits(Function):
 
     f: FlatFunction
     units: Array
-    weights: Array  # that curvature, or 0 for a row that gives way
+    curvatures: Array
+    is_held: Array  # the other rows give way, and count for nothing in the search for a direction
 
     def __call__(self, z: Array) -> Array:
         return self.f(z / self.units)
 
-    def hessian_diagonal(self, z: Array) -> Array:
-        return self.weights
+    def hessian_diagonal(self, z: Array | None = None) -> Array:
+        return jnp.where(self.is_held, self.curvatures, 0)
 
 
-class Lagrangian(Function):
-    """Of the real entries of x, as one vector."""
+class _OfStack(Function):
+    """`outer(Ax)`, for the real entries of x as one vector."""
 
     A: LinearOperator
     outer: _InUnits
 
+    def linear_operator(self) -> LinearOperator:
+        return self.A
+
+    def outer_function(self) -> Function:
+        return self.outer
+
+    def hessian_diagonal(self, x: Array) -> Array:
+        return self.A.column_squares(self.outer.hessian_diagonal())
+
+
+class Lagrangian(Model):
+    """Its loss is all of the problem, and what it holds are rows."""
+
     @classmethod
-    def of(cls, claim: Claim) -> "Lagrangian":
+    def of(cls, claim: Claim) -> Self:
         form, x = claim.form, claim.x
         if form.g.smooth:
             form = Splitting(total(form.smooth.summands() + form.g.summands()), Zero(), form.coupled)
@@ -88,20 +106,27 @@ class Lagrangian(Function):
         slopes = tree.divide(form.g.prox_residual(pushed, steps), steps), *claim.multipliers
         springs = _Springs(kinked, rows[1], slopes, stiffness)
 
-        squared_units = flat_weights((curvatures, springs.of_each_row), rows)
-        units = jnp.where(squared_units > 0, power_of_two(jnp.sqrt(squared_units)), 1)
-        weights = flat_weights((curvatures, _holding(springs, curved, claim)), rows) / units / units
+        squares = flat_weights((curvatures, springs.of_each_row), rows)
+        units = jnp.where(squares > 0, power_of_two(jnp.sqrt(squares)), 1)
+        is_held = flat_weights((curvatures, _holding(springs, curved, claim)), rows) > 0
         outer = FlatFunction(PerLeaf((curved.outer_function(), springs)), rows)
-        return cls(A.scale_rows(units), _InUnits(outer, units, weights))
+        loss = _OfStack(A.scale_rows(units), _InUnits(outer, units, squares / units / units, is_held))
+        return cls(loss, Zero(), flat(x))
 
-    def linear_operator(self) -> LinearOperator:
-        return self.A
+    def nothing_held(self) -> Array:
+        return jnp.zeros_like(self.loss.outer.is_held)
 
-    def outer_function(self) -> Function:
-        return self.outer
+    def holding(self, is_held: Array) -> Self:
+        outer = self.loss.outer
+        return dataclasses.replace(self, loss=self.loss._replace(outer=outer._replace(is_held=outer.is_held | is_held)))
 
-    def hessian_diagonal(self, x: Array) -> Array:
-        return self.A.column_squares(self.outer.weights)
+    def in_the_way(self, step: Array, change: Array, cost: Array) -> Array:
+        outer = self.loss.outer
+        extra_slopes = jax.grad(outer)(self.loss.linear_map(self.x) + change) - self.dual()
+        return ~outer.is_held & (extra_slopes * change > NOTICEABLE * cost)
+
+    def height(self, value: Array) -> Array:
+        return jnp.abs(value)
 
 
 def _stiffness(A: LinearOperator, rows: PyTree, curvatures: PyTree, claim: Claim) -> PyTree:

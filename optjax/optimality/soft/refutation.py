@@ -15,6 +15,7 @@ from optjax.core.kernels import is_sharded
 from optjax.functions import Function
 from optjax.linops.base import dot
 from optjax.optimality.coefficients import stacked, unstacked
+from optjax.optimality.soft.choice import model_of
 from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.factorised import Sample, has_soft_direction, rows_needed, softest_directions
 from optjax.optimality.soft.flat import FEW_COLUMNS
@@ -27,50 +28,78 @@ _MOST_FACTORISED = 1024  # as for a direct solver
 _ROWS_A_COLUMN = 8  # from here LBFGS divides correlations out, and takes far fewer steps than conjugate gradients would
 _SAMPLES_IN_DATA = 16  # a decomposition takes the memory of six samples, which must be well below that of the data
 _MOST_OFFSETS = 8  # directions among the columns with an offset; each takes as much memory as x
+_MOST_ROUNDS = 8  # each holds all that is in one direction's way, so that two or three are the rule
 _UNSEEN = 1 / 4  # roundings: a curvature that leaves no trace in a Gram matrix, and so none in a splitting's steps
 _PROMISED = 2.0  # times the allowed fall. If a quadratic can fall by more than is allowed, it does at this step
 
 
 class Search(NamedTuple):
+    model: Model
+    claim: Claim
     is_needed: Array  # this alone compiles in a fraction of the time
-    finds_fall: Callable[[], Array]  # whether the objective falls by more than `tol` along such a direction
+    directions: Callable[[Model], Directions]
 
     @classmethod
     def of(cls, problem: Any, claim: Claim, is_near: Any) -> "Search | None":
         """Where it can cost as much as a solve, it is made only if the point `is_near` the optimum by its own test."""
-        value, tol = claim.value, jnp.maximum(claim.tol, rounding.PROJECTION * tree.epsilon(claim.x))
-        if (model := Model.of(problem, claim._replace(tol=tol))) is None:
+        claim = claim._replace(tol=jnp.maximum(claim.tol, rounding.PROJECTION * tree.epsilon(claim.x)))
+        if (model := model_of(problem, claim)) is None:
             return None
-        falls = lambda directions: _falls(model, directions, value, tol)
-
-        def among_all() -> Search:
-            sample = Sample.of_all_columns(model)
-            return cls(has_soft_direction(sample), lambda: falls(softest_directions(model, sample, model.width)))
-
         if _is_dense(model, FEW_COLUMNS):
-            return among_all()
+            return cls(model, claim, has_soft_direction(Sample.of_all_columns(model)), _among_all)
 
-        free = Free.at(model, value, tol)
+        free = Free.at(model, claim.value, claim.tol)
         has_free = is_near & free.are_several
+        among_free = lambda model: soft_newton_step(model, free, claim.tol)
         if not model.A.has_columns:
-            return cls(has_free, lambda: falls(soft_newton_step(model, free, tol)))
+            return cls(model, claim, has_free, among_free)
 
         offsets = Offsets.of(model)
         has_offsets = offsets.may_cancel(model)
         if _is_worth_factorising(problem, model):
-            return cls(has_free | has_offsets, lambda: among_all().refutes())
+            return cls(model, claim, has_free | has_offsets, _among_all_if_soft)
 
-        def among_suspects() -> Array:
+        def among_suspects(model: Model) -> Directions:
             count = min(_MOST_OFFSETS, model.width)
-            by_offsets = lambda _: softest_directions(model, offsets.sample(model), count)
-            factorised = when(has_offsets, by_offsets, Directions.none(count, model))
-            iterated = when(has_free, lambda _: soft_newton_step(model, free, tol), Directions.none(1, model))
-            return falls(tree.tmap(lambda *parts: jnp.concatenate(parts), factorised, iterated))
+            among_offsets = lambda _: softest_directions(model, offsets.sample(model), count)
+            factorised = when(has_offsets, among_offsets, Directions.none(count, model))
+            iterated = when(has_free, lambda _: among_free(model), Directions.none(1, model))
+            return tree.tmap(lambda *parts: jnp.concatenate(parts), factorised, iterated)
 
-        return cls(has_free | has_offsets, among_suspects)
+        return cls(model, claim, has_free | has_offsets, among_suspects)
 
     def refutes(self) -> Array:
-        return when(self.is_needed, lambda _: self.finds_fall(), jnp.asarray(False))
+        """Whether the objective falls by more than `tol` along such a direction.
+
+        One that a penalty or a limit blocks may be a mix with one that is open. So what is in its way is then held.
+        """
+
+        def search(before: _Round) -> _Round:
+            model = self.model.holding(before.is_held)
+            falls, in_the_way = _try_steps(model, self.directions(model), self.claim)
+            goes_on = ~falls & jnp.any(in_the_way & ~before.is_held) & (before.number < _MOST_ROUNDS)
+            return _Round(before.number + 1, before.is_held | in_the_way, falls, goes_on)
+
+        no = jnp.asarray(False)
+        first = _Round(jnp.int32(1), self.model.nothing_held(), no, self.is_needed)
+        return when(self.is_needed, lambda _: jax.lax.while_loop(lambda last: last.goes_on, search, first).falls, no)
+
+
+class _Round(NamedTuple):
+    number: Array
+    is_held: Array
+    falls: Array
+    goes_on: Array
+
+
+def _among_all(model: Model) -> Directions:
+    return softest_directions(model, Sample.of_all_columns(model), model.width)
+
+
+def _among_all_if_soft(model: Model) -> Directions:
+    sample = Sample.of_all_columns(model)
+    softest = lambda _: softest_directions(model, sample, model.width)
+    return when(has_soft_direction(sample), softest, Directions.none(model.width, model))
 
 
 def _is_dense(model: Model, most_columns: int) -> bool:
@@ -90,37 +119,47 @@ def _is_worth_factorising(problem: Any, model: Model) -> bool:
     return _is_dense(model, _MOST_FACTORISED) and height >= least_height
 
 
-def _falls(model: Model, directions: Directions, value: Array, tol: Array) -> Array:
-    loss, rest, x = model
+class _Trials(NamedTuple):
+    is_untried: Array
+    falls: Array
+    steepness: Array  # the greatest so far: a slope's square over the curvature
+    in_the_way: Array
+
+
+def _try_steps(model: Model, directions: Directions, claim: Claim) -> tuple[Array, Array]:
+    """Whether a long step along any of them falls, and what is in the way of the steepest that does not."""
+    loss, rest, x, value = model.loss, model.rest, model.x, claim.value
     outer, z = loss.outer_function(), loss.linear_map(x)
     weights, squares = model.row_weights(), model.column_squares()
     here, dual = jax.value_and_grad(outer)(z)
-    allowed = tol * jnp.abs(value)
+    allowed = claim.tol * jnp.abs(value)
     height = model.height(value)
     terms = jnp.sqrt(dot(squares, stacked(x) ** 2) / jnp.sum(weights))
     is_perfect = height <= _lost_in_rounding(outer, z, jnp.maximum(terms, jnp.abs(z)))
 
-    def falls_along(move: Array) -> Array:
+    # One at a time, since a user's penalty or set need not work under vmap.
+    def try_next(before: _Trials) -> _Trials:
+        index = jnp.argmax(before.is_untried)
+        move = directions.moves[index]
         image = model.image(move)
         slopes = dot(image, dual)  # one for each output
         stride = -_PROMISED * allowed * slopes / tree.square(slopes)
-        there = tree.add(x, unstacked(jnp.multiply.outer(move, stride), x))
-        rise = outer(z + jnp.multiply.outer(image, stride)) - here
+        step, change = jnp.multiply.outer(move, stride), jnp.multiply.outer(image, stride)
+        rise = outer(z + change) - here
         if not loss.smooth:
             # The other entries could follow so as to cross no kink, which leaves the fall that the slope promises.
             is_unseen = dot(weights, image**2) < _UNSEEN * tree.epsilon(x) * dot(squares, move**2)
             rise = jnp.where(is_unseen, -jnp.minimum(_PROMISED * allowed, height), rise)
-        rise += rest(there) - rest.value_inside(x)
-        return rise < -allowed
+        rise += rest(tree.add(x, unstacked(step, x))) - rest.value_inside(x)
 
-    # One at a time, since a user's penalty or set need not work under vmap.
-    def try_next(search: tuple[Array, Array]) -> tuple[Array, Array]:
-        untried = search[0]
-        index = jnp.argmax(untried)
-        return untried.at[index].set(False), falls_along(directions.moves[index])
+        steepness = tree.square(slopes) / dot(weights, image**2)
+        in_the_way = jnp.where(steepness > before.steepness, model.in_the_way(step, change, allowed), before.in_the_way)
+        is_untried = before.is_untried.at[index].set(False)
+        return _Trials(is_untried, rise < -allowed, jnp.fmax(steepness, before.steepness), in_the_way)
 
-    go_on = lambda search: jnp.any(search[0]) & ~search[1]
-    return jax.lax.while_loop(go_on, try_next, (directions.is_real & ~is_perfect, jnp.asarray(False)))[1]
+    first = _Trials(directions.is_real & ~is_perfect, jnp.asarray(False), jnp.zeros_like(here), model.nothing_held())
+    last = jax.lax.while_loop(lambda trials: jnp.any(trials.is_untried) & ~trials.falls, try_next, first)
+    return last.falls, last.in_the_way
 
 
 def _lost_in_rounding(outer: Function, z: Array, terms: Array) -> Array:

@@ -179,7 +179,7 @@ class ProgramSolver(Solver):
 
         return test
 
-    def _unfolded(self, problem: Any, x: PyTree) -> tuple[Any, PyTree]:
+    def splitting_for(self, problem: Any, x: PyTree) -> tuple[Any, PyTree]:
         return as_splitting(problem.analysis.program), x
 
     def optimality_conditions(self, problem: Any, state: Any) -> Anchored:

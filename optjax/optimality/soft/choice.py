@@ -1,0 +1,60 @@
+"""Which matrices of a problem to search."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import PyTree
+from optjax.functions import Function, is_convex, total
+from optjax.functions.base import functions_in
+from optjax.optimality.soft.claim import Claim
+from optjax.optimality.soft.flat import FlatFunction, flat
+from optjax.optimality.soft.lagrangian import Lagrangian, has_image
+from optjax.optimality.soft.model import Model
+from optjax.optimality.splitting import Splitting
+
+
+def model_of(problem: Any, claim: Claim) -> Model | None:
+    x, terms = claim.x, _summands(problem, claim.form)
+    losses = [term for term in terms if _is_of_data(term, x)]
+    loss, rest = total(losses), total([term for term in terms if not _is_of_data(term, x)])
+    if not is_convex(loss + rest):
+        return None
+    if claim.has_multipliers and _needs_all_rows(opened := claim.with_rows_of_set(), bool(losses)):
+        return Lagrangian.of(opened)
+    if not losses:
+        return None
+    if _is_plain(loss, x) and not any(map(jnp.iscomplexobj, jax.tree.leaves((x, terms)))):
+        return Model(loss, rest, x)
+    return Model(FlatFunction(loss, x), FlatFunction(rest, x), flat(x))
+
+
+def _summands(problem: Any, form: Splitting | None) -> list[Function]:
+    if (given := problem.analysis.terms) is not None:
+        return given.f.summands() + given.g.summands()
+    return form.summands() if form else []
+
+
+def _is_of_data(term: Function, x: PyTree) -> bool:
+    """Whether it is a loss of linear models, with a conjugate and known curvatures."""
+    is_linear_model = lambda f: f.linear_operator() is not None and f.mean_over_samples()
+    if not (has_image(term) and any(map(is_linear_model, functions_in(term)))):
+        return False
+    outer = term.outer_function()
+    diagonals = jax.eval_shape(lambda x: (term.hessian_diagonal(x), outer.hessian_diagonal(term.linear_map(x))), x)
+    return outer.has_conjugate and all(diagonal is not None for diagonal in diagonals)
+
+
+def _needs_all_rows(claim: Claim, has_data: bool) -> bool:
+    """Whether some matrix is no such loss's."""
+    form = claim.form
+    is_known = lambda term: term.is_quadratic or term.outer_function().has_conjugate  # which a callable is not
+    has_other_matrix = any(has_image(term) and not _is_of_data(term, claim.x) for term in form.summands())
+    return has_other_matrix and (has_data or all(map(is_known, form.smooth.summands())))
+
+
+def _is_plain(loss: Function, x: PyTree) -> bool:
+    """Whether it is one linear model, and x holds its coefficients in their own shape."""
+    A, mean = loss.linear_operator(), loss.mean_over_samples()
+    return A is not None and mean is not None and jax.tree.leaves(x)[0].shape == (A.shape[1], *mean[0].output_shape)
