@@ -9,6 +9,7 @@ from optjax.functions.base import (
     descend,
     forwards,
     functions_in,
+    has_image,
     has_intercept,
     has_known_blocks,
     has_lmo,

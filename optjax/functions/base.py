@@ -332,6 +332,11 @@ def has_known_blocks(f: Function) -> bool:
     return f.separable or callable(f.block_labels)
 
 
+def has_image(f: Function) -> bool:
+    """Whether `f` is an outer function of a linear map."""
+    return f.outer_function() is not f
+
+
 def has_lmo(f: Function) -> bool:
     return getattr(f, "has_lmo", False)
 

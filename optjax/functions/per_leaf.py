@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
-from optjax.functions.base import Function, of_all
+from optjax.functions.base import Function, has_image, of_all
 from optjax.functions.closure import as_function
 from optjax.functions.penalty import Zero
 
@@ -117,7 +117,7 @@ class PerLeaf(Function):
 
     @property
     def _has_image(self) -> bool:
-        return not self.has_prox and any(f.outer_function() is not f for f in self._parts)
+        return not self.has_prox and any(has_image(f) for f in self._parts)
 
     def linear_map(self, x: PyTree) -> PyTree:
         return tuple(self._each(lambda f, part: f.linear_map(part), x)) if self._has_image else x

@@ -4,7 +4,7 @@ from typing import Any
 
 from optjax.core.module import SealedAfterInit
 from optjax.functions import PerLeaf
-from optjax.functions.base import Function, has_known_blocks
+from optjax.functions.base import Function, has_image, has_known_blocks
 
 
 class _ByAbility(SealedAfterInit):
@@ -83,4 +83,4 @@ class LinearComposite(Function, metaclass=_ByAbility):
         True
     """
 
-    _is_offered_by = staticmethod(lambda f: any(term.outer_function() is not term for term in f.summands()))
+    _is_offered_by = staticmethod(lambda f: any(has_image(term) for term in f.summands()))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, Module, PyTree, tree
-from optjax.functions import Function, Zero
+from optjax.functions import Function, Zero, has_image
 from optjax.functions.sums import Delegating, Sum, merge, total
 from optjax.linalg.eigen import POWER_MARGIN, power_iterate
 from optjax.linalg.krylov import LinearMap
@@ -197,7 +197,7 @@ def equilibrate(form: Splitting, x: PyTree, safe: bool = True, rounds: int = 4) 
         share = min(1, tree.size(x) / tree.size(Kx)) / 2  # keeps many rows from drowning the curvature
         # The rows of an identity say nothing about the units of x, and would drown a short column.
         pairs = zip(form.coupled.terms, rows, strict=True)
-        matrices = tuple(tree.scale(term.outer_function() is not term, weights) for term, weights in pairs)
+        matrices = tuple(tree.scale(has_image(term), weights) for term, weights in pairs)
         columns = tree.select(tree.total(curvatures) > 0, columns, mean_squares(lambda v: backward(matrices, v), Kx))
         rows, columns = jax.lax.fori_loop(0, rounds, even_out, (rows, columns))
     if form.coupled.terms and safe:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from optjax.core import Array, PyTree, tree
-from optjax.functions import Function, Zero, as_function, total
+from optjax.functions import Function, Zero, as_function, has_image, total
 from optjax.optimality import StoppingTest
 from optjax.optimality.composite.terms import Terms
 from optjax.optimality.least_squares.form import Squares
@@ -68,7 +68,7 @@ class Composite(Problem):
     def _analyse(self, x: PyTree) -> Analysis:
         """The terms are a smooth `f` and a `g` with a prox, if they can be sorted so, and otherwise as given."""
         f, g, form = self.f, self.g, super()._analyse(x).splitting
-        if f.smooth and g.smooth and g.outer_function() is not g:
+        if f.smooth and g.smooth and has_image(g):
             # The prox and the conjugate of such a g are linear solves, too coarse to judge by.
             f, g = total(sorted((f + g).summands(), key=lambda term: term.separable)), Zero()
         elif not (f.smooth and g.has_prox) and form and not form.coupled.terms:

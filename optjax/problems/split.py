@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, brief, tree
 from optjax.core.checks import as_data, as_point, as_scalar, ensure, per_entry
 from optjax.core.data.frames import require_same_rows
-from optjax.functions import Function, PerLeaf, Sum, Zero, as_function, total
+from optjax.functions import Function, PerLeaf, Sum, Zero, as_function, has_image, total
 from optjax.linops import Identity, LinearOperator, as_operator
 from optjax.optimality import smooth
 from optjax.optimality.splitting import Splitting, Whole, split
@@ -186,7 +186,7 @@ class Split(CoupledProblem):
     def unfolded(self, x: PyTree) -> tuple[Splitting | None, PyTree]:
         if self._keeps_z:
             return self._split_pair(_ByGradient), x
-        if not self._is_plain and self.g.is_quadratic and self.g.outer_function() is not self.g:
+        if not self._is_plain and self.g.is_quadratic and has_image(self.g):
             return self._split_pair(_ByGradient), _Pair(x, self._z(x))
         return super().unfolded(x)
 

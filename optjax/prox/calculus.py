@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, rounding, tree
 from optjax.core.checks import as_parameter, as_scalar, holds, is_traced, per_entry
-from optjax.functions import Function, Penalty, Weighted, Wrapper, as_function, forwards, gauge, is_convex
+from optjax.functions import Function, Penalty, Weighted, Wrapper, as_function, forwards, gauge, has_image, is_convex
 from optjax.linops import LinearOperator, as_operator
 from optjax.sets import L2Ball, Set
 
@@ -110,7 +110,7 @@ class Composed(Function):
         return self.f.value_inside(self.A.apply(x))
 
     def linear_operator(self) -> LinearOperator | None:
-        return self.A if self.f.outer_function() is self.f else None
+        return None if has_image(self.f) else self.A
 
     def linear_map(self, x: PyTree) -> PyTree:
         return self.f.linear_map(self.A.apply(x))

@@ -13,7 +13,7 @@ from optjax.core import Array, PyTree, tree
 from optjax.core.checks import as_point
 from optjax.core.groups import Groups
 from optjax.core.modes import lenient
-from optjax.functions import Function, has_known_blocks, has_lmo, is_convex
+from optjax.functions import Function, has_image, has_known_blocks, has_lmo, is_convex
 
 _POINTS, _SIZES = 12, (0.1, 3.0)  # sizes relative to the example, so that points fall on both sides of a threshold
 _STEPS = 0.7, 0.2  # neither is 1, which would hide a prox that ignores its step
@@ -71,7 +71,7 @@ def _discrepancies(f: Function, x: PyTree, direction: PyTree, is_bounded: bool) 
     found = [("the value is not NaN", (jnp.isnan(value) * 1.0, jnp.zeros(())))]
     found += _of_prox(f, x, direction, is_bounded) if f.has_prox else ()
     found += _of_gradient(f, f.prox(x, _STEPS[0]) if f.has_prox else x, direction) if f.smooth else ()
-    found += _of_linear_form(f, x, direction) if f.outer_function() is not f else ()
+    found += _of_linear_form(f, x, direction) if has_image(f) else ()
     return collections.OrderedDict(found)
 
 

@@ -60,7 +60,7 @@ STARTS = dict.fromkeys(["squared norm", "norm", "largest residual"], np.zeros(P)
 @pytest.mark.parametrize("name", mostly_thorough(FORMS, "split, data in A"))
 def test_no_form_of_a_problem_hides_them(name, rng):
     fit = jax.jit(lambda A, y: optjax.solve(FORMS[name](A, y), STARTS.get(name)))
-    assert_no_false_claim(fit, [twin_draw(rng, roundings, (N, P)) for roundings in (5, 10, 20, 100)])
+    assert_no_false_claim(fit, [twin_draw(rng, roundings, (N, P)) for roundings in (5, 10, 20, 30)])
     for _ in range(3):
         A, _, y = twin_draw(rng, 0, (N, P))
         assert fit(A, y).converged

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree, when
 from optjax.core.differences import linearised
-from optjax.functions import Function, caveats_in, total
+from optjax.functions import Function, caveats_in, has_image, total
 from optjax.functions.base import sharp_residual
 from optjax.linalg.krylov import solve_to_rounding
 from optjax.optimality import Point, smooth
@@ -59,7 +59,7 @@ class SaddleCertificate:
         self.lent = self.scaling.lent_sizes(form, x0)
         self.scale, self.curvatures = ProbingScale(form, self.scaling, x0), own_curvatures(form, self.scaling, x0)
         # With no g, a smooth term that has a conjugate of its own takes that role, and no entry is left free.
-        is_plain = form.smooth.outer_function() is form.smooth
+        is_plain = not has_image(form.smooth)
         self.swapped = not form.g.summands() and is_plain and bool(form.coupled.terms)
         self.g = form.smooth if self.swapped else form.g
         self.terms = [form.smooth] * (bool(form.smooth.summands()) and not self.swapped) + list(form.coupled.terms)

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import PyTree
-from optjax.functions import Function, is_convex, total
+from optjax.functions import Function, has_image, is_convex, total
 from optjax.functions.base import functions_in
 from optjax.optimality.soft.claim import Claim
-from optjax.optimality.soft.flat import FlatFunction, flat
-from optjax.optimality.soft.lagrangian import Lagrangian, has_image
+from optjax.optimality.soft.flat import FlatFunction, flat, has_entries
+from optjax.optimality.soft.lagrangian import Lagrangian
 from optjax.optimality.soft.model import Model
 from optjax.optimality.splitting import Splitting
 
@@ -26,8 +26,8 @@ def model_of(problem: Any, claim: Claim) -> Model | None:
     if not losses:
         return None
     if _is_plain(loss, x) and not any(map(jnp.iscomplexobj, jax.tree.leaves((x, terms)))):
-        return Model(loss, rest, x)
-    return Model(FlatFunction(loss, x), FlatFunction(rest, x), flat(x))
+        return Model(loss, rest, x, has_entries(loss))
+    return Model(FlatFunction(loss, x), FlatFunction(rest, x), flat(x), has_entries(loss))
 
 
 def _summands(problem: Any, form: Splitting | None) -> list[Function]:

@@ -79,7 +79,8 @@ def _softest(sample: Array, lengths: Array, most: int) -> Directions:
     softness = row_lengths(dot(moves, sample.T))
     # A column that takes no part must not move, since a bound may hold it.
     moves = jnp.where(jnp.abs(moves) > 2 * jnp.maximum(softness, rounding.FORMULA * eps)[:, None], moves, 0)
-    softness = row_lengths(dot(moves, sample.T))  # without those small terms, each of which is rounded off in the sum
+    # Each of those small terms was rounded off in the sum, unless it was needed.
+    softness = jnp.minimum(softness, row_lengths(dot(moves, sample.T)))
 
     is_real = softness > rounding_of_image(dot(jnp.abs(moves), lengths))
     # An offset can make up nearly all of a column's length. Without it, less is excused.

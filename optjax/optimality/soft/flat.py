@@ -88,13 +88,16 @@ class _Products(LinearOperator):
         return flat(self.of.f.linear_adjoint(self.of.outer_function().point(y), self.of.like))
 
     def stored_if_small(self) -> LinearOperator:
-        """The columns of an operator that has only products would hold the rounding of its own sums."""
         height, width = self.shape
-        operators = [part for part in modules_in(self.of.f) if isinstance(part, LinearOperator)]
         is_small = width <= FEW_COLUMNS and height * width <= _MOST_STORED
-        if not is_small or is_sharded(self.of) or not all(A.has_columns for A in operators):
+        if not is_small or is_sharded(self.of) or not has_entries(self.of.f):
             return self
         return Dense._unflatten((), (self.submatrix(None, jnp.arange(width)),))
+
+
+def has_entries(f: Function) -> bool:
+    """Whether its matrices are stored. An operator that has only products adds the rounding of its own sums."""
+    return all(part.has_columns for part in modules_in(f) if isinstance(part, LinearOperator))
 
 
 def flat(point: PyTree) -> Array:

@@ -66,7 +66,7 @@ def _is_above_rounding(model: Model, move: Array, weights: Array, lengths: Array
     length = lambda image: jnp.sqrt(dot(weights, image**2))
     image = model.sharp_image(move, lengths)
     is_real = length(image) > rounding_of_image(dot(lengths, jnp.abs(move)))
-    if model.A.has_columns:
+    if model.has_entries:
         return is_real
     # Terms that cancel inside an operator do not show in its columns, but they round differently for each multiple.
     noise = length(model.sharp_image(_STRETCH * move, lengths) / _STRETCH - image)

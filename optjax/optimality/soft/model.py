@@ -29,6 +29,7 @@ class Model:
     loss: Any
     rest: Any
     x: PyTree  # the answer, as those two take it
+    has_entries: bool  # if not, an operator's own sums add to the rounding of its products
     is_open: Any = True  # for each column, whether a direction may use it
 
     @property

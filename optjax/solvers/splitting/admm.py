@@ -16,7 +16,7 @@ import optjax.solvers.splitting.consensus_admm as consensus_admm
 from optjax.core import Array, PyTree, Scalar, tree, when
 from optjax.core.checks import as_scalar, ensure, have_same_shapes
 from optjax.core.differences import linearised
-from optjax.functions import Function, Sum, Zero, total
+from optjax.functions import Function, Sum, Zero, has_image, total
 from optjax.optimality import smooth
 from optjax.optimality.splitting import Scaling, Splitting, Whole, equilibrate
 from optjax.problems import Consensus, Problem
@@ -66,7 +66,7 @@ def _is_factorable(problem: Problem, x: PyTree) -> bool:
     if tree.size(x) <= LARGEST_FACTOR:
         return True
     terms = [*form.coupled.terms, *form.smooth.summands()]
-    rows = [jax.eval_shape(term.linear_map, x) for term in terms if term.outer_function() is not term]
+    rows = [jax.eval_shape(term.linear_map, x) for term in terms if has_image(term)]
     return tree.size(rows) <= LARGEST_FACTOR and all(term.outer_function().separable for term in form.smooth.summands())
 
 
@@ -118,7 +118,7 @@ class ADMM(Solver, resumes=(ADMMState, consensus_admm.ConsensusADMMState)):
     def _system(self, form: Splitting, state: ADMMState) -> NormalEquations:
         weights = state.weights
         # A small pull towards the last x keeps the system regular.
-        regular = any(term.outer_function() is term for term in form.coupled.terms)
+        regular = any(not has_image(term) for term in form.coupled.terms)
         damping = tree.scale(0.0 if regular else tree.epsilon(state.x) ** 0.5, self._metric(state))
         return NormalEquations(form.smooth, list(zip(form.coupled.terms, weights, strict=True)), damping, state.inner)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.control import repeat_while
-from optjax.functions import Function
+from optjax.functions import Function, has_image
 from optjax.linalg.krylov import LinearMap, krylov_start, krylov_step
 from optjax.linops.base import FULL
 from optjax.optimality import smooth
@@ -49,7 +49,7 @@ class NormalEquations:
             else:
                 self.full.append(smooth.hessian(term, point))
         for term, weights in terms:
-            if term.outer_function() is term:
+            if not has_image(term):
                 self.diagonal = tree.add(self.diagonal, tree.tmap(jnp.real, tree.spread(weights, x)))
             else:
                 self.tall.append((term, tree.tmap(jnp.real, weights)))

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
-from optjax.functions import Function, Zero
+from optjax.functions import Function, Zero, has_image
 from optjax.optimality import Splitting, smooth
 from optjax.problems import Problem
 from optjax.solvers.base import Solver, State
@@ -20,7 +20,7 @@ from optjax.solvers.traits import SPLITTING, Need, Traits
 
 def _has_two_kinks(problem: Problem) -> bool:
     terms = problem.analysis.splitting.coupled.terms
-    return len(terms) <= 1 and all(term.has_prox and term.outer_function() is term for term in terms)
+    return len(terms) <= 1 and all(term.has_prox and not has_image(term) for term in terms)
 
 
 def _has_two_terms(problem: Problem) -> bool:
