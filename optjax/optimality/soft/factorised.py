@@ -32,13 +32,14 @@ class Sample(NamedTuple):
 
     @classmethod
     def of_all_columns(cls, model: Model) -> "Sample":
-        A = model.A
-        rows = A.stored_matrix().at[_telling_rows(model)].get(mode="promise_in_bounds")
-        return cls.of(model, jnp.arange(A.shape[1]), rows.astype(A.dtype))
+        A, places = model.A, _telling_rows(model)
+        rows = A.stored_matrix().at[places].get(mode="promise_in_bounds")
+        entries, rows = cls.of(model, jnp.arange(A.shape[1]), rows.astype(A.dtype))
+        return cls(entries, jnp.where(model.row_weights()[places, None] > 0, rows, 0))
 
 
 def _telling_rows(model: Model) -> Array:
-    """Rows drawn by their shares of the columns, so that a rare feature is among them, and no row without weight."""
+    """Rows drawn by their shares of the columns, so that a rare feature is among them."""
     A, weights = model.A, model.row_weights()
     (height, width), places = A.shape, jnp.arange(A.shape[0])
     if (count := rows_needed(width)) < height:
@@ -46,7 +47,7 @@ def _telling_rows(model: Model) -> Array:
         shares += weights / jnp.sum(weights)  # as for a column of ones
         uniform = jnp.abs(tree.probe(weights)) - 1 / 2
         places = jax.lax.top_k((shares / uniform).astype(jnp.float32), count)[1]
-    return jnp.where(weights[places] > 0, places, jnp.argmax(weights))
+    return places
 
 
 def has_soft_direction(sample: Sample) -> Array:
@@ -62,13 +63,13 @@ def softest_directions(model: Model, sample: Sample, most: int) -> Directions:
     rows = jnp.where(jnp.broadcast_to(model.is_open, model.width)[sample.entries], sample.rows, tree.probe(sample.rows))
     lengths = jnp.sqrt(dot(jnp.ones_like(rows[:, 0]), rows**2))
     units = jnp.ldexp(jnp.ones_like(lengths), -jnp.frexp(lengths)[1])  # powers of two round nothing
-    moves, is_real = _softest(rows * units, lengths * units, most)
+    moves, is_real = _softest(rows * units, lengths * units, jnp.any(sample.rows != 0, axis=1), most)
     whole = jnp.zeros((len(moves), model.width), moves.dtype)
     return Directions(whole.at[:, sample.entries].set(units * moves) * model.is_open, is_real)
 
 
-def _softest(sample: Array, lengths: Array, most: int) -> Directions:
-    """For columns with `lengths` from 1/2 to 1."""
+def _softest(sample: Array, lengths: Array, is_used: Array, most: int) -> Directions:
+    """For columns with `lengths` from 1/2 to 1. A row that `is_used` holds data."""
     eps = tree.epsilon(sample)
     row_lengths = lambda rows: jnp.sqrt(dot(rows**2, jnp.ones_like(rows[0])))
     left, values, moves = jnp.linalg.svd(sample, full_matrices=False)
@@ -84,7 +85,7 @@ def _softest(sample: Array, lengths: Array, most: int) -> Directions:
 
     is_real = softness > rounding_of_image(dot(jnp.abs(moves), lengths))
     # An offset can make up nearly all of a column's length. Without it, less is excused.
-    varying = (sample - sample[0]).T
+    varying = (sample - sample[jnp.argmax(is_used)]).T * is_used
     spread = dot(jnp.abs(moves), row_lengths(varying))
     is_real |= row_lengths(dot(moves, varying)) > rounding.ITERATION * eps * spread
     is_real &= softness**2 < SOFT * eps
