@@ -38,7 +38,8 @@ def has_derivative(solution: Solution, is_budgeted: Array) -> Array:
 
 
 def search_for_fall(problem: Problem, solver: Solver | None, solution: Solution, tol: Array) -> Search | None:
-    form, x = problem.unfolded(solution.x) if solver is None else solver.splitting_for(problem, solution.x)
+    conditions = None if solver is None else solver.optimality_conditions(problem, solution.state)
+    form, x = getattr(conditions, "unfolded", problem.analysis.unfolded)(problem, solution.x)
     is_near = jnp.isfinite(solution.gap) | (tol > 0) & (solution.residual <= jnp.maximum(tol, FAR))
     return Search.of(problem, Claim(form, x, solution.dual, solution.value, tol), is_near)
 

@@ -42,6 +42,10 @@ class Analysis(Module):
     program: Program | None = None
     squares: Squares | None = None
 
+    def unfolded(self, problem: Any, x: PyTree) -> tuple[Splitting | None, PyTree]:
+        """The splitting to which the multipliers belong, with no data inside a prox, and `x` as that takes it."""
+        return self.splitting, x
+
     def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
         if dual is None:
             return self.terms.solution_tangents(x, dual, change.terms)
@@ -92,10 +96,6 @@ class Problem(Module, keeps_labels=True):
     def x_template(self) -> PyTree | None:
         """The shapes and dtypes of `x`, where the data fix them."""
         return None
-
-    def unfolded(self, x: PyTree) -> tuple[Splitting | None, PyTree]:
-        """Its splitting with no data inside a prox, for the same multipliers, and `x` as that takes it."""
-        return self.analysis.splitting, x
 
     def _split(self) -> Splitting:
         raise CannotSplit

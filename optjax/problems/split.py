@@ -13,7 +13,7 @@ from optjax.functions import Function, PerLeaf, Sum, Zero, as_function, has_imag
 from optjax.linops import Identity, LinearOperator, as_operator
 from optjax.optimality import smooth
 from optjax.optimality.splitting import Splitting, Whole, split
-from optjax.problems.base import call_abilities
+from optjax.problems.base import Analysis, call_abilities
 from optjax.problems.coupled import CoupledProblem
 from optjax.prox import Translated
 from optjax.prox.dilated import Dilated
@@ -70,6 +70,11 @@ class _ByGradient(PerLeaf):
     """With no prox to offer, it shows the matrices of its parts in its linear map."""
 
     has_prox = False
+
+
+class _OfSplit(Analysis):
+    def unfolded(self, problem: Any, x: PyTree) -> tuple[Splitting | None, PyTree]:
+        return problem._unfolded(x) if self.splitting else (None, x)
 
 
 class Split(CoupledProblem):
@@ -183,12 +188,15 @@ class Split(CoupledProblem):
         penalties = PerLeaf(_Pair(*(part.g for part in parts)))
         return Splitting(total(losses.summands()), penalties, Sum((*inner, equation)))
 
-    def unfolded(self, x: PyTree) -> tuple[Splitting | None, PyTree]:
+    def _analyse(self, x: PyTree) -> Analysis:
+        return _OfSplit(super()._analyse(x).splitting)
+
+    def _unfolded(self, x: PyTree) -> tuple[Splitting, PyTree]:
         if self._keeps_z:
             return self._split_pair(_ByGradient), x
         if not self._is_plain and self.g.is_quadratic and has_image(self.g):
             return self._split_pair(_ByGradient), _Pair(x, self._z(x))
-        return super().unfolded(x)
+        return self.analysis.splitting, x
 
     def solution_fields(self, x: PyTree, multipliers: PyTree) -> dict[str, PyTree]:
         if self._keeps_z:

@@ -200,10 +200,6 @@ class Solver(Module):
         """A pytree with `solution_tangents`, if the method has learnt more of the solution than the problem can see."""
         return None
 
-    def splitting_for(self, problem: Any, x: PyTree) -> tuple[Any, PyTree]:
-        """The splitting to which its multipliers belong, and `x` as that takes it."""
-        return problem.unfolded(x)
-
     def trace_callables(self, x: PyTree) -> Any:
         """Call the callables among the hyperparameters, so that they can be traced."""
         return [child.trace_callables(x) for child in self._flatten()[0] if hasattr(child, "trace_callables")]

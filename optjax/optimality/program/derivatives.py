@@ -13,6 +13,8 @@ from optjax.linalg.kkt.matrices import Matrix
 from optjax.linalg.kkt.system import Progress, Springs, System
 from optjax.linalg.programs.scaling import Units
 from optjax.optimality.program.form import Program
+from optjax.optimality.program.rows import as_splitting
+from optjax.optimality.splitting import Splitting
 
 _MEMORY, _MOST_PASSES = 16, 64
 _CAUTION = 16  # there is no second try at the factorisation, and refinement makes up for it
@@ -27,6 +29,9 @@ class Anchored(Module):
     active: Array  # -1 or 1 for each of (x, Kx) that is held on its lower or upper limit, and otherwise 0
     # For a relaxed derivative, a point (x, y) of the central path, and the stiffness of each limit there. All scaled.
     central: tuple[Array, Array, Array] | None = None
+
+    def unfolded(self, problem: Any, x: PyTree) -> tuple[Splitting, PyTree]:
+        return as_splitting(self.program), x
 
     def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
         (entries, unravel), y, (columns, rows, level) = tree.ravel(x), jnp.concatenate(dual), self.units

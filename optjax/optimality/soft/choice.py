@@ -10,24 +10,32 @@ from optjax.functions import Function, has_image, is_convex, total
 from optjax.functions.base import functions_in
 from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.flat import FlatFunction, flat, has_entries
-from optjax.optimality.soft.lagrangian import Lagrangian
 from optjax.optimality.soft.model import Model
 from optjax.optimality.splitting import Splitting
 
 
 def model_of(problem: Any, claim: Claim) -> Model | None:
+    """Its losses of data and the rest, if it has any."""
     x, terms = claim.x, _summands(problem, claim.form)
     losses = [term for term in terms if _is_of_data(term, x)]
     loss, rest = total(losses), total([term for term in terms if not _is_of_data(term, x)])
-    if not is_convex(loss + rest):
-        return None
-    if claim.has_multipliers and _needs_all_rows(opened := claim.with_rows_of_set(), bool(losses)):
-        return Lagrangian.of(opened)
-    if not losses:
+    if not (losses and is_convex(loss + rest)):
         return None
     if _is_plain(loss, x) and not any(map(jnp.iscomplexobj, jax.tree.leaves((x, terms)))):
         return Model(loss, rest, x, has_entries(loss))
     return Model(FlatFunction(loss, x), FlatFunction(rest, x), flat(x), has_entries(loss))
+
+
+def for_all_rows(claim: Claim) -> Claim | None:
+    """The claim as a `Lagrangian` takes it, if some matrix is no such loss's."""
+    if not claim.has_multipliers:
+        return None
+    claim = claim.with_rows_of_set().with_smooth_terms_together()
+    terms = claim.form.summands()
+    are_of_data = [_is_of_data(term, claim.x) for term in terms if has_image(term)]
+    is_known = lambda term: term.is_quadratic or term.outer_function().has_conjugate  # which a callable is not
+    is_linear_model = any(are_of_data) or all(map(is_known, claim.form.smooth.summands()))
+    return claim if is_linear_model and not all(are_of_data) and is_convex(total(terms)) else None
 
 
 def _summands(problem: Any, form: Splitting | None) -> list[Function]:
@@ -44,14 +52,6 @@ def _is_of_data(term: Function, x: PyTree) -> bool:
     outer = term.outer_function()
     diagonals = jax.eval_shape(lambda x: (term.hessian_diagonal(x), outer.hessian_diagonal(term.linear_map(x))), x)
     return outer.has_conjugate and all(diagonal is not None for diagonal in diagonals)
-
-
-def _needs_all_rows(claim: Claim, has_data: bool) -> bool:
-    """Whether some matrix is no such loss's."""
-    form = claim.form
-    is_known = lambda term: term.is_quadratic or term.outer_function().has_conjugate  # which a callable is not
-    has_other_matrix = any(has_image(term) and not _is_of_data(term, claim.x) for term in form.summands())
-    return has_other_matrix and (has_data or all(map(is_known, form.smooth.summands())))
 
 
 def _is_plain(loss: Function, x: PyTree) -> bool:

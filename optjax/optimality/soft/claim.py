@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
-from optjax.functions import Zero
-from optjax.functions.sums import Sum
+from optjax.functions import Sum, Zero, total
 from optjax.linalg.krylov import solve_to_rounding
 from optjax.linops.base import row_lengths
 from optjax.optimality import smooth
@@ -35,6 +34,12 @@ class Claim(NamedTuple):
     def pull(self) -> PyTree:
         """The slope that `g` has to answer."""
         return tree.add(smooth.point_at(self.form.smooth, self.x).gradient, self.form.adjoint(self.multipliers, self.x))
+
+    def with_smooth_terms_together(self) -> "Claim":
+        form = self.form
+        if not form.g.smooth:
+            return self
+        return self._replace(form=Splitting(total(form.smooth.summands() + form.g.summands()), Zero(), form.coupled))
 
     def with_rows_of_set(self) -> "Claim":
         """If `g` projects onto the rows of a matrix, with those as one more coupled term."""

@@ -17,7 +17,7 @@ from optjax.linops import LinearOperator
 from optjax.optimality import smooth
 from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.flat import FlatFunction, flat, flat_weights, has_entries
-from optjax.optimality.soft.model import NOTICEABLE, Model
+from optjax.optimality.soft.model import NOTICEABLE, SOFT, Model
 from optjax.optimality.soft.springs import Springs, stiffness_for
 from optjax.optimality.splitting import Splitting, Whole, power_of_two
 
@@ -59,9 +59,6 @@ class Lagrangian(Model):
     @classmethod
     def of(cls, claim: Claim) -> Self:
         form, x = claim.form, claim.x
-        if form.g.smooth:
-            form = Splitting(total(form.smooth.summands() + form.g.summands()), Zero(), form.coupled)
-        claim = claim._replace(form=form)
         curved = Sum(tuple(form.smooth.summands()))
         kinked = Splitting(Zero(), Zero(), Sum((Whole(form.g), *form.coupled.terms)))  # x itself makes the first rows
         stack = FlatFunction(Sum((curved, kinked.coupled)), x)
@@ -92,6 +89,20 @@ class Lagrangian(Model):
 
     def height(self, value: Array) -> Array:
         return jnp.abs(value)
+
+
+def has_loose_entries(claim: Claim) -> Array:
+    """False if every entry has a curvature of its own, beside which no direction is soft. It takes one product."""
+    x, terms = claim.x, claim.form.smooth.summands()
+    own = [flat_weights(_curvatures(term, x), x) for term in terms if not has_image(term)]
+    if not own:
+        return jnp.asarray(True)
+    curved = Sum(tuple(terms))
+    slopes = smooth.evaluate(curved, x).dual, claim.multipliers
+    mixed = tree.tmap(jnp.multiply, slopes, tree.probe(slopes))  # so that the forces on an entry do not cancel
+    forces = flat(Sum((curved, claim.form.coupled)).linear_adjoint(mixed, x))
+    columns = tree.size(slopes) * forces * (forces / jnp.abs(claim.value))
+    return jnp.any(sum(own) <= SOFT * tree.epsilon(x) * columns)
 
 
 def _curvatures(term: Function, z: PyTree) -> PyTree:

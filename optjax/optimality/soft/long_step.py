@@ -1,5 +1,6 @@
 """Long steps along soft directions, which show a fall by values alone."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,29 @@ from optjax.optimality.coefficients import stacked, unstacked
 from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.model import Directions, Model
 
+_MOST_ROUNDS = 8  # each holds all that is in one direction's way, so that two or three are the rule
 _UNSEEN = 1 / 4  # roundings: a curvature that leaves no trace in a Gram matrix, and so none in a splitting's steps
 _PROMISED = 2.0  # times the allowed fall. If a quadratic can fall by more than is allowed, it does at this step
+
+
+class _Round(NamedTuple):
+    number: Array
+    is_held: Array
+    falls: Array
+    goes_on: Array
+
+
+def falls_along(find: Callable[[Model], Directions], model: Model, claim: Claim) -> Array:
+    """A direction that a penalty or a limit blocks may be a mix with an open one, so what is in its way is held."""
+
+    def search(before: _Round) -> _Round:
+        narrowed = model.holding(before.is_held)
+        falls, in_the_way = _try_steps(narrowed, find(narrowed), claim)
+        goes_on = ~falls & jnp.any(in_the_way & ~before.is_held) & (before.number < _MOST_ROUNDS)
+        return _Round(before.number + 1, before.is_held | in_the_way, falls, goes_on)
+
+    first = _Round(jnp.int32(1), model.nothing_held(), jnp.asarray(False), jnp.asarray(True))
+    return jax.lax.while_loop(lambda last: last.goes_on, search, first).falls
 
 
 class _Trials(NamedTuple):
@@ -23,7 +45,7 @@ class _Trials(NamedTuple):
     in_the_way: Array
 
 
-def try_steps(model: Model, directions: Directions, claim: Claim) -> tuple[Array, Array]:
+def _try_steps(model: Model, directions: Directions, claim: Claim) -> tuple[Array, Array]:
     """Whether a long step along any of them falls, and what is in the way of the steepest that does not."""
     loss, rest, x, value = model.loss, model.rest, model.x, claim.value
     outer, z = loss.outer_function(), loss.linear_map(x)

@@ -16,7 +16,6 @@ from optjax.optimality.accuracy import default_tol
 from optjax.optimality.program.certificate import assess
 from optjax.optimality.program.derivatives import Anchored
 from optjax.optimality.program.rays import is_infeasible, is_unbounded
-from optjax.optimality.program.rows import as_splitting
 from optjax.solvers.base import Solver, State
 from optjax.solvers.traits import Need, Traits
 
@@ -178,9 +177,6 @@ class ProgramSolver(Solver):
             return Report(*measures, dual=state.multipliers, **verdicts)
 
         return test
-
-    def splitting_for(self, problem: Any, x: PyTree) -> tuple[Any, PyTree]:
-        return as_splitting(problem.analysis.program), x
 
     def optimality_conditions(self, problem: Any, state: Any) -> Anchored:
         return Anchored(problem.analysis.program, state.units, state.answer.active)
