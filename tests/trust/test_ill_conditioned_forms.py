@@ -77,6 +77,17 @@ def test_an_eager_program_on_years_and_their_squares_is_solved(rng):
     assert_close(solution.value, best.value, 1e-3)
 
 
+@pytest.mark.thorough
+def test_nor_does_a_bound_that_the_solver_has_followed_them_to(rng):
+    def draw():
+        A = rng.standard_normal((N, P))
+        twinned = np.column_stack([A[:, :3], A[:, :3] @ rng.standard_normal(3) + 3e-9 * A[:, 3], A[:, 4:]])
+        return twinned, A, A[:, 0] + A[:, 3] + rng.standard_normal(N)
+
+    with jax.enable_x64(True):
+        assert_no_false_claim(jax.jit(lambda A, y: optjax.solve(standard_form(A, y))), [draw() for _ in range(16)])
+
+
 def two_sets(rng, roundings):
     """A draw in which the last four columns nearly cancel too."""
     A, apart, y = twin_draw(rng, 10, (200, P))

@@ -75,6 +75,11 @@ class Lagrangian(Model):
         loss = _OfStack(A.scale_rows(units), _InUnits(outer, units, squares / units / units, is_held))
         return cls(loss, Zero(), flat(x), has_entries(stack.f))
 
+    def dual(self) -> Array:
+        """Without the springs that give way. A slope with no curvature would draw Newton's step along flat ways."""
+        outer = self.loss.outer
+        return jnp.where(outer.is_held | (outer.curvatures == 0), super().dual(), 0)
+
     def nothing_held(self) -> Array:
         return jnp.zeros_like(self.loss.outer.is_held)
 
