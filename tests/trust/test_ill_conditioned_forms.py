@@ -52,6 +52,10 @@ FORMS = {
     "rows in many units": lambda A, y: Constrained(prox.Linear(ON_RESIDUALS), ineq=deviations(A, y, UNITS)),
     "standard form": standard_form,
     "polyhedron": lambda A, y: Composite(prox.Linear(ON_RESIDUALS), sets.Polyhedron(*deviations(A, y))),
+    "beside a plane": lambda A, y: Constrained(
+        losses.Huber(A, y), sets.Hyperplane(ON_LAST, 0), ineq=(LAST, np.ones(4))
+    ),
+    "beside two sets": lambda A, y: Composite(losses.Huber(A, y), sets.Box(-1e9, 1e9) + sets.Affine(LAST[:2], [0, 1])),
     "affine set": lambda A, y: Composite(prox.SquaredL2(ON_RESIDUALS), sets.Affine(*residuals(A, y))),
 }
 STARTS = dict.fromkeys(["squared norm", "norm", "largest residual"], np.zeros(P)) | {"complex norm": np.zeros(P, "F")}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from optjax.core import PyTree
 from optjax.functions import Function, has_image, is_convex, total
 from optjax.functions.base import functions_in
-from optjax.optimality.soft.claim import Claim
+from optjax.optimality.soft.claim import Claim, rows_of_set
 from optjax.optimality.soft.flat import FlatFunction, flat, has_entries
 from optjax.optimality.soft.model import Model
 from optjax.optimality.splitting import Splitting
@@ -30,12 +30,15 @@ def for_all_rows(claim: Claim) -> Claim | None:
     """The claim as a `Lagrangian` takes it, if some matrix is no such loss's."""
     if not claim.has_multipliers:
         return None
-    claim = claim.with_rows_of_set().with_smooth_terms_together()
-    terms = claim.form.summands()
-    are_of_data = [_is_of_data(term, claim.x) for term in terms if has_image(term)]
+    x, terms = claim.x, claim.form.summands()
+    others = [term for term in terms if not _is_of_data(term, x)]
+    sets = filter(None, (rows_of_set(term, x) for term in others))
+    has_other_matrix = any(map(has_image, others)) or any(rows.A.shape[0] > 1 for rows in sets)
     is_known = lambda term: term.is_quadratic or term.outer_function().has_conjugate  # which a callable is not
-    is_linear_model = any(are_of_data) or all(map(is_known, claim.form.smooth.summands()))
-    return claim if is_linear_model and not all(are_of_data) and is_convex(total(terms)) else None
+    is_linear_model = len(others) < len(terms) or all(map(is_known, claim.form.smooth.summands()))
+    if not (has_other_matrix and is_linear_model and is_convex(total(terms))):
+        return None
+    return claim.with_rows_of_sets().with_smooth_terms_together()
 
 
 def _summands(problem: Any, form: Splitting | None) -> list[Function]:

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
+from optjax.core.checks import is_real
 from optjax.functions import Sum, Zero, total
 from optjax.linalg.krylov import solve_to_rounding
 from optjax.linops.base import row_lengths
 from optjax.optimality import smooth
 from optjax.optimality.program.rows import Between
-from optjax.optimality.splitting import Splitting
+from optjax.optimality.splitting import Splitting, Whole
 
 
 class Claim(NamedTuple):
@@ -41,15 +42,25 @@ class Claim(NamedTuple):
             return self
         return self._replace(form=Splitting(total(form.smooth.summands() + form.g.summands()), Zero(), form.coupled))
 
-    def with_rows_of_set(self) -> "Claim":
-        """If `g` projects onto the rows of a matrix, with those as one more coupled term."""
-        form = self.form
-        blocks = form.g.linear_limits(self.x) if hasattr(form.g, "linear_limits") else []
-        if len(blocks) != 1 or blocks[0][0].shape[0] == 1:
-            return self
-        rows = Between(*blocks[0])
-        opened = Splitting(form.smooth, Zero(), Sum((*form.coupled.terms, rows)))
-        return self._replace(form=opened, y=(*self.multipliers, _answering(rows, self.pull(), self.x)))
+    def with_rows_of_sets(self) -> "Claim":
+        """With each set that is given by a matrix as a coupled term of those rows."""
+        form, x = self.form, self.x
+        g, terms, y = form.g, list(form.coupled.terms), list(self.multipliers)
+        for index, term in enumerate(form.coupled.terms):
+            if (rows := rows_of_set(term, x)) is not None:
+                terms[index], y[index] = rows, _answering(rows, tree.neg(y[index]), x)
+        if (rows := rows_of_set(g, x)) is not None:
+            g, terms, y = Zero(), [*terms, rows], [*y, _answering(rows, self.pull(), x)]
+        return self._replace(form=Splitting(form.smooth, g, Sum(tuple(terms))), y=tuple(y))
+
+
+def rows_of_set(term: Any, x: PyTree) -> Between | None:
+    """If `term` is a real set of one matrix, which a solver only projects onto."""
+    term = term.f if isinstance(term, Whole) else term
+    if not (term.has_prox and hasattr(term, "linear_limits") and is_real((term, x))):
+        return None
+    blocks = term.linear_limits(x)
+    return Between(*blocks[0]) if len(blocks) == 1 else None
 
 
 def _answering(rows: Between, pull: PyTree, x: PyTree) -> Array:

@@ -1,7 +1,5 @@
 """The entries of a linear model that its penalties leave free to follow a soft direction."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 
@@ -13,32 +11,18 @@ from optjax.optimality.soft.model import Model, by_row
 _CLEAR = 8  # times an entry's size: a push that takes it clear of any kink at 0
 
 
-class Free(NamedTuple):
-    """For each column and any intercept."""
-
-    may_rise: Array
-    may_fall: Array
-
-    @classmethod
-    def at(cls, model: Model, value: Array, tol: Array) -> "Free":
-        loss, x = model.loss, model.x
-        # The value of a smooth loss bounds its slopes, which saves a pass over the data.
-        dual_length = jnp.sqrt(2 * jnp.abs(value)) if loss.smooth else model.dual_length(model.dual())
-        # A direction whose slope can be lost in rounding pulls on an entry no harder than this.
-        force = rounding.RANK * tree.epsilon(x) * dual_length * jnp.sqrt(stacked(loss.hessian_diagonal(x)))
-        is_open = jnp.stack([force > 0] * 2)
-        for term in model.rest.summands():
-            if term.has_prox:
-                is_open &= _gives_way(term, x, jnp.where(force > 0, force, 1), tol * jnp.abs(value))
-        return cls(*(by_row(side).any(axis=1) for side in is_open))
-
-    @property
-    def may_move(self) -> Array:
-        return self.may_rise | self.may_fall
-
-    @property
-    def are_several(self) -> Array:
-        return jnp.sum(self.may_move) > 1
+def free_entries(model: Model, value: Array, tol: Array) -> Array:
+    """For each column and any intercept, whether it may rise or fall."""
+    loss, x = model.loss, model.x
+    # The value of a smooth loss bounds its slopes, which saves a pass over the data.
+    dual_length = jnp.sqrt(2 * jnp.abs(value)) if loss.smooth else model.dual_length(model.dual())
+    # A direction whose slope can be lost in rounding pulls on an entry no harder than this.
+    force = rounding.RANK * tree.epsilon(x) * dual_length * jnp.sqrt(stacked(loss.hessian_diagonal(x)))
+    is_open = jnp.stack([force > 0] * 2)
+    for term in model.rest.summands():
+        if term.has_prox:
+            is_open &= _gives_way(term, x, jnp.where(force > 0, force, 1), tol * jnp.abs(value))
+    return by_row(is_open.any(axis=0)).any(axis=1)
 
 
 def _gives_way(g: Function, x: PyTree, force: Array, gain: Array) -> Array:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from optjax.core import Array, rounding, tree
 from optjax.linalg.krylov import EXTRA_STEPS, Krylov, krylov_start, krylov_step, krylov_until
 from optjax.linops.base import dot
-from optjax.optimality.soft.free import Free
 from optjax.optimality.soft.model import SOFT, Directions, Model, rounding_of_image
 
 _STEPS_AN_ENTRY, _MOST_STEPS = 10, 10_000  # rounding spoils finite termination
@@ -20,14 +19,14 @@ _STRETCH = 1.37  # any factor that changes the last digits
 _RUNAWAY = 16  # times the whole misfit: a step that explains so much follows a direction that is flat
 
 
-def soft_newton_step(model: Model, free: Free, tol: Array) -> Directions:
+def soft_newton_step(model: Model, is_free: Array, tol: Array) -> Directions:
     """The part of Newton's step that is left once the stiff directions are done with."""
     dual, squares = model.dual(), model.column_squares()
     weights, lengths, eps = model.row_weights(), jnp.sqrt(squares), tree.epsilon(model.x)
     # For a dual of length 1, twice a decrease is the share of the misfit that the step explains.
     gradient = model.adjoint(dual) / model.dual_length(dual)
     explained = lambda state: 2 * state.decrease * eps**2
-    is_free = free.may_move & model.is_open
+    is_free &= model.is_open
     if model.loss.smooth:  # a slope that a solution still has is held by something
         is_free &= jnp.abs(gradient) <= jnp.sqrt(tol) * lengths
     precondition = lambda residual: jnp.where(is_free, residual / squares, 0)

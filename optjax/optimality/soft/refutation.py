@@ -15,7 +15,7 @@ from optjax.optimality.soft.choice import for_all_rows, model_of
 from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.factorised import Sample, has_soft_direction, rows_needed, softest_directions
 from optjax.optimality.soft.flat import FEW_COLUMNS
-from optjax.optimality.soft.free import Free
+from optjax.optimality.soft.free import free_entries
 from optjax.optimality.soft.iterated import soft_newton_step
 from optjax.optimality.soft.lagrangian import Lagrangian, has_loose_entries
 from optjax.optimality.soft.long_step import falls_along
@@ -52,9 +52,9 @@ def _search_in(model: Model, problem: Any, claim: Claim, is_near: Any) -> Search
     if _is_dense(model, FEW_COLUMNS):
         return search(has_soft_direction(Sample.of_all_columns(model)), _among_all)
 
-    free = Free.at(model, claim.value, claim.tol)
-    has_free = is_near & free.are_several
-    among_free = lambda model: soft_newton_step(model, free, claim.tol)
+    is_free = free_entries(model, claim.value, claim.tol)
+    has_free = is_near & (jnp.sum(is_free) > 1)
+    among_free = lambda model: soft_newton_step(model, is_free, claim.tol)
     if not model.A.has_columns:
         return search(has_free, among_free)
 
