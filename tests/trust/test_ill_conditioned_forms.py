@@ -31,6 +31,10 @@ def deviations(A, y, units=1.0):
     return (units * rows.T).T, units * limits
 
 
+def plane_in_box():
+    return sets.BoxHyperplane(-1e9, 1e9, ON_LAST, 0)
+
+
 def standard_form(A, y):
     costs = prox.Linear(np.r_[np.zeros(2 * P), np.ones(2 * N)])
     return Constrained(costs, sets.NonNegative(), eq=(jnp.hstack([A, -A, np.eye(N), -np.eye(N)]), y))
@@ -52,9 +56,7 @@ FORMS = {
     "rows in many units": lambda A, y: Constrained(prox.Linear(ON_RESIDUALS), ineq=deviations(A, y, UNITS)),
     "standard form": standard_form,
     "polyhedron": lambda A, y: Composite(prox.Linear(ON_RESIDUALS), sets.Polyhedron(*deviations(A, y))),
-    "beside a plane": lambda A, y: Constrained(
-        losses.Huber(A, y), sets.Hyperplane(ON_LAST, 0), ineq=(LAST, np.ones(4))
-    ),
+    "beside a plane": lambda A, y: Constrained(losses.Huber(A, y), plane_in_box(), ineq=(LAST, np.ones(4))),
     "beside two sets": lambda A, y: Composite(losses.Huber(A, y), sets.Box(-1e9, 1e9) + sets.Affine(LAST[:2], [0, 1])),
     "affine set": lambda A, y: Composite(prox.SquaredL2(ON_RESIDUALS), sets.Affine(*residuals(A, y))),
 }

@@ -36,10 +36,15 @@ class Between(Rows):
         return Box._unflatten((), (self.lower, self.upper))
 
 
+def box_between(lower: Array | float, upper: Array | float, x: PyTree) -> Function:
+    """From bounds on the entries of `x` as one vector."""
+    entries, unravel = tree.ravel(x)
+    return Box._unflatten((), tuple(unravel(jnp.broadcast_to(end, entries.shape)) for end in (lower, upper)))
+
+
 def as_splitting(program: Program) -> Splitting:
     """With the rows of its sets as coupled terms too, where a projection would hide them."""
-    entries, unravel = tree.ravel(program.origin)
-    lower, upper = program.limits()[:, : len(entries)]
-    bounds = Box._unflatten((), (unravel(lower), unravel(upper)))
+    lower, upper = program.limits()[:, : tree.size(program.origin)]
+    bounds = box_between(lower, upper, program.origin)
     rows = tuple(Between(*block) for block in program.given_blocks() if block[0] is not None)
     return Splitting(program.objective, bounds, Sum(rows))

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from optjax.core import PyTree
 from optjax.functions import Function, has_image, is_convex, total
 from optjax.functions.base import functions_in
-from optjax.optimality.soft.claim import Claim, rows_of_set
+from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.flat import FlatFunction, flat, has_entries
+from optjax.optimality.soft.linear_set import LinearSet
 from optjax.optimality.soft.model import Model
 from optjax.optimality.splitting import Splitting
 
@@ -32,8 +33,8 @@ def for_all_rows(claim: Claim) -> Claim | None:
         return None
     x, terms = claim.x, claim.form.summands()
     others = [term for term in terms if not _is_of_data(term, x)]
-    sets = filter(None, (rows_of_set(term, x) for term in others))
-    has_other_matrix = any(map(has_image, others)) or any(rows.A.shape[0] > 1 for rows in sets)
+    sets = filter(None, (LinearSet.of(term, x) for term in others))
+    has_other_matrix = any(map(has_image, others)) or any(one.rows.A.shape[0] > 1 for one in sets)
     is_known = lambda term: term.is_quadratic or term.outer_function().has_conjugate  # which a callable is not
     is_linear_model = len(others) < len(terms) or all(map(is_known, claim.form.smooth.summands()))
     if not (has_other_matrix and is_linear_model and is_convex(total(terms))):
