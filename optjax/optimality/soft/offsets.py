@@ -28,7 +28,7 @@ class Offsets(NamedTuple):
 
     def may_cancel(self, model: Model) -> Array:
         has_offset = jnp.any((self.spreads > 0) & (self.spreads < _largest_spread(self.spreads)))
-        return when(has_offset, lambda _: has_soft_direction(self.sample(model)), jnp.asarray(False))
+        return when(has_offset, lambda _: has_soft_direction(self.sample(model).rows), jnp.asarray(False))
 
     def sample(self, model: Model) -> Sample:
         """Of the most constant columns."""

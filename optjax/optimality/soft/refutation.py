@@ -21,6 +21,7 @@ from optjax.optimality.soft.lagrangian import Lagrangian, has_loose_entries
 from optjax.optimality.soft.long_step import falls_along
 from optjax.optimality.soft.model import Directions, Model
 from optjax.optimality.soft.offsets import Offsets
+from optjax.optimality.soft.tight_rows import TightRows
 
 _MOST_FACTORISED = 1024  # as for a direct solver
 _ROWS_A_COLUMN = 8  # from here LBFGS divides correlations out, and takes far fewer steps than conjugate gradients would
@@ -30,27 +31,39 @@ _MOST_OFFSETS = 8  # directions among the columns with an offset; each takes as 
 
 class Search(NamedTuple):
     is_needed: Array  # this alone compiles in a fraction of the time
-    finds_fall: Callable[[], Array]
+    finds_error: Callable[[], Array]
 
     @staticmethod
     def of(problem: Any, claim: Claim, is_near: Any) -> "Search | None":
         """Where it can cost as much as a solve, it is made only if the point `is_near` the optimum by its own test."""
         claim = claim._replace(tol=jnp.maximum(claim.tol, rounding.PROJECTION * tree.epsilon(claim.x)))
-        if (whole := for_all_rows(claim)) is not None:
-            in_all_rows = lambda: _search_in(Lagrangian.of(whole), problem, whole, is_near).refutes()
-            return Search(is_near & has_loose_entries(whole), in_all_rows)
-        model = model_of(problem, claim)
-        return None if model is None else _search_in(model, problem, claim, is_near)
+        of_columns, of_rows = _search_columns(problem, claim, is_near), _search_rows(claim)
+        if of_columns is None or of_rows is None:
+            return of_columns or of_rows
+        return Search(of_columns.is_needed | of_rows.is_needed, lambda: of_columns.refutes() | of_rows.refutes())
 
     def refutes(self) -> Array:
-        """Whether the objective falls by more than `tol` along such a direction."""
-        return when(self.is_needed, lambda _: self.finds_fall(), jnp.asarray(False))
+        """Whether the objective is more than `tol` from the optimum, by such a direction."""
+        return when(self.is_needed, lambda _: self.finds_error(), jnp.asarray(False))
+
+
+def _search_rows(claim: Claim) -> Search | None:
+    rows = TightRows.of(claim) if claim.has_multipliers else None
+    return None if rows is None else Search(rows.may_cancel(claim), lambda: rows.bound_rises(claim))
+
+
+def _search_columns(problem: Any, claim: Claim, is_near: Any) -> Search | None:
+    if (whole := for_all_rows(claim)) is not None:
+        in_all_rows = lambda: _search_in(Lagrangian.of(whole), problem, whole, is_near).refutes()
+        return Search(is_near & has_loose_entries(whole), in_all_rows)
+    model = model_of(problem, claim)
+    return None if model is None else _search_in(model, problem, claim, is_near)
 
 
 def _search_in(model: Model, problem: Any, claim: Claim, is_near: Any) -> Search:
     search = lambda is_needed, find: Search(is_needed, lambda: falls_along(find, model, claim))
     if _is_dense(model, FEW_COLUMNS):
-        return search(has_soft_direction(Sample.of_all_columns(model)), _among_all)
+        return search(has_soft_direction(Sample.of_all_columns(model).rows), _among_all)
 
     is_free = free_entries(model, claim.value, claim.tol)
     has_free = is_near & (jnp.sum(is_free) > 1)
@@ -80,7 +93,7 @@ def _among_all(model: Model) -> Directions:
 def _among_all_if_soft(model: Model) -> Directions:
     sample = Sample.of_all_columns(model)
     softest = lambda _: softest_directions(model, sample, model.width)
-    return when(has_soft_direction(sample), softest, Directions.none(model.width, model))
+    return when(has_soft_direction(sample.rows), softest, Directions.none(model.width, model))
 
 
 def _is_dense(model: Model, most_columns: int) -> bool:
