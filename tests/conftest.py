@@ -40,17 +40,18 @@ def rng():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--half", type=int, help="run every second case of each test; an even and an odd number cover all")
+    parser.addoption("--third", type=int, help="run every third case of each test; three numbers in a row cover all")
 
 
 @pytest.hookimpl(trylast=True)  # after the selection by -m and -k
 def pytest_collection_modifyitems(config, items):
-    if (half := config.getoption("half")) is None:
+    if (third := config.getoption("third")) is None:
         return
     by_test = collections.defaultdict(list)
     for item in items:
         by_test[item.path, item.originalname].append(item)
-    left_out = {case for cases in by_test.values() if len(cases) > 1 for case in cases[half % 2 :: 2]}
+    kept = {case for cases in by_test.values() for case in cases[third % min(3, len(cases)) :: 3]}
+    left_out = set(items) - kept
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
 
