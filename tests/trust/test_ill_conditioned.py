@@ -293,6 +293,18 @@ def test_a_loss_made_in_float64_can_be_searched_in_float32(width, form, rng):
     assert jax.eval_shape(fit, f).x.dtype == np.float32
 
 
+WIDER = {"dense": (4, jnp.asarray), "wide": (70, jnp.asarray), "sparse": (10, stored)}
+
+
+@pytest.mark.parametrize("name", mostly_thorough(WIDER, "dense"))
+def test_float64_data_are_searched_in_the_precision_of_a_float32_start(name, rng):
+    width, form = WIDER[name]
+    with jax.enable_x64(True):
+        compiled = jax.jit(lambda A, y: optjax.minimize(losses.Huber(A, y), np.zeros(width, "f")))
+        draws = [twin_draw(rng, roundings, (300, width)) for roundings in (5, 10, 20)]
+        assert_no_false_claim(lambda A, y: compiled(form(A.astype(float)), y), draws)
+
+
 @pytest.mark.thorough
 def test_the_rounding_of_a_long_sum_does_not_make_dependent_columns_real(rng):
     fit = jax.jit(lambda A, y: optjax.solve(ridge(A, y)))

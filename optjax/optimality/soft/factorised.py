@@ -25,6 +25,7 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, columns: Array, rows: Array) -> "Sample":
+        rows = rows.astype(model.dtype)
         if not has_intercept(model.loss):
             return cls(columns, rows)
         entries = jnp.pad(columns, (0, 1), constant_values=model.width - 1)
@@ -34,7 +35,7 @@ class Sample(NamedTuple):
     def of_all_columns(cls, model: Model) -> "Sample":
         A, places = model.A, _telling_rows(model)
         rows = A.stored_matrix().at[places].get(mode="promise_in_bounds")
-        entries, rows = cls.of(model, jnp.arange(A.shape[1]), rows.astype(A.dtype))
+        entries, rows = cls.of(model, jnp.arange(A.shape[1]), rows)
         return cls(entries, jnp.where(model.row_weights()[places, None] > 0, rows, 0))
 
 

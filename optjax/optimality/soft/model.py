@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optjax.core import Array, PyTree, tree
 from optjax.functions import has_intercept
@@ -21,7 +22,7 @@ class Directions(NamedTuple):
 
     @classmethod
     def none(cls, count: int, model: "Model") -> "Directions":
-        return cls(jnp.zeros((count, model.width), tree.real_dtype(model.x)), jnp.zeros(count, bool))
+        return cls(jnp.zeros((count, model.width), model.dtype), jnp.zeros(count, bool))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Model:
     @property
     def A(self) -> Any:
         return self.loss.linear_operator()
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of x, which the solver has worked in even if the data are wider."""
+        return tree.real_dtype(self.x)
 
     @property
     def width(self) -> int:
@@ -60,11 +66,11 @@ class Model:
     def row_weights(self) -> Array:
         """The loss's typical curvature in each prediction, which is 0 for a sample of no weight."""
         z = tree.zeros_like(jax.eval_shape(self.loss.linear_map, self.x))
-        return by_row(self.loss.outer_function().hessian_diagonal(z))[:, 0].astype(z.dtype)
+        return by_row(self.loss.outer_function().hessian_diagonal(z))[:, 0].astype(self.dtype)
 
     def column_squares(self) -> Array:
         """With those weights. Solvers take the same diagonal, and the compiler makes one pass for both."""
-        return by_row(stacked(self.loss.hessian_diagonal(self.x)))[:, 0]
+        return by_row(stacked(self.loss.hessian_diagonal(self.x)))[:, 0].astype(self.dtype)
 
     def height(self, value: Array) -> Array:
         """Of the loss above its own least value."""
@@ -74,14 +80,15 @@ class Model:
     def dual(self) -> Array:
         """The loss's slope in each prediction, for one mix of the outputs."""
         slopes = by_row(jax.grad(self.loss.outer_function())(self.loss.linear_map(self.x)))
-        return dot(slopes, jnp.abs(tree.probe(slopes[0])))
+        return dot(slopes, jnp.abs(tree.probe(slopes[0]))).astype(self.dtype)
 
     def dual_length(self, dual: Array) -> Array:
         return jnp.sqrt(jnp.sum(tree.ratio(dual**2, self.row_weights())))
 
     def image(self, move: Array) -> Array:
         """How the predictions change."""
-        return self.A.apply(move[:-1]) + move[-1] if has_intercept(self.loss) else self.A.apply(move)
+        image = self.A.apply(move[:-1]) + move[-1] if has_intercept(self.loss) else self.A.apply(move)
+        return image.astype(self.dtype)
 
     def sharp_image(self, move: Array, lengths: Array) -> Array:
         """`image`, where a few large terms cancel. Each small term that is added to those would be rounded off."""
@@ -90,7 +97,7 @@ class Model:
         return self.image(jnp.where(is_large, move, 0)) + self.image(jnp.where(is_large, 0, move))
 
     def adjoint(self, dual: Array) -> Array:
-        slopes = self.A.adjoint(dual)
+        slopes = self.A.adjoint(dual).astype(self.dtype)
         return jnp.append(slopes, jnp.sum(dual)) if has_intercept(self.loss) else slopes
 
 

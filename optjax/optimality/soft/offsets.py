@@ -11,7 +11,6 @@ import numpy as np
 
 from optjax.core import Array, rounding, tree, when
 from optjax.linalg.sampling import GOLDEN
-from optjax.linops import LinearOperator
 from optjax.optimality.soft.factorised import Sample, has_soft_direction, rows_needed
 from optjax.optimality.soft.model import Model
 
@@ -24,7 +23,7 @@ class Offsets(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "Offsets":
-        return cls(_relative_spreads(model.A))
+        return cls(_relative_spreads(model))
 
     def may_cancel(self, model: Model) -> Array:
         has_offset = jnp.any((self.spreads > 0) & (self.spreads < _largest_spread(self.spreads)))
@@ -34,13 +33,13 @@ class Offsets(NamedTuple):
         """Of the most constant columns."""
         columns = jax.lax.top_k(-self.spreads.astype(jnp.float32), min(_MOST_SUSPECTS, len(self.spreads)))[1]
         places = jnp.asarray(_spread_over(model.A.shape[0], rows_needed(len(columns))))
-        return Sample.of(model, columns, jax.lax.map(lambda place: _row(model.A, place)[columns], places))
+        return Sample.of(model, columns, jax.lax.map(lambda place: _row(model, place)[columns], places))
 
 
-def _relative_spreads(A: LinearOperator) -> Array:
+def _relative_spreads(model: Model) -> Array:
     """How far each column strays from its first entry, over that entry. Reading stops once all have strayed far."""
-    places = jnp.asarray(_spread_over(A.shape[0], _SCREENED_ROWS))
-    first = _row(A, places[0])
+    places = jnp.asarray(_spread_over(model.A.shape[0], _SCREENED_ROWS))
+    first = _row(model, places[0])
 
     def is_undecided(carry: tuple[Array, Array]) -> Array:
         count, spreads = carry
@@ -48,7 +47,7 @@ def _relative_spreads(A: LinearOperator) -> Array:
 
     def read_row(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         count, spreads = carry
-        return count + 1, jnp.fmax(spreads, jnp.abs((_row(A, places[count]) - first) / first))
+        return count + 1, jnp.fmax(spreads, jnp.abs((_row(model, places[count]) - first) / first))
 
     unread = jnp.where(first == 0, jnp.inf, jnp.zeros_like(first))
     return jax.lax.while_loop(is_undecided, read_row, (jnp.int32(1), unread))[1]
@@ -65,5 +64,5 @@ def _spread_over(height: int, count: int) -> np.ndarray:
     return (np.arange(count) * GOLDEN % 1 * height).astype(np.int32)
 
 
-def _row(A: LinearOperator, place: Array) -> Array:
-    return A.take_rows(place[None]).adjoint(jnp.ones(1, A.dtype)).astype(A.dtype)
+def _row(model: Model, place: Array) -> Array:
+    return model.A.take_rows(place[None]).adjoint(jnp.ones(1, model.dtype)).astype(model.dtype)
