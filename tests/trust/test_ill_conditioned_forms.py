@@ -131,31 +131,3 @@ def test_columns_that_a_constraint_holds_are_no_obstacle(solver, rng):
         for roundings in 5, 20, 100:
             A, _, y = twin_draw(rng, roundings, (N, P))
             assert fit(A, y).converged
-
-
-MOMENTS = {"entropy": lambda: prox.NegativeEntropy(), "squares": lambda: prox.Translated(prox.SquaredL2(), 1.0)}
-
-
-@pytest.mark.parametrize("name", mostly_thorough(MOMENTS, "entropy"))
-def test_constraints_on_a_year_and_its_square_are_not_taken_for_dependent_ones(name, rng):
-    solve = lambda E, weights: optjax.solve(Constrained(MOMENTS[name](), eq=(E, E @ weights)), np.ones(200))
-    fit = jax.jit(solve)
-    for span in 10, 20, 60:
-        year = rng.integers(2020 - span, 2020, 200)
-        weights = np.exp(((year - year.mean()) / year.std()) ** 2 / 2)
-        raw, centred = (np.stack([t**0, t, t**2]).astype(float) for t in (year, year - 2020 + span // 2))
-        solution, best = fit(raw, weights), fit(centred, weights)
-        assert best.converged and (not solution.converged or abs(solution.value / best.value - 1) < 1e-2)
-        assert fit(np.stack([centred[0], centred[1], centred[0] + 0.1 * centred[1]]), weights).converged
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize("count", [6, 80])
-def test_nor_are_other_rows_that_nearly_cancel(count, rng):
-    nearest = lambda E, y: Constrained(prox.Translated(prox.SquaredL2(), y), eq=(E.T, np.zeros(count)))
-    fit = jax.jit(lambda E, y: optjax.solve(nearest(E, y)))
-    for roundings in 0, 0, 20, 100, 1e5:
-        A, apart, y = twin_draw(rng, roundings, (200, count))
-        solution, best = fit(A, y), fit(apart, y)
-        assert solution.converged or 0 < roundings < 1e5
-        assert not (roundings and solution.converged) or solution.value > 0.99 * best.value

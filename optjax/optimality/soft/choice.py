@@ -17,7 +17,7 @@ from optjax.optimality.splitting import Splitting
 
 def model_of(problem: Any, claim: Claim) -> Model | None:
     """Its losses of data and the rest, if it has any."""
-    x, terms = claim.x, _summands(problem, claim.form)
+    x, terms = claim.x, summands_of(problem, claim.form)
     losses = [term for term in terms if _is_of_data(term, x)]
     loss, rest = total(losses), total([term for term in terms if not _is_of_data(term, x)])
     if not (losses and is_convex(loss + rest)):
@@ -42,7 +42,7 @@ def for_all_rows(claim: Claim) -> Claim | None:
     return claim.with_rows_of_sets().with_smooth_terms_together()
 
 
-def _summands(problem: Any, form: Splitting | None) -> list[Function]:
+def summands_of(problem: Any, form: Splitting | None) -> list[Function]:
     if (given := problem.analysis.terms) is not None:
         return given.f.summands() + given.g.summands()
     return form.summands() if form else []

@@ -1,6 +1,6 @@
 """The soft directions among a few columns, from a singular value decomposition of some of their rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,8 @@ from optjax.core import Array, rounding, tree
 from optjax.functions import has_intercept
 from optjax.linalg.kkt.dense import cholesky
 from optjax.linops.base import dot
-from optjax.optimality.soft.model import SOFT, Directions, Model, rounding_of_image
+from optjax.optimality.soft.model import SOFT, Directions, Model
+from optjax.optimality.soft.products import rounding_of_image
 
 _EXTRA_ROWS = 64
 
@@ -51,31 +52,26 @@ def _telling_rows(model: Model) -> Array:
     return places
 
 
-def has_soft_direction(matrix: Array, soft: Any = 0) -> Array:
-    """A curvature below `soft` counts too, for columns of length 1."""
+def has_soft_direction(matrix: Array) -> Array:
     gram = dot(matrix.T, matrix)
     squares = jnp.diagonal(gram)
     # A column of zeros is no direction at all.
-    shift = jnp.where(squares > 0, -jnp.maximum(soft, SOFT * tree.epsilon(gram)) * squares, 1)
+    shift = jnp.where(squares > 0, -SOFT * tree.epsilon(gram) * squares, 1)
     return jnp.isnan(cholesky(gram + jnp.diag(shift))[-1, -1])
 
 
 def softest_directions(model: Model, sample: Sample, most: int) -> Directions:
-    moves, is_real = softest_among(sample.rows, jnp.broadcast_to(model.is_open, model.width)[sample.entries], most)
-    whole = jnp.zeros((len(moves), model.width), moves.dtype)
-    return Directions(whole.at[:, sample.entries].set(moves), is_real)
-
-
-def softest_among(matrix: Array, is_open: Array, most: int, soft: Any = 0) -> Directions:
+    matrix, is_open = sample.rows, jnp.broadcast_to(model.is_open, model.width)[sample.entries]
     # A random column stands in for one that is not open, since it cancels with no other.
     rows = jnp.where(is_open, matrix, tree.probe(matrix))
     lengths = jnp.sqrt(dot(jnp.ones_like(rows[:, 0]), rows**2))
     units = jnp.ldexp(jnp.ones_like(lengths), -jnp.frexp(lengths)[1])  # powers of two round nothing
-    moves, is_real = _softest(rows * units, lengths * units, jnp.any(matrix != 0, axis=1), most, soft)
-    return Directions(units * moves * is_open, is_real)
+    moves, is_real = _softest(rows * units, lengths * units, jnp.any(matrix != 0, axis=1), most)
+    whole = jnp.zeros((len(moves), model.width), moves.dtype)
+    return Directions(whole.at[:, sample.entries].set(units * moves * is_open), is_real)
 
 
-def _softest(sample: Array, lengths: Array, is_used: Array, most: int, soft: Any) -> Directions:
+def _softest(sample: Array, lengths: Array, is_used: Array, most: int) -> Directions:
     """For columns with `lengths` from 1/2 to 1. A row that `is_used` holds data."""
     eps = tree.epsilon(sample)
     row_lengths = lambda rows: jnp.sqrt(dot(rows**2, jnp.ones_like(rows[0])))
@@ -95,6 +91,6 @@ def _softest(sample: Array, lengths: Array, is_used: Array, most: int, soft: Any
     varying = (sample - sample[jnp.argmax(is_used)]).T * is_used
     spread = dot(jnp.abs(moves), row_lengths(varying))
     is_real |= row_lengths(dot(moves, varying)) > rounding.ITERATION * eps * spread
-    is_real &= softness**2 < jnp.maximum(soft, SOFT * eps)
+    is_real &= softness**2 < SOFT * eps
     softest = jax.lax.top_k(jnp.where(is_real, -softness, -jnp.inf), min(most, len(moves)))[1]
     return Directions(moves[softest], is_real[softest])

@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, rounding, tree
-from optjax.linalg.krylov import EXTRA_STEPS, Krylov, krylov_start, krylov_step, krylov_until
+from optjax.linalg.krylov import Krylov, krylov_start, krylov_step, krylov_until
 from optjax.linops.base import dot
-from optjax.optimality.soft.model import SOFT, Directions, Model, rounding_of_image
+from optjax.optimality.soft.model import SOFT, Directions, Model
+from optjax.optimality.soft.products import most_steps, rounding_of_product
 
-_STEPS_AN_ENTRY, _MOST_STEPS = 10, 10_000  # rounding spoils finite termination
 _LEAST_SLOPE = 1 / 64  # roundings: below this, not even the softest direction has a fall that counts
 _AMPLE = 4  # the factor by which the true fall may differ from that of Newton's model
-_STRETCH = 1.37  # any factor that changes the last digits
 _RUNAWAY = 16  # times the whole misfit: a step that explains so much follows a direction that is flat
 
 
@@ -30,7 +29,7 @@ def soft_newton_step(model: Model, is_free: Array, tol: Array) -> Directions:
     if model.loss.smooth:  # a slope that a solution still has is held by something
         is_free &= jnp.abs(gradient) <= jnp.sqrt(tol) * lengths
     precondition = lambda residual: jnp.where(is_free, residual / squares, 0)
-    most = jnp.minimum(_STEPS_AN_ENTRY * jnp.sum(is_free) + EXTRA_STEPS, _MOST_STEPS)
+    most = most_steps(jnp.sum(is_free))
     hessian = lambda move: model.adjoint(weights * model.sharp_image(move, lengths))
 
     def advance(before: Krylov) -> Krylov:
@@ -56,17 +55,6 @@ def soft_newton_step(model: Model, is_free: Array, tol: Array) -> Directions:
     drift = krylov_start(jnp.zeros_like(move), hessian(move) / eps, precondition)
     move -= eps * krylov_until(drift, damped, precondition, _LEAST_SLOPE**2, jnp.where(has_move, most, 0))
 
-    is_real = has_move & _is_above_rounding(model, move, weights, lengths)
-    return Directions(move[None], is_real[None])
-
-
-def _is_above_rounding(model: Model, move: Array, weights: Array, lengths: Array) -> Array:
-    """Whether the image of a move of length 1 is more than the rounding of the data, or of an operator's own sums."""
-    length = lambda image: jnp.sqrt(dot(weights, image**2))
-    image = model.sharp_image(move, lengths)
-    is_real = length(image) > rounding_of_image(dot(lengths, jnp.abs(move)))
-    if model.has_entries:
-        return is_real
-    # Terms that cancel inside an operator do not show in its columns, but they round differently for each multiple.
-    noise = length(model.sharp_image(_STRETCH * move, lengths) / _STRETCH - image)
-    return is_real & (length(image) > rounding.FORMULA * noise)
+    image = lambda move: jnp.sqrt(weights) * model.sharp_image(move, lengths)
+    is_real = tree.norm(image(move)) > rounding_of_product(image, move, lengths * jnp.abs(move), model.has_entries)
+    return Directions(move[None], (has_move & is_real)[None])

@@ -25,6 +25,9 @@ class LinearSet(NamedTuple):
         *bounds, rows = term.linear_limits(x)
         return cls(Between(*rows), bounds[0][1:] if bounds else None)
 
+    def parts(self, x: PyTree) -> list[Function]:
+        return [self.rows] if self.bounds is None else [self.rows, box_between(*self.bounds, x)]
+
     def with_multipliers(self, force: PyTree, x: PyTree) -> list[tuple[Function, PyTree]]:
         """Its parts, each with the multipliers by which it bears its share of the set's `force`."""
         rows, (entries, unravel) = self.rows, tree.ravel(x)
@@ -38,7 +41,5 @@ class LinearSet(NamedTuple):
         units = jnp.where(is_active, tree.ratio(1, lengths), 0)
         gram = lambda y: units * rows.linear_map(inside(rows.linear_adjoint(units * y, x)))
         y = units * jnp.nan_to_num(solve_to_rounding(gram, units * rows.linear_map(inside(force))))
-        if self.bounds is None:
-            return [(rows, y)]
         left = tree.sub(force, rows.linear_adjoint(y, x))
-        return [(rows, y), (box_between(lower, upper, x), tree.sub(left, inside(left)))]
+        return list(zip(self.parts(x), (y, tree.sub(left, inside(left))), strict=False))

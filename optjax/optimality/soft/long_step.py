@@ -15,7 +15,7 @@ from optjax.optimality.soft.model import Directions, Model
 
 _MOST_ROUNDS = 8  # each holds all that is in one direction's way, so that two or three are the rule
 _UNSEEN = 1 / 4  # roundings: a curvature that leaves no trace in a Gram matrix, and so none in a splitting's steps
-PROMISED = 2.0  # times the allowed fall. If a quadratic can fall by more than is allowed, it does at this step
+_PROMISED = 2.0  # times the allowed fall. If a quadratic can fall by more than is allowed, it does at this step
 
 
 class _Round(NamedTuple):
@@ -62,13 +62,13 @@ def _try_steps(model: Model, directions: Directions, claim: Claim) -> tuple[Arra
         move = directions.moves[index]
         image = model.image(move)
         slopes = dot(image, dual)  # one for each output
-        stride = -PROMISED * allowed * slopes / tree.square(slopes)
+        stride = -_PROMISED * allowed * slopes / tree.square(slopes)
         step, change = jnp.multiply.outer(move, stride), jnp.multiply.outer(image, stride)
         rise = outer(z + change) - here
         if not loss.smooth:
             # The other entries could follow so as to cross no kink, which leaves the fall that the slope promises.
             is_unseen = dot(weights, image**2) < _UNSEEN * tree.epsilon(x) * dot(squares, move**2)
-            rise = jnp.where(is_unseen, -jnp.minimum(PROMISED * allowed, height), rise)
+            rise = jnp.where(is_unseen, -jnp.minimum(_PROMISED * allowed, height), rise)
         rise += rest(tree.add(x, unstacked(step, x))) - rest.value_inside(x)
 
         steepness = tree.square(slopes) / dot(weights, image**2)

@@ -11,6 +11,7 @@ from optjax.core import Array, PyTree, tree
 from optjax.functions import has_intercept
 from optjax.linops.base import dot
 from optjax.optimality.coefficients import stacked, unstacked
+from optjax.optimality.soft.products import in_two_parts
 
 SOFT = 16  # roundings: a curvature below this, for columns of length 1, is one that a test can overlook
 NOTICEABLE = 1 / 64  # the share of a cost that one entry must bear, since many may share it
@@ -91,22 +92,11 @@ class Model:
         return image.astype(self.dtype)
 
     def sharp_image(self, move: Array, lengths: Array) -> Array:
-        """`image`, where a few large terms cancel. Each small term that is added to those would be rounded off."""
-        terms = lengths * jnp.abs(move)
-        is_large = terms > tree.epsilon(move) ** 0.5 * jnp.max(terms)
-        return self.image(jnp.where(is_large, move, 0)) + self.image(jnp.where(is_large, 0, move))
+        return in_two_parts(self.image, move, lengths * jnp.abs(move))
 
     def adjoint(self, dual: Array) -> Array:
         slopes = self.A.adjoint(dual).astype(self.dtype)
         return jnp.append(slopes, jnp.sum(dual)) if has_intercept(self.loss) else slopes
-
-
-def rounding_of_image(terms: Array) -> Array:
-    """To within this, columns that were dependent before they were rounded still cancel along a move.
-
-    The move and the columns have length 1, and `terms` is the sum of the move's magnitudes.
-    """
-    return tree.epsilon(terms) * (1 + terms) / 2
 
 
 def by_row(array: Array) -> Array:

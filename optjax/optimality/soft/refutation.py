@@ -1,7 +1,7 @@
-"""Refuting a linear model's answer along combinations of columns that nearly cancel.
+"""Refuting an answer along combinations of a matrix's columns, or of constraints' rows, that nearly cancel.
 
-Along such a direction the gradient and the curvature are lost in rounding, so a stopping test takes it for a flat one.
-But the predictions still move. A long step along it shows whether the objective falls, with no derivative in x.
+Along such a combination of columns the gradient and the curvature are lost in rounding, so a stopping test takes it for
+flat. But the predictions still move. A long step along it shows whether the objective falls, with no derivative in x.
 """
 
 from collections.abc import Callable
@@ -11,17 +11,19 @@ import jax.numpy as jnp
 
 from optjax.core import Array, rounding, tree, when
 from optjax.core.kernels import is_sharded
-from optjax.optimality.soft.choice import for_all_rows, model_of
+from optjax.functions import total
+from optjax.optimality.soft.choice import for_all_rows, model_of, summands_of
 from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.factorised import Sample, has_soft_direction, rows_needed, softest_directions
 from optjax.optimality.soft.flat import FEW_COLUMNS
 from optjax.optimality.soft.free import free_entries
 from optjax.optimality.soft.iterated import soft_newton_step
 from optjax.optimality.soft.lagrangian import Lagrangian, has_loose_entries
+from optjax.optimality.soft.limited import linear_constraints
 from optjax.optimality.soft.long_step import falls_along
 from optjax.optimality.soft.model import Directions, Model
 from optjax.optimality.soft.offsets import Offsets
-from optjax.optimality.soft.tight_rows import TightRows
+from optjax.optimality.soft.way_in import is_far_outside
 
 _MOST_FACTORISED = 1024  # as for a direct solver
 _ROWS_A_COLUMN = 8  # from here LBFGS divides correlations out, and takes far fewer steps than conjugate gradients would
@@ -37,7 +39,7 @@ class Search(NamedTuple):
     def of(problem: Any, claim: Claim, is_near: Any) -> "Search | None":
         """Where it can cost as much as a solve, it is made only if the point `is_near` the optimum by its own test."""
         claim = claim._replace(tol=jnp.maximum(claim.tol, rounding.PROJECTION * tree.epsilon(claim.x)))
-        of_columns, of_rows = _search_columns(problem, claim, is_near), _search_rows(claim)
+        of_columns, of_rows = _search_columns(problem, claim, is_near), _search_rows(problem, claim, is_near)
         if of_columns is None or of_rows is None:
             return of_columns or of_rows
         return Search(of_columns.is_needed | of_rows.is_needed, lambda: of_columns.refutes() | of_rows.refutes())
@@ -47,9 +49,11 @@ class Search(NamedTuple):
         return when(self.is_needed, lambda _: self.finds_error(), jnp.asarray(False))
 
 
-def _search_rows(claim: Claim) -> Search | None:
-    rows = TightRows.of(claim) if claim.has_multipliers else None
-    return None if rows is None else Search(rows.may_cancel(claim), lambda: rows.bound_rises(claim))
+def _search_rows(problem: Any, claim: Claim, is_near: Any) -> Search | None:
+    terms = summands_of(problem, claim.form)
+    if (constraints := linear_constraints(terms, claim.x)) is None:
+        return None
+    return Search(is_near, lambda: is_far_outside(constraints, total(terms), claim))
 
 
 def _search_columns(problem: Any, claim: Claim, is_near: Any) -> Search | None:

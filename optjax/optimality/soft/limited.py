@@ -1,0 +1,105 @@
+"""All linear constraints and bounds of a problem, as one matrix between limits."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optjax.core import Array, PyTree, rounding, tree
+from optjax.functions import Function, Sum, has_image, is_convex, total
+from optjax.linops import LinearOperator
+from optjax.optimality import smooth
+from optjax.optimality.limits import restricts
+from optjax.optimality.soft.claim import Claim
+from optjax.optimality.soft.flat import FlatFunction, flat, flat_weights, has_entries
+from optjax.optimality.soft.linear_set import LinearSet
+from optjax.optimality.soft.products import in_two_parts, rounding_of_product
+from optjax.optimality.splitting import power_of_two
+
+_SHAKES, _SHAKE = 16, 2.0**-6  # how often x is moved so that its products round differently, and by what share
+
+
+def linear_constraints(terms: list[Function], x: PyTree) -> Function | None:
+    """The terms that limit each row or entry by itself, if they have two rows of a matrix that could cancel."""
+    parts: list[Function] = []
+    for term in terms:
+        opened = LinearSet.of(term, x)
+        parts += [term] if opened is None else opened.parts(x)
+    is_limit = lambda outer: restricts(outer) and outer.separable and is_convex(outer)
+    constraints = Sum(tuple(part for part in parts if is_limit(part.outer_function())))
+    return constraints if tree.size(jax.eval_shape(_with_matrices(constraints).linear_map, x)) > 1 else None
+
+
+class LimitedRows(NamedTuple):
+    """With rows of length about 1, for x in units of its curvature. A move of length 1 / eps is just allowed."""
+
+    K: LinearOperator
+    has_entries: bool
+    row_units: Array
+    column_units: Array
+    x_units: Array  # those of the columns, times the length of a move of 1
+    gaps: Array  # from the lower and the upper limits
+
+    @classmethod
+    def of(cls, constraints: Function, objective: Function, claim: Claim) -> "LimitedRows":
+        stack, x, tol = FlatFunction(constraints, claim.x), flat(claim.x), claim.tol
+        K, columns = stack.linear_operator(), _units(_curvatures(constraints, objective, claim))
+        rows = _units(K.row_squares(columns**2))
+        allowed = jnp.hypot(jnp.sqrt(2 * tol * jnp.abs(claim.value)), tol * tree.norm(tree.ratio(x, columns)))
+        gaps = jnp.where(rows > 0, _gaps(K, x, _limits(stack.outer_function())) * rows / allowed / tree.epsilon(x), 0)
+        return cls(K, has_entries(constraints), rows, columns, columns * allowed * tree.epsilon(x), gaps)
+
+    def change(self, move: Array) -> Array:
+        return self.row_units * self.K.apply(self.column_units * move)
+
+    def slope(self, combination: Array) -> Array:
+        adjoint = lambda y: self.column_units * self.K.adjoint(self.row_units * y)
+        return in_two_parts(adjoint, combination, jnp.abs(combination))
+
+    def is_bound(self) -> Array:
+        """For each row, whether it has one entry. Its products with 1, v and v² then grow by equal factors."""
+        v = tree.probe(self.column_units)
+        first, second, third = jax.vmap(self.change)(jnp.stack([jnp.ones_like(v), v, v**2]))
+        return jnp.abs(first * third - second**2) <= rounding.PRODUCT * tree.epsilon(v) * second**2
+
+    def blur(self, combination: Array) -> Array:
+        """To within this, dependent rows cancel along a combination of length 1."""
+        return rounding_of_product(self.slope, combination, jnp.abs(combination), self.has_entries)
+
+
+def _with_matrices(constraints: Function) -> Function:
+    return Sum(tuple(filter(has_image, constraints.summands())))
+
+
+def _units(squares: Array) -> Array:
+    return jnp.where(squares > 0, power_of_two(jax.lax.rsqrt(squares)), 0)
+
+
+def _gaps(K: LinearOperator, x: Array, limits: Array) -> Array:
+    """With the rounding of `Kx` averaged out. It is as large as a good answer's gaps, and has misled the solver."""
+
+    def add_sample(seed: Array, mean: Array) -> Array:
+        shaken = x + _SHAKE * x * tree.probe(x, seed)
+        return mean + ((K.apply(shaken) - limits) + K.apply(x - shaken)) / _SHAKES
+
+    return jax.lax.fori_loop(0, _SHAKES, add_sample, jnp.zeros_like(limits))
+
+
+def _limits(h: FlatFunction) -> Array:
+    """The ends of its domain, which are where it takes the most distant points."""
+    far = jnp.full_like(flat(h.like), jnp.finfo(tree.real_dtype(h.like)).max / 4)
+    sides = jnp.stack([-far, far])
+    ends = jnp.stack([flat(h.f.enter_domain(h.point(side))) for side in sides])
+    return jnp.where(jnp.isnan(ends), sides, ends)
+
+
+def _curvatures(constraints: Function, objective: Function, claim: Claim) -> Array:
+    """The objective's own, and those at which the forces on x would store all of it, shaped as the columns are."""
+    x, f = claim.x, total([term for term in objective.summands() if term.smooth])
+    K = FlatFunction(_with_matrices(constraints), x).linear_operator()
+    columns = K.column_squares(tree.ratio(1, K.row_squares(jnp.ones_like(flat(x)))))
+    forces = jnp.abs(flat(smooth.point_at(f, x).gradient))
+    if claim.has_multipliers:
+        forces += jnp.abs(flat(claim.form.adjoint(claim.multipliers, x)))
+    level = jnp.sum(tree.ratio(forces, jnp.abs(claim.value)) * tree.ratio(forces, columns))
+    return (flat_weights(smooth.curvatures(f, x), x) + level * columns).astype(forces.dtype)

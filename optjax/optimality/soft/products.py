@@ -1,0 +1,37 @@
+"""Products with a matrix along combinations of its columns or rows that cancel."""
+
+import jax.numpy as jnp
+
+from optjax.core import Array, rounding, tree
+from optjax.linalg.krylov import EXTRA_STEPS, LinearMap
+
+_STEPS_AN_ENTRY, _MOST_STEPS = 10, 10_000  # rounding spoils finite termination
+_STRETCH = 1.37  # any factor that changes the last digits
+
+
+def most_steps(entries: Array | int) -> Array:
+    """Of conjugate gradients in search of such a combination."""
+    return jnp.minimum(_STEPS_AN_ENTRY * entries + EXTRA_STEPS, _MOST_STEPS)
+
+
+def in_two_parts(product: LinearMap, move: Array, terms: Array) -> Array:
+    """For a move in which a few large `terms` cancel. Each small one that is added to those would be rounded off."""
+    is_large = terms > tree.epsilon(move) ** 0.5 * jnp.max(terms)
+    return product(jnp.where(is_large, move, 0)) + product(jnp.where(is_large, 0, move))
+
+
+def rounding_of_image(terms: Array) -> Array:
+    """To within this, columns that were dependent before they were rounded still cancel along a move.
+
+    The move and the columns have length 1, and `terms` is the sum of the move's magnitudes.
+    """
+    return tree.epsilon(terms) * (1 + terms) / 2
+
+
+def rounding_of_product(product: LinearMap, move: Array, terms: Array, has_entries: bool) -> Array:
+    """The same, or that of an operator's own sums if it is larger."""
+    of_data = rounding_of_image(jnp.sum(terms))
+    if has_entries:
+        return of_data
+    # Terms that cancel inside an operator do not show in its columns, but they round differently for each multiple.
+    return jnp.maximum(of_data, rounding.FORMULA * tree.norm(product(_STRETCH * move) / _STRETCH - product(move)))
