@@ -34,6 +34,9 @@ class Whole(Delegating):
     def _equivalent(self) -> Function:
         return self.f
 
+    def unwrapped(self, x: PyTree) -> tuple[Function, PyTree]:
+        return self.f, x
+
 
 class Splitting(Module):
     smooth: Function

@@ -62,6 +62,9 @@ class Translated(Wrapper):
     def value_inside(self, x: PyTree) -> Array:
         return self.f.value_inside(self._shift(x))
 
+    def unwrapped(self, x: PyTree) -> tuple[Function, PyTree]:
+        return self.f, self._shift(x)
+
     def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         return self.f.prox_residual(self._shift(x), step)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, tree
-from optjax.functions import Wrapper
+from optjax.functions import Function, Wrapper
 
 
 class Dilated(Wrapper):
@@ -28,6 +28,9 @@ class Dilated(Wrapper):
 
     def value_inside(self, x: PyTree) -> Array:
         return self.f.value_inside(self._in(x))
+
+    def unwrapped(self, x: PyTree) -> tuple[Function, PyTree]:
+        return self.f, self._in(x)
 
     def prox_residual(self, x: PyTree, step: PyTree) -> PyTree:
         return self._out(self.f.prox_residual(self._in(x), self._steps(step)))

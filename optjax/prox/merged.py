@@ -20,6 +20,9 @@ class _Pair(Wrapper):
     def value_inside(self, x: PyTree) -> Array:
         return self.f.value_inside(x) + self.extra.value_inside(x)
 
+    def unwrapped(self, x: PyTree) -> tuple[Function, PyTree]:
+        return self.f, x
+
 
 class WithSquare(_Pair):
     """`f + Σ lam·|x_i|²/2`, where `extra` is the second term."""

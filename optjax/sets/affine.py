@@ -14,6 +14,7 @@ from optjax.linalg.krylov import solve_symmetric
 from optjax.linops import LinearOperator, as_operator
 from optjax.linops.base import as_vector_for, row_lengths
 from optjax.sets.base import Set, reprojected
+from optjax.sets.cancelling import require_clear_equations
 
 
 class Affine(Set):
@@ -65,6 +66,7 @@ class Affine(Set):
 
     def project(self, x: PyTree) -> PyTree:
         entries, unravel = as_vector_for(self, self.A, x)
+        require_clear_equations(self, self.A, True)
 
         def once(affine: Any, x: Array) -> Array:
             correction = lambda x: affine._shortest(affine.b - affine.A.apply(x))

@@ -20,8 +20,8 @@ from optjax.linops.base import as_vector_for, dot, row_lengths
 from optjax.linops.convert import as_limited_rows
 from optjax.sets.base import Set, reprojected
 from optjax.sets.box import Box
+from optjax.sets.cancelling import LARGEST_CHECKED, require_clear_equations
 
-_LARGEST_CHECKED = 10**6  # entries; beyond them, looking for a feasible point would delay the caller
 _MOST_ENTRIES, _MOST_ACTIVE = 2**17, 256  # up to these, the active rows are found one by one
 _MOST_UNITS, _MOST_FITS = 8, 3  # a longer distance is found again in longer units, at most so often
 _MOST_FACTORED = 2**23  # entries of the rows in full, or of their factor
@@ -65,7 +65,7 @@ class Polyhedron(Set):
             self.rows = linops.Stack(self.rows, equations)
             lower, upper = jnp.concatenate([lower, b]), jnp.concatenate([upper, b])
         self.limits = Box(lower, upper)
-        is_checked = not is_traced(self) and np.prod(self.rows.shape) <= _LARGEST_CHECKED
+        is_checked = not is_traced(self) and np.prod(self.rows.shape) <= LARGEST_CHECKED
         if is_checked and not _is_feasible(self.rows, lower, upper):
             raise ValueError("Polyhedron is empty: no point satisfies all of its constraints")
 
@@ -73,6 +73,7 @@ class Polyhedron(Set):
         require_real(self, x)
         entries, unravel = as_vector_for(self, self.rows, x)
         entries = entries.astype(jnp.result_type(entries, self.rows.dtype))
+        require_clear_equations(self, self.rows, self.limits.lower == self.limits.upper)
 
         # Rows of equal length make the dual problem better conditioned.
         units = tree.ratio(1, row_lengths(self.rows, entries), 1)

@@ -9,7 +9,17 @@ import pytest
 from tests.support.tools import mostly_thorough, run_python
 
 ROOT = pathlib.Path(__file__).parents[2]
-CHECKS = "rows", "whitened", "working_set", "timestamps", "explicit_axes", "consensus", "sweep", "batched_sweep"
+CHECKS = (
+    "rows",
+    "whitened",
+    "working_set",
+    "timestamps",
+    "constraints",
+    "explicit_axes",
+    "consensus",
+    "sweep",
+    "batched_sweep",
+)
 
 
 @pytest.mark.parametrize("check", mostly_thorough(CHECKS, "sweep"))

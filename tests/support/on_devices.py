@@ -89,6 +89,17 @@ def timestamps():
     assert best.converged and all(not found.converged or found.value < 1.01 * best.value for found in solutions)
 
 
+def constraints():
+    """Nor is a constraint that it can hardly tell from another."""
+    twinned = A.copy()
+    twinned[:, 5] = A[:, 4] + 2e-6 * A[:, 5]
+    nearest = lambda E, y: optjax.Constrained(prox.Translated(prox.SquaredL2(), y), eq=(E.T, np.zeros(FEATURES, "f")))
+    fit = jax.jit(lambda E, y: optjax.solve(nearest(E, y)))
+    target = (Y + 2 * A[:, 5]).astype("f")
+    best, found = (fit(*jax.device_put((data.astype("f"), target), by_rows())) for data in (A, twinned))
+    assert best.converged and (not found.converged or found.value > 0.99 * best.value)
+
+
 def explicit_axes():
     sharding = by_rows(AxisType.Explicit)
     data = jax.device_put((A, Y), sharding)

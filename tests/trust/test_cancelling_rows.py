@@ -68,10 +68,12 @@ FORMS = {
     "beside a plane": lambda E, b, t: Constrained(near(t), sets.Hyperplane(E[0], b[0]), eq=(E[1:], b[1:])),
     "composed": lambda E, b, t: Composite(near(t), prox.Composed(sets.Box(b, b), E)),
     "split": lambda E, b, t: Split(near(t), sets.Box(0, 0), E, c=b),
+    "split, a set in g": lambda E, b, t: Split(near(t / 2), sets.Affine(E, b), 2.0, c=0.1),
+    "one leaf": lambda E, b, t: Composite(near({"w": t, "c": 0.0}), prox.PerLeaf({"w": sets.Affine(E, b), "c": None})),
     "split, two matrices": in_halves,
     "complex": lambda E, b, t: in_halves(E, b, t, 1j),
 }
-STARTS = {"split, two matrices": np.zeros(100), "complex": np.zeros(100, "F")}
+STARTS = {"one leaf": {"w": np.ones(N), "c": 1.0}, "split, two matrices": np.zeros(100), "complex": np.zeros(100, "F")}
 
 
 def compiled(form, start=None):
@@ -102,13 +104,31 @@ def test_nor_those_on_a_year_and_its_square(name, rng):
 
 
 @pytest.mark.thorough
-def test_an_eager_call_solves_them(rng):
+@pytest.mark.parametrize("name", ["equations", "affine set"])
+def test_an_eager_call_solves_them(name, rng):
     E, b, target = moments(rng, 20)
     basis, limits, _ = set_apart(E, b, target)
     with quietly():
-        solution = optjax.solve(FORMS["equations"](E, b, target.astype("f")))
+        solution = optjax.solve(FORMS[name](E, b, target.astype("f")))
     assert solution.converged
     assert_close(solution.x, target + (limits - basis @ target) @ basis, 1e-3)
+
+
+SETS = {
+    "dense": sets.Affine,
+    "sparse": lambda E, b: sets.Affine(stored(E), b),
+    "polyhedron": lambda E, b: sets.Polyhedron(np.eye(1, N), [100], E, b),
+}
+
+
+@pytest.mark.parametrize("name", mostly_thorough(SETS, "dense"))
+def test_a_direct_projection_refuses_them_and_takes_redundant_ones(name, rng):
+    E, b, target = moments(rng, 20)
+    with pytest.raises(ValueError, match="nearly cancel"):
+        SETS[name](E, b).project(target)
+    E[1] -= 2010
+    E[2] = 0.3 * E[0] + 0.7 * E[1]
+    assert_close(SETS[name](E, E @ target).project(target + 1), target, 1e-4)
 
 
 @pytest.mark.thorough

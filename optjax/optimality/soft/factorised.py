@@ -10,7 +10,6 @@ from optjax.functions import has_intercept
 from optjax.linalg.kkt.dense import cholesky
 from optjax.linops.base import dot
 from optjax.optimality.soft.model import SOFT, Directions, Model
-from optjax.optimality.soft.products import rounding_of_image
 
 _EXTRA_ROWS = 64
 
@@ -86,7 +85,7 @@ def _softest(sample: Array, lengths: Array, is_used: Array, most: int) -> Direct
     # Each of those small terms was rounded off in the sum, unless it was needed.
     softness = jnp.minimum(softness, row_lengths(dot(moves, sample.T)))
 
-    is_real = softness > rounding_of_image(dot(jnp.abs(moves), lengths))
+    is_real = softness > eps * rounding.of_combination(dot(jnp.abs(moves), lengths))
     # An offset can make up nearly all of a column's length. Without it, less is excused.
     varying = (sample - sample[jnp.argmax(is_used)]).T * is_used
     spread = dot(jnp.abs(moves), row_lengths(varying))

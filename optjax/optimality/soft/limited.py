@@ -5,29 +5,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, rounding, tree
-from optjax.functions import Function, Sum, has_image, is_convex, total
+from optjax.core import Array, rounding, tree
+from optjax.functions import Function, total
 from optjax.linops import LinearOperator
 from optjax.optimality import smooth
-from optjax.optimality.limits import restricts
 from optjax.optimality.soft.claim import Claim
+from optjax.optimality.soft.constraints import with_matrices
 from optjax.optimality.soft.flat import FlatFunction, flat, flat_weights, has_entries
-from optjax.optimality.soft.linear_set import LinearSet
 from optjax.optimality.soft.products import in_two_parts, rounding_of_product
 from optjax.optimality.splitting import power_of_two
 
 _SHAKES, _SHAKE = 16, 2.0**-6  # how often x is moved so that its products round differently, and by what share
-
-
-def linear_constraints(terms: list[Function], x: PyTree) -> Function | None:
-    """The terms that limit each row or entry by itself, if they have two rows of a matrix that could cancel."""
-    parts: list[Function] = []
-    for term in terms:
-        opened = LinearSet.of(term, x)
-        parts += [term] if opened is None else opened.parts(x)
-    is_limit = lambda outer: restricts(outer) and outer.separable and is_convex(outer)
-    constraints = Sum(tuple(part for part in parts if is_limit(part.outer_function())))
-    return constraints if tree.size(jax.eval_shape(_with_matrices(constraints).linear_map, x)) > 1 else None
 
 
 class LimitedRows(NamedTuple):
@@ -67,10 +55,6 @@ class LimitedRows(NamedTuple):
         return rounding_of_product(self.slope, combination, jnp.abs(combination), self.has_entries)
 
 
-def _with_matrices(constraints: Function) -> Function:
-    return Sum(tuple(filter(has_image, constraints.summands())))
-
-
 def _units(squares: Array) -> Array:
     return jnp.where(squares > 0, power_of_two(jax.lax.rsqrt(squares)), 0)
 
@@ -94,12 +78,10 @@ def _limits(h: FlatFunction) -> Array:
 
 
 def _curvatures(constraints: Function, objective: Function, claim: Claim) -> Array:
-    """The objective's own, and those at which the forces on x would store all of it, shaped as the columns are."""
+    """The objective's own, and those at which its slopes would store all of it, shaped as the columns are."""
     x, f = claim.x, total([term for term in objective.summands() if term.smooth])
-    K = FlatFunction(_with_matrices(constraints), x).linear_operator()
+    K = FlatFunction(with_matrices(constraints), x).linear_operator()
     columns = K.column_squares(tree.ratio(1, K.row_squares(jnp.ones_like(flat(x)))))
-    forces = jnp.abs(flat(smooth.point_at(f, x).gradient))
-    if claim.has_multipliers:
-        forces += jnp.abs(flat(claim.form.adjoint(claim.multipliers, x)))
+    forces = jnp.nan_to_num(flat(tree.value_and_gradient(objective.value_inside, x)[1]), posinf=0, neginf=0)
     level = jnp.sum(tree.ratio(forces, jnp.abs(claim.value)) * tree.ratio(forces, columns))
     return (flat_weights(smooth.curvatures(f, x), x) + level * columns).astype(forces.dtype)

@@ -20,17 +20,9 @@ def in_two_parts(product: LinearMap, move: Array, terms: Array) -> Array:
     return product(jnp.where(is_large, move, 0)) + product(jnp.where(is_large, 0, move))
 
 
-def rounding_of_image(terms: Array) -> Array:
-    """To within this, columns that were dependent before they were rounded still cancel along a move.
-
-    The move and the columns have length 1, and `terms` is the sum of the move's magnitudes.
-    """
-    return tree.epsilon(terms) * (1 + terms) / 2
-
-
 def rounding_of_product(product: LinearMap, move: Array, terms: Array, has_entries: bool) -> Array:
-    """The same, or that of an operator's own sums if it is larger."""
-    of_data = rounding_of_image(jnp.sum(terms))
+    """To within this, dependent columns cancel along a move of length 1, whose `terms` have these lengths."""
+    of_data = tree.epsilon(move) * rounding.of_combination(jnp.sum(terms))
     if has_entries:
         return of_data
     # Terms that cancel inside an operator do not show in its columns, but they round differently for each multiple.

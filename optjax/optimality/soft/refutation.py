@@ -14,12 +14,12 @@ from optjax.core.kernels import is_sharded
 from optjax.functions import total
 from optjax.optimality.soft.choice import for_all_rows, model_of, summands_of
 from optjax.optimality.soft.claim import Claim
+from optjax.optimality.soft.constraints import linear_constraints
 from optjax.optimality.soft.factorised import Sample, has_soft_direction, rows_needed, softest_directions
 from optjax.optimality.soft.flat import FEW_COLUMNS
 from optjax.optimality.soft.free import free_entries
 from optjax.optimality.soft.iterated import soft_newton_step
 from optjax.optimality.soft.lagrangian import Lagrangian, has_loose_entries
-from optjax.optimality.soft.limited import linear_constraints
 from optjax.optimality.soft.long_step import falls_along
 from optjax.optimality.soft.model import Directions, Model
 from optjax.optimality.soft.offsets import Offsets
