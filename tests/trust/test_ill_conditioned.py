@@ -199,6 +199,14 @@ def test_nor_in_data_of_any_size_or_form(name, rng):
 
 
 @pytest.mark.thorough
+def test_nor_among_many_that_bounds_hold(rng):
+    floors = np.where(np.arange(100) < 4, -np.inf, 0)
+    fit = jax.jit(lambda A, y: optjax.minimize(losses.LeastSquares(A, y), None, sets.Box(floors)))
+    draws = [twin_draw(rng, roundings, (1000, 100)) for roundings in (5, 10, 20)]
+    assert_no_false_claim(fit, [(A, apart, y - 0.3 * A[:, 4:].sum(1)) for A, apart, y in draws])
+
+
+@pytest.mark.thorough
 def test_nor_in_the_first_try_of_an_eager_call(rng):
     A, basis = near_twins(rng, 5, (300, 10))
     y = basis[:, 3] + rng.standard_normal(300)

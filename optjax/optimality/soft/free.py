@@ -38,3 +38,13 @@ def _gives_way(g: Function, x: PyTree, force: Array, gain: Array) -> Array:
 
     outcomes = jax.lax.map(follows, jnp.array([1, -1], start.dtype))
     return jnp.where(is_upward, outcomes, outcomes[::-1])
+
+
+def pressures(model: Model) -> Array:
+    """How hard the loss presses each column, and any intercept, against a bound; -inf for one that is at none."""
+    x, lengths = stacked(model.x), jnp.sqrt(stacked(model.loss.hessian_diagonal(model.x)))
+    nudge = tree.ratio(rounding.PROJECTION * tree.epsilon(x) * tree.norm(lengths * x), lengths).astype(x.dtype)
+    is_stopped = lambda there: stacked(model.rest.enter_domain(unstacked(there, model.x))) != there
+    slopes = tree.ratio(stacked(jax.grad(model.loss)(model.x)), lengths)
+    by_output = jnp.where(is_stopped(x - nudge), slopes, jnp.where(is_stopped(x + nudge), -slopes, -jnp.inf))
+    return by_row(by_output).min(axis=1)

@@ -7,17 +7,19 @@ flat. But the predictions still move. A long step along it shows whether the obj
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, rounding, tree, when
 from optjax.core.kernels import is_sharded
 from optjax.functions import total
+from optjax.optimality.limits import restricts
 from optjax.optimality.soft.choice import for_all_rows, model_of, summands_of
 from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.constraints import linear_constraints
 from optjax.optimality.soft.factorised import Sample, has_soft_direction, rows_needed, softest_directions
 from optjax.optimality.soft.flat import FEW_COLUMNS
-from optjax.optimality.soft.free import free_entries
+from optjax.optimality.soft.free import free_entries, pressures
 from optjax.optimality.soft.iterated import soft_newton_step
 from optjax.optimality.soft.lagrangian import Lagrangian, has_loose_entries
 from optjax.optimality.soft.long_step import falls_along
@@ -28,6 +30,7 @@ from optjax.optimality.soft.way_in import is_far_outside
 _MOST_FACTORISED = 1024  # as for a direct solver
 _ROWS_A_COLUMN = 8  # from here LBFGS divides correlations out, and takes far fewer steps than conjugate gradients would
 _SAMPLES_IN_DATA = 16  # a decomposition takes the memory of six samples, which must be well below that of the data
+_CONTENDERS = 32  # the columns that are at no bound, and at least as many of those that are pressed least
 _MOST_OFFSETS = 8  # directions among the columns with an offset; each takes as much memory as x
 
 
@@ -78,7 +81,7 @@ def _search_in(model: Model, problem: Any, claim: Claim, is_near: Any) -> Search
     offsets = Offsets.of(model)
     has_offsets = offsets.may_cancel(model)
     if _is_worth_factorising(problem, model):
-        return search(has_free | has_offsets, _among_all_if_soft)
+        return Search(has_free | has_offsets, lambda: falls_along(_by_factorising(model), model, claim))
 
     def among_suspects(model: Model) -> Directions:
         count = min(_MOST_OFFSETS, model.width)
@@ -94,10 +97,25 @@ def _among_all(model: Model) -> Directions:
     return softest_directions(model, Sample.of_all_columns(model), model.width)
 
 
-def _among_all_if_soft(model: Model) -> Directions:
-    sample = Sample.of_all_columns(model)
-    softest = lambda _: softest_directions(model, sample, model.width)
-    return when(has_soft_direction(sample.rows), softest, Directions.none(model.width, model))
+def _by_factorising(model: Model) -> Callable[[Model], Directions]:
+    """If bounds hold nearly all columns, as in a non-negative fit of similar ones, only a few can take part."""
+    sample, none = Sample.of_all_columns(model), Directions.none(model.width, model)
+    if not (restricts(model.rest) and model.rest.separable):
+        return lambda model: _if_soft(model, sample, True, none)
+    pressed = pressures(model)
+    has_few = jnp.sum(pressed == -jnp.inf) <= _CONTENDERS / 2
+    entries = jax.lax.top_k(-pressed.astype(jnp.float32), _CONTENDERS)[1]
+    few = Sample(entries, sample.rows[:, entries])
+    return lambda model: _if_soft(model, few, has_few, _if_soft(model, sample, ~has_few, none))
+
+
+def _if_soft(model: Model, sample: Sample, is_wanted: Any, otherwise: Directions) -> Directions:
+    def softest(room: Directions) -> Directions:
+        found = softest_directions(model, sample, model.width)
+        return tree.tmap(lambda whole, part: whole.at[: len(part)].set(part), room, found)
+
+    is_soft = when(is_wanted, lambda _: has_soft_direction(sample.rows), jnp.asarray(False))
+    return when(is_soft, softest, otherwise)
 
 
 def _is_dense(model: Model, most_columns: int) -> bool:
