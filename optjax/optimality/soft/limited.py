@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, rounding, tree
+from optjax.core import Array, rounding, tree, when
 from optjax.functions import Function, total
 from optjax.linops import LinearOperator
 from optjax.optimality import smooth
@@ -37,22 +37,27 @@ class LimitedRows(NamedTuple):
         gaps = jnp.where(rows > 0, _gaps(K, x, _limits(stack.outer_function())) * rows / allowed / tree.epsilon(x), 0)
         return cls(K, has_entries(constraints), rows, columns, columns * allowed * tree.epsilon(x), gaps)
 
+    def only(self, is_kept: Array) -> "LimitedRows":
+        no_limits = jnp.array([[jnp.inf], [-jnp.inf]], self.gaps.dtype)
+        return self._replace(gaps=jnp.where(is_kept, self.gaps, no_limits))
+
     def change(self, move: Array) -> Array:
         return self.row_units * self.K.apply(self.column_units * move)
 
-    def slope(self, combination: Array) -> Array:
+    def slope(self, combination: Array) -> tuple[Array, Array]:
+        """Of a combination of length 1, and to within what dependent rows would cancel along it."""
         adjoint = lambda y: self.column_units * self.K.adjoint(self.row_units * y)
-        return in_two_parts(adjoint, combination, jnp.abs(combination))
+        sharp = lambda y: in_two_parts(adjoint, y, jnp.abs(y))
+        blur = lambda: rounding_of_product(sharp, combination, jnp.abs(combination), self.has_entries)
+        rough = adjoint(combination)
+        cancels = tree.norm(rough) < rounding.SOLVE * tree.epsilon(rough)
+        return when(cancels, lambda _: (sharp(combination), blur()), (rough, jnp.zeros((), rough.dtype)))
 
     def is_bound(self) -> Array:
         """For each row, whether it has one entry. Its products with 1, v and v² then grow by equal factors."""
         v = tree.probe(self.column_units)
         first, second, third = jax.vmap(self.change)(jnp.stack([jnp.ones_like(v), v, v**2]))
         return jnp.abs(first * third - second**2) <= rounding.PRODUCT * tree.epsilon(v) * second**2
-
-    def blur(self, combination: Array) -> Array:
-        """To within this, dependent rows cancel along a combination of length 1."""
-        return rounding_of_product(self.slope, combination, jnp.abs(combination), self.has_entries)
 
 
 def _units(squares: Array) -> Array:
@@ -62,11 +67,11 @@ def _units(squares: Array) -> Array:
 def _gaps(K: LinearOperator, x: Array, limits: Array) -> Array:
     """With the rounding of `Kx` averaged out. It is as large as a good answer's gaps, and has misled the solver."""
 
-    def add_sample(seed: Array, mean: Array) -> Array:
+    def sample(seed: Array) -> Array:
         shaken = x + _SHAKE * x * tree.probe(x, seed)
-        return mean + ((K.apply(shaken) - limits) + K.apply(x - shaken)) / _SHAKES
+        return ((K.apply(shaken) - limits) + K.apply(x - shaken)) / _SHAKES
 
-    return jax.lax.fori_loop(0, _SHAKES, add_sample, jnp.zeros_like(limits))
+    return jnp.sum(jax.vmap(sample)(jnp.arange(_SHAKES)), axis=0)
 
 
 def _limits(h: FlatFunction) -> Array:

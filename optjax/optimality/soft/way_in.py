@@ -17,7 +17,7 @@ from optjax.optimality.soft.flat import FlatFunction, flat
 from optjax.optimality.soft.limited import LimitedRows
 from optjax.optimality.soft.products import most_steps
 
-_NEGLIGIBLE = 2  # a violation that an allowed move mends, even in the softest rows that are not dependent
+_NEGLIGIBLE = 4  # a violation that about an allowed move mends, even in the softest rows that are not dependent
 _AMPLE = 10  # times `tol`, by which rows that do not cancel can move the value too
 
 
@@ -43,21 +43,17 @@ def is_far_outside(constraints: Function, objective: Function, claim: Claim) -> 
     """Whether the way to the feasible set is longer than `tol` allows, or changes the value by far more."""
     rows = LimitedRows.of(constraints, objective, claim)
 
-    def is_refuted(gaps: Array) -> Array:
-        way = _way_in(rows._replace(gaps=gaps), claim.tol)
+    def search(is_open: Array, is_kept: Array) -> tuple[Array, Array]:
+        way = _way_in(rows.only(is_open & is_kept), claim.tol)
         is_far = way.has_gone_far | (way.is_long & way.is_unfinished)
         changes_value = _changes_value(way.move, rows, FlatFunction(objective, claim.x), claim.tol)
-        return ~way.is_dependent & (is_far | changes_value)
+        is_refuted = ~way.is_dependent & (is_far | changes_value)
+        return way.is_unfinished & ~is_refuted, is_refuted
 
-    return jnp.any(jax.lax.map(is_refuted, _relaxations(rows)))
-
-
-def _relaxations(rows: LimitedRows) -> Array:
-    """The gaps of ever more rows. At a vertex some come and go with each step, which stalls a search among all."""
+    # At a vertex some rows come and go with each step, which can stall the search. Among fewer the way is no longer.
     unmet = (_violations(rows.gaps) != 0) | (rows.gaps[0] == rows.gaps[1])
-    is_kept = jnp.stack([unmet, unmet | ~rows.is_bound(), jnp.ones_like(unmet)])
-    is_new = jnp.any(jnp.diff(is_kept, axis=0, prepend=False), axis=1, keepdims=True)
-    return jnp.where((is_kept & is_new)[:, None], rows.gaps, jnp.array([[jnp.inf], [-jnp.inf]], rows.gaps.dtype))
+    subsets = jnp.stack([jnp.ones_like(unmet), unmet | ~rows.is_bound(), unmet])
+    return jnp.any(jax.lax.scan(search, jnp.asarray(True), subsets)[1])
 
 
 def _changes_value(move: Array, rows: LimitedRows, objective: FlatFunction, tol: Array) -> Array:
@@ -74,8 +70,9 @@ def _way_in(rows: LimitedRows, tol: Array) -> _Way:
 
     def advance(way: _Way) -> _Way:
         violations = _violations(way.gaps)
-        size, slope = tree.norm(violations), rows.slope(violations)
-        softness = tree.norm(slope) / size
+        size = tree.norm(violations)
+        slope, blur = rows.slope(violations / size)
+        softness, slope = tree.norm(slope), size * slope
 
         # Polak and Ribière's rule starts afresh when a row comes to its limit or leaves it.
         memory = jnp.maximum(tree.ratio(tree.vdot(slope, slope - way.slope), tree.square(way.slope)), 0)
@@ -86,9 +83,8 @@ def _way_in(rows: LimitedRows, tol: Array) -> _Way:
 
         # By Farkas's lemma the feasible set is at least `size / softness` away.
         is_long = way.is_long | ((softness < eps * size) & (softness**2 < tol))
-        is_dependent = softness <= rows.blur(violations / size)
         move, gaps = way.move + length * direction, way.gaps + length * change
-        return _Way(move, gaps, slope, direction, is_long, is_dependent, way.steps + 1)
+        return _Way(move, gaps, slope, direction, is_long, softness <= blur, way.steps + 1)
 
     def go_on(way: _Way) -> Array:
         # Most steps go into telling rows that cancel from dependent ones, which matters only on a long way.
