@@ -65,8 +65,9 @@ class SaddleCertificate:
         self.terms = [form.smooth] * (bool(form.smooth.summands()) and not self.swapped) + list(form.coupled.terms)
         self.has_dual = has_dual(total(self.terms), self.g)
         self.is_constant = all(term.outer_function().is_indicator for term in form.summands())
-        self.is_convex = all(f.is_quadratic or f.outer_function().has_conjugate for f in form.smooth.summands())
-        self.is_convex &= not (caveats_in(form.smooth.outer_function()).inferred or caveats_in(form).may_be_concave)
+        self.is_built_in = all(f.is_quadratic or f.outer_function().has_conjugate for f in form.smooth.summands())
+        self.is_built_in &= not caveats_in(form.smooth.outer_function()).inferred
+        self.is_convex = self.is_built_in and not caveats_in(form).may_be_concave
 
     def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
         form, x, y, eps = self.form, state.x, state.multipliers, self.eps
@@ -166,7 +167,9 @@ class SaddleCertificate:
         if tol is not None and not self.is_convex:
             allowed = jnp.maximum(tol * whole, NOISE_FLOOR * eps * (linear + energy))
             refuted = lambda _: tol * self._fall(x, y, allowed) / allowed
-            residual = jnp.fmax(residual, when(residual <= tol, refuted, jnp.zeros_like(residual)))
+            # A quadratic has a conjugate, and so a gap, only if it is definite.
+            is_doubted = (residual <= tol) & ~(self.is_built_in & jnp.isfinite(gap))
+            residual = jnp.fmax(residual, when(is_doubted, refuted, jnp.zeros_like(residual)))
         report = Report(value, residual, gap, stationarity, refine, dual=y)
         if tol is None or not restricts(form.h):
             return report
