@@ -13,6 +13,8 @@ class Selection(LinearOperator):
     size: int = static()
     precision: jnp.dtype = static()
 
+    has_orthogonal_columns = True
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.indices.shape[-1], self.size

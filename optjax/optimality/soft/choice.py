@@ -20,7 +20,7 @@ def model_of(problem: Any, claim: Claim) -> Model | None:
     x, terms = claim.x, summands_of(problem, claim.form)
     losses = [term for term in terms if _is_of_data(term, x)]
     loss, rest = total(losses), total([term for term in terms if not _is_of_data(term, x)])
-    if not (losses and is_convex(loss + rest)):
+    if not (losses and is_convex(loss + rest)) or getattr(loss.linear_operator(), "has_orthogonal_columns", False):
         return None
     if _is_plain(loss, x) and not any(map(jnp.iscomplexobj, jax.tree.leaves((x, terms)))):
         return Model(loss, rest, x, has_entries(loss))
