@@ -14,6 +14,7 @@ from optjax.core.module import built_in_base
 
 FULL = jax.lax.Precision.HIGHEST  # accelerators multiply in reduced precision unless asked not to
 _PROBES, _ROUGH_PROBES = 16, 4  # enough for a square to within a third, and for an order of magnitude
+_LARGEST_SHARED = 2**17
 
 
 class LinearOperator(Module, keeps_labels=True):
@@ -169,7 +170,15 @@ class _ScaledRows(LinearOperator):
 def _mean_squares(product: Callable[[Array], Array], weights: Array, dtype: np.dtype) -> Array:
     like = jax.ShapeDtypeStruct(weights.shape, dtype)
     sample = lambda seed: tree.abs2(product(tree.safe_sqrt(weights) * tree.probe(like, seed)))
-    return jax.vmap(sample)(jnp.arange(_PROBES)).mean(0)
+    return mean_over_probes(sample, weights.size)
+
+
+def mean_over_probes(sample: Callable[[Array], Array], size: int) -> Array:
+    """Of `sample(seed)`. Probes of a small `size` share one pass over the data; large ones would fill the memory."""
+    if size <= _LARGEST_SHARED:
+        return jax.vmap(sample)(jnp.arange(_PROBES)).mean(0)
+    start = tree.zeros_like(jax.eval_shape(sample, 0))
+    return jax.lax.fori_loop(0, _PROBES, lambda seed, mean: mean + sample(seed) / _PROBES, start)
 
 
 def row_lengths(op: LinearOperator, like: Array) -> Array:

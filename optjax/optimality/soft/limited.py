@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from optjax.core import Array, rounding, tree, when
 from optjax.functions import Function, total
 from optjax.linops import LinearOperator
+from optjax.linops.base import mean_over_probes
 from optjax.optimality import smooth
 from optjax.optimality.soft.claim import Claim
 from optjax.optimality.soft.constraints import with_matrices
@@ -15,7 +16,7 @@ from optjax.optimality.soft.flat import FlatFunction, flat, flat_weights, has_en
 from optjax.optimality.soft.products import in_two_parts, rounding_of_product
 from optjax.optimality.splitting import power_of_two
 
-_SHAKES, _SHAKE = 16, 2.0**-6  # how often x is moved so that its products round differently, and by what share
+_SHAKE = 2.0**-6  # a share of x: any that makes its products round differently
 
 
 class LimitedRows(NamedTuple):
@@ -69,9 +70,9 @@ def _gaps(K: LinearOperator, x: Array, limits: Array) -> Array:
 
     def sample(seed: Array) -> Array:
         shaken = x + _SHAKE * x * tree.probe(x, seed)
-        return ((K.apply(shaken) - limits) + K.apply(x - shaken)) / _SHAKES
+        return (K.apply(shaken) - limits) + K.apply(x - shaken)
 
-    return jnp.sum(jax.vmap(sample)(jnp.arange(_SHAKES)), axis=0)
+    return mean_over_probes(sample, max(K.shape))
 
 
 def _limits(h: FlatFunction) -> Array:
