@@ -66,7 +66,7 @@ class Affine(Set):
 
     def project(self, x: PyTree) -> PyTree:
         entries, unravel = as_vector_for(self, self.A, x)
-        require_clear_equations(self, self.A, True)
+        require_clear_equations(self, self.A, self.b, self.b)
 
         def once(affine: Any, x: Array) -> Array:
             correction = lambda x: affine._shortest(affine.b - affine.A.apply(x))

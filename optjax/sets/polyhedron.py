@@ -73,7 +73,7 @@ class Polyhedron(Set):
         require_real(self, x)
         entries, unravel = as_vector_for(self, self.rows, x)
         entries = entries.astype(jnp.result_type(entries, self.rows.dtype))
-        require_clear_equations(self, self.rows, self.limits.lower == self.limits.upper)
+        require_clear_equations(self, self.rows, self.limits.lower, self.limits.upper)
 
         # Rows of equal length make the dual problem better conditioned.
         units = tree.ratio(1, row_lengths(self.rows, entries), 1)

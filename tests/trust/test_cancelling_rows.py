@@ -94,6 +94,13 @@ def test_no_form_of_a_problem_takes_them_for_dependent_ones(name, rng):
         assert fit(*twins(rng, 0)).converged
 
 
+def test_a_float32_start_can_be_held_against_float64_rows(rng):
+    with jax.enable_x64(True):
+        E, b, target = (array.astype(float) for array in twins(rng, 5))
+        fit = compiled(FORMS["linear program"], np.ones(N, "f"))
+        assert jax.eval_shape(fit, E, b, target).x.dtype == np.float32
+
+
 ON_YEARS = {name: FORMS[name] for name in ("entropy", "linear program", "affine set")} | {"all in rows": all_in_rows}
 
 
@@ -124,8 +131,10 @@ SETS = {
 @pytest.mark.parametrize("name", mostly_thorough(SETS, "dense"))
 def test_a_direct_projection_refuses_them_and_takes_redundant_ones(name, rng):
     E, b, target = moments(rng, 20)
-    with pytest.raises(ValueError, match="nearly cancel"):
-        SETS[name](E, b).project(target)
+    project = SETS[name](E, b).project
+    for call in jax.jit(lambda x: project(x)), project:
+        with pytest.raises(ValueError, match="nearly cancel"):
+            call(target)
     E[1] -= 2010
     E[2] = 0.3 * E[0] + 0.7 * E[1]
     assert_close(SETS[name](E, E @ target).project(target + 1), target, 1e-4)

@@ -82,10 +82,10 @@ class _Products(LinearOperator):
         return tree.real_dtype(self.of.like)
 
     def apply(self, x: Array) -> Array:
-        return self.of.linear_map(x)
+        return self.of.linear_map(x).astype(self.dtype)
 
     def adjoint(self, y: Array) -> Array:
-        return flat(self.of.f.linear_adjoint(self.of.outer_function().point(y), self.of.like))
+        return flat(self.of.f.linear_adjoint(self.of.outer_function().point(y), self.of.like)).astype(self.dtype)
 
     def stored_if_small(self) -> LinearOperator:
         height, width = self.shape

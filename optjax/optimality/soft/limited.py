@@ -35,7 +35,8 @@ class LimitedRows(NamedTuple):
         K, columns = stack.linear_operator(), _units(_curvatures(constraints, objective, claim))
         rows = _units(K.row_squares(columns**2))
         allowed = jnp.hypot(jnp.sqrt(2 * tol * jnp.abs(claim.value)), tol * tree.norm(tree.ratio(x, columns)))
-        gaps = jnp.where(rows > 0, _gaps(K, x, _limits(stack.outer_function())) * rows / allowed / tree.epsilon(x), 0)
+        allowed, limits = allowed.astype(x.dtype), _limits(stack.outer_function())
+        gaps = jnp.where(rows > 0, _gaps(K, x, limits).astype(x.dtype) * rows / allowed / tree.epsilon(x), 0)
         return cls(K, has_entries(constraints), rows, columns, columns * allowed * tree.epsilon(x), gaps)
 
     def only(self, is_kept: Array) -> "LimitedRows":
@@ -90,4 +91,4 @@ def _curvatures(constraints: Function, objective: Function, claim: Claim) -> Arr
     columns = K.column_squares(tree.ratio(1, K.row_squares(jnp.ones_like(flat(x)))))
     forces = jnp.nan_to_num(flat(tree.value_and_gradient(objective.value_inside, x)[1]), posinf=0, neginf=0)
     level = jnp.sum(tree.ratio(forces, jnp.abs(claim.value)) * tree.ratio(forces, columns))
-    return (flat_weights(smooth.curvatures(f, x), x) + level * columns).astype(forces.dtype)
+    return (flat_weights(smooth.curvatures(f, x), x) + level * columns).astype(K.dtype)
