@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+from jax import Array
+
 FORMULA = 4  # a few operations on each entry
 PRODUCT = 8  # a product with a matrix
 SUM = 16  # a long sum, such as an objective
@@ -17,3 +20,8 @@ def of_combination(terms: Any) -> Any:
     The combination has length 1, and `terms` is the sum of its magnitudes.
     """
     return (1 + terms) / 2
+
+
+def power_of_two(guess: Array) -> Array:
+    """The nearest one, which is locally constant in the data."""
+    return jnp.exp2(jnp.round(jnp.log2(guess)))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from optjax.core import PyTree, tree
 from optjax.core.warning import warn_caller
 from optjax.driver.solution import Code, ConvergenceWarning, Solution, advice
+from optjax.functions import caveats_in
 from optjax.problems import Problem
 from optjax.problems.base import captured
 
@@ -16,17 +17,17 @@ _NO_GRADIENT = (
     "even if it is squared afterwards: write jnp.sum(x**2) for jnp.linalg.norm(x)**2, pass a plain norm as g "
     "(prox.L2), or start away from 0. The unused branch of a jnp.where can do the same."
 )
+_NO_PROJECTION = "A projection is NaN too if the rows of its set nearly cancel: centre them, or use float64."
 
 
 def warn_unless_converged(problem: Problem, solution: Solution, tol: Any) -> None:
     code = int(solution.status)
     if not has_failed(code, tol):
         return
-    lacks_gradient = code == Code.NON_FINITE and _lacks_gradient(problem, solution.state.x)
     message = (
         f"{solution.method} did not converge: {solution.status} after {solution.steps} steps, "
         f"with residual {solution.residual:.1e} against tol {tol:.1e}. "
-        f"{_NO_GRADIENT if lacks_gradient else advice(solution.status)}"
+        f"{_advice_for(problem, solution)}"
     )
     warn(message)
 
@@ -38,6 +39,15 @@ def has_failed(code: Any, tol: Any) -> Any:
 
 def warn(message: str) -> None:
     warn_caller(message, ConvergenceWarning)
+
+
+def _advice_for(problem: Problem, solution: Solution) -> str:
+    usual = advice(solution.status)
+    if int(solution.status) != Code.NON_FINITE:
+        return usual
+    if _lacks_gradient(problem, solution.state.x):
+        return _NO_GRADIENT
+    return f"{usual} {_NO_PROJECTION}" if caveats_in(problem).may_refuse else usual
 
 
 def _lacks_gradient(problem: Problem, x: PyTree) -> bool:

@@ -38,6 +38,8 @@ def is_affordable(traced: Callable[[], Problem], x0: PyTree) -> bool:
 def may_help(traced: Callable[[], Problem], x0: PyTree, code: int, tol: float) -> bool:
     if tol < NOISE_FLOOR * tree.epsilon(x0):
         return False
+    if code == Code.NON_FINITE and caveats_in(traced()).may_refuse:
+        return is_affordable(traced, x0)
     if code in (Code.DIVERGED, Code.NON_FINITE, Code.INFEASIBLE):
         return is_affordable(traced, x0) and _has_extremes((traced(), x0))
     return code in (Code.MAX_STEPS, Code.STALLED) and is_affordable(traced, x0)

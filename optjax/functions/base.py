@@ -68,6 +68,7 @@ class Caveats(NamedTuple):
     lacks_value: bool = False  # it has only a prox, and 0 stands in for the value
     inferred: bool = False  # its abilities were read from a callable's trace
     prox_roundings: int = 0  # by which the prox may leave x outside the domain, if that is more than a few
+    may_refuse: bool = False  # its prox is NaN where the dtype has too few digits for it
 
 
 class Function(Module, keeps_labels=True):

@@ -102,8 +102,8 @@ solve_dual.defjvp(_solve_dual_jvp, symbolic_zeros=True)
 
 def composed_prox(
     K: LinearOperator, conjugate: Function, x: Array, norm_squared: Any, refine: bool = False, direct: Any = None
-) -> Array:
-    """The prox of `h(Kx)` at step 1, given `h*` and a bound on `‖K‖²`.
+) -> tuple[Array, Array]:
+    """The prox of `h(Kx)` at step 1 and its multipliers, given `h*` and a bound on `‖K‖²`.
 
     `refine` spends one more linear solve to regain the digits that large multipliers cancel.
     """
@@ -111,7 +111,7 @@ def composed_prox(
     problem = DualProblem(K, conjugate, x, step, direct)
     u = solve_dual(problem)
     point = x - K.adjoint(u)
-    return point + _correction(*jax.lax.stop_gradient((problem, u, point))) if refine else point
+    return (point + _correction(*jax.lax.stop_gradient((problem, u, point))) if refine else point), u
 
 
 def _correction(problem: DualProblem, u: Array, point: Array) -> Array:

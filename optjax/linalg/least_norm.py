@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree, when
-from optjax.linalg.krylov import EXTRA_STEPS, MOST_STEPS, NOISE_MARGIN, LinearMap
+from optjax.linalg.krylov import NOISE_MARGIN, LinearMap
+from optjax.linalg.least_squares.normal import shortest_solution
 from optjax.linalg.square import Balanced, Product
 from optjax.linops.base import dot
 
@@ -18,7 +19,6 @@ _DOUBTFUL = -0.5  # a power of eps: a solution that is so much longer than its r
 _FLAT = 2  # roundings: what a stored matrix can leave of a curvature of 0
 _NEGLIGIBLE = 1.5  # a power of eps: what a product of two factors can leave of it
 _STRETCHES, _ERRATIC = (1.0, 1.13, 1.37, 1.71), 0.05  # factors that round differently, and a spread that shows it
-_STEPS_AN_ENTRY = 20  # rounding spoils finite termination
 _PLAIN, _PROJECTED = 0, 3  # the first and the last solve of a symmetric system; those between look for a flat part
 
 
@@ -120,41 +120,14 @@ def _pseudo_inverse(balanced: Balanced) -> Array:
     return inverse - dot(dot(inverse, of_rows), of_rows.T)
 
 
-class _Normal(NamedTuple):
-    """The state of conjugate gradients on the normal equations."""
-
-    x: Array
-    residual: Array
-    direction: Array
-    slope: Array  # the squared length of the adjoint's product with the residual
-    steps: Array
-
-
 def unless_singular(times: Product, adjoint: Product, b: Array, found: Array, is_doubted: Array) -> Array:
     """`found`, a solution of a square system or NaN. If that is in doubt, the shortest one, from products alone."""
-    eps, size, probe = tree.epsilon(b), tree.norm(b), tree.probe(b)
+    probe = tree.probe(b)
     stiffness = tree.norm(times(probe)) / tree.norm(probe)
-    unit = tree.ratio(b, size)
-
-    def step(state: _Normal) -> _Normal:
-        image = times(state.direction) / stiffness
-        stride = state.slope / tree.square(image)
-        residual = state.residual - stride * image
-        descent = adjoint(residual) / stiffness
-        slope = tree.square(descent)
-        direction = descent + slope / state.slope * state.direction
-        return _Normal(state.x + stride * state.direction, residual, direction, slope, state.steps + 1)
-
-    def is_solved(state: _Normal) -> Array:
-        left, noise = tree.square(state.residual), (rounding.FORMULA * eps) ** 2
-        return (left <= noise) | (state.slope <= noise * left)
 
     def shortest(found: Array) -> Array:
-        most = min(_STEPS_AN_ENTRY * len(b) + EXTRA_STEPS, MOST_STEPS)
-        go_on = lambda state: ~is_solved(state) & (state.steps < most) & jnp.isfinite(state.slope)
-        descent = adjoint(unit) / stiffness
-        end = jax.lax.while_loop(go_on, step, _Normal(0 * unit, unit, descent, tree.square(descent), jnp.int32(0)))
-        return jnp.where(is_solved(end), size / stiffness * end.x, found)
+        solution = shortest_solution(times, adjoint, b, stiffness)
+        return jnp.where(solution.is_solved, solution.x, found)
 
-    is_plausible = stiffness * tree.norm(found) <= eps**_DOUBTFUL * size
+    is_plausible = stiffness * tree.norm(found) <= tree.epsilon(b) ** _DOUBTFUL * tree.norm(b)
     return when(is_doubted | ~is_plausible, shortest, found)

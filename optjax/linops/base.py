@@ -181,10 +181,10 @@ def mean_over_probes(sample: Callable[[Array], Array], size: int) -> Array:
     return jax.lax.fori_loop(0, _PROBES, lambda seed, mean: mean + sample(seed) / _PROBES, start)
 
 
-def row_lengths(op: LinearOperator, like: Array) -> Array:
-    """The rows' lengths in the precision of `like`; rough ones where their squares leave its range."""
-    ones = jnp.ones(op.shape[1], tree.real_dtype(like))
-    squares, probed = op.row_squares(ones), jax.vmap(lambda seed: abs(op.apply(tree.probe(ones, seed))))
+def row_lengths(op: LinearOperator, like: Array, units: Array | float = 1) -> Array:
+    """The rows' lengths, for x in `units` and the precision of `like`; rough ones where squares leave its range."""
+    units = jnp.full(op.shape[1], units, tree.real_dtype(like))
+    squares, probed = op.row_squares(units**2), jax.vmap(lambda seed: abs(op.apply(units * tree.probe(units, seed))))
     lengths = jnp.where(tree.is_moderate(squares), squares**0.5, probed(jnp.arange(_ROUGH_PROBES)).mean(0))
     return jax.lax.stop_gradient(lengths)
 

@@ -42,6 +42,8 @@ class Stack(_Combination):
         [1. 2. 3.]
     """
 
+    only_joins = True  # so it hides no terms that could cancel
+
     @property
     def shape(self) -> tuple[int, int]:
         return sum(op.shape[0] for op in self.operators), self.operators[0].shape[1]

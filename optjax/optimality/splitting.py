@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, Module, PyTree, tree
+from optjax.core.rounding import power_of_two
 from optjax.functions import Function, Zero, has_image
 from optjax.functions.sums import Delegating, Sum, merge, total
 from optjax.linalg.eigen import POWER_MARGIN, power_iterate
@@ -90,11 +91,6 @@ def envelope(g: Function, at: PyTree, steps: PyTree) -> Array:
     target, penalty = g.prox_and_value(at, steps)
     offset = tree.sub(target, at)
     return penalty + tree.vdot(offset, tree.divide(offset, steps)) / 2
-
-
-def power_of_two(guess: Array) -> Array:
-    """The nearest one, which is locally constant in the data."""
-    return jnp.exp2(jnp.round(jnp.log2(guess)))
 
 
 class Scaling(NamedTuple):

@@ -5,19 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from optjax.core import Array, PyTree, rounding, tree
+from optjax.core import Array, PyTree, rounding, tree, when
+from optjax.core.autodiff import graft
 from optjax.core.checks import as_masked, as_vector, is_traced, per_entry
 from optjax.core.data.frames import require_same_rows
-from optjax.linalg.krylov import solve_symmetric
+from optjax.linalg.cancelling.limited import LimitedRows, column_lengths, units_of
+from optjax.linalg.cancelling.products import has_entries
+from optjax.linalg.cancelling.way_in import contradict
+from optjax.linalg.krylov import LinearMap, linear_solve
+from optjax.linalg.least_squares.normal import shortest_solution
 from optjax.linops import LinearOperator, as_operator
-from optjax.linops.base import as_vector_for, row_lengths
+from optjax.linops.base import as_vector_for, dot, row_lengths
 from optjax.sets.base import Set, reprojected
-from optjax.sets.cancelling import require_clear_equations
+from optjax.sets.linear import RowSet, compiled, unless_rounded_off
 
 
-class Affine(Set):
+class Affine(RowSet):
     """The solutions of linear equations. `x` may be any pytree with as many entries as `A` has columns.
 
         Ax = b
@@ -34,7 +38,6 @@ class Affine(Set):
 
     A: LinearOperator
     b: Array
-    is_one_sided = True
 
     def __init__(self, A: Any, b: Any) -> None:
         self.A = as_operator(A)
@@ -45,36 +48,34 @@ class Affine(Set):
                 if self.has_empty_domain():
                     raise ValueError("Affine is empty: the equations A x = b contradict each other")
 
-    def _shortest(self, target: Array) -> Array:
-        """The shortest `d` with `A d = target`."""
+    def _shortest(self, target: Array) -> tuple[Array, Array]:
+        """The shortest `d` with `A d = target`, and the multiples of rows of length 1 that add up to it."""
         # Rows of equal length keep their units from deciding which of them count as redundant.
-        if (matrix := self.A.stored_matrix()) is not None:
-            lengths = jax.lax.stop_gradient(jax.vmap(tree.norm)(matrix))
-            lengths = jnp.where(lengths > 0, lengths, 1)
-            cutoff = rounding.FORMULA * np.sqrt(max(self.A.shape)) * tree.epsilon(matrix)
-            inverse = jnp.linalg.pinv(matrix / lengths[:, None], rtol=cutoff)
-            return jnp.matmul(inverse, target / lengths, precision="highest")
         units = tree.ratio(1, row_lengths(self.A, target))
         rows = self.A.scale_rows(units)
-        return rows.adjoint(solve_symmetric(lambda y: rows.apply(rows.adjoint(y)), units * target))
+        inverse = _gram_inverse(jax.lax.stop_gradient(rows))
+        target = (units * target).astype(jnp.result_type(target, rows.dtype))
+        multipliers = linear_solve(lambda y: rows.apply(rows.adjoint(y)), target, inverse, inverse)
+        return rows.adjoint(multipliers), multipliers
 
     def has_empty_domain(self) -> Array:
-        nearest = self._shortest(self.b)
-        sizes = row_lengths(self.A, nearest) * tree.norm(nearest)
-        slack = tree.epsilon(nearest) ** 0.5 * (sizes + jnp.abs(self.b))
-        return jnp.any(~(jnp.abs(self.A.apply(nearest) - self.b) <= slack))
+        return compiled(_is_empty, jax.lax.stop_gradient(self))
 
-    def project(self, x: PyTree) -> PyTree:
-        entries, unravel = as_vector_for(self, self.A, x)
-        require_clear_equations(self, self.A, self.b, self.b)
+    def _limited_rows(self) -> tuple[LinearOperator, Array, Array]:
+        return self.A, self.b, self.b
+
+    def _nearest(self, x: Array) -> Array:
+        def step(affine: Any, x: Array) -> Array:
+            move, multipliers = affine._shortest(affine.b - affine.A.apply(x))
+            return unless_rounded_off(x + move, x, multipliers)
 
         def once(affine: Any, x: Array) -> Array:
-            correction = lambda x: affine._shortest(affine.b - affine.A.apply(x))
-            x = x + correction(x)
-            # A second step removes what the conditioning of A leaves, unless that is noise with no solution.
-            return x + jax.lax.stop_gradient(jnp.nan_to_num(correction(x)))
+            point = step(affine, x)
+            # A second step removes what the conditioning of A leaves, unless that is noise which it cannot follow.
+            refined = step(*jax.lax.stop_gradient((affine, point)))
+            return graft(jnp.where(jnp.isnan(refined), point, refined), point)
 
-        return unravel(reprojected(self, once, entries.astype(jnp.result_type(entries, self.A.dtype, self.b))))
+        return reprojected(self, once, x.astype(jnp.result_type(x, self.A.dtype, self.b)))
 
     def contains(self, x: PyTree) -> Array:
         entries, _ = as_vector_for(self, self.A, x)
@@ -82,19 +83,46 @@ class Affine(Set):
         slack = rounding.PROJECTION * tree.epsilon(x) * sizes
         return jnp.all(jnp.abs(self.A.apply(entries) - self.b) <= slack)
 
-    def linear_limits(self, x: PyTree) -> list[tuple[Any, Any, Any]]:
-        as_vector_for(self, self.A, x)
-        return [(self.A, self.b, self.b)]
-
     def x_template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.A.shape[1:], jnp.result_type(self.A.dtype, self.b))
 
     def conjugate_value(self, v: PyTree) -> Array:
-        return tree.vdot(tree.ravel(v)[0], self._shortest(self.b))
+        return tree.vdot(tree.ravel(v)[0], self._shortest(self.b)[0])
 
     def conjugate_project(self, v: PyTree) -> PyTree:
         entries, unravel = as_vector_for(self, self.A, v)
-        return unravel(self._shortest(self.A.apply(entries)))
+        return unravel(self._shortest(self.A.apply(entries))[0])
+
+
+def _gram_inverse(rows: LinearOperator) -> LinearMap:
+    """The pseudo-inverse of `rows·rowsᴴ`, which drops what redundant equations disagree by after rounding."""
+
+    def by_products(target: Array) -> Array:
+        solution = shortest_solution(rows.apply, rows.adjoint, target, 1.0)
+        return jnp.where(solution.is_solved, solution.multipliers, jnp.nan)
+
+    if (matrix := rows.stored_matrix()) is None:
+        return by_products
+    left, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
+    cutoff = rounding.FORMULA * max(matrix.shape) ** 0.5 * tree.epsilon(matrix) * values[0]
+    weights = jnp.where(values > cutoff, 1 / values**2, 0)
+    # Multiplied out, the rounding of the largest weight would spread to every direction.
+    return lambda target: dot(left, weights * dot(target, left.conj()))
+
+
+def _is_empty(affine: Affine) -> Array:
+    A, b = affine.A, affine.b
+    nearest = jnp.nan_to_num(affine._shortest(b)[0])
+    eps, lengths = tree.epsilon(nearest), row_lengths(A, nearest)
+    misses = jnp.any(jnp.abs(A.apply(nearest) - b) > eps**0.5 * (lengths * tree.norm(nearest) + jnp.abs(b)))
+
+    # The solve also misses rows that only nearly cancel, or that differ only in their short columns.
+    def is_proven(_: Array) -> Array:
+        columns = units_of(column_lengths(A, nearest))
+        size = tree.norm(tree.ratio(b, row_lengths(A, nearest, columns)))
+        return contradict(LimitedRows.at(nearest, A, jnp.stack([b, b]), columns, size / eps**0.25, has_entries(A)))
+
+    return jnp.any((lengths == 0) & (b != 0)) | when(misses, is_proven, misses)
 
 
 class FixedEntries(Set):

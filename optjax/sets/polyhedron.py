@@ -18,10 +18,11 @@ from optjax.linalg.least_squares.design import Design
 from optjax.linalg.programs.nearest import shortest_move_multipliers
 from optjax.linops.base import as_vector_for, dot, row_lengths
 from optjax.linops.convert import as_limited_rows
-from optjax.sets.base import Set, reprojected
+from optjax.sets.base import reprojected
 from optjax.sets.box import Box
-from optjax.sets.cancelling import LARGEST_CHECKED, require_clear_equations
+from optjax.sets.linear import RowSet, unless_rounded_off
 
+_LARGEST_CHECKED = 10**6  # entries; beyond them, looking for a feasible point would delay the caller
 _MOST_ENTRIES, _MOST_ACTIVE = 2**17, 256  # up to these, the active rows are found one by one
 _MOST_UNITS, _MOST_FITS = 8, 3  # a longer distance is found again in longer units, at most so often
 _MOST_FACTORED = 2**23  # entries of the rows in full, or of their factor
@@ -29,7 +30,7 @@ _FLOPS_A_ROUND, _LEAST_ROUNDS = 200, 2  # a round of steps takes as long as so m
 _NORM_MARGIN = 1.05  # the norm is estimated from below
 
 
-class Polyhedron(Set):
+class Polyhedron(RowSet):
     """Linear inequalities, and equations too if they are given.
 
         Gx ≤ h,    Ax = b
@@ -52,8 +53,8 @@ class Polyhedron(Set):
     rows: linops.LinearOperator
     limits: Box  # on rows @ x
 
-    is_one_sided = True
-    _caveats = Caveats(prox_roundings=8)  # faces that meet at a sharp angle magnify the rounding of each row
+    # Faces that meet at a sharp angle magnify the rounding of each row.
+    _caveats = Caveats(prox_roundings=8, may_refuse=True)
 
     def __init__(self, G: Any, h: Any, A: Any = None, b: Any = None) -> None:
         if (A is None) != (b is None):
@@ -65,15 +66,16 @@ class Polyhedron(Set):
             self.rows = linops.Stack(self.rows, equations)
             lower, upper = jnp.concatenate([lower, b]), jnp.concatenate([upper, b])
         self.limits = Box(lower, upper)
-        is_checked = not is_traced(self) and np.prod(self.rows.shape) <= LARGEST_CHECKED
+        is_checked = not is_traced(self) and np.prod(self.rows.shape) <= _LARGEST_CHECKED
         if is_checked and not _is_feasible(self.rows, lower, upper):
             raise ValueError("Polyhedron is empty: no point satisfies all of its constraints")
 
-    def project(self, x: PyTree) -> PyTree:
+    def _limited_rows(self) -> tuple[linops.LinearOperator, Array, Array]:
+        return self.rows, self.limits.lower, self.limits.upper
+
+    def _nearest(self, x: Array) -> Array:
         require_real(self, x)
-        entries, unravel = as_vector_for(self, self.rows, x)
-        entries = entries.astype(jnp.result_type(entries, self.rows.dtype))
-        require_clear_equations(self, self.rows, self.limits.lower, self.limits.upper)
+        entries = x.astype(jnp.result_type(x, self.rows.dtype))
 
         # Rows of equal length make the dual problem better conditioned.
         units = tree.ratio(1, row_lengths(self.rows, entries), 1)
@@ -81,8 +83,12 @@ class Polyhedron(Set):
         limits = self.limits._replace(lower=units * self.limits.lower, upper=units * self.limits.upper)
         bound = jnp.maximum(_NORM_MARGIN * linops.norm(jax.lax.stop_gradient(rows)) ** 2, 1)
         direct = _direct_solver(self.rows)
-        once = lambda scaled, x: composed_prox(scaled.rows, scaled.limits.conjugate(), x, bound, True, direct)
-        return unravel(reprojected(self._replace(rows=rows, limits=limits), once, entries))
+
+        def once(scaled: Any, x: Array) -> Array:
+            point, multipliers = composed_prox(scaled.rows, scaled.limits.conjugate(), x, bound, True, direct)
+            return unless_rounded_off(point, x, multipliers)
+
+        return reprojected(self._replace(rows=rows, limits=limits), once, entries)
 
     def contains(self, x: PyTree) -> Array:
         entries, _ = as_vector_for(self, self.rows, x)
@@ -90,10 +96,6 @@ class Polyhedron(Set):
         reach = jnp.max(tree.ratio(jnp.nan_to_num(jnp.abs(self.limits.upper), posinf=0), lengths))
         slack = rounding.PROJECTION * tree.epsilon(x) * lengths * (tree.norm(entries) + reach)
         return jnp.all(jnp.abs(Ax - self.limits.project(Ax)) <= slack)
-
-    def linear_limits(self, x: PyTree) -> list[tuple[Any, Any, Any]]:
-        as_vector_for(self, self.rows, x)
-        return [(self.rows, self.limits.lower, self.limits.upper)]
 
     def x_template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.rows.shape[1:], self.rows.dtype)

@@ -6,49 +6,21 @@ import numpy as np
 import pytest
 
 import optjax
-from optjax import Composite, Constrained, Split, linops, losses, prox, sets, solvers
+from optjax import Composite, Constrained, Split, losses, prox, sets, solvers
+from tests.support.cancelling import N, both_ways, by_products, moments, set_apart, twins
 from tests.support.tools import assert_close, mostly_thorough, quietly
-from tests.support.twins import near_twins, stored
+from tests.support.twins import stored
 
 pytestmark = pytest.mark.usefixtures("float32")
-N = 200
-
-
-def moments(rng, span):
-    """Rows for the sums of weights, of years and of their squares, limits that can be met, and a target."""
-    year = rng.integers(2020 - span, 2020, N)
-    weights = np.exp(((year - year.mean()) / year.std()) ** 2 / 2)
-    E = np.stack([year**0, year, year**2]).astype("f")
-    return E, (E @ weights).astype("f"), 1 + 0.3 * rng.standard_normal(N)
-
-
-def twins(rng, roundings):
-    """The same, for 80 rows of which the fourth is a mix of the first three."""
-    A, basis = near_twins(rng, roundings, (N, 80))
-    inside = 1 + rng.random(N)
-    return A.T, (inside @ A).astype("f"), inside + basis[:, 3] / 2 + 0.3 * rng.standard_normal(N)
-
-
-def set_apart(E, b, target):
-    basis, factor = np.linalg.qr(E.T.astype(float))
-    return basis.T, np.linalg.solve(factor.T, b), target
 
 
 def near(target):
     return prox.Translated(prox.SquaredL2(), target)
 
 
-def both_ways(E, b):
-    return jnp.r_[E, -E], jnp.r_[b, -b]
-
-
 def all_in_rows(E, b, target):
     rows, limits = both_ways(E, b)
     return Constrained(prox.Linear(abs(target) + 0.1), ineq=(jnp.r_[rows, -np.eye(N)], jnp.r_[limits, np.zeros(N)]))
-
-
-def by_products(E):
-    return linops.MatrixFree(lambda x: E @ x, E.shape, E.dtype)
 
 
 def in_halves(E, b, target, unit=1):
@@ -119,25 +91,6 @@ def test_an_eager_call_solves_them(name, rng):
         solution = optjax.solve(FORMS[name](E, b, target.astype("f")))
     assert solution.converged
     assert_close(solution.x, target + (limits - basis @ target) @ basis, 1e-3)
-
-
-SETS = {
-    "dense": sets.Affine,
-    "sparse": lambda E, b: sets.Affine(stored(E), b),
-    "polyhedron": lambda E, b: sets.Polyhedron(np.eye(1, N), [100], E, b),
-}
-
-
-@pytest.mark.parametrize("name", mostly_thorough(SETS, "dense"))
-def test_a_direct_projection_refuses_them_and_takes_redundant_ones(name, rng):
-    E, b, target = moments(rng, 20)
-    project = SETS[name](E, b).project
-    for call in jax.jit(lambda x: project(x)), project:
-        with pytest.raises(ValueError, match="nearly cancel"):
-            call(target)
-    E[1] -= 2010
-    E[2] = 0.3 * E[0] + 0.7 * E[1]
-    assert_close(SETS[name](E, E @ target).project(target + 1), target, 1e-4)
 
 
 @pytest.mark.thorough

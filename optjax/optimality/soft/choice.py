@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from optjax.core import PyTree
 from optjax.functions import Function, has_image, is_convex, total
 from optjax.functions.base import functions_in
+from optjax.linalg.cancelling.products import has_entries
 from optjax.optimality.soft.claim import Claim
-from optjax.optimality.soft.flat import FlatFunction, flat, has_entries
+from optjax.optimality.soft.flat import FlatFunction, flat
 from optjax.optimality.soft.linear_set import LinearSet
 from optjax.optimality.soft.model import Model
 from optjax.optimality.splitting import Splitting

@@ -8,8 +8,8 @@ import numpy as np
 
 from optjax.core import Array, PyTree, tree
 from optjax.core.kernels import is_sharded
-from optjax.core.module import modules_in
 from optjax.functions import Function
+from optjax.linalg.cancelling.products import has_entries
 from optjax.linops import Dense, LinearOperator
 
 FEW_COLUMNS = 64  # up to so many, a look at them all costs less than asking which are free
@@ -93,11 +93,6 @@ class _Products(LinearOperator):
         if not is_small or is_sharded(self.of) or not has_entries(self.of.f):
             return self
         return Dense._unflatten((), (self.submatrix(None, jnp.arange(width)),))
-
-
-def has_entries(f: Function) -> bool:
-    """Whether its matrices are stored. An operator that has only products adds the rounding of its own sums."""
-    return all(part.has_columns for part in modules_in(f) if isinstance(part, LinearOperator))
 
 
 def flat(point: PyTree) -> Array:

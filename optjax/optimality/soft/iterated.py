@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, rounding, tree
+from optjax.linalg.cancelling.products import most_steps, rounding_of_product
 from optjax.linalg.krylov import Krylov, krylov_start, krylov_step, krylov_until
 from optjax.linops.base import dot
 from optjax.optimality.soft.model import SOFT, Directions, Model
-from optjax.optimality.soft.products import most_steps, rounding_of_product
 
 _LEAST_SLOPE = 1 / 64  # roundings: below this, not even the softest direction has a fall that counts
 _AMPLE = 4  # the factor by which the true fall may differ from that of Newton's model

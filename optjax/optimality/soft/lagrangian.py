@@ -12,14 +12,16 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
 from optjax.core.autodiff import second_derivatives
+from optjax.core.rounding import power_of_two
 from optjax.functions import Function, PerLeaf, Sum, Zero, has_image, total
+from optjax.linalg.cancelling.products import has_entries
 from optjax.linops import LinearOperator
 from optjax.optimality import smooth
 from optjax.optimality.soft.claim import Claim
-from optjax.optimality.soft.flat import FlatFunction, flat, flat_weights, has_entries
+from optjax.optimality.soft.flat import FlatFunction, flat, flat_weights
 from optjax.optimality.soft.model import NOTICEABLE, SOFT, Model
 from optjax.optimality.soft.springs import Springs, stiffness_for
-from optjax.optimality.splitting import Splitting, Whole, power_of_two
+from optjax.optimality.splitting import Splitting, Whole
 
 
 class _InUnits(Function):

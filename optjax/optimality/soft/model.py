@@ -9,9 +9,9 @@ import numpy as np
 
 from optjax.core import Array, PyTree, tree
 from optjax.functions import has_intercept
+from optjax.linalg.cancelling.products import in_two_parts
 from optjax.linops.base import dot
 from optjax.optimality.coefficients import stacked, unstacked
-from optjax.optimality.soft.products import in_two_parts
 
 SOFT = 16  # roundings: a curvature below this, for columns of length 1, is one that a test can overlook
 NOTICEABLE = 1 / 64  # the share of a cost that one entry must bear, since many may share it

@@ -25,7 +25,7 @@ from optjax.optimality.soft.lagrangian import Lagrangian, has_loose_entries
 from optjax.optimality.soft.long_step import falls_along
 from optjax.optimality.soft.model import Directions, Model
 from optjax.optimality.soft.offsets import Offsets
-from optjax.optimality.soft.way_in import is_far_outside
+from optjax.optimality.soft.outside import lies_outside
 
 _MOST_FACTORISED = 1024  # as for a direct solver
 _ROWS_A_COLUMN = 8  # from here LBFGS divides correlations out, and takes far fewer steps than conjugate gradients would
@@ -56,7 +56,7 @@ def _search_rows(problem: Any, claim: Claim, is_near: Any) -> Search | None:
     terms = summands_of(problem, claim.form)
     if (constraints := linear_constraints(terms, claim.x)) is None:
         return None
-    return Search(is_near, lambda: is_far_outside(constraints, total(terms), claim))
+    return Search(is_near, lambda: lies_outside(constraints, total(terms), claim))
 
 
 def _search_columns(problem: Any, claim: Claim, is_near: Any) -> Search | None:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
+from optjax.core.rounding import power_of_two
 from optjax.functions import caveats_in, is_convex
 from optjax.optimality import smooth
 from optjax.optimality.bounds import Inside
-from optjax.optimality.splitting import power_of_two
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.least_squares.jacobian import SQUARES, expand

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree, when
 from optjax.core.batching import in_batches
+from optjax.core.rounding import power_of_two
 from optjax.functions import total
 from optjax.linalg.kkt.dense import cholesky
 from optjax.linalg.least_squares.active_set import by_columns
@@ -17,7 +18,6 @@ from optjax.linalg.least_squares.design import Design
 from optjax.linops.base import dot
 from optjax.optimality.bounds import is_box
 from optjax.optimality.program.form import Program
-from optjax.optimality.splitting import power_of_two
 from optjax.problems import Composite
 
 _LARGEST = 512  # entries of x

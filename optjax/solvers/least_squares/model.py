@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
+from optjax.core.rounding import power_of_two
 from optjax.functions import Function, caveats_in
 from optjax.linalg.bounded import step_within
 from optjax.linalg.krylov import krylov_start, krylov_until, linear_solve
 from optjax.linalg.qr import least_squares
 from optjax.linops.base import dot
 from optjax.optimality.bounds import bounds_of, is_box, moved
-from optjax.optimality.splitting import power_of_two
 from optjax.problems import Composite
 from optjax.solvers.gradient.proximal_point import run_inner
 from optjax.solvers.least_squares.jacobian import Expansion, normal_product

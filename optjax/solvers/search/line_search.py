@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.autodiff import graft
 from optjax.core.differences import linearised, may_lack_rules
+from optjax.core.rounding import power_of_two
 from optjax.functions import Function
 from optjax.linops.adjoints import with_quick_adjoints
 from optjax.optimality.smooth import Point, evaluate
-from optjax.optimality.splitting import power_of_two
 
 SUFFICIENT_DECREASE, _FLATTER = 1e-4, 0.9  # Wolfe's usual constants, which accept a quasi-Newton step of 1
 _OVERSHOOT = 0.8  # a slope that has turned by less implies a tenth of the promised decrease

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, rounding, static, tree
 from optjax.core.checks import as_size
 from optjax.core.differences import numbers_in, value_and_jacobian
+from optjax.core.rounding import power_of_two
 from optjax.functions import Function
 from optjax.linalg.bounded import step_within
 from optjax.linops.base import dot
 from optjax.optimality import smooth
 from optjax.optimality.bounds import bounds_of, moved
-from optjax.optimality.splitting import power_of_two
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.search.curvature import ladder, rungs_in
