@@ -64,7 +64,7 @@ class Affine(RowSet):
     def _limited_rows(self) -> tuple[LinearOperator, Array, Array]:
         return self.A, self.b, self.b
 
-    def _nearest(self, x: Array) -> Array:
+    def _nearest(self, x: Array) -> tuple[Array, None]:
         def step(affine: Any, x: Array) -> Array:
             move, multipliers = affine._shortest(affine.b - affine.A.apply(x))
             return unless_rounded_off(x + move, x, multipliers)
@@ -75,7 +75,7 @@ class Affine(RowSet):
             refined = step(*jax.lax.stop_gradient((affine, point)))
             return graft(jnp.where(jnp.isnan(refined), point, refined), point)
 
-        return reprojected(self, once, x.astype(jnp.result_type(x, self.A.dtype, self.b)))
+        return reprojected(self, once, x.astype(jnp.result_type(x, self.A.dtype, self.b))), None
 
     def contains(self, x: PyTree) -> Array:
         entries, _ = as_vector_for(self, self.A, x)

@@ -114,14 +114,17 @@ class Set(Function):
         return tree.vdot(v, self.lmo(tree.neg(v))) if self.has_lmo else self.conjugate()(v)
 
 
-def reprojected(owner: Set, once: Callable[[Set, PyTree], PyTree], x: PyTree) -> PyTree:
-    """`once(owner, x)`, repeated while it cancels so many digits that its result may lie outside the set."""
-    first = once(owner, x)
+def reprojected(owner: Set, once: Callable[[Set, PyTree], PyTree], x: PyTree, first: PyTree = None) -> PyTree:
+    """`once(owner, x)`, which `first` may hold, repeated while it cancels so many digits that it may lie outside."""
+    first = once(owner, x) if first is None else first
     fixed, *pair = jax.lax.stop_gradient((owner, x, first))
     peak = lambda point: tree.largest(tree.absolute(point))
 
     def again(carry: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
-        return peak(carry[1]), once(fixed, carry[1]), carry[2] + 1
+        _, point, repeats = carry
+        repeated = once(fixed, point)
+        # An inner solve can fail where there is only rounding left to mend.
+        return peak(point), tree.select(jnp.isnan(tree.total(repeated)), point, repeated), repeats + 1
 
     cancelled = lambda carry: (carry[0] > _CANCELLATION * peak(carry[1])) & (carry[2] < _MOST_REPEATS)
     return graft(jax.lax.while_loop(cancelled, again, (peak(pair[0]), pair[1], jnp.int32(0)))[1], first)

@@ -1,4 +1,4 @@
-"""The base of the sets that limit the rows of a matrix, whose projection is found by a solve."""
+"""The base of the sets that limit the rows of a matrix. Their projection is a solve, whose answer is checked."""
 
 from collections.abc import Callable
 from typing import Any
@@ -29,13 +29,13 @@ class RowSet(Set):
         """K and its two limits."""
         raise NotImplementedError
 
-    def _nearest(self, x: Array) -> Array:
-        """A projection that meets each row to rounding, or NaN."""
+    def _nearest(self, x: Array) -> tuple[Array, Array | None]:
+        """The projection as a solve finds it, and for inequalities its multipliers, for rows of length 1."""
         raise NotImplementedError
 
     def project(self, x: PyTree) -> PyTree:
         entries, unravel = as_vector_for(self, self._limited_rows()[0], x)
-        point = compiled(_projection, self, entries)
+        point = compiled(_checked_projection, self, entries)
         if not is_traced(point) and jnp.isnan(point).any() and jnp.isfinite(entries).all():
             raise ValueError(
                 f"the rows of {type(self).__name__} nearly cancel or contradict each other, so {point.dtype} cannot "
@@ -65,19 +65,29 @@ def _unless(has_failed: Array, point: Array) -> Array:
     return point * jnp.where(has_failed, jnp.nan, 1)
 
 
-def _projection(owner: RowSet, x: Array) -> Array:
-    point = owner._nearest(x)
-    return _unless(_is_far(*jax.lax.stop_gradient((owner, point, x))), point)
+def _checked_projection(owner: RowSet, x: Array) -> Array:
+    point, multipliers = owner._nearest(x)
+    return _unless(_is_wrong(*jax.lax.stop_gradient((owner, x, point, multipliers))), point)
 
 
-def _is_far(owner: RowSet, point: Array, x: Array) -> Array:
+def _is_wrong(owner: RowSet, x: Array, point: Array, multipliers: Array | None) -> Array:
     K, lower, upper = owner._limited_rows()
     eps, columns = tree.epsilon(point), _units_of_terms(K, point)
+
+    def is_far(region: tuple[Array, Array]) -> Array:
+        limits, size = region
+        rows = LimitedRows.at(point, K, limits, columns, _ACCURACY * size, has_entries(K))
+        breaks_a_row = eps * jnp.max(jnp.abs(rows.violations)) > 1
+        return breaks_a_row | is_far_outside(rows, _ACCURACY, lambda move: eps * tree.norm(columns * move) > 1)
+
     # A projection of about 0 has no digits of its own.
-    allowed = _ACCURACY * (tree.norm(point) + _ACCURACY * tree.norm(x))
-    rows = LimitedRows.at(point, K, jnp.stack([lower, upper]), columns, allowed, has_entries(K))
-    breaks_a_row = eps * jnp.max(jnp.abs(rows.violations)) > 1
-    return breaks_a_row | is_far_outside(rows, _ACCURACY, matters=lambda move: eps * tree.norm(columns * move) > 1)
+    whole = jnp.stack([lower, upper]), tree.norm(point) + _ACCURACY * tree.norm(x)
+    if multipliers is None:
+        return is_far(whole)
+    # Large multipliers mark a thin wedge, in which a point that is barely inside the faces is far beyond their edge.
+    size = tree.norm(point) + tree.norm(x)
+    edge = jnp.where(multipliers > size, upper, jnp.array([[-jnp.inf], [jnp.inf]], upper.dtype)), size
+    return jnp.any(jax.lax.map(is_far, tree.tmap(lambda *both: jnp.stack(both), whole, edge)))
 
 
 def _units_of_terms(K: LinearOperator, x: Array) -> Array:

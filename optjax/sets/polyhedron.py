@@ -73,7 +73,7 @@ class Polyhedron(RowSet):
     def _limited_rows(self) -> tuple[linops.LinearOperator, Array, Array]:
         return self.rows, self.limits.lower, self.limits.upper
 
-    def _nearest(self, x: Array) -> Array:
+    def _nearest(self, x: Array) -> tuple[Array, Array]:
         require_real(self, x)
         entries = x.astype(jnp.result_type(x, self.rows.dtype))
 
@@ -84,11 +84,13 @@ class Polyhedron(RowSet):
         bound = jnp.maximum(_NORM_MARGIN * linops.norm(jax.lax.stop_gradient(rows)) ** 2, 1)
         direct = _direct_solver(self.rows)
 
-        def once(scaled: Any, x: Array) -> Array:
+        def solved(scaled: Any, x: Array) -> tuple[Array, Array]:
             point, multipliers = composed_prox(scaled.rows, scaled.limits.conjugate(), x, bound, True, direct)
-            return unless_rounded_off(point, x, multipliers)
+            return unless_rounded_off(point, x, multipliers), multipliers
 
-        return reprojected(self._replace(rows=rows, limits=limits), once, entries)
+        scaled = self._replace(rows=rows, limits=limits)
+        first, multipliers = solved(scaled, entries)
+        return reprojected(scaled, lambda *args: solved(*args)[0], entries, first), multipliers
 
     def contains(self, x: PyTree) -> Array:
         entries, _ = as_vector_for(self, self.rows, x)

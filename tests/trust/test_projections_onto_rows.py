@@ -66,6 +66,26 @@ def test_nor_is_a_feasible_point_taken_for_the_nearest(rng):
     assert not any(error(*draw) > 3e-3 for draw in draws)
 
 
+def test_nor_is_one_that_lies_deep_in_a_thin_wedge(rng):
+    project, errors = jax.jit(lambda G, h, target: sets.Polyhedron(G, h).project(target)), []
+    for _ in range(300):
+        G, edge = rng.standard_normal((3, 4)), 1 + rng.random(4)
+        G[2] = 1e-3 * G[2] - G[0] - G[1]
+        G = G.astype("f")
+        target = edge + 300 * np.ones(3) @ G
+        errors.append(np.linalg.norm(project(G, G @ edge, target) - edge) / np.linalg.norm(edge))
+    assert np.nanmax(errors) < 5e-3 and np.isnan(errors).mean() < 0.25
+
+
+@pytest.mark.thorough
+def test_a_polyhedron_that_is_only_a_vertex_is_not_refused(rng):
+    project = jax.jit(lambda G, h, target: sets.Polyhedron(G, h).project(target))
+    for _ in range(500):
+        G, vertex = rng.standard_normal((8, 4), "f"), rng.random(4, "f")
+        G[-1] = -rng.random(7, "f") @ G[:-1]
+        assert_close(project(G, G @ vertex, 100 * rng.standard_normal(4)), vertex, 2e-2)
+
+
 @pytest.mark.parametrize("name", mostly_thorough(SETS, "sparse"))
 def test_redundant_rows_whose_limits_disagree_by_rounding_do_no_harm(name, rng):
     error = error_of(name)
