@@ -152,8 +152,10 @@ def _is_feasible(rows: linops.LinearOperator, lower: Array, upper: Array) -> boo
         matrix = np.asarray(in_full(rows), float)
     lengths = np.linalg.norm(matrix, axis=1)
     lengths[lengths == 0] = 1
+    matrix = matrix / lengths[:, None]
+    matrix /= np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)  # HiGHS drops entries below 1e-9
     lower, upper = np.asarray(lower, float) / lengths, np.asarray(upper, float) / lengths
     size = np.abs(upper[upper < np.inf]).max(initial=0) or 1
     slack = rounding.SUM * np.finfo(rows.dtype).eps
-    constraint = LinearConstraint(matrix / lengths[:, None], lower / size - slack, upper / size + slack)
+    constraint = LinearConstraint(matrix, lower / size - slack, upper / size + slack)
     return milp(np.zeros(rows.shape[1]), constraints=constraint, bounds=(-np.inf, np.inf)).status != 2

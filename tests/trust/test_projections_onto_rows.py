@@ -130,6 +130,11 @@ def test_rows_that_only_look_alike_are_not_called_contradictory(form, rng):
             assert not is_empty(E, E @ rng.random(N), None)
 
 
+def test_nor_are_inequalities_that_differ_only_in_their_short_columns(rng):
+    E, b, _ = in_unlike_units(rng, 1e12)
+    assert sets.Polyhedron(*both_ways(E, b)).contains(np.linalg.lstsq(E.astype(float), b)[0])
+
+
 @pytest.mark.thorough
 def test_a_solve_that_cannot_project_says_why(rng):
     E, b, target = moments(rng, 20)
