@@ -111,7 +111,9 @@ def composed_prox(
     problem = DualProblem(K, conjugate, x, step, direct)
     u = solve_dual(problem)
     point = x - K.adjoint(u)
-    return (point + _correction(*jax.lax.stop_gradient((problem, u, point))) if refine else point), u
+    if refine:
+        point += _correction(*jax.lax.stop_gradient((problem, u, point)))
+    return point, u
 
 
 def _correction(problem: DualProblem, u: Array, point: Array) -> Array:

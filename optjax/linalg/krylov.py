@@ -55,6 +55,11 @@ def krylov_until(start: Krylov, matvec: LinearMap, precondition: LinearMap, enou
     return jax.lax.while_loop(go_on, lambda s: krylov_step(s, matvec, precondition), start).x
 
 
+def step_limit(b: PyTree) -> int:
+    """For a solve to rounding with this right side."""
+    return min(_STEPS_AN_ENTRY * tree.size(b) + EXTRA_STEPS, MOST_STEPS)
+
+
 def in_units(b: PyTree, unit: Array) -> PyTree:
     """`b / unit`. XLA would turn a further division into one by the product of the divisors, which can underflow."""
     return jax.lax.optimization_barrier(tree.divide(b, unit))
@@ -83,7 +88,7 @@ def solve_to_rounding(
     length = tree.largest(tree.tmap(lambda r, p: jnp.sqrt(jnp.abs(r)) * jnp.sqrt(jnp.abs(p)), b, precondition(b)))
     start = krylov_start(tree.zeros_like(b), in_units(b, jnp.where(length > 0, length, 1)), precondition)
     noise = (max(rounding.PRODUCT * eps, LEAST_NOISE) * magnified) ** 2 * start.rho
-    limit = min(_STEPS_AN_ENTRY * tree.size(b) + EXTRA_STEPS, MOST_STEPS)
+    limit = step_limit(b)
 
     # On a singular system rounding makes the iterates blow up in the end, so the best one is kept.
     def step(carry: tuple[Krylov, PyTree, Array]) -> tuple[Krylov, PyTree, Array]:

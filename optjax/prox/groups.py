@@ -269,10 +269,10 @@ class OverlappingGroupL1(Norm):
 
     def prox(self, x: PyTree, step: PyTree = 1.0) -> PyTree:
         entries, unravel = tree.ravel(x)
-        conjugate = self.copies.rescaled(step).conjugate()
-        point, _ = composed_prox(self._selection(entries), conjugate, entries, self.overlap)
+        selection = self._selection(entries)
+        point, _ = composed_prox(selection, self.copies.rescaled(step).conjugate(), entries, self.overlap)
         # What is left of a group that the dual cancels is the error of the inner solve.
-        selection, parts = self._selection(entries), self.copies._parts(self.indices)[0]
+        parts = self.copies._parts(self.indices)[0]
         noise = max(rounding.SOLVE * tree.epsilon(x), _DEGENERATE) * jnp.max(jnp.abs(entries - point))
         cancelled = parts.expand((parts.max(jnp.abs(selection.apply(point))) < noise) * 1.0)
         return unravel(jnp.where(selection.adjoint(cancelled) > 0, 0, point))

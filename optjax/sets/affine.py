@@ -120,7 +120,8 @@ def _is_empty(affine: Affine) -> Array:
     def is_proven(_: Array) -> Array:
         columns = units_of(column_lengths(A, nearest))
         size = tree.norm(tree.ratio(b, row_lengths(A, nearest, columns)))
-        return contradict(LimitedRows.at(nearest, A, jnp.stack([b, b]), columns, size / eps**0.25, has_entries(A)))
+        allowed = size / eps**0.25  # more than mends a consistent system, so the search goes on to its end
+        return contradict(LimitedRows.at(nearest, A, jnp.stack([b, b]), columns, allowed, has_entries(A)))
 
     return jnp.any((lengths == 0) & (b != 0)) | when(misses, is_proven, misses)
 

@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, rounding, tree
-from optjax.linalg.krylov import EXTRA_STEPS, MOST_STEPS, LinearMap
-
-_STEPS_AN_ENTRY = 20  # rounding spoils finite termination
+from optjax.linalg.krylov import LinearMap, step_limit
 
 
 class Shortest(NamedTuple):
@@ -30,7 +28,6 @@ class _Normal(NamedTuple):
 def shortest_solution(times: LinearMap, adjoint: LinearMap, b: Array, stiffness: Array | float) -> Shortest:
     """For a matrix whose rows have lengths of about `stiffness`. They may be redundant, and `b` may contradict them."""
     size, noise = tree.norm(b), (rounding.FORMULA * tree.epsilon(b)) ** 2
-    most = min(_STEPS_AN_ENTRY * len(b) + EXTRA_STEPS, MOST_STEPS)
 
     def step(state: _Normal) -> _Normal:
         image = times(state.direction) / stiffness
@@ -55,6 +52,6 @@ def shortest_solution(times: LinearMap, adjoint: LinearMap, b: Array, stiffness:
     unit = tree.ratio(b, size)
     descent = adjoint(unit) / stiffness
     start = _Normal(0 * descent, 0 * unit, unit, descent, unit, tree.square(descent), jnp.int32(0))
-    go_on = lambda state: ~is_solved(state) & (state.steps < most) & jnp.isfinite(state.slope)
+    go_on = lambda state: ~is_solved(state) & (state.steps < step_limit(b)) & jnp.isfinite(state.slope)
     end = jax.lax.while_loop(go_on, step, start)
     return Shortest(size / stiffness * end.x, size / stiffness**2 * end.multipliers, is_solved(end))
