@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, lane_max, tree
+from optjax.core import Array, PyTree, lane_max, tree
 from optjax.core.autodiff import is_zero
 from optjax.core.control import by_lane, from_sound_lane
 from optjax.core.modes import lenient
@@ -63,6 +63,15 @@ def without_false_answer(solution: Solution) -> Solution:
     void = lambda leaf: jnp.where(exists, leaf, jnp.nan)
     answer = {name: tree.tmap(void, getattr(solution, name)) for name in ANSWER}
     return solution._replace(gap=jnp.where(exists, solution.gap, jnp.inf), **answer)
+
+
+def with_finite_iterate(solution: Solution, x0: PyTree) -> Solution:
+    """If the projection of the start was refused, the last finite iterate is the start itself."""
+    state = solution.state
+    if not hasattr(state, "cached_products"):  # the state of a user's solver is its own affair
+        return solution
+    is_lost = jnp.isnan(tree.total(state.x))
+    return solution._replace(state=state._replace(x=tree.select(is_lost, tree.cast_like(x0, state.x), state.x)))
 
 
 def with_derivatives(solution: Solution, derive: Callable[..., dict], inputs: Any, is_sound: Array) -> Solution:

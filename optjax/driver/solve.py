@@ -280,6 +280,8 @@ def _run(mode: _Mode, problem: Problem, solver: Any, x0: PyTree, state: Any, key
     else:
         found = failures.unless_refuted(found, search)
     solution = failures.without_false_answer(found._replace(**_answer(fixed, found)))
+    if caveats_in(problem).may_refuse:
+        solution = failures.with_finite_iterate(solution, jax.lax.stop_gradient(x0))
     is_sound = failures.has_derivative(solution, is_budgeted)
     if mode.diff == "implicit":
         inputs: Any = problem, problem.analysis, fixed_solver, found

@@ -141,6 +141,7 @@ def test_a_solve_that_cannot_project_says_why(rng):
     with pytest.warns(optjax.ConvergenceWarning, match="nearly cancel"):
         solution = optjax.solve(optjax.Feasibility([sets.Affine(E, b), sets.Box(-9, 9)]), target)
     assert np.isnan(solution.x).all()
+    assert_close(solution.state.x, target, 1e-6)
 
 
 @pytest.mark.thorough
