@@ -7,7 +7,7 @@ from optjax.driver.solution import ConvergenceWarning, History, Solution, Status
 from optjax.driver.solve import minimize, solve
 from optjax.functions import Function
 from optjax.functions.protocols import Conjugable, LinearComposite, Proximable, Separable
-from optjax.legacy import register_old_paths
+from optjax.migrations import register_old_paths
 from optjax.optimality import Report
 from optjax.problems import Composite, Consensus, Constrained, Feasibility, FixedPoint, Problem, Root, Split
 

@@ -7,6 +7,7 @@ PACKAGE = pathlib.Path(__file__).parents[1] / "optjax"
 SOURCES = set(PACKAGE.rglob("*.py"))
 LAYERS = [
     "core",
+    "backends",
     "linops",
     "linalg",
     "functions",
@@ -23,7 +24,7 @@ LAYERS = [
     "theory",
     "plot",
     "testing",
-    "legacy",
+    "migrations",
     "__init__",
     "demo",
 ]

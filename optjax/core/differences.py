@@ -89,6 +89,15 @@ def linearised(fn: Map, x: PyTree, owner: Any, is_prox: bool = False) -> Lineari
     return Linearised(value, lambda v: difference(fn, x, value, v), False)
 
 
+def expanded(fn: Map, x: PyTree, owner: Any) -> tuple[Array, PyTree, Map]:
+    """The value and the gradient of `fn`, and the product with its Hessian, from one evaluation."""
+    both = lambda x: tree.value_and_gradient(fn, x)
+    if exact := _by_rules(both, x, owner):
+        return *exact.value, lambda v: exact.times(v)[1]
+    value, gradient = both(x)
+    return value, gradient, lambda v: difference(lambda x: both(x)[1], x, gradient, v)
+
+
 def map_over(fn: Map, rows: Array) -> PyTree:
     """`jax.vmap(fn)(rows)`, or one row after another if `fn` holds a callback that refuses that."""
     with contextlib.suppress(NotImplementedError):

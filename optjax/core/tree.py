@@ -111,6 +111,13 @@ def rough_totals(terms: Callable[..., Sequence[Array]], like: PyTree, *others: P
     return functools.reduce(add, map(sums, *columns))
 
 
+def row_totals(*tables: Array) -> list[Array]:
+    """The rough sums along the rows of real tables of one shape. Short sums share one kernel."""
+    if tables[0].shape[1] > _SHORT_SUM:
+        return [jnp.sum(table, axis=1) for table in tables]
+    return jax.lax.reduce(list(tables), [np.zeros((), table.dtype) for table in tables], add, [1])
+
+
 def sums_and_peaks(sums: Sequence[Array], peaks: Sequence[Array] = ()) -> list[Array]:
     """The rough sums of some vectors, then the largest entries of others or 0, in one kernel. Lengths may differ."""
     length = max(1, *map(len, (*sums, *peaks)))
@@ -121,11 +128,20 @@ def sums_and_peaks(sums: Sequence[Array], peaks: Sequence[Array] = ()) -> list[A
 
 
 def rough_norms(*vectors: PyTree) -> list[Array]:
-    """The norms of several trees of one shape, as `rough_totals` gives sums. No square overflows or underflows."""
-    totals = rough_totals(lambda *leaves: [jnp.abs(leaf) for leaf in leaves], *vectors)
-    units = [jnp.clip(total, jnp.finfo(total.dtype).tiny, 1 / jnp.finfo(total.dtype).tiny) for total in totals]
-    squares = lambda *leaves: [abs2(leaf / unit) for leaf, unit in zip(leaves, units, strict=True)]
-    return [unit * jnp.sqrt(total) for unit, total in zip(units, rough_totals(squares, *vectors), strict=True)]
+    """The norms of several trees of one shape, as `rough_totals` gives sums.
+
+    Each sum is taken at three scales at once, at one of which no square overflows or underflows (Blue, 1978).
+    """
+    limits = jnp.finfo(jnp.promote_types(real_dtype(vectors), "float32"))
+    scales = 1.0, 2.0 ** -(limits.maxexp * 5 // 8), 2.0 ** (limits.maxexp * 5 // 8)
+    factors = jax.lax.optimization_barrier(jnp.asarray(scales, limits.dtype))  # or XLA would square them first
+    sums = rough_totals(lambda *leaves: [abs2(leaf * factor) for leaf in leaves for factor in factors], *vectors)
+
+    def root(plain: Array, shrunk: Array, magnified: Array) -> Array:
+        chosen = jnp.where(is_moderate(plain), plain, jnp.where(plain > 1, shrunk, magnified))
+        return jnp.sqrt(chosen) * jnp.where(is_moderate(plain), 1, jnp.where(plain > 1, scales[2], scales[1]))
+
+    return [root(*sums[first : first + len(scales)]) for first in range(0, len(sums), len(scales))]
 
 
 def largest(a: PyTree) -> Array:
@@ -177,10 +193,19 @@ def norm(a: PyTree) -> Array:
     return unit * jnp.sqrt(square(divide(a, unit)))
 
 
-@norm.defjvp
-def _norm_jvp(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Array, Array]:
-    length = norm(*primals)
+@jax.custom_jvp
+def rough_norm(a: PyTree) -> Array:
+    """`norm` in one kernel, and to the digits of `rough_totals`."""
+    return rough_norms(a)[0]
+
+
+def _norm_jvp(kind: Callable[[PyTree], Array], primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Array, Array]:
+    length = kind(*primals)
     return length, vdot(tmap(lambda leaf: ratio(leaf, length), *primals), *tangents).astype(length.dtype)
+
+
+norm.defjvp(functools.partial(_norm_jvp, norm))
+rough_norm.defjvp(functools.partial(_norm_jvp, rough_norm))
 
 
 def magnitude(a: Array) -> Array:
@@ -267,7 +292,9 @@ def ravel(a: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     ends = np.cumsum([leaf.size for leaf in leaves])
 
     def unravel(vector: Array) -> PyTree:
-        parts = [vector[end - u.size : end].reshape(u.shape) for u, end in zip(leaves, ends, strict=True)]
+        # The derivative of one split is one concatenation, where each slice would be padded and added.
+        pieces = jnp.split(vector[: ends[-1]], ends[:-1])
+        parts = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)]
         return cast_like(jax.tree.unflatten(structure, parts), a)
 
     return jnp.concatenate([leaf.ravel() for leaf in leaves]), unravel

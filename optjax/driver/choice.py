@@ -21,7 +21,7 @@ def choose(problem: Problem, x0: PyTree, resumed: Solver | None = None, unrolled
     """The analysed `problem` with its terms sorted as the solver takes them, and the default or `resumed` solver."""
     standard = problem.in_standard_form()
     # The derivative of FISTA's steps converges as they do, which that of a quasi-Newton method's need not.
-    passed_over: tuple[type[Solver], ...] = _FOR_CALLABLES * unrolled
+    passed_over = _FOR_CALLABLES if unrolled else ()
     is_own_judge = overrides(problem, built_in_base(type(problem)), "stopping_test", "solution_tangents")
     for default in (make() for make in DEFAULTS if make not in passed_over):
         traits = default.traits

@@ -1,45 +1,25 @@
-"""Hints that shorten the first call. Results are right without them."""
+"""How much optimisation an eager solve repays."""
 
-import os
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jaxlib.version
 
-from optjax.core.control import is_eager
+from optjax.backends.compiling import Optimisation
 from optjax.core.module import modules_in
 from optjax.core.tracing.capture import Captured
 from optjax.problems import Composite
 
-_LEVEL = "xla_backend_optimization_level"
 _SMALL = 2**16  # up to so many numbers, a solve takes far less time than its compilation, however good the code
 _TINY = 2**11  # and up to so many, a few steps take less time than the call
 
 
-def jit(fn: Callable[..., Any], static_argnames: tuple[str, ...]) -> Callable[..., Any]:
-    """`jax.jit` for `fn(problem, solver, x0, ...)`, with options that shorten the compilation of an eager call.
-
-    One that is small, or spends its time in products, is optimised less, and on 0.10 by XLA's older code generator. A
-    tiny one that `is_brief`, by that keyword, is not optimised at all. A level in `XLA_FLAGS` holds.
-    """
-    older = {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__.startswith("0.10.") else {}
-    is_chosen = _LEVEL in os.environ.get("XLA_FLAGS", "")
-    at_level = lambda level: older | ({} if is_chosen else {_LEVEL: level})
-    usual, quick, plain = (
-        jax.jit(fn, static_argnames=static_argnames, compiler_options=options)
-        for options in (None, at_level(1), at_level(0))
-    )
-
-    def call(problem: Any, solver: Any, x0: Any, *rest: Any, is_brief: Callable[[], bool], **options: Any) -> Any:
-        args = problem, solver, x0, *rest
-        # Only an outermost jit takes compiler options.
-        size = _size(args) if is_eager() and jax.default_backend() == "cpu" else None
-        if size is None or (size > _SMALL and not _is_mostly_products(problem, x0)):
-            return usual(*args, **options)
-        return (plain if size <= _TINY and is_brief() else quick)(*args, **options)
-
-    return call
+def worthwhile_optimisation(problem: Any, x0: Any, others: Any, takes_few_steps: bool) -> Optimisation:
+    size = _size((problem, x0, others))
+    if size <= _TINY and takes_few_steps:
+        return Optimisation.NONE
+    if size <= _SMALL or _is_mostly_products(problem, x0):
+        return Optimisation.QUICK
+    return Optimisation.USUAL
 
 
 def _size(parts: Any) -> int:
@@ -51,4 +31,5 @@ def _is_mostly_products(problem: Any, x0: Any) -> bool:
     if isinstance(problem, Composite) and not problem.g.smooth and problem.f.linear_operator() is not None:
         return True
     traces = [module for module in modules_in(problem) if isinstance(module, Captured)]
-    return max([_size((problem, x0)) - _size(traces), *(trace.largest_result for trace in traces)]) <= _SMALL
+    outside_traces = _size((problem, x0)) - _size(traces)
+    return outside_traces <= _SMALL and all(trace.largest_result <= _SMALL for trace in traces)

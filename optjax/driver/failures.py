@@ -37,15 +37,12 @@ def has_derivative(solution: Solution, is_budgeted: Array) -> Array:
     return has_answer(solution.status.code) & (is_near | is_budgeted)
 
 
-def search_for_fall(problem: Problem, solver: Solver | None, solution: Solution, tol: Array) -> Search | None:
-    conditions = None if solver is None else solver.optimality_conditions(problem, solution.state)
-    form, x = getattr(conditions, "unfolded", problem.analysis.unfolded)(problem, solution.x)
-    is_near = jnp.isfinite(solution.gap) | (tol > 0) & (solution.residual <= jnp.maximum(tol, FAR))
-    return Search.of(problem, Claim(form, x, solution.dual, solution.value, tol), is_near)
-
-
-def unless_refuted(solution: Solution, search: Search | None) -> Solution:
+def unless_refuted(problem: Problem, solver: Solver, solution: Solution, tol: Array) -> Solution:
     """`solution`, which has stalled and has no gap if a lower point lies where its test could not see."""
+    conditions = solver.optimality_conditions(problem, solution.state)
+    form, x = getattr(conditions, "unfolded", problem.analysis.unfolded)(problem, solution.x)
+    is_near = jnp.isfinite(solution.gap) | ((tol > 0) & (solution.residual <= jnp.maximum(tol, FAR)))
+    search = Search.of(problem, Claim(form, x, solution.dual, solution.value, tol), is_near)
     if search is None:
         return solution
     is_refuted = search.refutes()

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import check_jaxpr
 
+from optjax.backends import platform
 from optjax.core import Array, PyTree, tree
 from optjax.core.tracing.fingerprint import equations_in
 from optjax.core.tracing.reverse import REFUSALS
+from optjax.driver.failures import has_answer
 from optjax.driver.solution import Code, Solution, Status
 from optjax.functions import caveats_in
 from optjax.optimality.accuracy import NOISE_FLOOR
@@ -21,34 +23,53 @@ from optjax.problems.base import captured
 
 _MOST_NUMBERS = 2**24  # beyond so many numbers, a copy at twice the size is for the user to decide on
 _ORDINARY = 1e-9, 1e9  # squares and quotients of numbers outside this range can leave that of float32
-_SHARE_OF_TOL, _TIGHTER = 1 / 4, 1e-2  # the float64 solve leaves the rest of tol to the rounding of its answer
+_SHARE_OF_TOL = 1 / 4  # the float64 solve leaves the rest of tol to the rounding of its answer
 
 _WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 
 
-def is_affordable(traced: Callable[[], Problem], x0: PyTree) -> bool:
-    """Whether there is a wider dtype, and room. `traced` gives the problem with its callables' data laid open."""
-    if tree.is_double(x0) or jax.default_backend() == "tpu":
-        return False
-    arrays = [leaf for leaf in jax.tree.leaves((traced(), x0)) if hasattr(leaf, "shape")]
+def finish(solve: Any, problem: Problem, solver: Any, x0: PyTree, tol: float, first: Solution) -> Solution:
+    """The result of `solve(problem, solver, x0, tol)` in float64, in the dtypes of `first`; or `first` itself."""
+    if tree.is_double(x0) or tol < NOISE_FLOOR * tree.epsilon(x0) or not platform.has_float64():
+        return first
+    code = int(first.status)
+    (traced, _, _), _ = captured(problem, None, x0)  # which lays its callables' data open
+    if not (_is_affordable(traced, x0) and _may_lack_digits(traced, x0, code)):
+        return first
+    start = first.x if problem.iterates_are_feasible else first.state.x
+    start = start if has_answer(code) else x0
+    # A derivative rule may insist on float32 where the value does not.
+    with jax.enable_x64(True), contextlib.suppress(*REFUSALS):
+        problem, solver, start = _widened((problem, solver, start))
+        if _is_same_in_float64(problem, start):
+            wide = solve(problem, solver, start, _SHARE_OF_TOL * tol)
+            return _rounded(problem, wide, first, tol) if wide.converged else first
+    return first
+
+
+def _is_affordable(problem: Problem, x0: PyTree) -> bool:
+    arrays = [leaf for leaf in jax.tree.leaves((problem, x0)) if hasattr(leaf, "shape")]
     is_at_hand = all(getattr(array, "is_fully_addressable", True) for array in arrays)
-    return tree.size(arrays) <= _MOST_NUMBERS and is_at_hand and not caveats_in(traced()).lacks_value
+    return tree.size(arrays) <= _MOST_NUMBERS and is_at_hand and not caveats_in(problem).lacks_value
 
 
-def may_help(traced: Callable[[], Problem], x0: PyTree, code: int, tol: float) -> bool:
-    if tol < NOISE_FLOOR * tree.epsilon(x0):
-        return False
-    if code == Code.NON_FINITE and caveats_in(traced()).may_refuse:
-        return is_affordable(traced, x0)
+def _may_lack_digits(problem: Problem, x0: PyTree, code: int) -> bool:
+    if code == Code.NON_FINITE and caveats_in(problem).may_refuse:
+        return True
     if code in (Code.DIVERGED, Code.NON_FINITE, Code.INFEASIBLE):
-        return is_affordable(traced, x0) and _has_extremes((traced(), x0))
-    return code in (Code.MAX_STEPS, Code.STALLED) and is_affordable(traced, x0)
+        return _has_extremes((problem, x0))
+    return code in (Code.MAX_STEPS, Code.STALLED)
 
 
 def _has_extremes(numbers: PyTree) -> bool:
     leaves = [leaf for leaf in jax.tree.leaves(numbers) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
-    sizes = (np.abs(np.asarray(leaf)) for leaf in leaves)
-    return any(((size > 0) & (size < _ORDINARY[0]) | (size > _ORDINARY[1]) & (size < np.inf)).any() for size in sizes)
+
+    def is_extreme(sizes: np.ndarray) -> bool:
+        is_tiny = (sizes > 0) & (sizes < _ORDINARY[0])
+        is_huge = (sizes > _ORDINARY[1]) & (sizes < np.inf)
+        return bool(np.any(is_tiny | is_huge))
+
+    return any(is_extreme(np.abs(np.asarray(leaf))) for leaf in leaves)
 
 
 def _widened(numbers: PyTree) -> PyTree:
@@ -72,43 +93,6 @@ def _uses_randomness(equation: Any) -> bool:
     """Draws differ between the precisions, whichever sampler makes them."""
     has_key = any(jnp.issubdtype(getattr(atom.aval, "dtype", int), jax.dtypes.prng_key) for atom in equation.invars)
     return has_key or equation.primitive.name.startswith(("random_", "rng_", "threefry"))
-
-
-@functools.partial(jax.jit, static_argnames="version")
-def _value(problem: Problem, x: PyTree, version: Hashable) -> Array:
-    return problem.value_inside(x)
-
-
-def confirmed(problem: Problem, solution: Solution, ceiling: float) -> Solution:
-    """`solution`, which has stalled after all if its objective is above `ceiling` in float64."""
-    with jax.enable_x64(True):
-        problem, x = _widened((problem, solution.state.x))
-        if not _is_same_in_float64(problem, x):
-            return solution
-        (problem, _, x), version = captured(problem, None, x)
-        if abs(float(_value(problem, x, version))) <= ceiling:
-            return solution
-    residual = jnp.full_like(solution.residual, jnp.inf)
-    return solution._replace(converged=jnp.asarray(False), status=Status(jnp.int32(Code.STALLED)), residual=residual)
-
-
-def finish(
-    attempt: Any, problem: Problem, solver: Any, start: PyTree, tol: float, first: Solution, is_feasible: bool
-) -> Solution:
-    """The float64 solution in the dtypes of `first`, or `first` itself if there is none."""
-    # A derivative rule may insist on float32 where the value does not.
-    with jax.enable_x64(True), contextlib.suppress(*REFUSALS):
-        problem, solver, wide_start = _widened((problem, solver, start))
-        if _is_same_in_float64(problem, wide_start):
-            # A tighter solve leaves plateaus that are flat to float32's tol. A splitting would lose its multipliers.
-            wide = attempt(problem, solver, wide_start, _SHARE_OF_TOL * tol)
-            if wide.converged and is_feasible:
-                tighter = attempt(problem, solver, wide.x, _TIGHTER * tol)
-                tighter = tighter._replace(steps=wide.steps + tighter.steps)
-                wide = tighter if tighter.converged else wide
-            if wide.converged:
-                return _rounded(problem, wide, first, tol)
-    return first
 
 
 def _rounded(problem: Problem, wide: Solution, first: Solution, tol: float) -> Solution:

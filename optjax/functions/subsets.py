@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, tree
 from optjax.core.checks import per_entry
 from optjax.core.differences import LOOPS
-from optjax.core.kernels import entry
+from optjax.core.slices import entry
 from optjax.core.tracing.capture import has_user_code, is_users_class
 from optjax.core.tracing.fingerprint import equations_in
 from optjax.functions.base import Function, functions_in

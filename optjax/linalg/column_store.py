@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.kernels import scalar_loop
 from optjax.core import Array, Module, static, tree
 from optjax.core.control import shared_like
-from optjax.core.kernels import entry, scalar_loop, window, with_entry, with_window
+from optjax.core.slices import entry, window, with_entry, with_window
 from optjax.linalg.gram import TILE, Gram, Slots, take
 from optjax.linalg.single_columns import CHUNK, FullColumns
 from optjax.linops.base import FULL, LinearOperator

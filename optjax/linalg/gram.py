@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.platform import is_sharded
 from optjax.core import Array, Module, tree
-from optjax.core.kernels import is_sharded
 from optjax.linops.base import FULL, LinearOperator
 
 TILE = 128  # columns: the narrowest product that runs at a CPU's full speed

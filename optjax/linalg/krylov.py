@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.products import with_fast_products
 from optjax.core import Array, PyTree, rounding, tree
-from optjax.core.precision import with_fast_products
 
 LinearMap = Callable[[PyTree], PyTree]
 
@@ -36,16 +36,17 @@ def krylov_start(x: PyTree, residual: PyTree, precondition: LinearMap) -> Krylov
     return Krylov(x, residual, direction, rho, jnp.zeros_like(rho), jnp.ones_like(rho), jnp.int32(0))
 
 
-def krylov_step(state: Krylov, matvec: LinearMap, precondition: LinearMap) -> Krylov:
+def krylov_step(state: Krylov, matvec: LinearMap, precondition: LinearMap, is_whole: Any = False) -> Krylov:
+    """A step that `is_whole` goes all the way along its direction, and the method starts afresh from there."""
     product = matvec(state.direction)
     curvature = tree.vdot(state.direction, product)
-    length = tree.ratio(state.rho, curvature)
+    length = jnp.where(is_whole, 1, tree.ratio(state.rho, curvature))
     residual = tree.axpy(-length, product, state.residual)
     preconditioned = precondition(residual)
     rho = tree.vdot(residual, preconditioned)
     x = tree.axpy(length, state.direction, state.x)
-    direction = tree.axpy(tree.ratio(rho, state.rho), state.direction, preconditioned)
-    decrease = state.decrease + jnp.abs(length) * state.rho / 2
+    direction = tree.axpy(jnp.where(is_whole, 0, tree.ratio(rho, state.rho)), state.direction, preconditioned)
+    decrease = jnp.where(is_whole, 0, state.decrease + jnp.abs(length) * state.rho / 2)
     return Krylov(x, residual, direction, rho, decrease, curvature, state.steps + 1)
 
 

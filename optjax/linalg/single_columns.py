@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.kernels import scalar_loop
 from optjax.core import Array
-from optjax.core.kernels import entry, scalar_loop, window, with_entry
+from optjax.core.slices import entry, window, with_entry
 
 CHUNK, _LANES = 128, 32  # entries for each turn of a loop, and the partial sums that they go into
 Term = Callable[..., Array]

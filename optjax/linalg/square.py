@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from optjax.core import Array, rounding, tree, when
 from optjax.core.control import lane_count
+from optjax.core.slices import entry
+from optjax.linalg.conjugate_residuals import Residuals
 from optjax.linops.base import dot
 
 Product = Callable[[Array], Array]
@@ -16,7 +18,7 @@ _KEPT = 16  # directions; each new one is made orthogonal to so many
 _STAGNANT = 0.9  # a residual that keeps more than this share of its length gives no new direction
 _MOST_DENSE = 2**22  # entries of the matrices, over all lanes, that may be formed where the iteration is slow
 _PATIENCE, _STEPS_AN_ENTRY, _MOST_STEPS = 100, 10, 20_000  # before that; and where they may not
-_SCALING_ROUNDS = 8
+_SCALING_ROUNDS, _EVEN = 8, 1.5  # or until no factor changes by more than the second
 _SLOW, _ALIGNED = 0.9, 0.5  # the share of its square that a residual keeps over two steps, and the cosine between them
 
 
@@ -31,11 +33,17 @@ class Balanced(NamedTuple):
     def of(cls, matrix: Array) -> "Balanced":
         sizes = jnp.abs(jax.lax.stop_gradient(matrix))
 
-        def refine(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
-            scaled = factors[0][:, None] * sizes * factors[1]
-            return tuple(f * tree.ratio(1, jnp.sqrt(jnp.max(scaled, axis=1 - k)), 1) for k, f in enumerate(factors))  # type: ignore
+        def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            rows, columns, _, rounds = carry
+            scaled = rows[:, None] * sizes * columns
+            peaks = jnp.max(jnp.stack([scaled, scaled.T]), axis=2)
+            factors = jnp.where(peaks > 0, jax.lax.rsqrt(peaks), 1)
+            is_even = jnp.all((factors < _EVEN) & (_EVEN * factors > 1))
+            return rows * factors[0], columns * factors[1], is_even, rounds + 1
 
-        rows, columns = jax.lax.fori_loop(0, _SCALING_ROUNDS, refine, (jnp.ones_like(sizes[0]),) * 2)
+        ones = jnp.ones_like(sizes[0])
+        goes_on = lambda carry: ~carry[2] & (carry[3] < _SCALING_ROUNDS)
+        rows, columns, _, _ = jax.lax.while_loop(goes_on, refine, (ones, ones, jnp.asarray(False), jnp.int32(0)))
         return cls(rows[:, None] * matrix * columns, rows, columns)
 
     def inverse(self) -> Product:
@@ -45,11 +53,12 @@ class Balanced(NamedTuple):
         columns = jnp.where(is_regular, self.columns, jnp.nan)
         return lambda b: columns * jax.scipy.linalg.lu_solve(factors, self.rows * b)
 
-    def pseudo_inverse(self) -> Product:
-        """By SVD, leaving out the directions in which the matrix is singular to within rounding."""
-        left, values, right = jnp.linalg.svd(self.matrix)
-        inverted = jnp.where(values > rounding.FORMULA * tree.epsilon(values) * values[0], 1 / values, 0)
-        return lambda b: self.columns * dot(inverted * dot(self.rows * b, left), right)
+    def basic_inverse(self) -> Product:
+        """By LU, leaving at 0 the unknowns in which the matrix is singular to within rounding."""
+        factors, pivots = jax.scipy.linalg.lu_factor(self.matrix)
+        is_null = jnp.abs(jnp.diagonal(factors)) <= rounding.SUM * tree.epsilon(factors)
+        factors = jnp.where(jnp.diag(is_null), jnp.inf, factors)
+        return lambda b: self.columns * jax.scipy.linalg.lu_solve((factors, pivots), self.rows * b)
 
 
 def is_best_iterated(earlier: Array, residual: Array) -> tuple[Array, Array]:
@@ -72,39 +81,22 @@ def _iterated(times: Product, b: Array, enough: Any) -> tuple[Array, Array]:
     return jax.lax.while_loop(lambda carry: carry[3], step, (jnp.zeros_like(b), b, b, jnp.any(b != 0)))[:2]
 
 
-class _Residuals(NamedTuple):
-    x: Array
-    residual: Array
-    squared: Array  # its squared length
-    direction: Array  # the next to try
-    directions: Array  # the last few, as rows
-    images: Array  # their products, which are orthonormal
-    steps: Array
+def _least_residual(times: Product, x: Array, b: Array, enough: Any, too_long: Any, most: Any) -> tuple[Array, Array]:
+    """Conjugate residuals from `x`, whose residual is `b`: the last iterate, and its residual's squared length."""
 
+    def step(carry: tuple[Residuals, Array, Array]) -> tuple[Residuals, Array, Array]:
+        before, direction, squared_before = carry
+        state = before.after(direction, times(direction))
+        squared = dot(state.residual, state.residual)
+        has_gained = squared < _STAGNANT**2 * squared_before
+        return state, jnp.where(has_gained, state.residual, entry(state.images, before.steps % _KEPT)), squared
 
-def _conjugate_residuals(times: Product, x: Array, b: Array, enough: Any, too_long: Any, most: Any) -> _Residuals:
-    """Generalised conjugate residuals: GMRES's iterates for `_KEPT` steps, and MINRES's for a symmetric matrix.
+    def goes_on(carry: tuple[Residuals, Array, Array]) -> Array:
+        state, _, squared = carry
+        return state.is_open & (squared > enough**2) & (state.steps < most) & ~(dot(state.x, state.x) > too_long**2)
 
-    They start at `x`, whose residual is `b`.
-    """
-
-    def step(s: _Residuals) -> _Residuals:
-        image = times(s.direction)
-        weights = dot(s.images, image)
-        image, direction = image - dot(weights, s.images), s.direction - dot(weights, s.directions)
-        length = jnp.sqrt(dot(image, image))
-        image, direction = image / length, direction / length
-        share, slot = dot(image, s.residual), s.steps % _KEPT
-        is_sound = length > rounding.FORMULA * tree.epsilon(b) * jnp.sqrt(dot(weights, weights))
-        x, residual = tree.select(is_sound, (s.x + share * direction, s.residual - share * image), s[:2])
-        squared = dot(residual, residual)
-        kept = s.directions.at[slot].set(direction), s.images.at[slot].set(image)
-        following = jnp.where(squared < _STAGNANT**2 * s.squared, residual, image)
-        return _Residuals(x, residual, squared, following, *kept, jnp.where(is_sound, s.steps + 1, _MOST_STEPS))
-
-    go_on = lambda s: (s.squared > enough**2) & (s.steps < most) & ~(dot(s.x, s.x) > too_long**2)
-    blank = jnp.zeros((_KEPT, len(b)), b.dtype)
-    return jax.lax.while_loop(go_on, step, _Residuals(x, b, tree.square(b), b, blank, blank, jnp.int32(0)))
+    last, _, squared = jax.lax.while_loop(goes_on, step, (Residuals.start(x, b, _KEPT), b, tree.square(b)))
+    return last.x, squared
 
 
 def solve_by_products(
@@ -121,14 +113,14 @@ def solve_by_products(
     most = jnp.where(is_affordable, max(_PATIENCE, len(b) // 2), min(_STEPS_AN_ENTRY * len(b) + _PATIENCE, _MOST_STEPS))
     too_long = tree.ratio(too_long, length)
     start = _iterated(times, unit, accuracy) if may_contract else (0 * unit, unit)
-    end = _conjugate_residuals(times, *start, accuracy, too_long, most)
-    found = end.x, end.squared <= accuracy**2
+    iterate, squared = _least_residual(times, *start, accuracy, too_long, most)
+    found = iterate, squared <= accuracy**2
 
     def factorised(_: Any) -> tuple[Array, Array]:
         x = Balanced.of(jax.lax.map(times, jnp.eye(len(b), dtype=b.dtype)).T).inverse()(unit)
         return tree.select(jnp.isfinite(jnp.sum(x)), (x, True), found)
 
     if may_form:
-        is_slow = ~found[1] & (tree.square(end.x) <= too_long**2)
+        is_slow = ~found[1] & (tree.square(iterate) <= too_long**2)
         found = jax.lax.cond(is_affordable, lambda: when(is_slow, factorised, found), lambda: found)
     return length * found[0], found[1]

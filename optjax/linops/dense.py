@@ -1,37 +1,14 @@
 """A dense matrix as an operator."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.slabs import sum_of_rows
 from optjax.core import Array, tree
 from optjax.core.checks import as_data, holds, is_traced
-from optjax.core.kernels import is_sharded
 from optjax.linops.base import FULL, LinearOperator, require_leading
-
-_SLABS = 16  # of rows: few enough to be added in one kernel
-_LARGE = 2**25  # entries, from which twice as many slabs keep their sum in the cache
-_CACHED = 2**20  # so many entries stay in the cache, where the order of a sum does not matter
-
-
-def is_summed_in_slabs(matrix: Any) -> bool:
-    # Slices of a sharded matrix would travel between devices.
-    return matrix.size >= _CACHED and matrix.shape[0] >= _SLABS and not is_sharded(matrix)
-
-
-def sum_of_rows(matrix: Array, term: Callable[[slice], Array]) -> Array:
-    """The sum down the columns of `term`, which gives some rows of an array like `matrix`."""
-    if not is_summed_in_slabs(matrix):
-        return jnp.sum(term(slice(None)), axis=0)
-    # A CPU adds whole slabs in one pass, where a plain sum down the columns takes from 3 to 30.
-    slabs = min(_SLABS * (1 + (matrix.size >= _LARGE)), len(matrix))
-    height = len(matrix) // slabs
-    folded = functools.reduce(jnp.add, (term(slice(k * height, (k + 1) * height)) for k in range(slabs)))
-    total = lambda rows: jnp.matmul(jnp.ones(len(rows), rows.dtype), rows, precision=FULL)
-    return total(folded) + total(term(slice(slabs * height, None)))
 
 
 class Dense(LinearOperator):

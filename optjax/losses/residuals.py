@@ -2,15 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, brief, rounding, static, tree
-from optjax.core.checks import as_choice, as_point, as_scalar
+from optjax.core.checks import as_choice, as_point, as_scalar, is_traced
 from optjax.core.differences import value_and_jacobian
 from optjax.core.tracing.capture import UserCallable
 from optjax.core.tracing.reverse import reversibly
+from optjax.core.tracing.slopes import with_finite_slopes
 from optjax.functions import Function
 from optjax.linops.base import dot
 
@@ -59,14 +61,20 @@ class Residuals(Function):
 
     def __call__(self, x: PyTree) -> Array:
         r = self._entries(x)
-        total = tree.square(r) if self.loss == "linear" else self.scale**2 * jnp.sum(self._robust(r)[0])
+        total = tree.square(r) if self.is_sum_of_squares else self.scale**2 * jnp.sum(self._robust(r)[0])
         return self.factor * total / 2
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        """Whether no robust loss is applied."""
+        return self.loss == "linear"
 
     def rescaled(self, factor: Scalar) -> Function:
         return self._replace(factor=self.factor * factor)
 
     def _entries(self, x: PyTree) -> Array:
-        found = reversibly(self.fn, x)
+        evaluate = lambda x: reversibly(self.fn, x)
+        found = with_finite_slopes(evaluate, x) if is_traced(x) else evaluate(x)
         leaves = [jnp.asarray(leaf) * 1.0 for leaf in jax.tree.leaves(found)]
         if not tree.size(leaves):
             raise ValueError(f"fn must return at least one residual, but returned {brief(found)}")
@@ -81,9 +89,9 @@ class Residuals(Function):
 
     def residual_weights(self, x: PyTree) -> tuple[Array, Array]:
         """For each residual, the loss's slope in it over its value, and the curvature that a model should give it."""
-        r = self._entries(x)
+        r: Any = jax.eval_shape(self._entries, x) if self.is_sum_of_squares else self._entries(x)
         slope = curvature = jnp.ones(r.shape, tree.real_dtype(r))
-        if self.loss != "linear":
+        if not self.is_sum_of_squares:
             _, slope, curvature = self._robust(r)
         if jnp.iscomplexobj(r):  # the lower curvature holds only along the residual's own phase
             slope = curvature = jnp.tile(slope, 2)
@@ -108,7 +116,7 @@ class Residuals(Function):
             freedom, variance = len(r) - len(entries), 1 if absolute_sigma else 2 * self(x)
         if freedom < (0 if absolute_sigma else 1):
             return jnp.full(2 * entries.shape, jnp.inf, r.dtype)
-        if self.loss != "linear":
+        if not self.is_sum_of_squares:
             along = self._robust(self._entries(x))[2]
             columns *= tree.safe_sqrt(jnp.resize(jnp.maximum(along, 0), r.shape).astype(r.dtype))
         lengths = jax.lax.stop_gradient(jax.vmap(tree.norm)(columns))

@@ -1,5 +1,5 @@
 """Stopping tests, duality gaps and implicit derivatives."""
 
-from optjax.optimality.report import Report, StoppingTest
+from optjax.optimality.report import Report, Restart, StoppingTest
 from optjax.optimality.smooth import Point
 from optjax.optimality.splitting import Scaling, Splitting, equilibrate

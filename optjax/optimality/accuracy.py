@@ -31,6 +31,11 @@ def to_optimum(size: Array, error: Array) -> Array:
     return jnp.where(size > error, error / (size - error), jnp.inf)
 
 
+def is_lower(value: Array, other: Array, eps: float) -> Array:
+    """Whether an objective is below another by more than its rounding."""
+    return value + NOISE_FLOOR * eps * jnp.abs(value) < other
+
+
 def with_rounding(error: Array, noise: Array) -> Array:
     """The sum of two errors that are each quadratic in a distance."""
     return (jnp.sqrt(jnp.maximum(error, 0)) + jnp.sqrt(noise)) ** 2

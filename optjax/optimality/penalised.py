@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.kernels import scalar_loop
+from optjax.backends.platform import runs_on_one_cpu
 from optjax.core import Array, Module, PyTree, static, tree
 from optjax.core.autodiff import second_derivatives
 from optjax.core.control import lane_count
-from optjax.core.kernels import entry, runs_on_one_cpu, scalar_loop, with_entry
+from optjax.core.slices import entry, with_entry
 from optjax.functions import Function, PerLeaf, as_one, caveats_in, has_intercept, is_convex, total
 from optjax.linalg.gram import TILE, Slots, tiling
 from optjax.linops import Dense

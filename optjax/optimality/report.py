@@ -5,12 +5,18 @@ from typing import Any, NamedTuple, Protocol
 from optjax.core import Array, PyTree
 
 
-class Leads(NamedTuple):
-    """What the tests of a local minimum leave for the driver to follow up."""
+class Restart(NamedTuple):
+    """A better point to go on from, which a failed test has come upon."""
 
-    x: PyTree  # a lower point that they came upon
-    value: Array  # its objective, or inf if there is none
-    ceiling: Array  # what the exact objective must be below, if a zero may be the callable's own rounding; else inf
+    x: PyTree
+    is_wanted: Array  # whether there is one
+    has_fallen: Any  # it is lower by more than tol, so the solve has not stalled
+    is_optional: Any = False  # the solver's own steps should do as well
+    is_uphill: Any = False  # it is higher, on the edge of a plateau
+    # For a solver that can use them: the objective there, and over the real entries its gradient and a curvature for each.
+    value: Any = None
+    gradient: Any = None  # or for a root, the residual
+    curvatures: Any = None
 
 
 class Report(NamedTuple):
@@ -26,7 +32,7 @@ class Report(NamedTuple):
         unbounded: whether the objective is shown to fall without end.
         dual: the multipliers, if there are any.
         local: whether a longer step might still find a better point, so that the solver must rest too.
-        leads: where the built-in tests saw the objective fall; None in a test of your own.
+        restart: a better point that a built-in test has come upon; None in a test of your own.
         no_root: whether a solver that is stuck here is far from any zero of the residual.
         stalled: whether the method knows that it can come no nearer.
 
@@ -42,14 +48,14 @@ class Report(NamedTuple):
     residual: Array
     gap: Array
     stationarity: Array
-    costly: Any = False  # whether the judgement took a linear solve
+    costly: Any = False
     infeasible: Any = False
     unbounded: Any = False
     dual: PyTree = None
-    local: Any = False  # whether a longer step might still find a better point, so that the solver must rest too
-    leads: Leads | None = None
-    no_root: Any = False  # whether a solver that is stuck here is far from any zero of the residual
-    stalled: Any = False  # whether the method knows that it can come no nearer
+    local: Any = False
+    restart: Restart | None = None
+    no_root: Any = False
+    stalled: Any = False
 
 
 class StoppingTest(Protocol):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
-from optjax.core.differences import linearised, map_over
+from optjax.core.differences import expanded, linearised, map_over
 from optjax.functions import Function, descend, is_convex
 from optjax.linalg.eigen import ritz_pairs
 from optjax.linalg.fixed_point import Linearisation
@@ -74,6 +74,15 @@ def at_state(f: Function, state: Any) -> Point:
     return point_at(f, state.x, *getattr(state, "cached_products", ()))
 
 
+def with_hessian(f: Function, state: Any) -> tuple[Point, LinearMap]:
+    """`at_state`, and the product with the Hessian there. A callable is evaluated once for both."""
+    if f.outer_function() is not f:
+        point = at_state(f, state)
+        return point, hessian(f, point)
+    loss, slope, product = expanded(f, state.x, f)
+    return Point(state.x, None, loss, slope, slope), lambda v: product(tree.cast_like(v, state.x))
+
+
 def outer_hessian(f: Function, point: Point) -> LinearMap:
     outer = f.outer_function()
     return linearised(lambda z: tree.value_and_gradient(outer, z)[1], point.z, outer).times
@@ -116,15 +125,22 @@ def units(f: Function, x: PyTree, per_entry: bool = True, weights: PyTree = None
     return Units(weights, diagonal is not None, f.linear_map(direction), flat)
 
 
+def knows_units(f: Function, x: PyTree) -> bool:
+    return jax.eval_shape(lambda x: f.hessian_diagonal(x), x) is not None
+
+
 def is_linear(f: Function) -> bool:
     return all(term.is_homogeneous and term.smooth for term in f.summands())
 
 
-def mean_curvature(f: Function, point: Point, scale: Units) -> Array:
-    """The mean curvature at `point`, as a multiple of `scale.weights`. Always positive."""
+def mean_curvature(f: Function, point: Point, scale: Units, product: LinearMap | None = None) -> Array:
+    """The mean curvature at `point`, as a multiple of `scale.weights`. Always positive.
+
+    `product` is the Hessian's, if that is at hand.
+    """
     if scale.known and f.is_quadratic and not is_linear(f):  # the weights are the Hessian's diagonal
         return jnp.ones((), tree.real_dtype(point.x))
-    bent = outer_hessian(f, point)(scale.mapped_probe)
+    bent = (product if product and point.Ax is None else outer_hessian(f, point))(scale.mapped_probe)
     if point.Ax is None and not scale.known:
         mean = tree.norm(bent) / tree.norm(scale.mapped_probe)
     else:

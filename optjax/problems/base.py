@@ -17,7 +17,8 @@ from optjax.optimality import StoppingTest
 from optjax.optimality.composite.terms import Terms
 from optjax.optimality.least_squares.form import Squares
 from optjax.optimality.program.form import Program
-from optjax.optimality.root import RootTest, root_tangents
+from optjax.optimality.roots.certificate import RootCertificate
+from optjax.optimality.roots.derivatives import root_tangents
 from optjax.optimality.saddle.derivatives import saddle_tangents
 from optjax.optimality.splitting import CannotSplit, Splitting
 
@@ -120,7 +121,7 @@ class Problem(Module, keeps_labels=True):
 
     def stopping_test(self, start: Any) -> StoppingTest:
         """`test(state, tol, last) -> Report`, for a solve that begins in the state `start`."""
-        return RootTest(self, start.x)
+        return RootCertificate(self, start.x)
 
     def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
         """How the solution, its multipliers and the optimal value move when the problem moves by `change`."""

@@ -11,7 +11,8 @@ from optjax.core.tracing.capture import UserCallable
 from optjax.core.tracing.reverse import reversibly
 from optjax.functions.closure import as_point_like
 from optjax.optimality import StoppingTest
-from optjax.optimality.root import MOST_DENSE, RootTest, root_tangents
+from optjax.optimality.roots.certificate import MOST_DENSE, RootCertificate
+from optjax.optimality.roots.derivatives import root_tangents
 from optjax.problems.base import Problem
 
 
@@ -61,7 +62,7 @@ class Root(Problem):
         return self.optimality_residual(x)
 
     def stopping_test(self, start: Any) -> StoppingTest:
-        return RootTest(self, start.x, self._is_of_map)
+        return RootCertificate(self, start.x, self._is_of_map)
 
     def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
         return root_tangents(self, change, x, self._is_of_map), None, jnp.zeros((), tree.real_dtype(x))

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.kernels import scalar_loop
+from optjax.backends.platform import runs_on_one_cpu
 from optjax.core import Array, PyTree, brief, lane_max, rounding, tree
 from optjax.core.checks import require_real
 from optjax.core.groups import Labelled
-from optjax.core.kernels import entry, runs_on_one_cpu, scalar_loop, with_entry
+from optjax.core.slices import entry, with_entry
 from optjax.functions import Function, Norm, Weighted, gauge, is_scalar
 from optjax.prox.elementwise import L1
 from optjax.prox.merged import TwoNorms

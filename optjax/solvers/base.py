@@ -7,12 +7,12 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, Module, PyTree, static, tree
+from optjax.core import Array, Module, PyTree, static, tree, when
 from optjax.core.control import is_eager
 from optjax.core.memory import bytes_in, require_room
 from optjax.core.meshes import on_any_mesh
 from optjax.core.meshes.manual import hides_values, is_manual
-from optjax.optimality import StoppingTest
+from optjax.optimality import Restart, StoppingTest
 from optjax.problems import Problem
 from optjax.problems.base import captured
 from optjax.problems.held import require_only_unknowns
@@ -168,10 +168,6 @@ class Solver(Module):
     def _update_in(self, problem: Any, state: Any, workspace: Any) -> tuple[Any, Any]:
         return self.update(problem, state), workspace
 
-    def _lean(self, problem: Any) -> Self | None:
-        """A form that compiles sooner, since it stalls where it would need a rare branch."""
-        return None
-
     def prepared_for(self, problem: Any, tol: Any, repeated: bool = False) -> Self:
         """The solver with what it can work out ahead of a solve to `tol`, or ahead of `repeated` ones of one loss."""
         return self
@@ -183,6 +179,15 @@ class Solver(Module):
     def resumed(self, problem: Any, state: Any) -> Any:
         """`state` as a start for `problem`, which may have other data. None leaves that to the driver."""
         return None
+
+    def restarted(self, problem: Any, state: Any, restart: Restart, key: Array | None) -> Any:
+        """The state to go on from after a failed test. By default a fresh one, at a point that the steps had missed."""
+
+        def afresh(state: Any) -> Any:
+            fresh = self.init(problem, restart.x, key=key_of(state, key))
+            return fresh._replace(steps=state.steps) if hasattr(state, "cached_products") else fresh
+
+        return when(restart.is_wanted & ~restart.is_optional, afresh, state)
 
     def passes_taken(self, problem: Any, before: Any, after: Any) -> Any:
         """The work of one update in full gradients; NaN if an inner solve does not count its own."""
@@ -233,6 +238,13 @@ def require_key(solver: Solver, key: Array | None) -> Array:
     if not hasattr(key, "dtype") or not (jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape == (2,)):
         raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), got {key!r}")
     return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def key_of(state: Any, otherwise: Array | None) -> Array | None:
+    """The random key that `state` keeps, if it keeps one."""
+    if getattr(state, "key", None) is None:
+        return otherwise
+    return jax.random.wrap_key_data(state.key, impl="threefry2x32")
 
 
 def step_key(state: Any) -> Array:

@@ -9,8 +9,8 @@ from optjax.core import PyTree
 from optjax.functions import Function
 from optjax.optimality.bounds import is_box
 from optjax.optimality.limits import restricts
+from optjax.optimality.smooth import knows_units
 from optjax.problems import Composite
-from optjax.solvers.search.metric import knows_units
 
 
 class Need(NamedTuple):
@@ -56,6 +56,7 @@ class Traits(NamedTuple):
         dense_work: `dense_work(problem, x0)` is how many numbers a step holds besides the state, if that is more than a
             few copies of the data and of `x`.
         leaner: what to use where these and the state cannot fit in memory.
+        first_test: the step by which `solve` tests even an `x` that has not settled.
 
     Example:
         >>> from optjax import solvers
@@ -76,6 +77,7 @@ class Traits(NamedTuple):
     certifies: bool = False
     dense_work: Callable[[Any, PyTree], int] = lambda problem, x0: 0
     leaner: str = "Take a shorter memory, or a solver that keeps a few vectors, such as FISTA or FixedPointIteration"
+    first_test: int = 256
 
     def unmet(self, problem: Any) -> Need | None:
         """The first need that `problem` does not meet."""

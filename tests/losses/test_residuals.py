@@ -143,3 +143,49 @@ def test_a_saddle_that_gauss_newton_cannot_see_does_not_converge():
 def test_bad_input(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+DOSES = np.r_[0, np.geomspace(0.01, 100, 19)]
+# Each has a model, the samples, the true parameters and a start. Autodiff gives 0·inf at some samples.
+STEEP = {
+    "a dose of 0": (lambda xp, b, t: b[0] / (1 + (b[1] / t) ** b[2]), DOSES, [3, 2, 0.7], [1, 1, 1]),
+    "a power of 0": (lambda xp, b, t: b[0] * xp.exp(-((t / b[1]) ** b[2])), DOSES / 10, [3, 2, 0.5], [1, 1, 1]),
+    "a logarithm of 0": (lambda xp, b, t: b[0] + xp.exp(b[1] * xp.log(t)), DOSES / 10, [1, 0.6], [0, 1]),
+    "an overflow": (lambda xp, b, t: b[0] / (1 + b[1] * xp.exp(-b[2] * t)), np.arange(-30.0, 9), [2, 3, 4], [1, 1, 1]),
+}
+
+
+@pytest.mark.parametrize("name", mostly_thorough(STEEP, "a dose of 0", "an overflow"))
+def test_a_curve_with_an_infinite_slope_on_the_way_is_fitted_and_differentiated(name, float32):
+    model, t, truth, start = STEEP[name]
+    with np.errstate(all="ignore"):
+        y = model(np, truth, t) + 0.01 * np.cos(7 * np.arange(len(t)))
+        fit_by_scipy = lambda y: scipy.optimize.curve_fit(lambda t, *b: model(np, b, t), t, y, truth, **TIGHT)
+        best, covariance = fit_by_scipy(y)
+        slope = (fit_by_scipy(1.001 * y)[0] - fit_by_scipy(0.999 * y)[0])[0] / 0.002
+
+    def fit(factor):
+        misfit = losses.Residuals(lambda b: model(jnp, b, jnp.asarray(t)) - factor * y)
+        solution = optjax.minimize(misfit, np.array(start, float))
+        return solution.x[0], (solution, misfit.covariance(solution.x))
+
+    derivative, (solution, found) = jax.jit(jax.grad(fit, has_aux=True))(1.0)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, best, rtol=1e-3)
+    np.testing.assert_allclose(np.diag(found), np.diag(covariance), rtol=2e-2)
+    np.testing.assert_allclose(derivative, slope, rtol=1e-2)
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2], pytest.param([2, 0, 1], marks=pytest.mark.thorough)])
+def test_a_rate_that_has_run_off_is_no_converged_fit(order, dtype):
+    """At such a rate the curve is the mean of y, whatever the amplitude."""
+    t = np.linspace(30, 50, 20)
+    curve = lambda xp, b: b[order[0]] * xp.exp(-b[order[1]] * t) + b[order[2]]
+    placed = lambda *values: np.array(values, float)[np.argsort(order)]
+    y = curve(np, placed(5, 0.06, 0.1)) + 0.003 * np.cos(9 * t)
+    best = scipy.optimize.least_squares(lambda b: curve(np, b) - y, placed(5, 0.06, 0.1))
+    fit = jax.jit(lambda start: optjax.minimize(losses.Residuals(lambda b: curve(jnp, b) - y), start))
+    for amplitude, rate in (1, 1), (1, 1e3), (-1e5, 1e6), (3, 0.1):
+        solution = fit(placed(amplitude, rate, 1))
+        assert not solution.converged or solution.value < 1.001 * best.cost
+    assert solution.converged

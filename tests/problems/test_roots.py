@@ -195,8 +195,8 @@ def test_a_large_map_is_extrapolated_only_where_that_gains(float32):
 
 
 @pytest.mark.thorough
-def test_an_eager_call_finds_a_fixed_point_that_repels(float32, rng):
+def test_a_fixed_point_that_repels_is_found(float32, rng):
     W, b = weights(60, 2.0), rng.standard_normal(60)
-    solution = solve(FixedPoint(lambda z: W @ z + b), np.zeros(60))
-    assert solution.converged and solution.method == "Newton"
+    solution = jax.jit(lambda W: solve(FixedPoint(lambda z: W @ z + b), np.zeros(60)))(W)
+    assert solution.converged and solution.method == "Anderson"
     assert_close(solution.x, np.linalg.solve(np.eye(60) - W, b), 1e-4)

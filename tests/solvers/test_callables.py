@@ -109,10 +109,10 @@ def test_panoc_sees_curvature_that_fista_does_not(name):
 
 
 @pytest.mark.thorough
-def test_an_eager_call_finishes_by_newton_where_the_memory_is_too_short():
+def test_newtons_steps_finish_where_the_memory_is_too_short():
     H = 1 / (1 + np.add.outer(np.arange(40), np.arange(40))) + 1e-7 * np.eye(40)
     b = np.cos(np.arange(40))
-    solution = optjax.minimize(lambda x: x @ H @ x / 2 - b @ x, np.zeros(40), tol=1e-6, max_steps=None)
+    solution = jax.jit(lambda b: optjax.minimize(lambda x: x @ H @ x / 2 - b @ x, np.zeros(40)))(b)
     assert solution.converged and abs(solution.value / (-b @ np.linalg.solve(H, b) / 2) - 1) < 1e-6
 
 

@@ -9,8 +9,7 @@ import pytest
 
 import optjax
 from optjax import losses, prox, solvers, testing
-from optjax.linops.adjoints import with_quick_adjoints
-from optjax.optimality import Report
+from optjax.backends.slabs import with_quick_adjoints
 from tests.support.tools import assert_close, assert_derivatives, logistic_peer, promise
 
 SAMPLES, FEATURES = 33_001, 32
@@ -68,15 +67,6 @@ def test_the_proof_is_not_fooled(float32, rng):
     ridges = np.array([1, 1, 1, -1e-3], "float32")
     saddle = np.linalg.solve(A.T.astype(float) @ A / len(A) + np.diag(ridges), y @ A / len(A))
     assert not run(saddle.astype("float32"), ridges, 0.0, max_steps=0).converged
-
-
-@pytest.mark.thorough
-def test_a_ridge_spares_a_callable_the_general_test(float32, rng, monkeypatch):
-    refuse = lambda self, state, *_: Report(state.value, *[jnp.ones_like(state.value)] * 3)
-    monkeypatch.setattr("optjax.optimality.composite.certificate.Certificate.__call__", refuse)
-    A, signs = rng.standard_normal((2**13, 5)), rng.choice([-1.0, 1], 2**13)
-    fit = lambda ridge: optjax.minimize(lambda x: logistic(x, A, signs, ridge), jnp.ones(5), max_steps=99)
-    assert jax.jit(jax.vmap(fit))(jnp.array([1e-2, 0])).converged.tolist() == [True, False]
 
 
 @pytest.mark.thorough

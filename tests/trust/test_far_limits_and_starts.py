@@ -121,3 +121,11 @@ def test_a_far_start_lends_no_size_beyond_the_limits_of_any_set(kind, float32):
         solution = solve(size * jnp.array([3.0, -2]))
         assert solution.converged
         assert np.sum(solution.x) <= 1 + 1e-3 and solution.x @ np.array([1, 1.5]) >= -1e-3
+
+
+def test_the_largest_float_stands_for_no_limit(float32):
+    rows, limits = np.r_[np.eye(3), -np.eye(3)], np.nan_to_num(np.float32([0.25, np.inf, np.inf, np.inf, np.inf, 0]))
+    program = lambda c, h: optjax.models.quadratic_program(np.eye(3), c, eq=(np.ones((1, 3)), [1.0]), ineq=(rows, h))
+    solution = jax.jit(lambda c, h: optjax.solve(program(c, h)))(np.float32([-2, 0, 2]), limits)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, [0.25, 0.75, 0], atol=1e-4)

@@ -38,11 +38,45 @@ def ridge_between_wells(x):
     return x[0] ** 2 + (x[1] ** 2 - 1) ** 2 + 1
 
 
-def test_a_saddle_stalls_under_jit_at_a_lower_point(dtype):
-    solution = jitted(ridge_between_wells, [1.0, 0.0])
-    assert solution.status == Status.STALLED and solution.steps < 300
-    assert solution.value < 2 and solution.x[1] != 0
-    assert_close(solution.value, ridge_between_wells(solution.x), 1e-6)
+@pytest.mark.parametrize("size", [2, 200], ids=["all axes", "matrix-free"])
+def test_a_saddle_is_left_under_jit(size, dtype):
+    f = lambda x: ridge_between_wells(x) + jnp.sum((x[2:] - 1) ** 2)
+    solution = jitted(f, np.r_[1.0, np.zeros(size - 1)])
+    assert_solved(solution, 1, dtype)
+    assert solution.steps < 60
+
+
+@pytest.mark.parametrize("solver", [solvers.FISTA(), solvers.BFGS()], ids=["FISTA", "BFGS"])
+@pytest.mark.thorough
+def test_any_solver_is_restarted_off_a_saddle(solver):
+    assert_solved(jitted(ridge_between_wells, [1.0, 0.0], solver=solver), 1)
+
+
+@pytest.mark.parametrize("g", [None, pytest.param(sets.NonNegative(), marks=pytest.mark.thorough)], ids=repr)
+def test_a_factorisation_leaves_zeros_where_no_entry_has_a_curvature(g, float32):
+    matrix = np.outer([2.0, 1, 4], [1.0, 3])
+    fit = lambda x0: optjax.minimize(lambda x: jnp.sum((jnp.outer(*x) - matrix) ** 2), x0, g)
+    solution = jax.jit(fit)((jnp.zeros(3), jnp.zeros(2)))
+    assert solution.converged
+    assert_close(np.outer(*solution.x), matrix, 1e-4)
+
+
+def test_an_entry_that_the_loss_ignores_stays_where_it_is(float32):
+    solution = jitted(lambda x: ridge_between_wells(x) + 0 * x[2], [1.0, 0.0, 7.0])
+    assert solution.converged and solution.x[2] == 7
+
+
+def test_a_minimum_of_zero_at_the_origin_is_reached_exactly(float32):
+    solution = jitted(lambda x: jnp.sum(x**4) + x[0] ** 2, [1.0, -2.0, 3.0])
+    assert solution.converged and not solution.x.any()
+
+
+def test_a_saddle_whose_curvature_overflows_is_not_converged(float32):
+    fit = jax.jit(
+        lambda unit: optjax.minimize(lambda x: 1e19 * jnp.sum((x / unit) ** 4 - (x / unit) ** 2), np.zeros(3))
+    )
+    assert not fit(1e-10).converged
+    assert_solved(fit(1e6), -0.75e19, "float32")
 
 
 @pytest.mark.parametrize(
@@ -54,8 +88,8 @@ def test_a_saddle_stalls_under_jit_at_a_lower_point(dtype):
     ],
     ids=["saddle", "flat saddle", "indefinite quadratic"],
 )
-def test_an_eager_call_leaves_a_saddle(f, start, g, optimum, float32):
-    assert_solved(optjax.minimize(f, start, g), optimum, "float32")
+def test_every_kind_of_saddle_is_left(f, start, g, optimum, float32):
+    assert_solved(jitted(f, start, g), optimum, "float32")
 
 
 @pytest.mark.thorough
@@ -75,7 +109,7 @@ def test_a_plateau_is_followed_round_its_bends(dtype):
     solve = jax.jit(lambda x0: optjax.minimize(f, x0))
     for width in (0.055, 0.06, 0.065, 0.07):
         solution = solve(on_the_plateau(width))
-        assert not solution.converged or solution.value < 1e-6
+        assert solution.converged and solution.value < 1e-6
 
 
 @pytest.mark.thorough
@@ -106,8 +140,7 @@ def test_a_plateau_is_not_a_minimum():
     residuals = lambda b, xp=np: b[0] * (1 - xp.exp(-b[1] * t)) - y
     optimum = 2 * scipy.optimize.least_squares(residuals, [200, 0.5], ftol=1e-14).cost
     f = lambda b: jnp.sum(residuals(b, jnp) ** 2)
-    assert not jitted(f, [100.0, 50.0]).converged
-    assert_solved(optjax.minimize(f, [100.0, 50.0]), optimum)
+    assert_solved(jitted(f, [100.0, 50.0]), optimum)
 
 
 def test_a_rate_that_is_orders_of_magnitude_out_on_a_plateau_is_no_minimum(dtype):
@@ -118,8 +151,7 @@ def test_a_rate_that_is_orders_of_magnitude_out_on_a_plateau_is_no_minimum(dtype
     for rate in (1e3, 1e6, 1e9, 1e15):
         start = np.array([y[1:].mean(), y[0] - y[1:].mean(), rate], dtype)
         solution = solve(start)
-        assert not solution.converged
-        assert solve(solution.x).value < 1e-6
+        assert solution.converged and solution.value < 1e-6
 
 
 @pytest.mark.thorough

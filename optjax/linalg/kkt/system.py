@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, lane_max, rounding, tree
+from optjax.linalg.conjugate_residuals import Residuals
 from optjax.linalg.kkt.matrices import Matrix
 from optjax.linops.base import dot
 
@@ -41,14 +42,6 @@ class Progress(NamedTuple):
 
     unknowns: Array
     residual: Array
-
-
-class _Refinement(NamedTuple):
-    progress: Progress
-    directions: Array
-    images: Array  # orthonormal
-    passes: Array
-    is_open: Array
 
 
 class System:
@@ -84,31 +77,19 @@ class System:
 
     def refined(self, start: Progress, goal: Any, most_passes: Any, memory: int) -> Progress:
         """At least one pass, and more until the residual's norm is at the `goal`, or the rest has no solution."""
-        is_short = lambda progress: dot(progress.residual, progress.residual) > goal**2
+        is_short = lambda residual: dot(residual, residual) > goal**2
 
-        def one_pass(state: _Refinement) -> _Refinement:
-            unknowns, residual = state.progress
-            direction, image = self._correction(residual)
-            overlaps = dot(state.images, image)
-            direction, image = direction - dot(overlaps, state.directions), image - dot(overlaps, state.images)
-            squares = tree.sums_and_peaks([direction**2, image**2, image * residual])
-            is_new = state.is_open & (squares[1] > (rounding.RANK * tree.epsilon(image)) ** 2 * squares[0])
-            unit = jnp.where(is_new, jax.lax.rsqrt(squares[1]), 0)
-            length = unit * squares[2] * unit
-            progress = Progress(unknowns + length * direction, residual - length * image)
-            keep = lambda table, row: jax.lax.dynamic_update_index_in_dim(table, unit * row, state.passes % memory, 0)
-            tables = keep(state.directions, direction), keep(state.images, image)
-            is_open = is_new & is_short(progress) & (state.passes + 1 < most_passes)
-            return _Refinement(progress, *tables, state.passes + 1, is_open)
+        def one_pass(before: Residuals) -> Residuals:
+            state = before.after(*self._correction(before.residual), rounding.RANK * tree.epsilon(before.residual))
+            return state._replace(is_open=state.is_open & is_short(state.residual) & (state.steps < most_passes))
 
         def further(progress: Progress) -> Progress:
-            empty = jnp.zeros((memory, len(progress.residual)), progress.residual.dtype)
-            first = _Refinement(progress, empty, empty, jnp.int32(1), is_due)
-            # A lane that is done takes steps of length 0, which spares selecting its tables.
-            return jax.lax.while_loop(lambda state: lane_max(state.is_open), one_pass, first).progress
+            first = Residuals.start(*progress, memory)._replace(steps=jnp.int32(1), is_open=is_due)
+            last = jax.lax.while_loop(lambda state: lane_max(state.is_open), one_pass, first)
+            return Progress(last.x, last.residual)
 
         # The first step is taken whole: where there is no solution, it shows the ray along which one is missing.
         direction, image = self._correction(start.residual)
         progress = Progress(start.unknowns + direction, start.residual - image)
-        is_due = is_short(progress) & (most_passes > 1)
+        is_due = is_short(progress.residual) & (most_passes > 1)
         return jax.lax.cond(lane_max(is_due), further, lambda progress: progress, progress)

@@ -140,6 +140,12 @@ def _least_curvatures(Q: Matrix) -> tuple[Array, Array]:
     return jnp.where(least > 0, least * diagonal, 0), ~jnp.isnan(least)
 
 
+def _without_unreachable(limits: Array) -> Array:
+    """In units where x is about 1, a limit whose square overflows stands for infinity, as after `nan_to_num`."""
+    outwards = jnp.asarray([[-1], [1]], limits.dtype)
+    return jnp.where(outwards * limits > jnp.finfo(limits.dtype).max ** 0.5, outwards * jnp.inf, limits)
+
+
 def signature_of(*arrays: Array) -> Array:
     """A number that tells whether the arrays have changed."""
     words = jax.lax.bitcast_convert_type(jnp.concatenate([array.ravel() for array in arrays]), jnp.uint32).ravel()
@@ -199,7 +205,7 @@ class Scaled(Module):
         is_void = (limits[0] > limits[1]) | (limits[0] == jnp.inf) | (limits[1] == -jnp.inf)
         flaws = [flags.ravel().astype(c.dtype) for flags in (jnp.isnan(limits), is_void)]
         pull, length, unknown, voids = tree.sums_and_peaks([pulls, lengths, *flaws])
-        limits = units.of_limits * limits
+        limits = _without_unreachable(units.of_limits * limits)
         numbers = program, units, Q, c, K, limits, is_fixed, Inequalities.of(limits, program.slack_shape[0])
         facts = is_convex, jnp.isfinite(pull + length) & (unknown == 0), has_objective, voids > 0, signature
         return cls(*numbers, sizes, K.mapped(jnp.square), least_curvatures, *facts)

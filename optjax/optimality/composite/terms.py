@@ -11,13 +11,20 @@ from optjax.core.autodiff import partial_jvp
 from optjax.core.differences import LOOPS, difference, may_lack_rules, primitives_in
 from optjax.functions import Function, descend, total
 from optjax.optimality import smooth
-from optjax.optimality.composite.certificate import Certificate
+from optjax.optimality.composite.decrement import DecrementCertificate
+from optjax.optimality.composite.gap import GapCertificate
+from optjax.optimality.duality import has_dual
 from optjax.optimality.penalised import Penalised
 from optjax.optimality.report import StoppingTest
 from optjax.optimality.splitting import envelope
 from optjax.optimality.support import solve_on_support
 
 _MOST_DISAGREEMENT = 0.05  # along a unit direction; a difference across a few kinks is off by less
+
+
+def certificate(f: Function, g: Function, x0: PyTree, first_value: Array, hints: Any = None) -> StoppingTest:
+    """`hints(state)` gives the `Hints` of a solver that has some."""
+    return (GapCertificate if has_dual(f, g) else DecrementCertificate)(f, g, x0, first_value, hints)
 
 
 class Terms(Module):
@@ -32,14 +39,15 @@ class Terms(Module):
         """The point 0, or None if nothing has said what x is like."""
         return tree.zeros_of(self.x_shapes)
 
-    def stopping_test(self, x0: PyTree, first_value: Array, precondition: Any = None) -> StoppingTest:
+    def stopping_test(self, x0: PyTree, first_value: Array, hints: Any = None) -> StoppingTest:
         f, g, terms = self.f, self.g, self.f.summands()
         if not g.summands() and len(terms) > 1 and terms[-1].separable and terms[-1].has_conjugate:
             f, g = total(terms[:-1]), terms[-1]  # as g, a ridge term gives a gap with no linear solve
-        test = Certificate(f, g, x0, first_value, precondition)
         if f is self.f and not self.rearranged:
-            return test
-        return lambda state, *args: test(SimpleNamespace(x=state.x), *args)
+            return certificate(f, g, x0, first_value, hints)
+        # The products that the state keeps are those of another loss.
+        test = certificate(f, g, x0, first_value, hints and (lambda view: hints(view.state)))
+        return lambda state, *args: test(SimpleNamespace(x=state.x, state=state), *args)
 
     def solution_tangents(self, x: PyTree, dual: PyTree, change: Self) -> tuple[PyTree, PyTree, Array]:
         terms, moves = (self, change) if self.model is None else (self.model, change.model)

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.lanes import in_batches
 from optjax.core import Array, Module, PyTree, rounding, tree
 from optjax.core.autodiff import partial_jvp
-from optjax.core.batching import in_batches
 from optjax.linalg.kkt.matrices import Matrix
 from optjax.linalg.kkt.system import Progress, Springs, System
 from optjax.linalg.programs.scaling import Units

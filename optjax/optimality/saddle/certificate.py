@@ -23,7 +23,7 @@ from optjax.optimality.accuracy import (
     value_rounding,
     variable_part,
 )
-from optjax.optimality.composite.neighbourhood import way_down
+from optjax.optimality.composite.local import way_down
 from optjax.optimality.duality import Bound, adjoint_rounding, duality_gap, has_dual
 from optjax.optimality.limits import restricts
 from optjax.optimality.report import Report

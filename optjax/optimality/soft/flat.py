@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optjax.backends.platform import is_sharded
 from optjax.core import Array, PyTree, tree
-from optjax.core.kernels import is_sharded
 from optjax.functions import Function
 from optjax.linalg.cancelling.products import has_entries
 from optjax.linops import Dense, LinearOperator

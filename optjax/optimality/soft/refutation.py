@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.platform import is_sharded
 from optjax.core import Array, rounding, tree, when
-from optjax.core.kernels import is_sharded
 from optjax.functions import total
 from optjax.optimality.limits import restricts
 from optjax.optimality.soft.choice import for_all_rows, model_of, summands_of

@@ -13,7 +13,7 @@ from optjax.core import Array, PyTree, rounding, static, tree, when
 from optjax.functions import Function, caveats_in, has_lmo
 from optjax.optimality import Report, StoppingTest, smooth
 from optjax.optimality.accuracy import NOISE_FLOOR, Sensitivity, largest_zero, to_optimum, underflow, variable_part
-from optjax.optimality.composite.neighbourhood import way_down
+from optjax.optimality.composite.local import way_down
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.schedules import as_schedule, step_at

@@ -104,7 +104,7 @@ class LowRankFISTA(Solver, resumes=LowRankFISTAState):
             if tol is None:
                 return quick
             at_rest = last | ~(moved > jnp.maximum(tol / DECISIVE, NOISE_FLOOR * eps))
-            closely = lambda _: as_arrays(thorough(state, tol, last)._replace(leads=None))
+            closely = lambda _: as_arrays(thorough(state, tol, last)._replace(restart=None))
             return when(~(error <= tol) & at_rest & (tol >= 0), closely, quick)
 
         return test

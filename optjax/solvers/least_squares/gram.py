@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.lanes import in_batches
 from optjax.core import Array, PyTree, rounding, tree, when
-from optjax.core.batching import in_batches
 from optjax.core.rounding import power_of_two
 from optjax.functions import total
 from optjax.linalg.kkt.dense import cholesky

@@ -46,7 +46,9 @@ def expand(f: Function, x: PyTree) -> Expansion:
     if len(entries) <= _ALWAYS_DENSE or len(entries) <= min(_MOST_COLUMNS, _MOST_ENTRIES // len(stretch)):
         r, columns = value_and_jacobian(residuals, entries, f, by_rows=True)
         R, c = triangular_form(columns, -stretch * r)
-        return Expansion(f(x), -dot(c, R), jnp.sqrt(dot(jnp.ones_like(c), R**2)), R, c)
+        is_plain = all(getattr(term, "is_sum_of_squares", False) for term in f.summands())
+        loss = (tree.square(r) / 2).astype(jax.eval_shape(f, x).dtype) if is_plain else f(x)
+        return Expansion(loss, -dot(c, R), jnp.sqrt(dot(jnp.ones_like(c), R**2)), R, c)
     point, pullback = smooth.point_at(f, x), jax.vjp(residuals, entries)[1]
     squares = jax.lax.map(lambda seed: pullback(jnp.sign(tree.probe(stretch, seed)))[0] ** 2, jnp.arange(_PROBES))
     return Expansion(point.loss, tree.ravel_real(point.gradient)[0], jnp.sqrt(jnp.mean(squares, axis=0)), None, None)

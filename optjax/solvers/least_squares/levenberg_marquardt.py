@@ -12,14 +12,14 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, Scalar, rounding, tree
+from optjax.core import Array, PyTree, Scalar, overrides, rounding, tree
 from optjax.functions import caveats_in
 from optjax.linops.base import dot
-from optjax.optimality import StoppingTest
+from optjax.optimality import Restart, StoppingTest, smooth
 from optjax.optimality.bounds import bounds_of, is_box
+from optjax.optimality.composite.measures import Hints
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
-from optjax.solvers.least_squares import regular
 from optjax.solvers.least_squares.jacobian import SQUARES, Expansion, expand
 from optjax.solvers.least_squares.model import least_damping, propose
 from optjax.solvers.search.gain import GOOD, POOR, gain_ratio
@@ -37,7 +37,7 @@ class Trial(NamedTuple):
 
     x: PyTree
     expansion: Expansion
-    promised: Array  # the change from x that the model foresaw; 0 at x
+    promised: Array  # the change from x that the model foresaw; 0 at x, and -inf for a point to restart from
 
 
 class LevenbergMarquardtState(State):
@@ -88,10 +88,6 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
     def prepared_for(self, problem: Composite, tol: Scalar, repeated: bool = False) -> Self:
         return self._replace(_tol=tol)
 
-    def stopping_test(self, problem: Composite, start: LevenbergMarquardtState) -> StoppingTest:
-        general, is_small = problem.stopping_test(start), start.lengths.size <= regular.MOST_ENTRIES
-        return regular.with_shortcut(general, problem) if is_small and is_box(problem.g, start.x) else general
-
     def may_be_done(self, problem: Composite, state: LevenbergMarquardtState) -> Any:
         """Whether the residuals are all but orthogonal to the free columns, so that one test is likely to do."""
         if not is_box(problem.g, state.x):
@@ -101,6 +97,20 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
         noise = rounding.FORMULA * tree.epsilon(entries) * dot(here.lengths, jnp.abs(entries))
         cosine = self._tol * jnp.minimum(self._tol / _COARSE, 1)
         return jnp.all(jnp.abs(pulls) <= here.lengths * (cosine * jnp.sqrt(here.loss) + noise))
+
+    def stopping_test(self, problem: Composite, start: LevenbergMarquardtState) -> StoppingTest:
+        """The problem's certificate, with the lengths of the Jacobian's columns handed over."""
+        if overrides(problem, Composite, "stopping_test"):
+            return problem.stopping_test(start)
+        hints = lambda state: Hints(smooth.positive(state.expansion.lengths**2))
+        return problem.analysis.terms.stopping_test(start.x, start.value, hints)
+
+    def restarted(
+        self, problem: Composite, state: LevenbergMarquardtState, restart: Restart, key: Array | None
+    ) -> LevenbergMarquardtState:
+        """The next update goes there."""
+        trial = state.trial._replace(x=restart.x, promised=jnp.full_like(state.damping, -jnp.inf))
+        return state._replace(trial=tree.select(restart.is_wanted, trial, state.trial))
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LevenbergMarquardtState:
         here = expand(problem.f, x := problem.g.enter_domain(x0))
@@ -113,6 +123,8 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
         here, start, corrects = state.expansion, state.trial, state.trial.promised < 0
         damping = jnp.where(corrects, _STIFFER, 1) * state.damping
         x, modelled, penalty_rise = propose(self, problem, start.x, start.expansion, _scaling(state), damping)
+        restarts = start.promised == -jnp.inf
+        x = tree.select(restarts, start.x, x)
         there, penalty = expand(problem.f, x), problem.g.value_inside(x)
         penalty_rise += problem.g.value_inside(start.x) - problem.g.value_inside(state.x)
 
@@ -122,6 +134,7 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
         by_slopes = jnp.sum((new - old) * (here.gradient + there.gradient) / 2 + 0 * there.lengths) + penalty_rise
         promised = jnp.where(corrects, start.promised, modelled + penalty_rise)
         gain = gain_ratio(there.loss - here.loss + penalty_rise, by_slopes, promised, size.astype(old.dtype))
+        gain = jnp.where(restarts & jnp.isfinite(there.loss + by_slopes), GOOD, gain)
 
         cases = [gain <= 0, gain < POOR, gain < GOOD, (gain < _EXACT) | corrects]
         damping = state.damping * jnp.select(cases, [state.growth, 2, 1, 1 / 3], 1 / 10)

@@ -13,7 +13,8 @@ from optjax.core import Array, PyTree, Scalar, rounding, static, tree, when
 from optjax.core.checks import as_scalar, as_size
 from optjax.linalg.square import is_best_iterated
 from optjax.linops.base import dot
-from optjax.optimality.root import MOST_DENSE
+from optjax.optimality import Restart
+from optjax.optimality.roots.certificate import MOST_DENSE
 from optjax.problems import Root
 from optjax.solvers.roots.base import ROOT, MapSolver, RootState, is_fixed_point, plain_step_size
 from optjax.solvers.traits import Traits
@@ -69,6 +70,12 @@ class Anderson(MapSolver, resumes=AndersonState):
         start = AndersonState.at(problem, x0, blank(), blank(), None, *pace)
         return start._replace(earlier=jnp.copy(start.residual))
 
+    def restarted(self, problem: Root, state: AndersonState, restart: Restart, key: Array | None) -> AndersonState:
+        """Newton's step also finds a fixed point that repels in more directions than the memory can hold."""
+        value = tree.rough_norm(restart.gradient).astype(state.value.dtype)
+        there = state._replace(x=restart.x, value=value, residual=restart.gradient)
+        return tree.select(restart.is_wanted, there, state)
+
     def update(self, problem: Root, state: AndersonState) -> AndersonState:
         r, is_plain, mixing = state.residual, state.pairs == 0, self.mixing * state.size
         step = when(~is_plain, lambda _: _extrapolated(state, mixing), (mixing * r).astype(r.dtype))
@@ -83,7 +90,7 @@ class Anderson(MapSolver, resumes=AndersonState):
             remembers &= ~(is_plain & is_best_iterated(state.earlier, trial.residual)[0])
 
         def with_pair(rings: tuple[Array, Array]) -> tuple[Array, Array]:
-            unit, slot = tree.ratio(1, tree.norm(change := trial.residual - r)), state.pairs % len(rings[0])
+            unit, slot = tree.ratio(1, tree.rough_norm(change := trial.residual - r)), state.pairs % len(rings[0])
             return rings[0].at[slot].set(unit * step), rings[1].at[slot].set(unit * change)
 
         S, Y = when(remembers, with_pair, (state.moves, state.changes))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, rounding, tree
 from optjax.core.differences import linearised
-from optjax.optimality.root import flat_residual
+from optjax.optimality.roots.certificate import flat_residual
 from optjax.problems import FixedPoint, Root
 from optjax.solvers.base import Solver, State
 from optjax.solvers.traits import Need
@@ -27,7 +27,7 @@ class RootState(State):
     @classmethod
     def at(cls, problem: Root, x: PyTree, *fields: Any) -> Any:
         residual = flat_residual(problem, x)(tree.ravel_real(x)[0])
-        return cls(x, tree.norm(residual).astype(tree.real_dtype(x)), jnp.int32(0), residual, *fields)
+        return cls(x, tree.rough_norm(residual).astype(tree.real_dtype(x)), jnp.int32(0), residual, *fields)
 
     @property
     def cached_products(self) -> tuple[PyTree, ...]:
@@ -37,7 +37,7 @@ class RootState(State):
         """The state one update later, with x moved by `step`."""
         entries, unravel = tree.ravel_real(self.x)
         residual = flat_residual(problem, self.x)(entries + step)
-        value = tree.norm(residual).astype(self.value.dtype)
+        value = tree.rough_norm(residual).astype(self.value.dtype)
         return self._replace(x=unravel(entries + step), value=value, steps=self.steps + 1, residual=residual)
 
     def allows(self, value: Array) -> Array:
@@ -57,7 +57,7 @@ class MapSolver(Solver):
         if not is_fixed_point(problem):  # its residual has units of its own
             return True
         share = jnp.maximum(self._tol / _AHEAD, rounding.FORMULA * tree.epsilon(state.x))
-        return state.value <= share * tree.norm(state.x)
+        return state.value <= share * tree.rough_norm(state.x)
 
 
 def plain_step_size(problem: Root, x: PyTree) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, Scalar, brief, tree
 from optjax.core.checks import as_scalar, ensure, holds, is_traced
 from optjax.optimality import Report, StoppingTest
-from optjax.optimality.root import flat_residual
+from optjax.optimality.roots.certificate import flat_residual
 from optjax.problems import Root
 from optjax.solvers.base import Solver
 from optjax.solvers.roots.base import ROOT, RootState

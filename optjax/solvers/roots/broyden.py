@@ -15,7 +15,7 @@ from optjax.core.checks import as_size
 from optjax.core.differences import value_and_jacobian
 from optjax.linalg.square import Balanced
 from optjax.linops.base import dot
-from optjax.optimality.root import MOST_DENSE, flat_residual
+from optjax.optimality.roots.certificate import MOST_DENSE, flat_residual
 from optjax.problems import Root
 from optjax.solvers.base import Solver
 from optjax.solvers.roots.base import ROOT, RootState, plain_step_size

@@ -14,7 +14,7 @@ from optjax.core import Array, PyTree, tree, when
 from optjax.core.differences import linearised, value_and_jacobian
 from optjax.linalg.qr import least_squares
 from optjax.linalg.square import Balanced, solve_by_products
-from optjax.optimality.root import MOST_DENSE, flat_residual
+from optjax.optimality.roots.certificate import MOST_DENSE, flat_residual
 from optjax.problems import Root
 from optjax.solvers.roots.base import RootState
 from optjax.solvers.search.line_search import SUFFICIENT_DECREASE

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.slabs import with_quick_adjoints
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.autodiff import graft
 from optjax.core.differences import linearised, may_lack_rules
 from optjax.core.rounding import power_of_two
 from optjax.functions import Function
-from optjax.linops.adjoints import with_quick_adjoints
 from optjax.optimality.smooth import Point, evaluate
 
 SUFFICIENT_DECREASE, _FLATTER = 1e-4, 0.9  # Wolfe's usual constants, which accept a quasi-Newton step of 1

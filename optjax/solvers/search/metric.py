@@ -6,14 +6,11 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, tree, when
 from optjax.functions import Function
 from optjax.optimality import smooth
+from optjax.optimality.smooth import knows_units
 from optjax.optimality.splitting import power_of_two
 
 _FIRST_REVIEW, _LONGEST_WAIT = 16, 256  # steps; in between the wait doubles
 _SCATTER, _OUTLIER = 1, 4  # in doublings: by so much, typically and at most, probes misjudge a metric that is right
-
-
-def knows_units(f: Function, x: PyTree) -> bool:
-    return jax.eval_shape(lambda x: f.hessian_diagonal(x), x) is not None
 
 
 def is_review_due(steps: Array, first: int = _FIRST_REVIEW) -> Array:

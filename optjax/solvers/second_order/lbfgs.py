@@ -10,25 +10,24 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, Scalar, overrides, static, tree, when
+from optjax.backends.slabs import with_quick_adjoints
+from optjax.core import Array, PyTree, Scalar, overrides, rounding, static, tree, when
 from optjax.core.checks import as_size, is_real
-from optjax.core.differences import numbers_in
-from optjax.core.tracing.convexity import curvature_floor
-from optjax.functions import Function, total
-from optjax.linops.adjoints import with_quick_adjoints
-from optjax.optimality import StoppingTest, smooth
-from optjax.optimality.composite.strong_convexity import Outlook, with_shortcut
+from optjax.functions import Function
+from optjax.optimality import Restart, StoppingTest, smooth
+from optjax.optimality.accuracy import NOISE_FLOOR
+from optjax.optimality.composite.measures import Hints
+from optjax.optimality.smooth import knows_units
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import wolfe_step
-from optjax.solvers.search.metric import is_review_due, knows_units, measured, over_real_entries
+from optjax.solvers.search.metric import effect
 from optjax.solvers.search.whitening import TallModel, Whitening
 from optjax.solvers.second_order.memory import Memory
 from optjax.solvers.traits import SMOOTH, Traits, is_unpenalised, objective
 
-# Steps before the units are first measured, which most well-scaled problems never reach; and if the data gave them.
-_PATIENCE, _WHITENED_PATIENCE = 32, 128
-_COSTLY = 2**15  # with so many numbers of data, the time goes to passes over them, and those of a test count
+_FIRST_GAIN = 1 / 8  # a longer first step can leap onto a plateau, and the search lengthens a short one
+_FIRST_TEST = 32  # which also measures the units. Most well-scaled problems take fewer steps
 
 
 class LBFGSState(State):
@@ -53,29 +52,13 @@ def _gradient(f: Function, point: smooth.Point) -> Array:
     return tree.ravel_real(with_quick_adjoints(lambda point: smooth.gradient(f, point), point, f))[0]
 
 
-def _first_guess(f: Function, state: LBFGSState, patience: int) -> tuple[Array, Array]:
-    """The shape and size of H₀, with the units measured anew if that is due."""
-    if knows_units(f, state.x):
-        return state.shape, state.size
-
-    def review(guess: tuple[Array, Array]) -> tuple[Array, Array]:
-        unravel = tree.ravel(tree.tmap(jnp.real, state.x))[1]
-        metric = measured(f, state.x, unravel(1 / (guess[0] * guess[1])))
-        return 1 / over_real_entries(metric, state.shape), jnp.ones_like(state.size)
-
-    return when(is_review_due(state.steps, patience), review, (state.shape, state.size))
-
-
-def _floor(f: Function, x: PyTree) -> Array | None:
-    """A curvature that each entry has at least. That of a built-in loss only says when its gap will close."""
-    if knows_units(f, x):
-        f = total([term for term in f.summands() if term.separable and term.is_quadratic])
-    floor = curvature_floor(f, x)
-    return None if floor is None else tree.ravel(floor)[0]
-
-
-def _outlook(state: LBFGSState, floor: Array | None) -> Outlook:
-    return Outlook.at(tree.ravel(state.x)[0], state.value, state.gradient, 1 / (state.size * state.shape), floor)
+def _first_size(x: Array, loss: Array, gradient: Array) -> Array:
+    """With no curvature to go by, a step that gains a share of the loss, or of what the entries' own sizes would."""
+    x, loss, gradient = jax.lax.stop_gradient((x, jnp.abs(loss), gradient))
+    slope, (by_sizes,) = tree.rough_norm(gradient), tree.rough_totals(lambda x, g: [jnp.abs(x * g)], x, gradient)
+    gain = jnp.where((by_sizes > 0) & (loss > 0), jnp.minimum(by_sizes, loss), by_sizes + loss)
+    size = _FIRST_GAIN * jnp.where(gain > 0, gain / slope, 1) / slope
+    return jnp.where((size > 0) & (size < jnp.inf), rounding.power_of_two(size), 1).astype(x.dtype)
 
 
 class LBFGS(Solver, resumes=LBFGSState):
@@ -107,50 +90,75 @@ class LBFGS(Solver, resumes=LBFGSState):
     memory: int = static()
     # What `prepared_for` adds. The defaults also serve the solvers that release 1 pickled.
     _tol: Scalar | None = dataclasses.field(default=None, repr=False)
-    _floor: Array | None = dataclasses.field(default=None, repr=False)
     _whitening: Whitening | None = dataclasses.field(default=None, repr=False)
-    traits = Traits(SMOOTH, suits=is_unpenalised)
+    traits = Traits(SMOOTH, suits=is_unpenalised, first_test=_FIRST_TEST)
+    fields_like_x = "x", "slope"  # of its state. It ignores their structure
 
     def __init__(self, *, memory: int = 10) -> None:
         self.memory = as_size("memory", memory)
 
     def prepared_for(self, problem: Composite, tol: Scalar, repeated: bool = False) -> Self:
-        origin, has_own_test = problem.analysis.terms.origin, overrides(problem, Composite, "stopping_test")
-        if origin is None or not is_real(origin) or numbers_in(problem.f) < _COSTLY or has_own_test:
-            return self
-        model = TallModel.of(f := objective(problem), origin)
-        return self._replace(_tol=tol, _floor=_floor(f, origin), _whitening=model and model.whitening())
+        origin = problem.analysis.terms.origin
+        model = None if origin is None or not is_real(origin) else TallModel.of(objective(problem), origin)
+        return self._replace(_tol=tol, _whitening=model and model.whitening())
 
     def may_be_done(self, problem: Composite, state: LBFGSState) -> Any:
+        """Whether a step of H₀ is short enough to pass."""
         if self._tol is None:
             return True
-        return ~_outlook(state, self._floor).is_worth_waiting(self._tol, tree.epsilon(state.x))
+        squares = lambda x, gradient, step: (x * (x / step), gradient * (step * gradient))
+        energy, moved = tree.rough_totals(
+            squares, tree.ravel_real(state.x)[0], state.gradient, state.size * state.shape
+        )
+        tol = jnp.maximum(self._tol, NOISE_FLOOR * tree.epsilon(state.x))
+        return ~(moved > tol**2 * (energy + jnp.abs(state.value)))
 
     def stopping_test(self, problem: Composite, start: LBFGSState) -> StoppingTest:
-        if self._tol is None:
+        """The problem's certificate, with the units and the whitening handed over."""
+        if overrides(problem, Composite, "stopping_test"):
             return problem.stopping_test(start)
-        unravel = tree.ravel(start.x)[1]
-        precondition = self._whitening and (lambda v: unravel(self._shaped(start.shape, tree.ravel(v)[0])))
-        general, f = problem.analysis.terms.stopping_test(start.x, start.value, precondition), objective(problem)
-        if self._floor is None or knows_units(f, start.x):  # a built-in loss has its duality gap
-            return general
 
-        def outlook(state: LBFGSState) -> Outlook:
-            # A start's gradient may be that of other data, and one from a running sum has drifted.
-            is_doubtful = tree.every(tree.tmap(jnp.equal, state.x, start.x)) | (state.image is not None)
-            gradient = when(is_doubtful, lambda _: _gradient(f, smooth.evaluate(f, state.x)), state.gradient)
-            return _outlook(state._replace(gradient=gradient), self._floor)
+        def precondition(v: PyTree) -> PyTree:
+            entries, unravel = tree.ravel(v)
+            return unravel(self._shaped(start.shape, entries))
 
-        return with_shortcut(general, outlook)
+        def hints(state: LBFGSState) -> Hints:
+            limits = jnp.finfo(state.shape.dtype)
+            curvatures = jnp.clip(1 / (state.size * state.shape), limits.tiny / limits.eps, limits.max * limits.eps)
+            return Hints(curvatures, None if self._whitening is None else precondition, work=state.steps)
+
+        return problem.analysis.terms.stopping_test(start.x, start.value, hints)
+
+    def restarted(self, problem: Composite, state: LBFGSState, restart: Restart, key: Array | None) -> LBFGSState:
+        """It keeps its memory, and takes the units that the test has measured."""
+        f = objective(problem)
+        if state.image is not None or knows_units(f, state.x):
+            return super().restarted(problem, state, restart, key)
+        x, unravel = tree.ravel_real(state.x)
+        # Steps to suit an entry on a plateau would only lead further out, to where underflow hides the way back.
+        is_lost = ~(effect(x, state.gradient, restart.curvatures) >= tree.epsilon(x) * jnp.abs(state.value))
+        shape = 1 / (state.size * restart.curvatures)
+        shape = jnp.where(is_lost, jnp.minimum(shape, state.shape), shape)
+        # Nothing is known of one that is put back on the plateau's edge, so it gets the shortest step of all.
+        shape = jnp.where(is_lost & restart.is_uphill & restart.is_wanted, jnp.min(shape), shape)
+        shape = jnp.where((shape > 0) & (shape < jnp.inf), shape, state.shape)
+        there = state._replace(
+            x=restart.x, value=restart.value, slope=unravel(restart.gradient), gradient=restart.gradient
+        )
+        return tree.select(restart.is_wanted, there, state)._replace(shape=shape)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LBFGSState:
         f = objective(problem)
         point, units = smooth.evaluate(f, x0), smooth.units(f, x0)
         gradient = _gradient(f, point)
         shape = jnp.resize(1 / tree.ravel(units.weights)[0], gradient.shape)
-        size, memory = 1 / smooth.mean_curvature(f, point, units), Memory.empty(self.memory, gradient)
-        if not units.known and (model := TallModel.of(f, x0)):
-            shape, size = 1 / model.diagonal(), jnp.ones_like(size)
+        if units.known:
+            size = 1 / smooth.mean_curvature(f, point, units)
+        elif model := TallModel.of(f, x0):
+            shape, size = 1 / model.diagonal(), jnp.ones((), shape.dtype)
+        else:
+            size = _first_size(tree.ravel_real(x0)[0], point.loss, gradient)
+        memory = Memory.empty(self.memory, gradient)
         return LBFGSState(x0, point.loss, jnp.int32(0), point.Ax, point.dual, gradient, *memory, shape, size)
 
     def _shaped(self, shape: Array, v: Array) -> Array:
@@ -160,7 +168,7 @@ class LBFGS(Solver, resumes=LBFGSState):
 
     def update(self, problem: Composite, state: LBFGSState) -> LBFGSState:
         f, memory = objective(problem), Memory(state.moves, state.changes, state.products)
-        shape, size = _first_guess(f, state, _PATIENCE if self._whitening is None else _WHITENED_PATIENCE)
+        shape, size = state.shape, state.size
         shaped = functools.partial(self._shaped, shape)
         direction = -memory.inverse_times(lambda v: size * shaped(v), state.gradient)
         start = smooth.Point(state.x, state.image, state.value, state.slope)

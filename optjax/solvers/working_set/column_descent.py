@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.kernels import scalar_loop
 from optjax.core import Array, tree
-from optjax.core.kernels import entry, scalar_loop, with_entry
+from optjax.core.slices import entry, with_entry
 from optjax.functions import Function
 from optjax.functions.subsets import prox_of_entry
 from optjax.linalg.column_store import Coding

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.platform import runs_on_one_cpu
 from optjax.core import Array, tree
-from optjax.core.kernels import runs_on_one_cpu
 from optjax.linalg.column_store import Coding
 from optjax.linalg.gram import TILE, Gram, Slots
 from optjax.linalg.single_columns import FullColumns, SparseColumns

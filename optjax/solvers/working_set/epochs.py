@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from optjax.backends.kernels import scalar_loop
 from optjax.core import Array, tree
-from optjax.core.kernels import scalar_loop
 from optjax.solvers.working_set.quadratic_model import Goal
 
 RELAXATION = 1.15  # for full columns; sparse ones are too near to orthogonal to gain

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, tree
-from optjax.core.kernels import entry, with_entry
+from optjax.core.slices import entry, with_entry
 from optjax.functions import Function
 from optjax.functions.subsets import prox_of_entry
 from optjax.linalg.gram import Gram, Slots

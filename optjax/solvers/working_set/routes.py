@@ -41,9 +41,9 @@ def _prefers_descent(step: Subproblem) -> Array:
 
 
 def _first_of(step: Subproblem, routes: list[tuple[Array, _Route]], last: _Route) -> Outcome:
-    """The first route that applies. A lean step has only the first of all."""
+    """The first route that applies."""
     (applies, route), *others = routes
-    otherwise = step.given_up if step.is_lean else (lambda: _first_of(step, others, last)) if others else last
+    otherwise = (lambda: _first_of(step, others, last)) if others else last
     return jax.lax.cond(applies, route, otherwise)
 
 
@@ -56,7 +56,7 @@ def _in_store(step: Subproblem, store: ColumnStore) -> tuple[Outcome, ColumnStor
     chosen = best_slots(ranking.priority, fits * count, room)
     store, places = store.holding(model.A, chosen)
     with_gram = lambda: store.with_gram(weights, step.columns.squares, step.columns.means, fits & ~descends)
-    store, kept = with_gram() if store.moments and not (can_descend and step.is_lean) else (store, None)
+    store, kept = with_gram() if store.moments else (store, None)
 
     def through_gram() -> Outcome:
         in_place = put(chosen.rows - len(step.coef), places, store.indices) + len(step.coef)

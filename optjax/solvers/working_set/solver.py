@@ -15,15 +15,14 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.platform import runs_on_one_cpu
+from optjax.backends.slabs import with_quick_adjoints
 from optjax.core import Array, PyTree, Scalar, static, tree, when
-from optjax.core.kernels import runs_on_one_cpu
 from optjax.functions import Function
 from optjax.linalg.column_store import ColumnStore
-from optjax.linops.adjoints import with_quick_adjoints
-from optjax.optimality import Report, StoppingTest, smooth
-from optjax.optimality.composite.certificate import Certificate
-from optjax.optimality.duality import has_dual
-from optjax.optimality.limits import restricts
+from optjax.optimality import StoppingTest, smooth
+from optjax.optimality.composite.measures import Hints
+from optjax.optimality.composite.terms import certificate
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import backtrack
@@ -97,11 +96,10 @@ class WorkingSet(Solver, resumes=WorkingSetState):
     _tol: Scalar = dataclasses.field(repr=False)
     _columns: Columns | None = dataclasses.field(repr=False)
     _repeated: bool = static(repr=False)
-    _is_lean: bool = static(default=False, repr=False)
     traits = Traits(_NEEDS, max_steps=200, costly_steps=True, unrolls=False, shares_work=True, suits=_is_worthwhile)
 
     def __init__(self) -> None:
-        self._tol, self._columns, self._repeated, self._is_lean = 0.0, None, False, False
+        self._tol, self._columns, self._repeated = 0.0, None, False
 
     def prepared_for(self, problem: Composite, tol: Scalar, repeated: bool = False) -> Self:
         columns = self._columns or column_statistics(problem.analysis.terms.model, repeated)
@@ -142,7 +140,7 @@ class WorkingSet(Solver, resumes=WorkingSetState):
         model = problem.analysis.terms.model
         loss, columns = model.f, self._columns or column_statistics(model)
         point = smooth.evaluate(loss, state.x, state.image, state.gradient)
-        subproblem = Subproblem(model, columns, point, state, self._tol, self._is_lean)
+        subproblem = Subproblem(model, columns, point, state, self._tol)
         offset, curvature = model.unpack(state.x)[1], subproblem.curvature
         (coef, Ax, budget, passes), store = minimise(subproblem, store)
         if offset is not None:
@@ -166,20 +164,8 @@ class WorkingSet(Solver, resumes=WorkingSetState):
 
     def stopping_test(self, problem: Composite, start: WorkingSetState) -> StoppingTest:
         model = problem.analysis.terms.model
-        test = Certificate(model.f, model.g, start.x, start.value, refines=not self._is_lean)
-
-        def judge(state: Any, tol: Any, last: Any = False) -> Report:
-            is_gaining = tol is not None and (state.steps > 0) & (state.allowance.violation > tol * abs(state.value))
-            report = test(state, tol, last, is_gaining)
-            return report._replace(stalled=report.costly | (state.allowance.effort > 0)) if self._is_lean else report
-
-        return judge
-
-    def _lean(self, problem: Composite) -> Self | None:
-        """Where the plain duality gap usually closes: bounds and free entries leave it infinite."""
-        model = problem.analysis.terms.model
-        has_gap = has_dual(model.f, model.g) and model.penalty.summands() and not restricts(model.penalty)
-        return self._replace(_is_lean=True) if has_gap else None
+        hints = lambda state: Hints(gain=jnp.where(state.steps > 0, state.allowance.violation, 0))
+        return certificate(model.f, model.g, start.x, start.value, hints)
 
     def passes_taken(self, problem: Composite, before: WorkingSetState, after: WorkingSetState) -> Array:
         return after.passes

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from optjax.backends.platform import runs_on_one_cpu
 from optjax.core import Array, Scalar, overrides, rounding, tree, when
-from optjax.core.kernels import runs_on_one_cpu
 from optjax.functions import has_known_blocks
 from optjax.functions.subsets import acts_entrywise, on_rows
 from optjax.linalg.column_store import Coding
@@ -57,12 +57,10 @@ def can_descend(model: Penalised, coef: Array, rows: Array | None) -> bool:
 
 
 class Subproblem:
-    """Newton's model at the `point` of a solver's `state`. If it `is_lean`, it has no second method to fall back on."""
+    """Newton's model at the `point` of a solver's `state`."""
 
-    def __init__(
-        self, model: Penalised, columns: Columns, point: smooth.Point, state: Any, tol: Scalar, is_lean: bool
-    ) -> None:
-        self.model, self.columns, self.point, self.tol, self.is_lean = model, columns, point, tol, is_lean
+    def __init__(self, model: Penalised, columns: Columns, point: smooth.Point, state: Any, tol: Scalar) -> None:
+        self.model, self.columns, self.point, self.tol = model, columns, point, tol
         self.coef, self.value, self.budget = model.unpack(point.x)[0], state.value, state.allowance
         self.curvature = Curvature(model, point, state.damping)
         self.ranking = Ranking(model, columns, point, self.curvature, self.budget.least_count)
@@ -107,9 +105,9 @@ class Subproblem:
             order = jnp.arange(len(found)) if order is None else order
             is_near = self.ranking.violation < _NEAR * self.ranking.energy
             found, slope, solved = descend_by_gram(quadratic, gram, penalty, found, Slots(order, used), goal, is_near)
-            if not self.is_lean:  # momentum does better where the columns are nearly dependent
-                onward = lambda _: minimise_model(quadratic._replace(gradient=slope), penalty, found, filled, goal)[:2]
-                found, solved = when(~solved, onward, (found, solved))
+            # Momentum does better where the columns are nearly dependent.
+            onward = lambda _: minimise_model(quadratic._replace(gradient=slope), penalty, found, filled, goal)[:2]
+            found, solved = when(~solved, onward, (found, solved))
         else:
             found, solved, _ = minimise_model(quadratic, penalty, found, filled, goal)
         whole, share = put(found, rows, coef), used / len(coef)
@@ -138,10 +136,6 @@ class Subproblem:
         found, solved, steps = minimise_model(quadratic, penalty, take(coef, rows), free, goal)
         passes = 0.5 + used / len(coef) * (steps + 1)
         return self._outcome(put(found, rows, coef), part.apply(found), solved, partial, used, passes)
-
-    def given_up(self) -> Outcome:
-        offset, budget = self.model.unpack(self.point.x)[1], self.budget._replace(effort=self.budget.effort + 1)
-        return self.coef, self.point.Ax - (0 if offset is None else offset), budget, jnp.zeros_like(budget.violation)
 
     def _outcome(self, coef: Array, Ax: Array, solved: Array, partial: Any, used: Any, passes: Any) -> Outcome:
         budget, violation = self.budget, self.ranking.violation

@@ -7,7 +7,7 @@ import pytest
 
 import optjax
 from optjax import losses
-from optjax.core.batching import in_batches
+from optjax.backends.lanes import in_batches
 from optjax.core.control import lane_count
 from tests.support.tools import assert_close
 

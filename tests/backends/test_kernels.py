@@ -2,7 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optjax.core.kernels import entry, scalar_loop, with_entry
+from optjax.backends.kernels import scalar_loop
+from optjax.core.slices import entry, with_entry
 from tests.support.tools import assert_close
 
 

@@ -12,7 +12,7 @@ import jax
 import jaxlib.version
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from optjax.core.kernels import runs_on_one_cpu
+from optjax.backends.platform import runs_on_one_cpu
 from optjax.core.modes import lenient
 
 _REQUEST_IS_SLOW = jaxlib.version.__version_info__ >= (0, 12, 2)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from optjax.backends import platform
+from optjax.backends.products import with_fast_products
 from optjax.core import tree
 from optjax.core.modes import lenient
-from optjax.core.precision import with_fast_products
 from optjax.core.tree import PyTree
 
 
@@ -19,7 +20,7 @@ def in_batches(run: Callable[..., PyTree], lanes: int | None, *args: Any, shares
 
     With `shares_first` it takes all if they have the same first argument, so that the work on that is done once.
     """
-    if lanes is not None and jax.default_backend() == "cpu":
+    if lanes is not None and platform.is_cpu():
         run = _batch_by_batch(run, lanes, shares_first)
     return with_fast_products(run, *args)
 

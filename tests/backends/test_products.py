@@ -5,7 +5,7 @@ import pytest
 
 import optjax
 from optjax import solvers
-from optjax.core import precision
+from optjax.backends import products
 from tests.support.tools import assert_close
 
 A = np.random.default_rng(0).normal(size=(128, 40))
@@ -14,7 +14,7 @@ Y = A[:, 0] - A[:, 1]
 
 @pytest.fixture(autouse=True)
 def on_every_version(monkeypatch):
-    monkeypatch.setattr(precision, "_REQUEST_IS_SLOW", True)
+    monkeypatch.setattr(products, "_REQUEST_IS_SLOW", True)
 
 
 def ridge(lam):

@@ -1,0 +1,1 @@
+"""Problems whose solution is the zero of a residual."""
