@@ -93,7 +93,8 @@ def expanded(fn: Map, x: PyTree, owner: Any) -> tuple[Array, PyTree, Map]:
     """The value and the gradient of `fn`, and the product with its Hessian, from one evaluation."""
     both = lambda x: tree.value_and_gradient(fn, x)
     if exact := _by_rules(both, x, owner):
-        return *exact.value, lambda v: exact.times(v)[1]
+        value, gradient = exact.value
+        return value, gradient, lambda v: exact.times(v)[1]
     value, gradient = both(x)
     return value, gradient, lambda v: difference(lambda x: both(x)[1], x, gradient, v)
 

@@ -13,7 +13,7 @@ class Restart(NamedTuple):
     has_fallen: Any  # it is lower by more than tol, so the solve has not stalled
     is_optional: Any = False  # the solver's own steps should do as well
     is_uphill: Any = False  # it is higher, on the edge of a plateau
-    # For a solver that can use them: the objective there, and over the real entries its gradient and a curvature for each.
+    # For a solver that can use them: the objective there; over the real entries its gradient and a curvature for each.
     value: Any = None
     gradient: Any = None  # or for a root, the residual
     curvatures: Any = None

@@ -16,7 +16,7 @@ from optjax.optimality.composite.convex import convex_estimate
 from optjax.optimality.composite.entries import OfEntries, as_vector, loses_nothing_as_vector
 from optjax.optimality.composite.local import local_estimate, no_restart
 from optjax.optimality.composite.measures import Hints, Objective
-from optjax.optimality.report import Report, Restart
+from optjax.optimality.report import Report
 
 
 def is_known_convex(f: Function, g: Function) -> bool:
@@ -52,11 +52,12 @@ class DecrementCertificate:
         if tol is None:
             return report
 
-        def estimated(_: Any) -> tuple[Array, Array, Restart | None]:
+        def estimated(_: Any) -> tuple[Array, Any, Any]:
             estimate = convex_estimate if self.is_convex else local_estimate
             found = estimate(self.objective, here, jnp.abs(tol), last, hints)
             return found.error, found.has_run_away & self.objective.f.is_quadratic, found.restart
 
+        restart: Any
         if is_guided:
             is_costly, (error, is_unbounded, restart) = True, estimated(None)
         else:

@@ -16,7 +16,7 @@ def as_vector(point: PyTree) -> Array:
 
 def as_weights(weights: PyTree, point: PyTree) -> Array:
     """For the entries of `as_vector(point)`: one weight serves both parts of a complex entry."""
-    return jnp.resize(tree.ravel(weights)[0], count_real(point))
+    return jnp.resize(tree.ravel(weights)[0], (count_real(point),))
 
 
 def count_real(point: PyTree) -> int:

@@ -67,9 +67,8 @@ def probe(
 
     def visit(move: Array) -> Visit:
         found = face.visit(unravel(move))
-        return Visit(
-            as_vector(found.x), *tree.cast_like((found.value, found.rise), (band, band)), as_vector(found.slope)
-        )
+        value, rise = found.value.astype(band.dtype), found.rise.astype(band.dtype)
+        return Visit(as_vector(found.x), value, rise, as_vector(found.slope))
 
     def beyond(points: Array) -> Array:
         """An entry with next to no curvature is probed absurdly far out. One of 0 has no size to say so by."""

@@ -91,9 +91,11 @@ class Program(Module):
 
     def _blocks(self) -> list[tuple[Any, Any, Any]]:
         blocks = self.given_blocks()
+        if any(rows is not None for rows, _, _ in blocks):
+            return blocks
         # A row of zeros spares the state its empty arrays, which a checkpoint cannot hold.
         zeros = Dense._unflatten((), (tree.ravel(self.origin)[0][None],))
-        return blocks + [(zeros, -jnp.inf, jnp.inf)] * all(rows is None for rows, _, _ in blocks)
+        return [*blocks, (zeros, -jnp.inf, jnp.inf)]
 
     def rows(self) -> list[Any]:
         """The operators that K stacks."""
@@ -178,7 +180,9 @@ class Program(Module):
             return of_unit_vectors(lambda v: tree.ravel(product(unravel(v)))[0], entries.size, entries.dtype)
 
         K = jnp.concatenate(list(map(in_full, self.rows())))
-        parts = [*map(hessian, curved), *[jnp.diag(diagonal)] * bool(separable.summands())]
+        parts = [hessian(term) for term in curved]
+        if separable.summands():
+            parts.append(jnp.diag(diagonal))
         Q = Matrix(functools.reduce(jnp.add, parts).astype(entries.dtype)) if curved else Diagonal(diagonal)
         return Q, Matrix(K.astype(entries.dtype))
 

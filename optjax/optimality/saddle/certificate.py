@@ -62,7 +62,9 @@ class SaddleCertificate:
         is_plain = not has_image(form.smooth)
         self.swapped = not form.g.summands() and is_plain and bool(form.coupled.terms)
         self.g = form.smooth if self.swapped else form.g
-        self.terms = [form.smooth] * (bool(form.smooth.summands()) and not self.swapped) + list(form.coupled.terms)
+        self.terms = list(form.coupled.terms)
+        if form.smooth.summands() and not self.swapped:
+            self.terms.insert(0, form.smooth)
         self.has_dual = has_dual(total(self.terms), self.g)
         self.is_constant = all(term.outer_function().is_indicator for term in form.summands())
         self.is_built_in = all(f.is_quadratic or f.outer_function().has_conjugate for f in form.smooth.summands())

@@ -46,9 +46,10 @@ def descend_by_columns(
     columns: Any, entries: Entries, dual: Array, curvature: Curvature, penalty: Function, goal: Goal
 ) -> tuple[Array, Array, Array, Array]:
     """The minimiser over the `entries`, its predictions, whether it is solved, and the number of epochs."""
-    dual, weights = (v.astype(entries.start.dtype) for v in (curvature.centred(dual), curvature.weights))
-    centring = curvature.mass.astype(dual.dtype) if curvature.has_intercept else None
-    operands = columns, entries, None, dual, weights, centring, curvature.ridge, penalty, goal
+    dtype = entries.start.dtype
+    dual, weights = curvature.centred(dual).astype(dtype), curvature.weights.astype(dtype)
+    mass = curvature.mass.astype(dtype) if curvature.has_intercept else None
+    operands = columns, entries, None, dual, weights, mass, curvature.ridge, penalty, goal
     return _through_columns(*tree.tmap(jnp.asarray, operands))
 
 
@@ -56,16 +57,21 @@ def descend_by_rounded_columns(
     columns: Any, coding: Coding, entries: Entries, gradient: Any, curvature: Curvature, penalty: Function, goal: Goal
 ) -> tuple[Array, Array, Array]:
     """The same in float32, from the exact `gradient` in the entries and in the intercept. It gives no predictions."""
-    (origins, units), mass, drift = coding, curvature.mass, 0 if gradient[1] is None else gradient[1]
-    scales, slopes = units * jnp.sqrt(jnp.where(mass > 0, mass, 1)), gradient[0] - origins * drift
+    origins, units = coding
+    of_entries, of_intercept = gradient
+    drift = 0 if of_intercept is None else of_intercept
+    scales = units * jnp.sqrt(jnp.where(curvature.mass > 0, curvature.mass, 1))
+    slopes = of_entries - origins * drift
     unit = jnp.max(jnp.abs(slopes / scales) + jnp.abs(entries.start * scales))
-    frame = _Frame(*(v.astype(entries.start.dtype) for v in (scales, unit + (unit == 0), slopes, units * drift)))
+    frame = _Frame(scales, jnp.where(unit == 0, 1, unit), slopes, drifts=units * drift)
+    frame = tree.tmap(lambda part: part.astype(entries.start.dtype), frame)
+
     entries = entries._replace(means=(entries.means - origins) / units, spreads=entries.spreads / scales**2)
-    weights = tree.ratio(curvature.weights, mass).astype(jnp.float32)
-    centring = jnp.float32(1) if curvature.has_intercept else None
-    operands = columns, entries, frame, 0 * weights, weights, centring, curvature.ridge, penalty, goal
-    x, _, solved, epochs = _through_columns(*tree.tmap(jnp.asarray, operands))
-    return x, solved, epochs
+    weights = tree.ratio(curvature.weights, curvature.mass).astype(jnp.float32)
+    mass = jnp.float32(1) if curvature.has_intercept else None
+    operands = columns, entries, frame, 0 * weights, weights, mass, curvature.ridge, penalty, goal
+    x, _, is_solved, epochs = _through_columns(*tree.tmap(jnp.asarray, operands))
+    return x, is_solved, epochs
 
 
 def _statistics(columns: Any, entries: Entries, weights: Array, mass: Array | None) -> Array:
@@ -76,14 +82,40 @@ def _statistics(columns: Any, entries: Entries, weights: Array, mass: Array | No
         mean = jnp.zeros_like(weights[0]) if mass is None else columns.total(j, jnp.multiply, weights) / mass
         shift = mean if columns.has_all_rows else 0
         square = columns.total(j, lambda a, w: w * (a - shift) * (a - shift), weights)
-        return jnp.where(jnp.arange(2) == 0, mean, square - (0 if mass is None else mass * (mean - shift) ** 2))
+        spread = square if mass is None else square - mass * (mean - shift) ** 2
+        return jnp.where(jnp.arange(2) == 0, mean, spread)
 
     def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         j, table = carry
         given = entry(known, j)
-        return j + 1, with_entry(table, j, jax.lax.cond(jnp.isnan(given[1]), of_column, lambda _: given, j))
+        row = jax.lax.cond(jnp.isnan(given[1]), of_column, lambda _: given, j)
+        return j + 1, with_entry(table, j, row)
 
-    return scalar_loop(lambda c: c[0] < entries.used, step, (jnp.int32(0), jnp.zeros_like(known)))[1]
+    return scalar_loop(lambda carry: carry[0] < entries.used, step, (jnp.int32(0), jnp.zeros_like(known)))[1]
+
+
+def _table(columns: Any, entries: Entries, frame: _Frame | None, weights: Array, mass: Any, damping: Array) -> Array:
+    """For each entry: its mean, curvature, step, ridge and start; and with a frame its first slope and two scales."""
+    divisor = None if mass is None else jnp.where(mass == 0, 1, mass)
+    means, spreads = _statistics(columns, entries, weights, divisor).T
+    if frame is not None:
+        spreads = spreads * frame.scales**2
+    ridge = (entries.noise + damping * jnp.abs(spreads)).astype(entries.start.dtype)
+    curvatures = jnp.maximum(spreads, 0) + ridge
+    relaxation = RELAXATION if columns.has_all_rows else 1
+    fields = [means, curvatures, relaxation / curvatures, ridge, entries.start]
+    if frame is not None:
+        fields += [frame.slopes - frame.drifts * means, frame.scales * frame.unit, frame.scales / frame.unit]
+    return jnp.stack(fields, axis=1)
+
+
+class _Turn(NamedTuple):
+    """An entry is read at the end of the turn before its own, so that the arrays are updated in place."""
+
+    number: Array
+    column: Array
+    value: Array
+    sweep: Sweep
 
 
 @jax.custom_batching.sequential_vmap
@@ -99,45 +131,43 @@ def _through_columns(
     goal: Goal,
 ) -> tuple[Array, Any, Array, Array]:
     """A sparse column is not centred. The dual point is then short of `level` times the weights."""
-    start, used, zero = entries.start, jnp.int32(entries.used), jnp.zeros((), entries.start.dtype)
-    samples, dual, weights = len(dual), columns.padded(dual), columns.padded(weights)
-    means, squares = _statistics(columns, entries, weights, None if mass is None else mass + (mass == 0)).T
-    squares = squares if frame is None else squares * frame.scales**2
-    ridge = (entries.noise + damping * jnp.abs(squares)).astype(start.dtype)
-    diagonal = jnp.maximum(squares, 0) + ridge
-    fields = [means, diagonal, (RELAXATION if columns.has_all_rows else 1) / diagonal, ridge, start]
-    if frame is not None:
-        fields += frame.slopes - frame.drifts * means, frame.scales * frame.unit, frame.scales / frame.unit
-    table = jnp.stack(fields, axis=1)
-    centred = (lambda a, mean: a - mean) if mass is not None and columns.has_all_rows else (lambda a, _: a)
+    start, used, samples = entries.start, jnp.int32(entries.used), len(dual)
+    dual, weights = columns.padded(dual), columns.padded(weights)
+    table = _table(columns, entries, frame, weights, mass, damping)
+    is_centred = mass is not None and columns.has_all_rows
     lacks_centring = mass is not None and not columns.has_all_rows
 
     def epoch(x: Array, tracked: tuple[Array, Array], is_whole: Array, count: Array) -> Sweep:
         stride = 1 if columns.has_all_rows else _stride(count, used)
 
-        def step(carry: tuple[Array, Array, Array, Sweep]) -> tuple[Array, Array, Array, Sweep]:
-            turn, j, old, (x, (dual, level), moved, energy) = carry
-            mean, curvature, length, ridge, origin, *scaling = entry(table, j)
-            mean, (first_slope, outward, inward) = mean.astype(dual.dtype), scaling or (0, 1, 1)
+        def step(turn: _Turn) -> _Turn:
+            j, old = turn.column, turn.value
+            dual, level = turn.sweep.tracked
+            mean, curvature, length, ridge, origin, *of_frame = entry(table, j)
+            first_slope, outward, inward = of_frame or (0, 1, 1)
+            mean = mean.astype(dual.dtype)
+            centred = lambda column: column - mean if is_centred else column
 
             def moved_entry() -> Array:
-                slope = first_slope + outward * columns.total(j, lambda a, u: centred(a, mean) * u, dual)
-                slope += ridge * (old - origin) - (level * mass * mean if lacks_centring else 0)
+                slope = first_slope + outward * columns.total(j, lambda column, dual: centred(column) * dual, dual)
+                slope += ridge * (old - origin)
+                if lacks_centring:
+                    slope -= level * mass * mean
                 return prox_of_entry(penalty, j, old - length * slope, length)
 
             new = jax.lax.cond((old != 0) | is_whole, moved_entry, lambda: old)
-            move, x = new - old, with_entry(x, j, new)
+            move = new - old
             factor = (inward * move).astype(dual.dtype)
-            follow = lambda dual: columns.added(j, dual, lambda a, w: factor * w * centred(a, mean), weights)
+            follow = lambda dual: columns.added(j, dual, lambda column, w: factor * w * centred(column), weights)
             tracked = jax.lax.cond(move != 0, follow, lambda dual: dual, dual), level + move * mean
-            sweep = Sweep(x, tracked, moved + curvature * move * move, energy + curvature * new * new)
-            j = jnp.where(j + stride < used, j + stride, j + stride - used)
-            return turn + 1, j, entry(x, j), sweep
+            sweep = turn.sweep.after(j, new, move, curvature, tracked)
+            following = jnp.where(j + stride < used, j + stride, j + stride - used)
+            return _Turn(turn.number + 1, following, entry(sweep.x, following), sweep)
 
-        first = jnp.int32(0)
-        return jax.lax.while_loop(lambda c: c[0] < used, step, (first, first, x[0], Sweep(x, tracked, zero, zero)))[3]
+        first = _Turn(jnp.int32(0), jnp.int32(0), x[0], Sweep.start(x, tracked))
+        return jax.lax.while_loop(lambda turn: turn.number < used, step, first).sweep
 
-    sweep, solved, epochs = in_epochs(epoch, start, (dual, zero), goal)
+    sweep, is_solved, epochs = in_epochs(epoch, start, (dual, jnp.zeros((), start.dtype)), goal)
     if frame is not None:
-        return sweep.x, None, solved, epochs
-    return sweep.x, SomeColumns(columns, jnp.arange(len(start)), used, samples).apply(sweep.x), solved, epochs
+        return sweep.x, None, is_solved, epochs
+    return sweep.x, SomeColumns(columns, jnp.arange(len(start)), used, samples).apply(sweep.x), is_solved, epochs

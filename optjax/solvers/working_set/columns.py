@@ -44,10 +44,15 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, model: Penalised, members: Array) -> "Groups":
-        A, weights = model.A, members * model.typical_weights
-        weights, squares = tree.ratio(weights, weights.sum(axis=1, keepdims=True)), _mean_squares(model)
-        means = jax.vmap(A.adjoint)(weights) if model.intercept else None
-        of_group = lambda pair: Gram.of(A, None, pair[0], squares, pair[1], squares.dtype, skips_rows=True)
+        weights = members * model.typical_weights
+        weights = tree.ratio(weights, weights.sum(axis=1, keepdims=True))
+        squares = _mean_squares(model)
+        means = jax.vmap(model.A.adjoint)(weights) if model.intercept else None
+
+        def of_group(group: tuple[Array, Array | None]) -> Gram:
+            weights, means = group
+            return Gram.of(model.A, None, weights, squares, means, squares.dtype, skips_rows=True)
+
         return cls(members, jax.lax.map(of_group, (weights, means)))
 
 
@@ -55,7 +60,8 @@ def _mean_squares(model: Penalised) -> Array:
     A, weights, template = model.A, model.typical_weights, model.f.x_template()
     # The stopping test takes the same diagonal, and the compiler makes one pass for both.
     diagonal = None if template is None else model.f.hessian_diagonal(tree.zeros_like(template))
-    squares = A.column_squares(weights) if diagonal is None else model.unpack(diagonal)[0].reshape(A.shape[1], -1)[:, 0]
+    squares = A.column_squares(weights) if diagonal is None else model.unpack(diagonal)[0]
+    squares = squares.reshape(A.shape[1], -1)[:, 0]
     return smooth.positive(tree.ratio(squares, jnp.sum(weights)))
 
 

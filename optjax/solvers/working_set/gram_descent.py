@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, tree
-from optjax.core.slices import entry, with_entry
+from optjax.core.slices import entry
 from optjax.functions import Function
 from optjax.functions.subsets import prox_of_entry
 from optjax.linalg.gram import Gram, Slots
@@ -34,12 +34,19 @@ def descend_by_gram(
 
     If the start `is_near`, the gradient's changes are summed apart from it, where they would be lost in its rounding.
     """
-    scales, order = gram.scales.astype(start.dtype), Slots(jnp.int32(order.rows), jnp.int32(order.used))
-    apart, goal = is_near * model.gradient, goal._replace(block=1, tol=goal.tol / _SURER)
+    scales = gram.scales.astype(start.dtype)
+    apart = is_near * model.gradient
     table = jnp.stack([scales, model.diagonal, RELAXATION / model.diagonal, model.ridge, start, apart], axis=1)
-    lane = _Lane(table, penalty, start, (model.gradient - apart) / scales, order, goal)
-    x, pulls, solved = _lane_by_lane(gram.scaled, tree.tmap(jnp.asarray, lane))
-    return x, apart + scales * pulls + model.ridge * (x - start), solved
+    lane = _Lane(
+        table=table,
+        penalty=penalty,
+        x=start,
+        pulls=(model.gradient - apart) / scales,
+        order=Slots(jnp.int32(order.rows), jnp.int32(order.used)),
+        goal=goal._replace(block=1, tol=goal.tol / _SURER),
+    )
+    x, pulls, is_solved = _lane_by_lane(gram.scaled, tree.tmap(jnp.asarray, lane))
+    return x, apart + scales * pulls + model.ridge * (x - start), is_solved
 
 
 @jax.custom_batching.custom_vmap
@@ -50,43 +57,61 @@ def _lane_by_lane(matrix: Array, lane: _Lane) -> tuple[Array, Array, Array]:
 @_lane_by_lane.def_vmap
 def _lanes_in_turn(count: int, is_batched: Any, matrix: Array, lanes: _Lane) -> tuple[Any, Any]:
     """Where only the penalty differs, as along a path, each lane begins at the answer of the one before."""
-    at = lambda k, parts, flags: jax.tree.map(lambda leaf, flag: entry(leaf, k) if flag else leaf, parts, flags)
+    has_own_matrix, differs = is_batched
+
+    def lane_at(index: Any, lanes: _Lane) -> _Lane:
+        return jax.tree.map(lambda leaf, is_own: entry(leaf, index) if is_own else leaf, lanes, differs)
 
     @jax.custom_batching.sequential_vmap
     def chained(matrix: Array, lanes: _Lane) -> Any:
-        def solve(found: tuple[Array, Array, Array], k: Array) -> Any:
-            lane, before = (at(index, lanes, is_batched[1]) for index in (k, jnp.maximum(k - 1, 0)))
+        def solve(previous: tuple[Array, Array, Array], index: Array) -> Any:
+            x, pulls, was_solved = previous
+            lane, before = lane_at(index, lanes), lane_at(jnp.maximum(index - 1, 0), lanes)
             is_alike = (lane.table == before.table).all(axis=1) & (lane.pulls == before.pulls)
-            follows = found[2] & jnp.all(is_alike & jnp.isfinite(found[0] + found[1]))
-            x, pulls = tree.select(follows, found[:2], (lane.x, lane.pulls))
-            return (_through_gram(matrix, lane._replace(x=x, pulls=pulls)),) * 2
+            follows = was_solved & jnp.all(is_alike & jnp.isfinite(x + pulls))
+            x, pulls = tree.select(follows, (x, pulls), (lane.x, lane.pulls))
+            found = _through_gram(matrix, lane._replace(x=x, pulls=pulls))
+            return found, found
 
-        first = at(0, lanes, is_batched[1])
+        first = lane_at(0, lanes)
         return jax.lax.scan(solve, (first.x, first.pulls, jnp.asarray(False)), jnp.arange(count))[1]
 
-    apart = lambda: jax.lax.map(lambda k: _lane_by_lane(*at(k, [matrix, lanes], is_batched)), jnp.arange(count))
-    return apart() if is_batched[0] else chained(matrix, lanes), (True, True, True)
+    if has_own_matrix:
+        found = jax.lax.map(lambda index: _lane_by_lane(entry(matrix, index), lane_at(index, lanes)), jnp.arange(count))
+    else:
+        found = chained(matrix, lanes)
+    return found, (True, True, True)
+
+
+class _Turn(NamedTuple):
+    """An entry is read at the end of the turn before its own, so that the arrays are updated in place."""
+
+    number: Array
+    value: Array
+    pull: Array
+    sweep: Sweep
 
 
 def _through_gram(matrix: Array, lane: _Lane) -> tuple[Array, Array, Array]:
-    table, penalty, start, pulls, order, goal = lane
+    order = lane.order
 
-    def at_turn(turn: Array, sweep: Sweep) -> tuple[Array, Array, Array, Sweep]:
-        return turn, entry(sweep.x, j := entry(order.rows, turn)), entry(sweep.tracked, j), sweep
+    def at_turn(number: Array, sweep: Sweep) -> _Turn:
+        j = entry(order.rows, number)
+        return _Turn(number, entry(sweep.x, j), entry(sweep.tracked, j), sweep)
 
-    def step(carry: tuple[Array, Array, Array, Sweep]) -> tuple[Array, Array, Array, Sweep]:
-        turn, old, pull, (x, pulls, moved, energy) = carry
-        scale, curvature, length, ridge, origin, apart = entry(table, j := entry(order.rows, turn))
-        new = prox_of_entry(penalty, j, old - length * (apart + scale * pull + ridge * (old - origin)), length)
+    def step(turn: _Turn) -> _Turn:
+        j, old, sweep = entry(order.rows, turn.number), turn.value, turn.sweep
+        scale, curvature, length, ridge, origin, apart = entry(lane.table, j)
+        slope = apart + scale * turn.pull + ridge * (old - origin)
+        new = prox_of_entry(lane.penalty, j, old - length * slope, length)
         move = new - old
         follow = lambda pulls: pulls + scale * move * entry(matrix, j).astype(pulls.dtype)
-        pulls = jax.lax.cond(move != 0, follow, lambda pulls: pulls, pulls)
-        moved, energy = moved + curvature * move * move, energy + curvature * new * new
-        return at_turn(turn + 1, Sweep(with_entry(x, j, new), pulls, moved, energy))
+        pulls = jax.lax.cond(move != 0, follow, lambda pulls: pulls, sweep.tracked)
+        return at_turn(turn.number + 1, sweep.after(j, new, move, curvature, pulls))
 
     def epoch(x: Array, pulls: Array, *_: Array) -> Sweep:
-        start = at_turn(jnp.int32(0), Sweep(x, pulls, *[jnp.zeros((), x.dtype)] * 2))
-        return jax.lax.while_loop(lambda c: c[0] < order.used, step, start)[3]
+        first = at_turn(jnp.int32(0), Sweep.start(x, pulls))
+        return jax.lax.while_loop(lambda turn: turn.number < order.used, step, first).sweep
 
-    sweep, solved, _ = in_epochs(epoch, start, pulls, goal)
-    return sweep.x, sweep.tracked, solved
+    sweep, is_solved, _ = in_epochs(epoch, lane.x, lane.pulls, lane.goal)
+    return sweep.x, sweep.tracked, is_solved

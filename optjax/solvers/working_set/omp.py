@@ -23,8 +23,9 @@ class OMPState(State):
 
 def _budget(problem: Any) -> tuple[Any, int]:
     """The sparsity constraint or None, and how many intercepts it leaves free."""
-    free = coefficient_penalty(problem.g, problem.f.x_template()) if problem.f.intercept else None
-    return (free or problem.g) if hasattr(free or problem.g, "limits_nonzeros") else None, int(free is not None)
+    of_coef = coefficient_penalty(problem.g, problem.f.x_template()) if problem.f.intercept else None
+    constraint = problem.g if of_coef is None else of_coef
+    return constraint if hasattr(constraint, "limits_nonzeros") else None, int(of_coef is not None)
 
 
 def _is_best_subset(problem: Any) -> bool:
@@ -64,13 +65,22 @@ class OMP(Solver, resumes=OMPState):
     traits = Traits((*PROXIMAL, _SUBSET), costly_steps=True, solves_inside=True, leaner="Use FISTA")
 
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> OMPState:
-        (sparse, free), x, samples = _budget(problem), tree.zeros_like(x0), problem.f.A.shape[0]
-        slots = max(min(samples, tree.size(x), tree.size(x) if sparse.most is None else sparse.most + free), 1)
+        sparse, free = _budget(problem)
+        x, samples, entries = tree.zeros_like(x0), problem.f.A.shape[0], tree.size(x0)
+        most = entries if sparse.most is None else sparse.most + free
+        slots = max(min(samples, entries, most), 1)
         dtype = jax.eval_shape(problem.f.linear_map, x).dtype
-        chosen = jnp.full(slots, tree.size(x), jnp.int32)
-        empty = chosen, jnp.zeros((slots, samples), dtype), jnp.eye(slots, dtype=dtype)
-        state = OMPState(x, problem.f(x), jnp.int32(0), *empty, jnp.int32(0), jnp.asarray(sparse.k + free == 0))
-        return self._take(problem, state, jnp.int32(tree.size(x) - 1)) if free else state
+        state = OMPState(
+            x=x,
+            value=problem.f(x),
+            steps=jnp.int32(0),
+            chosen=jnp.full(slots, entries, jnp.int32),
+            basis=jnp.zeros((slots, samples), dtype),
+            triangle=jnp.eye(slots, dtype=dtype),
+            used=jnp.int32(0),
+            done=jnp.asarray(sparse.k + free == 0),
+        )
+        return self._take(problem, state, jnp.int32(entries - 1)) if free else state
 
     def update(self, problem: Any, state: OMPState) -> OMPState:
         f = problem.f
@@ -81,24 +91,30 @@ class OMP(Solver, resumes=OMPState):
         return tree.select(state.done, state, self._take(problem, state, index))._replace(steps=state.steps + 1)
 
     def _take(self, problem: Any, state: OMPState, index: Array) -> OMPState:
-        f, (sparse, free), (entries, unravel) = problem.f, _budget(problem), tree.ravel(state.x)
-        dot, root, eps = matrix_product, tree.safe_sqrt(f.sample_shares), tree.epsilon(entries)
-        column = rest = (root * f.linear_column(index, state.x)).astype(state.basis.dtype)
+        f, dot = problem.f, matrix_product
+        sparse, free = _budget(problem)
+        entries, unravel = tree.ravel(state.x)
+        roots, eps = tree.safe_sqrt(f.sample_shares), tree.epsilon(entries)
+
+        column = rest = (roots * f.linear_column(index, state.x)).astype(state.basis.dtype)
         for _ in range(2):  # once is not orthogonal enough
             rest = rest - dot(dot(state.basis.conj(), rest), state.basis)
         basis = state.basis.at[state.used].set(tree.ratio(rest, tree.norm(rest)))
         triangle = state.triangle.at[:, state.used].set(dot(basis.conj(), column))
-        chosen, target = state.chosen.at[state.used].set(index), (root * f.y).astype(basis.dtype)
+        chosen = state.chosen.at[state.used].set(index)
+
+        target = (roots * f.y).astype(basis.dtype)
         along = dot(basis.conj(), target)
         # A dependent column, or one that explains only rounding error, ends the selection.
-        useful = tree.norm(rest) > rounding.RANK * eps * tree.norm(column)
-        useful &= jnp.abs(along[state.used]) > rounding.PRODUCT * eps * tree.norm(target)
-        useful |= state.used < free
-        fit = jax.scipy.linalg.solve_triangular(jnp.where(useful, triangle, state.triangle), along)
+        is_independent = tree.norm(rest) > rounding.RANK * eps * tree.norm(column)
+        explains = jnp.abs(along[state.used]) > rounding.PRODUCT * eps * tree.norm(target)
+        is_useful = (is_independent & explains) | (state.used < free)
+
+        fit = jax.scipy.linalg.solve_triangular(jnp.where(is_useful, triangle, state.triangle), along)
         x = unravel(jnp.zeros(entries.size, fit.dtype).at[chosen].set(fit, mode="drop"))
-        full = state.used + 1 >= jnp.minimum(sparse.k + free, len(chosen))
-        taken = OMPState(x, f(x), state.steps, chosen, basis, triangle, state.used + 1, full)
-        return tree.select(useful, taken, state._replace(done=jnp.asarray(True)))
+        is_full = state.used + 1 >= jnp.minimum(sparse.k + free, len(chosen))
+        taken = OMPState(x, f(x), state.steps, chosen, basis, triangle, used=state.used + 1, done=is_full)
+        return tree.select(is_useful, taken, state._replace(done=jnp.asarray(True)))
 
     def stopping_test(self, problem: Any, start: OMPState) -> StoppingTest:
         def test(state: OMPState, tol: Any, last: Any = False) -> Report:

@@ -34,23 +34,29 @@ class Curvature:
     """
 
     def __init__(self, model: Penalised, point: smooth.Point, damping: Array) -> None:
-        self.has_intercept, self.is_constant, z = model.intercept, model.f.is_quadratic, point.z
-        coupled = z.ndim > 1 and not self.is_constant
+        self.has_intercept = model.intercept
+        self.is_constant = model.f.is_quadratic
+        self.ridge = damping if self.is_constant else 0.0
+        self.typical_mass = jnp.sum(model.typical_weights)
         # One number for each sample: exact unless the outputs differ in curvature.
-        self.weights, self.ridge = model.typical_weights, damping if self.is_constant else 0.0
-        self.typical_mass = jnp.sum(self.weights)
+        self.weights = model.typical_weights
         self.bend: Callable[[Array], Array] = lambda v: tree.along_rows(self.weights, v) * v
+        self.inverse: Array | None = None  # of the intercepts' Hessian, where outputs are coupled
         if not self.is_constant:
-            exact, extra = smooth.outer_hessian(model.f, point), damping * self.weights
-            probe = tree.probe(z) if coupled else jnp.ones_like(z)
-            self.weights = extra + jnp.maximum((probe * exact(probe)).reshape(len(z), -1).mean(axis=1), 0)
-        if coupled:
+            self._measure(model, point, damping)
+        self.mass = jnp.sum(self.weights)
+
+    def _measure(self, model: Penalised, point: smooth.Point, damping: Array) -> None:
+        z, is_coupled = point.z, point.z.ndim > 1
+        exact, extra = smooth.outer_hessian(model.f, point), damping * self.weights
+        probe = tree.probe(z) if is_coupled else jnp.ones_like(z)
+        self.weights = extra + jnp.maximum((probe * exact(probe)).reshape(len(z), -1).mean(axis=1), 0)
+        if is_coupled:
             self.bend = lambda v: exact(v.astype(z.dtype)) + extra[:, None] * v
-        self.mass, self.inverse = jnp.sum(self.weights), None
-        if coupled and model.intercept:
+        if is_coupled and model.intercept:
             column = lambda unit: self.bend(jnp.broadcast_to(unit, z.shape)).sum(axis=0)
-            matrix = jax.lax.map(column, jnp.eye(z.shape[1], dtype=z.dtype))
-            self.inverse = jnp.linalg.pinv(matrix, rtol=tree.epsilon(z) ** _RANK, hermitian=True)
+            hessian = jax.lax.map(column, jnp.eye(z.shape[1], dtype=z.dtype))
+            self.inverse = jnp.linalg.pinv(hessian, rtol=tree.epsilon(z) ** _RANK, hermitian=True)
 
     def intercept_move(self, dual: Array) -> Array:
         """The move of the intercept that brings the sum of the dual point to zero."""
@@ -118,6 +124,12 @@ class Goal(NamedTuple):
         return jnp.maximum(jnp.fmin(for_tol, first / _LEAST_GAIN), self.reduction * first)
 
 
+class _Blocks(NamedTuple):
+    state: FISTAState
+    is_solved: Array
+    steps: Array
+
+
 def minimise_model(
     model: Model, penalty: Function, start: Array, filled: Array, goal: Goal
 ) -> tuple[Array, Array, Array]:
@@ -126,12 +138,20 @@ def minimise_model(
     FISTA takes the steps. Each gradient comes from the product with the last move alone, so that its error shrinks
     with the moves and float32 serves a float64 solve.
     """
-    start, shape = filled * penalty.enter_domain(start), penalty.admissible_steps(1 / model.diagonal)
+    start = filled * penalty.enter_domain(start)
+    shape = penalty.admissible_steps(1 / model.diagonal)
     metric, eps = 1 / shape, tree.epsilon(start)
-    sums = lambda *terms: jnp.stack([term.ravel() for term in terms]) @ jnp.ones(start.size, start.dtype)
-    residuals = lambda x, gradient: metric * (filled * descend(penalty, x, gradient, shape) - x) ** 2
+    loss = goal.value - penalty.value_inside(start)
+
+    def sums(*terms: Array) -> Array:
+        """One reduction for all: each would cost as much as the rest of a step."""
+        return jnp.stack([term.ravel() for term in terms]) @ jnp.ones(start.size, start.dtype)
+
+    def residuals(x: Array, gradient: Array) -> Array:
+        return metric * (filled * descend(penalty, x, gradient, shape) - x) ** 2
+
     first = jnp.sum(residuals(start, model.gradient))
-    unit, loss = jnp.sqrt(jnp.where(first > 0, first, 1)), goal.value - penalty.value_inside(start)
+    unit = jnp.sqrt(jnp.where(first > 0, first, 1))
 
     # The steps go by gradients alone, so FISTA sees a quadratic whose value is always 0.
     fista, blank, zero = FISTA(), Composite(Zero()), jnp.zeros((), start.dtype)
@@ -141,13 +161,14 @@ def minimise_model(
         size, t, y = fista.extrapolated(blank, now)
         x = filled * descend(penalty, y.x, y.gradient, size * shape)
         gradient = now.gradient + model.product(x - now.x, unit)
-        turn, noise = metric * (x - y.x), metric * (rounding.FORMULA * eps * x) ** 2
-        # One reduction for the three sums: each would cost as much as the rest of the step.
-        terms = (x - y.x) * (gradient - y.gradient), turn * (x - y.x) + noise, turn * (x - now.x)
-        curvature, squared, onward = sums(*terms)
-        strain = curvature_ratio(curvature * size, squared, 0.0)
-        rule = StepState(jnp.minimum(adapted_step(size, strain), _LONGEST_STEP), None)
-        trial = Trial(smooth.Point(x, None, zero, gradient, gradient), zero, strain <= 1, rule)
+        move, noise = x - y.x, metric * (rounding.FORMULA * eps * x) ** 2
+        weighted = metric * move
+        curvature, squared, onward = sums(
+            move * (gradient - y.gradient), weighted * move + noise, weighted * (x - now.x)
+        )
+        step_times_curvature = curvature_ratio(curvature * size, squared, 0.0)
+        rule = StepState(jnp.minimum(adapted_step(size, step_times_curvature), _LONGEST_STEP), None)
+        trial = Trial(smooth.Point(x, None, zero, gradient, gradient), zero, step_times_curvature <= 1, rule)
         now = fista.concluded(blank, now, size, t, y, trial, uphill=onward < 0)
         return now._replace(value=None, steps=None, last_size=None)  # each field that is carried costs a kernel
 
@@ -157,11 +178,12 @@ def minimise_model(
         enough = goal.enough(first, energy, jnp.abs(loss + fall + penalty.value_inside(now.x)))
         return ~(residual > jnp.maximum(enough, eps**2 * energy / jnp.minimum(now.pace.size, 1)))
 
-    def run_block(carry: tuple[FISTAState, Array, Array]) -> tuple[FISTAState, Array, Array]:
-        now = jax.lax.fori_loop(0, goal.block, step, carry[0])
-        return now, is_solved(now), carry[2] + goal.block
+    def run_block(before: _Blocks) -> _Blocks:
+        now = jax.lax.fori_loop(0, goal.block, step, before.state)
+        return _Blocks(now, is_solved(now), before.steps + goal.block)
 
-    at, rule = (start, None, model.gradient), StepState(zero + _FIRST_STEP, None)
-    carry = FISTAState(start, None, None, *at[1:], at, zero, None, rule), first == 0, jnp.int32(0)
-    end, solved, steps = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < goal.most_steps), run_block, carry)
-    return end.x, solved, steps
+    point, rule = (start, None, model.gradient), StepState(zero + _FIRST_STEP, None)
+    state = FISTAState(start, None, None, *point[1:], point, zero, None, rule)
+    goes_on = lambda so_far: ~so_far.is_solved & (so_far.steps < goal.most_steps)
+    last = jax.lax.while_loop(goes_on, run_block, _Blocks(state, first == 0, jnp.int32(0)))
+    return last.state.x, last.is_solved, last.steps

@@ -35,7 +35,9 @@ _PARTS = "a smooth linear model on real data, a convex penalty on entries or blo
 _NEEDS = COMPOSITE, Need(_PARTS, lambda problem: problem.analysis.terms.model, "Use FISTA")
 _SMALL = 10_000  # with fewer entries of data, a pass costs less than the work of avoiding one
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-6  # of the typical curvature: at the start, and after a failed step
-_QUADRATIC_FACTORS, _FACTORS = (4, 32), (16, 4)  # by which it falls and rises; a quadratic has no line search to help
+# The factors by which it falls and rises. A quadratic has no line search to help.
+_FALL, _RISE = 16, 4
+_QUADRATIC_FALL, _QUADRATIC_RISE = 4, 32
 
 
 def _is_worthwhile(problem: Composite, x0: PyTree) -> bool:
@@ -54,6 +56,18 @@ def chains_lanes(problem: Composite) -> bool:
 
 def _gradient(loss: Function, point: smooth.Point) -> PyTree:
     return with_quick_adjoints(lambda dual: loss.linear_adjoint(dual, point.x), point.dual, loss)
+
+
+def _towards(model: Any, point: smooth.Point, value: Array, target: PyTree, Ax: Array) -> tuple[smooth.Point, Array]:
+    """The next point on the way to `target`, and whether that is all the way."""
+    if not model.f.is_quadratic:
+        point, length = backtrack(model, point, value, target, Ax)
+        return point, length == 1
+    # The model is the objective, so only rounding can make the step fail.
+    trial = smooth.evaluate(model.f, target, Ax)
+    slack = tree.epsilon(target) ** 0.5 * jnp.abs(value)
+    is_whole = trial.loss + model.g.value_inside(target) <= value + slack
+    return tree.select(is_whole, trial, point._replace(gradient=None)), is_whole
 
 
 class WorkingSetState(State):
@@ -99,7 +113,9 @@ class WorkingSet(Solver, resumes=WorkingSetState):
     traits = Traits(_NEEDS, max_steps=200, costly_steps=True, unrolls=False, shares_work=True, suits=_is_worthwhile)
 
     def __init__(self) -> None:
-        self._tol, self._columns, self._repeated = 0.0, None, False
+        self._tol = 0.0
+        self._columns = None
+        self._repeated = False
 
     def prepared_for(self, problem: Composite, tol: Scalar, repeated: bool = False) -> Self:
         columns = self._columns or column_statistics(problem.analysis.terms.model, repeated)
@@ -116,18 +132,31 @@ class WorkingSet(Solver, resumes=WorkingSetState):
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> WorkingSetState:
         model = problem.analysis.terms.model
         loss, x = model.f, model.g.enter_domain(x0)
+        dtype = tree.real_dtype(x)
 
-        cold = tree.every(tree.tmap(lambda leaf: leaf == 0, x))
-        Ax = when(~cold, lambda _: loss.linear_map(x), tree.zeros_like(jax.eval_shape(loss.linear_map, x)))
+        is_cold = tree.every(tree.tmap(lambda leaf: leaf == 0, x))
+        Ax = when(~is_cold, lambda _: loss.linear_map(x), tree.zeros_like(jax.eval_shape(loss.linear_map, x)))
         point = smooth.evaluate(loss, x, Ax)
-        value, gradient = point.loss + model.g.value_inside(x), _gradient(loss, point)
-        zero, real = jnp.int32(0), lambda number: jnp.full((), number, tree.real_dtype(x))
-        damping, budget = real(0 if loss.is_quadratic else _FIRST_DAMPING), InnerBudget(zero, zero, real(jnp.inf))
-        return WorkingSetState(x, value, zero, Ax, gradient, damping, budget, real(0), cold)
+        return WorkingSetState(
+            x=x,
+            value=point.loss + model.g.value_inside(x),
+            steps=jnp.int32(0),
+            image=Ax,
+            gradient=_gradient(loss, point),
+            damping=jnp.full((), 0 if loss.is_quadratic else _FIRST_DAMPING, dtype),
+            allowance=InnerBudget(
+                effort=jnp.int32(0), least_count=jnp.int32(0), violation=jnp.full((), jnp.inf, dtype)
+            ),
+            passes=jnp.zeros((), dtype),
+            cold=is_cold,
+        )
 
     def _workspace(self, problem: Composite) -> ColumnStore | None:
         model = problem.analysis.terms.model
-        if not model.store_tiles or (columns := self._columns or column_statistics(model)).gram is not None:
+        if not model.store_tiles:
+            return None
+        columns = self._columns or column_statistics(model)
+        if columns.gram is not None:
             return None
         coding = columns.coding if model.stores_roughly else None
         return ColumnStore.empty(model.A, model.store_tiles, model.f.is_quadratic, coding)
@@ -141,28 +170,30 @@ class WorkingSet(Solver, resumes=WorkingSetState):
         loss, columns = model.f, self._columns or column_statistics(model)
         point = smooth.evaluate(loss, state.x, state.image, state.gradient)
         subproblem = Subproblem(model, columns, point, state, self._tol)
-        offset, curvature = model.unpack(state.x)[1], subproblem.curvature
-        (coef, Ax, budget, passes), store = minimise(subproblem, store)
+        outcome, store = minimise(subproblem, store)
+        offset, Ax = model.unpack(state.x)[1], outcome.predictions
         if offset is not None:
-            move = curvature.intercept_move(point.dual + curvature.bend(Ax + offset - state.image))
-            offset = tree.cast_like(offset + move, offset)
+            dual = point.dual + subproblem.curvature.bend(Ax + offset - state.image)
+            offset = tree.cast_like(offset + subproblem.curvature.intercept_move(dual), offset)
             Ax = Ax + offset
-        target, damping = model.pack(coef, offset, state.x), state.damping
-        if loss.is_quadratic:  # the model is the objective, so only rounding can make the step fail
-            trial = smooth.evaluate(loss, target, Ax)
-            slack = tree.epsilon(coef) ** 0.5 * jnp.abs(state.value)
-            full = trial.loss + model.g.value_inside(target) <= state.value + slack
-            point = tree.select(full, trial, point._replace(gradient=None))
-        else:
-            point, length = backtrack(model, point, state.value, target, Ax)
-            full = length == 1
-        fall, rise = _QUADRATIC_FACTORS if loss.is_quadratic else _FACTORS
-        damping = jnp.where(full, damping / fall, jnp.maximum(rise * damping, _LEAST_DAMPING))
-        value, gradient = point.loss + model.g.value_inside(point.x), _gradient(loss, point)
-        fields = point.x, value, state.steps + 1, point.Ax, gradient, damping, budget, passes, jnp.asarray(False)
-        return WorkingSetState(*fields), store
+
+        point, is_whole = _towards(model, point, state.value, model.pack(outcome.coef, offset, state.x), Ax)
+        fall, rise = (_QUADRATIC_FALL, _QUADRATIC_RISE) if loss.is_quadratic else (_FALL, _RISE)
+        after = WorkingSetState(
+            x=point.x,
+            value=point.loss + model.g.value_inside(point.x),
+            steps=state.steps + 1,
+            image=point.Ax,
+            gradient=_gradient(loss, point),
+            damping=jnp.where(is_whole, state.damping / fall, jnp.maximum(rise * state.damping, _LEAST_DAMPING)),
+            allowance=outcome.budget,
+            passes=outcome.passes,
+            cold=jnp.asarray(False),
+        )
+        return after, store
 
     def stopping_test(self, problem: Composite, start: WorkingSetState) -> StoppingTest:
+        """The problem's certificate, with what the last step had to gain handed over."""
         model = problem.analysis.terms.model
         hints = lambda state: Hints(gain=jnp.where(state.steps > 0, state.allowance.violation, 0))
         return certificate(model.f, model.g, start.x, start.value, hints)
