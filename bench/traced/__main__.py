@@ -36,7 +36,6 @@ def measure(name: str, solver: str, mode: str, settings: Settings) -> dict[str, 
     solve = case.solves[solver]
     program = jax.jit(with_gradient(solve) if mode == "grad" else lambda *arguments: (None, solve(*arguments)))
     tolerances = [jnp.asarray(tol, settings.dtype) for tol in TOLERANCES]
-    jax.block_until_ready(jax.jit(jnp.sin)(data[0]))  # the compiler's own start is nobody's cost
 
     found = {"first": seconds_of(lambda: program(tolerances[0], *data)), "warm": None}
     found["kernels"] = program.lower(tolerances[0], *data).compile().as_text().count(" fusion(")

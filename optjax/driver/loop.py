@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
-from optjax.core.control import by_lane, lane_max
+from optjax.core.control import by_lane, lane_count, lane_max
 from optjax.driver.schedule import Schedule, Scheduler
 from optjax.driver.solution import Code, Solution
 from optjax.driver.stepping import Run, Stepper
@@ -54,7 +54,8 @@ def run_tested(stepper: Stepper, tol: Array, may_restart: bool, key: Array | Non
 
     def one_round(before: _Round, workspace: PyTree) -> tuple[_Round, PyTree]:
         # Under vmap a finished lane still runs this, so it must take no step and keep its result.
-        is_running = before.code == Code.RUNNING
+        # For a lone solve the condition is a constant, and the compiler drops all that depends on it.
+        is_running = (before.code == Code.RUNNING) | (lane_count(before.code) == 1)
         goes_on = lambda run: is_running & ~scheduler.is_due(before.schedule, run)
         run, workspace = stepper.advance(before.run, workspace, goes_on, before.measures.residual)
 

@@ -5,23 +5,19 @@ import jax.numpy as jnp
 
 from optjax.core import Array, tree
 from optjax.core.autodiff import graft
-from optjax.core.slices import entry
 from optjax.linops.base import dot
 
-_FEW = 8  # up to so many unknowns plain loops are used, which under vmap are far quicker than a library call a lane
+_FEW = 8  # up to so many unknowns the loops are written out, which under vmap is far quicker than a library call a lane
 
 
 def _orthogonalised(columns: Array, b: Array) -> tuple[Array, Array]:
     """Modified Gram-Schmidt, which is as stable as Householder's method once b is treated as a further column."""
-    places = jnp.arange(len(columns) + 1)
-
-    def eliminate(rest: Array, place: Array) -> tuple[Array, Array]:
-        pivot = entry(rest, place)
-        products = jnp.where(places >= place, dot(rest, pivot), 0)
-        square = entry(products, place)
-        return rest - tree.ratio(products, square)[:, None] * pivot, tree.ratio(products, tree.safe_sqrt(square))
-
-    both = jax.lax.scan(eliminate, jnp.concatenate([columns, b[None]]), places[:-1])[1]
+    rest, rows = jnp.concatenate([columns, b[None]]), []
+    for done in range(len(columns)):
+        products = dot(rest, rest[0])
+        rows.append(jnp.pad(tree.ratio(products, tree.safe_sqrt(products[0])), (done, 0)))
+        rest = rest[1:] - tree.ratio(products[1:], products[0])[:, None] * rest[0]
+    both = jnp.stack(rows)
     return both[:, :-1], both[:, -1]
 
 
@@ -39,15 +35,12 @@ def triangular_form(columns: Array, b: Array) -> tuple[Array, Array]:
 
 
 def back_substituted(triangle: Array, c: Array) -> Array:
-    """The solution for a small upper triangle."""
-    places = jnp.arange(len(triangle))
-
-    def substitute(found: Array, place: Array) -> tuple[Array, None]:
-        row = entry(triangle, place)
-        value = (entry(c, place) - jnp.sum(row * found)) / entry(row, place)
-        return jnp.where(places == place, value, found), None
-
-    return jax.lax.scan(substitute, jnp.zeros_like(c), places, reverse=True)[0]
+    """The solution for a small upper triangle, and a vector or a matrix `c`."""
+    found = []
+    for row in reversed(range(len(triangle))):
+        found.append(c[row] / triangle[row, row])
+        c -= tree.along_rows(triangle[:, row], c) * found[-1]
+    return jnp.stack(found[::-1])
 
 
 def least_squares(columns: Array, b: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.slabs import with_quick_adjoints
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.linalg.krylov import Krylov, LinearMap, in_units, krylov_start, krylov_step
 from optjax.optimality.composite.face import Face
@@ -73,7 +74,7 @@ def newton_step(face: Face, effort: Effort, start: PyTree = None) -> NewtonStep:
 
     def advance(solve: _Solve) -> _Solve:
         direction = solve.state.direction
-        product = face.hessian(direction)
+        product = with_quick_adjoints(face.hessian, direction, face.f)
         damped = lambda u: tree.axpy(effort.damping, tree.scale(metric, u), product)
         if start is None:
             return _Solve(krylov_step(solve.state, damped, precondition), None, None)

@@ -38,8 +38,9 @@ def wolfe_step(f: Function, point: Point, direction: PyTree, longest: Any = jnp.
     outer, shift = f.outer_function(), f.linear_map(direction)
     fixed_outer, z, fixed_shift, loss, slope = jax.lax.stop_gradient((outer, point.z, shift, point.loss, point.dual))
     longest = jax.lax.stop_gradient(longest)
-    first_rate, eps = tree.vdot(slope, fixed_shift), tree.epsilon(point.x)
-    noise = rounding.SUM * eps * (jnp.abs(loss) + tree.absolute_dot(slope, z))
+    terms = lambda slope, shift, z: (tree.product(slope, shift), jnp.abs(slope * z))
+    (first_rate, sizes), eps = tree.rough_totals(terms, slope, fixed_shift, z), tree.epsilon(point.x)
+    noise = rounding.SUM * eps * (jnp.abs(loss) + sizes)
 
     def try_next(s: _Search) -> _Search:
         at = tree.axpy(s.length, fixed_shift, z)

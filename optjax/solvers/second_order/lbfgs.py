@@ -118,13 +118,14 @@ class LBFGS(Solver, resumes=LBFGSState):
         if overrides(problem, Composite, "stopping_test"):
             return problem.stopping_test(start)
 
-        def precondition(v: PyTree) -> PyTree:
-            entries, unravel = tree.ravel(v)
-            return unravel(self._shaped(start.shape, entries))
-
         def hints(state: LBFGSState) -> Hints:
+            def precondition(v: PyTree) -> PyTree:
+                entries, unravel = tree.ravel(v)
+                return unravel(self._inverse_times(state, entries))
+
             limits = jnp.finfo(state.shape.dtype)
             curvatures = jnp.clip(1 / (state.size * state.shape), limits.tiny / limits.eps, limits.max * limits.eps)
+            # Only where products with the data are costly does a better preconditioner repay its compilation.
             return Hints(curvatures, None if self._whitening is None else precondition, work=state.steps)
 
         return problem.analysis.terms.stopping_test(start.x, start.value, hints)
@@ -166,11 +167,15 @@ class LBFGS(Solver, resumes=LBFGSState):
             return shape * v
         return jnp.sqrt(shape) * self._whitening.times(jnp.sqrt(shape) * v)
 
+    def _inverse_times(self, state: LBFGSState, v: Array) -> Array:
+        memory = Memory(state.moves, state.changes, state.products)
+        return memory.inverse_times(lambda v: state.size * self._shaped(state.shape, v), v)
+
     def update(self, problem: Composite, state: LBFGSState) -> LBFGSState:
         f, memory = objective(problem), Memory(state.moves, state.changes, state.products)
         shape, size = state.shape, state.size
         shaped = functools.partial(self._shaped, shape)
-        direction = -memory.inverse_times(lambda v: size * shaped(v), state.gradient)
+        direction = -self._inverse_times(state, state.gradient)
         start = smooth.Point(state.x, state.image, state.value, state.slope)
         point, length = wolfe_step(f, start, tree.ravel_real(state.x)[1](direction))
         if point.Ax is not None:
