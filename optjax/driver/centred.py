@@ -38,7 +38,8 @@ def exactly_back(centring: Centring, solution: Solution) -> Solution:
 def rounded_back(centring: Centring, problem: Any, solution: Solution, tol: Any) -> Solution:
     """With the intercept in the dtype of x, as it must be when it is traced. The rounding may cost more than `tol`."""
     x = tree.cast_like(centring.moved(solution.x, 1), solution.x)
-    centring, problem, (coef, offset), value = jax.lax.stop_gradient((centring, problem, solution.x, solution.value))
+    centring, problem, value = jax.lax.stop_gradient((centring, problem, solution.value))
+    coef, offset = jax.lax.stop_gradient(solution.x)
     error = tree.epsilon(coef) * sum(map(abs, centring.intercept_parts(coef)))
     rise = jnp.fmax(problem.f((coef, offset + error)) - problem.f((coef, offset)), 0)
     residual = solution.residual + tree.ratio(rise, jnp.abs(value), jnp.where(rise > 0, jnp.inf, 0))

@@ -44,8 +44,8 @@ _WORDS = {
     Code.STALLED: (
         "stalled at the dtype's precision",
         "No step gains more, yet x could not be shown to be a minimum. If the dtype's precision is the limit, loosen "
-        "tol, centre and rescale the data, or use float64. A kink in a callable belongs in g. From a saddle or a "
-        "plateau, start again at solution.x or elsewhere.",
+        "tol, centre and rescale the data, or use float64. A kink in a callable belongs in g. From a "
+        "plateau, start elsewhere.",
     ),
     Code.DIVERGED: ("diverged", "The step is too large, or the objective is unbounded below."),
     Code.NON_FINITE: ("non-finite", "The objective or its gradient is NaN or inf: check x0 and the data."),

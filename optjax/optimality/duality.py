@@ -51,7 +51,8 @@ def duality_gap(f: Function, g: Function, point: Point, noise: PyTree, guess: Py
     if caveats_in((outer, g)).tilted:
         feasible = jnp.maximum(outer.conjugate_gauge(dual), g.conjugate_gauge(v)) <= 1 + rounding.PROJECTION * eps
         # The gauge of a linear term overlooks a miss of some roundings.
-        near, (dual, v) = (dual, v), (outer.conjugate_project(dual), g.conjugate_project(v))
+        near = dual, v
+        dual, v = outer.conjugate_project(dual), g.conjugate_project(v)
         gap += price((point.z, x), near, (dual, v))
     gap += outer.fenchel_gap(point.z, dual) + g.fenchel_gap(x, v)
     feasible &= ~jnp.isnan(gap)

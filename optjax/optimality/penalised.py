@@ -58,7 +58,8 @@ class Penalised(Module):
 
     def gram_width(self, itemsize: int = 4, shared: bool = False) -> int:
         """The most columns to work on through a Gram matrix; 0 where no one matrix holds the Hessian."""
-        A, (samples, features) = self.A, self.A.shape
+        A = self.A
+        samples, features = self.A.shape
         if not A.has_columns or A.is_sparse or (self.output_shape and not self.f.is_quadratic):
             return 0
         affordable = max(math.isqrt(samples * features * A.dtype.itemsize // (_DATA_PER_GRAM * itemsize)), _FREE_GRAM)
@@ -73,7 +74,8 @@ class Penalised(Module):
     @property
     def store_tiles(self) -> int:
         """How many tiles of columns a solve may keep copies of; 0 where that would gain nothing."""
-        (samples, features), width = self.A.shape, self.gram_width()
+        samples, features = self.A.shape
+        width = self.gram_width()
         if not width or features <= TILE or self.is_small or self.penalty.smooth or not runs_on_one_cpu(self):
             return 0
         if self.A.stored_matrix() is None or self.A.dtype.itemsize < 4:

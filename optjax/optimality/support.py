@@ -20,7 +20,9 @@ from optjax.optimality.penalised import Penalised, column_means, gram_slots
 
 def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Point, r: PyTree) -> PyTree:
     """`system.solve(r)`, with the iterations on the rows that the penalty does not hold."""
-    f, width, coef = model.f, model.gram_width(point.z.dtype.itemsize), model.unpack(point.x)[0]
+    f = model.f
+    width = model.gram_width(point.z.dtype.itemsize)
+    coef = model.unpack(point.x)[0]
     if not width or not has_known_blocks(model.penalty):
         return system.solve(r)
     # A norm holds its entries at zero, so that r and the result vanish there. A bound moves those that it holds.

@@ -23,7 +23,7 @@ def copies_in(solve, x0):
     bodies = {re.search(r"@([\w.]+)", text)[1]: text for text in functions}
 
     def count(name):
-        return bodies[name].count("chlo.erf ") + sum(map(count, re.findall(r"call @([\w.]+)", bodies[name])))
+        return bodies[name].count("chlo.erf ") + sum(map(count, re.findall(r"\bcall @([\w.]+)", bodies[name])))
 
     return count("main")
 

@@ -59,7 +59,8 @@ class DecrementCertificate:
 
         restart: Any
         if is_guided:
-            is_costly, (error, is_unbounded, restart) = True, estimated(None)
+            is_costly = True
+            error, is_unbounded, restart = estimated(None)
         else:
             is_at_floor = last | (here.stationarity <= NOISE_FLOOR * self.objective.eps)
             is_costly = (here.stationarity <= tol) | (is_at_floor & (tol >= 0))

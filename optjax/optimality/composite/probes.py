@@ -87,7 +87,9 @@ def probe(
         found = map_over(visit, moves) if face.is_batched else jax.lax.map(visit, moves)
         outwards, steepness, excess = tree.row_totals(found.slope * moves, jnp.abs(found.slope), beyond(found.x))
 
-        ranks = _ranks(found.rise, outwards, is_origin_near & (steepness == 0), is_second, scales)
+        # A solver that still has a way down is not sent uphill.
+        is_edge = is_second & (model.decrease <= band) & _is_edge(found.rise, band)
+        ranks = _ranks(found.rise, outwards, is_origin_near & (steepness == 0), is_edge, is_second, scales)
         # No solver could start again where the gradient is NaN.
         ranks = jnp.where(jnp.isfinite(found.rise + steepness) & (excess <= 0), ranks, jnp.inf)
         lowest = jnp.argmin(ranks)
@@ -160,7 +162,7 @@ def _is_edge(rises: Array, band: Array) -> Array:
     return is_forwards & is_level_behind & (jnp.abs(rises) > WALL * band) & jnp.isfinite(rises)
 
 
-def _ranks(rises: Array, outwards: Array, is_minimum: Array, is_second: Array, scales: Scales) -> Array:
+def _ranks(rises: Array, outwards: Array, is_minimum: Array, is_edge: Array, is_second: Array, scales: Scales) -> Array:
     """How good each probe is to go on from: its rise if it is truly lower, and `inf` if it is of no use."""
     band, is_last = scales.band, jnp.arange(len(rises)) == len(rises) - 1
     # A sum that cancels can seem to fall by the rounding of its terms, but its slope does not.
@@ -169,7 +171,7 @@ def _ranks(rises: Array, outwards: Array, is_minimum: Array, is_second: Array, s
     cases = [
         (is_last & is_second, jnp.where(is_minimum & is_no_higher, rises - 2 * band, jnp.inf)),  # the origin
         (is_last & is_no_higher, jnp.minimum(rises, 0)),  # Newton's move
-        (is_second & _is_edge(rises, band), jnp.minimum(rises, -band)),
+        (is_edge, jnp.minimum(rises, -band)),
         (is_lower, rises),
     ]
     ranks = jnp.full_like(rises, jnp.inf)

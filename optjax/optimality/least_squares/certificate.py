@@ -52,7 +52,9 @@ def assess(fit: Fit, squares: Squares, x: PyTree, value: Array, tol: Any) -> tup
 def _within_bounds(fit: Fit, u: Array, misfit: Array) -> tuple[Array, Array]:
     """What the free entries can remove from the misfit, and the sum of what each other would then gain by moving."""
     assert fit.bounds is not None
-    (lower, upper), design, eps = fit.bounds, fit.design, tree.epsilon(u)
+    lower, upper = fit.bounds
+    design = fit.design
+    eps = tree.epsilon(u)
     free = (u > lower) & (u < upper) & (design.lengths > 0)
 
     def pulls_and_room(rest: Array) -> tuple[Array, Array]:
@@ -73,7 +75,8 @@ def _within_bounds(fit: Fit, u: Array, misfit: Array) -> tuple[Array, Array]:
             return basis.joined(entry, parts, length, is_due & design.is_new(entry, length))
 
         basis = _for_each(free, join, Basis.empty(len(misfit), len(u), u.dtype))
-        pulls, room = pulls_and_room(rest := basis.split(misfit)[0])
+        rest = basis.split(misfit)[0]
+        pulls, room = pulls_and_room(rest)
 
         def add_gain(entry: Array, is_due: Array, total: Array) -> Array:
             part, noise = basis.split(design.column(entry))[0], rounding.ITERATION * eps * design.lengths[entry]
@@ -90,7 +93,8 @@ def _for_each(chosen: Array, visit: Callable[[Array, Array, T], T], start: T) ->
     """`visit(index, is_due, carry)` where `chosen` is true. A lane that has fewer is visited with `is_due` false."""
 
     def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
-        index = jnp.argmax(left := carry[0])
-        return left & (jnp.arange(len(left)) != index), visit(index, left[index], carry[1])
+        left, so_far = carry
+        index = jnp.argmax(left)
+        return left & (jnp.arange(len(left)) != index), visit(index, left[index], so_far)
 
     return jax.lax.while_loop(lambda carry: lane_max(carry[0].any()), turn, (chosen, start))[1]

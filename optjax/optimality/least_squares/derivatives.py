@@ -21,7 +21,9 @@ class Conditions(Module):
 
     def solution_tangents(self, x: PyTree, dual: None, change: Any) -> tuple[PyTree, None, Array]:
         squares = self.squares
-        rows, (data, _, target), bounds = stacked(x), squares.system(), squares.bounds()
+        rows = stacked(x)
+        data, _, target = squares.system()
+        bounds = squares.bounds()
         below, above = (jnp.zeros(rows.shape, bool),) * 2 if bounds is None else (rows <= bounds[0], rows >= bounds[1])
         above &= ~below | (stacked(jax.grad(squares.loss + squares.ridge)(x)) < 0)
         free, misfit = ~(below | above), dot(data, rows) - target[: len(data)]
@@ -36,7 +38,8 @@ class Conditions(Module):
             return rows if ends is None else jnp.where(free, rows, jnp.where(above, ends[1], ends[0]))
 
         def conditions(moved: Squares) -> tuple[Array, Array]:
-            (data, _, target), at = moved.system(), on_bounds(moved)
+            data, _, target = moved.system()
+            at = on_bounds(moved)
             # The root of a weight has no slope at 0, so the ridge and samples of no weight enter by their gradients.
             of_samples = moved.loss.linear_adjoint(
                 is_unweighted * jax.grad(moved.loss.outer_function())(predictions), x
@@ -76,7 +79,8 @@ def _solve(squares: Squares, fit: Fit, free: Array, stretch: Array, force: Array
     def solve(_: Any, b: Array) -> Array:
         def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             """A long d cancels in its image, so r takes the last short step by itself."""
-            r = dot(data, d := pair[1]) - b[:count]
+            d = pair[1]
+            r = dot(data, d) - b[:count]
             step = inverse.times(free * b[count:] - forces(r, d))
             return r + dot(data, step), d + step
 

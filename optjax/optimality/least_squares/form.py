@@ -28,7 +28,9 @@ class Squares(Module):
         fits = [term for term in terms if not term.separable]
         if len(fits) != 1 or not fits[0].is_quadratic or (A := fits[0].linear_operator()) is None:
             return None
-        loss, outer, mean = fits[0], fits[0].outer_function(), fits[0].mean_over_samples()
+        loss = fits[0]
+        outer = fits[0].outer_function()
+        mean = fits[0].mean_over_samples()
         ridge = total([term for term in terms if term.separable and term.is_quadratic])
         box = total([term for term in terms if term.separable and not term.is_quadratic])
         doubts = caveats_in((outer, ridge))
@@ -54,7 +56,9 @@ class Squares(Module):
 
     def system(self) -> tuple[Array, Array | None, Array]:
         """The rows of the data, the diagonal below them, and the target, for which the objective is `‖misfit‖²/2`."""
-        origin, outer, dtype = self.origin, self.loss.outer_function(), tree.real_dtype(self.origin)
+        origin = self.origin
+        outer = self.loss.outer_function()
+        dtype = tree.real_dtype(self.origin)
         first = lambda weights: tree.safe_sqrt(weights.reshape(len(weights), -1)[:, 0]).astype(dtype)
         aimed = lambda slopes, roots: -tree.ratio(slopes, tree.along_rows(roots, slopes)).astype(dtype)
         z, A = tree.zeros_like(jax.eval_shape(self.loss.linear_map, origin)), self.loss.linear_operator()
@@ -81,7 +85,8 @@ class Fit(NamedTuple):
 
     @classmethod
     def of(cls, squares: Squares) -> "Fit":
-        (data, ridge, target), bounds = squares.system(), squares.bounds()
+        data, ridge, target = squares.system()
+        bounds = squares.bounds()
         # Powers of two round nothing, and sums of magnitudes neither overflow nor underflow.
         sizes = dot(jnp.full(len(data), len(data) ** -0.5, data.dtype), jnp.abs(data))
         sizes = sizes if ridge is None else jnp.where(sizes > 0, sizes, ridge)

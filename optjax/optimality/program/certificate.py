@@ -5,7 +5,7 @@
 where Q is at least the diagonal μ. If neither a bound nor μ limits the move dⱼ, it is taken to be as long as x.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -29,45 +29,89 @@ def _share(part: Array, size: Array) -> Array:
     return part / jnp.maximum(size, jnp.finfo(size.dtype).tiny)
 
 
-def assess(scaled: Scaled, x: Array, y: Array, here: Evaluation, tol: Any, last: Array) -> tuple[Array, Array]:
-    """The relative error that `tol` bounds, and the gap. `last` says that the solver can come no nearer."""
-    eps, (bounds, limits), curvatures = tree.epsilon(x), jnp.split(scaled.limits, [len(x)], 1), scaled.Q.diagonal()
-    lengths, terms, slopes = jnp.abs(x), scaled.sizes[1].times(jnp.abs(x)), jnp.abs(here.gradient)
-    slacks = jnp.where(y == 0, 0, jnp.abs(y * (faced(y, limits) - here.image)))
-    parts = [lengths / len(x), here.forces / len(x), slopes, slopes * lengths, jnp.abs(x * curvatures * x)]
-    parts += here.forces * lengths, jnp.abs(y) * terms, slacks
-    typical, usual_force, slope, linear, energy, work, priced, slack = tree.sums_and_peaks(parts)
+class _Sizes(NamedTuple):
+    """Sums over the entries and the rows, in the scaled program's units."""
 
-    nearest = jnp.clip(here.image, *limits)
+    typical: Array  # entry of x
+    usual_force: Array  # on an entry
+    slope: Array  # the sum of the gradient's magnitudes
+    linear: Array  # and of their products with x
+    energy: Array  # the squared size of x in the curvature
+    work: Array  # of all forces over a distance as long as x
+    priced: Array  # the rows' terms at the price of their multipliers
+    slack: Array  # the complementarity gap of the rows
+
+
+def _sizes(scaled: Scaled, x: Array, y: Array, here: Evaluation, terms: Array) -> _Sizes:
+    lengths, slopes = jnp.abs(x), jnp.abs(here.gradient)
+    room = faced(y, scaled.limits[:, len(x) :]) - here.image
+    summands = _Sizes(
+        typical=lengths / len(x),
+        usual_force=here.forces / len(x),
+        slope=slopes,
+        linear=slopes * lengths,
+        energy=jnp.abs(x * scaled.Q.diagonal() * x),
+        work=here.forces * lengths,
+        priced=jnp.abs(y) * terms,
+        slack=jnp.where(y == 0, 0, jnp.abs(y * room)),
+    )
+    return _Sizes._make(tree.sums_and_peaks(summands))
+
+
+def _violations(scaled: Scaled, here: Evaluation, terms: Array, typical: Array, tol: Any, last: Array) -> Array:
+    """Of each row, beside its own terms and limit."""
+    eps = tree.epsilon(terms)
+    nearest = jnp.clip(here.image, *scaled.limits[:, len(here.gradient) :])
     outside, own = jnp.abs(here.image - nearest), terms + jnp.abs(nearest)
     # While further steps can shrink them, a row's terms get no more excuse than its excess does.
-    excused = jnp.where(last, eps**EXCUSED, LEAST_SIZE).astype(x.dtype)
-    lost = jnp.where(jnp.abs(nearest) > eps * typical, jnp.inf, _share(own, excused * typical))
-    violations = jnp.minimum(_share(outside, own + LEAST_SIZE * typical), lost)
-    is_outside_set = (jnp.arange(len(y)) < scaled.program.set_rows) & (outside > rounding.SUM * eps * (own + typical))
-    violations = jnp.where(is_outside_set, jnp.maximum(violations, 2 * tol), violations)
+    excused = jnp.where(last, eps**EXCUSED, LEAST_SIZE).astype(terms.dtype)
+    as_lost = jnp.where(jnp.abs(nearest) > eps * typical, jnp.inf, _share(own, excused * typical))
+    violations = jnp.minimum(_share(outside, own + LEAST_SIZE * typical), as_lost)
+    # The rows of a set must hold to rounding.
+    is_of_set = jnp.arange(len(terms)) < scaled.program.set_rows
+    is_outside_set = is_of_set & (outside > rounding.SUM * eps * (own + typical))
+    return jnp.where(is_outside_set, jnp.maximum(violations, 2 * tol), violations)
 
+
+def _gains(scaled: Scaled, x: Array, here: Evaluation, sizes: _Sizes) -> tuple[Array, Array, Array]:
+    """What the unbalanced force on each entry could gain: a bound, an estimate, and its share where those differ."""
+    eps, lengths = tree.epsilon(x), jnp.abs(x)
     push = -here.gradient - here.reaction
-    strength, room = jnp.abs(push), jnp.abs(faced(push, bounds) - x)
+    strength, room = jnp.abs(push), jnp.abs(faced(push, scaled.limits[:, : len(x)]) - x)
     sure = jnp.where(push == 0, 0, strength * jnp.minimum(room, strength / (2 * scaled.least_curvatures)))
-    noise = jnp.minimum(strength, rounding.FORMULA * eps * here.forces)
-    # A curvature within rounding of 0 counts as none, so a force at the level of rounding cannot carry x far.
-    of_noise = noise * jnp.minimum(lengths, _share(noise, 2 * rounding.RANK * eps * jnp.abs(curvatures)))
-    guessed = jnp.minimum(sure, of_noise + (strength - noise) * (lengths + typical))
-    shares = jnp.minimum(_share(strength, here.forces), _share(here.forces, eps**EXCUSED * usual_force))
-    is_balanced = strength <= rounding.PRODUCT * eps * (here.forces + eps**EXCUSED * usual_force)
-    errors, worst = [jnp.where(is_balanced, guessed, sure), guessed], [violations, jnp.where(sure > guessed, shares, 0)]
-    bound, estimate, violation, imbalance = tree.sums_and_peaks(errors, worst)
 
-    hidden = eps * (MEAN_ROUNDING * (priced + linear) + PREDICTION_NOISE * eps * energy)
-    hidden += jnp.where(typical > 0, underflow(x) * jnp.maximum(scaled.units.level, 1), 0)
+    # A curvature within rounding of 0 counts as none, so a force at the level of rounding cannot carry x far.
+    noise = jnp.minimum(strength, rounding.FORMULA * eps * here.forces)
+    of_noise = noise * jnp.minimum(lengths, _share(noise, 2 * rounding.RANK * eps * jnp.abs(scaled.Q.diagonal())))
+    guessed = jnp.minimum(sure, of_noise + (strength - noise) * (lengths + sizes.typical))
+
+    least_force = eps**EXCUSED * sizes.usual_force
+    is_balanced = strength <= rounding.PRODUCT * eps * (here.forces + least_force)
+    shares = jnp.minimum(_share(strength, here.forces), _share(here.forces, least_force))
+    return jnp.where(is_balanced, guessed, sure), guessed, jnp.where(sure > guessed, shares, 0)
+
+
+def assess(scaled: Scaled, x: Array, y: Array, here: Evaluation, tol: Any, last: Array) -> tuple[Array, Array]:
+    """The relative error that `tol` bounds, and the gap. `last` says that the solver can come no nearer."""
+    eps, size, level = tree.epsilon(x), jnp.abs(here.value), scaled.units.level
+    terms = scaled.sizes[1].times(jnp.abs(x))
+    sizes = _sizes(scaled, x, y, here, terms)
+    violations = _violations(scaled, here, terms, sizes.typical, tol, last)
+    bounds, estimates, imbalances = _gains(scaled, x, here, sizes)
+    bound, estimate, violation, imbalance = tree.sums_and_peaks([bounds, estimates], [violations, imbalances])
+
+    hidden = eps * (MEAN_ROUNDING * (sizes.priced + sizes.linear) + PREDICTION_NOISE * eps * sizes.energy)
+    hidden += jnp.where(sizes.typical > 0, underflow(x) * jnp.maximum(level, 1), 0)
     # With no objective, every feasible point is optimal.
-    both, size = jnp.where(scaled.has_objective, jnp.stack([bound, estimate]) + slack + hidden, 0), jnp.abs(here.value)
+    errors = jnp.where(scaled.has_objective, jnp.stack([bound, estimate]) + sizes.slack + hidden, 0)
+
     point = tree.ravel(scaled.program.origin)[1](scaled.units.columns * x)
-    spread = scaled.units.level * known_spread(scaled.program.objective.null_loss(point))
+    spread = level * known_spread(scaled.program.objective.null_loss(point))
     # The constraints pass the rounding of other entries on to the objective, but multipliers can be any size.
-    sensitivity = Sensitivity(energy, linear + jnp.minimum(priced, typical * slope), spread)
-    proven, estimated = relative_error(size, both, sensitivity, eps, tol, last)
+    passed_on = jnp.minimum(sizes.priced, sizes.typical * sizes.slope)
+    sensitivity = Sensitivity(sizes.energy, sizes.linear + passed_on, spread)
+    proven, estimated = relative_error(size, errors, sensitivity, eps, tol, last)
     error = jnp.minimum(jnp.minimum(proven, jnp.maximum(estimated, imbalance)), 1)
-    gap = value_rounding(both[0] + 2 * eps * (priced + work), size, size, energy, eps) / scaled.units.level
+
+    gap = value_rounding(errors[0] + 2 * eps * (sizes.priced + sizes.work), size, size, sizes.energy, eps) / level
     return jnp.maximum(violation, error).astype(x.dtype), jnp.where(scaled.is_convex, gap, jnp.inf)

@@ -34,12 +34,16 @@ class Anchored(Module):
         return as_splitting(self.program), x
 
     def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:
-        (entries, unravel), y, (columns, rows, level) = tree.ravel(x), jnp.concatenate(dual), self.units
+        entries, unravel = tree.ravel(x)
+        y = jnp.concatenate(dual)
+        columns, rows, level = self.units
         limits = jax.lax.stop_gradient(self.program.limits())
         is_fixed = limits[0] == limits[1]
         held = jnp.stack([self.active < 0, self.active > 0])
         # Of two limits that are one, the one that the multiplier pushes against decides.
-        stiffness, is_rigid, shares = jnp.zeros_like(limits[0]), held.any(0), held.astype(y.dtype)
+        stiffness = jnp.zeros_like(limits[0])
+        is_rigid = held.any(0)
+        shares = held.astype(y.dtype)
         at = entries, y
         if self.central is not None:
             at, stiffness = (columns * self.central[0], rows * self.central[1] / level), self.central[2].sum(0)
@@ -78,7 +82,9 @@ def _solve(
     roots = jnp.sqrt(springs.tightness)
 
     def product(v: Array) -> Array:
-        (Q, K), dx, dw = units.scaled(*matrices), v[:size], roots * v[size:]
+        Q, K = units.scaled(*matrices)
+        dx = v[:size]
+        dw = roots * v[size:]
         stretched = roots * jnp.concatenate([dx, K.times(dx)])
         return jnp.concatenate([Q.times(dx) + dw[:size] + K.adjoint(dw[size:]), stretched - springs.give * v[size:]])
 
@@ -90,7 +96,8 @@ def _solve(
 
 def _inverse(method: Any, data: tuple[tuple[Matrix, Matrix], Units, Springs], b: Array) -> Array:
     """Where limits are redundant, or the solution is not unique, this is a solution in the least-squares sense."""
-    (matrices, units, springs), eps = data, tree.epsilon(b)
+    matrices, units, springs = data
+    eps = tree.epsilon(b)
     system, roots = System(method, *units.scaled(*matrices), springs, _CAUTION), jnp.sqrt(springs.tightness)
     residual = system.weighed(b[: system.size], roots * b[system.size :])
     length = tree.norm(residual)
@@ -102,7 +109,7 @@ def _inverse(method: Any, data: tuple[tuple[Matrix, Matrix], Units, Springs], b:
         return system.refined(start, rounding.FORMULA * eps, _MOST_PASSES, _MEMORY), wanted, carry[2] + 1
 
     is_short = lambda carry: tree.square(carry[0].residual) > eps ** (2 * _INCONSISTENT)
-    go_on = lambda carry: (carry[2] == 0) | (carry[2] == 1) & is_short(carry)
+    go_on = lambda carry: (carry[2] == 0) | ((carry[2] == 1) & is_short(carry))
     start = Progress(residual, jnp.zeros_like(residual)), residual, jnp.int32(0)
     dx, dw = system.moves(length * jax.lax.while_loop(go_on, attempt, start)[0].unknowns)
     return jnp.concatenate([dx, jnp.where(roots > 0, tree.ratio(dw, roots), -b[system.size :] * springs.metric)])

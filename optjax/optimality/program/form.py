@@ -118,7 +118,9 @@ class Program(Module):
     def limits(self) -> Array:
         """The lower and the upper ones, as two rows."""
         entries = tree.ravel(self.origin)[0]
-        lower, upper, of_rows = jnp.full_like(entries, -jnp.inf), jnp.full_like(entries, jnp.inf), []
+        lower = jnp.full_like(entries, -jnp.inf)
+        upper = jnp.full_like(entries, jnp.inf)
+        of_rows = []
         for rows, *ends in self._blocks():
             size = entries.size if rows is None else rows.shape[0]
             low, high = (jnp.broadcast_to(end, size).astype(entries.dtype) for end in ends)
@@ -142,7 +144,8 @@ class Program(Module):
     def layout(self) -> Layout:
         operators = [getattr(term, "constant_hessian", None) for term in self._curved_terms()], self.rows()
         outline = lambda op: getattr(op, "pattern", None) or getattr(op, "shape", None)
-        layout = _layout(size := tree.size(self.origin), *(tuple(map(outline, group)) for group in operators))
+        size = tree.size(self.origin)
+        layout = _layout(size, *(tuple(map(outline, group)) for group in operators))
         # The Hessian of a linear model is formed from its predictions for all unit vectors.
         predictions = [
             jax.eval_shape(term.linear_map, self.origin) for term in self._curved_terms() if term.linear_operator()
@@ -163,7 +166,9 @@ class Program(Module):
 
     def matrices(self) -> tuple[Matrix, Matrix]:
         """Q and K."""
-        (entries, unravel), layout, curved = tree.ravel(self.origin), self.layout(), self._curved_terms()
+        entries, unravel = tree.ravel(self.origin)
+        layout = self.layout()
+        curved = self._curved_terms()
         separable = total([term for term in self.objective.summands() if term.separable])
         diagonal = tree.ravel(second_derivatives(separable, self.origin))[0]
         if layout.of_Q is not None and layout.of_K is not None:

@@ -14,7 +14,8 @@ _FAR = 100  # x must have outgrown the scaled program's units so many times
 
 def is_infeasible(scaled: Scaled, x: Array, y: Array) -> Array:
     """Farkas' lemma: whether the rows weighted by `y` contradict the bounds, for any point within reach of `x`."""
-    eps, (bounds, limits) = tree.epsilon(x), jnp.split(scaled.limits, [len(x)], 1)
+    eps = tree.epsilon(x)
+    bounds, limits = jnp.split(scaled.limits, [len(x)], 1)
     y = jnp.where(jnp.isfinite(faced(y, limits)), y, 0)
     push, noise = -scaled.K.adjoint(y), rounding.PRODUCT * eps * scaled.sizes[1].adjoint(jnp.abs(y))
     needed, size = tree.sums_and_peaks([], [jnp.abs(jnp.clip(0, *scaled.limits)), jnp.abs(x)])
@@ -28,7 +29,9 @@ def is_infeasible(scaled: Scaled, x: Array, y: Array) -> Array:
 def is_unbounded(scaled: Scaled, x: Array, ray: Array) -> Array:
     """Whether the objective falls linearly along `ray`, and no limit stops that."""
     ray = jnp.where(jnp.isfinite(faced(ray, scaled.limits[:, : len(x)])), 0, ray)
-    eps, image, bent = tree.epsilon(x), jnp.concatenate([ray, scaled.K.times(ray)]), scaled.Q.times(ray)
+    eps = tree.epsilon(x)
+    image = jnp.concatenate([ray, scaled.K.times(ray)])
+    bent = scaled.Q.times(ray)
     leaks = jnp.where(jnp.isfinite(faced(image, scaled.limits)), jnp.abs(image), 0)
     stiffness = scaled.sizes[0].times(jnp.ones_like(x))
     peaks = leaks, jnp.abs(bent) / (stiffness + (stiffness == 0)), jnp.abs(scaled.c), jnp.abs(x)

@@ -20,7 +20,8 @@ _DERIVATIVE_SLACK = 4  # times a fixed point's relative residual, which is some 
 
 def root_tangents(problem: Any, change: Any, x: PyTree, of_map: bool = False) -> PyTree:
     """How the root moves. Of many roots, by the shortest move. `of_map` is as for `RootCertificate`."""
-    (entries, unravel), residual = tree.ravel_real(x), flat_residual(problem, x)
+    entries, unravel = tree.ravel_real(x)
+    residual = flat_residual(problem, x)
     push = lambda: -partial_jvp(lambda problem: flat_residual(problem, x)(entries), problem, change)
     if len(entries) <= MOST_DENSE:
         r, columns = value_and_jacobian(residual, entries, problem, by_rows=True)

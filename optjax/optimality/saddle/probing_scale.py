@@ -29,11 +29,12 @@ class ProbingScale:
 
         Also whether the multipliers tell it, and whether its steps are long enough to show anything.
         """
-        (primal, dual), tiny = self.scaling.sizes(x, y), self.limits.tiny
+        primal, dual = self.scaling.sizes(x, y)
+        tiny = self.limits.tiny
         balance = jnp.sqrt(dual) * jnp.minimum(jax.lax.rsqrt(primal), jnp.sqrt(dual) / jnp.abs(value))
         force = tree.largest(tree.absolute(tree.scale(self.inverse_roots, gradient)))
         by_objective = jnp.fmax(jnp.abs(value) / primal, force * jax.lax.rsqrt(primal))
-        is_flat = (value == 0) & (force == 0) | (primal == 0)
+        is_flat = ((value == 0) & (force == 0)) | (primal == 0)
         # With no multiplier to go by, the tests take very long steps. Only those of constraints can be mere noise.
         faint = jnp.where(is_flat, tiny**_FAINT, jnp.minimum(tiny**_FAINT, self.limits.eps * by_objective))
         unsquarable = force * (force / (self.limits.eps * self.limits.max))  # below it the move's square overflows

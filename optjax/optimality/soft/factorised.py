@@ -42,7 +42,8 @@ class Sample(NamedTuple):
 def _telling_rows(model: Model) -> Array:
     """Rows drawn by their shares of the columns, so that a rare feature is among them."""
     A, weights = model.A, model.row_weights()
-    (height, width), places = A.shape, jnp.arange(A.shape[0])
+    height, width = A.shape
+    places = jnp.arange(A.shape[0])
     if (count := rows_needed(width)) < height:
         shares = weights * A.row_squares(tree.ratio(1, model.column_squares()[:width]))
         shares += weights / jnp.sum(weights)  # as for a column of ones

@@ -21,7 +21,9 @@ _RUNAWAY = 16  # times the whole misfit: a step that explains so much follows a 
 def soft_newton_step(model: Model, is_free: Array, tol: Array) -> Directions:
     """The part of Newton's step that is left once the stiff directions are done with."""
     dual, squares = model.dual(), model.column_squares()
-    weights, lengths, eps = model.row_weights(), jnp.sqrt(squares), tree.epsilon(model.x)
+    weights = model.row_weights()
+    lengths = jnp.sqrt(squares)
+    eps = tree.epsilon(model.x)
     # For a dual of length 1, twice a decrease is the share of the misfit that the step explains.
     gradient = model.adjoint(dual) / model.dual_length(dual)
     explained = lambda state: 2 * state.decrease * eps**2

@@ -30,7 +30,8 @@ class LinearSet(NamedTuple):
 
     def with_multipliers(self, force: PyTree, x: PyTree) -> list[tuple[Function, PyTree]]:
         """Its parts, each with the multipliers by which it bears its share of the set's `force`."""
-        rows, (entries, unravel) = self.rows, tree.ravel(x)
+        rows = self.rows
+        entries, unravel = tree.ravel(x)
         lower, upper = self.bounds or (-jnp.inf, jnp.inf)
         is_inside = (lower < entries) & (entries < upper)
         inside = lambda v: unravel(jnp.where(is_inside, tree.ravel(v)[0], 0))

@@ -68,8 +68,8 @@ class LBFGS(Solver, resumes=LBFGSState):
 
     `H` is the inverse Hessian that the last few moves and gradients imply. For a linear model the search works on the
     predictions, so a step is two passes over the data however many lengths it tries, and the features' units are
-    divided out. For a callable they are measured from its curvature. With far more samples than features, `solve` also
-    divides out their correlations, for a callable too.
+    divided out. For a callable, `solve` hands it those that a failed test has measured. With far more samples than
+    features, `solve` also divides out their correlations, for a callable too.
 
     Args:
         memory: how many pairs of moves and changes of the gradient to keep.

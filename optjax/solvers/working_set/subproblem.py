@@ -83,7 +83,9 @@ class Subproblem:
 
     def by_columns(self, columns: Any, slots: Slots, coding: Coding | None = None) -> Outcome:
         """Coordinate descent on `columns`, which are those of the `slots`: exactly, or rounded by a `coding`."""
-        coef, curvature, (rows, used) = self.coef, self.curvature, slots
+        coef = self.coef
+        curvature = self.curvature
+        rows, used = slots
         entries, penalty = self._entries(slots), on_rows(self.model.penalty, coef, rows)
         is_partial = self.ranking.movers > used
         # An epoch costs a good part of a pass, so few are spent on a set of columns that may well grow.
