@@ -9,6 +9,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from optjax.core import tree
 from optjax.core.differences import linearised
+from optjax.core.modes import lenient
+from optjax.core.tracing.capture import has_user_code
 from optjax.core.tree import PyTree
 
 
@@ -39,6 +41,19 @@ def graft(values: PyTree, source: PyTree) -> PyTree:
 
 
 graft.defjvp(lambda primals, tangents: (graft(*primals), tangents[1]))
+
+
+def recalled(values: PyTree, fn: Callable[[Any], PyTree], arguments: Any) -> PyTree:
+    """`values`, which are known to be `fn(arguments)`. That is traced again only once a derivative is asked for."""
+    if has_user_code(arguments):  # it may close over values that are being differentiated
+        return graft(values, fn(arguments))
+    known = jax.custom_jvp(lambda values, _: values)
+
+    def rule(primals: tuple[PyTree, Any], tangents: tuple[Any, Any]) -> tuple[PyTree, PyTree]:
+        return known(*primals), partial_jvp(fn, primals[1], tangents[1])
+
+    known.defjvp(lenient(rule), symbolic_zeros=True)
+    return known(values, arguments)
 
 
 def adjoint_of(linear: Callable[[PyTree], PyTree], like: PyTree, y: PyTree) -> PyTree:

@@ -116,14 +116,15 @@ def test_a_solve_that_ends_early_has_a_derivative_only_if_it_was_told_to_or_is_n
 
 
 @pytest.mark.thorough
-def test_a_stall_at_a_saddle_has_no_derivative_and_one_at_the_last_digit_has():
-    def fit(tilt, start, tol):
-        solution = optjax.minimize(lambda x: (x[0] - tilt) ** 2 + (x[1] ** 2 - 1) ** 2 + 1, start, tol=tol)
+def test_a_stall_at_a_kink_has_no_derivative_and_one_at_the_last_digit_has():
+    def fit(tilt, kink, tol):
+        f = lambda x: (x[0] - tilt) ** 2 + x[1] ** 2 + kink * jnp.abs(x[1] - 0.1) + 1
+        solution = optjax.minimize(f, jnp.array([1.0, 2]), tol=tol)
         return solution.x[0], solution
 
     slope = jax.jit(jax.grad(fit, has_aux=True))
-    at_saddle, at_floor = slope(0.3, jnp.array([1.0, 0]), 1e-4), slope(0.3, jnp.array([1.0, 2]), 1e-30)
-    assert at_saddle[1].status == Status.STALLED and np.isfinite(at_saddle[1].x).all() and np.isnan(at_saddle[0])
+    at_kink, at_floor = slope(0.3, 3.0, 1e-4), slope(0.3, 0.0, 1e-30)
+    assert at_kink[1].status == Status.STALLED and np.isfinite(at_kink[1].x).all() and np.isnan(at_kink[0])
     assert at_floor[1].status == Status.STALLED and np.isclose(at_floor[0], 1)
 
 

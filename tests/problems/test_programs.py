@@ -268,7 +268,10 @@ def test_a_checkpoint_of_a_program_with_no_rows_resumes(tmp_path, float32):
 @pytest.mark.thorough
 def test_a_saddle_of_a_quadratic_on_a_polyhedron_is_no_answer():
     square = sets.Polyhedron(np.vstack([np.eye(2), -np.eye(2)]), np.ones(4))
-    solution = optjax.minimize(losses.Quadratic(np.diag([1.0, -1.0])), jnp.array([0.5, 0.1]), square)
+    problem, start = optjax.Composite(losses.Quadratic(np.diag([1.0, -1.0])), square), jnp.array([0.5, 0.1])
+    with pytest.warns(optjax.ConvergenceWarning, match="InteriorPoint did not converge"):
+        optjax.solve(problem, start)
+    solution = optjax.solve(problem, start, solver=solvers.FISTA())
     assert solution.converged and solution.gap == np.inf
     assert_close(abs(solution.x), [0, 1], 1e-5)
 

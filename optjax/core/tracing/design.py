@@ -64,8 +64,10 @@ def _products(traced: Any, leaves: list[Array]) -> list[_Product]:
         if not varying:
             return run(*operands)
         if len(varying) == 1 and (places := operands[side := varying[0]].places) is not None:
+            if name == "convert_element_type":
+                return [_Varying(places)]
             if name in REARRANGEMENTS:
-                return [_Varying(places if name == "convert_element_type" else run(places)[0])]
+                return [_Varying(part) for part in run(places)]
             if name == "dot_general":
                 matrix, (summed, batched) = operands[1 - side], equation.params["dimension_numbers"]
                 is_plain = len(summed[0]) == 1 and not any(batched) and places.ndim <= matrix.ndim == 2

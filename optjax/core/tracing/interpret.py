@@ -11,7 +11,7 @@ Run = Callable[..., list[Any]]  # one equation, as a function of its operands
 Rule = Callable[[Any, list[Any], Run], list[Any]]  # (equation, operands, run) -> results
 
 # These rearrange the entries of their one operand, and repeat none.
-REARRANGEMENTS = "copy", "convert_element_type", "reshape", "rev", "slice", "squeeze", "transpose"
+REARRANGEMENTS = "copy", "convert_element_type", "reshape", "rev", "slice", "split", "squeeze", "transpose"
 
 
 def run_equation(equation: Any, debug_info: Any, *operands: Any) -> list[Any]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.functions import Function
 from optjax.optimality import Restart, smooth
-from optjax.optimality.accuracy import Sensitivity, largest_zero, may_vanish, underflow
+from optjax.optimality.accuracy import Sensitivity, known_spread, largest_zero, may_vanish, underflow
 from optjax.optimality.composite.aim import Scales
 from optjax.optimality.composite.entries import as_vector, as_weights
 from optjax.optimality.composite.face import face_at
@@ -45,7 +45,7 @@ def local_estimate(
     findings = probe(face, model, objective.x0, as_weights(measured, point.x), scales, tol, is_suspect=may_be_zero)
 
     # Doubt is no evidence for a zero: the model must foresee it.
-    sensitivity = Sensitivity(energy, spread=findings.spread)
+    sensitivity = Sensitivity(energy, spread=jnp.minimum(findings.spread, known_spread(f.null_loss(point.x))))
     foreseen = yardstick.margin * (face.known + model.decrease)
     vanishes = may_vanish(size, objective.padded(foreseen, point, energy), sensitivity, eps, tol)
     yardstick = yardstick._replace(sensitivity=sensitivity)
@@ -57,7 +57,10 @@ def local_estimate(
     is_seen = findings.has_changed | (objective.first_value > underflow(point.x) / eps)
     is_exact_zero = (here.value == 0) & is_seen & (foreseen + model.doubt == 0) & jnp.all(as_vector(face.pull) == 0)
     has_run_away = (error <= tol) & objective.has_run_away(here, travelled)
-    is_regular = findings.is_smooth & (is_zero | ~(findings.is_in_bend | findings.is_on_plateau))
+    # A zero that the function's own rounding has made is as flat as a stair. At the origin there is no size to tell by.
+    is_true_zero = is_zero & (findings.is_resolved | (energy == 0))
+    is_true_minimum = ~is_zero & ~findings.is_in_bend & ~findings.is_on_plateau
+    is_regular = findings.is_smooth & (is_true_zero | is_true_minimum)
     bounds = [
         jnp.where(is_exact_zero, 0, error),
         jnp.where(is_regular, 0, 1),

@@ -20,9 +20,10 @@ from optjax.optimality.composite.newton_model import Model, flat_below
 _RISE = 4  # the model rises by so many bands at a probe, which so stands clear of the band
 _AGREEMENT = 1 / 8  # the least share of the model's change that the gradient must show
 _SIGNIFICANT = 0.02  # below this share of its usual size, the model's change in an entry is mostly cancellation
+_CLEAR = 1 / 4  # and above this share it stands clear of rounding, even at an objective of 0
 _SOFT = 1 / 8  # an axis with less curvature than this runs along a valley
 _IN_BOWL = 256  # times Newton's decrease: the energy of an x whose minimum may be the origin, even that of x¹⁶
-_FURTHEST = 2**10  # times the size of x and of the start: a point further out is none to go on from
+_FURTHEST = 2**10  # times the size of x and of the start: a point beyond that is far out
 _ALONG_AXES, _OFF_PLATEAU, _MOST_BATCHES = 0, 1, 128
 
 
@@ -31,7 +32,8 @@ class Findings(NamedTuple):
     is_better: Array  # whether there is one
     is_polish: Array  # whether it gains no more than a step of the solver should
     fall: Array  # by more than the band, which refutes the model; or 0
-    is_smooth: Array  # whether the gradient changes as the model says
+    is_resolved: Array  # whether the gradient changes as the model says
+    is_smooth: Array  # the same where each entry's slope should turn round, unless that is next to 0
     is_in_bend: Array  # whether x is so far up the wall of a curved valley that the model is wrong along it
     is_on_plateau: Array  # whether some entry has run off to where the objective no longer depends on it
     has_changed: Array  # whether any probe shows that the objective is not constant
@@ -91,7 +93,9 @@ def probe(
         is_edge = is_second & (model.decrease <= band) & _is_edge(found.rise, band)
         ranks = _ranks(found.rise, outwards, is_origin_near & (steepness == 0), is_edge, is_second, scales)
         # No solver could start again where the gradient is NaN.
-        ranks = jnp.where(jnp.isfinite(found.rise + steepness) & (excess <= 0), ranks, jnp.inf)
+        ranks = jnp.where(jnp.isfinite(found.rise + steepness), ranks, jnp.inf)
+        # Nor should it far out on a plateau, where the objective has stopped falling.
+        ranks = jnp.where((excess <= 0) | (outwards < jnp.minimum(found.rise / 2, 0)), ranks, jnp.inf)
         lowest = jnp.argmin(ranks)
         candidate = tree.tmap(lambda rows: rows[lowest], (found, ranks))
         best, rank = tree.select(ranks[lowest] < search.rank, candidate, (search.best, search.rank))
@@ -127,12 +131,14 @@ def probe(
     last = jax.lax.while_loop(goes_on, try_batch, first)
 
     changes = last.slopes[:-1].reshape(2, count, -1)[:, : len(reach)] + pull
+    modelled, usual = reach[:, None] * model.products, jnp.sqrt(metric * band)
     return Findings(
         best=last.best,
         is_better=last.rank <= 0,
         is_polish=(last.rank > -band) & (jnp.min(model.curvatures) >= -2 * flat_below(face.pull)),
         fall=jnp.where(last.best.rise < -band, -last.best.rise, 0),
-        is_smooth=_is_smooth(changes, reach[:, None] * model.products, pull, jnp.sqrt(metric * band), tol),
+        is_resolved=_is_resolved(changes, modelled, usual),
+        is_smooth=_is_smooth(changes, modelled, pull, usual, tol),
         is_in_bend=_is_in_bend(changes, model.curvatures, reach, pull / metric),
         is_on_plateau=jnp.any(_is_edge(last.rises[_OFF_PLATEAU], band)),
         has_changed=jnp.any(last.rises != 0),
@@ -178,6 +184,12 @@ def _ranks(rises: Array, outwards: Array, is_minimum: Array, is_edge: Array, is_
     for applies, rank in reversed(cases):
         ranks = jnp.where(applies, rank, ranks)
     return ranks
+
+
+def _is_resolved(changes: Array, modelled: Array, usual: Array) -> Array:
+    """Whether each slope that the model clearly changes along an axis does change, on one side or the other."""
+    seen = jnp.abs(changes[0]) + jnp.abs(changes[1])
+    return ~jnp.any((jnp.abs(modelled) > _CLEAR * usual) & (seen < _AGREEMENT * jnp.abs(modelled)))
 
 
 def _is_smooth(changes: Array, modelled: Array, pull: Array, usual: Array, tol: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from optjax.backends.slabs import with_quick_adjoints
 from optjax.core import Array, PyTree, rounding, tree
-from optjax.core.autodiff import graft
+from optjax.core.autodiff import recalled
 from optjax.core.differences import linearised, may_lack_rules
 from optjax.core.rounding import power_of_two
 from optjax.functions import Function
@@ -64,8 +64,7 @@ def wolfe_step(f: Function, point: Point, direction: PyTree, longest: Any = jnp.
     length, *found = jax.lax.while_loop(lambda s: ~s.done & (s.trials < _WOLFE_TRIALS), try_next, start).best
     move = lambda d, origin: tree.select(length > 0, tree.axpy(length, d, origin), origin)
     x, Ax = move(direction, point.x), None if point.Ax is None else move(shift, point.Ax)
-    # The search's numbers are kept; evaluating again, which only derivatives need, is otherwise compiled away.
-    loss, slope = graft(tuple(found), tree.value_and_gradient(outer, x if Ax is None else Ax))
+    loss, slope = recalled(tuple(found), lambda at: tree.value_and_gradient(*at), (outer, x if Ax is None else Ax))
     return Point(x, Ax, loss, slope), length
 
 
