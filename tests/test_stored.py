@@ -1,4 +1,7 @@
-"""What release 1 stored opens whole and goes on. `stored/version_1` was written by commit 6518a21, in float32."""
+"""What each release stored opens whole and goes on.
+
+Commit 6518a21 wrote `stored/version_1`, and e46a8c7 `stored/version_2`, both in float32.
+"""
 
 import pathlib
 import pickle
@@ -13,9 +16,11 @@ import optjax
 from optjax.core.module import modules_in
 from tests.support import stored
 from tests.support.function_list import FUNCTIONS
+from tests.support.solver_list import SOLVERS
 from tests.support.tools import assert_close, mostly_thorough, over, promise
 
 FOLDER = pathlib.Path(__file__).parent / "stored" / "version_1"
+VERSION_2 = FOLDER.with_name("version_2")
 pytestmark = pytest.mark.usefixtures("float32")
 
 
@@ -37,16 +42,21 @@ def test_every_pickled_object_has_all_of_its_fields(objects):
     assert_identical(pickle.loads(pickle.dumps(objects["solutions"])), objects["solutions"])
 
 
-def test_a_checkpoint_restores_into_the_states_of_today(objects):
-    def blank(entry):
-        start = lambda: entry.solver().init(entry.kind.vector(0.1), key=jax.random.key(0))
-        return objects["solutions"][entry.name]._replace(state=jax.eval_shape(start))
+def with_state_of_today(solution, entry):
+    start = lambda: entry.solver().init(entry.kind.vector(0.1), key=jax.random.key(0))
+    return solution._replace(state=jax.eval_shape(start))
 
-    solutions = {entry.name: blank(entry) for entry in stored.ENTRIES}
-    optimisers = jax.eval_shape(lambda: {name: stored.trained(make(0.1)) for name, make in stored.OPTIMISERS.items()})
-    target = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), {"solutions": solutions, "optimisers": optimisers})
+
+def restored_from(folder, shapes):
+    target = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
     with ocp.StandardCheckpointer() as checkpointer:
-        restored = checkpointer.restore(FOLDER.resolve() / "checkpoint", target)
+        return checkpointer.restore(folder.resolve() / "checkpoint", target)
+
+
+def test_a_checkpoint_restores_into_the_states_of_today(objects):
+    solutions = {entry.name: with_state_of_today(objects["solutions"][entry.name], entry) for entry in stored.ENTRIES}
+    optimisers = jax.eval_shape(lambda: {name: stored.trained(make(0.1)) for name, make in stored.OPTIMISERS.items()})
+    restored = restored_from(FOLDER, {"solutions": solutions, "optimisers": optimisers})
     assert_identical(restored, {name: objects[name] for name in restored})
 
 
@@ -135,3 +145,21 @@ def test_results_keep_their_fields(objects):
     results = objects["results"]
     assert results["history"].history.value[-1] == results["history"].value
     assert results["cross_validation"].solution.converged and results["lars"].complete
+
+
+@pytest.fixture(scope="module")
+def solutions_2():
+    return pickle.loads((VERSION_2 / "solutions.pickle").read_bytes())
+
+
+def test_a_checkpoint_of_version_2_restores_into_the_states_of_today(solutions_2):
+    shapes = {entry.name: with_state_of_today(solutions_2[entry.name], entry) for entry in SOLVERS}
+    assert_identical(restored_from(VERSION_2, shapes), solutions_2)
+
+
+@over(SOLVERS, by_default=lambda entry: entry.name in ("LBFGS", "Anderson"))
+def test_a_state_of_version_2_resumes(entry, solutions_2):
+    old = solutions_2[entry.name]
+    solution = optjax.solve(entry.kind.vector(0.1), solver=entry.solver(), state=old.state, tol=entry.tol)
+    earlier = 0 if old.method == "DirectLeastSquares" else old.state.steps  # its state is only a point
+    assert solution.converged and solution.state.steps == earlier + solution.steps

@@ -190,7 +190,8 @@ def norm(a: PyTree) -> Array:
     """The Euclidean norm, free of overflow and underflow, with derivative 0 at 0."""
     peak = largest(tmap(jnp.abs, a))
     unit = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
-    return unit * jnp.sqrt(square(divide(a, unit)))
+    # Not `unit`: XLA computes a scalar anew for each use, and one of them may round to 0.
+    return peak * jnp.sqrt(square(divide(a, unit)))
 
 
 @jax.custom_jvp

@@ -200,3 +200,19 @@ def test_a_fixed_point_that_repels_is_found(float32, rng):
     solution = jax.jit(lambda W: solve(FixedPoint(lambda z: W @ z + b), np.zeros(60)))(W)
     assert solution.converged and solution.method == "Anderson"
     assert_close(solution.x, np.linalg.solve(np.eye(60) - W, b), 1e-4)
+
+
+@pytest.mark.parametrize("limits", [(), (0.0, 5.0)])
+def test_bisection_goes_on_in_its_interval_unless_the_problem_has_changed(limits):
+    @jax.jit
+    def few_steps(level, state):
+        problem = optjax.Root(lambda x: x**3 - level)
+        return optjax.solve(problem, solver=solvers.Bisection(*limits), state=state, max_steps=8)
+
+    state = solvers.Bisection(*limits).init(optjax.Root(lambda x: x**3 - 7.0), jnp.array(1.0))
+    for level in 7.0, 30.0:
+        for _ in range(4):
+            solution = few_steps(level, state)
+            state = solution.state
+        assert solution.converged
+        np.testing.assert_allclose(solution.x, np.cbrt(level), rtol=1e-6)

@@ -1,4 +1,4 @@
-"""What users store. `python -m tests.support.stored FOLDER` writes it with whichever optjax it imports."""
+"""What users store. `python -m tests.support.stored VERSION FOLDER` writes it with whichever optjax it imports."""
 
 import pathlib
 import pickle
@@ -14,7 +14,7 @@ import scipy.sparse
 import optjax
 from optjax import linops, losses, models, optim, prox, sets, tuning
 from tests.support.function_list import FUNCTIONS
-from tests.support.solver_list import RELEASE_1, A, Entry, Kind, Y
+from tests.support.solver_list import RELEASE_1, SOLVERS, A, Entry, Kind, Y
 
 STEPS = 3
 BLOCKS = Kind(lambda t: optjax.Consensus([losses.LeastSquares(A[i::2], Y[i::2]) for i in (0, 1)], prox.L1(t)))
@@ -93,7 +93,13 @@ def can_pickle(item):
         return False
 
 
-def write(folder):
+def write_checkpoint(folder, contents):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder.resolve() / "checkpoint", contents)
+    (folder / "checkpoint" / "commit_success.txt").write_text("")  # it named the folder
+
+
+def write_version_1(folder):
     solutions = {entry.name: first_steps(entry) for entry in ENTRIES}
     optimisers = {name: trained(make(0.1)) for name, make in OPTIMISERS.items()}
     functions = {e.name: (e.make(1.0), point_of(e.shape)) for e in FUNCTIONS if can_pickle(e.make(1.0))}
@@ -115,12 +121,18 @@ def write(folder):
     (folder / "objects.pickle").write_bytes(pickle.dumps(contents, protocol=4))
     for protocol in 0, 1:  # these rebuild an object without asking its class
         (folder / f"optimisers_protocol_{protocol}.pickle").write_bytes(pickle.dumps(optimisers, protocol))
-    with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(folder.resolve() / "checkpoint", {"solutions": solutions, "optimisers": optimisers})
-    (folder / "checkpoint" / "commit_success.txt").write_text("")  # it named the folder
+    write_checkpoint(folder, {"solutions": solutions, "optimisers": optimisers})
+
+
+def write_version_2(folder):
+    solutions = {entry.name: first_steps(entry) for entry in SOLVERS}
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "solutions.pickle").write_bytes(pickle.dumps(solutions, protocol=4))
+    write_checkpoint(folder, solutions)
 
 
 if __name__ == "__main__":
     from tests.support import stored  # so that pickles do not name __main__
 
-    stored.write(pathlib.Path(sys.argv[1]))
+    write = {"1": stored.write_version_1, "2": stored.write_version_2}[sys.argv[1]]
+    write(pathlib.Path(sys.argv[2]))

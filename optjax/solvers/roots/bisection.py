@@ -15,6 +15,7 @@ from optjax.solvers.roots.base import ROOT, RootState
 from optjax.solvers.traits import Traits
 
 _FIRST_REACH = 1 / 16  # of the start's size, for the search for an interval
+_DRIFT = 1 / 16  # of the residual's range: a stored interval whose ends have changed by more is of another problem
 # A continuous residual's range halves every few steps. Each step without that counts 1 against it, and each with it
 # 4 in its favour. It is broken from a count of 5, and one lucky step does not undo the highest count.
 _CREDIT, _BROKEN, _MOST_DOUBT = 4, 5, 12
@@ -34,6 +35,10 @@ def _differ(residuals: Array) -> Array:
 def _middle(ends: Array) -> Array:
     """0 comes first, since no relative accuracy could reach a root there."""
     return jnp.where((ends[0] < 0) & (ends[1] > 0), 0, ends[0] / 2 + ends[1] / 2)
+
+
+def _residual_at(problem: Root, like: PyTree) -> Any:
+    return lambda end: flat_residual(problem, like)(end[None])[0]
 
 
 def _widened(at: Any, x0: Array) -> tuple[Array, Array]:
@@ -92,7 +97,7 @@ class Bisection(Solver, resumes=BisectionState):
         entries, unravel = tree.ravel_real(x0)
         if len(entries) != 1:
             raise ValueError(f"Bisection needs one real unknown, but x0 is {brief(x0)}. Use jax.vmap, or Newton")
-        at = lambda end: flat_residual(problem, x0)(end[None])[0]
+        at = _residual_at(problem, x0)
         if self.lower is None:
             (ends, residuals), where = _widened(at, entries[0]), "that Bisection has tried around x0"
         else:
@@ -102,6 +107,17 @@ class Bisection(Solver, resumes=BisectionState):
         ends = jnp.where(residuals[0] == 0, ends[0], jnp.where(residuals[1] == 0, ends[1], ends))
         spread = jnp.sum(jnp.abs(residuals))
         return BisectionState.at(problem, unravel(_middle(ends)[None]), ends, residuals, spread, jnp.int32(_BROKEN))
+
+    def resumed(self, problem: Root, state: BisectionState) -> BisectionState:
+        """It keeps its interval if that is within the limits, and the residual at its ends is still what it was."""
+        residuals = jax.lax.map(_residual_at(problem, state.x), state.ends)
+        is_same = jnp.all(jnp.abs(residuals - state.residuals) <= _DRIFT * state.spread)
+        is_current = is_same & _differ(residuals)
+        if self.lower is not None:
+            lower, upper = jnp.sort(jnp.array([self.lower, self.upper], state.ends.dtype))
+            is_current &= (lower <= state.ends[0]) & (state.ends[1] <= upper)
+        kept = BisectionState.at(problem, state.x, state.ends, residuals, state.spread, state.doubt)
+        return tree.select(is_current, kept._replace(steps=state.steps), self.init(problem, state.x))
 
     def update(self, problem: Root, state: BisectionState) -> BisectionState:
         (entries, unravel), r = tree.ravel_real(state.x), state.residual[0]
