@@ -16,10 +16,10 @@ from optjax.core import Array, PyTree
 from optjax.core.meshes import on_any_mesh
 from optjax.driver import derivatives, failures, flattening
 from optjax.driver.choice import choose
-from optjax.driver.loop import run_tested, run_untested
+from optjax.driver.loop.rounds import run_tested, run_untested
+from optjax.driver.loop.stepping import Stepper
 from optjax.driver.resuming import resume
 from optjax.driver.solution import Solution
-from optjax.driver.stepping import Stepper
 from optjax.functions import caveats_in
 from optjax.problems import Problem
 from optjax.solvers.base import Solver, require_needs

@@ -27,6 +27,7 @@ from optjax.solvers.second_order.memory import Memory
 from optjax.solvers.traits import SMOOTH, Traits, is_unpenalised, objective
 
 _FIRST_GAIN = 1 / 8  # a longer first step can leap onto a plateau, and the search lengthens a short one
+_BRISK = 16  # steps that suffice for a well-conditioned problem
 _FIRST_TEST = 32  # which also measures the units. Most well-scaled problems take fewer steps
 
 
@@ -110,7 +111,9 @@ class LBFGS(Solver, resumes=LBFGSState):
         energy, moved = tree.rough_totals(
             squares, tree.ravel_real(state.x)[0], state.gradient, state.size * state.shape
         )
-        tol = jnp.maximum(self._tol, NOISE_FLOOR * tree.epsilon(state.x))
+        # That step understates the distance left by the condition number, which goes as the square of the steps taken.
+        condition = jnp.maximum(state.steps / _BRISK, 1).astype(state.size.dtype) ** 2
+        tol = jnp.maximum(self._tol / condition, NOISE_FLOOR * tree.epsilon(state.x))
         return ~(moved > tol**2 * (energy + jnp.abs(state.value)))
 
     def stopping_test(self, problem: Composite, start: LBFGSState) -> StoppingTest:

@@ -9,7 +9,7 @@ from optjax.core import Array, tree
 from optjax.core.control import while_sharing
 from optjax.core.memory import require_room
 from optjax.core.tracing.capture import is_users_class
-from optjax.driver.progress import ProgressBar
+from optjax.driver.loop.progress import ProgressBar
 from optjax.driver.solution import Code, History
 from optjax.functions import functions_in
 from optjax.optimality import Report

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
+from optjax.driver.loop.stepping import Run, Stepper
 from optjax.driver.solution import Code, History, Solution, Status
-from optjax.driver.stepping import Run, Stepper
 from optjax.optimality import Report
 
 _RESTLESS = 1e-2  # a solve has diverged if it ends well above its start, with steps still this long beside x

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from optjax.core import Array
-from optjax.driver.stepping import Run, Stepper
+from optjax.driver.loop.stepping import Run, Stepper
 from optjax.functions import caveats_in
 from optjax.optimality import Report
 from optjax.optimality.accuracy import DECISIVE, NOISE_FLOOR, is_lower

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
 from optjax.core.control import by_lane, lane_count, lane_max
-from optjax.driver.schedule import Schedule, Scheduler
+from optjax.driver.loop.schedule import Schedule, Scheduler
+from optjax.driver.loop.stepping import Run, Stepper
+from optjax.driver.loop.verdict import Measures, as_solution, verdict
 from optjax.driver.solution import Code, Solution
-from optjax.driver.stepping import Run, Stepper
-from optjax.driver.verdict import Measures, as_solution, verdict
 from optjax.functions import caveats_in
 from optjax.optimality import Report
 from optjax.optimality.accuracy import is_lower

@@ -1,0 +1,1 @@
+"""The one loop of all solves: its steps, the schedule of its tests, and its verdict."""
