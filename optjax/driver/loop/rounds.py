@@ -18,7 +18,6 @@ from optjax.driver.loop.schedule import Schedule, Scheduler
 from optjax.driver.loop.stepping import Run, Stepper
 from optjax.driver.loop.verdict import Measures, as_solution, verdict
 from optjax.driver.solution import Code, Solution
-from optjax.functions import caveats_in
 from optjax.optimality import Report
 from optjax.optimality.accuracy import is_lower
 from optjax.problems.base import multipliers_of, value_at_state
@@ -84,8 +83,7 @@ def run_tested(stepper: Stepper, tol: Array, may_restart: bool, key: Array | Non
         measures = tree.select(is_running, measures, before.measures)
         return _Round(run, schedule, measures, lowest, code), workspace
 
-    has_objective = multipliers_of(start) is None and not caveats_in(problem).lacks_value
-    lowest = _Lowest(start.x, stepper.first_value) if problem.iterates_are_feasible and has_objective else None
+    lowest = _Lowest(start.x, stepper.first_value) if scheduler.descends else None
     unknown = jnp.full_like(tol, jnp.inf)
     measures = Measures.of(Report(unknown, unknown, unknown, unknown, dual=multipliers_of(start)))
     first = _Round(stepper.first_run(), scheduler.first(), measures, lowest, jnp.int32(Code.RUNNING))
