@@ -114,7 +114,9 @@ def _run_loop(mode: Mode, problem: Problem, solver: Solver, origin: Origin, tol:
     if is_implicit and mode.is_tested and not mode.is_named and origin.state is None:
         origin = origin._replace(x0=direct_start(problem, origin.x0, (tol > 0) & (max_steps > 0)))
     start = origin.first_state(problem, solver, prepared)
-    test = prepared.stopping_test(problem, start) if mode.is_tested or mode.history else None
+    test = None
+    if mode.is_tested or mode.history:
+        test = problem.informed_by(functools.partial(prepared.evidence, problem)).stopping_test(start)
     stepper = Stepper(problem, prepared, start, max_steps, test, mode.length if mode.history else None, mode.progress)
     if not mode.is_tested:
         return run_untested(stepper)

@@ -1,5 +1,6 @@
-"""Stopping tests, duality gaps and implicit derivatives."""
+"""The certificates, and implicit derivatives."""
 
+from optjax.optimality.evidence import Evidence
 from optjax.optimality.report import Report, Restart, StoppingTest
 from optjax.optimality.smooth import Point
 from optjax.optimality.splitting import Scaling, Splitting, equilibrate

@@ -15,6 +15,7 @@ from optjax.core.tracing.capture import Outside, capture, has_user_code
 from optjax.functions import Function, has_lmo
 from optjax.optimality import StoppingTest
 from optjax.optimality.composite.terms import Terms
+from optjax.optimality.evidence import Evidence, EvidenceAt, no_evidence
 from optjax.optimality.least_squares.form import Squares
 from optjax.optimality.program.form import Program
 from optjax.optimality.roots.certificate import RootCertificate
@@ -118,6 +119,14 @@ class Problem(Module, keeps_labels=True):
     def in_standard_form(self) -> "Problem":
         """The same problem as the default solver takes it."""
         return self
+
+    def informed_by(self, evidence_at: EvidenceAt) -> Self:
+        """The problem, with what a solver hands over to its certificate. A JAX transformation drops that."""
+        return self._replace(_evidence_at=evidence_at)
+
+    def evidence_at(self, state: Any) -> Evidence:
+        """What that solver has already computed at `state`."""
+        return vars(self).get("_evidence_at", no_evidence)(state)
 
     def stopping_test(self, start: Any) -> StoppingTest:
         """`test(state, tol, last) -> Report`, for a solve that begins in the state `start`."""

@@ -7,7 +7,10 @@ from typing import Any
 from optjax.core import Array, PyTree, tree
 from optjax.functions import Function, Zero, as_function, has_image, total
 from optjax.optimality import StoppingTest
+from optjax.optimality.composite.bound import with_known_optimum
 from optjax.optimality.composite.terms import Terms
+from optjax.optimality.evidence import as_assessed
+from optjax.optimality.least_squares.certificate import SquaresCertificate
 from optjax.optimality.least_squares.form import Squares
 from optjax.optimality.penalised import as_penalised
 from optjax.optimality.program.form import Program
@@ -84,9 +87,17 @@ class Composite(Problem):
         return Composite(terms.f, terms.g).analysed(None, analysis._replace(terms=terms))
 
     def stopping_test(self, start: Any) -> StoppingTest:
+        analysis, evidence, first_value = self.analysis, self.evidence_at(start), value_at_state(self, start)
+        if evidence.assessment is not None:
+            return as_assessed(self.evidence_at)
+        if evidence.fit is not None:
+            return SquaresCertificate(analysis.squares, evidence.fit)
+        test: StoppingTest
         if multipliers_of(start) is not None:
-            return SaddleCertificate(self.analysis.splitting, start)
-        return self.analysis.terms.stopping_test(start.x, value_at_state(self, start))
+            test = SaddleCertificate(analysis.splitting, start)
+        else:
+            test = analysis.terms.stopping_test(start, first_value, self.evidence_at)
+        return test if evidence.optimum is None else with_known_optimum(test, evidence.optimum, first_value)
 
 
 def _needs_several_arguments(fn: Callable[..., Any]) -> bool:

@@ -74,7 +74,8 @@ class Feasibility(Problem):
         def test(state: Any, tol: Any, last: Any = False) -> Report:
             squares = self._squared_distances(state.x)
             distance, size = jnp.sqrt(squares.max()), tree.norm(state.x) + least_size
-            residual = tree.ratio(distance, size, jnp.sign(distance))
+            # A common point is the nearest only once the multipliers have stopped changing.
+            residual = jnp.maximum(tree.ratio(distance, size, jnp.sign(distance)), self.evidence_at(state).drift)
             disjoint = tol is not None and all(map(is_convex, self.sets)) and self._disjoint(state, distance + size)
             return Report(squares.sum() / 2, residual, jnp.inf + residual, residual, infeasible=disjoint)
 

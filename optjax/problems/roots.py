@@ -11,6 +11,7 @@ from optjax.core.tracing.capture import UserCallable
 from optjax.core.tracing.reverse import reversibly
 from optjax.functions.closure import as_point_like
 from optjax.optimality import StoppingTest
+from optjax.optimality.roots.bracket import BracketCertificate
 from optjax.optimality.roots.certificate import MOST_DENSE, RootCertificate
 from optjax.optimality.roots.derivatives import root_tangents
 from optjax.problems.base import Problem
@@ -62,6 +63,8 @@ class Root(Problem):
         return self.optimality_residual(x)
 
     def stopping_test(self, start: Any) -> StoppingTest:
+        if self.evidence_at(start).bracket is not None:
+            return BracketCertificate(self.evidence_at)
         return RootCertificate(self, start.x, self._is_of_map)
 
     def solution_tangents(self, x: PyTree, dual: PyTree, change: Any) -> tuple[PyTree, PyTree, Array]:

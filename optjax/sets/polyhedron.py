@@ -13,7 +13,7 @@ from optjax.functions import Caveats
 from optjax.functions.dual_prox import Direct, composed_prox
 from optjax.linalg.kkt.dense import dense_method
 from optjax.linalg.kkt.matrices import in_full
-from optjax.linalg.least_squares.active_set import by_columns
+from optjax.linalg.least_squares.active_set import within_bounds
 from optjax.linalg.least_squares.design import Design
 from optjax.linalg.programs.nearest import shortest_move_multipliers
 from optjax.linops.base import as_vector_for, dot, row_lengths
@@ -134,7 +134,7 @@ def _least_distance(dual: Any) -> Array:
         _, unit, growth, rounds = carry
         unit *= growth
         design = Design.of(jnp.concatenate([K.T, jnp.minimum(slacks / unit, 1 / eps)[None]]), None)
-        u = by_columns(design, target, lower, jnp.full_like(lower, jnp.inf), jnp.zeros_like(lower))
+        u = within_bounds(design, target, lower, jnp.full_like(lower, jnp.inf), jnp.zeros_like(lower))
         least = tree.square(design.times(u) - target)
         return unit * u / least, unit, jax.lax.rsqrt(jnp.maximum(least, eps**2)), rounds + 1
 

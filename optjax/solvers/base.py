@@ -12,7 +12,7 @@ from optjax.core.control import is_eager
 from optjax.core.memory import bytes_in, require_room
 from optjax.core.meshes import on_any_mesh
 from optjax.core.meshes.manual import hides_values, is_manual
-from optjax.optimality import Restart, StoppingTest
+from optjax.optimality import Evidence, Restart
 from optjax.problems import Problem
 from optjax.problems.base import captured
 from optjax.problems.held import require_only_unknowns
@@ -197,9 +197,9 @@ class Solver(Module):
         """False where a test would be wasted. The driver overrules that now and then."""
         return True
 
-    def stopping_test(self, problem: Any, start: Any) -> StoppingTest:
-        """The problem's own judge, unless the method has a bound that the problem cannot know."""
-        return problem.stopping_test(start)
+    def evidence(self, problem: Any, state: Any) -> Evidence:
+        """What it has already computed at `state`, and the problem's certificate can use."""
+        return Evidence()
 
     def optimality_conditions(self, problem: Any, state: Any) -> Any:
         """A pytree with `solution_tangents`, if the method has learnt more of the solution than the problem can see."""

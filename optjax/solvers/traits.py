@@ -52,7 +52,8 @@ class Traits(NamedTuple):
             needs are met. By default it always is.
         lanes: `lanes(problem, x0)` is how many lanes of a wide `vmap` a CPU should run at once; by default None, for
             all.
-        certifies: its own test and derivative stand in for the problem's, so a problem that redefines those avoids it.
+        certifies: its steps rely on the built-in certificate and derivative, so a problem that redefines those avoids
+            it.
         dense_work: `dense_work(problem, x0)` is how many numbers a step holds besides the state, if that is more than a
             few copies of the data and of `x`.
         leaner: what to use where these and the state cannot fit in memory.

@@ -10,12 +10,12 @@ import pytest
 import scipy.optimize
 
 import optjax
-from optjax import Composite, losses, prox, solvers
+from optjax import Composite, losses, prox, sets, solvers
 from optjax.problems import composite
 from optjax.solvers import steps
 from tests.support.own_pieces import Halving
 from tests.support.solver_list import LASSO, SOLVERS, A, Y
-from tests.support.tools import assert_close, assert_derivatives, over
+from tests.support.tools import assert_close, assert_derivatives, mostly_thorough, over
 
 takes_step = lambda entry: not entry.variant and "step" in inspect.signature(type(entry.solver()).__init__).parameters
 
@@ -137,3 +137,26 @@ def test_the_subgradient_method_takes_what_no_other_can():
         optjax.minimize(Kink(), jnp.zeros(2))
     solver, problem = solvers.Subgradient(0.25), Composite(Kink())
     assert_close(solver.update(problem, solver.init(problem, jnp.zeros(2))).x, [0.25, 0.25], 1e-12)
+
+
+class Lenient(Composite):
+    def stopping_test(self, start):
+        usual = super().stopping_test(start)
+        return lambda *args: usual(*args)._replace(residual=jnp.full((), 1e-9))
+
+
+JUDGED = {
+    "WorkingSet": (prox.L1(0.1), None),
+    "no penalty": (None, None),
+    "a polyhedron": (sets.Polyhedron(np.ones((1, 8)), [9.0]), None),
+    "DirectLeastSquares": (None, solvers.DirectLeastSquares()),
+    "InteriorPoint": (sets.Box(-1, 1), solvers.InteriorPoint()),
+    "FrankWolfe": (sets.Simplex(), solvers.FrankWolfe()),
+    "OMP": (sets.Sparse(2), solvers.OMP()),
+}
+
+
+@pytest.mark.parametrize("name", mostly_thorough(JUDGED, "FrankWolfe"))
+def test_no_solver_passes_over_a_problems_own_stopping_test(name):
+    g, solver = JUDGED[name]
+    assert optjax.solve(Lenient(losses.LeastSquares(A, Y), g), solver=solver).residual == 1e-9

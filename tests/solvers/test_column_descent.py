@@ -67,13 +67,14 @@ def test_sparse_columns_some_of_them_empty(lam, dtype):
     assert_close(solution.state.image, SPARSE @ solution.x[0] + solution.x[1], 1e-5)
 
 
-def test_an_eager_call_compiles_the_rare_branches_when_it_needs_them(float32):
+def test_one_compiled_solve_serves_supports_of_every_size(float32):
     solve = lambda name: optjax.solve(models.elastic_net(A, Y, lam := CASES[name][1], lam / 99, sample_weight=WEIGHTS))
     solve("one tile")
     with no_compilation():
-        assert_solved(solve("several tiles"), optimum(*CASES["several tiles"]), "float32")
-    assert_solved(hard := solve("more than it holds"), optimum(*CASES["more than it holds"]), "float32")
-    assert hard.steps == hard.state.steps
+        solutions = {name: solve(name) for name in ("several tiles", "more than it holds")}
+    for name, solution in solutions.items():
+        assert_solved(solution, optimum(*CASES[name]), "float32")
+        assert solution.steps == solution.state.steps
 
 
 @pytest.mark.thorough

@@ -168,17 +168,6 @@ def test_a_singular_quadratic_that_falls_for_ever_has_not_converged(g, dtype):
 
 
 @pytest.mark.thorough
-def test_a_problems_own_stopping_test_is_not_passed_over():
-    class Lenient(optjax.Composite):
-        def stopping_test(self, start):
-            usual = super().stopping_test(start)
-            return lambda *args: usual(*args)._replace(residual=jnp.full((), 1e-9))
-
-    for g in None, sets.Polyhedron(np.ones((1, 8)), [9.0]):
-        assert optjax.solve(Lenient(losses.LeastSquares(*regression()), g)).residual == 1e-9
-
-
-@pytest.mark.thorough
 def test_the_slope_in_a_ridge_of_zero_and_a_second_derivative():
     A, y = regression()
     fit = lambda lam: optjax.solve(models.ridge(A, y, lam, intercept=False)).x

@@ -51,3 +51,15 @@ def test_a_saddle_does_not_converge_and_a_minimum_in_its_place_does(name):
     assert_close(minimum.value, stationary, 1e-4)
     assert saddle.gap == np.inf
     assert not saddle.converged or saddle.value < stationary - 0.1
+
+
+@pytest.mark.thorough
+def test_a_closed_frank_wolfe_gap_does_not_pass_the_saddle_of_a_callable():
+    def fit(curvature):
+        f = lambda x: (x[0] - 0.5) ** 2 + curvature * x[1] ** 2 + 1
+        return optjax.minimize(f, np.zeros(2), sets.L1Ball(2.0), solver=solvers.FrankWolfe(), max_steps=500)
+
+    minimum, saddle = map(jax.jit(fit), (1.0, -1.0))
+    assert minimum.converged
+    assert_close(minimum.value, 1, 1e-6)
+    assert not saddle.converged and saddle.gap == np.inf

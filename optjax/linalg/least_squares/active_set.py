@@ -1,7 +1,6 @@
-"""Least squares within bounds, exactly.
+"""Least squares within bounds, exactly, by Lawson and Hanson's active-set method.
 
-Block pivoting (Júdice and Pires, 1994) changes many bounds at once, and takes a few Cholesky factors if the columns are
-far from dependent. Lawson and Hanson's method frees one column at a time, needs no Gram matrix, and always ends.
+It frees one column at a time, needs no Gram matrix, and always ends.
 """
 
 from typing import NamedTuple
@@ -9,53 +8,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, lane_max, rounding, tree, when
-from optjax.linalg.kkt.dense import cholesky, cholesky_solve
+from optjax.core import Array, lane_max, tree, when
 from optjax.linalg.least_squares.basis import Basis
-from optjax.linalg.least_squares.design import WELL_CONDITIONED, Design, on_face
-from optjax.linops.base import dot
+from optjax.linalg.least_squares.design import Design
 
-_MOST_BLOCKS, _CHANCES = 30, 3  # pivots in all, and in a row that break no fewer conditions than an earlier one
 _PIVOTS_A_COLUMN, _EXTRA_PIVOTS = 10, 50
-
-
-class _Blocks(NamedTuple):
-    x: Array
-    side: Array  # -1 or 1 for an entry that is held on its lower or upper bound, and otherwise 0
-    factor: Array
-    fewest: Array  # broken conditions so far
-    chances: Array
-    pivots: Array
-
-
-def by_blocks(design: Design, target: Array, lower: Array, upper: Array, x0: Array) -> tuple[Array, Array]:
-    """The minimiser of `‖design·x - target‖`, and whether it was found. The bounds at `x0` are the first guess."""
-    hessian, pull, lengths, eps = design.hessian, design.adjoint(target), design.lengths, tree.epsilon(x0)
-    is_pinned = (lower == upper) | (lengths == 0)
-    placed = lambda side: jnp.where(is_pinned, x0, jnp.where(side > 0, upper, jnp.where(side < 0, lower, 0)))
-
-    def pivot(state: _Blocks) -> _Blocks:
-        free, held = (state.side == 0) & ~is_pinned, placed(state.side)
-        factor = cholesky(on_face(hessian, free))
-        x = cholesky_solve(factor, jnp.where(free, pull - dot(hessian, held), held))
-        gradient, noise = (
-            dot(hessian, x) - pull,
-            rounding.FORMULA * eps * (jnp.abs(pull) + lengths * jnp.abs(lengths * x).max()),
-        )
-        side = jnp.where(free, (x > upper) * 1 - (x < lower), jnp.where(state.side * gradient > noise, 0, state.side))
-        broken = jnp.sum((side != state.side) & ~is_pinned, dtype=jnp.int32)
-        is_sound = jnp.all(~free | (jnp.diagonal(factor) > eps**-WELL_CONDITIONED * lengths))
-        chances = jnp.where(is_sound, jnp.where(broken < state.fewest, _CHANCES, state.chances - 1), 0)
-        return _Blocks(x, side.astype(jnp.int8), factor, jnp.minimum(broken, state.fewest), chances, state.pivots + 1)
-
-    side = ((x0 >= upper) * 1 - (x0 <= lower)).astype(jnp.int8)
-    side = jnp.where(side * (dot(hessian, x0) - pull) > 0, 0, side)
-    start = _Blocks(x0, side, hessian, jnp.int32(len(x0) + 1), jnp.int32(_CHANCES), jnp.int32(0))
-    go_on = lambda state: (state.fewest > 0) & (state.chances > 0) & (state.pivots < _MOST_BLOCKS)
-    end = jax.lax.while_loop(go_on, pivot, start)
-    free = (end.side == 0) & ~is_pinned
-    refinement = cholesky_solve(end.factor, jnp.where(free, design.adjoint(target - design.times(end.x)), 0))
-    return jnp.clip(end.x + refinement, lower, upper), (end.fewest == 0) & (end.chances > 0)
 
 
 class _Columns(NamedTuple):
@@ -68,7 +25,7 @@ class _Columns(NamedTuple):
     pivots: Array
 
 
-def by_columns(design: Design, target: Array, lower: Array, upper: Array, x0: Array) -> Array:
+def within_bounds(design: Design, target: Array, lower: Array, upper: Array, x0: Array) -> Array:
     """The minimiser of `‖design·x - target‖`, from a point within the bounds."""
     entries, least_gain = jnp.arange(len(x0)), tree.epsilon(x0) * tree.norm(target)
 

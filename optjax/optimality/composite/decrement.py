@@ -3,7 +3,6 @@
 It takes a linear solve, so it waits until a plain step is short enough that it might pass.
 """
 
-from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,7 +14,8 @@ from optjax.optimality.accuracy import NOISE_FLOOR
 from optjax.optimality.composite.convex import convex_estimate
 from optjax.optimality.composite.entries import OfEntries, as_vector, loses_nothing_as_vector
 from optjax.optimality.composite.local import local_estimate, no_restart
-from optjax.optimality.composite.measures import Hints, Objective
+from optjax.optimality.composite.measures import Objective
+from optjax.optimality.evidence import EvidenceAt
 from optjax.optimality.report import Report
 
 
@@ -26,12 +26,10 @@ def is_known_convex(f: Function, g: Function) -> bool:
 
 
 class DecrementCertificate:
-    """A solver that gives `hints` of its state gets the measured curvatures back, and so is always tested in full."""
+    """A solver that hands over curvatures gets the measured ones back, and so is always tested in full."""
 
-    def __init__(
-        self, f: Function, g: Function, x0: PyTree, first_value: Array, hints: Callable[[Any], Hints] | None = None
-    ) -> None:
-        self.hints = hints
+    def __init__(self, f: Function, g: Function, x0: PyTree, first_value: Array, evidence_at: EvidenceAt) -> None:
+        self.evidence_at = evidence_at
         self.is_convex = is_known_convex(f, g)
         self.is_flattened = loses_nothing_as_vector(f, g, x0)
         if self.is_flattened:
@@ -39,10 +37,10 @@ class DecrementCertificate:
         self.objective = Objective(f, g, x0, first_value)
 
     def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
-        hints = Hints() if self.hints is None else self.hints(state)
-        is_guided = self.is_flattened and hints.curvatures is not None
+        evidence = self.evidence_at(state)
+        is_guided = self.is_flattened and evidence.curvatures is not None
         if self.is_flattened:
-            here = self.objective.measure(SimpleNamespace(x=as_vector(state.x)), hints.curvatures)
+            here = self.objective.measure(SimpleNamespace(x=as_vector(state.x)), evidence.curvatures)
         else:
             here = self.objective.measure(state)
         unknown = jnp.full_like(here.value, jnp.inf)
@@ -54,7 +52,7 @@ class DecrementCertificate:
 
         def estimated(_: Any) -> tuple[Array, Any, Any]:
             estimate = convex_estimate if self.is_convex else local_estimate
-            found = estimate(self.objective, here, jnp.abs(tol), last, hints)
+            found = estimate(self.objective, here, jnp.abs(tol), last, evidence)
             return found.error, found.has_run_away & self.objective.f.is_quadratic, found.restart
 
         restart: Any

@@ -4,7 +4,6 @@ The plain gap takes the loss's own gradient in Ax as the dual point. Where a fre
 Newton step that is not taken gives a far better one. Where no step can close even that, Newton's decrement decides.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,8 +15,9 @@ from optjax.optimality.accuracy import DECISIVE, NOISE_FLOOR, to_optimum, underf
 from optjax.optimality.composite.convex import convex_estimate
 from optjax.optimality.composite.decrement import is_known_convex
 from optjax.optimality.composite.local import local_estimate, no_restart
-from optjax.optimality.composite.measures import Hints, Measures, Objective
+from optjax.optimality.composite.measures import Measures, Objective
 from optjax.optimality.duality import Bound, adjoint_rounding, duality_gap
+from optjax.optimality.evidence import Evidence, EvidenceAt
 from optjax.optimality.report import Report, Restart
 
 
@@ -36,11 +36,9 @@ class _Pace(NamedTuple):
 
 
 class GapCertificate:
-    def __init__(
-        self, f: Function, g: Function, x0: PyTree, first_value: Array, hints: Callable[[Any], Hints] | None = None
-    ) -> None:
+    def __init__(self, f: Function, g: Function, x0: PyTree, first_value: Array, evidence_at: EvidenceAt) -> None:
         self.objective = Objective(f, g, x0, first_value)
-        self.hints = hints
+        self.evidence_at = evidence_at
         self.is_convex = is_known_convex(f, g)
 
     def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
@@ -53,15 +51,15 @@ class GapCertificate:
 
         is_costly = jnp.asarray(False)
         if tol is not None:
-            hints = Hints() if self.hints is None else self.hints(state)
+            evidence = self.evidence_at(state)
             is_at_floor = last | (here.stationarity <= NOISE_FLOOR * objective.eps)
             pace = _Pace(is_at_floor, is_overdue=here.stationarity <= tol / DECISIVE)
             has_settled = (here.stationarity <= tol) | (is_at_floor & (tol >= 0))
             # A gap that is closing by itself is cheaper to wait for.
             is_closing = plain.informative & (error <= DECISIVE * tol) & ~is_at_floor & ~pace.is_overdue
-            is_closing |= plain.informative & (hints.gain > tol * jnp.abs(here.value)) & ~jnp.asarray(last)
+            is_closing |= plain.informative & (evidence.gain > tol * jnp.abs(here.value)) & ~jnp.asarray(last)
             is_costly = has_settled & (error > tol) & ~is_closing
-            verdict = when(is_costly, lambda _: self._refined(here, plain, pace, tol, last, hints), verdict)
+            verdict = when(is_costly, lambda _: self._refined(here, plain, pace, tol, last, evidence), verdict)
 
         # Far from the solution a missing bound says nothing, and the residual is the step's length alone.
         is_judged = is_costly | (plain.informative & jnp.isfinite(verdict.error))
@@ -88,10 +86,10 @@ class GapCertificate:
         bound = duality_gap(self.objective.f, self.objective.g, here.point, noise, dual)
         return bound._replace(gap=bound.gap.astype(here.value.dtype))
 
-    def _refined(self, here: Measures, plain: Bound, pace: _Pace, tol: Any, last: Any, hints: Hints) -> _Verdict:
+    def _refined(self, here: Measures, plain: Bound, pace: _Pace, tol: Any, last: Any, evidence: Evidence) -> _Verdict:
         f, point = self.objective.f, here.point
         estimate_by = convex_estimate if self.is_convex else local_estimate
-        estimate = estimate_by(self.objective, here, tol, last, hints, is_exact=~plain.informative)
+        estimate = estimate_by(self.objective, here, tol, last, evidence, is_exact=~plain.informative)
         change = smooth.outer_hessian(f, point)(smooth.linear_part(f, point.x)(estimate.step))
         sharp = self._bound(here, tree.add(point.dual, change))
         gap = jnp.minimum(plain.gap, sharp.gap)

@@ -11,33 +11,30 @@ from optjax.optimality.accuracy import Sensitivity, known_spread, largest_zero, 
 from optjax.optimality.composite.aim import Scales
 from optjax.optimality.composite.entries import as_vector, as_weights
 from optjax.optimality.composite.face import face_at
-from optjax.optimality.composite.measures import MARGIN, Estimate, Hints, Measures, Objective, Yardstick, is_in_range
+from optjax.optimality.composite.measures import MARGIN, Estimate, Measures, Objective, Yardstick, is_in_range
 from optjax.optimality.composite.newton_model import has_all_axes, newton_model
 from optjax.optimality.composite.newton_step import Effort, damping_for
 from optjax.optimality.composite.probes import probe
-from optjax.optimality.duality import has_dual
+from optjax.optimality.evidence import Evidence
 
 
 def local_estimate(
-    objective: Objective, here: Measures, tol: Any, last: Any, hints: Hints, is_exact: Any = False
+    objective: Objective, here: Measures, tol: Any, last: Any, evidence: Evidence, is_exact: Any = False
 ) -> Estimate:
     """With `is_exact`, an iterative step is solved for to rounding level."""
     f, g, point, eps = objective.f, objective.g, here.point, objective.eps
-    curvature, is_void = objective.curvature(here)
-    energy, size, travelled = objective.sizes(here, curvature)
-    if has_dual(f, g):  # which knows any constant in the objective
-        size = here.size
+    sizes = objective.sizes(here)
+    energy, size, is_void, measured = sizes.energy, sizes.size, sizes.is_void, sizes.measured
     yardstick = Yardstick(objective, point, size, energy, Sensitivity(energy), tol, last)
     allowed = yardstick.allowed()
 
-    measured = tree.scale(curvature.rows, curvature.metric)
     # The noise in the measurement would slow an iterative solve down.
-    metric = tree.tmap(jnp.where, is_void, curvature.metric, measured) if has_all_axes(f, point.x) else curvature.metric
+    metric = tree.tmap(jnp.where, is_void, sizes.metric, measured) if has_all_axes(f, point.x) else sizes.metric
     face = face_at(f, g, point, here.hessian, metric)
     damping = damping_for(eps, jnp.where(is_exact, 0, tol)).astype(size.dtype)
     # A residual gradient must be too small to matter over a distance as long as x.
     resolution = jnp.clip(allowed / MARGIN / energy, eps**2, damping)
-    effort = Effort(allowed / MARGIN, damping, resolution, is_exact, hints.work, hints.precondition)
+    effort = Effort(allowed / MARGIN, damping, resolution, is_exact, evidence.work, evidence.precondition)
     scales = _scales(objective, here, energy, allowed)
     model = newton_model(face, is_void, effort, reach=jnp.sqrt(energy + size + scales.band))
 
@@ -56,7 +53,7 @@ def local_estimate(
     # An objective that has underflowed all over looks just like one of 0.
     is_seen = findings.has_changed | (objective.first_value > underflow(point.x) / eps)
     is_exact_zero = (here.value == 0) & is_seen & (foreseen + model.doubt == 0) & jnp.all(as_vector(face.pull) == 0)
-    has_run_away = (error <= tol) & objective.has_run_away(here, travelled)
+    has_run_away = (error <= tol) & sizes.has_run_away
     # A zero that the function's own rounding has made is as flat as a stair. At the origin there is no size to tell by.
     is_true_zero = is_zero & (findings.is_resolved | (energy == 0))
     is_true_minimum = ~is_zero & ~findings.is_in_bend & ~findings.is_on_plateau
@@ -78,7 +75,7 @@ def local_estimate(
         is_uphill=best.rise > scales.band,
         value=best.value,
         gradient=best.slope,
-        curvatures=as_weights(tree.scale(tree.tmap(jnp.logical_not, is_void), curvature.metric), point.x),
+        curvatures=as_weights(tree.scale(tree.tmap(jnp.logical_not, is_void), sizes.metric), point.x),
     )
     return Estimate(error, face.step(unravel(model.move)), yardstick, is_exact_zero, has_run_away, restart)
 
@@ -105,10 +102,10 @@ def way_down(f: Function, g: Function, x: PyTree, allowed: Array) -> Array:
     """The fall that probes find from a stationary point of `f + g`; 0 if it is less than `allowed`."""
     objective = Objective(f, g, x, allowed)
     here = objective.measure(smooth.Point(x, None, allowed, None))
-    curvature, is_void = objective.curvature(here)
-    energy, size, _ = objective.sizes(here, curvature)
-    face = face_at(f, g, here.point, here.hessian, curvature.metric)
-    damping = damping_for(objective.eps, 0).astype(size.dtype)
-    model = newton_model(face, is_void, Effort(allowed, damping, damping), reach=jnp.sqrt(energy + size))
-    scales = _scales(objective, here, energy, allowed)
-    return probe(face, model, x, as_weights(curvature.metric, x), scales, 1, is_suspect=False).fall
+    sizes = objective.sizes(here)
+    face = face_at(f, g, here.point, here.hessian, sizes.metric)
+    damping = damping_for(objective.eps, 0).astype(sizes.size.dtype)
+    reach = jnp.sqrt(sizes.energy + sizes.size)
+    model = newton_model(face, sizes.is_void, Effort(allowed, damping, damping), reach)
+    scales = _scales(objective, here, sizes.energy, allowed)
+    return probe(face, model, x, as_weights(sizes.metric, x), scales, 1, is_suspect=False).fall

@@ -17,19 +17,11 @@ from optjax.optimality.accuracy import (
     variable_part,
     with_rounding,
 )
+from optjax.optimality.duality import has_dual
 
 # Newton's model misses up to half the error of a flat objective such as x⁸. The rest of the margin is given up
 # when the solver can come no nearer.
 MARGIN, _LAST_MARGIN = 8, 2.5
-
-
-class Hints(NamedTuple):
-    """What a solver has already computed, and hands over."""
-
-    curvatures: Array | None = None  # a guess for each real entry
-    precondition: LinearMap | None = None  # an approximate inverse Hessian
-    gain: Any = 0.0  # about what its last step gained
-    work: Any = 0  # the steps that it has taken, and so the products that a better point is worth
 
 
 class Measures(NamedTuple):
@@ -40,6 +32,17 @@ class Measures(NamedTuple):
     metric: PyTree  # a curvature for each entry
     energy: Array  # the squared size of x in that metric
     stationarity: Array  # the length of a plain step, relative to x
+
+
+class Sizes(NamedTuple):
+    """The costlier measures, with each entry in its own units."""
+
+    metric: PyTree  # positive
+    measured: PyTree  # the curvatures themselves, with the noise of their measurement
+    is_void: PyTree  # whether an entry has none
+    energy: Array
+    size: Array  # of the objective, less any constant
+    has_run_away: Array  # x has come down a slope with no curvature, so far that its rounding now hides that slope
 
 
 class Estimate(NamedTuple):
@@ -87,14 +90,6 @@ class Objective:
         size = variable_part(self.f.outer_function(), point.z, point.loss, penalty)
         return Measures(point, hessian, value, size, metric, energy, stationarity.astype(value.dtype))
 
-    def curvature(self, here: Measures) -> tuple[smooth.Curvature, PyTree]:
-        """The metric with each entry in its own units, and which entries have no curvature at all."""
-        if self.units.known:
-            return smooth.Curvature(here.metric, tree.tmap(jnp.ones_like, here.metric)), self.units.flat
-        metric, rows = smooth.equilibrate(here.hessian, here.metric, here.point.x)
-        is_void = tree.tmap(lambda row: row == 0, rows)
-        return smooth.Curvature(softened(metric, is_void, here.point.gradient, here.value), rows), is_void
-
     def padded(self, error: Array, point: Point, energy: Array) -> Array:
         """`error`, and what the rounding of the predictions and underflow may have hidden from it."""
         # Most of the predictions' errors are in directions that x cannot follow.
@@ -104,20 +99,28 @@ class Objective:
             error += roundings * self.eps * tree.norm(point.x) * tree.norm(point.gradient)
         return error
 
-    def has_run_away(self, here: Measures, travelled: Array) -> Array:
-        """Whether x has come down a slope with no curvature, so far that its rounding now hides that slope."""
-        return (here.value < -self.first_value) & (self.eps * travelled > -here.value)
-
-    def sizes(self, here: Measures, curvature: smooth.Curvature) -> tuple[Array, Array, Array]:
-        """In the measured metric: the energy, the objective's size without any constant, and the way from x0."""
+    def sizes(self, here: Measures) -> Sizes:
+        point = here.point
+        metric, rows, is_void = self._curvatures(here)
 
         def squares(x: Array, x0: Array, gradient: Array, metric: Array, row: Array) -> tuple[Array, ...]:
             held_back = (row > 0) * tree.product(gradient, gradient / metric)
             return tree.product(x, row * metric * x), held_back, tree.product(x - x0, row * metric * (x - x0))
 
-        point = here.point
-        energy, held_back, travelled = tree.rough_totals(squares, point.x, self.x0, point.gradient, *curvature)
-        return energy, jnp.fmin(here.size, energy + held_back + self.eps * here.size), travelled
+        energy, held_back, travelled = tree.rough_totals(squares, point.x, self.x0, point.gradient, metric, rows)
+        size = here.size
+        if not has_dual(self.f, self.g):  # which would know any constant in the objective
+            size = jnp.fmin(size, energy + held_back + self.eps * size)
+        has_run_away = (here.value < -self.first_value) & (self.eps * travelled > -here.value)
+        return Sizes(metric, tree.scale(rows, metric), is_void, energy, size, has_run_away)
+
+    def _curvatures(self, here: Measures) -> tuple[PyTree, PyTree, PyTree]:
+        """The metric with each entry in its own units, the Hessian's rows in it, and the entries that have none."""
+        if self.units.known:
+            return here.metric, tree.tmap(jnp.ones_like, here.metric), self.units.flat
+        metric, rows = smooth.equilibrate(here.hessian, here.metric, here.point.x)
+        is_void = tree.tmap(lambda row: row == 0, rows)
+        return softened(metric, is_void, here.point.gradient, here.value), rows, is_void
 
 
 class Yardstick(NamedTuple):

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from optjax.core import Array, Module, PyTree, static, tree
 from optjax.core.autodiff import partial_jvp
 from optjax.core.differences import LOOPS, difference, may_lack_rules, primitives_in
-from optjax.functions import Function, descend, total
+from optjax.functions import Function, Zero, descend, total
 from optjax.optimality import smooth
+from optjax.optimality.composite.bound import BoundCertificate
 from optjax.optimality.composite.decrement import DecrementCertificate
 from optjax.optimality.composite.gap import GapCertificate
 from optjax.optimality.duality import has_dual
+from optjax.optimality.evidence import EvidenceAt, no_evidence
 from optjax.optimality.penalised import Penalised
 from optjax.optimality.report import StoppingTest
 from optjax.optimality.splitting import envelope
@@ -22,9 +24,8 @@ from optjax.optimality.support import solve_on_support
 _MOST_DISAGREEMENT = 0.05  # along a unit direction; a difference across a few kinks is off by less
 
 
-def certificate(f: Function, g: Function, x0: PyTree, first_value: Array, hints: Any = None) -> StoppingTest:
-    """`hints(state)` gives the `Hints` of a solver that has some."""
-    return (GapCertificate if has_dual(f, g) else DecrementCertificate)(f, g, x0, first_value, hints)
+def _certificate(f: Function, g: Function, x0: PyTree, first_value: Array, evidence_at: EvidenceAt) -> StoppingTest:
+    return (GapCertificate if has_dual(f, g) else DecrementCertificate)(f, g, x0, first_value, evidence_at)
 
 
 class Terms(Module):
@@ -39,14 +40,24 @@ class Terms(Module):
         """The point 0, or None if nothing has said what x is like."""
         return tree.zeros_of(self.x_shapes)
 
-    def stopping_test(self, x0: PyTree, first_value: Array, hints: Any = None) -> StoppingTest:
+    def stopping_test(self, start: Any, first_value: Array, evidence_at: EvidenceAt) -> StoppingTest:
+        evidence, x0 = evidence_at(start), start.x
+        if evidence.terms is not None:
+            return _certificate(*evidence.terms, x0, first_value, evidence_at)
+        if evidence.bound is None:
+            return self._general_test(x0, first_value, evidence_at)
+        # If a set has no projection, only a minimum of the loss itself can be judged without the bound.
+        judged = self if self.g.has_prox else self._replace(g=Zero())
+        return BoundCertificate(self.f, self.g, x0, evidence_at, judged._general_test(x0, first_value, no_evidence))
+
+    def _general_test(self, x0: PyTree, first_value: Array, evidence_at: EvidenceAt) -> StoppingTest:
         f, g, terms = self.f, self.g, self.f.summands()
         if not g.summands() and len(terms) > 1 and terms[-1].separable and terms[-1].has_conjugate:
             f, g = total(terms[:-1]), terms[-1]  # as g, a ridge term gives a gap with no linear solve
         if f is self.f and not self.rearranged:
-            return certificate(f, g, x0, first_value, hints)
+            return _certificate(f, g, x0, first_value, evidence_at)
         # The products that the state keeps are those of another loss.
-        test = certificate(f, g, x0, first_value, hints and (lambda view: hints(view.state)))
+        test = _certificate(f, g, x0, first_value, lambda view: evidence_at(view.state))
         return lambda state, *args: test(SimpleNamespace(x=state.x, state=state), *args)
 
     def solution_tangents(self, x: PyTree, dual: PyTree, change: Self) -> tuple[PyTree, PyTree, Array]:

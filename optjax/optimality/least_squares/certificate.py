@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, lane_max, rounding, tree, when
+from optjax.core import Array, lane_max, rounding, tree, when
 from optjax.linalg.least_squares.basis import Basis
 from optjax.linalg.least_squares.design import inverse_by_gram
 from optjax.linops.base import dot
@@ -21,32 +21,48 @@ from optjax.optimality.accuracy import (
 )
 from optjax.optimality.coefficients import stacked
 from optjax.optimality.least_squares.form import Fit, Squares
+from optjax.optimality.report import Report
 
 T = TypeVar("T")
 
 _ROUGH = -0.4  # a power of eps: up to this condition number the Gram matrix gives an error to two digits
 
 
-def assess(fit: Fit, squares: Squares, x: PyTree, value: Array, tol: Any) -> tuple[Array, Array]:
-    """The relative error that `tol` bounds, and the gap: what Newton's step on the free entries would gain."""
-    rows, design, eps = stacked(x), fit.design, tree.epsilon(x)
-    u, lengths = rows / tree.along_rows(fit.units, rows), tree.along_rows(design.lengths, rows)
-    misfit, of_held = design.times(u) - fit.target, jnp.zeros((), u.dtype)
-    if fit.inverse is None:
-        change, of_held = _within_bounds(fit, u, misfit)
-    else:
-        change = design.times(fit.inverse.times(design.adjoint(misfit)))
-    whole, gain, energy = tree.sums_and_peaks([(v * v).ravel() for v in (misfit, change, lengths * u)])
-    error, bound = gain / 2 + of_held, jnp.where(of_held > 0, whole, gain) / 2
-    error, size = jnp.minimum(error, whole / 2), jnp.minimum(jnp.abs(value), whole / 2 + eps * jnp.abs(value))
-    # Most of the predictions' errors are in directions that x cannot follow.
-    noise = min(2 * u.size / misfit.size, 1) * PREDICTION_NOISE * eps**2 * energy
-    error = with_rounding(error, noise) + jnp.any((u != 0) | fit.target.any()) * underflow(misfit, u)
-    spread = known_spread(squares.loss.null_loss(x))
-    residual = relative_error(size, error, Sensitivity(energy, spread=spread), eps, tol, True)
-    # As for any solver, x itself must be about as accurate as tol.
-    residual = jnp.maximum(jnp.minimum(residual, 1), jnp.sqrt(tree.ratio(gain, energy + whole)))
-    return residual, value_rounding(bound, value, size, energy, eps) + underflow(misfit, u)
+class SquaresCertificate:
+    """Newton's decrement on the free entries, which for least squares is the error itself."""
+
+    def __init__(self, squares: Squares, fit: Fit) -> None:
+        self.squares = squares
+        self.fit = fit
+
+    def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
+        fit, design, value = self.fit, self.fit.design, state.value
+        eps = tree.epsilon(state.x)
+        rows = stacked(state.x)
+        u = rows / tree.along_rows(fit.units, rows)
+        misfit = design.times(u) - fit.target
+        if fit.inverse is None:
+            change, of_held = _within_bounds(fit, u, misfit)
+        else:
+            change, of_held = design.times(fit.inverse.times(design.adjoint(misfit))), jnp.zeros((), u.dtype)
+
+        terms = tree.along_rows(design.lengths, u) * u
+        whole, gain, energy = tree.sums_and_peaks([(v * v).ravel() for v in (misfit, change, terms)])
+        size = jnp.minimum(jnp.abs(value), whole / 2 + eps * jnp.abs(value))
+        decrease = jnp.minimum(gain / 2 + of_held, whole / 2)
+        # Most of the predictions' errors are in directions that x cannot follow.
+        noise = min(2 * u.size / misfit.size, 1) * PREDICTION_NOISE * eps**2 * energy
+        may_underflow = jnp.any(u != 0) | fit.target.any()
+        error = with_rounding(decrease, noise) + may_underflow * underflow(misfit, u)
+
+        sensitivity = Sensitivity(energy, spread=known_spread(self.squares.loss.null_loss(state.x)))
+        of_value = relative_error(size, error, sensitivity, eps, 0 if tol is None else tol, True)
+        # As for any solver, x itself must be about as accurate as tol.
+        of_x = jnp.sqrt(tree.ratio(gain, energy + whole))
+        residual = jnp.maximum(jnp.minimum(of_value, 1), of_x)
+        bound = jnp.where(of_held > 0, whole, gain) / 2
+        gap = value_rounding(bound, value, size, energy, eps) + underflow(misfit, u)
+        return Report(value, residual, gap, stationarity=0 * residual, stalled=last)
 
 
 def _within_bounds(fit: Fit, u: Array, misfit: Array) -> tuple[Array, Array]:

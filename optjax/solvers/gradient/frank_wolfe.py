@@ -9,11 +9,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, rounding, static, tree, when
-from optjax.functions import Function, caveats_in, has_lmo
-from optjax.optimality import Report, StoppingTest, smooth
-from optjax.optimality.accuracy import NOISE_FLOOR, Sensitivity, largest_zero, to_optimum, underflow, variable_part
-from optjax.optimality.composite.local import way_down
+from optjax.core import Array, PyTree, rounding, static, tree
+from optjax.functions import Function, has_lmo
+from optjax.optimality import smooth
+from optjax.optimality.evidence import DualBound, Evidence
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.schedules import as_schedule, step_at
@@ -100,53 +99,15 @@ class FrankWolfe(Solver, resumes=FrankWolfeState):
             x = _pairwise(f, g, point, gradient, vertex, x, -share * tree.vdot(gradient, direction))
         return FrankWolfeState(x, f(x), state.steps + 1)
 
-    def stopping_test(self, problem: Any, start: FrankWolfeState) -> StoppingTest:
-        eps, units = tree.epsilon(start.x), smooth.units(problem.f, start.x)
-        at_origin, grad = tree.value_and_gradient(problem.f, tree.zeros_like(start.x))
-        # If the minimum is 0 at the origin, nothing but the start says how small is small.
-        is_least = (at_origin == 0) & (tree.vdot(grad, problem.g.lmo(grad)) == 0)
-        lent, spread = jnp.where(is_least, jnp.abs(start.value), 0), jnp.where(at_origin > 0, at_origin, jnp.inf)
-
-        def test(state: FrankWolfeState, tol: Any, last: Any = False) -> Report:
-            point = smooth.evaluate(problem.f, state.x)
-            gradient = smooth.gradient(problem.f, point)
-            direction = tree.sub(problem.g.lmo(gradient), state.x)
-            gap = jnp.maximum(-tree.vdot(gradient, direction), 0)
-            gap += eps * tree.absolute_dot(gradient, direction)
-            # The curvature across the set is the size of the terms whose rounding the gap cannot get below.
-            across = jnp.abs(tree.vdot(direction, smooth.hessian(problem.f, point)(direction)))
-            stationarity = tree.ratio(gap, jnp.nan_to_num(across, posinf=0) + jnp.abs(point.loss), jnp.sign(gap))
-            size = variable_part(problem.f.outer_function(), point.z, point.loss, 0.0)
-            error = to_optimum(size, gap + underflow(point.z, point.x))
-            # The gap is first order in the distance, so at an optimum of zero the value tells more.
-            share = jnp.maximum(NOISE_FLOOR * eps, 0 if tol is None else tol**2)
-            metric = tree.scale(smooth.mean_curvature(problem.f, point, units), units.weights)
-            energy = tree.vdot(state.x, tree.scale(metric, state.x))
-            sensitivity = Sensitivity(jnp.maximum(energy, lent), spread=spread)
-            zero = largest_zero(sensitivity, eps, 0 if tol is None else tol, True)
-            vanishes = (stationarity <= share) & (jnp.maximum(size, gap * stationarity / NOISE_FLOOR) <= zero)
-            residual = jnp.where(vanishes, stationarity, jnp.minimum(error, 1 + stationarity))
-            return Report(point.loss, residual, gap + rounding.FORMULA * eps * jnp.abs(point.loss), stationarity)
-
-        may_be_indefinite = problem.f.is_quadratic and caveats_in(problem.f).may_be_concave
-        return _unless_indefinite(test, problem, start.x) if may_be_indefinite else test
-
-
-def _unless_indefinite(test: StoppingTest, problem: Any, x0: PyTree) -> StoppingTest:
-    """The gap of a quadratic with negative curvature bounds nothing, and closes at a saddle too."""
-    curvatures = smooth.ritz_values(problem.f, smooth.evaluate(problem.f, x0))
-    is_indefinite = curvatures[0] < -rounding.RANK * tree.epsilon(x0) * jnp.abs(curvatures[-1])
-
-    def wary(state: FrankWolfeState, tol: Any, last: Any = False) -> Report:
-        report = test(state, tol, last)
-        report = report._replace(gap=jnp.where(is_indefinite, jnp.inf, report.gap))
-        if tol is None:
-            return report
-        allowed = jnp.maximum(tol * jnp.abs(report.value), underflow(x0))
-        refuted = lambda residual: jnp.where(way_down(problem.f, problem.g, state.x, allowed) > 0, 1, residual)
-        return report._replace(residual=when(is_indefinite & (report.residual <= tol), refuted, report.residual))
-
-    return wary
+    def evidence(self, problem: Any, state: FrankWolfeState) -> Evidence:
+        point = smooth.point_at(problem.f, state.x)
+        direction = tree.sub(problem.g.lmo(point.gradient), state.x)
+        gap = jnp.maximum(-tree.vdot(point.gradient, direction), 0)
+        noise = tree.epsilon(state.x) * tree.absolute_dot(point.gradient, direction)
+        # The curvature across the set is the size of the terms whose rounding the gap cannot get below.
+        across = jnp.abs(tree.vdot(direction, smooth.hessian(problem.f, point)(direction)))
+        size = jnp.nan_to_num(across, posinf=0) + jnp.abs(point.loss)
+        return Evidence(bound=DualBound(gap, noise, stationarity=tree.ratio(gap + noise, size, jnp.sign(gap))))
 
 
 def _pairwise(

@@ -11,13 +11,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, lane_max, rounding, tree, when
+from optjax.core import Array, PyTree, lane_max, rounding, tree
 from optjax.functions import as_one
 from optjax.linalg.spectral import as_matrix, matrix_product
 from optjax.linalg.subspace import partial_svd
-from optjax.optimality import Report, StoppingTest, smooth
-from optjax.optimality.accuracy import DECISIVE, NOISE_FLOOR, to_optimum
+from optjax.optimality import smooth
 from optjax.optimality.duality import duality_gap, has_dual
+from optjax.optimality.evidence import DualBound, Evidence
 from optjax.problems import Composite
 from optjax.prox import Nuclear
 from optjax.solvers.base import Solver, State
@@ -86,28 +86,15 @@ class LowRankFISTA(Solver, resumes=LowRankFISTAState):
         basis = tree.probe(jax.ShapeDtypeStruct(((side + 1) // 2, matrix.shape[1]), matrix.dtype))
         return LowRankFISTAState(start.x, start.value, start.steps, _stripped(start), basis, rank)
 
-    def stopping_test(self, problem: Any, start: LowRankFISTAState) -> StoppingTest:
-        thorough = problem.stopping_test(start)
+    def evidence(self, problem: Any, state: LowRankFISTAState) -> Evidence:
         if not has_dual(problem.f, problem.g):
-            return thorough
-
-        def test(state: LowRankFISTAState, tol: Any, last: Any = False) -> Report:
-            point, eps = smooth.at_state(problem.f, state), tree.epsilon(state.x)
-            known = _AtIterate._unflatten((), (_weight(problem), state.value - point.loss))
-            gap = duality_gap(problem.f, known, point, tree.zeros_like(tree.tmap(jnp.real, state.x))).gap
-            gap += rounding.FORMULA * eps * jnp.abs(state.value)
-            moved = tree.ratio(tree.norm(tree.sub(state.x, state.fista.previous[0])), tree.norm(state.x))
-            moved = jnp.where(state.steps == 0, 1, moved)
-            error = to_optimum(jnp.abs(state.value), gap)
-            as_arrays = lambda report: tree.tmap(jnp.asarray, report)
-            quick = as_arrays(Report(*tree.cast_like([state.value, error, gap, moved], [state.value] * 4)))
-            if tol is None:
-                return quick
-            at_rest = last | ~(moved > jnp.maximum(tol / DECISIVE, NOISE_FLOOR * eps))
-            closely = lambda _: as_arrays(thorough(state, tol, last)._replace(restart=None))
-            return when(~(error <= tol) & at_rest & (tol >= 0), closely, quick)
-
-        return test
+            return Evidence()
+        point = smooth.at_state(problem.f, state)
+        penalty = _AtIterate._unflatten((), (_weight(problem), state.value - point.loss))
+        gap = duality_gap(problem.f, penalty, point, tree.zeros_like(tree.tmap(jnp.real, state.x))).gap
+        noise = rounding.FORMULA * tree.epsilon(state.x) * jnp.abs(state.value)
+        moved = tree.ratio(tree.norm(tree.sub(state.x, state.fista.previous[0])), tree.norm(state.x))
+        return Evidence(bound=DualBound(gap, noise, stationarity=jnp.where(state.steps == 0, 1, moved)))
 
     def update(self, problem: Any, state: LowRankFISTAState) -> LowRankFISTAState:
         fista, now = FISTA(), state.fista._replace(x=state.x, value=state.value, steps=state.steps)

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, rounding, static, tree
 from optjax.core.checks import as_choice
 from optjax.functions import Zero, descend
-from optjax.optimality import Report, StoppingTest, smooth
-from optjax.optimality.accuracy import Sensitivity, relative_error
+from optjax.optimality import Evidence, smooth
 from optjax.problems import Composite
 from optjax.solvers import averaging
 from optjax.solvers.base import Solver, State
@@ -138,21 +137,8 @@ class Subgradient(Solver, resumes=SubgradientState):
         level = _next_level(level, least, count)
         return SubgradientState(x, value, count, following, least, average, level, state.shape, multipliers, weight)
 
-    def stopping_test(self, problem: Composite, start: SubgradientState) -> StoppingTest:
-        test, optimum = problem.stopping_test(start), self._optimum
-        if optimum is None:
-            return test
-
-        def with_known_optimum(state: SubgradientState, tol: Any, last: Any = False) -> Report:
-            report = test(state, tol, last)
-            excess, eps = jnp.abs(report.value - optimum), tree.epsilon(state.x)
-            # The user vouches for the optimum, so a value of 0 needs no witness.
-            from_start = Sensitivity(linear=jnp.where(optimum == 0, jnp.abs(start.value), 0))
-            error = relative_error(jnp.abs(report.value), excess, from_start, eps, 0 if tol is None else tol, last)
-            residual, stationarity = jnp.fmin(report.residual, error), jnp.fmin(report.stationarity, error)
-            return report._replace(residual=residual, stationarity=stationarity)
-
-        return with_known_optimum
+    def evidence(self, problem: Composite, state: SubgradientState) -> Evidence:
+        return Evidence(optimum=self._optimum)
 
 
 def _next_level(level: _Level, least: Array, count: Array) -> _Level:

@@ -12,13 +12,12 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, rounding, tree, when
+from optjax.core import Array, PyTree, rounding, tree
 from optjax.functions import has_intercept
-from optjax.linalg.least_squares.active_set import by_blocks, by_columns
+from optjax.linalg.least_squares.active_set import within_bounds
 from optjax.linalg.least_squares.design import REFINEMENTS
-from optjax.optimality import Report, StoppingTest
+from optjax.optimality import Evidence
 from optjax.optimality.coefficients import stacked
-from optjax.optimality.least_squares.certificate import assess
 from optjax.optimality.least_squares.derivatives import Conditions
 from optjax.optimality.least_squares.form import Fit, Squares
 from optjax.problems import Composite
@@ -57,11 +56,9 @@ def _unbounded(fit: Fit, u: Array) -> Array:
 
 def _bounded(fit: Fit, u: Array, is_first: Array) -> Array:
     lower, upper = fit.bounds  # type: ignore[misc]
-    blocks = lambda _: by_blocks(fit.design, fit.target, lower, upper, u)
-    found, is_solved = when(fit.design.has_gram & is_first, blocks, (u, jnp.asarray(False)))
     # A start that is far off would leave its rounding in the answer.
     start = jnp.where(is_first, jnp.clip(0, lower, upper), u)
-    return when(~is_solved, lambda _: by_columns(fit.design, fit.target, lower, upper, start), found)
+    return within_bounds(fit.design, fit.target, lower, upper, start)
 
 
 def _with_exact_intercept(squares: Squares, fit: Fit, u: Array) -> Array:
@@ -131,15 +128,8 @@ class DirectLeastSquares(Solver, resumes=DirectLeastSquaresState):
     def may_be_done(self, problem: Composite, state: DirectLeastSquaresState) -> Any:
         return (state.steps > 0) | ~tree.every(tree.tmap(lambda leaf: leaf == 0, state.x))
 
-    def stopping_test(self, problem: Composite, start: DirectLeastSquaresState) -> StoppingTest:
-        squares = problem.analysis.squares
-        fit = self._fit or Fit.of(squares)
-
-        def test(state: DirectLeastSquaresState, tol: Any, last: Any = False) -> Report:
-            residual, gap = assess(fit, squares, state.x, state.value, 0 if tol is None else tol)
-            return Report(state.value, residual, gap, 0 * residual, stalled=state.steps >= _MOST_STEPS)
-
-        return test
+    def evidence(self, problem: Composite, state: DirectLeastSquaresState) -> Evidence:
+        return Evidence(fit=self._fit or Fit.of(problem.analysis.squares))
 
     def optimality_conditions(self, problem: Composite, state: DirectLeastSquaresState) -> Conditions:
         return Conditions(problem.analysis.squares)

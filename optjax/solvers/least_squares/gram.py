@@ -13,7 +13,7 @@ from optjax.core import Array, PyTree, rounding, tree, when
 from optjax.core.rounding import power_of_two
 from optjax.functions import total
 from optjax.linalg.kkt.dense import cholesky
-from optjax.linalg.least_squares.active_set import by_columns
+from optjax.linalg.least_squares.active_set import within_bounds
 from optjax.linalg.least_squares.design import Design
 from optjax.linops.base import dot
 from optjax.optimality.bounds import is_box
@@ -68,4 +68,4 @@ def direct_start(problem: Any, x0: PyTree, is_wanted: Array) -> PyTree:
 
 
 def _bounded(triangle: Array, target: Array, room: Array) -> Array:
-    return by_columns(Design.of(triangle, None), target, room[0], room[1], jnp.zeros_like(target))
+    return within_bounds(Design.of(triangle, None), target, room[0], room[1], jnp.zeros_like(target))

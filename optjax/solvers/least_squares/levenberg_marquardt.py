@@ -12,12 +12,11 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from optjax.core import Array, PyTree, Scalar, overrides, rounding, tree
+from optjax.core import Array, PyTree, Scalar, rounding, tree
 from optjax.functions import caveats_in
 from optjax.linops.base import dot
-from optjax.optimality import Restart, StoppingTest, smooth
+from optjax.optimality import Evidence, Restart, smooth
 from optjax.optimality.bounds import bounds_of, is_box
-from optjax.optimality.composite.measures import Hints
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.least_squares.jacobian import SQUARES, Expansion, expand
@@ -98,12 +97,8 @@ class LevenbergMarquardt(Solver, resumes=LevenbergMarquardtState):
         cosine = self._tol * jnp.minimum(self._tol / _COARSE, 1)
         return jnp.all(jnp.abs(pulls) <= here.lengths * (cosine * jnp.sqrt(here.loss) + noise))
 
-    def stopping_test(self, problem: Composite, start: LevenbergMarquardtState) -> StoppingTest:
-        """The problem's certificate, with the lengths of the Jacobian's columns handed over."""
-        if overrides(problem, Composite, "stopping_test"):
-            return problem.stopping_test(start)
-        hints = lambda state: Hints(smooth.positive(state.expansion.lengths**2))
-        return problem.analysis.terms.stopping_test(start.x, start.value, hints)
+    def evidence(self, problem: Composite, state: LevenbergMarquardtState) -> Evidence:
+        return Evidence(curvatures=smooth.positive(state.expansion.lengths**2))
 
     def restarted(
         self, problem: Composite, state: LevenbergMarquardtState, restart: Restart, key: Array | None

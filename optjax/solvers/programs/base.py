@@ -11,7 +11,7 @@ from optjax.functions import caveats_in
 from optjax.linalg.programs.limits import faced
 from optjax.linalg.programs.scaling import Evaluation, Scaled, Units, signature_of
 from optjax.linalg.programs.schedule import NEAR
-from optjax.optimality import Report, StoppingTest
+from optjax.optimality import Evidence, Report
 from optjax.optimality.accuracy import default_tol
 from optjax.optimality.program.certificate import assess
 from optjax.optimality.program.derivatives import Anchored
@@ -168,15 +168,19 @@ class ProgramSolver(Solver):
     def may_be_done(self, problem: Any, state: Any) -> Any:
         return state.verdict != OPEN
 
-    def stopping_test(self, problem: Any, start: Any) -> StoppingTest:
-        def test(state: Any, tol: Any, last: Any = False) -> Report:
-            codes = {"infeasible": INFEASIBLE, "unbounded": UNBOUNDED, "stalled": STALLED}
-            verdicts = {name: state.verdict == code for name, code in codes.items()}
-            # The verdict says when the method has stalled, so this stationarity is neither at rest nor restless.
-            measures = state.value, state.answer.residual, state.answer.gap, NEAR / 2 + 0 * state.value
-            return Report(*measures, dual=state.multipliers, **verdicts)
-
-        return test
+    def evidence(self, problem: Any, state: Any) -> Evidence:
+        assessment = Report(
+            value=state.value,
+            residual=state.answer.residual,
+            gap=state.answer.gap,
+            # The verdict says when the method has stalled, so this is neither at rest nor restless.
+            stationarity=NEAR / 2 + 0 * state.value,
+            dual=state.multipliers,
+            infeasible=state.verdict == INFEASIBLE,
+            unbounded=state.verdict == UNBOUNDED,
+            stalled=state.verdict == STALLED,
+        )
+        return Evidence(assessment=assessment)
 
     def optimality_conditions(self, problem: Any, state: Any) -> Anchored:
         return Anchored(problem.analysis.program, state.units, state.answer.active)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, brief, tree
 from optjax.core.checks import as_scalar, ensure, holds, is_traced
-from optjax.optimality import Report, StoppingTest
+from optjax.optimality.evidence import Bracket, Evidence
 from optjax.optimality.roots.certificate import flat_residual
 from optjax.problems import Root
 from optjax.solvers.base import Solver
@@ -130,12 +130,5 @@ class Bisection(Solver, resumes=BisectionState):
         moved = BisectionState.at(problem, unravel(_middle(ends)[None]), ends, residuals, spread, doubt)
         return moved._replace(steps=state.steps + 1)
 
-    def stopping_test(self, problem: Root, start: Any) -> StoppingTest:
-        def test(state: BisectionState, tol: Any, last: Any = False) -> Report:
-            width = tree.ratio(state.ends[1] - state.ends[0], jnp.min(jnp.abs(state.ends)), 1)
-            width = jnp.where(state.value == 0, 0, jnp.minimum(width, 1)).astype(state.value.dtype)
-            is_broken = (state.doubt >= _BROKEN) & (state.value != 0)
-            infinite = jnp.full_like(width, jnp.inf)
-            return Report(state.value, jnp.where(is_broken, infinite, width), infinite, width, no_root=is_broken)
-
-        return test
+    def evidence(self, problem: Root, state: BisectionState) -> Evidence:
+        return Evidence(bracket=Bracket(state.ends, has_jump=state.doubt >= _BROKEN))

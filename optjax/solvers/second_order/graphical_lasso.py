@@ -17,8 +17,7 @@ from optjax.linalg.bounded import Room, step_within
 from optjax.linalg.krylov import krylov_start, krylov_until
 from optjax.linalg.spectral import as_matrix, hermitian_part
 from optjax.linops.base import dot
-from optjax.optimality import Report, StoppingTest
-from optjax.optimality.accuracy import to_optimum
+from optjax.optimality.evidence import DualBound, Evidence
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.traits import COMPOSITE, Need, Traits
@@ -180,22 +179,15 @@ class GraphicalLasso(Solver, resumes=GraphicalLassoState):
         x, value = tree.select(value < state.value + noise, (x, value), (state.x, state.value))
         return GraphicalLassoState(x, value, state.steps + 1, U, jnp.fmax(state.ridge - safe, 0))
 
-    def stopping_test(self, problem: Composite, start: GraphicalLassoState) -> StoppingTest:
-        general = problem.stopping_test(start)
-
-        def test(state: GraphicalLassoState, tol: Any, last: Any = False) -> Report:
-            report, dual, x = general(state, None), _Dual.of(problem, state.x), as_matrix(self, state.x)[0]
-            W, eps = dual.S + state.U, tree.epsilon(x)
-            # The gap as two sums of terms that are not negative, which cannot cancel.
-            distance = _distance(W, hermitian_part(x))
-            gap = jnp.where(distance < 1, distance**2 / (2 * (1 - distance)), jnp.inf)
-            gap = dual.factor * (gap + jnp.sum(x * (jnp.where(x > 0, dual.upper, dual.lower) - state.U)))
-            noise = eps * dual.factor * tree.absolute_dot(x, W)
-            residual = jnp.maximum(to_optimum(jnp.abs(report.value), gap + noise), report.stationarity)
-            gap += rounding.FORMULA * (noise + eps * jnp.abs(report.value))
-            return report._replace(residual=residual.astype(report.value.dtype), gap=gap.astype(report.value.dtype))
-
-        return test
+    def evidence(self, problem: Composite, state: GraphicalLassoState) -> Evidence:
+        dual, x = _Dual.of(problem, state.x), as_matrix(self, state.x)[0]
+        W = dual.S + state.U
+        # The gap as two sums of terms that are not negative, which cannot cancel.
+        distance = _distance(W, hermitian_part(x))
+        of_loss = jnp.where(distance < 1, distance**2 / (2 * (1 - distance)), jnp.inf)
+        of_penalty = jnp.sum(x * (jnp.where(x > 0, dual.upper, dual.lower) - state.U))
+        noise = tree.epsilon(x) * dual.factor * tree.absolute_dot(x, W)
+        return Evidence(bound=DualBound(dual.factor * (of_loss + of_penalty), noise, is_sharp=True))
 
 
 def _distance(W: Array, x: Array) -> Array:

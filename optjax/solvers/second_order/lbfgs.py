@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 
 from optjax.backends.slabs import with_quick_adjoints
-from optjax.core import Array, PyTree, Scalar, overrides, rounding, static, tree, when
+from optjax.core import Array, PyTree, Scalar, rounding, static, tree, when
 from optjax.core.checks import as_size, is_real
 from optjax.functions import Function
-from optjax.optimality import Restart, StoppingTest, smooth
+from optjax.optimality import Evidence, Restart, smooth
 from optjax.optimality.accuracy import NOISE_FLOOR
-from optjax.optimality.composite.measures import Hints
 from optjax.optimality.smooth import knows_units
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
@@ -116,22 +115,17 @@ class LBFGS(Solver, resumes=LBFGSState):
         tol = jnp.maximum(self._tol / condition, NOISE_FLOOR * tree.epsilon(state.x))
         return ~(moved > tol**2 * (energy + jnp.abs(state.value)))
 
-    def stopping_test(self, problem: Composite, start: LBFGSState) -> StoppingTest:
-        """The problem's certificate, with the units and the whitening handed over."""
-        if overrides(problem, Composite, "stopping_test"):
-            return problem.stopping_test(start)
+    def evidence(self, problem: Composite, state: LBFGSState) -> Evidence:
+        """The units and the whitening."""
 
-        def hints(state: LBFGSState) -> Hints:
-            def precondition(v: PyTree) -> PyTree:
-                entries, unravel = tree.ravel(v)
-                return unravel(self._inverse_times(state, entries))
+        def precondition(v: PyTree) -> PyTree:
+            entries, unravel = tree.ravel(v)
+            return unravel(self._inverse_times(state, entries))
 
-            limits = jnp.finfo(state.shape.dtype)
-            curvatures = jnp.clip(1 / (state.size * state.shape), limits.tiny / limits.eps, limits.max * limits.eps)
-            # Only where products with the data are costly does a better preconditioner repay its compilation.
-            return Hints(curvatures, None if self._whitening is None else precondition, work=state.steps)
-
-        return problem.analysis.terms.stopping_test(start.x, start.value, hints)
+        limits = jnp.finfo(state.shape.dtype)
+        curvatures = jnp.clip(1 / (state.size * state.shape), limits.tiny / limits.eps, limits.max * limits.eps)
+        # Only where products with the data are costly does a better preconditioner repay its compilation.
+        return Evidence(curvatures, None if self._whitening is None else precondition, work=state.steps)
 
     def restarted(self, problem: Composite, state: LBFGSState, restart: Restart, key: Array | None) -> LBFGSState:
         """It keeps its memory, and takes the units that the test has measured."""

@@ -1,11 +1,9 @@
 """Methods that find a point in several sets from the projections onto each."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
-from optjax.optimality import Report, StoppingTest
+from optjax.optimality import Evidence
 from optjax.problems import Feasibility
 from optjax.solvers.base import Solver, State
 from optjax.solvers.traits import Need, Traits
@@ -103,14 +101,6 @@ class Dykstra(_Projections, resumes=DykstraState):
             moves.append(tree.square(tree.sub(x, before)))
         return DykstraState(x, tree.total(moves), state.steps + 1, tuple(corrections))
 
-    def stopping_test(self, problem: Feasibility, start: DykstraState) -> StoppingTest:
-        test = problem.stopping_test(start)
-
-        def also_nearest(state: DykstraState, tol: Any, last: Any = False) -> Report:
-            # A common point is the nearest only once the corrections have stopped changing.
-            report = test(state, tol)
-            size = tree.square(state.x) + tree.epsilon(state.x) * tree.square(state.corrections)
-            residual = jnp.maximum(report.residual, jnp.sqrt(tree.ratio(state.value, size)))
-            return report._replace(residual=residual, stationarity=residual)
-
-        return also_nearest
+    def evidence(self, problem: Feasibility, state: DykstraState) -> Evidence:
+        size = tree.square(state.x) + tree.epsilon(state.x) * tree.square(state.corrections)
+        return Evidence(drift=jnp.sqrt(tree.ratio(state.value, size)))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, static, tree
 from optjax.linalg.spectral import matrix_product
-from optjax.optimality import Report, StoppingTest, smooth
+from optjax.optimality import Restart, smooth
 from optjax.optimality.penalised import coefficient_penalty
 from optjax.solvers.base import Solver, State
 from optjax.solvers.traits import PROXIMAL, Need, Traits
@@ -42,7 +42,7 @@ class OMP(Solver, resumes=OMPState):
 
         j = argmax_j |A_jᵀ(y - Ax)|
 
-    It refits on the columns chosen so far. `converged` says that the selection is complete, not that it is best.
+    It refits on the columns chosen so far. `converged` says that the fit is a local minimum, not that it is best.
 
     Args:
         normalize: whether correlations are divided by the columns' lengths. Without, as in scikit-learn, the columns
@@ -116,9 +116,9 @@ class OMP(Solver, resumes=OMPState):
         taken = OMPState(x, f(x), state.steps, chosen, basis, triangle, used=state.used + 1, done=is_full)
         return tree.select(is_useful, taken, state._replace(done=jnp.asarray(True)))
 
-    def stopping_test(self, problem: Any, start: OMPState) -> StoppingTest:
-        def test(state: OMPState, tol: Any, last: Any = False) -> Report:
-            unfinished = (~state.done).astype(state.value.dtype) + 0 * state.value
-            return Report(state.value, unfinished, unfinished + jnp.inf, unfinished)
+    def may_be_done(self, problem: Any, state: OMPState) -> Array:
+        return state.done
 
-        return test
+    def restarted(self, problem: Any, state: OMPState, restart: Restart, key: Array | None) -> OMPState:
+        """It has no use for a start."""
+        return state

@@ -20,9 +20,7 @@ from optjax.backends.slabs import with_quick_adjoints
 from optjax.core import Array, PyTree, Scalar, static, tree, when
 from optjax.functions import Function
 from optjax.linalg.column_store import ColumnStore
-from optjax.optimality import StoppingTest, smooth
-from optjax.optimality.composite.measures import Hints
-from optjax.optimality.composite.terms import certificate
+from optjax.optimality import Evidence, smooth
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import backtrack
@@ -192,11 +190,9 @@ class WorkingSet(Solver, resumes=WorkingSetState):
         )
         return after, store
 
-    def stopping_test(self, problem: Composite, start: WorkingSetState) -> StoppingTest:
-        """The problem's certificate, with what the last step had to gain handed over."""
+    def evidence(self, problem: Composite, state: WorkingSetState) -> Evidence:
         model = problem.analysis.terms.model
-        hints = lambda state: Hints(gain=jnp.where(state.steps > 0, state.allowance.violation, 0))
-        return certificate(model.f, model.g, start.x, start.value, hints)
+        return Evidence(terms=(model.f, model.g), gain=jnp.where(state.steps > 0, state.allowance.violation, 0))
 
     def passes_taken(self, problem: Composite, before: WorkingSetState, after: WorkingSetState) -> Array:
         return after.passes
