@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.copies import apart, over_rows
 from optjax.core import Array, PyTree, tree
-from optjax.core.differences import expanded, linearised, map_over
+from optjax.core.differences import expanded, linearised
 from optjax.functions import Function, descend, is_convex
 from optjax.linalg.eigen import ritz_pairs
 from optjax.linalg.fixed_point import Linearisation
@@ -47,12 +48,16 @@ class Point(NamedTuple):
         return self.x if self.Ax is None else self.Ax
 
 
+def value_and_slope(outer: Function, z: PyTree) -> tuple[Array, PyTree]:
+    return apart(lambda z: tree.value_and_gradient(outer, z), z, outer)
+
+
 def evaluate(f: Function, x: PyTree, Ax: PyTree = None, gradient: PyTree = None) -> Point:
     """One pass over the data, or none if Ax is given."""
     outer = f.outer_function()
     if outer is not f and Ax is None:
         Ax = f.linear_map(x)
-    loss, grad = tree.value_and_gradient(outer, x if Ax is None else Ax)
+    loss, grad = value_and_slope(outer, x if Ax is None else Ax)
     return Point(x, Ax, loss, gradient if Ax is None and gradient is not None else grad, gradient)
 
 
@@ -80,7 +85,7 @@ def with_hessian(f: Function, state: Any) -> tuple[Point, LinearMap]:
         point = at_state(f, state)
         return point, hessian(f, point)
     loss, slope, product = expanded(f, state.x, f)
-    return Point(state.x, None, loss, slope, slope), lambda v: product(tree.cast_like(v, state.x))
+    return Point(state.x, None, loss, slope, slope), lambda v: apart(product, tree.cast_like(v, state.x), f)
 
 
 def outer_hessian(f: Function, point: Point) -> LinearMap:
@@ -165,7 +170,7 @@ class Curvature(NamedTuple):
     rows: PyTree  # the sizes of the Hessian's rows in that metric: near 1, or 0 for an entry with no curvature
 
 
-def equilibrate(product: LinearMap, metric: PyTree, x: PyTree) -> Curvature:
+def equilibrate(f: Function, product: LinearMap, metric: PyTree, x: PyTree) -> Curvature:
     """Per-entry curvatures of an opaque Hessian, by Ruiz's iteration on a few probes.
 
     Each round halves the logarithm of the spread. A metric that is good already costs one round.
@@ -175,7 +180,7 @@ def equilibrate(product: LinearMap, metric: PyTree, x: PyTree) -> Curvature:
         (metric, _), _, done = carry
         root = tree.sqrt(metric)
         scaled = lambda seed: tree.divide(product(tree.divide(tree.probe(x, seed), root)), root)
-        samples = map_over(scaled, _PROBES * done + 1 + jnp.arange(_PROBES))
+        samples = over_rows(scaled, _PROBES * done + 1 + jnp.arange(_PROBES), f)
         rows = tree.tmap(lambda s: sum(jnp.abs(s)) / len(s), samples)
         rows = tree.tmap(lambda r: jnp.where(r < jnp.inf, r, 1), rows)
         rescale = lambda row, m: jnp.where(row > 0, jnp.maximum(row * m, least_curvature(m)), m)
@@ -190,7 +195,7 @@ def equilibrate(product: LinearMap, metric: PyTree, x: PyTree) -> Curvature:
 def local_metric(f: Function, point: Point, scale: Units) -> PyTree:
     """A curvature for each entry, whatever its units."""
     metric = tree.scale(mean_curvature(f, point, scale), scale.weights)
-    return metric if scale.known else equilibrate(hessian(f, point), metric, point.x).metric
+    return metric if scale.known else equilibrate(f, hessian(f, point), metric, point.x).metric
 
 
 def curvatures(f: Function, x: PyTree) -> PyTree:

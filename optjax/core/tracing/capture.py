@@ -97,6 +97,11 @@ class Captured(Module):
         return self.program.is_forward_only
 
     @property
+    def operations(self) -> int:
+        """How many it holds, which stands for the time that it takes to compile."""
+        return sum(1 for _ in equations_in(self.program.jaxpr))
+
+    @property
     def largest_result(self) -> int:
         """The most entries that one of its operations computes. The compiler folds a transpose into a product."""
         equations = (e for e in equations_in(self.program.jaxpr) if e.primitive.name != "transpose")

@@ -118,7 +118,7 @@ class Objective:
         """The metric with each entry in its own units, the Hessian's rows in it, and the entries that have none."""
         if self.units.known:
             return here.metric, tree.tmap(jnp.ones_like, here.metric), self.units.flat
-        metric, rows = smooth.equilibrate(here.hessian, here.metric, here.point.x)
+        metric, rows = smooth.equilibrate(self.f, here.hessian, here.metric, here.point.x)
         is_void = tree.tmap(lambda row: row == 0, rows)
         return softened(metric, is_void, here.point.gradient, here.value), rows, is_void
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optjax.backends.copies import over_rows
 from optjax.core import Array, PyTree, rounding, tree
-from optjax.core.differences import map_over
 from optjax.linops.base import dot
 from optjax.optimality.composite.aim import WALL, Aim, Scales
 from optjax.optimality.composite.entries import as_vector, as_weights
@@ -86,7 +86,7 @@ def probe(
         is_first, is_second = search.batch == _ALONG_AXES, search.batch == _OFF_PLATEAU
         aimed = search.aim.moves(metric)
         moves = jnp.where(is_second, as_batch(off_plateau, -as_vector(face.centre)), aimed).astype(pull.dtype)
-        found = map_over(visit, moves) if face.is_batched else jax.lax.map(visit, moves)
+        found = over_rows(visit, moves, face.f) if face.is_batched else jax.lax.map(visit, moves)
         outwards, steepness, excess = tree.row_totals(found.slope * moves, jnp.abs(found.slope), beyond(found.x))
 
         # A solver that still has a way down is not sent uphill.

@@ -12,7 +12,7 @@ from optjax.core.autodiff import recalled
 from optjax.core.differences import linearised, may_lack_rules
 from optjax.core.rounding import power_of_two
 from optjax.functions import Function
-from optjax.optimality.smooth import Point, evaluate
+from optjax.optimality.smooth import Point, evaluate, value_and_slope
 
 SUFFICIENT_DECREASE, _FLATTER = 1e-4, 0.9  # Wolfe's usual constants, which accept a quasi-Newton step of 1
 _OVERSHOOT = 0.8  # a slope that has turned by less implies a tenth of the promised decrease
@@ -44,7 +44,7 @@ def wolfe_step(f: Function, point: Point, direction: PyTree, longest: Any = jnp.
 
     def try_next(s: _Search) -> _Search:
         at = tree.axpy(s.length, fixed_shift, z)
-        value, slope = with_quick_adjoints(lambda z: tree.value_and_gradient(fixed_outer, z), at, fixed_outer)
+        value, slope = with_quick_adjoints(lambda z: value_and_slope(fixed_outer, z), at, fixed_outer)
         rate = tree.vdot(slope, fixed_shift)
         falls = value <= loss + SUFFICIENT_DECREASE * s.length * first_rate - noise
         # By the trapezium rule, the slopes at both ends imply the same decrease.

@@ -29,7 +29,7 @@ def measured(f: Function, x: PyTree, metric: PyTree) -> PyTree:
     """`metric`, a curvature for each entry, or a better one if it is far off. The factors are locally constant."""
     f, x, old = jax.lax.stop_gradient((f, x, metric))
     point = smooth.point_at(f, x)
-    new, noise = smooth.equilibrate(smooth.hessian(f, point), old, x).metric, tree.epsilon(x) * jnp.abs(point.loss)
+    new, noise = smooth.equilibrate(f, smooth.hessian(f, point), old, x).metric, tree.epsilon(x) * jnp.abs(point.loss)
     new = tree.tmap(
         lambda m, was, u, g: jnp.where(effect(u, g, m) < noise, jnp.maximum(m, was), m), new, old, x, point.gradient
     )
