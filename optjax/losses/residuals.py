@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -60,14 +59,11 @@ class Residuals(Function):
         self.loss, self.factor = as_choice("loss", loss, ("linear", *_ROBUST)), 1.0
 
     def __call__(self, x: PyTree) -> Array:
-        r = self._entries(x)
-        total = tree.square(r) if self.is_sum_of_squares else self.scale**2 * jnp.sum(self._robust(r)[0])
-        return self.factor * total / 2
+        return self._loss_of(self._entries(x))
 
-    @property
-    def is_sum_of_squares(self) -> bool:
-        """Whether no robust loss is applied."""
-        return self.loss == "linear"
+    def _loss_of(self, r: Array) -> Array:
+        total = tree.square(r) if self.loss == "linear" else self.scale**2 * jnp.sum(self._robust(r)[0])
+        return self.factor * total / 2
 
     def rescaled(self, factor: Scalar) -> Function:
         return self._replace(factor=self.factor * factor)
@@ -87,15 +83,15 @@ class Residuals(Function):
         """All residuals as one real vector."""
         return tree.ravel_real(self._entries(x))[0]
 
-    def residual_weights(self, x: PyTree) -> tuple[Array, Array]:
-        """For each residual, the loss's slope in it over its value, and the curvature that a model should give it."""
-        r: Any = jax.eval_shape(self._entries, x) if self.is_sum_of_squares else self._entries(x)
+    def weighed(self, residuals: Array, x: PyTree) -> tuple[Array, Array, Array]:
+        """From the `residuals` at `x`: the loss, its slope in each over that one, and a model's curvature in each."""
+        r = tree.ravel_real(tree.zeros_like(jax.eval_shape(self._entries, x)))[1](residuals)
         slope = curvature = jnp.ones(r.shape, tree.real_dtype(r))
-        if not self.is_sum_of_squares:
+        if self.loss != "linear":
             _, slope, curvature = self._robust(r)
         if jnp.iscomplexobj(r):  # the lower curvature holds only along the residual's own phase
             slope = curvature = jnp.tile(slope, 2)
-        return self.factor * slope, self.factor * jnp.maximum(curvature, _LEAST_CURVATURE * slope)
+        return self._loss_of(r), self.factor * slope, self.factor * jnp.maximum(curvature, _LEAST_CURVATURE * slope)
 
     def covariance(self, x: PyTree, *, absolute_sigma: bool = False) -> Array:
         """The covariance of a fit's parameters, as SciPy's `curve_fit` gives it. Bounds and penalties are left out.
@@ -116,7 +112,7 @@ class Residuals(Function):
             freedom, variance = len(r) - len(entries), 1 if absolute_sigma else 2 * self(x)
         if freedom < (0 if absolute_sigma else 1):
             return jnp.full(2 * entries.shape, jnp.inf, r.dtype)
-        if not self.is_sum_of_squares:
+        if self.loss != "linear":
             along = self._robust(self._entries(x))[2]
             columns *= tree.safe_sqrt(jnp.resize(jnp.maximum(along, 0), r.shape).astype(r.dtype))
         lengths = jax.lax.stop_gradient(jax.vmap(tree.norm)(columns))

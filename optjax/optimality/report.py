@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
+
 from optjax.core import Array, PyTree
 
 
@@ -13,10 +15,14 @@ class Restart(NamedTuple):
     has_fallen: Any  # it is lower by more than tol, so the solve has not stalled
     is_optional: Any = False  # the solver's own steps should do as well
     is_uphill: Any = False  # it is higher, on the edge of a plateau
-    # For a solver that can use them: the objective there; over the real entries its gradient and a curvature for each.
-    value: Any = None
-    gradient: Any = None  # or for a root, the residual
-    curvatures: Any = None
+    # For a solver that can use them, where they are known:
+    value: Any = None  # of the objective there
+    gradient: Any = None  # of f over the real entries; or for a root, the residual
+    curvatures: Any = None  # of each real entry; 0 if they were not measured
+
+    @property
+    def is_needed(self) -> Array:
+        return self.is_wanted & jnp.logical_not(self.is_optional)
 
 
 class Report(NamedTuple):

@@ -74,18 +74,18 @@ def point_at(f: Function, x: PyTree, *known: PyTree) -> Point:
     return with_gradient(f, evaluate(f, x, *known))
 
 
-def at_state(f: Function, state: Any) -> Point:
-    """The point of a solver's state, with its gradient, from whatever products the state keeps."""
-    return point_at(f, state.x, *getattr(state, "cached_products", ()))
+def products_of(state: Any) -> tuple[PyTree, ...]:
+    """`Ax` and the gradient, as far as a solver's state keeps them."""
+    return getattr(state, "cached_products", ())
 
 
-def with_hessian(f: Function, state: Any) -> tuple[Point, LinearMap]:
-    """`at_state`, and the product with the Hessian there. A callable is evaluated once for both."""
+def with_hessian(f: Function, x: PyTree, *known: PyTree) -> tuple[Point, LinearMap]:
+    """`point_at`, and the product with the Hessian there. A callable is evaluated once for both."""
     if f.outer_function() is not f:
-        point = at_state(f, state)
+        point = point_at(f, x, *known)
         return point, hessian(f, point)
-    loss, slope, product = expanded(f, state.x, f)
-    return Point(state.x, None, loss, slope, slope), lambda v: apart(product, tree.cast_like(v, state.x), f)
+    loss, slope, product = expanded(f, x, f)
+    return Point(x, None, loss, slope, slope), lambda v: apart(product, tree.cast_like(v, x), f)
 
 
 def outer_hessian(f: Function, point: Point) -> LinearMap:

@@ -12,7 +12,9 @@ from optjax.core.control import is_eager
 from optjax.core.memory import bytes_in, require_room
 from optjax.core.meshes import on_any_mesh
 from optjax.core.meshes.manual import hides_values, is_manual
+from optjax.functions import Function
 from optjax.optimality import Evidence, Restart
+from optjax.optimality.smooth import knows_units
 from optjax.problems import Problem
 from optjax.problems.base import captured
 from optjax.problems.held import require_only_unknowns
@@ -187,7 +189,7 @@ class Solver(Module):
             fresh = self.init(problem, restart.x, key=key_of(state, key))
             return fresh._replace(steps=state.steps) if hasattr(state, "cached_products") else fresh
 
-        return when(restart.is_wanted & ~restart.is_optional, afresh, state)
+        return when(restart.is_needed, afresh, state)
 
     def passes_taken(self, problem: Any, before: Any, after: Any) -> Any:
         """The work of one update in full gradients; NaN if an inner solve does not count its own."""
@@ -208,6 +210,13 @@ class Solver(Module):
     def trace_callables(self, x: PyTree) -> Any:
         """Call the callables among the hyperparameters, so that they can be traced."""
         return [child.trace_callables(x) for child in self._flatten()[0] if hasattr(child, "trace_callables")]
+
+
+def gradient_at(restart: Restart, f: Function) -> PyTree:
+    """That of `f`, which spares a solver another copy of it. None unless that is all that a state keeps of `f`."""
+    if restart.gradient is None or f.outer_function() is not f or knows_units(f, restart.x):
+        return None
+    return tree.ravel_real(restart.x)[1](restart.gradient)
 
 
 def solver_of(state: Any) -> Solver | None:

@@ -3,13 +3,13 @@
 It takes a linear solve, so it waits until a plain step is short enough that it might pass.
 """
 
-from types import SimpleNamespace
 from typing import Any
 
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree, when
 from optjax.functions import Function, caveats_in, is_convex
+from optjax.optimality import smooth
 from optjax.optimality.accuracy import NOISE_FLOOR
 from optjax.optimality.composite.convex import convex_estimate
 from optjax.optimality.composite.entries import OfEntries, as_vector, loses_nothing_as_vector
@@ -40,9 +40,9 @@ class DecrementCertificate:
         evidence = self.evidence_at(state)
         is_guided = self.is_flattened and evidence.curvatures is not None
         if self.is_flattened:
-            here = self.objective.measure(SimpleNamespace(x=as_vector(state.x)), evidence.curvatures)
+            here = self.objective.measure(as_vector(state.x), metric=evidence.curvatures)
         else:
-            here = self.objective.measure(state)
+            here = self.objective.measure(state.x, smooth.products_of(state))
         unknown = jnp.full_like(here.value, jnp.inf)
         report = Report(
             here.value, here.stationarity, unknown, here.stationarity, local=not is_convex(self.objective.g)

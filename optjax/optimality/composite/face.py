@@ -25,7 +25,8 @@ class Visit(NamedTuple):
     x: PyTree
     value: Array
     rise: Array
-    slope: PyTree  # along the face
+    gradient: PyTree  # of f
+    slope: PyTree  # of the objective, along the face
 
 
 class Face:
@@ -54,7 +55,7 @@ class Face:
 
     def visit(self, u: PyTree) -> Visit:
         there = smooth.point_at(self.f, tree.add(self.centre, u))
-        return Visit(there.x, there.loss, there.loss - self.point.loss, there.gradient)
+        return Visit(there.x, there.loss, there.loss - self.point.loss, there.gradient, there.gradient)
 
 
 class ProxFace(Face):
@@ -99,7 +100,8 @@ class ProxFace(Face):
         else:
             penalty_rise = penalty - self.penalty
         rise = there.loss - self.point.loss + penalty_rise
-        return Visit(there.x, there.loss + penalty, rise, self.free(tree.add(there.gradient, subgradient)))
+        slope = self.free(tree.add(there.gradient, subgradient))
+        return Visit(there.x, there.loss + penalty, rise, there.gradient, slope)
 
     def _gain_from_reaching(self, target: PyTree, move: PyTree) -> Array:
         """Reaching a kink or a face gains in proportion to the distance, which no quadratic model sees."""

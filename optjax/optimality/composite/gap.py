@@ -43,7 +43,7 @@ class GapCertificate:
 
     def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:
         objective = self.objective
-        here = objective.measure(state)
+        here = objective.measure(state.x, smooth.products_of(state))
         plain = self._bound(here)
         error = to_optimum(here.size, objective.padded(plain.gap, here.point, here.energy))
         restart = None if self.is_convex or tol is None else no_restart(here.point.x, here.point.loss)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.functions import Function
-from optjax.optimality import Restart, smooth
+from optjax.optimality import Restart
 from optjax.optimality.accuracy import Sensitivity, known_spread, largest_zero, may_vanish, underflow
 from optjax.optimality.composite.aim import Scales
 from optjax.optimality.composite.entries import as_vector, as_weights
@@ -74,7 +74,7 @@ def local_estimate(
         is_optional=findings.is_polish,
         is_uphill=best.rise > scales.band,
         value=best.value,
-        gradient=best.slope,
+        gradient=best.gradient,
         curvatures=as_weights(tree.scale(tree.tmap(jnp.logical_not, is_void), sizes.metric), point.x),
     )
     return Estimate(error, face.step(unravel(model.move)), yardstick, is_exact_zero, has_run_away, restart)
@@ -95,13 +95,13 @@ def _scales(objective: Objective, here: Measures, energy: Array, allowed: Array)
 def no_restart(x: PyTree, loss: Array) -> Restart:
     """One that is not wanted, with the structure of the others."""
     no, vector = jnp.asarray(False), as_vector(x)
-    return Restart(x, no, no, no, no, loss, jnp.zeros_like(vector), jnp.ones_like(vector))
+    return Restart(x, no, no, no, no, loss, jnp.zeros_like(vector), jnp.zeros_like(vector))
 
 
 def way_down(f: Function, g: Function, x: PyTree, allowed: Array) -> Array:
     """The fall that probes find from a stationary point of `f + g`; 0 if it is less than `allowed`."""
     objective = Objective(f, g, x, allowed)
-    here = objective.measure(smooth.Point(x, None, allowed, None))
+    here = objective.measure(x)
     sizes = objective.sizes(here)
     face = face_at(f, g, here.point, here.hessian, sizes.metric)
     damping = damping_for(objective.eps, 0).astype(sizes.size.dtype)

@@ -67,9 +67,9 @@ class Objective:
         self.eps = tree.epsilon(x0)
         self.units = smooth.units(f, x0)
 
-    def measure(self, state: Any, metric: PyTree = None) -> Measures:
-        point, hessian = smooth.with_hessian(self.f, state)
-        x, gradient = point.x, point.gradient
+    def measure(self, x: PyTree, products: tuple[PyTree, ...] = (), metric: PyTree = None) -> Measures:
+        point, hessian = smooth.with_hessian(self.f, x, *products)
+        gradient = point.gradient
         penalty = self.g.value_inside(x)
         value = point.loss + penalty
         if metric is None:

@@ -70,7 +70,7 @@ def probe(
     def visit(move: Array) -> Visit:
         found = face.visit(unravel(move))
         value, rise = found.value.astype(band.dtype), found.rise.astype(band.dtype)
-        return Visit(as_vector(found.x), value, rise, as_vector(found.slope))
+        return Visit(as_vector(found.x), value, rise, as_vector(found.gradient), as_vector(found.slope))
 
     def beyond(points: Array) -> Array:
         """An entry with next to no curvature is probed absurdly far out. One of 0 has no size to say so by."""
@@ -97,7 +97,7 @@ def probe(
         # Nor should it far out on a plateau, where the objective has stopped falling.
         ranks = jnp.where((excess <= 0) | (outwards < jnp.minimum(found.rise / 2, 0)), ranks, jnp.inf)
         lowest = jnp.argmin(ranks)
-        candidate = tree.tmap(lambda rows: rows[lowest], (found, ranks))
+        candidate = tree.tmap(lambda rows: rows[lowest], (found._replace(slope=None), ranks))
         best, rank = tree.select(ranks[lowest] < search.rank, candidate, (search.best, search.rank))
 
         aim = search.aim.after(aimed, found.rise, found.slope + pull, metric, scales, is_told=~is_untold)
@@ -122,7 +122,7 @@ def probe(
     first = _Search(
         batch=jnp.int32(_ALONG_AXES),
         aim=aim,
-        best=Visit(jnp.zeros_like(pull), unknown, jnp.zeros_like(band), jnp.zeros_like(pull)),
+        best=Visit(jnp.zeros_like(pull), unknown, jnp.zeros_like(band), jnp.zeros_like(pull), slope=None),
         rank=unknown,
         spread=unknown,
         slopes=jnp.zeros((2 * count + 1, len(pull)), pull.dtype),

@@ -17,7 +17,7 @@ from optjax.optimality.composite.gap import GapCertificate
 from optjax.optimality.duality import has_dual
 from optjax.optimality.evidence import EvidenceAt, no_evidence
 from optjax.optimality.penalised import Penalised
-from optjax.optimality.report import StoppingTest
+from optjax.optimality.report import Report, StoppingTest
 from optjax.optimality.splitting import envelope
 from optjax.optimality.support import solve_on_support
 
@@ -52,13 +52,19 @@ class Terms(Module):
 
     def _general_test(self, x0: PyTree, first_value: Array, evidence_at: EvidenceAt) -> StoppingTest:
         f, g, terms = self.f, self.g, self.f.summands()
-        if not g.summands() and len(terms) > 1 and terms[-1].separable and terms[-1].has_conjugate:
-            f, g = total(terms[:-1]), terms[-1]  # as g, a ridge term gives a gap with no linear solve
+        ends_in_ridge = not g.summands() and len(terms) > 1 and terms[-1].separable
+        if ends_in_ridge and has_dual(total(terms[:-1]), terms[-1]):
+            f, g = total(terms[:-1]), terms[-1]  # as g, it gives a gap with no linear solve
         if f is self.f and not self.rearranged:
             return _certificate(f, g, x0, first_value, evidence_at)
-        # The products that the state keeps are those of another loss.
-        test = _certificate(f, g, x0, first_value, lambda view: evidence_at(view.state))
-        return lambda state, *args: test(SimpleNamespace(x=state.x, state=state), *args)
+        of_terms = _certificate(f, g, x0, first_value, lambda view: evidence_at(view.state))
+
+        def test(state: Any, tol: Any, last: Any = False) -> Report:
+            # The products that the state keeps are those of another loss, and so is the gradient at a restart.
+            report = of_terms(SimpleNamespace(x=state.x, state=state), tol, last)
+            return report._replace(restart=report.restart and report.restart._replace(gradient=None))
+
+        return test
 
     def solution_tangents(self, x: PyTree, dual: PyTree, change: Self) -> tuple[PyTree, PyTree, Array]:
         terms, moves = (self, change) if self.model is None else (self.model, change.model)

@@ -89,7 +89,7 @@ class LowRankFISTA(Solver, resumes=LowRankFISTAState):
     def evidence(self, problem: Any, state: LowRankFISTAState) -> Evidence:
         if not has_dual(problem.f, problem.g):
             return Evidence()
-        point = smooth.at_state(problem.f, state)
+        point = smooth.point_at(problem.f, state.x, *state.cached_products)
         penalty = _AtIterate._unflatten((), (_weight(problem), state.value - point.loss))
         gap = duality_gap(problem.f, penalty, point, tree.zeros_like(tree.tmap(jnp.real, state.x))).gap
         noise = rounding.FORMULA * tree.epsilon(state.x) * jnp.abs(state.value)

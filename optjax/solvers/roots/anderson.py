@@ -72,9 +72,7 @@ class Anderson(MapSolver, resumes=AndersonState):
 
     def restarted(self, problem: Root, state: AndersonState, restart: Restart, key: Array | None) -> AndersonState:
         """Newton's step also finds a fixed point that repels in more directions than the memory can hold."""
-        value = tree.rough_norm(restart.gradient).astype(state.value.dtype)
-        there = state._replace(x=restart.x, value=value, residual=restart.gradient)
-        return tree.select(restart.is_wanted, there, state)
+        return state.restarted(restart)
 
     def update(self, problem: Root, state: AndersonState) -> AndersonState:
         r, is_plain, mixing = state.residual, state.pairs == 0, self.mixing * state.size

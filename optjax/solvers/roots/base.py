@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, Scalar, rounding, tree
 from optjax.core.differences import linearised
+from optjax.optimality import Restart
 from optjax.optimality.roots.certificate import flat_residual
 from optjax.problems import FixedPoint, Root
 from optjax.solvers.base import Solver, State
@@ -39,6 +40,12 @@ class RootState(State):
         residual = flat_residual(problem, self.x)(entries + step)
         value = tree.rough_norm(residual).astype(self.value.dtype)
         return self._replace(x=unravel(entries + step), value=value, steps=self.steps + 1, residual=residual)
+
+    def restarted(self, restart: Restart) -> Any:
+        """The state at the end of the certificate's Newton step, if that is wanted."""
+        value = tree.rough_norm(restart.gradient).astype(self.value.dtype)
+        there = self._replace(x=restart.x, value=value, residual=restart.gradient)
+        return tree.select(restart.is_wanted, there, self)
 
     def allows(self, value: Array) -> Array:
         """Whether the residual may go to this norm. The rises that are allowed have a finite product."""

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree, when
+from optjax.core.rounding import power_of_two
 from optjax.functions import Function
 from optjax.optimality import smooth
 from optjax.optimality.smooth import knows_units
-from optjax.optimality.splitting import power_of_two
 
 _FIRST_REVIEW, _LONGEST_WAIT = 16, 256  # steps; in between the wait doubles
 _SCATTER, _OUTLIER = 1, 4  # in doublings: by so much, typically and at most, probes misjudge a metric that is right
@@ -28,11 +28,13 @@ def effect(x: Array, gradient: Array, curvature: Array) -> Array:
 def measured(f: Function, x: PyTree, metric: PyTree) -> PyTree:
     """`metric`, a curvature for each entry, or a better one if it is far off. The factors are locally constant."""
     f, x, old = jax.lax.stop_gradient((f, x, metric))
-    point = smooth.point_at(f, x)
-    new, noise = smooth.equilibrate(f, smooth.hessian(f, point), old, x).metric, tree.epsilon(x) * jnp.abs(point.loss)
-    new = tree.tmap(
-        lambda m, was, u, g: jnp.where(effect(u, g, m) < noise, jnp.maximum(m, was), m), new, old, x, point.gradient
-    )
+    point, product = smooth.with_hessian(f, x)
+    noise = tree.epsilon(x) * jnp.abs(point.loss)
+
+    def unless_on_plateau(new: Array, old: Array, x: Array, gradient: Array) -> Array:
+        return jnp.where(effect(x, gradient, new) < noise, jnp.maximum(new, old), new)
+
+    new = tree.tmap(unless_on_plateau, smooth.equilibrate(f, product, old, x).metric, old, x, point.gradient)
     doublings, unravel = tree.ravel(tree.tmap(lambda m, was: jnp.log2(m) - jnp.log2(was), new, old))
     mean = jnp.mean(doublings)
     is_significant = (jnp.std(doublings) > _SCATTER) | (jnp.abs(doublings - mean) > _OUTLIER)
@@ -44,11 +46,12 @@ def reviewed(f: Function, x: PyTree, metric: PyTree, due: Array) -> PyTree:
     return metric if knows_units(f, x) else when(due, lambda metric: measured(f, x, metric), metric)
 
 
-def first_metric(f: Function, point: smooth.Point) -> PyTree:
-    """The curvature of each entry if `f` knows their units, and otherwise one number for all."""
-    units = smooth.units(f, point.x)
-    metric = tree.scale(smooth.mean_curvature(f, point, units), units.weights)
-    return metric if units.known else tree.tmap(power_of_two, jax.lax.stop_gradient(metric))
+def first_measures(f: Function, x: PyTree) -> tuple[smooth.Point, PyTree]:
+    """The point, and the curvature of each entry if `f` knows their units, or otherwise one number for all."""
+    point, product = smooth.with_hessian(f, x)
+    units = smooth.units(f, x)
+    metric = tree.scale(smooth.mean_curvature(f, point, units, product), units.weights)
+    return point, metric if units.known else tree.tmap(power_of_two, jax.lax.stop_gradient(metric))
 
 
 def over_real_entries(metric: PyTree, like: Array) -> Array:

@@ -12,7 +12,7 @@ from optjax.optimality.bounds import Inside
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.search.line_search import wolfe_step
-from optjax.solvers.search.metric import first_metric, over_real_entries, reviewed
+from optjax.solvers.search.metric import first_measures, over_real_entries, reviewed
 from optjax.solvers.traits import SMOOTH, Traits, objective
 
 
@@ -44,10 +44,10 @@ class BFGS(Solver, resumes=BFGSState):
     traits = Traits(SMOOTH, dense_work=lambda problem, x0: 2 * tree.size(x0) ** 2, leaner="Use LBFGS")
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> BFGSState:
-        point = smooth.point_at(f := objective(problem), x0)
+        point, metric = first_measures(objective(problem), x0)
         gradient = tree.ravel_real(point.gradient)[0]
         blank = jnp.zeros(2 * gradient.shape, gradient.dtype)
-        return BFGSState(x0, point.loss, jnp.int32(0), gradient, blank, first_metric(f, point))
+        return BFGSState(x0, point.loss, jnp.int32(0), gradient, blank, metric)
 
     def update(self, problem: Composite, state: BFGSState) -> BFGSState:
         f, is_fresh = objective(problem), state.inverse_hessian[0, 0] == 0

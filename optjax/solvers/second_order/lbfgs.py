@@ -16,9 +16,8 @@ from optjax.core.checks import as_size, is_real
 from optjax.functions import Function
 from optjax.optimality import Evidence, Restart, smooth
 from optjax.optimality.accuracy import NOISE_FLOOR
-from optjax.optimality.smooth import knows_units
 from optjax.problems import Composite
-from optjax.solvers.base import Solver, State
+from optjax.solvers.base import Solver, State, gradient_at
 from optjax.solvers.search.line_search import wolfe_step
 from optjax.solvers.search.metric import effect
 from optjax.solvers.search.whitening import TallModel, Whitening
@@ -129,10 +128,10 @@ class LBFGS(Solver, resumes=LBFGSState):
 
     def restarted(self, problem: Composite, state: LBFGSState, restart: Restart, key: Array | None) -> LBFGSState:
         """It keeps its memory, and takes the units that the test has measured."""
-        f = objective(problem)
-        if state.image is not None or knows_units(f, state.x):
+        slope = gradient_at(restart, problem.f)
+        if slope is None or not is_unpenalised(problem):
             return super().restarted(problem, state, restart, key)
-        x, unravel = tree.ravel_real(state.x)
+        x = tree.ravel_real(state.x)[0]
         # Steps to suit an entry on a plateau would only lead further out, to where underflow hides the way back.
         is_lost = ~(effect(x, state.gradient, restart.curvatures) >= tree.epsilon(x) * jnp.abs(state.value))
         shape = 1 / (state.size * restart.curvatures)
@@ -140,9 +139,7 @@ class LBFGS(Solver, resumes=LBFGSState):
         # Nothing is known of one that is put back on the plateau's edge, so it gets the shortest step of all.
         shape = jnp.where(is_lost & restart.is_uphill & restart.is_wanted, jnp.min(shape), shape)
         shape = jnp.where((shape > 0) & (shape < jnp.inf), shape, state.shape)
-        there = state._replace(
-            x=restart.x, value=restart.value, slope=unravel(restart.gradient), gradient=restart.gradient
-        )
+        there = state._replace(x=restart.x, value=restart.value, slope=slope, gradient=restart.gradient)
         return tree.select(restart.is_wanted, there, state)._replace(shape=shape)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LBFGSState:
@@ -178,8 +175,5 @@ class LBFGS(Solver, resumes=LBFGSState):
         if point.Ax is not None:
             point = when(_has_shrunk(state.image, point.Ax), lambda point: smooth.evaluate(f, point.x), point)
         gradient = _gradient(f, point)
-        learnt, next_size, usable = memory.with_pair(length * direction, gradient - state.gradient, shaped)
-        # A search that found nothing discredits the memory, and the next step follows the gradient.
-        forgot = memory.emptied(), size * jnp.where(length > 0, length, 1)
-        memory, size = tree.select(usable, (learnt, next_size), forgot)
+        memory, size = memory.after_search(length * direction, gradient - state.gradient, shaped, size, length)
         return LBFGSState(point.x, point.loss, state.steps + 1, point.Ax, point.dual, gradient, *memory, shape, size)

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, static, tree
 from optjax.core.checks import as_size
 from optjax.linalg.bounded import step_within
-from optjax.optimality import smooth
+from optjax.optimality import Restart, smooth
 from optjax.optimality.bounds import Inside, bounds_of, moved
 from optjax.problems import Composite
-from optjax.solvers.base import Solver, State
+from optjax.solvers.base import Solver, State, gradient_at
 from optjax.solvers.search.line_search import wolfe_step
-from optjax.solvers.search.metric import first_metric, is_review_due, over_real_entries, reviewed
+from optjax.solvers.search.metric import first_measures, is_review_due, over_real_entries, reviewed
 from optjax.solvers.second_order.memory import CompactModel, Memory
 from optjax.solvers.traits import BOUNDED, Traits, is_opaque_in_a_box
 
@@ -63,10 +63,18 @@ class LBFGSB(Solver, resumes=LBFGSBState):
         self.memory = as_size("memory", memory)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> LBFGSBState:
-        point = smooth.point_at(problem.f, problem.g.enter_domain(x0))
+        point, metric = first_measures(problem.f, problem.g.enter_domain(x0))
         entries = tree.ravel_real(point.x)[0]
-        model = Memory.empty(self.memory, entries), first_metric(problem.f, point), jnp.ones((), entries.dtype)
-        return LBFGSBState(point.x, point.loss, jnp.int32(0), point.gradient, *model)
+        memory, size = Memory.empty(self.memory, entries), jnp.ones((), entries.dtype)
+        return LBFGSBState(point.x, point.loss, jnp.int32(0), point.gradient, memory, metric, size)
+
+    def restarted(self, problem: Composite, state: LBFGSBState, restart: Restart, key: Array | None) -> LBFGSBState:
+        gradient = gradient_at(restart, problem.f)
+        if gradient is None:
+            return super().restarted(problem, state, restart, key)
+        fresh = state._replace(memory=state.memory.emptied(), size=1)
+        there = fresh._replace(x=restart.x, value=restart.value, gradient=gradient)
+        return tree.select(restart.is_needed, tree.cast_like(there, state), state)
 
     def update(self, problem: Composite, state: LBFGSBState) -> LBFGSBState:
         (entries, unravel), gradient = tree.ravel_real(state.x), tree.ravel_real(state.gradient)[0]
@@ -86,8 +94,6 @@ class LBFGSB(Solver, resumes=LBFGSBState):
         x = moved(point.x, 0, bounds)
         move, change = tree.ravel_real(x)[0] - entries, tree.ravel_real(point.dual)[0] - gradient
         # The gradient of a held entry says nothing about the face, and would make B₀ too stiff.
-        learnt, next_size, usable = state.memory.with_pair(move, jnp.where(move == 0, 0, change), lambda v: shape * v)
-        # A search that found nothing discredits the memory, and the next step follows the gradient.
-        kept = tree.select(length > 0, state.memory, state.memory.emptied()), size * jnp.where(length > 0, length, 1)
-        memory, size = tree.select(usable, (learnt, next_size), kept)
+        change = jnp.where(move == 0, 0, change)
+        memory, size = state.memory.after_search(move, change, lambda v: shape * v, size, length)
         return LBFGSBState(x, point.loss, state.steps + 1, point.dual, memory, metric, size)

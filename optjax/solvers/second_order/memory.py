@@ -44,6 +44,15 @@ class Memory(NamedTuple):
         products = jnp.pad(self.products[1:, 1:], (0, 1)).at[:, -1].set(dot(S, Y[-1]))
         return Memory(S, Y, products), tree.ratio(bend, pull), usable
 
+    def after_search(
+        self, move: Array, change: Array, shape: Callable[[Array], Array], size: Array, length: Array
+    ) -> tuple["Memory", Array]:
+        """The next memory and `size` of `H₀`, after a line search that ended at this `length`."""
+        learnt, next_size, usable = self.with_pair(move, change, shape)
+        # A search that found nothing discredits the memory, and the next step follows the gradient.
+        forgotten = self.emptied(), size * jnp.where(length > 0, length, 1)
+        return tree.select(usable, (learnt, next_size), forgotten)
+
 
 class CompactModel(NamedTuple):
     """The quadratic model, in units in which B₀ = I. With W = [Y; S] and L the strict lower triangle of SYᵀ,

@@ -14,7 +14,7 @@ from optjax.core.checks import as_size
 from optjax.core.control import repeat_while
 from optjax.functions import Function, is_convex
 from optjax.linalg.krylov import Krylov, krylov_start, krylov_step
-from optjax.optimality import smooth
+from optjax.optimality import Restart, smooth
 from optjax.problems import Composite
 from optjax.solvers.base import Solver, State
 from optjax.solvers.gradient.fista import FISTA
@@ -99,6 +99,11 @@ class Newton(Solver, resumes=(NewtonState, roots.RootNewtonState)):
         units = smooth.units(objective(problem) if problem.g.smooth else problem.f, x)
         damping = jnp.zeros((), tree.real_dtype(x))
         return NewtonState(x, problem.value_inside(x), jnp.int32(0), units.weights if units.known else None, damping)
+
+    def restarted(self, problem: Any, state: Any, restart: Restart, key: Array | None) -> Any:
+        if is_root(problem):
+            return state.restarted(restart._replace(is_wanted=restart.is_needed))
+        return super().restarted(problem, state, restart, key)
 
     def update(self, problem: Any, state: Any) -> Any:
         if is_root(problem):

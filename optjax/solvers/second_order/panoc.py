@@ -19,11 +19,11 @@ import jax.numpy as jnp
 from optjax.core import Array, PyTree, rounding, static, tree
 from optjax.core.checks import as_size, is_real
 from optjax.functions import Function, caveats_in, is_convex
-from optjax.optimality import smooth
+from optjax.optimality import Restart, smooth
 from optjax.problems import Composite
-from optjax.solvers.base import Solver, State
+from optjax.solvers.base import Solver, State, gradient_at
 from optjax.solvers.search.curvature import adapted_step, curvature_between, curvature_ratio, squared_move
-from optjax.solvers.search.metric import first_metric, is_review_due, over_real_entries, reviewed
+from optjax.solvers.search.metric import first_measures, is_review_due, over_real_entries, reviewed
 from optjax.solvers.second_order.memory import CompactModel, Memory
 from optjax.solvers.traits import PROXIMAL, Traits, is_opaque
 
@@ -63,10 +63,15 @@ def _has_faces(g: Function, x: PyTree) -> bool:
     return g.separable and is_convex(g) and is_real(x)
 
 
-def _with_metric(state: PANOCState, metric: PyTree) -> PANOCState:
-    """A new metric changes the residual and the envelope, so the method starts afresh."""
+def _afresh(state: PANOCState) -> PANOCState:
+    """With no memory, and a plain step to come."""
     image = state.image._replace(residual=0 * state.image.residual)
-    fresh = state._replace(image=image, memory=state.memory.emptied(), share=0 * state.share, metric=metric, size=1)
+    return state._replace(image=image, memory=state.memory.emptied(), share=0 * state.share)
+
+
+def _with_metric(state: PANOCState, metric: PyTree) -> PANOCState:
+    """A new metric changes the residual and the envelope."""
+    fresh = _afresh(state)._replace(metric=metric, size=1)
     return tree.select(tree.every(tree.tmap(jnp.equal, metric, state.metric)), state, fresh)
 
 
@@ -131,12 +136,19 @@ class PANOC(Solver, resumes=PANOCState):
         self.memory = as_size("memory", memory)
 
     def init(self, problem: Composite, x0: PyTree = None, *, key: Array | None = None) -> PANOCState:
-        point = smooth.point_at(problem.f, problem.g.enter_domain(x0))
+        point, metric = first_measures(problem.f, problem.g.enter_domain(x0))
         value, u = point.loss + problem.g.value_inside(point.x), jnp.copy(_flat(point.x))
         number = lambda value: jnp.full((), value, u.dtype)
         image = Image(u, jnp.zeros_like(u), jnp.zeros_like(u), jnp.zeros(u.shape, bool), number(0))
-        pace = Memory.empty(self.memory, u), number(1), number(0), first_metric(problem.f, point), number(1)
+        pace = Memory.empty(self.memory, u), number(1), number(0), metric, number(1)
         return PANOCState(point.x, value, jnp.int32(0), point.gradient, image, *pace)
+
+    def restarted(self, problem: Composite, state: PANOCState, restart: Restart, key: Array | None) -> PANOCState:
+        gradient = gradient_at(restart, problem.f)
+        if gradient is None:
+            return super().restarted(problem, state, restart, key)
+        there = _afresh(state)._replace(x=restart.x, value=restart.value, gradient=gradient)
+        return tree.select(restart.is_needed, tree.cast_like(there, state), state)
 
     def update(self, problem: Composite, state: PANOCState) -> PANOCState:
         f, g, eps = problem.f, problem.g, tree.epsilon(state.x)

@@ -17,10 +17,10 @@ from optjax.core.rounding import power_of_two
 from optjax.functions import Function
 from optjax.linalg.bounded import step_within
 from optjax.linops.base import dot
-from optjax.optimality import smooth
+from optjax.optimality import Restart, smooth
 from optjax.optimality.bounds import bounds_of, moved
 from optjax.problems import Composite
-from optjax.solvers.base import Solver, State
+from optjax.solvers.base import Solver, State, gradient_at
 from optjax.solvers.search.curvature import ladder, rungs_in
 from optjax.solvers.search.gain import GOOD, POOR, gain_ratio
 from optjax.solvers.search.metric import effect
@@ -157,6 +157,16 @@ class ProjectedNewton(Solver, resumes=ProjectedNewtonState):
         metric = jnp.zeros_like(tree.ravel_real(x0)[0])
         fresh = jnp.zeros((), metric.dtype), jnp.asarray(False)
         return ProjectedNewtonState(point.x, point.loss, jnp.int32(0), point.gradient, metric, *fresh)
+
+    def restarted(
+        self, problem: Composite, state: ProjectedNewtonState, restart: Restart, key: Array | None
+    ) -> ProjectedNewtonState:
+        gradient = gradient_at(restart, problem.f)
+        if gradient is None:
+            return super().restarted(problem, state, restart, key)
+        unmeasured = state._replace(metric=jnp.zeros_like(state.metric), radius=0, has_surveyed=False)
+        there = unmeasured._replace(x=restart.x, value=restart.value, gradient=gradient)
+        return tree.select(restart.is_needed, tree.cast_like(there, state), state)
 
     def update(self, problem: Composite, state: ProjectedNewtonState) -> ProjectedNewtonState:
         entries, gradient = tree.ravel_real(state.x)[0], tree.ravel_real(state.gradient)[0]
