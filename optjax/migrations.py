@@ -1,4 +1,4 @@
-"""The modules and names by which the pickles of release 1 know their classes."""
+"""The modules and names by which the pickles of earlier releases know their classes."""
 
 import functools
 import sys
@@ -11,6 +11,8 @@ _MOVED = {
     "core.function": "functions.base functions.penalty",
     "linops.gram": "linalg.gram",
     "linops.krylov": "linalg.krylov",
+    "optimality.splitting": "optimality.scaling",
+    "problems.splitting": "optimality.splitting optimality.scaling",
     "problems.smooth": "solvers.gradient.proximal_gradient",
     "solvers.steps": "solvers.steps",
     "solvers.stochastic": "solvers.stochastic.base",
@@ -19,7 +21,6 @@ _MOVED = {
     f"{old}.{name}": f"{new}.{name}"
     for old, new, names in [
         ("core", "functions", "algebra closure per_leaf sums"),
-        ("problems", "optimality", "splitting"),
         ("solvers", "solvers.gradient", "chebyshev coordinate_descent fista frank_wolfe heavy_ball linear_coupling"),
         ("solvers", "solvers.gradient", "low_rank mirror_descent proximal_gradient proximal_point sparsa subgradient"),
         ("solvers", "solvers.second_order", "conjugate_gradient lbfgs newton"),

@@ -29,31 +29,60 @@ def duality_gap(f: Function, g: Function, point: Point, noise: PyTree, guess: Py
     The guess, by default the gradient in Ax, is shrunk until it is dual feasible. No shrinking repairs an entry that
     `g` leaves free, so there a violation within `noise`, the error of the adjoint product, counts as zero.
     """
-    outer, x, eps = f.outer_function(), point.x, tree.epsilon(point.x)
-    dual = point.dual if guess is None else outer.conjugate_project(guess)
-    balanced = dual
-    if has_intercept(f) and (found := f.mean_over_samples()):
-        model, factor = found
-        balanced = tree.scale(factor, model.balanced(tree.divide(dual, factor + (factor == 0)), x, g))
-    dual, pull = balanced, tree.neg(gradient(f, point) if balanced is point.dual else f.linear_adjoint(balanced, x))
+    outer, x = f.outer_function(), point.x
+    dual = _balanced(f, g, x, point.dual if guess is None else outer.conjugate_project(guess))
+    adjoint = gradient(f, point) if dual is point.dual else f.linear_adjoint(dual, x)
+    subgradient = tree.neg(adjoint)
 
-    forgive = lambda v, allowed, error: jnp.where((jnp.abs(v - allowed) <= error) & (error < jnp.inf), allowed, v)
-    nearest = g.conjugate_project(pull)
-    repaired = tree.tmap(forgive, pull, nearest, noise)
-    fraction = 1 / jnp.maximum(g.conjugate_gauge(repaired), 1)
-    if not g.separable:  # a gauge overlooks a miss beside the largest entry, which can be all of a short column's
-        is_near = lambda v, allowed, error: abs(v - allowed) <= rounding.PROJECTION * (error / 2 + eps * abs(allowed))
-        fraction = jnp.where((fraction < 1) | tree.every(tree.tmap(is_near, repaired, nearest, noise)), fraction, 0)
-        repaired = tree.select(fraction < 1, repaired, nearest)
-    dual, v = tree.scale(fraction, dual), tree.scale(fraction, repaired)
-    price = lambda at, a, b: tree.total_of(lambda u, s, t: jnp.abs(u * (s - t)), at, a, b)
-    gap, feasible = fraction * price(x, pull, repaired), jnp.asarray(True)
+    repaired, fraction = _repaired(g, subgradient, noise)
+    dual = tree.scale(fraction, dual)
+    v = tree.scale(fraction, repaired)
+    gap = fraction * _price(x, subgradient, repaired)
+    is_feasible = jnp.asarray(True)
     if caveats_in((outer, g)).tilted:
-        feasible = jnp.maximum(outer.conjugate_gauge(dual), g.conjugate_gauge(v)) <= 1 + rounding.PROJECTION * eps
+        gauge = jnp.maximum(outer.conjugate_gauge(dual), g.conjugate_gauge(v))
+        is_feasible = gauge <= 1 + rounding.PROJECTION * tree.epsilon(x)
         # The gauge of a linear term overlooks a miss of some roundings.
-        near = dual, v
-        dual, v = outer.conjugate_project(dual), g.conjugate_project(v)
-        gap += price((point.z, x), near, (dual, v))
+        projected = outer.conjugate_project(dual), g.conjugate_project(v)
+        gap += _price((point.z, x), (dual, v), projected)
+        dual, v = projected
     gap += outer.fenchel_gap(point.z, dual) + g.fenchel_gap(x, v)
-    feasible &= ~jnp.isnan(gap)
-    return Bound(jnp.where(feasible, jnp.maximum(gap, 0), jnp.inf), feasible & (fraction > 0))
+    is_feasible &= ~jnp.isnan(gap)
+    return Bound(jnp.where(is_feasible, jnp.maximum(gap, 0), jnp.inf), informative=is_feasible & (fraction > 0))
+
+
+def _balanced(f: Function, g: Function, x: PyTree, dual: PyTree) -> PyTree:
+    """`dual`, moved so that it meets the condition of a free intercept."""
+    mean = f.mean_over_samples() if has_intercept(f) else None
+    if not mean:
+        return dual
+    model, factor = mean
+    of_model = tree.divide(dual, jnp.where(factor == 0, 1, factor))
+    return tree.scale(factor, model.balanced(of_model, x, g))
+
+
+def _repaired(g: Function, v: PyTree, noise: PyTree) -> tuple[PyTree, Array]:
+    """`v` without its violations within `noise`, and the fraction of that which is in the domain of `g*`."""
+    eps = tree.epsilon(v)
+
+    def without_noise(v: Array, nearest: Array, noise: Array) -> Array:
+        is_noise = (jnp.abs(v - nearest) <= noise) & (noise < jnp.inf)
+        return jnp.where(is_noise, nearest, v)
+
+    def is_near(v: Array, nearest: Array, noise: Array) -> Array:
+        return jnp.abs(v - nearest) <= rounding.PROJECTION * (noise / 2 + eps * jnp.abs(nearest))
+
+    nearest = g.conjugate_project(v)
+    repaired = tree.tmap(without_noise, v, nearest, noise)
+    fraction = 1 / jnp.maximum(g.conjugate_gauge(repaired), 1)
+    if g.separable:
+        return repaired, fraction
+    # A gauge overlooks a miss beside the largest entry, which can be all of a short column's.
+    is_credible = (fraction < 1) | tree.every(tree.tmap(is_near, repaired, nearest, noise))
+    fraction = jnp.where(is_credible, fraction, 0)
+    return tree.select(fraction < 1, repaired, nearest), fraction
+
+
+def _price(x: PyTree, before: PyTree, after: PyTree) -> Array:
+    """What a change of a dual point can add to the gap at `x`."""
+    return tree.total_of(lambda x, before, after: jnp.abs(x * (before - after)), x, before, after)

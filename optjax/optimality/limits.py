@@ -1,6 +1,6 @@
 """How far the limits of a problem are from the origin, and how much of a start's size may stand in for a solution's.
 
-A solution at 0 has no size of its own, so the start lends it one. A far start must not make a solution look like 0.
+A solution at 0 has no size of its own, so the start's stands in. A far start must not make a solution look like 0.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -34,28 +34,32 @@ def _limits(f: Any, like: PyTree) -> list[PyTree]:
 
 def _faces(f: Any, like: PyTree) -> list[PyTree]:
     """A point as far out as the nearest face of a polyhedral set that misses the origin."""
-    entries, distances = tree.ravel(like)[0], []
-    for rows, lower, upper in f.linear_limits(like) if hasattr(f, "linear_limits") else ():
+    if not hasattr(f, "linear_limits"):
+        return []
+    entries = tree.ravel(like)[0]
+    distances = []
+    for rows, lower, upper in f.linear_limits(like):
         lengths = 1 if rows is None else row_lengths(rows, entries)
         distances += [tree.ratio(jnp.abs(limit), lengths) for limit in (lower, upper)]
     nearest = tree.smallest([jnp.where(distance > 0, distance, jnp.inf) for distance in distances])
-    return [tree.tmap(lambda leaf: jnp.full_like(leaf, nearest / len(entries) ** 0.5), like)] if distances else []
+    return [tree.tmap(lambda leaf: jnp.full_like(leaf, nearest / len(entries) ** 0.5), like)]
 
 
 def nearest_limit(terms: Iterable[Term], limits_of: Callable[[Any, PyTree], list[PyTree]] = _limits) -> Array:
     """The least limit other than 0, or `inf`."""
     limits = [tree.scale(weights, limit) for f, like, weights in terms for limit in limits_of(f, like)]
-    negated = tree.tmap(lambda u: jnp.where(jnp.abs(u) > 0, -jnp.abs(u), -jnp.inf), limits)
-    return -tree.largest(negated) if limits else jnp.asarray(jnp.inf)
+    distances = tree.tmap(lambda limit: jnp.where(jnp.abs(limit) > 0, jnp.abs(limit), jnp.inf), limits)
+    return tree.smallest(distances) if limits else jnp.asarray(jnp.inf)
 
 
-def most_lent(terms: Sequence[Term]) -> Array:
-    """The size that a start may lend: up to the nearest limit, and none if the origin is ruled out."""
-    may_lend = tree.every([_may_lend(f, like) for f, like, _ in terms])
-    return jnp.where(may_lend, jnp.minimum(nearest_limit(terms), nearest_limit(terms, _faces)), 0)
+def largest_stand_in(terms: Sequence[Term]) -> Array:
+    """How much of a start's size may stand in: up to the nearest limit, and none if the origin is ruled out."""
+    may_be_zero = tree.every([_may_be_zero(f, like) for f, like, _ in terms])
+    return jnp.where(may_be_zero, jnp.minimum(nearest_limit(terms), nearest_limit(terms, _faces)), 0)
 
 
-def _may_lend(f: Function, like: PyTree) -> Array:
+def _may_be_zero(f: Function, like: PyTree) -> Array:
+    """Whether it admits the origin, and has no limit that cannot be found."""
     admits_origin = tree.every(tree.tmap(lambda u: u == 0, f.enter_domain(tree.zeros_like(like))))
     if not restricts(f) or f.separable or has_lmo(f) or hasattr(f, "linear_limits"):
         return admits_origin

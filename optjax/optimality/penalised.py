@@ -16,6 +16,7 @@ from optjax.functions import Function, PerLeaf, as_one, caveats_in, has_intercep
 from optjax.linalg.gram import TILE, Slots, tiling
 from optjax.linops import Dense
 from optjax.linops.base import LinearOperator
+from optjax.optimality.coefficients import plain_shapes
 from optjax.optimality.limits import restricts
 from optjax.optimality.smooth import positive
 from optjax.prox.merged import InBox
@@ -51,9 +52,11 @@ class Penalised(Module):
         """Each sample's typical second derivative; for a convex quadratic the exact one."""
         outer = self.f.outer_function()
         z = jnp.zeros((self.A.shape[0], *self.output_shape), jnp.promote_types(self.A.dtype, jnp.float32))
-        if (weights := outer.hessian_diagonal(z)) is None:
+        weights = outer.hessian_diagonal(z)
+        if weights is None:
             weights = jnp.abs(second_derivatives(outer, z))
-            weights = weights if self.f.is_quadratic else positive(0 * z + jnp.mean(jnp.nan_to_num(weights, posinf=0)))
+            if not self.f.is_quadratic:  # its curvatures at 0 say only what is usual
+                weights = positive(jnp.full_like(z, jnp.mean(jnp.nan_to_num(weights, posinf=0))))
         return weights.reshape(len(z), -1)[:, 0]
 
     def gram_width(self, itemsize: int = 4, shared: bool = False) -> int:
@@ -62,8 +65,10 @@ class Penalised(Module):
         samples, features = self.A.shape
         if not A.has_columns or A.is_sparse or (self.output_shape and not self.f.is_quadratic):
             return 0
-        affordable = max(math.isqrt(samples * features * A.dtype.itemsize // (_DATA_PER_GRAM * itemsize)), _FREE_GRAM)
-        width = min(features, _WIDEST_GRAM, max(2 * samples, 2 * TILE), _WIDEST_GRAM if shared else affordable)
+        data_bytes = samples * features * A.dtype.itemsize
+        affordable = max(math.isqrt(data_bytes // (_DATA_PER_GRAM * itemsize)), _FREE_GRAM)
+        useful = min(features, max(2 * samples, 2 * TILE))
+        width = min(useful, _WIDEST_GRAM, _WIDEST_GRAM if shared else affordable)
         return 0 if self.penalty.smooth and width < features else width
 
     @property
@@ -111,21 +116,33 @@ class Penalised(Module):
 
 def as_penalised(f: Function, g: Function, x: PyTree) -> Penalised | None:
     """`f + g` as a penalised linear model, if it is one and `x`, where that is known, has its plain shape."""
-    if len(terms := f.summands()) > 1:  # a ridge in the loss belongs to the penalty
+    terms = f.summands()
+    if len(terms) > 1:  # a ridge in the loss belongs to the penalty
         f, *others = sorted(terms, key=lambda term: term.separable)
         g = total([*others, *g.summands()])
-    A, mean = f.linear_operator(), f.mean_over_samples()
-    if A is None or not (f.smooth and f.outer_function().separable and is_convex(f) and is_convex(g)):
+    is_linear_model = f.linear_operator() is not None and f.smooth and f.outer_function().separable
+    if not (is_linear_model and is_convex(f) and is_convex(g)):
         return None
-    intercept, outputs = has_intercept(f), mean[0].output_shape if mean else ()
-    wanted = [(A.shape[1], *outputs), outputs][: 1 + intercept]
-    for leaves in filter(None, map(jax.tree.leaves, (f.x_template(), x))):
-        if [leaf.shape for leaf in leaves] != wanted or jnp.result_type(A.dtype, *leaves).kind == "c":
-            return None
-    penalty = coefficient_penalty(g, f.x_template() if x is None else x) if intercept and g.summands() else g
-    if penalty and not penalty.has_prox and (penalty := _within_bounds(penalty)):
-        g = PerLeaf((penalty, None)) if intercept else penalty
-    return Penalised(f, g, penalty, intercept, outputs) if penalty and penalty.selects_entries else None
+    points = [point for point in (f.x_template(), x) if jax.tree.leaves(point)]
+    if not all(_is_plain(f, point) for point in points):
+        return None
+
+    intercept = has_intercept(f)
+    penalty: Function | None = g
+    if intercept and g.summands():
+        penalty = coefficient_penalty(g, f.x_template() if x is None else x)
+    if penalty is not None and not penalty.has_prox:
+        penalty = _within_bounds(penalty)
+        g = PerLeaf((penalty, None)) if intercept else penalty  # type: ignore[assignment]
+    if penalty is None or not penalty.selects_entries:
+        return None
+    return Penalised(f, g, penalty, intercept, output_shape=plain_shapes(f)[0][1:])
+
+
+def _is_plain(f: Any, x: PyTree) -> bool:
+    leaves = jax.tree.leaves(x)
+    is_real = jnp.result_type(f.linear_operator().dtype, *leaves).kind != "c"
+    return is_real and [leaf.shape for leaf in leaves] == plain_shapes(f)
 
 
 def _within_bounds(g: Function) -> Function | None:
@@ -165,9 +182,8 @@ def marked_slots(marks: Array) -> Slots:
         j, used, rows = carry
         return j + 1, used + entry(marks, j), with_entry(rows, used, jnp.where(entry(marks, j), j, size))
 
-    _, used, rows = scalar_loop(
-        lambda c: c[0] < size, step, (jnp.int32(0), jnp.int32(0), jnp.full(size, size, jnp.int32))
-    )
+    start = jnp.int32(0), jnp.int32(0), jnp.full(size, size, jnp.int32)
+    _, used, rows = scalar_loop(lambda carry: carry[0] < size, step, start)
     return Slots(rows, used)
 
 

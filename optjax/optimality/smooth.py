@@ -113,7 +113,7 @@ class Units(NamedTuple):
 
 def positive(weights: PyTree) -> PyTree:
     """`weights` with each 0 raised to the least of the others: what nothing holds is as soft as the softest."""
-    softest = -tree.largest(tree.tmap(lambda w: jnp.where(w > 0, -w, -jnp.inf), weights))
+    softest = tree.smallest(tree.tmap(lambda w: jnp.where(w > 0, w, jnp.inf), weights))
     softest = jnp.where(softest < jnp.inf, softest, 1)
     return tree.tmap(lambda w: jnp.where(w > 0, w, softest).astype(w.dtype), weights)
 
@@ -145,7 +145,9 @@ def mean_curvature(f: Function, point: Point, scale: Units, product: LinearMap |
     """
     if scale.known and f.is_quadratic and not is_linear(f):  # the weights are the Hessian's diagonal
         return jnp.ones((), tree.real_dtype(point.x))
-    bent = (product if product and point.Ax is None else outer_hessian(f, point))(scale.mapped_probe)
+    if product is None or point.Ax is not None:
+        product = outer_hessian(f, point)
+    bent = product(scale.mapped_probe)
     if point.Ax is None and not scale.known:
         mean = tree.norm(bent) / tree.norm(scale.mapped_probe)
     else:
@@ -170,26 +172,40 @@ class Curvature(NamedTuple):
     rows: PyTree  # the sizes of the Hessian's rows in that metric: near 1, or 0 for an entry with no curvature
 
 
+class _Ruiz(NamedTuple):
+    metric: PyTree
+    rows: PyTree
+    is_even: Array
+    rounds: Array
+
+
 def equilibrate(f: Function, product: LinearMap, metric: PyTree, x: PyTree) -> Curvature:
     """Per-entry curvatures of an opaque Hessian, by Ruiz's iteration on a few probes.
 
     Each round halves the logarithm of the spread. A metric that is good already costs one round.
     """
 
-    def refine(carry: tuple[Curvature, Array, Array]) -> tuple[Curvature, Array, Array]:
-        (metric, _), _, done = carry
-        root = tree.sqrt(metric)
-        scaled = lambda seed: tree.divide(product(tree.divide(tree.probe(x, seed), root)), root)
-        samples = over_rows(scaled, _PROBES * done + 1 + jnp.arange(_PROBES), f)
-        rows = tree.tmap(lambda s: sum(jnp.abs(s)) / len(s), samples)
-        rows = tree.tmap(lambda r: jnp.where(r < jnp.inf, r, 1), rows)
-        rescale = lambda row, m: jnp.where(row > 0, jnp.maximum(row * m, least_curvature(m)), m)
-        scaled_metric = tree.tmap(rescale, rows, metric)
-        even = tree.every(tree.tmap(lambda new, old: (_EVEN * new > old) & (new < _EVEN * old), scaled_metric, metric))
-        return Curvature(tree.select(even, metric, scaled_metric), rows), even, done + 1
+    def rescaled(metric: Array, row: Array) -> Array:
+        return jnp.where(row > 0, jnp.maximum(row * metric, least_curvature(metric)), metric)
 
-    start = Curvature(metric, tree.tmap(jnp.ones_like, metric)), jnp.asarray(False), jnp.int32(0)
-    return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < _MOST_ROUNDS), refine, start)[0]
+    def refine(last: _Ruiz) -> _Ruiz:
+        root = tree.sqrt(last.metric)
+        scaled_product = lambda seed: tree.divide(product(tree.divide(tree.probe(x, seed), root)), root)
+        seeds = _PROBES * last.rounds + 1 + jnp.arange(_PROBES)
+        rows = tree.tmap(_row_sizes, over_rows(scaled_product, seeds, f))
+        new = tree.tmap(rescaled, last.metric, rows)
+        is_even = tree.every(tree.tmap(lambda new, old: (_EVEN * new > old) & (new < _EVEN * old), new, last.metric))
+        return _Ruiz(tree.select(is_even, last.metric, new), rows, is_even, last.rounds + 1)
+
+    first = _Ruiz(metric, tree.tmap(jnp.ones_like, metric), jnp.asarray(False), jnp.int32(0))
+    last = jax.lax.while_loop(lambda last: ~last.is_even & (last.rounds < _MOST_ROUNDS), refine, first)
+    return Curvature(last.metric, last.rows)
+
+
+def _row_sizes(products: Array) -> Array:
+    """From a few products with random vectors. One that overflows says nothing."""
+    sizes = sum(jnp.abs(products)) / len(products)
+    return jnp.where(sizes < jnp.inf, sizes, 1)
 
 
 def local_metric(f: Function, point: Point, scale: Units) -> PyTree:

@@ -36,7 +36,8 @@ def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Poin
     def restricted(slots: Slots | None, weights: Array) -> Linearisation:
         rows = slots and slots.rows
         nonzero = lambda whole: tree.tmap(lambda leaf: jnp.where(leaf > 0, leaf, 1), cut(whole, rows))
-        penalty, steps = on_rows(model.penalty, coef, rows), nonzero(system.steps)
+        penalty = on_rows(model.penalty, coef, rows)
+        steps = nonzero(system.steps)
         prox = lambda w: (penalty.prox(w[0], steps[0]), w[1])
         at = cut(point.x, rows), cut(system.gradient, rows)
         return Linearisation(prox, *at, _hessian(model, slots, weights), steps, nonzero(system.metric))
@@ -50,24 +51,32 @@ def solve_on_support(model: Penalised, system: Linearisation, point: smooth.Poin
 
             def on_support() -> PyTree:
                 slots = gram_slots(support, count, width)
-                small, rows = restricted(slots, weights), slots and slots.rows
-                paste = lambda pair: model.pack(put(pair[0], rows, coef), pair[1], r)
+                rows = slots and slots.rows
+                small = restricted(slots, weights)
+
+                def pasted(pair: tuple[Array, Any]) -> PyTree:
+                    return model.pack(put(pair[0], rows, coef), pair[1], r)
+
                 if holds_at_zero:
-                    return paste(inverse(small, cut(r, rows)))
+                    return pasted(inverse(small, cut(r, rows)))
                 mixed: Any = copy.copy(system)
-                mixed.invert_reduced = lambda force: paste(small.invert_reduced(cut(force, rows)))
+                mixed.invert_reduced = lambda force: pasted(small.invert_reduced(cut(force, rows)))
                 return inverse(mixed, r)
 
             if width == len(coef) <= TILE and not may_be_concave:
                 return on_support()
             # For one solve on few columns the condition is a constant, and the compiler drops the other branch.
-            fits = ~model.needs_many_grams(weights) & (width == len(coef) or count <= width)
-            fits &= not may_be_concave or ~lane_max(jnp.any(weights < 0))
+            fits = ~model.needs_many_grams(weights)
+            if width < len(coef):
+                fits &= count <= width
+            if may_be_concave:
+                fits &= ~lane_max(jnp.any(weights < 0))
             return jax.lax.cond(fits, on_support, lambda: inverse(system, r))
 
         return solve
 
-    forward, backward = by_support(Linearisation.inverse), by_support(Linearisation.inverse_adjoint)
+    forward = by_support(Linearisation.inverse)
+    backward = by_support(Linearisation.inverse_adjoint)
     return linear_solve(system.jacobian, r, forward, backward)
 
 

@@ -11,7 +11,7 @@ from optjax.core.checks import as_point
 from optjax.functions import is_convex
 from optjax.optimality import Report, StoppingTest
 from optjax.optimality.accuracy import BEYOND_REACH
-from optjax.optimality.limits import most_lent
+from optjax.optimality.limits import largest_stand_in
 from optjax.problems.base import Problem, call_abilities
 from optjax.sets import Set
 
@@ -68,8 +68,8 @@ class Feasibility(Problem):
 
     def stopping_test(self, start: Any) -> StoppingTest:
         x0 = start.x
-        lent = jnp.minimum(tree.norm(x0), most_lent([(member, x0, 1.0) for member in self.sets]))
-        least_size = (tree.epsilon(x0) ** 0.5 * lent).astype(tree.real_dtype(x0))
+        from_start = jnp.minimum(tree.norm(x0), largest_stand_in([(member, x0, 1.0) for member in self.sets]))
+        least_size = (tree.epsilon(x0) ** 0.5 * from_start).astype(tree.real_dtype(x0))
 
         def test(state: Any, tol: Any, last: Any = False) -> Report:
             squares = self._squared_distances(state.x)

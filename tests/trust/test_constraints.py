@@ -13,7 +13,7 @@ from optjax import losses, prox, solvers
 from optjax.optimality.saddle.certificate import SaddleCertificate
 from optjax.optimality.saddle.probing_scale import ProbingScale
 from optjax.optimality.saddle.rows import measure_rows
-from optjax.optimality.splitting import equilibrate
+from optjax.optimality.scaling import equilibrate
 from tests.support.tools import assert_close, promise
 
 

@@ -39,7 +39,8 @@ class Aim(NamedTuple):
 
     @classmethod
     def along(cls, moves: Array) -> "Aim":
-        nothing, ones = jnp.zeros_like(moves), jnp.ones_like(moves[:, 0])
+        nothing = jnp.zeros_like(moves)
+        ones = jnp.ones_like(moves[:, 0])
         return cls(nothing, nothing, moves, 2 * ones, _PATIENCE * ones)
 
     def is_open(self) -> Array:

@@ -77,7 +77,8 @@ def with_known_optimum(general: StoppingTest, optimum: Any, first_value: Array) 
 
     def test(state: Any, tol: Any, last: Any = False) -> Report:
         report = general(state, tol, last)
-        size, excess = jnp.abs(report.value), jnp.abs(report.value - optimum)
+        size = jnp.abs(report.value)
+        excess = jnp.abs(report.value - optimum)
         error = relative_error(size, excess, from_start, tree.epsilon(state.x), 0 if tol is None else tol, last)
         residual = jnp.fmin(report.residual, error)
         return report._replace(residual=residual, stationarity=jnp.fmin(report.stationarity, error))

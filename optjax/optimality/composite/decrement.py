@@ -33,7 +33,8 @@ class DecrementCertificate:
         self.is_convex = is_known_convex(f, g)
         self.is_flattened = loses_nothing_as_vector(f, g, x0)
         if self.is_flattened:
-            f, x0 = OfEntries(f, tree.shapes_of(x0)), as_vector(x0)
+            f = OfEntries(f, tree.shapes_of(x0))
+            x0 = as_vector(x0)
         self.objective = Objective(f, g, x0, first_value)
 
     def __call__(self, state: Any, tol: Any, last: Any = False) -> Report:

@@ -58,7 +58,8 @@ def _along_conjugate_axes(face: Face, is_void: Array, effort: Effort, reach: Arr
     """
     pull, unravel = tree.ravel_real(face.pull)
     count, flat = len(pull), flat_below(face.pull)
-    metric, is_held = as_weights(face.metric, face.pull), as_weights(face.is_held(), face.pull)
+    metric = as_weights(face.metric, face.pull)
+    is_held = as_weights(face.is_held(), face.pull)
     # Along the entries themselves, a saddle such as xy has no curvature. A skew part turns them, and loses no rank.
     random = tree.probe(jax.ShapeDtypeStruct((count, count), pull.dtype))
     skew = jnp.where(is_void[:, None] | is_void, 0, random - random.T) / (2 * count**0.5)

@@ -69,7 +69,8 @@ def probe(
 
     def visit(move: Array) -> Visit:
         found = face.visit(unravel(move))
-        value, rise = found.value.astype(band.dtype), found.rise.astype(band.dtype)
+        value = found.value.astype(band.dtype)
+        rise = found.rise.astype(band.dtype)
         return Visit(as_vector(found.x), value, rise, as_vector(found.gradient), as_vector(found.slope))
 
     def beyond(points: Array) -> Array:
@@ -118,7 +119,8 @@ def probe(
         is_open = search.aim.is_open() & ~(search.rank < -band) & (search.batch < _MOST_BATCHES)
         return is_due | is_open
 
-    unknown, aim = jnp.full_like(band, jnp.inf), Aim.along(as_batch(reach[:, None] * model.axes, model.move))
+    unknown = jnp.full_like(band, jnp.inf)
+    aim = Aim.along(as_batch(reach[:, None] * model.axes, model.move))
     first = _Search(
         batch=jnp.int32(_ALONG_AXES),
         aim=aim,
@@ -170,7 +172,8 @@ def _is_edge(rises: Array, band: Array) -> Array:
 
 def _ranks(rises: Array, outwards: Array, is_minimum: Array, is_edge: Array, is_second: Array, scales: Scales) -> Array:
     """How good each probe is to go on from: its rise if it is truly lower, and `inf` if it is of no use."""
-    band, is_last = scales.band, jnp.arange(len(rises)) == len(rises) - 1
+    band = scales.band
+    is_last = jnp.arange(len(rises)) == len(rises) - 1
     # A sum that cancels can seem to fall by the rounding of its terms, but its slope does not.
     is_credible = (outwards < 0) | (rises < -rounding.FORMULA * tree.epsilon(rises) * scales.energy - band)
     is_lower, is_no_higher = is_credible & (rises < -scales.noise), rises <= scales.noise

@@ -44,7 +44,8 @@ class SquaresCertificate:
         if fit.inverse is None:
             change, of_held = _within_bounds(fit, u, misfit)
         else:
-            change, of_held = design.times(fit.inverse.times(design.adjoint(misfit))), jnp.zeros((), u.dtype)
+            change = design.times(fit.inverse.times(design.adjoint(misfit)))
+            of_held = jnp.zeros((), u.dtype)
 
         terms = tree.along_rows(design.lengths, u) * u
         whole, gain, energy = tree.sums_and_peaks([(v * v).ravel() for v in (misfit, change, terms)])
@@ -95,7 +96,8 @@ def _within_bounds(fit: Fit, u: Array, misfit: Array) -> tuple[Array, Array]:
         pulls, room = pulls_and_room(rest)
 
         def add_gain(entry: Array, is_due: Array, total: Array) -> Array:
-            part, noise = basis.split(design.column(entry))[0], rounding.ITERATION * eps * design.lengths[entry]
+            part = basis.split(design.column(entry))[0]
+            noise = rounding.ITERATION * eps * design.lengths[entry]
             move = jnp.minimum(room[entry], pulls[entry] / (2 * (dot(part, part) + noise**2)))
             return total + jnp.where(is_due, pulls[entry] * move, 0)
 

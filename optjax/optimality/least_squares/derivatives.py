@@ -23,34 +23,46 @@ class Conditions(Module):
         squares = self.squares
         rows = stacked(x)
         data, _, target = squares.system()
-        bounds = squares.bounds()
-        below, above = (jnp.zeros(rows.shape, bool),) * 2 if bounds is None else (rows <= bounds[0], rows >= bounds[1])
-        above &= ~below | (stacked(jax.grad(squares.loss + squares.ridge)(x)) < 0)
-        free, misfit = ~(below | above), dot(data, rows) - target[: len(data)]
+        is_below, is_above = _sides(squares, x)
+        free = ~(is_below | is_above)
         fit = Fit.of(jax.lax.stop_gradient(squares))
         fit = fit._replace(inverse=fit.inverse or inverse_on(fit.design, free))
+        misfit = dot(data, rows) - target[: len(data)]
         misfit -= _rounding_of(*jax.lax.stop_gradient((squares, fit, x, misfit)))
         predictions = squares.loss.linear_map(x)
         is_unweighted = second_derivatives(squares.loss.outer_function(), predictions) == 0
 
         def on_bounds(moved: Squares) -> Array:
-            ends = moved.bounds()
-            return rows if ends is None else jnp.where(free, rows, jnp.where(above, ends[1], ends[0]))
+            if (bounds := moved.bounds()) is None:
+                return rows
+            lower, upper = bounds
+            return jnp.where(free, rows, jnp.where(is_above, upper, lower))
 
         def conditions(moved: Squares) -> tuple[Array, Array]:
             data, _, target = moved.system()
             at = on_bounds(moved)
             # The root of a weight has no slope at 0, so the ridge and samples of no weight enter by their gradients.
-            of_samples = moved.loss.linear_adjoint(
-                is_unweighted * jax.grad(moved.loss.outer_function())(predictions), x
-            )
-            others = tree.add(of_samples, jax.grad(moved.ridge)(moved.unstacked(at)))
+            slopes = is_unweighted * jax.grad(moved.loss.outer_function())(predictions)
+            others = tree.add(moved.loss.linear_adjoint(slopes, x), jax.grad(moved.ridge)(moved.unstacked(at)))
             return dot(data, at) - target[: len(data)], dot(misfit.T, data).T + stacked(others)
 
-        move = _solve(squares, fit, free, *tree.neg(partial_jvp(conditions, squares, change.squares)))
+        stretch, force = tree.neg(partial_jvp(conditions, squares, change.squares))
+        move = _solve(squares, fit, free, stretch, force)
         move += partial_jvp(on_bounds, squares, change.squares)
         value = lambda moved: (moved.loss + moved.ridge)(moved.unstacked(on_bounds(moved)))
         return squares.unstacked(move), None, partial_jvp(value, squares, change.squares)
+
+
+def _sides(squares: Squares, x: PyTree) -> tuple[Array, Array]:
+    """Which entries their lower bound holds, and which their upper one."""
+    rows = stacked(x)
+    if (bounds := squares.bounds()) is None:
+        return jnp.zeros(rows.shape, bool), jnp.zeros(rows.shape, bool)
+    lower, upper = bounds
+    is_below = rows <= lower
+    # Of two bounds that are one, the one that the gradient presses against decides.
+    is_pressed_up = stacked(jax.grad(squares.loss + squares.ridge)(x)) < 0
+    return is_below, (rows >= upper) & (~is_below | is_pressed_up)
 
 
 def _rounding_of(squares: Squares, fit: Fit, x: PyTree, misfit: Array) -> Array:
@@ -68,7 +80,8 @@ def _solve(squares: Squares, fit: Fit, free: Array, stretch: Array, force: Array
     """
     inverse: Any = fit.inverse
     count = len(stretch)
-    units, data = tree.along_rows(fit.units, force), squares.system()[0] * fit.units
+    units = tree.along_rows(fit.units, force)
+    data = squares.system()[0] * fit.units
     curvature = stacked(second_derivatives(squares.ridge, squares.origin)) * units * units
     forces = lambda r, d: free * (dot(r.T, data).T + curvature * d)
 

@@ -62,7 +62,8 @@ def _violations(scaled: Scaled, here: Evaluation, terms: Array, typical: Array, 
     """Of each row, beside its own terms and limit."""
     eps = tree.epsilon(terms)
     nearest = jnp.clip(here.image, *scaled.limits[:, len(here.gradient) :])
-    outside, own = jnp.abs(here.image - nearest), terms + jnp.abs(nearest)
+    outside = jnp.abs(here.image - nearest)
+    own = terms + jnp.abs(nearest)
     # While further steps can shrink them, a row's terms get no more excuse than its excess does.
     excused = jnp.where(last, eps**EXCUSED, LEAST_SIZE).astype(terms.dtype)
     as_lost = jnp.where(jnp.abs(nearest) > eps * typical, jnp.inf, _share(own, excused * typical))
@@ -77,7 +78,8 @@ def _gains(scaled: Scaled, x: Array, here: Evaluation, sizes: _Sizes) -> tuple[A
     """What the unbalanced force on each entry could gain: a bound, an estimate, and its share where those differ."""
     eps, lengths = tree.epsilon(x), jnp.abs(x)
     push = -here.gradient - here.reaction
-    strength, room = jnp.abs(push), jnp.abs(faced(push, scaled.limits[:, : len(x)]) - x)
+    strength = jnp.abs(push)
+    room = jnp.abs(faced(push, scaled.limits[:, : len(x)]) - x)
     sure = jnp.where(push == 0, 0, strength * jnp.minimum(room, strength / (2 * scaled.least_curvatures)))
 
     # A curvature within rounding of 0 counts as none, so a force at the level of rounding cannot carry x far.
@@ -93,7 +95,9 @@ def _gains(scaled: Scaled, x: Array, here: Evaluation, sizes: _Sizes) -> tuple[A
 
 def assess(scaled: Scaled, x: Array, y: Array, here: Evaluation, tol: Any, last: Array) -> tuple[Array, Array]:
     """The relative error that `tol` bounds, and the gap. `last` says that the solver can come no nearer."""
-    eps, size, level = tree.epsilon(x), jnp.abs(here.value), scaled.units.level
+    eps = tree.epsilon(x)
+    size = jnp.abs(here.value)
+    level = scaled.units.level
     terms = scaled.sizes[1].times(jnp.abs(x))
     sizes = _sizes(scaled, x, y, here, terms)
     violations = _violations(scaled, here, terms, sizes.typical, tol, last)

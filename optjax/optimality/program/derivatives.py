@@ -1,7 +1,7 @@
 """Differentiating a program's solution, with its limits acting as springs: rigid ones where they are active."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,25 @@ _CAUTION = 16  # there is no second try at the factorisation, and refinement mak
 _INCONSISTENT = 0.5  # a power of eps: a residual that stays above this share shows that there is no exact solution
 
 
+class _Hold(NamedTuple):
+    """How the limits of each of (x, Kx) hold a point."""
+
+    x: Array
+    y: Array
+    shares: Array  # of the lower and of the upper limit
+    stiffness: Array
+    is_rigid: Array
+
+    def residuals(self, program: Program) -> tuple[Array, Array]:
+        """Of the KKT conditions: the Lagrangian's gradient, and the distance from the limits."""
+        operators = program.rows()
+        reactions = [op.adjoint(part) for op, part in zip(operators, program.in_blocks(self.y), strict=True)]
+        gradient = sum(reactions, program.value_and_gradient(self.x)[1])
+        image = jnp.concatenate([self.x, *(op.apply(self.x) for op in operators)])
+        limit = jnp.sum(self.shares * jnp.where(self.shares > 0, program.limits(), 0), axis=0)
+        return gradient.astype(self.x.dtype), (image - limit).astype(self.x.dtype)
+
+
 class Anchored(Module):
     """A program, with the way in which its limits hold a solution."""
 
@@ -37,36 +56,35 @@ class Anchored(Module):
         entries, unravel = tree.ravel(x)
         y = jnp.concatenate(dual)
         columns, rows, level = self.units
-        limits = jax.lax.stop_gradient(self.program.limits())
-        is_fixed = limits[0] == limits[1]
-        held = jnp.stack([self.active < 0, self.active > 0])
-        # Of two limits that are one, the one that the multiplier pushes against decides.
-        stiffness = jnp.zeros_like(limits[0])
-        is_rigid = held.any(0)
-        shares = held.astype(y.dtype)
-        at = entries, y
-        if self.central is not None:
-            at, stiffness = (columns * self.central[0], rows * self.central[1] / level), self.central[2].sum(0)
-            is_rigid, shares = is_fixed, jnp.where(is_fixed, shares, tree.ratio(self.central[2], stiffness))
+        exact = self._exact(entries, y)
+        hold = exact if self.central is None else self._relaxed(self.central, exact)
 
-        def conditions(program: Program, x: Array, y: Array, shares: Array) -> tuple[Array, Array]:
-            operators = program.rows()
-            reactions = (op.adjoint(part) for op, part in zip(operators, program.in_blocks(y), strict=True))
-            image = jnp.concatenate([x, *(op.apply(x) for op in operators)])
-            limit = jnp.sum(shares * jnp.where(shares > 0, program.limits(), 0), axis=0)
-            return sum(reactions, program.value_and_gradient(x)[1]).astype(x.dtype), (image - limit).astype(x.dtype)
+        force, stretch = partial_jvp(hold.residuals, self.program, change.program)
+        right_side = -level * columns * force, -self.units.of_limits * stretch
+        dx, dw = _solve(self.program, self.units, hold.stiffness, hold.is_rigid, *right_side)
+        dy = rows * dw[len(dx) :] / level
 
         def lagrangian(program: Program) -> Array:
-            balance = conditions(self.program, entries, y, held.astype(y.dtype))[0]
-            multipliers = jnp.where(held.any(0), jnp.concatenate([-balance, y]), 0)
-            excess = conditions(program, entries, y, held.astype(y.dtype))[1]
+            imbalance = exact.residuals(self.program)[0]
+            multipliers = jnp.where(exact.is_rigid, jnp.concatenate([-imbalance, y]), 0)
+            excess = exact.residuals(program)[1]
             return program.value_and_gradient(entries)[0] + tree.vdot(multipliers, excess)
 
-        force, stretch = partial_jvp(lambda program: conditions(program, *at, shares), self.program, change.program)
-        pushes = -level * columns * force, -self.units.of_limits * stretch
-        dx, dw = _solve(self.program, self.units, stiffness, is_rigid, *pushes)
-        moves = unravel(columns * dx), self.program.in_blocks(rows * dw[len(dx) :] / level)
-        return *moves, partial_jvp(lagrangian, self.program, change.program)
+        of_value = partial_jvp(lagrangian, self.program, change.program)
+        return unravel(columns * dx), self.program.in_blocks(dy), of_value
+
+    def _exact(self, x: Array, y: Array) -> _Hold:
+        is_held = jnp.stack([self.active < 0, self.active > 0])
+        return _Hold(x, y, is_held.astype(y.dtype), jnp.zeros(self.active.shape, x.dtype), is_held.any(0))
+
+    def _relaxed(self, central: tuple[Array, Array, Array], exact: _Hold) -> _Hold:
+        x, y, of_sides = central
+        columns, rows, level = self.units
+        lower, upper = jax.lax.stop_gradient(self.program.limits())
+        stiffness = of_sides.sum(0)
+        # Of two limits that are one, the one that the multiplier pushes against decides.
+        shares = jnp.where(lower == upper, exact.shares, tree.ratio(of_sides, stiffness))
+        return _Hold(columns * x, rows * y / level, shares, stiffness, is_rigid=lower == upper)
 
 
 def _solve(
@@ -75,9 +93,9 @@ def _solve(
     """The moves of x and of all multipliers. With `dw = √tightness·u`, the matrix is symmetric."""
     matrices, size = program.matrices(), len(force)
     curvatures = jax.lax.stop_gradient(jnp.abs(units.level * units.columns * matrices[0].diagonal() * units.columns))
-    metric = curvatures + jnp.where(curvatures.any(), jnp.mean(curvatures), 1)
-    # A row has a length of about 1.
-    metric = jnp.concatenate([metric, jnp.full(len(stretch) - size, 1 / jnp.mean(1 / metric))])
+    of_entries = curvatures + jnp.where(curvatures.any(), jnp.mean(curvatures), 1)
+    of_row = 1 / jnp.mean(1 / of_entries)  # which has a length of about 1
+    metric = jnp.concatenate([of_entries, jnp.full(len(stretch) - size, of_row)])
     springs = Springs.of(stiffness, is_rigid, metric)
     roots = jnp.sqrt(springs.tightness)
 
@@ -85,31 +103,47 @@ def _solve(
         Q, K = units.scaled(*matrices)
         dx = v[:size]
         dw = roots * v[size:]
-        stretched = roots * jnp.concatenate([dx, K.times(dx)])
-        return jnp.concatenate([Q.times(dx) + dw[:size] + K.adjoint(dw[size:]), stretched - springs.give * v[size:]])
+        forces = Q.times(dx) + dw[:size] + K.adjoint(dw[size:])
+        stretches = roots * jnp.concatenate([dx, K.times(dx)]) - springs.give * v[size:]
+        return jnp.concatenate([forces, stretches])
 
-    data, run = jax.lax.stop_gradient((matrices, units, springs)), functools.partial(_inverse, program.method)
-    inverse = lambda _, b: in_batches(run, program.lanes(), data, b, shares_first=True)
+    data = jax.lax.stop_gradient((matrices, units, springs))
+
+    def inverse(_: Any, b: Array) -> Array:
+        return in_batches(functools.partial(_inverse, program.method), program.lanes(), data, b, shares_first=True)
+
     v = jax.lax.custom_linear_solve(product, jnp.concatenate([force, roots * stretch]), inverse, symmetric=True)
     return v[:size], roots * v[size:]
+
+
+class _Attempt(NamedTuple):
+    progress: Progress
+    wanted: Array
+    number: Array
 
 
 def _inverse(method: Any, data: tuple[tuple[Matrix, Matrix], Units, Springs], b: Array) -> Array:
     """Where limits are redundant, or the solution is not unique, this is a solution in the least-squares sense."""
     matrices, units, springs = data
     eps = tree.epsilon(b)
-    system, roots = System(method, *units.scaled(*matrices), springs, _CAUTION), jnp.sqrt(springs.tightness)
-    residual = system.weighed(b[: system.size], roots * b[system.size :])
-    length = tree.norm(residual)
-    residual = tree.ratio(residual, length)
+    system = System(method, *units.scaled(*matrices), springs, _CAUTION)
+    roots = jnp.sqrt(springs.tightness)
+    force, stretch = jnp.split(b, [system.size])
+    weighed = system.weighed(force, roots * stretch)
+    length = tree.norm(weighed)
+    unit = tree.ratio(weighed, length)
 
-    def attempt(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
-        wanted = carry[1] - carry[0].residual  # what has no solution is left out the second time
+    def attempt(last: _Attempt) -> _Attempt:
+        wanted = last.wanted - last.progress.residual  # what has no solution is left out the second time
         start = Progress(jnp.zeros_like(wanted), wanted)
-        return system.refined(start, rounding.FORMULA * eps, _MOST_PASSES, _MEMORY), wanted, carry[2] + 1
+        progress = system.refined(start, rounding.FORMULA * eps, _MOST_PASSES, _MEMORY)
+        return _Attempt(progress, wanted, last.number + 1)
 
-    is_short = lambda carry: tree.square(carry[0].residual) > eps ** (2 * _INCONSISTENT)
-    go_on = lambda carry: (carry[2] == 0) | ((carry[2] == 1) & is_short(carry))
-    start = Progress(residual, jnp.zeros_like(residual)), residual, jnp.int32(0)
-    dx, dw = system.moves(length * jax.lax.while_loop(go_on, attempt, start)[0].unknowns)
-    return jnp.concatenate([dx, jnp.where(roots > 0, tree.ratio(dw, roots), -b[system.size :] * springs.metric)])
+    def goes_on(last: _Attempt) -> Array:
+        is_inconsistent = tree.square(last.progress.residual) > eps ** (2 * _INCONSISTENT)
+        return (last.number == 0) | ((last.number == 1) & is_inconsistent)
+
+    first = _Attempt(Progress(unit, jnp.zeros_like(unit)), unit, jnp.int32(0))
+    dx, dw = system.moves(length * jax.lax.while_loop(goes_on, attempt, first).progress.unknowns)
+    of_slack_limits = -stretch * springs.metric
+    return jnp.concatenate([dx, jnp.where(roots > 0, tree.ratio(dw, roots), of_slack_limits)])

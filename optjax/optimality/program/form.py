@@ -125,7 +125,8 @@ class Program(Module):
             size = entries.size if rows is None else rows.shape[0]
             low, high = (jnp.broadcast_to(end, size).astype(entries.dtype) for end in ends)
             if rows is None:
-                lower, upper = jnp.where(low < lower, lower, low), jnp.where(high > upper, upper, high)
+                lower = jnp.where(low < lower, lower, low)
+                upper = jnp.where(high > upper, upper, high)
             else:
                 of_rows.append(jnp.stack([low, high]))
         return jnp.concatenate([jnp.stack([lower, upper]), *of_rows], axis=1)

@@ -73,7 +73,8 @@ class RootCertificate:
 
         def newton_step(x: Array, residual: Array) -> tuple[Array, Array, Array]:
             """Its relative length, the step, and the size of the terms of each equation."""
-            step, terms = -inverse(self._blurred(residual, x)), dot(sizes, jnp.abs(x))
+            step = -inverse(self._blurred(residual, x))
+            terms = dot(sizes, jnp.abs(x))
             is_void = (terms == 0) & (residual == 0)  # it holds exactly, and gives no size
             shares = tree.ratio(sizes * jnp.abs(step), jnp.where(is_void, jnp.inf, terms)[:, None], sizes * step != 0)
             # What no step can mend must be rounding.
@@ -115,11 +116,13 @@ class RootCertificate:
     def _by_norms(self, x: Array, tol: Any, last: Any) -> _Judgement:
         """The whole step beside the whole of x."""
         residual, times, _ = linearised(self.residual, x, self.problem)
-        size, from_start = tree.norm(x), self.eps**0.5 * tree.norm(self.x0)
+        size = tree.norm(x)
+        from_start = self.eps**0.5 * tree.norm(self.x0)
         is_tiny = size <= tol * from_start
         is_origin = when(is_tiny, lambda _: ~jnp.any(self.residual(0 * x) != 0), jnp.asarray(False))
 
-        push, allowed = self._blurred(residual, x), jnp.maximum(tol, 0) * size
+        push = self._blurred(residual, x)
+        allowed = jnp.maximum(tol, 0) * size
         # The step that the residual would need if the Jacobian were as stiff in every direction as along it.
         rough = tree.ratio(tree.norm(push), tree.norm(times(tree.ratio(push, tree.norm(push)))))
         accuracy = jnp.clip(self.eps**_HIDDEN * tree.ratio(allowed, rough, 1), self.eps**0.5, 1 / 2)

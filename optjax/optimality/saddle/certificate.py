@@ -32,7 +32,8 @@ from optjax.optimality.saddle.rays import is_infeasible, is_unbounded
 from optjax.optimality.saddle.residuals import DualStep, PrimalStep
 from optjax.optimality.saddle.resistance import Resistance, loaded_columns, own_curvatures
 from optjax.optimality.saddle.rows import Rows, measure_rows
-from optjax.optimality.splitting import Splitting, envelope, equilibrate
+from optjax.optimality.scaling import equilibrate
+from optjax.optimality.splitting import Splitting, envelope
 
 _NUDGE_ROUNDINGS = 64  # the share of its size by which each row of Kx is moved, in roundings, to see how h responds
 _EARLY_STEPS, _EARLY_PERIOD = 32, 4  # most solves end early, so the test for rays is rare at first
@@ -101,7 +102,7 @@ class SaddleCertificate:
         self.form = form
         self.eps = tree.epsilon(x0)
         self.scaling = getattr(start, "scaling", None) or equilibrate(form, x0, safe=False)
-        self.lent = self.scaling.lent_sizes(form, x0)
+        self.least_size = self.scaling.sizes_from_start(form, x0)
         self.scale = ProbingScale(form, self.scaling, x0)
         self.curvatures = own_curvatures(form, self.scaling, x0)
 
@@ -123,7 +124,8 @@ class SaddleCertificate:
         yardstick = self._yardstick(here, 0 if tol is None else tol, last)
         resistance = Resistance(loaded_columns(self.form, self.scaling, state.x, here.y), self.curvatures)
         error = self._estimate(here, yardstick, resistance)
-        gap, is_costly = jnp.full_like(here.value, jnp.inf), jnp.asarray(False)
+        gap = jnp.full_like(here.value, jnp.inf)
+        is_costly = jnp.asarray(False)
         if self.has_dual:
             error, gap, is_costly = self._with_gap(here, yardstick, resistance, error, is_cheap=tol is None)
         if tol is not None and self.form.smooth.summands():
@@ -153,18 +155,19 @@ class SaddleCertificate:
         point = smooth.point_at(form.smooth, x)
         Kx = form.forward(x)
         reaction = form.adjoint(y, x)
-        penalty, coupled = form.g.value_inside(x), form.h.value_inside(Kx)
+        penalty = form.g.value_inside(x)
+        coupled = form.h.value_inside(Kx)
         value = point.loss + penalty + coupled
 
         # The start's size sets a floor, or a solution at 0 could never be near.
-        sizes = tree.tmap(lambda x, lent: jnp.maximum(jnp.abs(x), self.eps**0.5 * lent), x, self.lent)
+        sizes = tree.tmap(lambda x, least_size: jnp.maximum(jnp.abs(x), self.eps**0.5 * least_size), x, self.least_size)
         balance, is_balance_known, is_resolved = self.scale.balance(sizes, y, point.gradient, value, coupled)
         primal_steps, dual_steps = self.scaling.steps(form, balance, 1.0)
         is_resolved &= tree.every(tree.tmap(lambda step: step > 0, primal_steps))
 
         # Where x is 0, only the start and the pull of the loss say how small is small.
         pulled = tree.absolute(tree.tmap(tree.ratio, point.gradient, self.scaling.curvatures))
-        rows = measure_rows(form, self.scale, x, self.lent, Kx, pulled, last)
+        rows = measure_rows(form, self.scale, x, self.least_size, Kx, pulled, last)
         pull = tree.add(point.gradient, reaction)
         primal = PrimalStep.at(form, x, sizes, pull, primal_steps, self.scaling.curvatures)
         dual = DualStep.at(form, y, Kx, rows.terms, dual_steps)
@@ -248,7 +251,8 @@ class SaddleCertificate:
     ) -> tuple[Array, Array, Array]:
         """The error, the gap, and whether they took a linear solve."""
         point, tol, last, eps = here.point, yardstick.tol, yardstick.last, self.eps
-        bound, is_costly = self._bound(point, here.Kx, here.y, resistance), jnp.asarray(False)
+        bound = self._bound(point, here.Kx, here.y, resistance)
+        is_costly = jnp.asarray(False)
         if not is_cheap and not (self.swapped and self.form.smooth.summands()):
             is_noisy = (here.stationarity <= NOISE_FLOOR**2 * eps) & (tol > 0)
             is_costly = ((estimate <= tol) | last | is_noisy) & (yardstick.relative(bound.gap) > tol)
@@ -312,7 +316,8 @@ class SaddleCertificate:
         steps, dual_steps = both
         follow = linearised(lambda z: form.dual_step(y, z, dual_steps)[0], Kx, form.h, is_prox=True).times
         y = form.dual_step(y, Kx, dual_steps)[0]
-        bend, hessian = smooth.outer_hessian(form.smooth, point), smooth.hessian(form.smooth, point)
+        bend = smooth.outer_hessian(form.smooth, point)
+        hessian = smooth.hessian(form.smooth, point)
         push = tree.scale(steps, tree.add(smooth.gradient(form.smooth, point), form.adjoint(y, x)))
         shrink = lambda w: form.g.prox_residual(w, steps)
         shrinkage, held, _ = linearised(shrink, tree.sub(x, push), form.g, is_prox=True)

@@ -8,7 +8,8 @@ from optjax.core.autodiff import partial_jvp
 from optjax.core.differences import linearised
 from optjax.linalg.fixed_point import SaddleLinearisation
 from optjax.optimality import smooth
-from optjax.optimality.splitting import Scaling, Splitting, envelope, equilibrate
+from optjax.optimality.scaling import Scaling, equilibrate
+from optjax.optimality.splitting import Splitting, envelope
 
 _LEAST_BALANCE = 0.1  # beside a curvature of 1, so that small multipliers still mark their rows as active
 

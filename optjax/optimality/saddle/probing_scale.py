@@ -5,7 +5,8 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
 from optjax.optimality import smooth
-from optjax.optimality.splitting import Scaling, Splitting
+from optjax.optimality.scaling import Scaling
+from optjax.optimality.splitting import Splitting
 
 # The scaling gives the rows a length near 1. They are this much shorter only if their squares have underflowed.
 _SHORTEST_ROWS = 1e-6
@@ -15,7 +16,8 @@ _FAINT, _NOISE = 0.3, 0.75  # powers of the least number: a balance whose square
 
 class ProbingScale:
     def __init__(self, form: Splitting, scaling: Scaling, x: PyTree) -> None:
-        self.scaling, self.limits = scaling, jnp.finfo(tree.real_dtype(x))
+        self.scaling = scaling
+        self.limits = jnp.finfo(tree.real_dtype(x))
         columns = smooth.positive(scaling.columns)
         self.inverse_roots = tree.tmap(jax.lax.rsqrt, columns)
         Kx = form.forward(tree.cast_like(tree.scale(self.inverse_roots, tree.probe(x)), x))

@@ -7,7 +7,8 @@ from optjax.optimality import smooth
 from optjax.optimality.accuracy import BEYOND_REACH
 from optjax.optimality.limits import restricts
 from optjax.optimality.saddle.probing_scale import ProbingScale
-from optjax.optimality.splitting import Scaling, Splitting
+from optjax.optimality.scaling import Scaling
+from optjax.optimality.splitting import Splitting
 
 _SLACK, _LATE, _LATE_SLACK = 1e-9, 50_000, 1e-4  # without a linear solve x grows only linearly, so a late ray is rough
 _SQUARABLE, _LEAST_STRETCH, _MOST_STRETCH = 0.48, -1.5, 0.9  # powers of the range, of eps and of the range
@@ -40,13 +41,15 @@ def is_unbounded(form: Splitting, scaling: Scaling, x: PyTree, value: Array, ste
     eps = tree.epsilon(x)
     slack = jnp.where(steps > _LATE, _LATE_SLACK, max(rounding.RANK * eps, _SLACK))
     # x may be tiny beside the limits, so the ray is followed for as long as the dtype holds its squares.
-    most, peak = jnp.finfo(value.dtype).max, tree.largest(tree.absolute(x))
+    most = jnp.finfo(value.dtype).max
+    peak = tree.largest(tree.absolute(x))
     stretch = jnp.clip(most**_SQUARABLE / peak, eps**_LEAST_STRETCH, most**_MOST_STRETCH)
     far = tree.scale(stretch, x)
     columns, rows = tree.sqrt((smooth.positive(tree.add(scaling.columns, scaling.curvatures)), scaling.rows))
     Kx = form.forward(far)
     grad, far_grad = (smooth.point_at(form.smooth, at).gradient for at in (tree.zeros_like(x), far))
-    outside, change = tree.sub(far, form.g.enter_domain(far)), tree.divide(tree.sub(far_grad, grad), columns)
+    outside = tree.sub(far, form.g.enter_domain(far))
+    change = tree.divide(tree.sub(far_grad, grad), columns)
     length, outside_g, bend = tree.rough_norms(tree.scale(columns, far), tree.scale(columns, outside), change)
     outside_h = tree.norm(tree.scale(rows, tree.sub(Kx, form.h.enter_domain(Kx))))
     inside = jnp.maximum(outside_g, outside_h) <= slack * length

@@ -1,6 +1,6 @@
 """What really holds each entry of a splitting: the smooth term's curvature, and the rows that carry a force.
 
-A scaling made for taking steps can overstate that by any factor. It counts rows that are slack, and lends an entry
+A scaling made for taking steps can overstate that by any factor. It counts rows that are slack, and gives an entry
 with no curvature that of the others. A set such as a ball then gives all entries the step of the stiffest.
 """
 
@@ -11,7 +11,8 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, tree
 from optjax.optimality import smooth
-from optjax.optimality.splitting import Scaling, Splitting
+from optjax.optimality.scaling import Scaling
+from optjax.optimality.splitting import Splitting
 
 # The scaling stands unless it is too stiff by this factor, which a few probes seldom report by chance.
 _MARGIN, _PROBES = 64, 3

@@ -13,7 +13,7 @@ from optjax.optimality.splitting import Splitting
 _PROBE_SIZE = 1.5  # the largest entry of a probe
 _CANCELLATION = 1e3  # a probe can cancel within a row, but seldom by more than this factor
 _NOISE_ROUNDINGS = 64  # x as a whole is 0 when it is within so many roundings of the loss's pull
-_LENT = 0.75  # a power of eps: the start lends little of its size
+_OF_START = 0.75  # a power of eps: little of the start's size stands in
 
 
 class Rows(NamedTuple):
@@ -24,18 +24,23 @@ class Rows(NamedTuple):
 
 
 def measure_rows(
-    form: Splitting, scale: ProbingScale, x: PyTree, lent: PyTree, Kx: PyTree, pulled: PyTree, last: Any = False
+    form: Splitting, scale: ProbingScale, x: PyTree, least_size: PyTree, Kx: PyTree, pulled: PyTree, last: Any = False
 ) -> Rows:
-    """The start has `lent` each entry a size, and the loss alone would move it as far as `pulled`.
+    """The start gives each entry a `least_size`, and the loss alone would move it as far as `pulled`.
 
     `last` says that the solver can come no nearer.
     """
     scaling, eps = scale.scaling, tree.epsilon(x)
-    squares = lambda u, size, d, c: [v * (c * v) for v in (jnp.abs(u) + eps**_LENT * size, d)]
-    totals = tree.rough_totals(squares, x, lent, pulled, scaling.columns)
+
+    def squares(x: Array, least_size: Array, pulled: Array, column: Array) -> list[Array]:
+        size = jnp.abs(x) + eps**_OF_START * least_size
+        return [size * (column * size), pulled * (column * pulled)]
+
+    totals = tree.rough_totals(squares, x, least_size, pulled, scaling.columns)
     # A size that has overflowed would excuse any violation.
     typical, pull = (jnp.sqrt(jnp.where(s < jnp.inf, s, 0) / tree.size(x)) for s in totals)
-    whole, has_vanished = typical + pull, last & (typical < _NOISE_ROUNDINGS * eps * pull)
+    whole = typical + pull
+    has_vanished = last & (typical < _NOISE_ROUNDINGS * eps * pull)
 
     def with_random_signs(seed: Array) -> PyTree:
         even = tree.cast_like(scale.inverse_roots, x)
@@ -59,7 +64,9 @@ def measure_rows(
 
     beside_all = lambda outside, limit, term, length: _share(outside, term + limit + whole * length)
     parts = *tree.absolute((tree.sub(Kx, inside), inside)), terms, lengths
-    return Rows(terms, typical, *(tree.largest(tree.tmap(share, *parts)) for share in (beside_own_size, beside_all)))
+    violation = tree.largest(tree.tmap(beside_own_size, *parts))
+    overall = tree.largest(tree.tmap(beside_all, *parts))
+    return Rows(terms, typical, violation, overall)
 
 
 def _share(part: Array, size: Array) -> Array:

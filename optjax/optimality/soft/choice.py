@@ -3,14 +3,16 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from optjax.core import PyTree
+from optjax.core.checks import is_real
 from optjax.functions import Function, has_image, is_convex, total
 from optjax.functions.base import functions_in
 from optjax.linalg.cancelling.products import has_entries
+from optjax.optimality.coefficients import plain_shapes
+from optjax.optimality.composite.entries import as_vector
 from optjax.optimality.soft.claim import Claim
-from optjax.optimality.soft.flat import FlatFunction, flat
+from optjax.optimality.soft.flat import FlatFunction
 from optjax.optimality.soft.linear_set import LinearSet
 from optjax.optimality.soft.model import Model
 from optjax.optimality.splitting import Splitting
@@ -20,12 +22,15 @@ def model_of(problem: Any, claim: Claim) -> Model | None:
     """Its losses of data and the rest, if it has any."""
     x, terms = claim.x, summands_of(problem, claim.form)
     losses = [term for term in terms if _is_of_data(term, x)]
-    loss, rest = total(losses), total([term for term in terms if not _is_of_data(term, x)])
-    if not (losses and is_convex(loss + rest)) or getattr(loss.linear_operator(), "has_orthogonal_columns", False):
+    loss = total(losses)
+    rest = total([term for term in terms if not _is_of_data(term, x)])
+    if not losses or not is_convex(loss + rest):
         return None
-    if _is_plain(loss, x) and not any(map(jnp.iscomplexobj, jax.tree.leaves((x, terms)))):
+    if getattr(loss.linear_operator(), "has_orthogonal_columns", False):
+        return None
+    if _is_plain(loss, x) and is_real((x, terms)):
         return Model(loss, rest, x, has_entries(loss))
-    return Model(FlatFunction(loss, x), FlatFunction(rest, x), flat(x), has_entries(loss))
+    return Model(FlatFunction(loss, x), FlatFunction(rest, x), as_vector(x), has_entries(loss))
 
 
 def for_all_rows(claim: Claim) -> Claim | None:
@@ -61,5 +66,6 @@ def _is_of_data(term: Function, x: PyTree) -> bool:
 
 def _is_plain(loss: Function, x: PyTree) -> bool:
     """Whether it is one linear model, and x holds its coefficients in their own shape."""
-    A, mean = loss.linear_operator(), loss.mean_over_samples()
-    return A is not None and mean is not None and jax.tree.leaves(x)[0].shape == (A.shape[1], *mean[0].output_shape)
+    if loss.linear_operator() is None or loss.mean_over_samples() is None:
+        return False
+    return jax.tree.leaves(x)[0].shape == plain_shapes(loss)[0]

@@ -39,10 +39,11 @@ class Claim(NamedTuple):
 
     def with_rows_of_sets(self) -> "Claim":
         """With each set that is given by a matrix as coupled terms: its rows, and any bounds."""
-        form, x = self.form, self.x
-        g, given = form.g, list(zip(form.coupled.terms, self.multipliers, strict=True))
+        form, x, g = self.form, self.x, self.form.g
+        given = list(zip(form.coupled.terms, self.multipliers, strict=True))
         if LinearSet.of(g, x) is not None:
-            g, given = Zero(), [*given, (g, tree.neg(self.pull()))]
+            given.append((g, tree.neg(self.pull())))
+            g = Zero()
         pairs: list[tuple[Any, PyTree]] = []
         for term, y in given:
             opened = LinearSet.of(term, x)

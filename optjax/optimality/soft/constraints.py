@@ -12,8 +12,10 @@ from optjax.optimality.soft.linear_set import LinearSet
 
 def linear_constraints(terms: list[Function], x: PyTree) -> Function | None:
     """As terms that limit each row or entry by itself; None unless they have two rows that could cancel."""
-    constraints = Sum(tuple(part for term in terms if restricts(term.outer_function()) for part in _limits_in(term, x)))
-    return constraints if tree.size(jax.eval_shape(with_matrices(constraints).linear_map, x)) > 1 else None
+    restricting = [term for term in terms if restricts(term.outer_function())]
+    constraints = Sum(tuple(part for term in restricting for part in _limits_in(term, x)))
+    row_count = tree.size(jax.eval_shape(with_matrices(constraints).linear_map, x))
+    return constraints if row_count > 1 else None
 
 
 def with_matrices(constraints: Function) -> Function:

@@ -11,6 +11,7 @@ from optjax.core import Array, PyTree, tree
 from optjax.functions import Function
 from optjax.linalg.cancelling.products import has_entries
 from optjax.linops import Dense, LinearOperator
+from optjax.optimality.composite.entries import as_vector, as_weights
 
 FEW_COLUMNS = 64  # up to so many, a look at them all costs less than asking which are free
 _MOST_STORED = 2**18  # entries of a matrix that is made only for that look
@@ -48,7 +49,7 @@ class FlatFunction(NamedTuple):
         return self.f.admissible_steps(unravel(steps[: tree.size(self.like)]))
 
     def prox_residual(self, vector: Array, steps: PyTree) -> Array:
-        return flat(self.f.prox_residual(self.point(vector), steps))
+        return as_vector(self.f.prox_residual(self.point(vector), steps))
 
     def fenchel_gap(self, vector: Array, dual: Array) -> Array:
         return self.f.fenchel_gap(self.point(vector), self.point(dual))
@@ -57,7 +58,7 @@ class FlatFunction(NamedTuple):
         return flat_weights(self.f.hessian_diagonal(self.point(vector)), self.like)
 
     def linear_map(self, vector: Array) -> Array:
-        return flat(self.f.linear_map(self.point(vector)))
+        return as_vector(self.f.linear_map(self.point(vector)))
 
     def outer_function(self) -> "FlatFunction":
         return FlatFunction(self.f.outer_function(), tree.zeros_like(jax.eval_shape(self.f.linear_map, self.like)))
@@ -74,7 +75,7 @@ class _Products(LinearOperator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        x = jax.eval_shape(flat, self.of.like)
+        x = jax.eval_shape(as_vector, self.of.like)
         return jax.eval_shape(self.apply, x).size, x.size
 
     @property
@@ -85,7 +86,7 @@ class _Products(LinearOperator):
         return self.of.linear_map(x).astype(self.dtype)
 
     def adjoint(self, y: Array) -> Array:
-        return flat(self.of.f.linear_adjoint(self.of.outer_function().point(y), self.of.like)).astype(self.dtype)
+        return as_vector(self.of.f.linear_adjoint(self.of.outer_function().point(y), self.of.like)).astype(self.dtype)
 
     def stored_if_small(self) -> LinearOperator:
         height, width = self.shape
@@ -95,11 +96,6 @@ class _Products(LinearOperator):
         return Dense._unflatten((), (self.submatrix(None, jnp.arange(width)),))
 
 
-def flat(point: PyTree) -> Array:
-    return tree.ravel_real(point)[0]
-
-
 def flat_weights(weights: PyTree, point: PyTree) -> Array:
-    """For the entries of `flat(point)`: one weight serves both parts of a complex entry."""
-    entries = jax.eval_shape(flat, point)
-    return jnp.resize(tree.ravel(weights)[0].real, entries.shape).astype(entries.dtype)
+    """`as_weights`, in the real dtype of the point."""
+    return as_weights(weights, point).real.astype(tree.real_dtype(point))

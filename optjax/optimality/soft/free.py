@@ -42,7 +42,8 @@ def _gives_way(g: Function, x: PyTree, force: Array, gain: Array) -> Array:
 
 def pressures(model: Model) -> Array:
     """How hard the loss presses each column, and any intercept, against a bound; -inf for one that is at none."""
-    x, lengths = stacked(model.x), jnp.sqrt(stacked(model.loss.hessian_diagonal(model.x)))
+    x = stacked(model.x)
+    lengths = jnp.sqrt(stacked(model.loss.hessian_diagonal(model.x)))
     nudge = tree.ratio(rounding.PROJECTION * tree.epsilon(x) * tree.norm(lengths * x), lengths).astype(x.dtype)
     is_stopped = lambda there: stacked(model.rest.enter_domain(unstacked(there, model.x))) != there
     slopes = tree.ratio(stacked(jax.grad(model.loss)(model.x)), lengths)

@@ -17,8 +17,9 @@ from optjax.functions import Function, PerLeaf, Sum, Zero, has_image, total
 from optjax.linalg.cancelling.products import has_entries
 from optjax.linops import LinearOperator
 from optjax.optimality import smooth
+from optjax.optimality.composite.entries import as_vector
 from optjax.optimality.soft.claim import Claim
-from optjax.optimality.soft.flat import FlatFunction, flat, flat_weights
+from optjax.optimality.soft.flat import FlatFunction, flat_weights
 from optjax.optimality.soft.model import NOTICEABLE, SOFT, Model
 from optjax.optimality.soft.springs import Springs, stiffness_for
 from optjax.optimality.splitting import Splitting, Whole
@@ -64,7 +65,8 @@ class Lagrangian(Model):
         curved = Sum(tuple(form.smooth.summands()))
         kinked = Splitting(Zero(), Zero(), Sum((Whole(form.g), *form.coupled.terms)))  # x itself makes the first rows
         stack = FlatFunction(Sum((curved, kinked.coupled)), x)
-        A, rows = stack.linear_operator().stored_if_small(), stack.f.linear_map(x)
+        A = stack.linear_operator().stored_if_small()
+        rows = stack.f.linear_map(x)
 
         curvatures = tuple(map(_curvatures, curved.terms, rows[0]))
         springs = Springs.of(kinked, stiffness_for(A, rows, curvatures, claim), claim)
@@ -75,7 +77,7 @@ class Lagrangian(Model):
         is_held = flat_weights((curvatures, springs.holding(costs, claim)), rows) > 0
         outer = FlatFunction(PerLeaf((curved.outer_function(), springs)), rows)
         loss = _OfStack(A.scale_rows(units), _InUnits(outer, units, squares / units / units, is_held))
-        return cls(loss, Zero(), flat(x), has_entries(stack.f))
+        return cls(loss, Zero(), as_vector(x), has_entries(stack.f))
 
     def dual(self) -> Array:
         """Without the springs that give way. A slope with no curvature would draw Newton's step along flat ways."""
@@ -86,8 +88,8 @@ class Lagrangian(Model):
         return jnp.zeros_like(self.loss.outer.is_held)
 
     def holding(self, is_held: Array) -> Self:
-        outer = self.loss.outer
-        return dataclasses.replace(self, loss=self.loss._replace(outer=outer._replace(is_held=outer.is_held | is_held)))
+        outer = self.loss.outer._replace(is_held=self.loss.outer.is_held | is_held)
+        return dataclasses.replace(self, loss=self.loss._replace(outer=outer))
 
     def in_the_way(self, step: Array, change: Array, cost: Array) -> Array:
         outer = self.loss.outer
@@ -107,7 +109,7 @@ def has_loose_entries(claim: Claim) -> Array:
     curved = Sum(tuple(terms))
     slopes = smooth.evaluate(curved, x).dual, claim.multipliers
     mixed = tree.tmap(jnp.multiply, slopes, tree.probe(slopes))  # so that the forces on an entry do not cancel
-    forces = flat(Sum((curved, claim.form.coupled)).linear_adjoint(mixed, x))
+    forces = as_vector(Sum((curved, claim.form.coupled)).linear_adjoint(mixed, x))
     columns = tree.size(slopes) * forces * (forces / jnp.abs(claim.value))
     return jnp.any(sum(own) <= SOFT * tree.epsilon(x) * columns)
 

@@ -48,8 +48,10 @@ class _Trials(NamedTuple):
 def _try_steps(model: Model, directions: Directions, claim: Claim) -> tuple[Array, Array]:
     """Whether a long step along any of them falls, and what is in the way of the steepest that does not."""
     loss, rest, x, value = model.loss, model.rest, model.x, claim.value
-    outer, z = loss.outer_function(), loss.linear_map(x)
-    weights, squares = model.row_weights(), model.column_squares()
+    outer = loss.outer_function()
+    z = loss.linear_map(x)
+    weights = model.row_weights()
+    squares = model.column_squares()
     here, dual = jax.value_and_grad(outer)(z)
     allowed = claim.tol * jnp.abs(value)
     height = model.height(value)
@@ -63,7 +65,8 @@ def _try_steps(model: Model, directions: Directions, claim: Claim) -> tuple[Arra
         image = model.image(move)
         slopes = dot(image, dual)  # one for each output
         stride = -_PROMISED * allowed * slopes / tree.square(slopes)
-        step, change = jnp.multiply.outer(move, stride), jnp.multiply.outer(image, stride)
+        step = jnp.multiply.outer(move, stride)
+        change = jnp.multiply.outer(image, stride)
         rise = outer(z + change) - here
         if not loss.smooth:
             # The other entries could follow so as to cross no kink, which leaves the fall that the slope promises.
@@ -72,9 +75,13 @@ def _try_steps(model: Model, directions: Directions, claim: Claim) -> tuple[Arra
         rise += rest(tree.add(x, unstacked(step, x))) - rest.value_inside(x)
 
         steepness = tree.square(slopes) / dot(weights, image**2)
-        in_the_way = jnp.where(steepness > before.steepness, model.in_the_way(step, change, allowed), before.in_the_way)
-        is_untried = before.is_untried.at[index].set(False)
-        return _Trials(is_untried, rise < -allowed, jnp.fmax(steepness, before.steepness), in_the_way)
+        obstacles = model.in_the_way(step, change, allowed)
+        return _Trials(
+            is_untried=before.is_untried.at[index].set(False),
+            falls=rise < -allowed,
+            steepness=jnp.fmax(steepness, before.steepness),
+            in_the_way=jnp.where(steepness > before.steepness, obstacles, before.in_the_way),
+        )
 
     first = _Trials(directions.is_real & ~is_perfect, jnp.asarray(False), jnp.zeros_like(here), model.nothing_held())
     last = jax.lax.while_loop(lambda trials: jnp.any(trials.is_untried) & ~trials.falls, try_next, first)

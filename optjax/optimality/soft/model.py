@@ -55,7 +55,9 @@ class Model:
 
     def in_the_way(self, step: Array, change: Array, cost: Array) -> Array:
         """What to hold, since it makes a `step` cost that much. The step makes this `change` in the predictions."""
-        there, squares = unstacked(stacked(self.x) + step, self.x), step**2
+        there = unstacked(stacked(self.x) + step, self.x)
+        squares = step**2
+        # At these sizes a prox pushes back by about the step if that costs so much.
         lengths = unstacked(jnp.where(squares > 0, squares, jnp.max(squares)) / cost, self.x)
         is_pushed_back = self.nothing_held()
         for term in self.rest.summands():
@@ -75,7 +77,8 @@ class Model:
 
     def height(self, value: Array) -> Array:
         """Of the loss above its own least value."""
-        outer, z = self.loss.outer_function(), self.loss.linear_map(self.x)
+        outer = self.loss.outer_function()
+        z = self.loss.linear_map(self.x)
         return outer.fenchel_gap(z, jnp.zeros_like(z))
 
     def dual(self) -> Array:

@@ -35,14 +35,15 @@ _MOST_OFFSETS = 8  # directions among the columns with an offset; each takes as 
 
 
 class Search(NamedTuple):
-    is_needed: Array  # this alone compiles in a fraction of the time
+    is_needed: Array
     finds_error: Callable[[], Array]
 
     @staticmethod
     def of(problem: Any, claim: Claim, is_near: Any) -> "Search | None":
         """Where it can cost as much as a solve, it is made only if the point `is_near` the optimum by its own test."""
         claim = claim._replace(tol=jnp.maximum(claim.tol, rounding.PROJECTION * tree.epsilon(claim.x)))
-        of_columns, of_rows = _search_columns(problem, claim, is_near), _search_rows(problem, claim, is_near)
+        of_columns = _search_columns(problem, claim, is_near)
+        of_rows = _search_rows(problem, claim, is_near)
         if of_columns is None or of_rows is None:
             return of_columns or of_rows
         return Search(of_columns.is_needed | of_rows.is_needed, lambda: of_columns.refutes() | of_rows.refutes())
@@ -68,15 +69,17 @@ def _search_columns(problem: Any, claim: Claim, is_near: Any) -> Search | None:
 
 
 def _search_in(model: Model, problem: Any, claim: Claim, is_near: Any) -> Search:
-    search = lambda is_needed, find: Search(is_needed, lambda: falls_along(find, model, claim))
+    def among(find: Callable[[Model], Directions]) -> Callable[[], Array]:
+        return lambda: falls_along(find, model, claim)
+
     if _is_dense(model, FEW_COLUMNS):
-        return search(has_soft_direction(Sample.of_all_columns(model).rows), _among_all)
+        return Search(has_soft_direction(Sample.of_all_columns(model).rows), among(_among_all))
 
     is_free = free_entries(model, claim.value, claim.tol)
     has_free = is_near & (jnp.sum(is_free) > 1)
     among_free = lambda model: soft_newton_step(model, is_free, claim.tol)
     if not model.A.has_columns:
-        return search(has_free, among_free)
+        return Search(has_free, among(among_free))
 
     offsets = Offsets.of(model)
     has_offsets = offsets.may_cancel(model)
@@ -90,7 +93,7 @@ def _search_in(model: Model, problem: Any, claim: Claim, is_near: Any) -> Search
         iterated = when(has_free, lambda _: among_free(model), Directions.none(1, model))
         return tree.tmap(lambda *parts: jnp.concatenate(parts), factorised, iterated)
 
-    return search(has_free | has_offsets, among_suspects)
+    return Search(has_free | has_offsets, among(among_suspects))
 
 
 def _among_all(model: Model) -> Directions:
@@ -99,14 +102,20 @@ def _among_all(model: Model) -> Directions:
 
 def _by_factorising(model: Model) -> Callable[[Model], Directions]:
     """If bounds hold nearly all columns, as in a non-negative fit of similar ones, only a few can take part."""
-    sample, none = Sample.of_all_columns(model), Directions.none(model.width, model)
+    sample = Sample.of_all_columns(model)
+    none = Directions.none(model.width, model)
     if not (restricts(model.rest) and model.rest.separable):
         return lambda model: _if_soft(model, sample, True, none)
     pressed = pressures(model)
     has_few = jnp.sum(pressed == -jnp.inf) <= _CONTENDERS / 2
     entries = jax.lax.top_k(-pressed.astype(jnp.float32), _CONTENDERS)[1]
     few = Sample(entries, sample.rows[:, entries])
-    return lambda model: _if_soft(model, few, has_few, _if_soft(model, sample, ~has_few, none))
+
+    def find(model: Model) -> Directions:
+        among_all = _if_soft(model, sample, ~has_few, none)
+        return _if_soft(model, few, has_few, among_all)
+
+    return find
 
 
 def _if_soft(model: Model, sample: Sample, is_wanted: Any, otherwise: Directions) -> Directions:

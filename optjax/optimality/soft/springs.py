@@ -7,8 +7,9 @@ from optjax.core import Array, PyTree, tree
 from optjax.functions import Function
 from optjax.linops import LinearOperator
 from optjax.optimality import smooth
+from optjax.optimality.composite.entries import as_vector
 from optjax.optimality.soft.claim import Claim
-from optjax.optimality.soft.flat import flat, flat_weights
+from optjax.optimality.soft.flat import flat_weights
 from optjax.optimality.splitting import Splitting
 
 _NEGLIGIBLE = 1e-2  # of the allowed fall
@@ -74,7 +75,7 @@ def stiffness_for(A: LinearOperator, rows: PyTree, curvatures: PyTree, claim: Cl
     loads = tree.tmap(lambda force: tree.ratio(jnp.abs(force), energy) * jnp.abs(force) * count, y)
     columns = A.column_squares(flat_weights((curvatures, tree.zeros_like(x), loads), rows))
     # Multipliers that are only noise leave a pull, and what that can gain must not pass for a fall.
-    pull = flat(claim.pull())
+    pull = as_vector(claim.pull())
     columns = smooth.positive(jnp.maximum(columns, tree.ratio(pull, _NEGLIGIBLE * claim.tol * energy) * pull))
     share = min(1, len(columns) / count)  # keeps many rows from drowning the loss
     stiffness = share / smooth.positive(A.row_squares(1 / columns))

@@ -18,7 +18,8 @@ from optjax.core.checks import as_scalar, ensure, have_same_shapes
 from optjax.core.differences import linearised
 from optjax.functions import Function, Sum, Zero, has_image, total
 from optjax.optimality import smooth
-from optjax.optimality.splitting import Scaling, Splitting, Whole, equilibrate
+from optjax.optimality.scaling import Scaling, equilibrate
+from optjax.optimality.splitting import Splitting, Whole
 from optjax.problems import Consensus, Problem
 from optjax.solvers.base import Solver, State
 from optjax.solvers.splitting.halpern import FIRST_DUE, Cycle, anchored, is_due, rebalanced, start_cycle

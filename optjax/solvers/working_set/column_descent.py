@@ -47,7 +47,8 @@ def descend_by_columns(
 ) -> tuple[Array, Array, Array, Array]:
     """The minimiser over the `entries`, its predictions, whether it is solved, and the number of epochs."""
     dtype = entries.start.dtype
-    dual, weights = curvature.centred(dual).astype(dtype), curvature.weights.astype(dtype)
+    dual = curvature.centred(dual).astype(dtype)
+    weights = curvature.weights.astype(dtype)
     mass = curvature.mass.astype(dtype) if curvature.has_intercept else None
     operands = columns, entries, None, dual, weights, mass, curvature.ridge, penalty, goal
     return _through_columns(*tree.tmap(jnp.asarray, operands))
@@ -131,7 +132,9 @@ def _through_columns(
     goal: Goal,
 ) -> tuple[Array, Any, Array, Array]:
     """A sparse column is not centred. The dual point is then short of `level` times the weights."""
-    start, used, samples = entries.start, jnp.int32(entries.used), len(dual)
+    start = entries.start
+    used = jnp.int32(entries.used)
+    samples = len(dual)
     dual, weights = columns.padded(dual), columns.padded(weights)
     table = _table(columns, entries, frame, weights, mass, damping)
     is_centred = mass is not None and columns.has_all_rows

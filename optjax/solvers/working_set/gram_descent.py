@@ -66,7 +66,8 @@ def _lanes_in_turn(count: int, is_batched: Any, matrix: Array, lanes: _Lane) -> 
     def chained(matrix: Array, lanes: _Lane) -> Any:
         def solve(previous: tuple[Array, Array, Array], index: Array) -> Any:
             x, pulls, was_solved = previous
-            lane, before = lane_at(index, lanes), lane_at(jnp.maximum(index - 1, 0), lanes)
+            lane = lane_at(index, lanes)
+            before = lane_at(jnp.maximum(index - 1, 0), lanes)
             is_alike = (lane.table == before.table).all(axis=1) & (lane.pulls == before.pulls)
             follows = was_solved & jnp.all(is_alike & jnp.isfinite(x + pulls))
             x, pulls = tree.select(follows, (x, pulls), (lane.x, lane.pulls))

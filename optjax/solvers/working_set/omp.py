@@ -66,7 +66,9 @@ class OMP(Solver, resumes=OMPState):
 
     def init(self, problem: Any, x0: PyTree = None, *, key: Array | None = None) -> OMPState:
         sparse, free = _budget(problem)
-        x, samples, entries = tree.zeros_like(x0), problem.f.A.shape[0], tree.size(x0)
+        x = tree.zeros_like(x0)
+        samples = problem.f.A.shape[0]
+        entries = tree.size(x0)
         most = entries if sparse.most is None else sparse.most + free
         slots = max(min(samples, entries, most), 1)
         dtype = jax.eval_shape(problem.f.linear_map, x).dtype
@@ -94,7 +96,8 @@ class OMP(Solver, resumes=OMPState):
         f, dot = problem.f, matrix_product
         sparse, free = _budget(problem)
         entries, unravel = tree.ravel(state.x)
-        roots, eps = tree.safe_sqrt(f.sample_shares), tree.epsilon(entries)
+        roots = tree.safe_sqrt(f.sample_shares)
+        eps = tree.epsilon(entries)
 
         column = rest = (roots * f.linear_column(index, state.x)).astype(state.basis.dtype)
         for _ in range(2):  # once is not orthogonal enough

@@ -154,7 +154,9 @@ def minimise_model(
     unit = jnp.sqrt(jnp.where(first > 0, first, 1))
 
     # The steps go by gradients alone, so FISTA sees a quadratic whose value is always 0.
-    fista, blank, zero = FISTA(), Composite(Zero()), jnp.zeros((), start.dtype)
+    fista = FISTA()
+    blank = Composite(Zero())
+    zero = jnp.zeros((), start.dtype)
 
     def step(_: int, now: FISTAState) -> FISTAState:
         now = now._replace(value=zero, steps=jnp.int32(0), last_size=zero)

@@ -88,7 +88,8 @@ def _proximal_step(model: Penalised, columns: Columns, point: smooth.Point, curv
 
     moves = squared_moves(1)
     violation, energy = jnp.stack([moves, coef**2 / steps]).reshape(2, -1).sum(axis=1)
-    of_rows, if_boosted = pooled(model.penalty, moves), pooled(model.penalty, squared_moves(_NEAR))
+    of_rows = pooled(model.penalty, moves)
+    if_boosted = pooled(model.penalty, squared_moves(_NEAR))
     rank = jnp.where(of_rows > 0, _POSITIVE + of_rows / violation, -violation / if_boosted)
 
     fills_zeros: Any = False

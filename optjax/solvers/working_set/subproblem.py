@@ -86,7 +86,8 @@ class Subproblem:
         coef = self.coef
         curvature = self.curvature
         rows, used = slots
-        entries, penalty = self._entries(slots), on_rows(self.model.penalty, coef, rows)
+        entries = self._entries(slots)
+        penalty = on_rows(self.model.penalty, coef, rows)
         is_partial = self.ranking.movers > used
         # An epoch costs a good part of a pass, so few are spent on a set of columns that may well grow.
         pace = _BY_FULL_COLUMNS if columns.has_all_rows else _BY_SPARSE_COLUMNS
@@ -124,9 +125,11 @@ class Subproblem:
         rows, used = slots or (None, len(coef))
         gradient, intercept_gradient = self.model.unpack(self.point.gradient)
         quadratic = by_gram(gram, self.curvature, take(gradient, rows), intercept_gradient)
-        penalty, is_filled = on_rows(self.model.penalty, coef, rows), take(jnp.ones_like(coef), rows)
+        penalty = on_rows(self.model.penalty, coef, rows)
+        is_filled = take(jnp.ones_like(coef), rows)
         is_partial = False if slots is None else self.ranking.movers > used
-        goal, start = self._goal(_BY_GRAM, is_partial), take(coef, rows)
+        goal = self._goal(_BY_GRAM, is_partial)
+        start = take(coef, rows)
 
         if self.is_entrywise(rows):
             turns = Slots(jnp.arange(len(start)) if order is None else order, used)
@@ -153,7 +156,8 @@ class Subproblem:
 
     def by_passes_over_movers(self) -> Outcome:
         """Over those columns where they are, with the other coefficients held at zero."""
-        ranking, columns = self.ranking, self.columns.one_by_one.chosen(jnp.arange(len(self.coef)))
+        ranking = self.ranking
+        columns = self.columns.one_by_one.chosen(jnp.arange(len(self.coef)))
         is_free = (ranking.priority > 0) | (ranking.least > ranking.movers)
         indices, used = marked_slots(is_free)
         part = SomeColumns(columns, indices, used, self.model.A.shape[0])
@@ -167,7 +171,8 @@ class Subproblem:
         coef = self.coef
         gradient = is_free * take(self.model.unpack(self.point.gradient)[0], rows)
         quadratic = by_passes(part, self.curvature, self.point.dual, gradient, take(self.columns.squares, rows))
-        penalty, goal = on_rows(self.model.penalty, coef, rows), self._goal(_BY_PASSES, may_grow)
+        penalty = on_rows(self.model.penalty, coef, rows)
+        goal = self._goal(_BY_PASSES, may_grow)
         found, is_solved, steps = minimise_model(quadratic, penalty, take(coef, rows), is_free, goal)
         passes = 0.5 + used / len(coef) * (steps + 1)
         return self._outcome(put(found, rows, coef), part.apply(found), is_solved, is_partial, used, passes)
