@@ -16,6 +16,7 @@ NOISE_MARGIN = 32  # a projection that is itself an iterative solve can leave th
 LEAST_NOISE = 1e-13  # in float64 the last digits cost many steps, and no caller needs them
 EXTRA_STEPS, MOST_STEPS = 100, 100_000  # beyond a multiple of the size, since rounding spoils finite termination
 _STEPS_AN_ENTRY, _SOLVED = 20, 0.6  # that multiple; and the power of eps that a solvable system's rho falls by
+_SEARCH_STEPS_AN_ENTRY, _MOST_SEARCH_STEPS = 10, 10_000
 
 
 class Krylov(NamedTuple):
@@ -59,6 +60,11 @@ def krylov_until(start: Krylov, matvec: LinearMap, precondition: LinearMap, enou
 def step_limit(b: PyTree) -> int:
     """For a solve to rounding with this right side."""
     return min(_STEPS_AN_ENTRY * tree.size(b) + EXTRA_STEPS, MOST_STEPS)
+
+
+def search_limit(entries: Array | int) -> Array:
+    """For a solve that only judges a point, and looks for its soft directions on the way."""
+    return jnp.minimum(_SEARCH_STEPS_AN_ENTRY * entries + EXTRA_STEPS, _MOST_SEARCH_STEPS)
 
 
 def in_units(b: PyTree, unit: Array) -> PyTree:

@@ -4,10 +4,9 @@ import jax.numpy as jnp
 
 from optjax.core import Array, PyTree, rounding, tree
 from optjax.core.module import modules_in
-from optjax.linalg.krylov import EXTRA_STEPS, LinearMap
+from optjax.linalg.krylov import LinearMap
 from optjax.linops.base import LinearOperator
 
-_STEPS_AN_ENTRY, _MOST_STEPS = 10, 10_000  # rounding spoils finite termination
 _STRETCH = 1.37  # any factor that changes the last digits
 
 
@@ -15,11 +14,6 @@ def has_entries(parts: PyTree) -> bool:
     """Whether their matrices are stored. An operator that has only products adds the rounding of its own sums."""
     operators = [part for part in modules_in(parts) if isinstance(part, LinearOperator)]
     return all(op.has_columns or getattr(op, "only_joins", False) for op in operators)
-
-
-def most_steps(entries: Array | int) -> Array:
-    """Of conjugate gradients in search of such a combination."""
-    return jnp.minimum(_STEPS_AN_ENTRY * entries + EXTRA_STEPS, _MOST_STEPS)
 
 
 def in_two_parts(product: LinearMap, move: Array, terms: Array) -> Array:

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 
 from optjax.core import Array, tree
 from optjax.linalg.cancelling.limited import LimitedRows, violations_in
-from optjax.linalg.cancelling.products import most_steps
-from optjax.linalg.krylov import EXTRA_STEPS
+from optjax.linalg.krylov import EXTRA_STEPS, search_limit
 
 _NEGLIGIBLE = 4  # a violation that about an allowed move mends, even in the softest rows that are not dependent
 _NEARLY_DEPENDENT = 1.25  # roundings: other soft rows can keep a search from coming any nearer to dependent ones
@@ -88,7 +87,7 @@ def _way_in(rows: LimitedRows, tol: Array | float) -> _Way:
 
     def go_on(way: _Way) -> Array:
         # Most steps go into telling rows that cancel from dependent ones, which matters only on a long way.
-        has_steps = (way.steps < most_steps(rank)) & (way.is_long | (way.steps < rank + EXTRA_STEPS))
+        has_steps = (way.steps < search_limit(rank)) & (way.is_long | (way.steps < rank + EXTRA_STEPS))
         return has_steps & way.is_unfinished & ~way.is_dependent & ~way.has_gone_far
 
     origin, unknown = jnp.zeros_like(rows.column_units, rows.gaps.dtype), jnp.full((), jnp.inf, rows.gaps.real.dtype)

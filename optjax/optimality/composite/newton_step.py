@@ -7,13 +7,12 @@ import jax.numpy as jnp
 
 from optjax.backends.slabs import with_quick_adjoints
 from optjax.core import Array, PyTree, rounding, tree
-from optjax.linalg.krylov import Krylov, LinearMap, in_units, krylov_start, krylov_step
+from optjax.linalg.krylov import Krylov, LinearMap, in_units, krylov_start, krylov_step, search_limit
 from optjax.optimality.composite.face import Face
 
 _MOST_FLAT = 5e-9  # float32 would otherwise call curvatures flat that real data have
 _MOST_DAMPING = 3e-3
 _UNSOLVED = 1 / 4  # the share of the allowed decrease that the solve may leave undecided
-_STEPS_AN_ENTRY, _EXTRA_STEPS, _MOST_STEPS = 10, 20, 10_000  # rounding spoils finite termination
 _SURE_TO_FAIL = 32  # times the allowed decrease
 
 
@@ -68,7 +67,7 @@ def newton_step(face: Face, effort: Effort, start: PyTree = None) -> NewtonStep:
         state = solve.state
         enough = effort.resolution * jnp.maximum(_UNSOLVED, state.decrease) * jnp.where(effort.is_exact, eps, 1)
         is_worthwhile = effort.is_exact | (state.decrease < _SURE_TO_FAIL) | (state.steps < effort.least_steps)
-        has_steps = state.steps < min(_STEPS_AN_ENTRY * tree.size(pull) + _EXTRA_STEPS, _MOST_STEPS)
+        has_steps = state.steps < search_limit(tree.size(pull))
         is_unsolved = (squared_residual(state) > enough) | (state.steps < 0)
         return is_unsolved & (state.curvature > 0) & is_worthwhile & has_steps
 

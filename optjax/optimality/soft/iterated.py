@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from optjax.core import Array, rounding, tree
-from optjax.linalg.cancelling.products import most_steps, rounding_of_product
-from optjax.linalg.krylov import Krylov, krylov_start, krylov_step, krylov_until
+from optjax.linalg.cancelling.products import rounding_of_product
+from optjax.linalg.krylov import Krylov, krylov_start, krylov_step, krylov_until, search_limit
 from optjax.linops.base import dot
 from optjax.optimality.soft.model import SOFT, Directions, Model
 
@@ -31,7 +31,7 @@ def soft_newton_step(model: Model, is_free: Array, tol: Array) -> Directions:
     if model.loss.smooth:  # a slope that a solution still has is held by something
         is_free &= jnp.abs(gradient) <= jnp.sqrt(tol) * lengths
     precondition = lambda residual: jnp.where(is_free, residual / squares, 0)
-    most = most_steps(jnp.sum(is_free))
+    most = search_limit(jnp.sum(is_free))
     hessian = lambda move: model.adjoint(weights * model.sharp_image(move, lengths))
 
     def advance(before: Krylov) -> Krylov:
