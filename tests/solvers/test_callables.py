@@ -120,3 +120,23 @@ def test_newtons_steps_finish_where_the_memory_is_too_short():
 def test_a_box_is_needed(solver):
     with pytest.raises(TypeError, match="needs g to be a box.*PANOC"):
         optjax.minimize(valley, np.zeros(3), prox.L1(), solver=solver)
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("name", mostly_thorough(["a box", "l1"], "a box"))
+def test_entries_that_g_holds_lightly_do_not_look_like_kinks_of_the_loss(name, rng):
+    """Among correlated columns the forces on them are small, and a probe could push them off their face."""
+    g = sets.Box(-0.3, 0.9) if name == "a box" else prox.L1(0.003)
+    fit = jax.jit(lambda A, y: optjax.minimize(lambda x: jnp.mean((A @ x - y) ** 2) / 2, jnp.zeros(120), g))
+    for _ in range(4):
+        A = np.cumsum(rng.standard_normal((300, 120)), axis=1) / np.sqrt(np.arange(1, 121))
+        A *= np.geomspace(0.01, 100, 120)
+        y = A[:, 55:65].sum(axis=1) + rng.standard_normal(300)
+        x = cp.Variable(120)
+        loss = cp.sum_squares(A @ x - y) / 600
+        if name == "a box":
+            best = cp.Problem(cp.Minimize(loss), [x >= -0.3, x <= 0.9]).solve("CLARABEL")
+        else:
+            best = cp.Problem(cp.Minimize(loss + 0.003 * cp.norm1(x))).solve("CLARABEL")
+        solution = fit(A, y)
+        assert solution.converged and abs(solution.value / best - 1) <= 1e-4

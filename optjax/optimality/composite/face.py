@@ -49,6 +49,10 @@ class Face:
         """The entries that no move changes."""
         return tree.tmap(lambda leaf: jnp.zeros(leaf.shape, bool), self.point.x)
 
+    def unopposed(self, u: PyTree) -> PyTree:
+        """The part of `u` against which `g` puts up no force."""
+        return u
+
     def step(self, u: PyTree) -> PyTree:
         """The change of x, to first order."""
         return u
@@ -80,12 +84,16 @@ class ProxFace(Face):
         self.pull = self.free(system.force(move, self.onto_face))
         self.centre = tree.sub(system.pushed, move)
         self.known = self._gain_from_reaching(system.target, coarse)
-        self.has_ties = ~tree.every(tree.tmap(lambda held, force: ~held | (force != 0), self.is_held(), shrinkage))
+        self.is_tie = tree.tmap(lambda is_held, force: is_held & (force == 0), self.is_held(), shrinkage)
+        self.has_ties = ~tree.every(tree.tmap(jnp.logical_not, self.is_tie))
         if not g.separable:
             self.unseen = self._gain_of_soft_entries(move)
 
     def is_held(self) -> PyTree:
         return tree.tmap(lambda change: change == 0, self.free(tree.probe(self.point.x)))
+
+    def unopposed(self, u: PyTree) -> PyTree:
+        return tree.tmap(jnp.where, self.is_tie, u, self.free(u))
 
     def step(self, u: PyTree) -> PyTree:
         return tree.add(self.onto_face, self.free(u))

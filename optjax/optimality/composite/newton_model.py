@@ -96,23 +96,29 @@ def _along_conjugate_axes(face: Face, is_void: Array, effort: Effort, reach: Arr
 def _from_products(face: Face, is_void: Array, effort: Effort, reach: Array) -> Model:
     pull, unravel = tree.ravel_real(face.pull)
     metric = as_weights(face.metric, face.pull)
-    random = tree.probe(pull) * jax.lax.rsqrt(len(pull) * metric)
+    random = as_vector(face.unopposed(unravel(tree.probe(pull) * jax.lax.rsqrt(len(pull) * metric))))
     # The solve never turns to a flat direction, so its move keeps the random start's part along that.
     step = newton_step(face, effort, unravel(_RANDOM_START**0.5 * random))
     product = as_vector(step.first_product) / _RANDOM_START**0.5
 
     softest = as_vector(step.softest)
-    terms = lambda soft, random, product, metric: (soft * (metric * soft), random * product)
-    squared, along_random = tree.rough_totals(terms, softest, random, product, metric)
-    curvatures = jnp.stack([along_random, tree.ratio(step.curvature, squared, 1)])
-    axes = jnp.stack([random, tree.ratio(softest, jnp.sqrt(squared))])
+
+    def terms(softest: Array, random: Array, product: Array, metric: Array) -> tuple[Array, ...]:
+        return softest * (metric * softest), random * (metric * random), random * product
+
+    of_softest, of_random, along_random = tree.rough_totals(terms, softest, random, product, metric)
+    squares = jnp.stack([of_random, of_softest])
+    curvatures = tree.ratio(jnp.stack([along_random, step.curvature]), squares, 1)
+    lengths = jnp.sqrt(squares)[:, None]
+    axes = tree.ratio(jnp.stack([random, softest]), lengths)
+    products = tree.ratio(jnp.stack([product, 0 * product]), lengths)
 
     # Where the move is so long that its curvature could be rounding, the slope behind it may go on.
     noise = flat_below(face.pull) / 2
     resistance = effort.damping + noise * jnp.minimum(tree.ratio(noise * step.length**2, 2 * step.decrease), 1)
     doubt = step.unsolved + resistance * step.length * reach + _if_concave(curvatures[1], reach)
     move = jnp.where(is_void & (pull == 0), 0, as_vector(step.move)) * jnp.fmin(reach / step.length, 1)
-    return Model(axes, curvatures, jnp.stack([product, 0 * product]), move, step.decrease, doubt)
+    return Model(axes, curvatures, products, move, step.decrease, doubt)
 
 
 def _if_concave(curvatures: Array, reach: Array) -> Array:
